@@ -1,0 +1,34 @@
+"""Adaptive tube MPC on a learned difference-of-convex model. These names are the library's public interface."""
+
+from dctmpc.control.interface import Controller, Decision, Plan
+from dctmpc.design import Design, design_controller, design_key, make_controller
+from dctmpc.errors import InputError
+from dctmpc.process.builtin import BUILTIN_PROCESSES, builtin_process
+from dctmpc.process.definition import Input, Objective, Parameter, Process, State, Target
+from dctmpc.process.optimal import Optimum, optimum
+from dctmpc.settings import ControllerSettings, ModelSettings
+from dctmpc.uncertainty import Uncertainty
+
+__all__ = [
+    "BUILTIN_PROCESSES",
+    "Controller",
+    "ControllerSettings",
+    "Decision",
+    "Design",
+    "Input",
+    "InputError",
+    "ModelSettings",
+    "Objective",
+    "Optimum",
+    "Parameter",
+    "Plan",
+    "Process",
+    "State",
+    "Target",
+    "Uncertainty",
+    "builtin_process",
+    "design_controller",
+    "design_key",
+    "make_controller",
+    "optimum",
+]

@@ -1,0 +1,37 @@
+"""Array types, and the archive format that models and designs are stored in."""
+
+import json
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def save_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    """Write a JSON header and named arrays as one .npz file, atomically and without pickles."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    contents: dict[str, Any] = {"header": np.array(json.dumps(header)), **arrays}
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as scratch:
+        partial = Path(scratch) / path.name
+        with partial.open("wb") as file:
+            np.savez(file, **contents)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+
+
+def load_archive(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Read what `save_archive` wrote. A damaged file raises ValueError: each member carries a CRC."""
+    with path.open("rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = {name: archive[name] for name in archive.files}
+            return json.loads(str(arrays.pop("header"))), arrays
+        except Exception as error:  # zipfile and NumPy raise a dozen types, depending on which byte is wrong
+            raise ValueError(f"{path} is damaged: {error}") from error

@@ -1,0 +1,58 @@
+"""What every controller offers, and what it answers."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+from dctmpc.arrays import Array
+
+Status = Literal["certified", "fallback", "recovery", "unguarded"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A feedback law, and the tube that holds the reactor while the law is followed.
+
+    The input at step k is `inputs[k] + gains[k] @ (measurement - states[k])`. `lo` and `hi` bound the true state.
+    """
+
+    states: Array
+    inputs: Array
+    gains: Array
+    lo: Array
+    hi: Array
+
+
+@dataclass(frozen=True)
+class Decision:
+    """One step's input and the evidence for it. A baseline has no tube, estimate or plan."""
+
+    input: Array
+    status: Status
+    dither: Array
+    contradiction: bool = False
+    falsified: bool = False
+    note: str = ""
+    next_lo: Array | None = None
+    next_hi: Array | None = None
+    estimate: Array | None = None
+    lo: Array | None = None
+    hi: Array | None = None
+    plan: Plan | None = None
+    iterations: int = 0
+    rounds: int = 0
+
+
+class Controller(Protocol):
+    """A step is a function of the state and the measurement alone, so a stored state continues exactly."""
+
+    def start(self, seed: int = 0) -> Any:
+        """The state before step 0. The seed drives the dither."""
+
+    def step(self, state: Any, measurement: Array) -> tuple[Any, Decision]:
+        """Decide the next input. An entry of `measurement` that is not finite is a missing sample."""
+
+    def dump(self, state: Any) -> dict[str, Any]:
+        """The state as JSON data."""
+
+    def load(self, data: dict[str, Any]) -> Any:
+        """The state that `dump` stored."""

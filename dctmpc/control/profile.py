@@ -1,0 +1,33 @@
+"""The baseline that ignores its measurements."""
+
+from typing import Any
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.control.interface import Decision
+from dctmpc.process.definition import Process
+from dctmpc.settings import ControllerSettings
+
+
+class ProfileController:
+    """Holds each input at a constant, or at the latest row of a (time, value) table. Its state is the step."""
+
+    def __init__(self, process: Process, settings: ControllerSettings) -> None:
+        feeds = [settings.inputs.get(item.name, item.rest) for item in process.inputs]
+        self._tables = [np.array(feed if isinstance(feed, tuple) else [(0, feed)], float).T for feed in feeds]
+        self._sample_time = process.sample_time
+
+    def start(self, seed: int = 0) -> int:
+        return 0
+
+    def step(self, state: int, measurement: Array) -> tuple[int, Decision]:
+        now = (state + 1e-9) * self._sample_time  # so that rounding cannot delay a row by a step
+        inputs = np.array([values[np.searchsorted(times, now) - 1] for times, values in self._tables])
+        return state + 1, Decision(inputs, "unguarded", np.zeros_like(inputs))
+
+    def dump(self, state: int) -> dict[str, Any]:
+        return {"step": state}
+
+    def load(self, data: dict[str, Any]) -> int:
+        return int(data["step"])

@@ -1,0 +1,162 @@
+"""What a user can choose: the `controller` and `model` sections of a campaign."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, Strict
+
+if TYPE_CHECKING:
+    from dctmpc.process.definition import Process
+
+Number = Annotated[float, Strict(), Field(allow_inf_nan=False)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Positive = Annotated[Number, Field(gt=0)]
+Whole = Annotated[int, Strict()]
+Layers = Annotated[tuple[Annotated[Whole, Field(ge=1, le=256)], ...], Field(min_length=1, max_length=8)]
+KeyPath = tuple[str | int, ...]
+
+MAX_HORIZON = 1000
+MAX_VERTICES = 4096
+BASELINES = ("nmpc", "profile")
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class ModelSettings(Settings):
+    """The networks that learn the one-step map."""
+
+    activation: Literal["softplus", "relu"] = "softplus"
+    hidden: Layers | None = None
+    parameter_hidden: Layers | None = None
+    paired: bool = False
+    weight_decay: NonNegative = 1e-6
+    margin: Annotated[Number, Field(ge=1)] = 1.25
+    seed: Annotated[Whole, Field(ge=0, lt=2**31)] = 0
+
+
+class GainSettings(Settings):
+    """The diagonals of the LQR's Q and R, in the process's units."""
+
+    states: dict[str, NonNegative]
+    inputs: dict[str, Positive]
+
+
+class TerminalSettings(Settings):
+    """How a plan leaves room to finish the batch."""
+
+    kind: Literal["auto", "batch", "horizon"] = "auto"
+    bounds: dict[str, tuple[Number, Number]] = {}
+    steps: Annotated[Whole, Field(ge=1)] = 6
+    reserve: dict[str, Number] = {}
+    tail_moves: Annotated[Whole, Field(ge=1, le=MAX_HORIZON)] = 12
+    frozen: bool = False
+
+
+class IterationSettings(Settings):
+    """When successive linearisation, and the rounds inside one iteration, stop."""
+
+    first: Annotated[Whole, Field(ge=1, le=1000)] = 30
+    later: Annotated[Whole, Field(ge=1, le=1000)] = 1
+    retries: Annotated[Whole, Field(ge=0, le=1000)] = 4
+    rounds: Annotated[Whole, Field(ge=1, le=1000)] = 12
+    tolerance: Positive = 1e-4
+
+
+class EstimatorSettings(Settings):
+    """The set-membership estimator and the point estimate inside its set."""
+
+    facets: Literal["box"] | Annotated[Whole, Field(ge=2, le=64)] = 16
+    window: Annotated[Whole, Field(ge=1, le=100)] = 2
+    gain: Annotated[Number, Field(ge=0, le=1)] = 0.9
+    patience: Annotated[Whole, Field(ge=2)] = 4
+
+
+class ControllerSettings(Settings):
+    """Which controller runs, and how."""
+
+    kind: Literal["adaptive", "robust", "known", "nmpc", "profile"] = "adaptive"
+    horizon: Annotated[Whole, Field(ge=2, le=MAX_HORIZON)] = 25
+    tube: Literal["box", "simplex"] | tuple[tuple[str, ...], ...] = "box"
+    error_bound: Literal["local", "global"] = "local"
+    solver: Literal["fast", "cvxpy"] = "fast"
+    dither: NonNegative = 0.0
+    gains: GainSettings | None = None
+    terminal: TerminalSettings = TerminalSettings()
+    iterations: IterationSettings = IterationSettings()
+    estimator: EstimatorSettings = EstimatorSettings()
+    inputs: dict[str, Number | Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)]] = {}
+
+    def groups(self, process: Process) -> list[list[int]]:
+        """The states of each simplex, by index."""
+        names = process.state_names
+        if self.tube == "box":
+            return [[i] for i in range(len(names))]
+        if self.tube == "simplex":
+            return [list(range(len(names)))]
+        return [[names.index(name) for name in group] for group in self.tube]
+
+    def problems(self, process: Process) -> list[tuple[KeyPath, str]]:
+        """Everything here that does not fit the process, as (key path, message)."""
+        found = list(self._profile_problems(process))
+        if self.kind not in BASELINES:
+            found += self._tube_problems(process)
+            found += [(("gains", *path), text) for path, text in gain_problems(self.gains, process)]
+            found += [(("terminal", *path), text) for path, text in terminal_problems(self.terminal, process)]
+        return found
+
+    def _profile_problems(self, process: Process) -> Iterator[tuple[KeyPath, str]]:
+        yield from unknown_names(("inputs",), self.inputs, process.input_names, "input")
+        for item in process.inputs:
+            feed = self.inputs.get(item.name, item.rest)
+            table = feed if isinstance(feed, tuple) else ((0.0, feed),)
+            times, (lo, hi) = [time for time, _ in table], item.bounds
+            if times[0] != 0 or times != sorted(set(times)):
+                yield ("inputs", item.name), "Times must start at 0 and increase, as in [[0, 0.02], [40, 0.05]]."
+            if any(not lo <= value <= hi for _, value in table):
+                yield ("inputs", item.name), f"{item.name} is outside its bounds. Use values from {lo:g} to {hi:g}."
+
+    def _tube_problems(self, process: Process) -> Iterator[tuple[KeyPath, str]]:
+        if not isinstance(self.tube, str):
+            named = [name for group in self.tube for name in group]
+            if sorted(named) != sorted(process.state_names) or not all(self.tube):
+                listed = ", ".join(process.state_names)
+                yield ("tube",), f"The groups must name each state once, and none may be empty. The states: {listed}."
+                return
+        vertices = 1
+        for group in self.groups(process):
+            vertices *= len(group) + 1
+        if vertices > MAX_VERTICES:
+            yield ("tube",), f"This tube has {vertices} vertices, over the limit of {MAX_VERTICES}. Use larger groups."
+
+
+def gain_problems(gains: GainSettings | None, process: Process) -> Iterator[tuple[KeyPath, str]]:
+    if gains is None:
+        return
+    yield from unknown_names(("states",), gains.states, process.state_names, "state")
+    yield from unknown_names(("inputs",), gains.inputs, process.input_names, "input")
+    if missing := [name for name in process.input_names if name not in gains.inputs]:
+        yield ("inputs",), f"Each input needs a positive weight. Add {', '.join(missing)}."
+
+
+def terminal_problems(terminal: TerminalSettings, process: Process) -> Iterator[tuple[KeyPath, str]]:
+    yield from unknown_names(("bounds",), terminal.bounds, process.state_names, "state")
+    yield from unknown_names(("reserve",), terminal.reserve, process.state_names, "state")
+    for state in process.states:
+        lo, hi = terminal.bounds.get(state.name, state.bounds)
+        if max(lo, state.bounds[0]) >= min(hi, state.bounds[1]):
+            yield ("bounds", state.name), f"Give [low, high], overlapping the state's bounds {list(state.bounds)}."
+
+
+def unknown_names(
+    path: KeyPath, given: Iterable[str], known: Sequence[str], what: str
+) -> Iterator[tuple[KeyPath, str]]:
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            remedy = f"Did you mean '{close[0]}'?" if close else f"Use one of: {', '.join(known)}."
+            yield (*path, name), f"The process has no {what} '{name}'. {remedy}"
