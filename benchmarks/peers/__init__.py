@@ -1,0 +1,1 @@
+"""Adaptive DC-TMPC beside do-mpc, in closed loop on penicillin: `python -m benchmarks.peers`."""
