@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from dctmpc.process.definition import Process
 
 MAX_STEPS = 100_000
-MAX_VARIABLES = {"states": 32, "inputs": 8, "parameters": 8}
+MAX_VARIABLES = {"states": 12, "inputs": 6, "parameters": 8}
 
 
 def process_problems(process: Process) -> list[tuple[KeyPath, str]]:

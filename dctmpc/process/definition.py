@@ -133,7 +133,7 @@ class Process:
         x, u, p = (ca.MX.sym("v", len(items)) for items in (self.states, self.inputs, self.parameters))
         span = self.state_bounds[1] - self.state_bounds[0]
         options = {
-            "abstolv": list(1e-12 * span),
+            "abstol": 1e-12 * span.min(),
             "reltol": 1e-11,
             "max_num_steps": 100_000,
             "disable_internal_warnings": True,
