@@ -1,0 +1,1 @@
+"""The example campaigns that `dctmpc init` writes out."""

@@ -1,0 +1,37 @@
+"""Turn a user's file into text, however their editor saved it."""
+
+import codecs
+from pathlib import Path
+
+from dctmpc.errors import InputError
+
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+
+_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """The file's text with Unix line ends. Bytes of an unknown code page become `UNREADABLE`, never a guess."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(max_bytes + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if len(raw) > max_bytes:
+        raise InputError(f"{path}: is larger than the limit of {max_bytes:,} bytes. Check that it is the right file.")
+    text = raw.decode(_encoding(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a\x00")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, name in _MARKS:
+        if raw.startswith(mark):
+            return name
+    if b"\0" in raw[:2]:  # UTF-16 without a mark: the first character is ASCII, so one of its bytes is zero
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8"

@@ -1,0 +1,147 @@
+"""YAML 1.2 with line numbers: `1e-3` is a number, `NO` is text, and a key given twice is an error."""
+
+from __future__ import annotations
+
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
+from ruamel.yaml.reader import ReaderError
+
+from dctmpc.documents.document import Document, KeyPath, Location, dotted
+from dctmpc.documents.encoding import UNREADABLE, read_text
+from dctmpc.errors import InputError
+
+MAX_BYTES = 2_000_000
+MAX_DEPTH = 32
+MAX_VALUES = 500_000  # counted with aliases expanded
+
+_STANDARD_TAG = "tag:yaml.org,2002:"
+_PLAIN_TAGS = {"map", "seq", "str", "int", "float", "bool", "null", "timestamp", "merge", "value"}
+_INTEGER = re.compile(r"[-+]?[0-9]{1,100}")
+_FLOAT = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
+_NOT_FINITE = re.compile(r"[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)")
+_WORDS: dict[str, bool | None] = {
+    **dict.fromkeys(("", "~", "null", "Null", "NULL")),
+    **dict.fromkeys(("true", "True", "TRUE"), True),
+    **dict.fromkeys(("false", "False", "FALSE"), False),
+}
+
+
+def read_yaml(path: Path) -> Document:
+    return parse_yaml(read_text(path, MAX_BYTES), str(path))
+
+
+def parse_yaml(text: str, source: str, *, numbered: bool = True) -> Document:
+    """Parse one document. `source` names it in messages, with line numbers unless `numbered` is false."""
+    builder = _Builder(source, numbered)
+    try:
+        root = YAML(typ="safe", pure=True).compose(text.replace("\N{NO-BREAK SPACE}", " "))
+    except MarkedYAMLError as error:
+        raise InputError(_syntax_message(error, builder)) from None
+    except ReaderError as error:
+        where = builder.location(text.count("\n", 0, error.position))
+        raise InputError(f"{where}: holds a control character. Save the file as plain UTF-8 text.") from None
+    except (YAMLError, AssertionError, ValueError) as error:  # ruamel asserts on an unknown %YAML version
+        raise InputError(f"{source}: is not valid YAML ({error}).") from None
+    except RecursionError:
+        raise InputError(f"{source}: is nested more than {MAX_DEPTH} levels deep. Flatten it.") from None
+    builder.locations[()] = builder.location(root.start_mark.line if root else 0, root)
+    return Document(None if root is None else builder.build(root, ()), builder.locations)
+
+
+def dump_yaml(data: Any) -> str:
+    """Text that `parse_yaml` reads back as `data`."""
+    yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.width = 120
+    yaml.dump(data, stream)
+    return stream.getvalue()
+
+
+def _syntax_message(error: MarkedYAMLError, builder: _Builder) -> str:
+    mark, problem = error.problem_mark or error.context_mark, str(error.problem or error.context)
+    if "'\\t'" in problem:
+        return f"{builder.location(mark.line)}: YAML does not allow a tab here. Use spaces."
+    if error.context and error.context_mark and error.context_mark.line != mark.line:
+        problem += f", {error.context} that starts on line {error.context_mark.line + 1}"
+    return f"{builder.location(mark.line)}: is not valid YAML ({problem}). Check the indentation, colons and brackets."
+
+
+class _Builder:
+    """Builds plain data from parsed nodes. No tag is ever constructed, so a file cannot run code."""
+
+    def __init__(self, source: str, numbered: bool) -> None:
+        self.source, self.numbered = source, numbered
+        self.locations: dict[KeyPath, Location] = {}
+        self.values = 0
+
+    def location(self, index: int, node: Node | None = None) -> Location:
+        text = node.value if isinstance(node, ScalarNode) else None
+        return Location(self.source, index + 1 if self.numbered else None, text)
+
+    def refuse(self, node: Node, message: str) -> InputError:
+        return InputError(f"{self.location(node.start_mark.line)}: {message}")
+
+    def count(self, node: Node, depth: int) -> None:
+        self.values += 1
+        if depth > MAX_DEPTH:
+            raise self.refuse(node, f"is nested more than {MAX_DEPTH} levels deep, or refers to itself. Flatten it.")
+        if self.values > MAX_VALUES:
+            raise self.refuse(node, f"the file expands to more than {MAX_VALUES:,} values. Use fewer aliases.")
+
+    def build(self, node: Node, path: KeyPath) -> Any:
+        self.count(node, len(path))
+        if (tag := str(node.tag).removeprefix(_STANDARD_TAG)) not in _PLAIN_TAGS:
+            raise self.refuse(node, f"the tag {tag} is not supported. Write a plain value.")
+        if isinstance(node, MappingNode):
+            entries = self.entries(node, path, len(path))
+            return {name: self.child(key, value, (*path, name)) for name, (key, value) in entries.items()}
+        if isinstance(node, SequenceNode):
+            return [self.child(item, item, (*path, index)) for index, item in enumerate(node.value)]
+        text = self.text(node)
+        return text if node.style or (tag == "str" and not _FLOAT.fullmatch(text)) else _scalar(text)
+
+    def child(self, marker: Node, node: Node, path: KeyPath) -> Any:
+        self.locations[path] = self.location(marker.start_mark.line, node)
+        return self.build(node, path)
+
+    def text(self, node: Node) -> str:
+        if not isinstance(node, ScalarNode):
+            raise self.refuse(node, "a key must be plain text. Check the braces and colons.")
+        if UNREADABLE in node.value:
+            raise self.refuse(node, f"{node.value!r} is not UTF-8, and its code page is unknown. Save it as UTF-8.")
+        return str(node.value)
+
+    def entries(self, node: Node, path: KeyPath, depth: int) -> dict[str, tuple[Node, Node]]:
+        """A mapping's key and value nodes by name, with those merged in by `<<`. Keys are always text."""
+        self.count(node, depth)
+        if not isinstance(node, MappingNode):
+            raise self.refuse(node, "`<<` merges keys, so it needs a mapping or a list of mappings.")
+        own: dict[str, tuple[Node, Node]] = {}
+        merged: dict[str, tuple[Node, Node]] = {}
+        for key, value in node.value:
+            name = self.text(key)
+            if name == "<<" and not key.style:
+                for other in value.value if isinstance(value, SequenceNode) else [value]:
+                    merged = self.entries(other, path, depth + 1) | merged
+            elif name in own:
+                first = own[name][0].start_mark.line + 1
+                raise self.refuse(key, f"{dotted((*path, name))}: is given twice (first on line {first}). Remove one.")
+            else:
+                own[name] = key, value
+        return merged | own
+
+
+def _scalar(text: str) -> Any:
+    if text in _WORDS:
+        return _WORDS[text]
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    if _FLOAT.fullmatch(text):
+        return float(text)
+    return float(text.replace(".", "")) if _NOT_FINITE.fullmatch(text) else text

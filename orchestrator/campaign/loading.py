@@ -1,0 +1,143 @@
+"""Read a campaign, apply overrides, and check every variant before anything starts."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dctmpc import BUILTIN_PROCESSES, InputError, Process, builtin_process, design_key
+from dctmpc.documents import Document, KeyPath, dotted, parse_yaml, read_yaml, suggest, validate
+from orchestrator.campaign.naming import FileNames, derive_seed, describe
+from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings
+from orchestrator.campaign.variants import Assignments, Axis, assignments, build_axes, expand, too_many_runs
+from workers import ReactorSpec
+
+Override = tuple[str, Document]
+
+_SECTIONS_WITH_DOTTED_KEYS = (("variants", "grid"), ("variants", "sample", "ranges"))
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    """One run. `run` is its file name, `name` its label, and `design` the key of its controller's design."""
+
+    run: str
+    name: str
+    variant: int
+    repeat: int
+    varied: dict[str, Any]
+    settings: dict[str, Any]
+    process: Process
+    design: str
+    reactor: ReactorSpec
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """A campaign whose runs are generated on demand, so that a large one takes little memory."""
+
+    name: str
+    workers: int | None
+    document: Document
+    axes: list[Axis]
+
+    def runs(self) -> Iterator[RunSpec]:
+        base, names = self.document.without("variants"), FileNames()
+        varied = list(dict.fromkeys(path for axis in self.axes for entry in axis for path in entry))
+        for index, variant in enumerate(expand(self.axes), start=1):
+            document = _assign(base, variant.assignments)
+            settings = validate(CampaignSettings, document)
+            process = resolve_process(settings.process, document)
+            if problems := list(settings.problems(process)):
+                raise document.error(problems)
+            resolved = Document(settings.model_dump(mode="json", exclude=set(CAMPAIGN_KEYS)), {})
+            own = {dotted(path): resolved.get(path) for path in variant.assignments}
+            identity = {key: value for key, value in own.items() if key != "repeats"}
+            design = design_key(process, settings.controller, settings.model, settings.uncertainty())
+            label = variant.name or describe(own) or self.name
+            for repeat in range(1, settings.repeats + 1):
+                repeated = settings.repeats > 1
+                yield RunSpec(
+                    run=names.claim(variant.name or f"run-{index:03}", f"-r{repeat}" if repeated else ""),
+                    name=f"{label} #{repeat}" if repeated else label,
+                    variant=index,
+                    repeat=repeat,
+                    varied={dotted(path): resolved.get(path) for path in varied if path != ("name",)},
+                    settings=resolved.data,
+                    process=process,
+                    design=design,
+                    reactor=ReactorSpec(
+                        settings=settings.reactor(),
+                        plant_seed=derive_seed("plant", settings.seed, variant.name, identity, repeat),
+                        controller_seed=derive_seed("controller", settings.seed, variant.name, identity, repeat),
+                    ),
+                )
+
+
+def load_campaign(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[Override] = ()) -> Campaign:
+    """The campaign in a file or a mapping. Raises InputError unless every one of its runs is valid."""
+    if isinstance(source, Mapping):
+        document, default_name = Document.from_python(source, "campaign"), "campaign"
+    else:
+        document, default_name = read_yaml(Path(source)), Path(source).stem
+    if not isinstance(document.data, dict):
+        raise document.error([((), "expected `key: value` pairs, such as `process: penicillin`.")])
+    if "name" not in document.data:
+        document = document.assign(("name",), Document(default_name, {(): document.locate(())}))
+    overridden = {path: value for key, given in overrides for path, value in _override(key, given).items()}
+    document = _assign(document, overridden).as_text(("name",))
+
+    settings = validate(CampaignSettings, document)
+    base = document.without("variants")
+
+    def resolve(values: Assignments) -> object:
+        resolved = validate(CampaignSettings, _assign(base, values)).model_dump()
+        return Document(resolved, {}).get(next(iter(values)))
+
+    campaign = Campaign(settings.name, settings.workers, document, build_axes(document, settings, resolve))
+    for path, value in overridden.items():
+        if path != ("name",) and any(all(path in entry for entry in axis) for axis in campaign.axes):
+            raise InputError(
+                f"{value.locate(())}: {dotted(path)}: would have no effect, since every variant sets it. "
+                "Change it under `variants` instead."
+            )
+    for count, _ in enumerate(campaign.runs(), start=1):
+        if count > MAX_RUNS:
+            raise too_many_runs(document)
+    return campaign
+
+
+def parse_override(text: str) -> Override:
+    """`KEY=VALUE` from the command line, with the value in YAML."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: expected KEY=VALUE, such as controller.horizon=30.")
+    return key, parse_yaml(value, f"--set {text}", numbered=False)
+
+
+def resolve_process(name: str, document: Document) -> Process:
+    """The process that a campaign's `process` key names."""
+    if name not in BUILTIN_PROCESSES:
+        raise document.error(
+            [(("process",), f"{name!r} is not a built-in process. {suggest(name, BUILTIN_PROCESSES)}")]
+        )
+    return builtin_process(name)
+
+
+def _override(key: str, value: Document) -> Assignments:
+    def as_written(path: KeyPath) -> KeyPath:
+        for section in _SECTIONS_WITH_DOTTED_KEYS:
+            if path[: len(section)] == section and len(path) > len(section):
+                return (*section, dotted(path[len(section) :]))
+        return path
+
+    return {as_written(path): leaf for path, leaf in assignments(key, value).items()}
+
+
+def _assign(document: Document, values: Assignments) -> Document:
+    for path, value in values.items():
+        document = document.assign(path, value)
+    return document

@@ -1,0 +1,43 @@
+"""The keys of a campaign file."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, StringConstraints
+
+from workers import ReactorSettings
+
+MAX_RUNS = 100_000
+MAX_WORKERS = 10_000
+
+CAMPAIGN_KEYS = ("name", "workers", "variants")  # the same for all runs; any other key can be varied
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class SampleSettings(_Section):
+    count: Annotated[int, Field(ge=1, le=MAX_RUNS)]
+    ranges: Annotated[dict[str, Any], Field(min_length=1)]
+
+
+class VariantSettings(_Section):
+    grid: Annotated[dict[str, Any], Field(min_length=1)] = {}
+    listed: Annotated[list[dict[str, Any]], Field(min_length=1, alias="list")] = []
+    sample: SampleSettings | None = None
+
+
+class CampaignSettings(ReactorSettings):
+    """A whole file. With a variant's values assigned and `variants` removed, it describes that variant."""
+
+    name: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)] = "campaign"
+    process: str
+    seed: Annotated[NonNegativeInt, Field(lt=2**63)] = 0
+    repeats: Annotated[PositiveInt, Field(le=MAX_RUNS)] = 1
+    workers: Annotated[PositiveInt, Field(le=MAX_WORKERS)] | None = None
+    variants: VariantSettings = VariantSettings()
+
+    def reactor(self) -> ReactorSettings:
+        return ReactorSettings(**{key: getattr(self, key) for key in ReactorSettings.model_fields})

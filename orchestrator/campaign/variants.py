@@ -1,0 +1,121 @@
+"""Expand `variants` into the values that each variant assigns."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from dctmpc import InputError
+from dctmpc.documents import Document, KeyPath, dotted, leaves
+from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings
+
+Assignments = dict[KeyPath, Document]
+Axis = list[Assignments]  # a variant takes one entry from each axis
+Resolver = Callable[[Assignments], object]
+
+_NAME: KeyPath = ("name",)
+_MAX_NAME_LENGTH = 200
+
+
+@dataclass(frozen=True)
+class Variant:
+    name: str | None
+    assignments: Assignments
+
+
+def assignments(key: str, value: Document) -> Assignments:
+    """Spell `key: value` out leaf by leaf, so that `plant.parameters: {a: 1}` equals `plant.parameters.a: 1`."""
+    found: Assignments = {}
+    for inner, _ in leaves(value.data):
+        path = tuple(part.strip() for name in (key, *inner) for part in str(name).split("."))
+        if not all(path):
+            raise InputError(f"{value.locate(inner)}: {key!r} is not a key. Write a path such as controller.horizon.")
+        found[path] = value.at(inner)
+    return found
+
+
+def build_axes(document: Document, settings: CampaignSettings, resolve: Resolver) -> list[Axis]:
+    """The axes of the campaign. `resolve` gives the value that one assigned key takes once it is validated."""
+    variants, axes = settings.variants, []
+    if variants.listed:
+        axes.append([_list_entry(document, ("variants", "list", i)) for i in range(len(variants.listed))])
+    axes += [_grid_axis(document, ("variants", "grid"), inner) for inner, _ in leaves(variants.grid) if inner]
+    count = math.prod(map(len, axes)) * (variants.sample.count if variants.sample else 1)
+    if count * settings.repeats > MAX_RUNS:
+        raise too_many_runs(document)
+    if variants.sample:
+        axes.append(_sample_axis(document, variants.sample.count, settings.seed, resolve))
+    _check_keys(axes)
+    return axes
+
+
+def expand(axes: list[Axis]) -> Iterator[Variant]:
+    for entries in itertools.product(*axes):
+        merged = {path: value for entry in entries for path, value in entry.items()}
+        name = merged.pop(_NAME, None)
+        yield Variant(None if name is None else _name(name), merged)
+
+
+def too_many_runs(document: Document) -> InputError:
+    return document.error([(("variants",), f"gives more than the limit of {MAX_RUNS:,} runs. Use fewer, or split it.")])
+
+
+def _name(value: Document) -> str:
+    text = value.as_text(()).data
+    if not isinstance(text, str) or not 0 < len(text.strip()) <= _MAX_NAME_LENGTH:
+        raise InputError(f"{value.locate(())}: name: expected text of 1 to {_MAX_NAME_LENGTH} characters.")
+    return text.strip()
+
+
+def _list_entry(document: Document, at: KeyPath) -> Assignments:
+    entry: Assignments = {}
+    for key in document.get(at):
+        for path, value in assignments(key, document.at((*at, key))).items():
+            if path in entry:
+                raise document.error([((*at, key), f"sets {dotted(path)} a second time. Remove one.")])
+            entry[path] = value
+    return entry
+
+
+def _grid_axis(document: Document, section: KeyPath, inner: KeyPath) -> Axis:
+    at = section + inner
+    values = document.get(at)
+    if not isinstance(values, list) or not values:
+        raise document.error([(at, "expected a list of at least one value, such as [a, b].")])
+    return [assignments(dotted(inner), document.at((*at, i))) for i in range(len(values))]
+
+
+def _sample_axis(document: Document, count: int, seed: int, resolve: Resolver) -> Axis:
+    """A Latin hypercube: each range is cut into `count` equal parts, and each part is used once."""
+    from scipy.stats import qmc  # slow to import, and most campaigns never need it
+
+    section: KeyPath = ("variants", "sample", "ranges")
+    ranges = sorted(leaves(document.get(section)), key=lambda item: dotted(item[0]))
+    shares = qmc.LatinHypercube(len(ranges), rng=seed).random(count)
+    axis: Axis = [{} for _ in range(count)]
+    for (inner, ends), column in zip(ranges, shares.T.tolist(), strict=True):
+        at, key = section + inner, dotted(inner)
+        numbers = isinstance(ends, list) and all(type(end) in (int, float) and math.isfinite(end) for end in ends)
+        if not numbers or len(ends) != 2 or ends[0] > ends[1]:
+            raise document.error([(at, "expected [low, high]: two numbers, the smaller first.")])
+        low, high = ends
+        whole = isinstance(resolve(assignments(key, document.at((*at, 1)))), int)
+        for entry, share in zip(axis, column, strict=True):
+            value = math.ceil(low) + int(share * (high - math.ceil(low) + 1)) if whole else low + share * (high - low)
+            entry.update(assignments(key, Document(value, {(): document.locate(at)})))
+    return axis
+
+
+def _check_keys(axes: list[Axis]) -> None:
+    taken: Assignments = {}
+    for axis in axes:
+        own = {path: value for entry in axis for path, value in entry.items()}
+        for path, value in own.items():
+            where = f"{value.locate(())}: {dotted(path)}"
+            if path[0] in CAMPAIGN_KEYS and path != _NAME:
+                raise InputError(f"{where}: holds for the whole campaign and cannot be varied. Set it at the top.")
+            if path in taken:
+                raise InputError(f"{where}: is already varied at {taken[path].locate(())}. Vary it in one place.")
+        taken |= own

@@ -1,0 +1,130 @@
+"""Connect this process to Ray, and leave it as it was found."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import socket
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from dctmpc import InputError
+from orchestrator.cluster.embedded import LOOPBACK, QUIET, EmbeddedRay
+
+
+class Cluster:
+    """The cluster at `address`, else the one that this process is connected to, else a new embedded one."""
+
+    def __init__(self, stack: ExitStack, address: str | None, cores: int, log_file: Path) -> None:
+        self._stack, self._address, self._log_file = stack, address, log_file
+        self._embedded: EmbeddedRay | None = None
+        self._borrowed = "ray" in sys.modules and sys.modules["ray"].is_initialized()
+        self.actor_environment: dict[str, str] = {}
+        if address is not None:
+            if self._borrowed:
+                raise InputError("This process is already connected to Ray. Drop `address`, or call ray.shutdown().")
+            _check_reachable(address)
+        elif not self._borrowed:
+            self._embedded = EmbeddedRay(cores, log_file)
+            stack.callback(self._embedded.stop)
+            self.actor_environment["HOME"] = str(Path.home())  # where the cache of compiled code is
+
+    def connect(self, check: Callable[[], None]) -> int:
+        """Connect, and return the cluster's number of cores. `check` is called while waiting."""
+        if not self._borrowed:
+            self._stack.enter_context(_environment(QUIET))
+        import ray
+
+        if not self._borrowed:
+            self._stack.enter_context(_logging_to(self._log_file))
+            if self._embedded is not None:
+                address = self._embedded.address(check)
+                self._stack.enter_context(_private_driver(self._embedded.credentials))
+                ray.init(address, log_to_driver=False, configure_logging=False, _node_ip_address=LOOPBACK)
+            else:
+                try:
+                    ray.init(self._address, log_to_driver=False, configure_logging=False)
+                except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
+                    raise InputError(f"Cannot join the Ray cluster at {self._address}: {error}") from None
+            self._stack.callback(ray.shutdown)
+        return int(ray.cluster_resources().get("CPU", 0))
+
+
+@contextmanager
+def open_cluster(address: str | None, cores: int, log_file: Path) -> Iterator[Cluster]:
+    """An embedded cluster of `cores` cores begins to start at once, so do other work before `connect`."""
+    with ExitStack() as stack:
+        yield Cluster(stack, address, cores, log_file)
+
+
+def available_cores() -> int:
+    """The cores that this process may use, within its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return min(cores, math.ceil(int(quota) / int(period)))
+    except (OSError, ValueError):  # no control group, or no quota
+        return cores
+
+
+def _check_reachable(address: str) -> None:
+    """Ray retries a wrong address for minutes."""
+    if address == "auto":
+        return
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    if not host or not port.isdecimal() or int(port) > 65535:
+        raise InputError(f"{address!r} is not a Ray address. Write HOST:PORT, as `ray start --head` prints it.")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+    except OSError as error:
+        raise InputError(f"No Ray cluster answers at {address} ({error}). Check the address.") from None
+
+
+@contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def _private_driver(credentials: Mapping[str, str]) -> Iterator[None]:
+    """Use the embedded cluster's token, and stay on loopback.
+
+    Ray caches the token, and reads RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER once on import, which the caller may have
+    done long ago. So both are set in place, and put back for whichever cluster this process joins next.
+    """
+    from ray._private import ray_constants
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+    before, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
+    try:
+        with _environment(credentials):
+            AuthenticationTokenLoader.instance().reset_cache()
+            yield
+    finally:
+        AuthenticationTokenLoader.instance().reset_cache()
+        ray_constants.ENABLE_RAY_CLUSTER = before
+
+
+@contextmanager
+def _logging_to(log_file: Path) -> Iterator[None]:
+    logger, handler = logging.getLogger("ray"), logging.FileHandler(log_file, encoding="utf-8")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+    before = logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [handler], False
+    try:
+        yield
+    finally:
+        logger.handlers, logger.propagate = before
+        handler.close()

@@ -1,0 +1,16 @@
+"""How a running campaign reports its progress."""
+
+from orchestrator.store import RunRecord
+
+
+class Observer:
+    """Hears of each event and does nothing. A display overrides what it shows."""
+
+    def began(self, runs: int, steps: int) -> None:
+        """The campaign is valid, and has this many runs and control steps in all."""
+
+    def message(self, text: str) -> None:
+        """One line about the work before or after the runs."""
+
+    def advanced(self, record: RunRecord, steps: int) -> None:
+        """A run has taken or forgone `steps` more steps. Its status says whether it has ended."""

@@ -1,0 +1,93 @@
+"""Fill a new output folder with all that its runs need: their records, and a design for each controller."""
+
+from __future__ import annotations
+
+import platform
+import traceback
+import uuid
+from importlib import metadata
+
+from dctmpc import InputError, design_controller
+from dctmpc.documents import dump_yaml
+from orchestrator.campaign import Campaign, RunSpec
+from orchestrator.observer import Observer
+from orchestrator.store import Manifest, RunRecord, Store, now
+
+_PACKAGES = (
+    "dctmpc", "casadi", "clarabel", "cvxpy", "daqp", "equinox", "jax", "jaxlib", "mlflow", "numba", "numpy", "optax",
+    "pyarrow", "ray", "scipy",
+)  # fmt: skip
+
+
+def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, observer: Observer) -> Manifest:
+    """Write the campaign with every run pending."""
+    runs, steps = [], 0
+    for spec in campaign.runs():
+        store.save_record(_pending(spec))
+        runs.append(spec.run)
+        steps += spec.process.steps
+    store.save_campaign(dump_yaml(campaign.document.data))
+    manifest = Manifest(campaign.name, uuid.uuid4().hex, runs, _versions(), tracking_uri, started=now())
+    store.save_manifest(manifest)
+    observer.began(len(runs), steps)
+    return manifest
+
+
+def make_designs(store: Store, campaign: Campaign, observer: Observer) -> dict[str, str]:
+    """Design each distinct controller once, and return the cause for each key whose design failed.
+
+    If the settings allow no design at all, that is bad input.
+    """
+    failures: dict[str, str] = {}
+    refusals, seen = [], set()
+    for spec in campaign.runs():
+        if spec.design in seen:
+            continue
+        seen.add(spec.design)
+        settings = spec.reactor.settings
+        try:
+            design = design_controller(
+                spec.process, settings.controller, settings.model, settings.uncertainty(), progress=observer.message
+            )
+        except InputError as error:
+            refusals.append(campaign.document.error([(("controller",), str(error))]))
+            failures[spec.design] = f"the controller could not be designed: {error}"
+        except Exception as error:
+            failures[spec.design] = f"the controller could not be designed: {type(error).__name__}: {error}"
+            with store.log_file.open("a", encoding="utf-8") as log:
+                traceback.print_exception(error, file=log)
+        else:
+            store.save_design(spec.design, design)
+    if len(refusals) == len(seen):
+        raise refusals[0]
+    return failures
+
+
+def _pending(spec: RunSpec) -> RunRecord:
+    reactor, settings, process = spec.reactor, spec.reactor.settings, spec.process
+    given = {
+        "true": settings.plant.true_parameters(process),
+        "w_bound": settings.disturbance.bounds(process),
+        "y_bound": settings.measurement.bounds(process),
+    }
+    return RunRecord(
+        run=spec.run,
+        name=spec.name,
+        variant=spec.variant,
+        repeat=spec.repeat,
+        varied=spec.varied,
+        settings=spec.settings,
+        seeds={"seed": spec.settings["seed"], **reactor.model_dump(include={"plant_seed", "controller_seed"})},
+        design=spec.design,
+        given={f"{prefix}.{name}": value for prefix, values in given.items() for name, value in values.items()},
+    )
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version(), "platform": f"{platform.system()} {platform.machine()}"}
+    for package in _PACKAGES:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            versions[package] = "not installed"
+    return versions

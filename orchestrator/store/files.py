@@ -1,0 +1,64 @@
+"""Files that appear whole or not at all, and say which format they have."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dctmpc import InputError
+
+FORMAT = 1
+
+_FORMAT_KEY = b"dctmpc.format"
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """Write beside `path`, then rename. The leading dot hides the draft from Parquet's folder readers."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_json(path: Path, data: Mapping[str, Any]) -> None:
+    with atomic(path) as file:
+        file.write(json.dumps({"format": FORMAT, **data}, indent=1).encode() + b"\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        data: dict[str, Any] = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise InputError(f"{path}: is damaged ({error}). Restore it from a copy.") from None
+    _check_format(path, data.pop("format", None))
+    return data
+
+
+def write_table(path: Path, table: pa.Table) -> None:
+    with atomic(path) as file:
+        pq.write_table(table.replace_schema_metadata({_FORMAT_KEY: str(FORMAT)}), file, compression="zstd")
+
+
+def read_table(path: Path) -> pa.Table:
+    with path.open("rb") as file:
+        table = pq.ParquetFile(file).read(use_threads=False)
+    _check_format(path, int((table.schema.metadata or {}).get(_FORMAT_KEY, 0)))
+    return table
+
+
+def _check_format(path: Path, found: object) -> None:
+    if found != FORMAT:
+        raise InputError(f"{path}: has format {found}, and this dctmpc reads format {FORMAT}. Upgrade dctmpc.")

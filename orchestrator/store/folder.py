@@ -1,0 +1,123 @@
+"""The layout of an output folder, and access to what it holds."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from dctmpc import Design, InputError
+from orchestrator.store.files import FORMAT, atomic, read_json, write_json
+from orchestrator.store.records import Manifest, RunRecord
+
+_FOLDERS = ("runs", "trajectories", "plans", "designs", "tracking")
+_FILES = ("campaign.json", "campaign.yaml", "summary.parquet", "changes.jsonl", "dctmpc.log", "mlflow.db")
+_ARTIFACTS = "mlflow-artifacts"
+
+
+class Store:
+    """No file names the folder's own path, apart from MLflow's database."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder = folder.absolute()
+        self.manifest_file, self.campaign_file, self.summary_file, self._changes, self.log_file, self.mlflow_file = (
+            folder / name for name in _FILES
+        )
+        self.artifacts = folder / _ARTIFACTS
+
+    @classmethod
+    def create(cls, folder: Path) -> Store:
+        """Claim `folder` for a new campaign. Of two claims at once, one fails."""
+        taken = InputError(f"{folder}: already holds results, which are never overwritten. Choose another folder.")
+        try:
+            if any(os.path.lexists(folder / name) for name in ("campaign.json", "summary.parquet")):
+                raise taken
+            if clashes := [name for name in (*_FILES, *_FOLDERS, _ARTIFACTS) if os.path.lexists(folder / name)]:
+                raise InputError(f"{folder}: holds {clashes[0]}, which would be overwritten. Choose another folder.")
+            folder.mkdir(parents=True, exist_ok=True)
+            for name in _FOLDERS:
+                (folder / name).mkdir()
+        except OSError as error:
+            if isinstance(error, FileExistsError) and folder.is_dir():
+                raise taken from None
+            raise InputError(f"{folder}: cannot be used as a folder ({error.strerror}). Choose another.") from None
+        return cls(folder)
+
+    @classmethod
+    def open(cls, folder: Path) -> Store:
+        store = cls(folder)
+        if not store.manifest_file.is_file():
+            raise InputError(f"{folder}: holds no campaign. Name the folder that `dctmpc run --out` wrote.")
+        return store
+
+    def discard(self) -> None:
+        """Undo `create`, for a campaign that was refused before any run began."""
+        for name in (*_FOLDERS, _ARTIFACTS):
+            shutil.rmtree(self.folder / name, ignore_errors=True)
+        for name in _FILES:
+            (self.folder / name).unlink(missing_ok=True)
+        if not any(self.folder.iterdir()) and not self.folder.is_symlink() and self.folder != Path.cwd():
+            self.folder.rmdir()
+
+    def record_file(self, run: str) -> Path:
+        return self.folder / "runs" / f"{run}.json"
+
+    def trajectory_file(self, run: str) -> Path:
+        return self.folder / "trajectories" / f"{run}.parquet"
+
+    def plans_file(self, run: str) -> Path:
+        return self.folder / "plans" / f"{run}.parquet"
+
+    def design_file(self, key: str) -> Path:
+        return self.folder / "designs" / f"{key}.npz"
+
+    def cursor_file(self, run: str | None) -> Path:
+        """How far MLflow has got with a run, or with the campaign itself. No run's name starts with `@`."""
+        return self.folder / "tracking" / f"{run or '@campaign'}.json"
+
+    def manifest(self) -> Manifest:
+        return Manifest(**read_json(self.manifest_file))
+
+    def save_manifest(self, manifest: Manifest) -> None:
+        write_json(self.manifest_file, vars(manifest))
+
+    def save_campaign(self, text: str) -> None:
+        with atomic(self.campaign_file) as file:
+            file.write(text.encode())
+
+    def record(self, run: str) -> RunRecord:
+        return RunRecord(**read_json(self.record_file(run)))
+
+    def records(self) -> Iterator[RunRecord]:
+        return map(self.record, self.manifest().runs)
+
+    def save_record(self, record: RunRecord) -> None:
+        write_json(self.record_file(record.run), asdict(record))
+        if record.status != "pending":
+            with self._changes.open("a", encoding="utf-8") as file:
+                file.write(json.dumps({"format": FORMAT, "run": record.run, "status": record.status}) + "\n")
+
+    def changes(self, offset: int) -> tuple[list[str], int]:
+        """The runs whose records have changed since `offset`, and the offset to ask with next time."""
+        if not self._changes.exists():
+            return [], offset
+        with self._changes.open("rb") as file:
+            file.seek(offset)
+            complete, newline, _ = file.read().rpartition(b"\n")
+        runs = dict.fromkeys(json.loads(line)["run"] for line in complete.splitlines())
+        return list(runs), offset + len(complete + newline)
+
+    def design(self, key: str) -> Design:
+        return Design.load(self.design_file(key))
+
+    def save_design(self, key: str, design: Design) -> None:
+        design.save(self.design_file(key))
+        about = {"model_hash": design.model_hash, "seconds": dict(design.seconds), "choices": design.summary()}
+        write_json(self.design_file(key).with_suffix(".json"), about)
+
+    def cursor(self, run: str | None) -> dict[str, Any] | None:
+        return read_json(self.cursor_file(run)) if self.cursor_file(run).exists() else None

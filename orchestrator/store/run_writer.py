@@ -1,0 +1,81 @@
+"""Store one run as its chunks arrive."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dctmpc import Process
+from orchestrator.store.files import write_table
+from orchestrator.store.folder import Store
+from orchestrator.store.records import RunRecord, now
+from workers import Chunk, Row, plan_columns, step_columns
+
+VIOLATION_TOLERANCE = 1e-6  # as a share of a variable's range
+
+_ARROW_TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
+
+
+class RunWriter:
+    """After each chunk the run's files hold all its rows so far, so a run that stops early keeps them."""
+
+    def __init__(self, store: Store, record: RunRecord, process: Process, worker: str | None = None) -> None:
+        self._store, self.record, self._process = store, record, process
+        self._rows: list[Row] = []
+        self._plans: list[Row] = []
+        record.status, record.started, record.worker = "running", now(), worker
+        store.save_record(record)
+
+    def add(self, chunk: Chunk) -> None:
+        store, record = self._store, self.record
+        if chunk.rows:
+            self._rows += chunk.rows
+            write_table(store.trajectory_file(record.run), _table(self._rows, step_columns(self._process)))
+        if chunk.plans:
+            self._plans += chunk.plans
+            write_table(store.plans_file(record.run), _table(self._plans, plan_columns(self._process)))
+        record.rows, record.results = len(self._rows), assess(self._process, self._rows)
+        if chunk.error is None:  # a failed run keeps its last checkpoint
+            record.checkpoint = chunk.checkpoint
+        if chunk.ended:
+            record.status, record.ended = "finished" if chunk.error is None else "failed", now()
+            record.error, record.traceback = chunk.error, chunk.traceback
+        store.save_record(record)
+
+
+def assess(process: Process, rows: list[Row]) -> dict[str, Any]:
+    """The summary's results for these rows. Only a complete run has an objective and final states."""
+    if not rows:
+        return {}
+    states, inputs = _values(rows, "x", process.state_names), _values(rows, "u", process.input_names)
+    decided = [row for row in rows if "status" in row]
+    seconds = [row["solve_seconds"] for row in decided]
+    results: dict[str, Any] = {}
+    if rows[-1]["step"] == process.steps:
+        results["objective"] = float(process.score(states))
+        results |= {f"final.{name}": rows[-1][f"x.{name}"] for name in process.state_names}
+    return results | {
+        "steps": len(decided),
+        "violations": int((_outside(states, process.state_bounds) | _outside(inputs, process.input_bounds)).sum()),
+        "uncertified_steps": sum(row["status"] in ("recovery", "unguarded") for row in decided),
+        "fallback_steps": sum(row["status"] == "fallback" for row in decided),
+        "contradictions": sum(row["contradiction"] for row in decided),
+        "falsified": any(row["falsified"] for row in decided),
+        "solve_seconds_mean": float(np.mean(seconds)),
+        "solve_seconds_max": max(seconds),
+    }
+
+
+def _values(rows: list[Row], prefix: str, names: tuple[str, ...]) -> np.ndarray:
+    return np.array([[row.get(f"{prefix}.{name}") for name in names] for row in rows], float)
+
+
+def _outside(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    slack = VIOLATION_TOLERANCE * (bounds[1] - bounds[0])
+    return np.asarray(((values < bounds[0] - slack) | (values > bounds[1] + slack)).any(axis=1))
+
+
+def _table(rows: list[Row], columns: dict[str, type]) -> pa.Table:
+    return pa.Table.from_pylist(rows, pa.schema({name: _ARROW_TYPES[kind] for name, kind in columns.items()}))

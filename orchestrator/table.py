@@ -1,0 +1,63 @@
+"""The table of results that `dctmpc run` prints."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import pyarrow as pa
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from orchestrator.display import printable
+
+MAX_ROWS = 40
+
+_PIPE_WIDTH = 1000
+
+
+def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
+    """A long table is cut, and keeps the runs that need attention. `objective` heads that column."""
+    wanted = ["name", "status", "objective", "violations", "uncertified_steps", "falsified", "solve_seconds_mean"]
+    rows = summary.select(wanted).to_pylist()
+    kept = sorted(sorted(range(len(rows)), key=lambda index: not _needs_attention(rows[index]))[:MAX_ROWS])
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column("run", overflow="fold")
+    table.add_column("status", no_wrap=True)
+    for heading in (objective, "violations", "uncertified", "ms/step"):
+        table.add_column(Text(heading), justify="right", no_wrap=True)
+    for row in (rows[index] for index in kept):
+        seconds = row["solve_seconds_mean"]
+        cells = (
+            printable(row["name"]),
+            row["status"] + (", falsified" if row["falsified"] else ""),
+            _number(row["objective"], "#.5g"),
+            _number(row["violations"], "d"),
+            _number(row["uncertified_steps"], "d"),
+            _number(None if seconds is None else 1e3 * seconds, ".2f"),
+        )
+        table.add_row(*map(Text, cells), style="yellow" if _needs_attention(row) else None)
+    if not console.is_terminal:
+        console.width = _PIPE_WIDTH  # keep each run on one line
+    console.print(table, soft_wrap=False)
+
+    if len(rows) > len(kept):
+        console.print(f"{len(rows) - len(kept)} more runs are in summary.parquet.")
+    counts = Counter(row["status"] for row in rows)
+    console.print(f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
+    if falsified := sum(bool(row["falsified"]) for row in rows):
+        console.print(
+            f"Falsified: in {falsified} of them the measurements keep contradicting the model, so its guarantees do "
+            "not hold. Check the parameter, disturbance and measurement bounds."
+        )
+
+
+def _needs_attention(row: dict[str, Any]) -> bool:
+    return bool(row["status"] in ("failed", "interrupted") or row["violations"] or row["falsified"])
+
+
+def _number(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)

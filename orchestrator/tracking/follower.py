@@ -1,0 +1,77 @@
+"""The MLflow writer's process: `python -m orchestrator.tracking.follower FOLDER`.
+
+It follows the store until its standard input closes, catches up, and closes every run that it opened. It outlives
+an orchestrator that is killed, so even then no run stays RUNNING.
+"""
+
+from __future__ import annotations
+
+import gc
+import logging
+import os
+import signal
+import sys
+import threading
+from pathlib import Path
+
+from orchestrator.store import Store
+from orchestrator.tracking.uri import URI_VARIABLE
+
+POLL_SECONDS = 1.0
+MAX_PAUSE_SECONDS = 30.0
+LAST_ATTEMPTS = 2
+
+_log = logging.getLogger("dctmpc.tracking")
+
+
+def follow(store: Store, uri: str, released: threading.Event, hurried: threading.Event) -> bool:
+    """Mirror the store until `released`. Returns whether MLflow ended up complete."""
+    from orchestrator.tracking.mirror import Mirror
+
+    gc.freeze()  # or each collection walks all of MLflow's modules
+    mirror: Mirror | None = None
+    behind: dict[str, None] = {}  # an ordered set
+    offset, pause, attempts = 0, POLL_SECONDS, LAST_ATTEMPTS
+    while attempts:
+        last = released.is_set()
+        changed, offset = store.changes(offset)
+        behind |= dict.fromkeys(changed)
+        try:
+            mirror = mirror or Mirror(store, uri)
+            for run in list(behind):
+                if hurried.is_set():
+                    break
+                mirror.sync(run)
+                del behind[run]
+            if last:
+                mirror.close(complete=not behind)
+                return not behind
+            pause = POLL_SECONDS
+        except Exception:
+            _log.exception("Logging to MLflow failed, with %d runs waiting", len(behind))
+            pause = min(2 * pause, MAX_PAUSE_SECONDS)
+            attempts -= last
+        released.wait(pause)
+    return False
+
+
+def main() -> int:
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    released, hurried = threading.Event(), threading.Event()
+
+    def watch_lifeline() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        released.set()
+
+    def hurry() -> None:
+        hurried.set()
+        released.set()
+
+    # From a thread, since a handler could interrupt this one while it holds an event's lock.
+    signal.signal(signal.SIGTERM, lambda *_: threading.Thread(target=hurry).start())
+    threading.Thread(target=watch_lifeline, daemon=True).start()
+    return 0 if follow(Store(Path(sys.argv[1])), os.environ[URI_VARIABLE], released, hurried) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

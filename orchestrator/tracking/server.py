@@ -1,0 +1,57 @@
+"""Serve MLflow's own interface for an output folder, on loopback."""
+
+from __future__ import annotations
+
+import os
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from dctmpc import InputError
+from orchestrator.children import start_child
+from orchestrator.signals import StopSignals
+from orchestrator.store import Store
+from orchestrator.tracking.uri import OFFLINE, OWN_URI
+
+HOST = "127.0.0.1"
+DEFAULT_PORT = 5000
+
+
+def serve_ui(store: Store, port: int | None, announce: Callable[[str], None]) -> bool:
+    """Serve until a signal comes, and return True; or False if the server stops. `announce` gets the address."""
+    if uri := store.manifest().tracking_uri:
+        remedy = "Open that address." if uri.startswith("http") else f"Run: mlflow ui --backend-store-uri {uri}"
+        raise InputError(f"{store.folder}: this campaign was logged to {uri}, not to its own folder. {remedy}")
+    if not store.mlflow_file.exists():
+        raise InputError(f"{store.folder}: has no mlflow.db. See {store.log_file} for the cause.")
+    port = _choose_port(port)
+    arguments = ["--backend-store-uri", OWN_URI, "--host", HOST, "--port", str(port), "--workers", "1"]
+    with StopSignals() as signals:
+        server = start_child(["-m", "mlflow", "server", *arguments], OFFLINE, store.log_file, cwd=store.folder)
+        try:
+            announced = False
+            while server.poll() is None and not signals.received:
+                if not announced and (announced := _listening(port)):
+                    announce(f"http://{HOST}:{port}")
+                time.sleep(0.2)
+        finally:
+            for number in (signal.SIGTERM, signal.SIGKILL):
+                with suppress(ProcessLookupError, PermissionError, subprocess.TimeoutExpired):
+                    os.killpg(server.pid, number)  # the group holds only the server and its own workers
+                    server.wait(10)
+        return bool(signals.received)
+
+
+def _choose_port(wanted: int | None) -> int:
+    for port in (DEFAULT_PORT, 0) if wanted is None else (wanted,):
+        with suppress(OSError), socket.create_server((HOST, port)) as probe:
+            return int(probe.getsockname()[1])
+    raise InputError(f"--port {wanted}: is in use or not allowed. Choose another, or leave the option out.")
+
+
+def _listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) == 0

@@ -1,0 +1,29 @@
+"""One reactor: its plant, the measure-decide-actuate loop, and the Ray actor around them."""
+
+from workers.actor import SINGLE_THREAD, ReactorActor, spawn_actor
+from workers.plant import Actuation, Plant, Reading
+from workers.reactor import CHECKPOINT_FORMAT, Chunk, Reactor
+from workers.records import Row, plan_columns, step_columns
+from workers.simulated import SimulatedPlant
+from workers.spec import NoiseSettings, ReactorSettings, ReactorSpec, RecordSettings, SimulatedPlantSettings
+
+__all__ = [
+    "CHECKPOINT_FORMAT",
+    "SINGLE_THREAD",
+    "Actuation",
+    "Chunk",
+    "NoiseSettings",
+    "Plant",
+    "Reactor",
+    "ReactorActor",
+    "ReactorSettings",
+    "ReactorSpec",
+    "Reading",
+    "RecordSettings",
+    "Row",
+    "SimulatedPlant",
+    "SimulatedPlantSettings",
+    "plan_columns",
+    "spawn_actor",
+    "step_columns",
+]

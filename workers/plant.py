@@ -1,0 +1,46 @@
+"""The interface between the control loop and a reactor, simulated or real."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The controller gets `measurement` alone, with NaN for a missing value. `state` is the truth, if known."""
+
+    measurement: Vector
+    state: Vector | None = None
+
+
+@dataclass(frozen=True)
+class Actuation:
+    """The input that the plant really applied, and the disturbance that followed it, if known."""
+
+    input: Vector
+    disturbance: Vector | None = None
+
+
+class Plant(Protocol):
+    """At each step the loop calls `measure` and then `apply`. After the last it calls `measure` once more."""
+
+    def measure(self, step: int) -> Reading:
+        """Sample the reactor at the start of `step`."""
+
+    def apply(self, step: int, value: Vector) -> Actuation:
+        """Hold the input `value` until the next step."""
+
+    def dump(self) -> dict[str, Any]:
+        """What another instance needs to carry on from here, as JSON-able data."""
+
+    def load(self, saved: dict[str, Any]) -> None:
+        """Carry on from what `dump` returned."""
+
+    def close(self) -> None:
+        """Let go of the reactor. Called once, whether the run finished or failed."""

@@ -1,0 +1,100 @@
+"""The rows that a run leaves behind, as plain data under the result store's column names."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dctmpc import Decision, Plan, Process
+from workers.plant import Actuation, Reading
+
+Row = dict[str, Any]  # a column that a row leaves out is null
+
+
+def step_columns(process: Process) -> dict[str, type]:
+    """The columns of a trajectory and their types, which are the same for every controller."""
+    states, inputs, parameters = process.state_names, process.input_names, process.parameter_names
+    return {
+        "step": int,
+        "time": float,
+        "timestamp": int,
+        **_numbers(states, "x", "y"),
+        **_numbers(inputs, "u", "dither"),
+        **_numbers(states, "w"),
+        "status": str,
+        "contradiction": bool,
+        "falsified": bool,
+        "note": str,
+        **_numbers(states, "next_lo", "next_hi"),
+        **_numbers(parameters, "estimate", "lo", "hi"),
+        "iterations": int,
+        "rounds": int,
+        "solve_seconds": float,
+    }
+
+
+def plan_columns(process: Process) -> dict[str, type]:
+    states, inputs = process.state_names, process.input_names
+    gains = _numbers(states, *(f"gain.{name}" for name in inputs))
+    reference = _numbers(states, "x") | _numbers(inputs, "u")
+    return {"step": int, "k": int, **reference, **gains, **_numbers(states, "lo", "hi")}
+
+
+def reading_row(process: Process, step: int, reading: Reading) -> Row:
+    return {
+        "step": step,
+        "time": float(step * process.sample_time),
+        "timestamp": time.time_ns() // 1_000_000,
+        **_named("x", process.state_names, reading.measurement if reading.state is None else reading.state),
+        **_named("y", process.state_names, reading.measurement),
+    }
+
+
+def decision_row(process: Process, decision: Decision, seconds: float) -> Row:
+    return {
+        **_named("u", process.input_names, decision.input),
+        **_named("dither", process.input_names, decision.dither),
+        "status": str(decision.status),
+        "contradiction": bool(decision.contradiction),
+        "falsified": bool(decision.falsified),
+        "note": decision.note,
+        **_named("next_lo", process.state_names, decision.next_lo),
+        **_named("next_hi", process.state_names, decision.next_hi),
+        **_named("estimate", process.parameter_names, decision.estimate),
+        **_named("lo", process.parameter_names, decision.lo),
+        **_named("hi", process.parameter_names, decision.hi),
+        "iterations": int(decision.iterations),
+        "rounds": int(decision.rounds),
+        "solve_seconds": seconds,
+    }
+
+
+def actuation_row(process: Process, actuation: Actuation) -> Row:
+    return _named("u", process.input_names, actuation.input) | _named("w", process.state_names, actuation.disturbance)
+
+
+def plan_rows(process: Process, step: int, plan: Plan) -> list[Row]:
+    states, rows = process.state_names, []
+    for k in range(len(plan.states)):
+        row: Row = {"step": step, "k": k, **_named("x", states, plan.states[k])}
+        row |= _named("lo", states, plan.lo[k]) | _named("hi", states, plan.hi[k])
+        if k < len(plan.inputs):
+            row |= _named("u", process.input_names, plan.inputs[k])
+            for name, gain in zip(process.input_names, plan.gains[k], strict=True):
+                row |= _named(f"gain.{name}", states, gain)
+        rows.append(row)
+    return rows
+
+
+def _numbers(names: Sequence[str], *prefixes: str) -> dict[str, type]:
+    return {f"{prefix}.{name}": float for prefix in prefixes for name in names}
+
+
+def _named(prefix: str, names: Sequence[str], values: ArrayLike | None) -> Row:
+    if values is None:
+        return {}
+    return {f"{prefix}.{name}": value for name, value in zip(names, np.asarray(values, float).tolist(), strict=True)}
