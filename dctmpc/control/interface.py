@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
+import numpy as np
+
 from dctmpc.arrays import Array
+from dctmpc.errors import InputError
 
 Status = Literal["certified", "fallback", "recovery", "unguarded"]
 
@@ -56,3 +59,12 @@ class Controller(Protocol):
 
     def load(self, data: dict[str, Any]) -> Any:
         """The state that `dump` stored."""
+
+
+def checked_measurement(measurement: Array, names: tuple[str, ...]) -> Array:
+    """A copy as floats, with NaN for each missing sample."""
+    values = np.array(measurement, float).ravel()
+    if len(values) != len(names):
+        raise InputError(f"A measurement has {len(values)} values. Give one for each of {', '.join(names)}.")
+    values[np.isinf(values)] = np.nan
+    return values

@@ -8,7 +8,9 @@ import numpy as np
 
 from dctmpc.arrays import Array
 from dctmpc.process.definition import Process
-from dctmpc.process.stepmap import ParameterScale, StepMap
+from dctmpc.process.scale import ParameterScale
+from dctmpc.process.stepmap import symbolic_step
+from dctmpc.process.substeps import choose_substeps
 from dctmpc.uncertainty import by_name
 
 
@@ -28,8 +30,8 @@ class Optimum:
 class OptimalControl:
     """A multiple-shooting problem of fixed length, in variables scaled by their ranges."""
 
-    def __init__(self, step: StepMap, length: int, *, penalise_moves: bool, summed: bool = False) -> None:
-        process = self._process = step.process
+    def __init__(self, process: Process, substeps: int, length: int, *, penalise_moves: bool) -> None:
+        self._process = process
         nx, nu = len(process.states), len(process.inputs)
         self._bounds = np.hstack([process.input_bounds, process.state_bounds])
         lo, span = self._bounds[0], self._bounds[1] - self._bounds[0]
@@ -41,7 +43,7 @@ class OptimalControl:
         weights = ca.MX.sym("weights", 1, length)
 
         points = ca.vertcat(ca.horzcat(first, x[:, :-1]), u, ca.repmat(theta, 1, length))
-        defects = ca.diag(1 / span[nu:]) @ (step.function.map(length)(points) + w - x)
+        defects = ca.diag(1 / span[nu:]) @ (symbolic_step(process, substeps).map(length)(points) + w - x)
         goal, row = process.objective, process.state_names.index
         if goal.maximize:
             cost = -ca.dot(weights, x[row(goal.maximize), :])
@@ -58,7 +60,7 @@ class OptimalControl:
             {"x": ca.vec(scaled), "p": data, "f": cost, "g": ca.vec(defects)},
             {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": options},
         )
-        self._length, self._summed = length, summed
+        self._length = length
 
     def solve(
         self,
@@ -69,13 +71,17 @@ class OptimalControl:
         steps: int | None = None,
         disturbances: Array | None = None,
         backoff: float = 0.0,
+        summed: bool = False,
     ) -> Optimum:
-        """Optimise `steps` steps from `guess.states[0]`, keeping `backoff` of each state's range from its bounds."""
+        """Optimise `steps` steps from `guess.states[0]`, keeping `backoff` of each state's range from its bounds.
+
+        A maximised state counts at the last step, or at every step if `summed`.
+        """
         nu, length = len(last_input), self._length
         steps = length if steps is None else steps
         lo, span = self._bounds[0], self._bounds[1] - self._bounds[0]
         counted = np.arange(length) < steps
-        weights = counted if self._summed else steps * (np.arange(length) == steps - 1)
+        weights = counted if summed else steps * (np.arange(length) == steps - 1)
         w = np.zeros_like(guess.states[1:]) if disturbances is None else disturbances
         start = (np.hstack([guess.inputs, guess.states[1:]]) - lo) / span
         # A state that starts on a bound, such as a product at 0, cannot keep clear of it.
@@ -108,5 +114,5 @@ def optimum(
     """The best batch for someone who knows the parameters and every disturbance. IPOPT's optimum is local."""
     named = {item.name: item.nominal for item in process.parameters} | dict(parameters or {})
     theta = ParameterScale(process).theta(by_name(named, process.parameter_names))
-    problem = OptimalControl(StepMap(process, 8), process.steps, penalise_moves=False)
+    problem = OptimalControl(process, choose_substeps(process)[0], process.steps, penalise_moves=False)
     return problem.solve(resting_guess(process, process.steps), process.rest_input, theta, disturbances=disturbances)

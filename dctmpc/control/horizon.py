@@ -1,0 +1,81 @@
+"""What depends only on where in the batch a plan starts: its length, limits, free moves and cost weights."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.process.definition import Process
+from dctmpc.settings import MAX_HORIZON, TerminalSettings
+from dctmpc.tube.problem import SIGN
+from dctmpc.uncertainty import by_name
+
+
+class Window(NamedTuple):
+    """Fields as in `Problem`. Costs are scaled to be of order 1."""
+
+    limits: Array
+    basis: Array
+    linear_cost: Array
+    square_cost: Array
+    target: Array
+    move_weight: Array
+
+
+class Horizon:
+    def __init__(self, process: Process, horizon: int, terminal: TerminalSettings) -> None:
+        self._process, self._horizon, self._terminal = process, horizon, terminal
+        self.bounds = np.hstack([process.state_bounds, process.input_bounds])
+        self.span = self.bounds[1] - self.bounds[0]
+        self._penalty = by_name(process.objective.move_penalty, process.input_names)
+
+    def length(self, step: int) -> int:
+        """A `batch` plan runs to the end. Any plan shrinks as the batch ends, and is one step long after that."""
+        most = MAX_HORIZON if self._terminal.kind == "batch" else self._horizon
+        return max(1, min(most, self._process.steps - step))
+
+    def window(self, step: int, length: int, free: int | None = None) -> Window:
+        """The first `free` steps, by default the horizon, have moves of their own."""
+        process, terminal = self._process, self._terminal
+        nx, left, index = len(process.states), process.steps - step - length, process.state_names.index
+        limits = np.tile(SIGN * self.bounds, (length, 1, 1))
+        ending = left > 0 and length == self.length(step)
+        if ending:
+            for name, bounds in terminal.bounds.items():
+                last = limits[-terminal.steps :, :, index(name)]
+                np.minimum(last, SIGN[:, 0] * bounds, out=last)
+            for name, rate in terminal.reserve.items():
+                limits[-1, int(rate > 0), index(name)] -= abs(rate) * left * process.sample_time
+        frozen = min(terminal.steps, length - 1) if ending and terminal.frozen else 0
+        shapes = _move_shapes(length, free or self._horizon, terminal.tail_moves, frozen)
+        basis = (shapes[:, None, :, None] * np.diag(self.span[nx:])[:, None, :]).reshape(length, len(self._penalty), -1)
+
+        linear, square, target = np.zeros((3, *limits.shape))
+        if name := process.objective.maximize or "":
+            # The last value is what counts. A plan that cannot see it takes the sum over its steps instead.
+            scale = 1 / (self.span[index(name)] * self._horizon)
+            if left > 0:
+                linear[:, 0, index(name)] = scale * self._horizon / length
+            else:
+                linear[-1, 0, index(name)] = scale * self._horizon
+        else:
+            goals = process.objective.track.items()
+            scale = 1 / sum(self._horizon * goal.weight * (0.1 * self.span[index(name)]) ** 2 for name, goal in goals)
+            for name, goal in goals:
+                square[:, :, index(name)], target[:, :, index(name)] = scale * goal.weight, SIGN[:, 0] * goal.target
+        return Window(limits, basis, linear, square, target, np.sqrt(scale * self._penalty))
+
+
+@lru_cache(maxsize=1024)
+def _move_shapes(length: int, free: int, tail_moves: int, frozen: int) -> Array:
+    """One column a move: single steps first, then hat functions spread evenly over the tail."""
+    moving = length - frozen
+    if moving <= free + tail_moves:
+        return np.eye(length, moving)
+    knots = np.linspace(free, moving - 1, tail_moves).round()
+    shapes = np.eye(length, free + tail_moves)
+    shapes[free:] = 0
+    for j, corner in enumerate(np.eye(tail_moves)):
+        shapes[free:moving, free + j] = np.interp(np.arange(free, moving), knots, corner)
+    return shapes

@@ -1,0 +1,114 @@
+"""Turns each sample into bounds on the state and on θ, and deals with samples that are missing or impossible."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.control.planner import Planner
+from dctmpc.estimation.estimator import Belief, Estimator
+from dctmpc.model.dcmodel import DCModel
+from dctmpc.process.scale import ParameterScale
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What is known after a sample. Boxes hold their lower corner in row 0 and their upper one in row 1."""
+
+    section: Array  # holds the state, cut to the state bounds
+    inside: bool  # whether that cut lost nothing, so that the model is valid at the true state
+    belief: Belief
+    # For when the next sample contradicts this one, and either may be the wild one:
+    doubted_section: Array  # holds the state whether or not this sample is right
+    doubted_supports: Array  # Θ without this sample
+    contradiction: bool = False
+    strikes: int = 0  # contradictions since the last long run of good samples
+    good: int = 0  # good samples in a row
+    falsified: bool = False
+
+
+class Observer:
+    def __init__(self, planner: Planner, model: DCModel, known: Array | None) -> None:
+        """`known` holds the true θ, for a controller that is told it."""
+        process, settings = planner.process, planner.settings
+        self._planner, self._bounds, self._noise = planner, process.state_bounds, planner.noise
+        self._estimator = Estimator(model, planner.map, settings.estimator, planner.disturbance + planner.noise)
+        self.polytope = self._estimator.polytope
+        self._learning, self._patience = settings.kind == "adaptive", settings.estimator.patience
+        theta = ParameterScale(process).theta(process.nominal_parameters) if known is None else np.clip(known, -1, 1)
+        self._prior = self._estimator.start(theta, self.polytope.prior if known is None else self.polytope.normals @ theta)
+        self._unmodelled = known is not None and bool((np.abs(known) > 1 + 1e-9).any())
+
+    def first(self, measurement: Array) -> Knowledge:
+        """A state with no first sample is taken to start where the process says."""
+        sample = self._around(np.where(np.isnan(measurement), self._planner.process.initial_state, measurement))
+        inside = bool((sample[0] <= self._bounds[1]).all() and (sample[1] >= self._bounds[0]).all())
+        section = self._cut(sample)
+        return Knowledge(section, inside, self._prior, section, self._prior.supports, falsified=self._unmodelled)
+
+    def next(self, last: Knowledge, applied: Array, promised: Array, measurement: Array) -> Knowledge:
+        """`promised` is the box that the last step predicted. A NaN in `measurement` is a missing sample."""
+        sample = self._around(measurement)
+        missing = np.isnan(measurement)
+        if last.falsified or not last.inside:
+            # The prediction cannot be trusted, and serves only in place of missing samples.
+            section = np.where(missing, promised, sample)
+            inside = self._holds(section) and not missing.any()
+            section = self._cut(section)
+            belief = self._estimator.start(last.belief.estimate, last.belief.supports)
+            return replace(last, section=section, inside=inside, belief=belief, doubted_section=section, contradiction=False)
+
+        section = np.array([np.fmax(sample[0], promised[0]), np.fmin(sample[1], promised[1])])
+        belief: Belief | None = last.belief if (section[0] <= section[1]).all() else None
+        if belief and self._learning and not missing.all():
+            belief = self._estimator.update(belief, last.section, applied, measurement)
+        if belief is None:
+            return self._contradicted(last, applied, promised, sample)
+        good = last.good + (not missing.all())
+        return Knowledge(
+            section=self._cut(section),
+            inside=self._holds(section),
+            belief=belief,
+            doubted_section=self._cut(promised),
+            doubted_supports=last.doubted_supports if missing.all() else last.belief.supports,
+            strikes=last.strikes if good < self._patience else 0,
+            good=good,
+        )
+
+    def _contradicted(self, last: Knowledge, applied: Array, promised: Array, sample: Array) -> Knowledge:
+        """Trust neither this sample nor the one before. If that was tried already, forget all that was learned."""
+        supports = self._prior.supports if last.strikes else last.doubted_supports
+        belief = self._estimator.start(last.belief.estimate, supports)
+        strikes = last.strikes + 1
+        falsified = strikes >= self._patience
+        if falsified:
+            section = np.where(np.isnan(sample), promised, sample)
+        else:
+            section = self._planner.successors(last.doubted_section, applied, self.polytope.vertices(supports))
+            # The last step's promise stands if that step was sound, and says nothing otherwise.
+            section = _hull(section, promised)
+        return Knowledge(
+            section=self._cut(section),
+            inside=self._holds(section),
+            belief=belief,
+            doubted_section=self._cut(_hull(section, sample)),
+            doubted_supports=supports,
+            contradiction=True,
+            strikes=strikes,
+            falsified=falsified,
+        )
+
+    def _around(self, measurement: Array) -> Array:
+        return np.array([measurement - self._noise, measurement + self._noise])
+
+    def _holds(self, box: Array) -> bool:
+        return bool((box[0] >= self._bounds[0]).all() and (box[1] <= self._bounds[1]).all())
+
+    def _cut(self, box: Array) -> Array:
+        """A bound that is not a number says nothing, and so becomes the state's own."""
+        cut = np.minimum(np.maximum(box, self._bounds[0]), self._bounds[1])
+        return np.where(np.isnan(cut), self._bounds, cut)
+
+
+def _hull(first: Array, second: Array) -> Array:
+    return np.array([np.fmin(first[0], second[0]), np.fmax(first[1], second[1])])

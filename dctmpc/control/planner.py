@@ -1,0 +1,212 @@
+"""Successive linearisation: roll out, choose gains, build the tube, solve, and repeat about the new plan."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.control.horizon import Horizon
+from dctmpc.control.interface import Plan
+from dctmpc.model.dcmodel import DCModel
+from dctmpc.process.definition import Process
+from dctmpc.process.scale import domain
+from dctmpc.process.stepmap import dependence, step_map, step_tangents
+from dctmpc.settings import ControllerSettings, GainSettings, TerminalSettings
+from dctmpc.solvers.fast import FastSolver
+from dctmpc.solvers.interface import Point, Solver, evaluate
+from dctmpc.tube.linearise import Lineariser
+from dctmpc.tube.nominal import lqr_gains, response, roll_out
+from dctmpc.tube.problem import Problem, Solution
+from dctmpc.tube.shape import TubeShape
+from dctmpc.uncertainty import Uncertainty, by_name
+
+_MARGIN = 5e-5  # of each range
+_BLOWN_UP = 2.0  # a section this many ranges wide tells the solver nothing
+_DITHER_HALVINGS = 4
+
+
+class Guess(NamedTuple):
+    """A feedback law to roll out, and the multipliers that went with it. One row a step."""
+
+    states: Array
+    inputs: Array
+    gains: Array
+    duals: Array
+
+    def rows(self, first: int, count: int) -> "Guess":
+        """The last row repeats where the guess is too short."""
+        chosen = np.minimum(np.arange(first, first + count), len(self.inputs) - 1)
+        return Guess(*(part[chosen] for part in self))
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The choices that `design_controller` made. `terminal.kind` is never `auto` here."""
+
+    gains: GainSettings
+    terminal: TerminalSettings
+    scale: Array  # the simplices' relative size in each state
+    guess: Guess  # for step 0
+
+
+class Situation(NamedTuple):
+    """What is known when a step is planned."""
+
+    step: int
+    first: Array  # lower and upper bounds on the state
+    vertices: Array  # of Θ
+    estimate: Array
+    last_input: Array
+
+
+@dataclass(frozen=True)
+class Attempt:
+    problem: Problem
+    solution: Solution
+    plan: Plan
+    guess: Guess
+    complete: bool  # False if the tube blew up, so that only the steps before were planned
+    iterations: int = 1
+    rounds: int = 0
+
+    @property
+    def certified(self) -> bool:
+        return self.complete and self.solution.certified
+
+
+class Planner:
+    def __init__(
+        self, process: Process, settings: ControllerSettings, model: DCModel, uncertainty: Uncertainty, tuning: Tuning
+    ) -> None:
+        names, ny = process.state_names, len(process.states) + len(process.inputs)
+        self.process, self.settings, self.tuning = process, settings, tuning
+        self.horizon = Horizon(process, settings.horizon, tuning.terminal)
+        self.map, self._box = step_map(process, model.substeps), domain(process)
+        self.disturbance, self.noise = by_name(uncertainty.disturbance, names), by_name(uncertainty.measurement, names)
+        self._every = by_name(uncertainty.every, names, 1)
+        self._q, self._r = by_name(tuning.gains.states, names), by_name(tuning.gains.inputs, process.input_names)
+        shape = TubeShape(settings.groups(process), tuning.scale, dependence(process)[:, :ny])
+        local = settings.error_bound == "local"
+        self._lineariser = Lineariser(model, shape, self.disturbance, self.noise, local=local)
+        self.solver: Solver = FastSolver(settings.iterations.rounds, settings.iterations.tolerance)
+        if settings.solver == "cvxpy":
+            from dctmpc.solvers.reference import solve_with_cvxpy  # noqa: PLC0415 - the fast path never loads CVXPY
+
+            self.solver = solve_with_cvxpy
+
+    def plan(self, situation: Situation, guess: Guess, iterations: int, free: int | None = None) -> Attempt:
+        """Iterate until the cost settles, at most `iterations` times, plus the retries if nothing is certified."""
+        limits, rounds = self.settings.iterations, 0
+        best = attempt = None
+        for count in range(1, iterations + limits.retries + 1):
+            previous, attempt = attempt, self.iterate(situation, guess, free)
+            guess, rounds = attempt.guess, rounds + attempt.solution.rounds
+            if best is None or _rank(attempt) < _rank(best):
+                best = attempt
+            if (best.certified and count >= iterations) or (previous and _settled(previous, attempt, limits.tolerance)):
+                break
+        assert best is not None
+        return replace(best, iterations=count, rounds=rounds)
+
+    def iterate(self, situation: Situation, guess: Guess, free: int | None = None) -> Attempt:
+        guess = guess.rows(0, self.horizon.length(situation.step))
+        problem, start = self.problem(situation, guess, free)
+        solution = self.solver(problem, start, guess.duals[: len(problem.limits)])
+        return self._attempt(problem, solution, guess)
+
+    def problem(self, situation: Situation, guess: Guess, free: int | None = None) -> tuple[Problem, Point]:
+        """The convex problem about the rollout of `guess`, and its forward pass at c = 0."""
+        span, nx = self.horizon.span, len(self.noise)
+        points = roll_out(self.map, situation.first.mean(axis=0), situation.estimate, guess[:3], self._box)
+        values, jacobians = step_tangents(self.map, points)
+        measured = (situation.step + np.arange(len(points)))[:, None] % self._every == 0
+        measured[0] = False  # the first input is one number
+        finite = jacobians if np.isfinite(jacobians).all() else np.nan_to_num(jacobians, nan=0, posinf=0, neginf=0)
+        gains = lqr_gains(finite, self._q, self._r, measured)
+
+        length = len(points)
+        while True:
+            exact = values[:length], jacobians[:length]
+            tube, passed = self._lineariser.tube(
+                points[:length], exact, gains[:length], situation.first, situation.vertices
+            )
+            sane = (passed[0].sum(axis=1)[:, :nx] < _BLOWN_UP * span[:nx]).all(axis=1)
+            if length == 1 or sane.all():
+                break
+            length = max(1, int(sane.argmin()))
+
+        window = self.horizon.window(situation.step, length, free)
+        inputs = tube.stages.nominal[:, nx:]
+        # Moves are charged on the nominal input, with the feedback's share to first order. That keeps the cost
+        # quadratic in v, and makes it the true move penalty at a fixed point of the iteration.
+        moved, authority = response(finite, tube.stages.gains, window.basis)
+        moved[1:] -= moved[:-1].copy()
+        # A state that the moves barely reach may sit close to its limit for good, so its margin is smaller.
+        margin = np.tile(_MARGIN * span, (length, 2, 1))
+        margin[:, :, :nx] *= np.minimum(100 * authority / span[:nx], 1)[:, None]
+        margin[0, :, nx:] = 0
+        size = window.basis.shape[2]
+        lower, upper = np.full(size, -2.0), np.full(size, 2.0)
+        lower[: len(self._r)], upper[: len(self._r)] = (self.horizon.bounds[:, nx:] - inputs[0]) / span[nx:]
+        problem = Problem(
+            tube=tube,
+            limits=window.limits,
+            margin=margin,
+            span=span,
+            basis=window.basis,
+            linear_cost=window.linear_cost,
+            square_cost=window.square_cost,
+            target=window.target,
+            moves=(window.move_weight[:, None] * moved).reshape(-1, size),
+            move_offset=(window.move_weight * (inputs - np.vstack([situation.last_input, inputs[:-1]]))).ravel(),
+            lower=lower,
+            upper=upper,
+        )
+        return problem, evaluate(problem, np.zeros(size), passed)
+
+    def dithered(self, attempt: Attempt, draw: Array) -> Attempt:
+        """Add the draw to the first input and plan the later moves again, halving it until the plan is certified."""
+        bounds, chosen, rounds = self.process.input_bounds, attempt.plan.inputs[0], attempt.rounds
+        draw = np.clip(chosen + draw, *bounds) - chosen
+        for halvings in range(_DITHER_HALVINGS + 1 if draw.any() else 0):
+            problem = attempt.problem.holding_first(attempt.solution.moves[0] + draw / 2**halvings)
+            solution = self.solver(problem, evaluate(problem, attempt.solution.v), attempt.solution.duals)
+            rounds += solution.rounds
+            if solution.certified:
+                return replace(self._attempt(problem, solution, attempt.guess), iterations=attempt.iterations, rounds=rounds)
+        return replace(attempt, rounds=rounds)
+
+    def successors(self, section: Array, applied: Array, vertices: Array) -> Array:
+        """Bounds on the next state, from anywhere in the box `section`."""
+        point = np.concatenate([section.mean(axis=0), applied, vertices.mean(axis=0)])[None]
+        gains = np.zeros((1, len(applied), len(self.noise)))
+        _, (reach, _, _) = self._lineariser.tube(point, step_tangents(self.map, point), gains, section, vertices)
+        return np.array([-reach[0, 0], reach[0, 1]])[:, : len(self.noise)]
+
+    def _attempt(self, problem: Problem, solution: Solution, guess: Guess) -> Attempt:
+        stages, first, reach = problem.tube.stages, problem.tube.first, solution.reach
+        length, nx = len(reach), first.shape[1]
+        inputs = stages.nominal[:, nx:] + solution.moves
+        inputs[0] = np.clip(inputs[0], *self.process.input_bounds)
+        lo, hi = np.vstack([first[0], -reach[:, 0, :nx]]), np.vstack([first[1], reach[:, 1, :nx]])
+        states = np.vstack([stages.nominal[:, :nx], stages.linear[-1, :, 0, 0]])
+        # The multipliers of a relaxed problem reflect its penalty, and would mislead the next one.
+        new = Guess(states[:-1], inputs, stages.gains, solution.duals * solution.certified)
+        complete = length == len(guess.inputs)
+        if not complete:
+            new = Guess(*(np.concatenate([head, old[length:]]) for head, old in zip(new, guess, strict=True)))
+        return Attempt(problem, solution, Plan(states, inputs, stages.gains, lo, hi), new, complete)
+
+
+def _rank(attempt: Attempt) -> tuple[int, float, float]:
+    """Longer plans first, then certified ones by cost, then the others by their violation."""
+    solution = attempt.solution
+    return -len(solution.reach), max(solution.excess, 0), solution.cost
+
+
+def _settled(previous: Attempt, attempt: Attempt, tolerance: float) -> bool:
+    old, new = previous.solution, attempt.solution
+    if previous.certified and attempt.certified:
+        return abs(old.cost - new.cost) <= tolerance * (abs(new.cost) + 1e-3)
+    return len(old.reach) == len(new.reach) and abs(old.excess - new.excess) <= 0.02 * new.excess

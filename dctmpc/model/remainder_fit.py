@@ -1,0 +1,141 @@
+"""Fitting the local error bound of `remainder.py` to sampled pairs of an anchor and a point."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linprog
+
+from dctmpc.arrays import Array
+from dctmpc.model.network import Network
+from dctmpc.model.remainder import Remainder, leaves, unexplained
+from dctmpc.process.sampling import draw, jitter
+from dctmpc.process.stepmap import StepMap, step_tangents, step_values
+
+_LEAVES, _SMALLEST_LEAF = 24, 1 / 80
+_SEARCHES = 6
+# Where the gap covers nearly every sample, D would rest on a few rare ones. So D also has to cover this share of
+# the map's whole departure from its tangent, which every sample shows.
+_ALWAYS_COVERED = 0.25
+
+
+class Pairs(NamedTuple):
+    anchors: Array
+    points: Array
+    values: Array  # Φ at the anchors
+    excess: Array  # by (pair, state, side)
+
+
+def evaluate_pairs(network: Network, step: StepMap, anchors: Array, points: Array, share: float = 0.0) -> Pairs:
+    """Anchors without a finite Jacobian are dropped: the tube never uses the local bound at one."""
+    values, jacobians = step_tangents(step, anchors)
+    with np.errstate(invalid="ignore"):
+        beyond = step_values(step, points) - values - np.einsum("niz,nz->ni", jacobians, points - anchors)
+    kept = np.isfinite(beyond).all(axis=1)
+    excess = unexplained(network, anchors[kept], points[kept], beyond[kept])
+    rounding = 1e-12 * np.abs(values).max(axis=0)
+    excess = np.maximum(excess, share * np.abs(beyond[kept, :, None])) - rounding[:, None]
+    return Pairs(anchors[kept], points[kept], values[kept], excess)
+
+
+def draw_pairs(rng: np.random.Generator, box: Array, count: int) -> tuple[Array, Array]:
+    """Pairs at all distances, that differ in one coordinate, in a few or in all."""
+    anchors = draw(rng, box, count)
+    moved = rng.random(anchors.shape) < rng.choice([0, 0.3, 0.6, 1], (count, 1))
+    moved[np.arange(count), rng.integers(box.shape[1], size=count)] = True
+    reach = 10 ** (rng.uniform(-2, 0, (count, 1)) - rng.uniform(0, 1, anchors.shape) ** 2)
+    reach[rng.random(count) < 0.1] = 1
+    return anchors, anchors + moved * reach * (draw(rng, box, count) - anchors)
+
+
+def fit_remainder(
+    rng: np.random.Generator, network: Network, step: StepMap, box: Array, depends: Array, count: int
+) -> Remainder:
+    """Grow the trees on a sample, then search near each leaf's tightest pairs for worse ones. No margin yet."""
+    nx, nz = depends.shape
+    span, ny = box[1] - box[0], network.inputs.shape[2]
+    # D is made smallest at a typical distance from the anchor, which is larger in θ than in y.
+    typical = span * np.where(np.arange(nz) < ny, 1, 3)
+    pairs = evaluate_pairs(network, step, *draw_pairs(rng, box, count), _ALWAYS_COVERED)
+    nodes = 2 * _LEAVES - 1
+    remainder = Remainder(
+        np.zeros((nx, nodes), np.int64), np.zeros((nx, nodes)), np.full((nx, nodes), -1), np.zeros((nx, nodes, 2, nz))
+    )
+
+    def squares(i: int) -> Array:
+        return 0.5 * ((pairs.points - pairs.anchors) / typical)[:, depends[i]] ** 2
+
+    for i in range(nx):
+        need = np.maximum(pairs.excess[:, i].max(axis=1), 0) / (squares(i).sum(axis=1) + 1e-30)
+        _grow(remainder, i, np.hstack([pairs.anchors, pairs.values]), need)
+
+    for search in range(_SEARCHES + 1):
+        found = leaves(remainder, pairs.anchors, pairs.values)
+        tight = np.zeros(len(found), bool)
+        for i in range(nx):
+            rows = squares(i)
+            for node, side in ((node, side) for node in np.unique(found[:, i]) for side in (0, 1)):
+                inside = np.flatnonzero((found[:, i] == node) & (pairs.excess[:, i, side] > 0) & rows.any(axis=1))
+                if len(inside):
+                    scaled = rows[inside] / pairs.excess[inside, i, side, None]
+                    start = (remainder.curvature[i, node, side] * typical**2)[depends[i]]
+                    cover = _cover(scaled, start, exact=search in (0, _SEARCHES // 2))
+                    remainder.curvature[i, node, side, depends[i]] = cover / typical[depends[i]] ** 2
+                    tight[inside[np.argsort(scaled @ cover)[:12]]] = True
+        if search < _SEARCHES and tight.any():
+            seeds = rng.choice(np.flatnonzero(tight), count // 8)
+            anchors = jitter(rng, box, pairs.anchors[seeds], 0.2)
+            stretch = np.exp(rng.normal(0, 0.5, anchors.shape)) * (rng.random(anchors.shape) > 0.05)
+            points = np.clip(anchors + (pairs.points[seeds] - pairs.anchors[seeds]) * stretch, *box)
+            more = evaluate_pairs(network, step, anchors, points, _ALWAYS_COVERED)
+            pairs = Pairs(*(np.concatenate(both) for both in zip(pairs, more, strict=True)))
+    return remainder
+
+
+def _cover(rows: Array, start: Array, *, exact: bool) -> Array:
+    """A small d ≥ 0 with rows @ d ≥ 1: the least in sum if `exact`, and otherwise a multiple of `start`."""
+    unit = 1 / rows.sum(axis=1).min()  # this much in every entry is enough
+    d = start / unit if start.any() else np.ones(rows.shape[1])
+    rows, used = rows * unit, np.zeros(len(rows), bool)
+    for _ in range(6 if exact else 0):
+        used[np.argsort(rows @ d)[:60]] = True
+        norms = rows[used].max(axis=1)
+        solution = linprog(np.ones(len(d)), -rows[used] / norms[:, None], -1 / norms)
+        if not solution.success:
+            break
+        d = np.maximum(solution.x, 0)
+        if (rows @ d).min() > 0.97:
+            break
+    d = d + (2e-3 * d.sum() if exact else 0)  # no direction is taken to be free of error
+    return unit * d / (rows @ d).min()
+
+
+def _grow(remainder: Remainder, i: int, features: Array, need: Array) -> None:
+    """Split leaves so as to lower the mean logarithm of the largest `need` in a sample's leaf."""
+    if not need.any():
+        return
+    logs = np.log(need + 1e-4 * need.max())
+    smallest = int(_SMALLEST_LEAF * len(need))
+
+    def best_split(members: Array) -> tuple[float, int, float]:
+        best, count = (0.0, 0, 0.0), len(members)
+        for feature in range(features.shape[1] if count > 2 * smallest else 0):
+            order = members[np.argsort(features[members, feature])]
+            values, below = features[order, feature], np.arange(1, count)
+            rising, falling = np.maximum.accumulate(logs[order]), np.maximum.accumulate(logs[order[::-1]])[::-1]
+            gain = count * rising[-1] - below * rising[:-1] - (count - below) * falling[1:]
+            gain *= (values[1:] > values[:-1]) & (below >= smallest) & (count - below >= smallest)
+            best = max(best, (float(gain.max()), feature, float(values[gain.argmax()])))
+        return best
+
+    members = {0: np.arange(len(need))}
+    splits = {0: best_split(members[0])}
+    for left in range(1, 2 * _LEAVES - 1, 2):
+        node = max(splits, key=lambda leaf: splits[leaf])
+        gain, feature, threshold = splits.pop(node)
+        if gain < 0.005 * len(need):
+            return
+        remainder.feature[i, node], remainder.threshold[i, node], remainder.left[i, node] = feature, threshold, left
+        above = features[members[node], feature] > threshold
+        for child, chosen in ((left, ~above), (left + 1, above)):
+            members[child] = members[node][chosen]
+            splits[child] = best_split(members[child])

@@ -1,0 +1,139 @@
+"""A compiled interpreter for a process's equations.
+
+One copy of machine code serves every process, and it runs an instruction over many points at once.
+"""
+
+import math
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.errors import InputError
+from dctmpc.kernels import inlined, kernel
+from dctmpc.process.program import to_program
+
+_OPERATIONS = (
+    *("add", "sub", "mul", "div", "neg", "sq", "twice", "inv", "assign", "exp", "log", "sqrt", "pow", "constpow"),
+    *("tanh", "sin", "cos", "tan", "atan", "fabs", "sign", "fmin", "fmax", "lt", "le", "eq", "not", "if_else_zero"),
+)
+ADD, SUB, MUL, DIV, NEG, SQ, TWICE, INV, ASSIGN, EXP, LOG, SQRT, POW, CONSTPOW = range(14)
+TANH, SIN, COS, TAN, ATAN, FABS, SIGN, FMIN, FMAX, LT, LE, EQ, NOT, IF_ELSE_ZERO = range(14, 28)
+
+
+class Code(NamedTuple):
+    """Rows of (operation, result, left, right) on registers that start as `registers`, the argument first."""
+
+    instructions: Array
+    registers: Array
+    results: Array
+
+
+def assemble(argument: ca.SX, result: ca.SX) -> Code:
+    """Translate the expression, giving each value a register of its own."""
+    registers, instructions = [0.0] * argument.numel(), []
+    results = np.zeros(result.numel(), np.uint32)
+    holds: dict[int, int] = {}
+    for name, slot, *operands in to_program(ca.Function("code", [argument], [ca.cse(result)])):
+        if name == "input":
+            holds[slot] = operands[1]
+        elif name == "output":
+            results[slot] = holds[operands[0]]
+        elif name == "const" or name in _OPERATIONS:
+            if name != "const":
+                instructions.append((_OPERATIONS.index(name), len(registers), holds[operands[0]], holds[operands[-1]]))
+            holds[slot] = len(registers)
+            registers.append(operands[0] if name == "const" else 0.0)
+        else:
+            raise InputError(f"The equations or their derivatives use '{name}', which is not supported. Rewrite them.")
+    return Code(np.array(instructions, np.uint32).reshape(-1, 4), np.array(registers), results)
+
+
+@inlined
+def _apply(operation: int, a: float, b: float) -> float:  # noqa: C901, PLR0911, PLR0912 - one branch an operation
+    if operation == MUL:
+        return a * b
+    if operation == ADD:
+        return a + b
+    if operation == SUB:
+        return a - b
+    if operation == DIV:
+        return a / b
+    if operation == NEG:
+        return -a
+    if operation == SQ:
+        return a * a
+    if operation == TWICE:
+        return 2 * a
+    if operation == INV:
+        return 1 / a
+    if operation == EXP:
+        return math.exp(a)
+    if operation == LOG:
+        return math.log(a)
+    # A Runge–Kutta stage can overshoot 0 where the solution only touches it, so roots continue as 0.
+    if operation == SQRT:
+        return 0.0 if a < 0 else math.sqrt(a)
+    if operation in (POW, CONSTPOW):
+        return 0.0 if a < 0 < b and b != math.floor(b) else math.pow(a, b)
+    if operation == TANH:
+        return math.tanh(a)
+    if operation == SIN:
+        return math.sin(a)
+    if operation == COS:
+        return math.cos(a)
+    if operation == TAN:
+        return math.tan(a)
+    if operation == ATAN:
+        return math.atan(a)
+    if operation == FABS:
+        return abs(a)
+    if operation == SIGN:
+        return float(np.sign(a))
+    if operation == FMIN:
+        return min(a, b)
+    if operation == FMAX:
+        return max(a, b)
+    if operation == LT:
+        return 1.0 if a < b else 0.0
+    if operation == LE:
+        return 1.0 if a <= b else 0.0
+    if operation == EQ:
+        return 1.0 if a == b else 0.0
+    if operation == NOT:
+        return 1.0 if a == 0 else 0.0
+    if operation == IF_ELSE_ZERO:
+        return b if a != 0 else 0.0
+    return a
+
+
+@inlined
+def run(instructions: Array, registers: Array) -> None:
+    """Run at one point."""
+    for n in range(len(instructions)):
+        left, right = registers[instructions[n, 2]], registers[instructions[n, 3]]
+        registers[instructions[n, 1]] = _apply(instructions[n, 0], left, right)
+
+
+@kernel
+def run_many(instructions: Array, registers: Array) -> None:
+    """Run at each column of `registers`. The common operations have loops of their own, which vectorise."""
+    columns = registers.shape[1]
+    for n in range(len(instructions)):
+        operation, to, a, b = instructions[n, 0], instructions[n, 1], instructions[n, 2], instructions[n, 3]
+        if operation in (MUL, SQ):
+            for j in range(columns):
+                registers[to, j] = registers[a, j] * registers[b, j]
+        elif operation in (ADD, TWICE):
+            for j in range(columns):
+                registers[to, j] = registers[a, j] + registers[b, j]
+        elif operation == SUB:
+            for j in range(columns):
+                registers[to, j] = registers[a, j] - registers[b, j]
+        elif operation == DIV:
+            for j in range(columns):
+                registers[to, j] = registers[a, j] / registers[b, j]
+        else:
+            for j in range(columns):
+                registers[to, j] = _apply(operation, registers[a, j], registers[b, j])

@@ -1,0 +1,46 @@
+"""Parameters scaled to θ in [−1, 1], the coordinates in which the model is close to affine."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.process.definition import Process
+
+
+class ParameterScale:
+    """Converts between a process's parameters and θ, through 1/p where the process says so."""
+
+    def __init__(self, process: Process) -> None:
+        self._reciprocal = [item.reciprocal for item in process.parameters]
+        lo, hi = (np.array(self._invert(side), float) for side in process.parameter_bounds)
+        self._centre, self._radius = (lo + hi) / 2, (hi - lo) / 2
+
+    def _invert(self, values: Any) -> list[Any]:
+        return [1 / value if flag else value for value, flag in zip(values, self._reciprocal, strict=True)]
+
+    def theta(self, parameters: Array) -> Array:
+        return (np.array(self._invert(parameters), float) - self._centre) / self._radius
+
+    def parameters(self, theta: Array) -> Array:
+        """Increases with θ in every entry, so bounds map to bounds."""
+        return np.array(self._invert(self._centre + self._radius * theta), float)
+
+    def expression(self, theta: ca.SX) -> ca.SX:
+        entries = [self._centre[i] + self._radius[i] * theta[i] for i in range(theta.numel())]
+        return ca.vertcat(ca.SX(0, 1), *self._invert(entries))
+
+
+def domain(process: Process) -> Array:
+    """The lower and upper bounds of z = (x, u, θ): the box in which models are validated."""
+    theta = np.outer([-1.0, 1.0], np.ones(len(process.parameters)))
+    return np.hstack([process.state_bounds, process.input_bounds, theta])
+
+
+def scaled_rates(process: Process) -> tuple[ca.SX, ca.SX]:
+    """The symbol z = (x, u, θ), and dx/dt in terms of it."""
+    nx, nu = len(process.states), len(process.inputs)
+    z = ca.SX.sym("z", nx + nu + len(process.parameters))
+    x, u, theta = ca.vertsplit(z, [0, nx, nx + nu, z.numel()])
+    return z, ca.densify(process.rates(x, u, ParameterScale(process).expression(theta)))

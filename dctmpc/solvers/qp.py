@@ -1,0 +1,95 @@
+"""One round's quadratic program, solved by DAQP."""
+
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+
+from dctmpc.arrays import Array
+
+_NEAR = 2e-3  # rows further than this from their limit are left out, until the answer breaks one
+_PENALTY = 1e4
+
+
+class Cuts(NamedTuple):
+    """Linear lower bounds value + slopes @ d on convex functions of the step d. `rows` names each one's limit."""
+
+    slopes: Array
+    value: Array
+    rows: Array
+
+
+class Step(NamedTuple):
+    d: Array
+    change: float  # in the model of the cost
+    duals: Array  # one a cut
+    slack: Array | None  # one a family, if the cuts admit no d
+
+
+class Relaxation(NamedTuple):
+    """Limit r may be exceeded by `share[r]` times the slack of its `family[r]`."""
+
+    family: Array
+    share: Array
+
+
+def solve_qp(
+    hessian: Array, gradient: Array, kinks: Cuts, cuts: Cuts, box: tuple[Array, Array], hint: Array, soft: Relaxation
+) -> Step | None:
+    """Minimise gradient·d + ½ dᵀ·hessian·d + max(0, kinks), subject to cuts ≤ 0 and d in the box.
+
+    If the cuts admit no d, their violation is minimised first. `hint` marks the cuts that are likely to be active.
+    """
+    used = hint | (cuts.value > -_NEAR)
+    relaxed = False
+    while True:
+        chosen = np.flatnonzero(used)
+        some = Cuts(cuts.slopes[chosen], cuts.value[chosen], cuts.rows[chosen])
+        step = _solve(hessian, gradient, kinks, some, box, hint[chosen], soft if relaxed else None)
+        if step is None:
+            if relaxed:
+                return None
+            relaxed = True
+            continue
+        after = cuts.value + cuts.slopes @ step.d
+        if step.slack is not None:
+            after -= soft.share[cuts.rows] * step.slack[soft.family[cuts.rows]]
+        if not (after[~used] > 1e-9).any():
+            duals = np.zeros(len(used))
+            duals[chosen] = step.duals
+            return step._replace(duals=duals)
+        used |= after > -_NEAR
+
+
+def _solve(
+    hessian: Array,
+    gradient: Array,
+    kinks: Cuts,
+    cuts: Cuts,
+    box: tuple[Array, Array],
+    hint: Array,
+    soft: Relaxation | None,
+) -> Step | None:
+    """The variables are d, the height of the kinks, and then any slacks."""
+    n, m = len(gradient), len(cuts.value)
+    size = n + 1 + (int(soft.family.max()) + 1 if soft else 0)
+    f = np.ones(size)
+    f[:n] = gradient
+    f[n + 1 :] = _PENALTY * max(1.0, np.abs(gradient).max()) if soft else 0
+    H = np.diag(f)
+    H[:n, :n] = hessian
+    A = np.zeros((m + len(kinks.value), size))
+    A[:m, :n], A[m:, :n], A[m:, n] = cuts.slopes, kinks.slopes, -1
+    if soft:
+        A[np.arange(m), n + 1 + soft.family[cuts.rows]] = -soft.share[cuts.rows]
+    upper = np.concatenate([box[1], np.full(size - n, 1e30), -cuts.value, -kinks.value])
+    lower = np.concatenate([box[0], np.zeros(size - n), np.full(len(A), -1e30)])
+    for warm in (True, False) if hint.any() and not soft else (False,):
+        sense = np.zeros(len(upper), np.int32)
+        sense[size : size + m] = hint if warm else 0
+        x, _, flag, info = daqp.solve(H, f, A, upper, lower, sense, primal_tol=1e-9, iter_limit=50 * size + 500)
+        if flag == 1 and np.isfinite(x).all():
+            d = x[:n]
+            change = float(gradient @ d + 0.5 * d @ hessian @ d + x[n])
+            return Step(d, change, np.maximum(info["lam"][size : size + m], 0), x[n + 1 :] if soft else None)
+    return None
