@@ -54,7 +54,7 @@ class Document:
 
     def at(self, path: KeyPath) -> Document:
         """The part under `path`, as a document of its own."""
-        locations = {(): self.locate(path)}
+        locations: dict[KeyPath, Location] = {(): self.locate(path)}
         pending: list[tuple[KeyPath, Any]] = [((), self.get(path))]
         while pending:
             inner, value = pending.pop()

@@ -11,6 +11,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 from ruamel.yaml.reader import ReaderError
+from ruamel.yaml.representer import SafeRepresenter
 
 from dctmpc.documents.document import Document, KeyPath, Location, dotted
 from dctmpc.documents.encoding import UNREADABLE, read_text
@@ -20,6 +21,7 @@ MAX_BYTES = 2_000_000
 MAX_DEPTH = 32
 MAX_VALUES = 500_000  # counted with aliases expanded
 
+_NO_BREAK_SPACE = "\xa0"  # text pasted from a web page has these for spaces
 _STANDARD_TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {"map", "seq", "str", "int", "float", "bool", "null", "timestamp", "merge", "value"}
 _INTEGER = re.compile(r"[-+]?[0-9]{1,100}")
@@ -40,7 +42,7 @@ def parse_yaml(text: str, source: str, *, numbered: bool = True) -> Document:
     """Parse one document. `source` names it in messages, with line numbers unless `numbered` is false."""
     builder = _Builder(source, numbered)
     try:
-        root = YAML(typ="safe", pure=True).compose(text.replace("\N{NO-BREAK SPACE}", " "))
+        root = YAML(typ="safe", pure=True).compose(text.replace(_NO_BREAK_SPACE, " "))
     except MarkedYAMLError as error:
         raise InputError(_syntax_message(error, builder)) from None
     except ReaderError as error:
@@ -57,10 +59,22 @@ def parse_yaml(text: str, source: str, *, numbered: bool = True) -> Document:
 def dump_yaml(data: Any) -> str:
     """Text that `parse_yaml` reads back as `data`."""
     yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.Representer = _Representer
     yaml.representer.sort_base_mapping_type_on_output = False
     yaml.width = 120
     yaml.dump(data, stream)
-    return stream.getvalue()
+    return stream.getvalue().replace(_NO_BREAK_SPACE, "\\_")
+
+
+class _Representer(SafeRepresenter):
+    """Quotes all text but simple words, so that none reads back as a number or as punctuation."""
+
+    def represent_text(self, text: str) -> ScalarNode:
+        simple = re.fullmatch(r"[A-Za-z_][\w./-]*", text) and text not in _WORDS
+        return self.represent_scalar(f"{_STANDARD_TAG}str", text, style=None if simple else '"')
+
+
+_Representer.add_representer(str, _Representer.represent_text)
 
 
 def _syntax_message(error: MarkedYAMLError, builder: _Builder) -> str:
@@ -104,7 +118,8 @@ class _Builder:
         if isinstance(node, SequenceNode):
             return [self.child(item, item, (*path, index)) for index, item in enumerate(node.value)]
         text = self.text(node)
-        return text if node.style or (tag == "str" and not _FLOAT.fullmatch(text)) else _scalar(text)
+        marked_as_text = tag == "str" and node.ctag.handle is not None
+        return text if _quoted(node) or marked_as_text else _scalar(text)
 
     def child(self, marker: Node, node: Node, path: KeyPath) -> Any:
         self.locations[path] = self.location(marker.start_mark.line, node)
@@ -126,7 +141,7 @@ class _Builder:
         merged: dict[str, tuple[Node, Node]] = {}
         for key, value in node.value:
             name = self.text(key)
-            if name == "<<" and not key.style:
+            if name == "<<" and not _quoted(key):
                 for other in value.value if isinstance(value, SequenceNode) else [value]:
                     merged = self.entries(other, path, depth + 1) | merged
             elif name in own:
@@ -135,6 +150,10 @@ class _Builder:
             else:
                 own[name] = key, value
         return merged | own
+
+
+def _quoted(node: Node) -> bool:
+    return isinstance(node, ScalarNode) and bool(node.style)
 
 
 def _scalar(text: str) -> Any:

@@ -24,9 +24,9 @@ class Cluster:
         self._borrowed = "ray" in sys.modules and sys.modules["ray"].is_initialized()
         self.actor_environment: dict[str, str] = {}
         if address is not None:
+            _check_reachable(address)
             if self._borrowed:
                 raise InputError("This process is already connected to Ray. Drop `address`, or call ray.shutdown().")
-            _check_reachable(address)
         elif not self._borrowed:
             self._embedded = EmbeddedRay(cores, log_file)
             stack.callback(self._embedded.stop)

@@ -14,7 +14,7 @@ def main(folder: Path, cores: int) -> None:
     import ray
 
     try:
-        context = ray.init(
+        ray.init(
             address="local",
             num_cpus=cores,
             num_gpus=0,
@@ -23,7 +23,7 @@ def main(folder: Path, cores: int) -> None:
             log_to_driver=False,
             _temp_dir=str(folder),
         )
-        (folder / "address.tmp").write_text(context.address_info["gcs_address"])
+        (folder / "address.tmp").write_text(ray.get_runtime_context().gcs_address)
         (folder / "address.tmp").replace(folder / "address")
         sys.stdin.buffer.read()
     finally:

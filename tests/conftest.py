@@ -1,0 +1,31 @@
+"""What all tests share: one model cache, and one Ray cluster."""
+
+import os
+import shutil
+import tempfile
+
+import pytest
+
+
+def pytest_configure(config):
+    os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+    if "DCTMPC_CACHE" not in os.environ:
+        os.environ["DCTMPC_CACHE"] = cache = tempfile.mkdtemp(prefix="dctmpc-cache-")
+        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+
+
+@pytest.fixture(scope="session")
+def user_environment():
+    """The environment of a user who has set nothing for Ray or MLflow, for commands that tests start."""
+    return {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "MLFLOW_", "_MLFLOW"))}
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """An embedded cluster of two cores. While it is connected, `run_campaign` uses it instead of starting one."""
+    from orchestrator.cluster import open_cluster
+
+    log_file = tmp_path_factory.mktemp("ray") / "ray.log"
+    with open_cluster(None, 2, log_file) as embedded:
+        embedded.connect(lambda: None)
+        yield embedded

@@ -1,0 +1,76 @@
+import socket
+
+import pytest
+
+from dctmpc.documents import dump_yaml
+from orchestrator.campaign import load_campaign
+
+
+@pytest.fixture
+def campaign(tmp_path, profile):
+    (tmp_path / "c.yaml").write_text(dump_yaml(profile | {"variants": {"grid": {"seed": [1, 2]}}}))
+    return tmp_path / "c.yaml"
+
+
+def test_init_writes_valid_campaigns_and_keeps_edits(dctmpc, tmp_path):
+    assert dctmpc("init", tmp_path / "new")[0] == 0
+    assert dctmpc("init", tmp_path / "new")[0] == 0
+    counts = {path.stem: len(list(load_campaign(path).runs())) for path in (tmp_path / "new").glob("*.yaml")}
+    assert counts.items() >= {"penicillin": 12, "corners": 5, "disturbed": 12}.items()
+
+    (tmp_path / "new/corners.yaml").write_text("mine")
+    code, _, error = dctmpc("init", tmp_path / "new")
+    assert (code, (tmp_path / "new/corners.yaml").read_text()) == (2, "mine")
+    assert "corners.yaml" in error
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--set", "horizon"], "expected KEY=VALUE"),
+        (["--set", "controller.horizn=3"], "--set controller.horizn=3: controller.horizn: unknown key. Did you mean"),
+        (["--set", "controller.horizon=[3"], "not valid YAML"),
+        (["--set", "process.x=1"], "holds a value"),
+        (["--set", "seed=3"], "no effect"),
+        (["--workers", "0"], "--workers: workers: expected a value greater than 0"),
+        (["--tracking-uri", "./mlruns"], "sqlite:///PATH"),
+        (["--address", "head"], "HOST:PORT"),
+    ],
+)
+def test_bad_options_leave_nothing_behind(dctmpc, campaign, tmp_path, options, message):
+    code, _, error = dctmpc("run", campaign, "--out", tmp_path / "out", *options)
+    assert code == 2
+    assert message in error
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_address_where_nothing_listens_is_refused(dctmpc, campaign, tmp_path):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{unused.getsockname()[1]}"
+        code, _, error = dctmpc("run", campaign, "--out", tmp_path / "out", "--address", address)
+    assert code == 2
+    assert f"No Ray cluster answers at {address}" in error
+
+
+@pytest.mark.parametrize("name", ["summary.parquet", "campaign.json", "campaign.yaml", "mlflow.db"])
+def test_nothing_in_the_output_folder_is_overwritten(dctmpc, campaign, tmp_path, name):
+    (tmp_path / name).write_text("precious")
+    code, _, error = dctmpc("run", campaign, "--out", tmp_path)
+    assert code == 2
+    assert "Choose another folder" in error
+    assert {path.name for path in tmp_path.iterdir()} == {name, "c.yaml"}
+    assert (tmp_path / name).read_text() == "precious"
+
+
+def test_wrong_paths_are_bad_input(dctmpc, campaign, tmp_path):
+    (tmp_path / "empty.yaml").touch()
+    for arguments, message in [
+        (("run", tmp_path / "none.yaml", "--out", tmp_path / "out"), "cannot be read"),
+        (("run", tmp_path / "empty.yaml", "--out", tmp_path / "out"), "process: penicillin"),
+        (("run", campaign, "--out", campaign), "cannot be used as a folder"),
+        (("ui", tmp_path), "holds no campaign"),
+    ]:
+        code, _, error = dctmpc(*arguments)
+        assert code == 2
+        assert message in error

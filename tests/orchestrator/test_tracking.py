@@ -1,0 +1,111 @@
+"""The store and its mirror in MLflow, driven chunk by chunk without Ray."""
+
+import json
+import math
+import socket
+import threading
+
+import pytest
+from mlflow import MlflowClient
+
+from orchestrator import InputError, open_results
+from orchestrator.campaign import load_campaign
+from orchestrator.observer import Observer
+from orchestrator.preparation import make_designs, record_campaign
+from orchestrator.store import RunWriter, Store
+from orchestrator.tracking import tracking_problem, without_credentials
+from orchestrator.tracking.follower import follow
+from orchestrator.tracking.mirror import Mirror
+from workers import ReactorActor
+
+
+def begin(folder, campaign):
+    """A new store, and a function that stores 40 more steps of its first run."""
+    campaign, store = load_campaign(campaign), Store.create(folder)
+    record_campaign(store, campaign, None, Observer())
+    spec, actor = next(campaign.runs()), ReactorActor(40, math.inf)
+    assert not make_designs(store, campaign, Observer())
+    writer = RunWriter(store, store.record(spec.run), spec.process)
+    writer.add(actor.begin(spec.reactor, spec.design, store.design(spec.design)))
+    return store, lambda: writer.add(actor.advance())
+
+
+def catch_up(store, uri):
+    released = threading.Event()
+    released.set()
+    return follow(store, uri, released, hurried=threading.Event())
+
+
+def test_values_are_logged_while_the_run_goes_on(tmp_path, profile, database, mirrored):
+    store, advance = begin(tmp_path, profile)
+    mirror, client = Mirror(store, database), MlflowClient(database)
+    for expected, status in ((40, "RUNNING"), (80, "RUNNING"), (101, "FINISHED")):
+        mirror.sync("run-001")
+        run_id = store.cursor("run-001")["run_id"]
+        assert (len(client.get_metric_history(run_id, "x.P")), client.get_run(run_id).info.status) == (expected, status)
+        if status == "RUNNING":
+            advance()
+    mirror.close(complete=True)
+    mirrored(tmp_path, database)
+
+
+@pytest.mark.parametrize("call", ["create_run", "log_batch", "set_terminated"])
+def test_a_lost_answer_doubles_nothing(tmp_path, profile, database, mirrored, monkeypatch, call):
+    store, advance = begin(tmp_path, profile)
+    advance()
+    advance()
+    real, calls = getattr(MlflowClient, call), []
+
+    def lose_one_answer(*arguments, **keywords):
+        calls.append(real(*arguments, **keywords))
+        if len(calls) == 2:
+            raise ConnectionError("the answer was lost")
+        return calls[-1]
+
+    monkeypatch.setattr(MlflowClient, call, lose_one_answer)
+    assert catch_up(store, database)
+    assert len(calls) >= 2
+    mirrored(tmp_path, database)
+
+
+def test_runs_are_closed_when_the_orchestrator_dies_without_a_word(tmp_path, profile, database, mirrored):
+    store, _ = begin(tmp_path, profile)
+    catch_up(store, database)
+    parent, children = mirrored(tmp_path, database)
+    assert (parent.info.status, children["run-001"].info.status) == ("KILLED", "KILLED")
+
+
+def test_a_dead_server_is_reported_and_the_log_can_catch_up(tmp_path, profile, database, mirrored, monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    store, _ = begin(tmp_path, profile)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        assert not catch_up(store, f"http://127.0.0.1:{unused.getsockname()[1]}")
+    assert "incomplete" in tracking_problem(store)
+    assert catch_up(store, database)
+    assert tracking_problem(store) is None
+    mirrored(tmp_path, database)
+
+
+def test_credentials_are_dropped_from_a_uri():
+    assert without_credentials("postgresql://me:p@ss@db:5432/runs?password=x") == "postgresql://db:5432/runs"
+
+
+def test_varied_keys_keep_their_types(tmp_path, profile):
+    grid = {
+        "controller.horizon": [5],
+        "controller.dither": [0, 0.001],
+        "model.hidden": [[4, 4]],
+        "controller.tube": ["box", [["S"], ["X", "P", "V"]]],
+    }
+    begin(tmp_path, profile | {"variants": {"grid": grid}})
+    row = open_results(tmp_path).summary.select(list(grid)).to_pylist()[-1]
+    assert list(row.values()) == [5, 0.001, [4, 4], '[["S"], ["X", "P", "V"]]']
+    assert type(row["controller.horizon"]) is int
+
+
+def test_a_newer_format_is_refused(tmp_path, profile):
+    store, _ = begin(tmp_path, profile)
+    store.manifest_file.write_text(json.dumps(json.loads(store.manifest_file.read_text()) | {"format": 99}))
+    with pytest.raises(InputError, match=r"format 99.*Upgrade"):
+        open_results(tmp_path).trajectory("run-001")

@@ -1,0 +1,34 @@
+import math
+
+import pytest
+import ray
+
+from dctmpc import builtin_process, design_controller
+from workers import ReactorSettings, ReactorSpec, spawn_actor
+
+
+@pytest.mark.parametrize("kind", ["profile", "adaptive"])
+def test_an_actor_is_lean_and_reusable(cluster, kind):
+    def inspect(_):
+        import sys
+
+        import psutil
+        import threadpoolctl
+
+        threads = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+        return set(sys.modules), psutil.Process().memory_full_info().uss, threads
+
+    settings = ReactorSettings(controller={"kind": kind})
+    spec = ReactorSpec(settings=settings, plant_seed=1, controller_seed=2)
+    actor = spawn_actor(1000, math.inf, cluster.actor_environment)
+    try:
+        design = ray.put(design_controller(builtin_process("penicillin"), settings.controller))
+        first, second = (ray.get(actor.begin.remote(spec, "key", design)) for _ in range(2))
+        modules, memory, threads = ray.get(actor.__ray_call__.remote(inspect))
+    finally:
+        ray.kill(actor)
+    assert (first.error, len(first.rows)) == (None, 101)
+    assert [row["x.P"] for row in first.rows] == [row["x.P"] for row in second.rows]
+    assert not modules & {"jax", "equinox", "cvxpy", "mlflow", "pandas", "orchestrator"}
+    assert memory < 300e6
+    assert threads == {1}

@@ -1,0 +1,80 @@
+import json
+import math
+
+import pytest
+
+from dctmpc import builtin_process, design_controller, make_controller
+from workers import Reactor, ReactorActor, ReactorSettings, ReactorSpec, SimulatedPlant, plan_columns, step_columns
+
+PROCESS = builtin_process("penicillin")
+PROFILE = {"kind": "profile", "inputs": {"u": 0.02}}
+
+
+def prepare(controller, **settings):
+    settings = ReactorSettings(controller=controller, **settings)
+    design = design_controller(PROCESS, settings.controller, settings.model, settings.uncertainty())
+    return ReactorSpec(settings=settings, plant_seed=1, controller_seed=2), "key", design
+
+
+def comparable(rows):
+    return [{key: value for key, value in row.items() if key not in ("timestamp", "solve_seconds")} for row in rows]
+
+
+@pytest.mark.parametrize("controller", [PROFILE, {"kind": "adaptive", "dither": 0.001}], ids=["profile", "adaptive"])
+def test_a_run_handed_from_actor_to_actor_by_checkpoints_equals_an_unbroken_one(controller):
+    arguments = prepare(controller, disturbance={"bound": {"X": 1e-3, "S": 1e-3}})
+    whole = ReactorActor(1000, math.inf).begin(*arguments)
+    assert (whole.ended, whole.error) == (True, None)
+    assert [row["step"] for row in whole.rows] == list(range(101))
+    assert all(row.keys() <= step_columns(PROCESS).keys() for row in whole.rows)
+    assert all(row.keys() <= plan_columns(PROCESS).keys() for row in whole.plans)
+
+    chunks = [ReactorActor(30, math.inf).begin(*arguments)]
+    while not chunks[-1].ended:
+        checkpoint = json.loads(json.dumps(chunks[-1].checkpoint))
+        chunks.append(ReactorActor(30, math.inf).begin(*arguments, checkpoint))
+    assert [len(chunk.rows) for chunk in chunks] == [30, 30, 30, 11]
+    assert comparable(row for chunk in chunks for row in chunk.rows) == comparable(whole.rows)
+    assert [row for chunk in chunks for row in chunk.plans] == whole.plans
+
+
+def test_a_chunk_that_is_out_of_time_still_takes_one_step():
+    actor = ReactorActor(1000, 0)
+    chunks = actor.begin(*prepare(PROFILE)), actor.advance()
+    assert [[row["step"] for row in chunk.rows] for chunk in chunks] == [[0], [1]]
+
+
+def test_a_checkpoint_of_another_format_is_refused():
+    chunk = ReactorActor(10, math.inf).begin(*prepare(PROFILE), {"format": 99})
+    assert "format 99" in chunk.error
+    assert not chunk.rows
+
+
+@pytest.mark.parametrize(("kind", "told"), [("adaptive", False), ("known", True)])
+def test_only_the_known_controller_is_told_the_truth(kind, told):
+    arguments = prepare({"kind": kind}, plant={"parameters": {"Y_xs": 0.36}})
+    first = ReactorActor(1, math.inf).begin(*arguments).rows[0]
+    expected = (0.36, 0.36) if told else (0.333, 0.5)
+    assert (first["lo.Y_xs"], first["hi.Y_xs"]) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_failure_keeps_the_rows_before_it_and_closes_the_plant():
+    class JammedPump(SimulatedPlant):
+        closed = 0
+
+        def apply(self, step, value):
+            if step == 3:
+                raise OSError("the pump is jammed")
+            return super().apply(step, value)
+
+        def close(self):
+            self.closed += 1
+
+    spec, _, design = prepare(PROFILE)
+    plant = JammedPump(PROCESS, spec.settings, 0)
+    reactor = Reactor(PROCESS, make_controller(design), plant, seed=0, plan_every=25)
+    reactor.advance(2)
+    assert plant.closed == 0
+    chunk = reactor.advance(100)
+    assert chunk.error == "step 3: OSError: the pump is jammed"
+    assert ([row["step"] for row in chunk.rows], chunk.ended, plant.closed) == ([2], True, 1)

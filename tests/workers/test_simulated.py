@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+from dctmpc import builtin_process
+from workers import ReactorSettings, SimulatedPlant
+
+PROCESS = builtin_process("penicillin")
+FEED = np.array([0.02])
+BOUND = {"X": 1e-3, "S": 2e-3}
+
+
+def plant(seed=0, **settings):
+    return SimulatedPlant(PROCESS, ReactorSettings(**settings), seed)
+
+
+def noise(plant, steps=60):
+    """The disturbances and the measurement errors."""
+    pairs = [(plant.measure(step), plant.apply(step, FEED)) for step in range(steps)]
+    return np.array([a.disturbance for _, a in pairs]), np.array([r.measurement - r.state for r, _ in pairs])
+
+
+def test_a_step_is_the_equations_at_the_true_parameters_plus_the_disturbance():
+    simulated = plant(plant={"parameters": {"Y_xs": 0.35}}, disturbance={"bound": BOUND})
+    disturbance = simulated.apply(0, FEED).disturbance
+
+    def rates(_, x):
+        return np.array(PROCESS.rates(x, FEED, [0.35, 195])).ravel()
+
+    expected = solve_ivp(rates, (0, 1), PROCESS.initial_state, rtol=1e-11, atol=1e-13).y[:, -1]
+    assert disturbance[:2].all()
+    np.testing.assert_allclose(simulated.measure(1).state, expected + disturbance, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["uniform", "extreme", "none"])
+def test_each_kind_of_noise_fills_its_bound(kind):
+    settings = {"bound": BOUND, "kind": kind}
+    disturbances, errors = noise(plant(disturbance=settings, measurement=settings))
+    for drawn in (disturbances, errors):
+        shares = drawn[:, :2] / [1e-3, 2e-3]
+        assert not drawn[:, 2:].any()
+        if kind == "none":
+            assert not shares.any()
+            continue
+        assert np.abs(shares).max() <= 1 + 1e-9
+        assert (shares.min(axis=0) < -0.8).all()
+        assert (shares.max(axis=0) > 0.8).all()
+        assert np.allclose(np.abs(shares), 1) == (kind == "extreme")
+    assert np.allclose(disturbances, errors) == (kind == "none")
+
+
+def test_disturbances_depend_on_the_seed_and_not_on_the_measurement_noise():
+    first, _ = noise(plant(1, disturbance={"bound": BOUND}), 5)
+    again, _ = noise(plant(1, disturbance={"bound": BOUND}, measurement={"bound": BOUND}), 5)
+    other, _ = noise(plant(2, disturbance={"bound": BOUND}), 5)
+    assert np.array_equal(first, again)
+    assert not np.allclose(first, other)
+
+
+def test_the_actuator_saturates():
+    assert plant().apply(0, np.array([5.0])).input == [0.2]
