@@ -2,45 +2,119 @@
 
 from __future__ import annotations
 
+import json
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dctmpc.arrays import load_archive, save_archive
+import numpy as np
+
+from dctmpc.arrays import Array, load_archive, save_archive
+from dctmpc.cache import cached_arrays, source_digest
 from dctmpc.control.interface import Controller
+from dctmpc.control.nmpc import NmpcController
+from dctmpc.control.planner import Guess, Planner, Tuning
 from dctmpc.control.profile import ProfileController
+from dctmpc.control.tube_controller import TubeController
+from dctmpc.control.tuning import Tuner
+from dctmpc.errors import InputError
+from dctmpc.model.dcmodel import DCModel
+from dctmpc.model.store import load_or_train
 from dctmpc.process.definition import Process, digest_of
-from dctmpc.settings import ControllerSettings, ModelSettings
+from dctmpc.settings import BASELINES, ControllerSettings, GainSettings, ModelSettings, TerminalSettings
 from dctmpc.uncertainty import Uncertainty
 
+FORMAT_VERSION = 1
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Design:
+    """Made by `design_controller`. `seconds` holds the one-off times. A baseline has no model or tuning."""
+
     process: Process
     controller: ControllerSettings
     uncertainty: Uncertainty
     seconds: Mapping[str, float] = field(default_factory=dict)
+    _model: DCModel | None = None
+    _tuning: Tuning | None = None
 
     @property
     def model_hash(self) -> str | None:
-        return None
+        return self._model.digest if self._model else None
 
     def summary(self) -> dict[str, Any]:
-        return {}
+        """What was chosen automatically, as JSON data."""
+        if not (self._model and self._tuning):
+            return {}
+        names = self.process.state_names
+        return {
+            "gains": self._tuning.gains.model_dump(mode="json"),
+            "terminal": self._tuning.terminal.model_dump(mode="json"),
+            "simplex_scale": dict(zip(names, self._tuning.scale.tolist(), strict=True)),
+            "layers": self._model.network.widths.tolist(),
+            "substeps": self._model.substeps,
+            "residual_bound": dict(zip(names, self._model.residual.tolist(), strict=True)),
+        }
 
-    def save(self, path: Path) -> None:
-        header = {"process": self.process.to_dict(), "controller": self.controller.model_dump(mode="json")}
-        save_archive(Path(path), header | {"uncertainty": self.uncertainty.model_dump()}, {})
+    def save(self, path: str | Path) -> None:
+        """Write one .npz file that holds the process, the settings, the weights and the tuning."""
+        save_archive(Path(path), *self._parts())
 
     @classmethod
-    def load(cls, path: Path) -> Design:
-        h, _ = load_archive(Path(path))
-        return cls(Process.from_dict(h["process"]), ControllerSettings(**h["controller"]), Uncertainty(**h["uncertainty"]))
+    def load(cls, path: str | Path) -> Design:
+        try:
+            header, arrays = load_archive(Path(path))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot read a design: {error}. Restore the file, or design the controller again."
+            ) from None
+        if header.get("version") != FORMAT_VERSION:
+            raise InputError(f"{path} has design format {header.get('version')}. Upgrade dctmpc to read it.")
+        return _assemble(header, arrays)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _assemble, self._parts()
+
+    def _parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        header = {
+            "version": FORMAT_VERSION,
+            "process": self.process.to_dict(),
+            "controller": self.controller.model_dump(mode="json"),
+            "uncertainty": self.uncertainty.model_dump(mode="json"),
+            "seconds": dict(self.seconds),
+        }
+        return header, self._model.arrays() | _tuning_arrays(self._tuning) if self._model and self._tuning else {}
+
+
+def _assemble(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Design:
+    return Design(
+        Process.from_dict(header["process"]),
+        ControllerSettings(**header["controller"]),
+        Uncertainty(**header["uncertainty"]),
+        header["seconds"],
+        DCModel.from_arrays(arrays) if arrays else None,
+        _tuning_from(arrays) if arrays else None,
+    )
+
+
+def _tuning_arrays(tuning: Tuning) -> dict[str, Array]:
+    choices = {"gains": tuning.gains.model_dump(mode="json"), "terminal": tuning.terminal.model_dump(mode="json")}
+    guess = {f"guess.{key}": value for key, value in tuning.guess._asdict().items()}
+    return {"tuning.choices": np.array(json.dumps(choices)), "tuning.scale": tuning.scale, **guess}
+
+
+def _tuning_from(arrays: Mapping[str, Array]) -> Tuning:
+    choices = json.loads(str(arrays["tuning.choices"]))
+    guess = Guess(*(np.array(arrays[f"guess.{key}"]) for key in Guess._fields))
+    gains, terminal = GainSettings(**choices["gains"]), TerminalSettings(**choices["terminal"])
+    return Tuning(gains, terminal, np.array(arrays["tuning.scale"]), guess)
 
 
 def design_key(process: Process, controller: ControllerSettings, model: ModelSettings, uncertainty: Uncertainty) -> str:
-    return digest_of([process.digest, *(s.model_dump(mode="json") for s in (controller, model, uncertainty))])
+    """Equal for arguments that give the same design."""
+    return digest_of([process.digest, *(part.model_dump(mode="json") for part in (controller, model, uncertainty))])
 
 
 def design_controller(
@@ -50,10 +124,59 @@ def design_controller(
     uncertainty: Uncertainty = Uncertainty(),
     progress: Callable[[str], None] | None = None,
 ) -> Design:
-    if controller.kind != "profile":
-        raise NotImplementedError("only the profile controller exists so far")
-    return Design(process, controller, uncertainty)
+    """Train the model and tune the controller, or load both from the cache. `progress` is given lines of text."""
+    if problems := [*controller.problems(process), *uncertainty.problems(process)]:
+        raise InputError("\n".join(f"{'.'.join(map(str, path))}: {text}" for path, text in problems))
+    if controller.kind in BASELINES:
+        return Design(process, controller, uncertainty)
+    report, started = progress or (lambda _: None), time.perf_counter()
+    trained = load_or_train(process, model, report)
+    halfway = time.perf_counter()
+    # These settings are left out of the tuning, so that runs which differ in them compare like with like.
+    plain = ControllerSettings(**controller.model_dump(exclude={"solver", "dither", "iterations", "estimator"}))
+    key = [design_key(process, plain, model, uncertainty), trained.digest, source_digest(*_TUNED_CODE)]
+    tuner = Tuner(process, plain, trained, uncertainty, report)
+    tuning = _tuning_from(cached_arrays("tuning", key, lambda: _tuning_arrays(tuner.tune())))
+    _warm_up(Design(process, plain, uncertainty, {}, trained, tuning))
+    seconds = {"train": halfway - started, "tune": time.perf_counter() - halfway}
+    return Design(process, controller, uncertainty, seconds, trained, tuning)
+
+
+_TUNED_CODE = ("control", "estimation", "solvers", "tube")
+_compiled = False
+
+
+def _warm_up(design: Design) -> None:
+    """Compile or load the kernels once in each operating-system process, so that no timed step does."""
+    global _compiled  # noqa: PLW0603
+    if not _compiled:
+        settings = design.controller.model_copy(update={"kind": "adaptive", "solver": "fast"})
+        controller = TubeController(*tube_planner(design, settings))
+        state, decision = controller.step(controller.start(), design.process.initial_state)
+        assert decision.plan is not None
+        controller.step(state, (decision.plan.lo[1] + decision.plan.hi[1]) / 2)
+        _compiled = bool(design.process.parameters)  # the estimator's kernel has not run otherwise
+
+
+def tube_planner(design: Design, settings: ControllerSettings | None = None) -> tuple[Planner, DCModel]:
+    model, tuning = design._model, design._tuning
+    if not (model and tuning):
+        raise InputError(f"A {design.controller.kind} controller has no tube.")
+    return Planner(design.process, settings or design.controller, model, design.uncertainty, tuning), model
 
 
 def make_controller(design: Design, parameters: Mapping[str, float] | None = None) -> Controller:
-    return ProfileController(design.process, design.controller)
+    """`parameters` are the true ones, and only a controller of kind `known` may be told them."""
+    kind, process = design.controller.kind, design.process
+    if parameters and kind != "known":
+        raise InputError(f"A controller of kind {kind} is not told the true parameters. Use kind: known.")
+    if unknown := set(parameters or ()) - set(process.parameter_names):
+        raise InputError(
+            f"{process.name} has no parameter {min(unknown)}. It has: {', '.join(process.parameter_names)}."
+        )
+    if kind == "profile":
+        return ProfileController(process, design.controller)
+    if kind == "nmpc":
+        return NmpcController(process, design.controller)
+    _warm_up(design)
+    return TubeController(*tube_planner(design), parameters)

@@ -49,7 +49,7 @@ class GainSettings(Settings):
 class TerminalSettings(Settings):
     """How a plan leaves room to finish the batch."""
 
-    kind: Literal["auto", "batch", "horizon"] = "auto"
+    kind: Literal["auto", "forecast", "batch", "horizon"] = "auto"
     bounds: dict[str, tuple[Number, Number]] = {}
     steps: Annotated[Whole, Field(ge=1)] = 6
     reserve: dict[str, Number] = {}
@@ -61,10 +61,10 @@ class IterationSettings(Settings):
     """When successive linearisation, and the rounds inside one iteration, stop."""
 
     first: Annotated[Whole, Field(ge=1, le=1000)] = 30
-    later: Annotated[Whole, Field(ge=1, le=1000)] = 1
+    later: Annotated[Whole, Field(ge=1, le=1000)] = 2
     retries: Annotated[Whole, Field(ge=0, le=1000)] = 4
     rounds: Annotated[Whole, Field(ge=1, le=1000)] = 12
-    tolerance: Positive = 1e-4
+    tolerance: Positive = 3e-5
 
 
 class EstimatorSettings(Settings):
@@ -73,7 +73,7 @@ class EstimatorSettings(Settings):
     facets: Literal["box"] | Annotated[Whole, Field(ge=2, le=64)] = 16
     window: Annotated[Whole, Field(ge=1, le=100)] = 2
     gain: Annotated[Number, Field(ge=0, le=1)] = 0.9
-    patience: Annotated[Whole, Field(ge=2)] = 4
+    patience: Annotated[Whole, Field(ge=2)] = 5
 
 
 class ControllerSettings(Settings):

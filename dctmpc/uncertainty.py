@@ -20,7 +20,9 @@ class Uncertainty(Settings):
 
     def problems(self, process: Process) -> list[tuple[KeyPath, str]]:
         sections = self.model_dump().items()
-        return [found for key, names in sections for found in unknown_names((key,), names, process.state_names, "state")]
+        return [
+            found for key, names in sections for found in unknown_names((key,), names, process.state_names, "state")
+        ]
 
 
 def by_name(values: Mapping[str, float], names: tuple[str, ...], default: float = 0.0) -> Array:

@@ -8,7 +8,7 @@ from dctmpc.process.definition import Process
 
 def worst_limit(attempt: Attempt) -> tuple[int, int, int]:
     """The (step of the plan, side, entry of y) that is furthest past its limit."""
-    excess = np.nan_to_num(attempt.problem.excess(attempt.solution.reach), nan=np.inf)
+    excess = np.nan_to_num(attempt.problem.excess(attempt.solution.reach), nan=np.inf)[: len(attempt.plan.inputs)]
     k, side, entry = np.unravel_index(excess.argmax(), excess.shape)
     return int(k), int(side), int(entry)
 

@@ -31,12 +31,15 @@ class Horizon:
         self._penalty = by_name(process.objective.move_penalty, process.input_names)
 
     def length(self, step: int) -> int:
-        """A `batch` plan runs to the end. Any plan shrinks as the batch ends, and is one step long after that."""
-        most = MAX_HORIZON if self._terminal.kind == "batch" else self._horizon
+        """The steps that are planned. They shrink as the batch ends, and are one after that."""
+        most = self._horizon if self._terminal.kind == "horizon" else MAX_HORIZON
         return max(1, min(most, self._process.steps - step))
 
-    def window(self, step: int, length: int, free: int | None = None) -> Window:
-        """The first `free` steps, by default the horizon, have moves of their own."""
+    def covered(self, length: int) -> int:
+        """How many of the planned steps have a tube. The others are a forecast."""
+        return length if self._terminal.kind == "batch" else min(length, self._horizon)
+
+    def window(self, step: int, length: int) -> Window:
         process, terminal = self._process, self._terminal
         nx, left, index = len(process.states), process.steps - step - length, process.state_names.index
         limits = np.tile(SIGN * self.bounds, (length, 1, 1))
@@ -48,7 +51,7 @@ class Horizon:
             for name, rate in terminal.reserve.items():
                 limits[-1, int(rate > 0), index(name)] -= abs(rate) * left * process.sample_time
         frozen = min(terminal.steps, length - 1) if ending and terminal.frozen else 0
-        shapes = _move_shapes(length, free or self._horizon, terminal.tail_moves, frozen)
+        shapes = _move_shapes(length, self._horizon, terminal.tail_moves, frozen)
         basis = (shapes[:, None, :, None] * np.diag(self.span[nx:])[:, None, :]).reshape(length, len(self._penalty), -1)
 
         linear, square, target = np.zeros((3, *limits.shape))

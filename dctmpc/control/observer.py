@@ -36,7 +36,9 @@ class Observer:
         self.polytope = self._estimator.polytope
         self._learning, self._patience = settings.kind == "adaptive", settings.estimator.patience
         theta = ParameterScale(process).theta(process.nominal_parameters) if known is None else np.clip(known, -1, 1)
-        self._prior = self._estimator.start(theta, self.polytope.prior if known is None else self.polytope.normals @ theta)
+        self._prior = self._estimator.start(
+            theta, self.polytope.prior if known is None else self.polytope.normals @ theta
+        )
         self._unmodelled = known is not None and bool((np.abs(known) > 1 + 1e-9).any())
 
     def first(self, measurement: Array) -> Knowledge:
@@ -56,7 +58,9 @@ class Observer:
             inside = self._holds(section) and not missing.any()
             section = self._cut(section)
             belief = self._estimator.start(last.belief.estimate, last.belief.supports)
-            return replace(last, section=section, inside=inside, belief=belief, doubted_section=section, contradiction=False)
+            return replace(
+                last, section=section, inside=inside, belief=belief, doubted_section=section, contradiction=False
+            )
 
         section = np.array([np.fmax(sample[0], promised[0]), np.fmin(sample[1], promised[1])])
         belief: Belief | None = last.belief if (section[0] <= section[1]).all() else None

@@ -13,7 +13,7 @@ from dctmpc.process.definition import Process
 from dctmpc.process.scale import domain
 from dctmpc.process.stepmap import dependence, step_map, step_tangents
 from dctmpc.settings import ControllerSettings, GainSettings, TerminalSettings
-from dctmpc.solvers.fast import FastSolver
+from dctmpc.solvers.fast import FastSolver, bold_moves
 from dctmpc.solvers.interface import Point, Solver, evaluate
 from dctmpc.tube.linearise import Lineariser
 from dctmpc.tube.nominal import lqr_gains, response, roll_out
@@ -23,6 +23,7 @@ from dctmpc.uncertainty import Uncertainty, by_name
 
 _MARGIN = 5e-5  # of each range
 _BLOWN_UP = 2.0  # a section this many ranges wide tells the solver nothing
+_BOLD = 1 / 8  # the share of the tube's curvature that the first step past a solution reckons with
 _DITHER_HALVINGS = 4
 
 
@@ -67,6 +68,7 @@ class Attempt:
     plan: Plan
     guess: Guess
     complete: bool  # False if the tube blew up, so that only the steps before were planned
+    gain: float = 0.0  # how much the solver changed the cost
     iterations: int = 1
     rounds: int = 0
 
@@ -84,7 +86,7 @@ class Planner:
         self.horizon = Horizon(process, settings.horizon, tuning.terminal)
         self.map, self._box = step_map(process, model.substeps), domain(process)
         self.disturbance, self.noise = by_name(uncertainty.disturbance, names), by_name(uncertainty.measurement, names)
-        self._every = by_name(uncertainty.every, names, 1)
+        self.every = by_name(uncertainty.every, names, 1)
         self._q, self._r = by_name(tuning.gains.states, names), by_name(tuning.gains.inputs, process.input_names)
         shape = TubeShape(settings.groups(process), tuning.scale, dependence(process)[:, :ny])
         local = settings.error_bound == "local"
@@ -95,32 +97,43 @@ class Planner:
 
             self.solver = solve_with_cvxpy
 
-    def plan(self, situation: Situation, guess: Guess, iterations: int, free: int | None = None) -> Attempt:
+    def plan(self, situation: Situation, guess: Guess, iterations: int) -> Attempt:
         """Iterate until the cost settles, at most `iterations` times, plus the retries if nothing is certified."""
-        limits, rounds = self.settings.iterations, 0
-        best = attempt = None
-        for count in range(1, iterations + limits.retries + 1):
-            previous, attempt = attempt, self.iterate(situation, guess, free)
-            guess, rounds = attempt.guess, rounds + attempt.solution.rounds
-            if best is None or _rank(attempt) < _rank(best):
-                best = attempt
-            if (best.certified and count >= iterations) or (previous and _settled(previous, attempt, limits.tolerance)):
+        limits = self.settings.iterations
+        best = self.iterate(situation, guess)
+        count, rounds, stiffness, gain = 1, best.solution.rounds, _BOLD, best.gain
+        while count < iterations + (0 if best.certified else limits.retries):
+            if best.certified and gain <= limits.tolerance * (abs(best.solution.cost) + 1e-3):
                 break
-        assert best is not None
+            guess = best.guess
+            if stiffness < 1:
+                extra = bold_moves(best.problem, best.solution, stiffness) - best.solution.moves
+                guess = guess._replace(
+                    inputs=guess.inputs + np.pad(extra, [(0, len(guess.inputs) - len(extra)), (0, 0)])
+                )
+            attempt = self.iterate(situation, guess)
+            count, rounds = count + 1, rounds + attempt.solution.rounds
+            if rank(attempt) < rank(best):
+                gain = abs(rank(best)[-1] - rank(attempt)[-1]) if best.certified else np.inf
+                best, stiffness = attempt, max(stiffness / 2, _BOLD / 4)
+            elif stiffness < 1:
+                stiffness *= 4
+            else:
+                break
         return replace(best, iterations=count, rounds=rounds)
 
-    def iterate(self, situation: Situation, guess: Guess, free: int | None = None) -> Attempt:
+    def iterate(self, situation: Situation, guess: Guess) -> Attempt:
         guess = guess.rows(0, self.horizon.length(situation.step))
-        problem, start = self.problem(situation, guess, free)
+        problem, start = self.problem(situation, guess)
         solution = self.solver(problem, start, guess.duals[: len(problem.limits)])
-        return self._attempt(problem, solution, guess)
+        return replace(self._attempt(problem, solution, guess), gain=abs(start.cost - solution.cost))
 
-    def problem(self, situation: Situation, guess: Guess, free: int | None = None) -> tuple[Problem, Point]:
+    def problem(self, situation: Situation, guess: Guess) -> tuple[Problem, Point]:
         """The convex problem about the rollout of `guess`, and its forward pass at c = 0."""
         span, nx = self.horizon.span, len(self.noise)
         points = roll_out(self.map, situation.first.mean(axis=0), situation.estimate, guess[:3], self._box)
         values, jacobians = step_tangents(self.map, points)
-        measured = (situation.step + np.arange(len(points)))[:, None] % self._every == 0
+        measured = (situation.step + np.arange(len(points)))[:, None] % self.every == 0
         measured[0] = False  # the first input is one number
         finite = jacobians if np.isfinite(jacobians).all() else np.nan_to_num(jacobians, nan=0, posinf=0, neginf=0)
         gains = lqr_gains(finite, self._q, self._r, measured)
@@ -129,14 +142,19 @@ class Planner:
         while True:
             exact = values[:length], jacobians[:length]
             tube, passed = self._lineariser.tube(
-                points[:length], exact, gains[:length], situation.first, situation.vertices
+                points[:length],
+                exact,
+                gains[:length],
+                situation.first,
+                situation.vertices,
+                self.horizon.covered(length),
             )
             sane = (passed[0].sum(axis=1)[:, :nx] < _BLOWN_UP * span[:nx]).all(axis=1)
             if length == 1 or sane.all():
                 break
             length = max(1, int(sane.argmin()))
 
-        window = self.horizon.window(situation.step, length, free)
+        window = self.horizon.window(situation.step, length)
         inputs = tube.stages.nominal[:, nx:]
         # Moves are charged on the nominal input, with the feedback's share to first order. That keeps the cost
         # quadratic in v, and makes it the true move penalty at a fixed point of the iteration.
@@ -174,14 +192,16 @@ class Planner:
             solution = self.solver(problem, evaluate(problem, attempt.solution.v), attempt.solution.duals)
             rounds += solution.rounds
             if solution.certified:
-                return replace(self._attempt(problem, solution, attempt.guess), iterations=attempt.iterations, rounds=rounds)
+                return replace(
+                    self._attempt(problem, solution, attempt.guess), iterations=attempt.iterations, rounds=rounds
+                )
         return replace(attempt, rounds=rounds)
 
     def successors(self, section: Array, applied: Array, vertices: Array) -> Array:
         """Bounds on the next state, from anywhere in the box `section`."""
         point = np.concatenate([section.mean(axis=0), applied, vertices.mean(axis=0)])[None]
         gains = np.zeros((1, len(applied), len(self.noise)))
-        _, (reach, _, _) = self._lineariser.tube(point, step_tangents(self.map, point), gains, section, vertices)
+        _, (reach, _, _) = self._lineariser.tube(point, step_tangents(self.map, point), gains, section, vertices, 1)
         return np.array([-reach[0, 0], reach[0, 1]])[:, : len(self.noise)]
 
     def _attempt(self, problem: Problem, solution: Solution, guess: Guess) -> Attempt:
@@ -192,21 +212,18 @@ class Planner:
         lo, hi = np.vstack([first[0], -reach[:, 0, :nx]]), np.vstack([first[1], reach[:, 1, :nx]])
         states = np.vstack([stages.nominal[:, :nx], stages.linear[-1, :, 0, 0]])
         # The multipliers of a relaxed problem reflect its penalty, and would mislead the next one.
-        new = Guess(states[:-1], inputs, stages.gains, solution.duals * solution.certified)
-        complete = length == len(guess.inputs)
-        if not complete:
+        new = Guess(
+            states[:-1], inputs, stages.gains, solution.duals * (solution.duals.sum() < 100 * (1 + abs(solution.cost)))
+        )
+        if length < len(guess.inputs):
             new = Guess(*(np.concatenate([head, old[length:]]) for head, old in zip(new, guess, strict=True)))
-        return Attempt(problem, solution, Plan(states, inputs, stages.gains, lo, hi), new, complete)
+        n = problem.tube.covered
+        plan = Plan(states[: n + 1], inputs[:n], stages.gains[:n], lo[: n + 1], hi[: n + 1])
+        return Attempt(problem, solution, plan, new, complete=n == self.horizon.covered(len(guess.inputs)))
 
 
-def _rank(attempt: Attempt) -> tuple[int, float, float]:
-    """Longer plans first, then certified ones by cost, then the others by their violation."""
+def rank(attempt: Attempt) -> tuple[int, float, int, float]:
+    """The lower the better: a whole tube, then no violation, then a whole forecast, and then the cost."""
     solution = attempt.solution
-    return -len(solution.reach), max(solution.excess, 0), solution.cost
-
-
-def _settled(previous: Attempt, attempt: Attempt, tolerance: float) -> bool:
-    old, new = previous.solution, attempt.solution
-    if previous.certified and attempt.certified:
-        return abs(old.cost - new.cost) <= tolerance * (abs(new.cost) + 1e-3)
-    return len(old.reach) == len(new.reach) and abs(old.excess - new.excess) <= 0.02 * new.excess
+    merit = solution.cost + 3 * max(1, solution.cost) * solution.overshoot
+    return -len(attempt.plan.inputs), solution.violation, -len(solution.reach), merit

@@ -14,8 +14,8 @@ from dctmpc.process.stepmap import StepMap, step_tangents, step_values
 _LEAVES, _SMALLEST_LEAF = 24, 1 / 80
 _SEARCHES = 6
 # Where the gap covers nearly every sample, D would rest on a few rare ones. So D also has to cover this share of
-# the map's whole departure from its tangent, which every sample shows.
-_ALWAYS_COVERED = 0.25
+# the map's whole departure from its tangent, which every sample shows. The share fades beyond the distance below.
+_ALWAYS_COVERED, _NEARBY = 0.25, 0.1
 
 
 class Pairs(NamedTuple):
@@ -25,7 +25,7 @@ class Pairs(NamedTuple):
     excess: Array  # by (pair, state, side)
 
 
-def evaluate_pairs(network: Network, step: StepMap, anchors: Array, points: Array, share: float = 0.0) -> Pairs:
+def evaluate_pairs(network: Network, step: StepMap, anchors: Array, points: Array, share: Array | float = 0.0) -> Pairs:
     """Anchors without a finite Jacobian are dropped: the tube never uses the local bound at one."""
     values, jacobians = step_tangents(step, anchors)
     with np.errstate(invalid="ignore"):
@@ -33,7 +33,7 @@ def evaluate_pairs(network: Network, step: StepMap, anchors: Array, points: Arra
     kept = np.isfinite(beyond).all(axis=1)
     excess = unexplained(network, anchors[kept], points[kept], beyond[kept])
     rounding = 1e-12 * np.abs(values).max(axis=0)
-    excess = np.maximum(excess, share * np.abs(beyond[kept, :, None])) - rounding[:, None]
+    excess = np.maximum(excess, (share * np.abs(beyond.T)).T[kept, :, None]) - rounding[:, None]
     return Pairs(anchors[kept], points[kept], values[kept], excess)
 
 
@@ -55,7 +55,12 @@ def fit_remainder(
     span, ny = box[1] - box[0], network.inputs.shape[2]
     # D is made smallest at a typical distance from the anchor, which is larger in θ than in y.
     typical = span * np.where(np.arange(nz) < ny, 1, 3)
-    pairs = evaluate_pairs(network, step, *draw_pairs(rng, box, count), _ALWAYS_COVERED)
+
+    def evaluated(anchors: Array, points: Array) -> Pairs:
+        distance = np.maximum((np.abs(points - anchors) / span)[:, :ny].max(axis=1), _NEARBY)
+        return evaluate_pairs(network, step, anchors, points, _ALWAYS_COVERED * (_NEARBY / distance) ** 2)
+
+    pairs = evaluated(*draw_pairs(rng, box, count))
     nodes = 2 * _LEAVES - 1
     remainder = Remainder(
         np.zeros((nx, nodes), np.int64), np.zeros((nx, nodes)), np.full((nx, nodes), -1), np.zeros((nx, nodes, 2, nz))
@@ -86,7 +91,7 @@ def fit_remainder(
             anchors = jitter(rng, box, pairs.anchors[seeds], 0.2)
             stretch = np.exp(rng.normal(0, 0.5, anchors.shape)) * (rng.random(anchors.shape) > 0.05)
             points = np.clip(anchors + (pairs.points[seeds] - pairs.anchors[seeds]) * stretch, *box)
-            more = evaluate_pairs(network, step, anchors, points, _ALWAYS_COVERED)
+            more = evaluated(anchors, points)
             pairs = Pairs(*(np.concatenate(both) for both in zip(pairs, more, strict=True)))
     return remainder
 

@@ -6,6 +6,7 @@ import casadi as ca
 
 from dctmpc.errors import InputError
 from dctmpc.process.definition import Input, Objective, Parameter, Process, State
+from dctmpc.settings import GainSettings, TerminalSettings
 
 BUILTIN_PROCESSES = ("penicillin",)
 
@@ -48,4 +49,6 @@ def _penicillin() -> Process:
         sample_time=1,
         steps=100,
         time_unit="h",
+        gains=GainSettings(states={"S": 1}, inputs={"u": 0.1}),
+        terminal=TerminalSettings(kind="forecast"),
     )

@@ -167,10 +167,10 @@ class Process:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Process:
-        states, inputs, parameters = (
-            tuple(kind(**item | {"bounds": tuple(item["bounds"])}) for item in data[key])
-            for key, kind in (("states", State), ("inputs", Input), ("parameters", Parameter))
-        )
+        def items(key: str, kind: type) -> tuple[Any, ...]:
+            return tuple(kind(**item | {"bounds": tuple(item["bounds"])}) for item in data[key])
+
+        states, inputs, parameters = items("states", State), items("inputs", Input), items("parameters", Parameter)
         goal = data["objective"]
         return cls(
             name=data["name"],

@@ -30,7 +30,10 @@ class Optimum:
 class OptimalControl:
     """A multiple-shooting problem of fixed length, in variables scaled by their ranges."""
 
-    def __init__(self, process: Process, substeps: int, length: int, *, penalise_moves: bool) -> None:
+    def __init__(
+        self, process: Process, substeps: int, length: int, *, penalise_moves: bool, rough: bool = False
+    ) -> None:
+        """A `rough` solution is good enough as a first guess."""
         self._process = process
         nx, nu = len(process.states), len(process.inputs)
         self._bounds = np.hstack([process.input_bounds, process.state_bounds])
@@ -53,7 +56,7 @@ class OptimalControl:
             moves = u - ca.horzcat(last_input, u[:, :-1])
             cost += ca.dot(counted, ca.DM(by_name(goal.move_penalty, process.input_names)).T @ moves**2)
         data = ca.vertcat(first, last_input, theta, ca.vec(w), counted.T, weights.T)
-        options = {"print_level": 0, "sb": "yes", "max_iter": 500}
+        options = {"print_level": 0, "sb": "yes", "max_iter": 500} | ({"max_iter": 80, "tol": 1e-5} if rough else {})
         self._solver = ca.nlpsol(
             "optimum",
             "ipopt",

@@ -12,7 +12,7 @@ import numpy as np
 
 from dctmpc.arrays import Array
 from dctmpc.solvers.interface import Point, evaluate
-from dctmpc.solvers.qp import Cuts, Relaxation, Step, solve_qp
+from dctmpc.solvers.qp import Cuts, Model, Relaxation, Step, solve_qp
 from dctmpc.tube.problem import Problem, Solution
 from dctmpc.tube.sensitivity import chain, curvature_factors, stage_jacobians
 
@@ -47,14 +47,25 @@ class FastSolver:
         return search.best().solution(search.duals, self.rounds, solved=False)
 
 
+def bold_moves(problem: Problem, solution: Solution, stiffness: float) -> Array:
+    """Moves beyond the solution, from one QP with less curvature. They are a guess, with no certificate.
+
+    The convex and concave parts cancel in the true map but add in the tube, so the convex problem takes short steps.
+    Relinearising about a longer one saves many iterations.
+    """
+    start = evaluate(problem, solution.v)
+    step = _Search(problem, start, solution.duals).propose(stiffness) if np.isfinite(start.worst) else None
+    return solution.moves if step is None else problem.basis @ (solution.v + step.d)
+
+
 class _Search:
     def __init__(self, problem: Problem, start: Point, duals: Array) -> None:
         self.problem, self.centre, self.duals = problem, start, duals
-        self._soft = _relaxation(*problem.limits.shape)
+        self._soft = _relaxation(*problem.limits.shape, problem.tube.covered)
         self._margin = (problem.margin / problem.span).ravel()
         self._slopes = self._differentiate(start)
         self._certified = [start] if start.certified else []
-        self._kinks = self._kept = Cuts(np.zeros((0, len(start.v))), np.zeros(0), np.zeros(0, int))
+        self._kinks = self._kept = self._cuts = Cuts(np.zeros((0, len(start.v))), np.zeros(0), np.zeros(0, int))
         self._hint = duals.ravel() > 0
         self._penalty, self._relaxed, self._setbacks = 1.0, False, 0
 
@@ -63,33 +74,46 @@ class _Search:
 
     def improve(self, tolerance: float) -> bool | None:
         """One round. Returns True once converged, False if the QP failed, and None to go on."""
-        problem, centre, slopes = self.problem, self.centre, self._slopes
-        cuts = _joined(slopes.limits, self._kept) if len(self._kept.value) else slopes.limits
-        box = problem.lower - centre.v, problem.upper - centre.v
-        step = solve_qp(self._hessian(), slopes.cost, self._kinks, cuts, box, self._hint, self._soft)
+        centre, step = self.centre, self.propose()
         if step is None:
             return False
-        self.duals = np.bincount(cuts.rows, step.duals, self.duals.size).reshape(self.duals.shape)
-        self._relaxed = step.slack is not None
-        self._penalty = 2 * float(step.duals @ self._soft.share[cuts.rows] if self._relaxed else step.duals.sum()) + 1e-3
         before = self._merit(centre)
-        promised = centre.cost + step.change + (0 if step.slack is None else self._penalty * step.slack.sum())
-        if step.slack is not None:
-            tolerance += 0.01 * self._penalty * step.slack.sum()
-
+        promised = centre.cost + step.change + self._penalty * step.slack
         trial = self._try(step)
-        after = self._merit(trial)
         if trial.certified:
             self._certified.append(trial)
-        better = after < before - 0.05 * max(before - promised, 0)
+        better = self._merit(trial) < before - 0.05 * max(before - promised, 0)
         if better:
             self.centre = trial
-        if min(after, before) - promised <= tolerance and (self._certified or self._relaxed):
+        gap = self._merit(self.best()) - promised
+        hopeless = step.slacks[: centre.excess[0].size].sum() > 1e-9
+        if (self._certified or hopeless) and gap <= tolerance + 0.01 * self._penalty * step.slack:
             return True
         if np.isfinite(trial.worst):
-            self._learn(centre, trial, cuts, step, better=better)
+            self._learn(centre, trial, step, better=better)
         self._setbacks = 0 if better else self._setbacks + 1
         return None
+
+    def propose(self, stiffness: float = 1.0) -> Step | None:
+        """Solve the round's QP, with the tube's curvature scaled by `stiffness`."""
+        problem, centre, slopes = self.problem, self.centre, self._slopes
+        cuts = self._cuts = _joined(slopes.limits, self._kept) if len(self._kept.value) else slopes.limits
+        box = problem.lower - centre.v, problem.upper - centre.v
+        cost_weight = float((slopes.weights * problem.span).sum()) + 1e-6
+        for _ in range(3):
+            model = Model(self._hessian(stiffness), slopes.cost, self._kinks)
+            step = solve_qp(model, cuts, box, self._hint, self._soft, relaxed=self._relaxed)
+            if step is None:
+                return None
+            # The Hessian rests on the multipliers. If those were far off, it is worth building again.
+            drift = (cost_weight + step.duals.sum()) / (cost_weight + self.duals.sum())
+            self.duals = np.bincount(cuts.rows, step.duals, self.duals.size).reshape(self.duals.shape)
+            self._relaxed, self._hint = step.slack > 0, step.duals > 0
+            if 1 / 20 < drift < 20:
+                break
+        weights = self._soft.share[cuts.rows] if self._relaxed else 1.0
+        self._penalty = 2 * float((step.duals * weights).sum()) + 0.01 * cost_weight
+        return step
 
     def _try(self, step: Step) -> Point:
         """Backtrack from a step that blows the tube up, since cuts from there would be useless."""
@@ -99,12 +123,12 @@ class _Search:
                 break
         return trial
 
-    def _learn(self, centre: Point, trial: Point, cuts: Cuts, step: Step, *, better: bool) -> None:
+    def _learn(self, centre: Point, trial: Point, step: Step, *, better: bool) -> None:
         """Keep the cuts that mattered, add the trial's, and express all of them about the new centre."""
         old, new, d = self._slopes, self._differentiate(trial), trial.v - centre.v
         count = len(old.limits.value)
         if better:
-            self._kept = _shifted(_subset(cuts, step.duals > 0), d)
+            self._kept = _shifted(_subset(self._cuts, step.duals > 0), d)
             # The cost's cuts are stored relative to the centre's own tangent.
             kinks = _shifted(_joined(self._kinks, Cuts(0 * d[None], np.zeros(1), np.zeros(1, int))), d)
             lift = centre.cost + old.cost @ d - trial.cost
@@ -130,12 +154,13 @@ class _Search:
         value[0, :, -point.moves.shape[1] :] = -1  # the first input is held by the bounds on v
         slopes = (reach / problem.span[:, None]).reshape(weights.size, -1)
         slopes[(value == -1).ravel()] = 0
-        return Slopes(jacobians, reach, weights, cost, Cuts(slopes, value.ravel() + self._margin, np.arange(value.size)))
+        return Slopes(
+            jacobians, reach, weights, cost, Cuts(slopes, value.ravel() + self._margin, np.arange(value.size))
+        )
 
-    def _hessian(self) -> Array:
+    def _hessian(self, stiffness: float) -> Array:
         problem, slopes = self.problem, self._slopes
-        # A relaxed round's multipliers are of the size of the penalty, which is right only while it stays relaxed.
-        weights = slopes.weights + self.duals / problem.span
+        weights = stiffness * (slopes.weights + self.duals / problem.span)
         middle, bent = curvature_factors(problem.tube, slopes.jacobians, slopes.reach, weights)
         hessian = middle.T @ bent + 2 * problem.moves.T @ problem.moves
         squared = (problem.square_cost > 0) & (self.centre.reach > problem.target)
@@ -149,17 +174,22 @@ class _Search:
     def _merit(self, point: Point) -> float:
         beyond = point.excess.ravel() + self._margin
         if self._relaxed:
-            violation = np.maximum((beyond / self._soft.share).reshape(len(point.excess), -1).max(axis=0), 0).sum()
+            slacks = np.split((beyond / self._soft.share).reshape(len(point.excess), -1), [point.covered])
+            violation = sum(part.max(axis=0, initial=0).sum() for part in slacks)
         else:
             violation = max(beyond.max(), 0)
         return point.cost + self._penalty * float(violation)
 
 
 @lru_cache(maxsize=256)
-def _relaxation(steps: int, sides: int, ny: int) -> Relaxation:
-    """Each bound has its own slack, of which early steps get least: a late violation may yet be avoided."""
-    share = np.maximum(np.arange(1, steps + 1) / max(steps, 25), 0.01)
-    return Relaxation(np.tile(np.arange(sides * ny), steps), np.repeat(share, sides * ny))
+def _relaxation(steps: int, sides: int, ny: int, covered: int) -> Relaxation:
+    """Each bound has one slack for the covered steps and one for the forecast.
+
+    Early steps get least of theirs, since a late violation may yet be avoided.
+    """
+    k, bounds = np.arange(steps), sides * ny
+    share = np.where(k < covered, 0.1 * np.maximum((k + 1) / max(covered, 25), 0.02), 10)
+    return Relaxation((np.arange(bounds) + bounds * (k >= covered)[:, None]).ravel(), np.repeat(share, bounds))
 
 
 def _joined(first: Cuts, second: Cuts) -> Cuts:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dctmpc.arrays import Array
 from dctmpc.tube.forward import forward_pass
-from dctmpc.tube.problem import Problem, Solution
+from dctmpc.tube.problem import Outcome, Problem, Solution
 
 
 class Point(NamedTuple):
@@ -20,16 +20,16 @@ class Point(NamedTuple):
     cost: float
     excess: Array
     worst: float
-
-    @property
-    def certified(self) -> bool:
-        return self.worst <= 0
+    covered: int
+    certified: bool
 
     def solution(self, duals: Array, rounds: int, *, solved: bool) -> Solution:
         """`solved` tells an infeasible problem from one that the solver gave up on."""
-        failure = "infeasible" if solved else "unsolved"
-        status = "certified" if self.certified else failure
-        return Solution(status, self.v, self.moves, self.reach, self.cost, self.worst, duals, rounds)  # type: ignore[arg-type]
+        parts = self.excess[: self.covered], self.excess[self.covered :]
+        violation, overshoot = (float(part.max(axis=0, initial=0).sum()) for part in parts)
+        failure: Outcome = "infeasible" if solved else "unsolved"
+        status: Outcome = "certified" if self.certified else failure
+        return Solution(status, self.v, self.moves, self.reach, self.cost, violation, overshoot, duals, rounds)
 
 
 class Solver(Protocol):
@@ -45,7 +45,9 @@ def evaluate(problem: Problem, v: Array, passed: tuple[Array, Array, Array] | No
     excess = problem.excess(reach)
     # The bounds on v hold the first input within its limits, up to a rounding error that the plan clips away.
     excess[0, :, -moves.shape[1] :] -= 1e-14
-    worst = float(excess.max())
+    worst, covered = float(excess.max()), problem.tube.covered
     if not worst < 1e100:
-        return Point(v, moves, reach, sections, active, np.inf, np.nan_to_num(excess, nan=np.inf), np.inf)
-    return Point(v, moves, reach, sections, active, problem.cost(v, reach), excess, worst)
+        excess = np.nan_to_num(excess, nan=np.inf)
+        return Point(v, moves, reach, sections, active, np.inf, excess, np.inf, covered, certified=False)
+    certified = bool(excess[:covered].max() <= 0)
+    return Point(v, moves, reach, sections, active, problem.cost(v, reach), excess, worst, covered, certified)

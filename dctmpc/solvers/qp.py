@@ -8,7 +8,7 @@ import numpy as np
 from dctmpc.arrays import Array
 
 _NEAR = 2e-3  # rows further than this from their limit are left out, until the answer breaks one
-_PENALTY = 1e4
+_PENALTY = 1e3
 
 
 class Cuts(NamedTuple):
@@ -19,11 +19,24 @@ class Cuts(NamedTuple):
     rows: Array
 
 
+class Model(NamedTuple):
+    """The change in cost for a step d: gradient·d + ½ dᵀ·hessian·d + max(0, kinks)."""
+
+    hessian: Array
+    gradient: Array
+    kinks: Cuts
+
+
 class Step(NamedTuple):
     d: Array
     change: float  # in the model of the cost
     duals: Array  # one a cut
-    slack: Array | None  # one a family, if the cuts admit no d
+    slacks: Array  # one a family, all 0 unless the cuts admit no d
+
+    @property
+    def slack(self) -> float:
+        total = float(self.slacks.sum())
+        return total if total > 1e-9 else 0.0
 
 
 class Relaxation(NamedTuple):
@@ -34,26 +47,26 @@ class Relaxation(NamedTuple):
 
 
 def solve_qp(
-    hessian: Array, gradient: Array, kinks: Cuts, cuts: Cuts, box: tuple[Array, Array], hint: Array, soft: Relaxation
+    model: Model, cuts: Cuts, box: tuple[Array, Array], hint: Array, soft: Relaxation, *, relaxed: bool
 ) -> Step | None:
-    """Minimise gradient·d + ½ dᵀ·hessian·d + max(0, kinks), subject to cuts ≤ 0 and d in the box.
+    """Minimise the model, subject to cuts ≤ 0 and d in the box.
 
-    If the cuts admit no d, their violation is minimised first. `hint` marks the cuts that are likely to be active.
+    If the cuts admit no d, their violation is minimised first; `relaxed` says to expect that.
+    `hint` marks the cuts that are likely to be active.
     """
     used = hint | (cuts.value > -_NEAR)
-    relaxed = False
     while True:
         chosen = np.flatnonzero(used)
         some = Cuts(cuts.slopes[chosen], cuts.value[chosen], cuts.rows[chosen])
-        step = _solve(hessian, gradient, kinks, some, box, hint[chosen], soft if relaxed else None)
+        step = _solve(model, some, box, hint[chosen], soft if relaxed else None)
         if step is None:
             if relaxed:
                 return None
             relaxed = True
             continue
         after = cuts.value + cuts.slopes @ step.d
-        if step.slack is not None:
-            after -= soft.share[cuts.rows] * step.slack[soft.family[cuts.rows]]
+        if relaxed:
+            after -= soft.share[cuts.rows] * step.slacks[soft.family[cuts.rows]]
         if not (after[~used] > 1e-9).any():
             duals = np.zeros(len(used))
             duals[chosen] = step.duals
@@ -61,16 +74,9 @@ def solve_qp(
         used |= after > -_NEAR
 
 
-def _solve(
-    hessian: Array,
-    gradient: Array,
-    kinks: Cuts,
-    cuts: Cuts,
-    box: tuple[Array, Array],
-    hint: Array,
-    soft: Relaxation | None,
-) -> Step | None:
+def _solve(model: Model, cuts: Cuts, box: tuple[Array, Array], hint: Array, soft: Relaxation | None) -> Step | None:
     """The variables are d, the height of the kinks, and then any slacks."""
+    hessian, gradient, kinks = model
     n, m = len(gradient), len(cuts.value)
     size = n + 1 + (int(soft.family.max()) + 1 if soft else 0)
     f = np.ones(size)
@@ -91,5 +97,5 @@ def _solve(
         if flag == 1 and np.isfinite(x).all():
             d = x[:n]
             change = float(gradient @ d + 0.5 * d @ hessian @ d + x[n])
-            return Step(d, change, np.maximum(info["lam"][size : size + m], 0), x[n + 1 :] if soft else None)
+            return Step(d, change, np.maximum(info["lam"][size : size + m], 0), x[n + 1 :])
     return None

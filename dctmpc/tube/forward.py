@@ -31,7 +31,8 @@ def forward(tube: Tube, c: Array, wide_linear: Array, wide_error: Array) -> tupl
     terms, theta_error, along = np.empty(1 + parameters), np.empty((2, corners)), np.empty(corners)
 
     for k in range(steps):
-        table = min(k, 1)
+        table, covered = min(k, 1), k < tube.covered
+        corners = len(thetas) if covered else 1
         for i in range(nx):
             sections[k, 0, i], sections[k, 1, i] = low[i], extent[i]
         for a in range(ny - nx):
@@ -65,7 +66,7 @@ def forward(tube: Tube, c: Array, wide_linear: Array, wide_error: Array) -> tupl
                     continue
                 if len(wide_linear):
                     _choose_bound(tube, k, i, offsets, count, wide_linear, wide_error)
-                if network.learned[i]:
+                if covered and network.learned[i]:
                     units(network, i, points, count, z)
                 for side in range(2):
                     for m in range(corners):
@@ -94,7 +95,7 @@ def forward(tube: Tube, c: Array, wide_linear: Array, wide_error: Array) -> tupl
                         for a in range(ny):
                             slope = 0.5 * curvature[k, i, side, a] * offsets[j, a] - tangent[k, i, side, 1 + a]
                             total += slope * offsets[j, a]
-                        for b in range(layers if network.learned[i] else 0):
+                        for b in range(layers if covered and network.learned[i] else 0):
                             for u in range(width):
                                 total += weights[i, side, b, u] * z[j, b, u]
                         # A maximum would drop a NaN silently.

@@ -13,7 +13,7 @@ from dctmpc.tube.shape import TubeShape
 
 
 @kernel
-def _network_terms(network: Network, points: Array, vertices: Array) -> tuple[Array, Array, Array, Array]:
+def _network_terms(network: Network, points: Array, vertices: Array, covered: int) -> tuple[Array, Array, Array, Array]:
     """The model's own tangent at each point, and the weights, tangent and Hessian of each side's convex part."""
     nx, layers, ny, width = network.inputs.shape
     steps, terms = len(points), network.skip.shape[1]
@@ -29,9 +29,9 @@ def _network_terms(network: Network, points: Array, vertices: Array) -> tuple[Ar
                     side = 1 if weight > 0 else 0
                     largest[i, side, b, u] = max(largest[i, side, b, u], abs(weight))
 
-    linear, tangents = np.empty((steps, nx, terms, 1 + ny)), tangent_space(network)
+    linear, tangents = np.zeros((steps, nx, terms, 1 + ny)), tangent_space(network)
     tangent, bend = np.zeros((steps, nx, 2, 1 + ny)), np.zeros((steps, nx, 2, ny, ny))
-    for k in range(steps):
+    for k in range(covered):
         for i in range(nx):
             model_tangent(network, i, points[k], tangents, linear[k, i])
             for p in range(1, terms):
@@ -58,16 +58,18 @@ class Lineariser:
         self._error = disturbance + model.floor
 
     def tube(
-        self, points: Array, exact: tuple[Array, Array], gains: Array, first: Array, vertices: Array
+        self, points: Array, exact: tuple[Array, Array], gains: Array, first: Array, vertices: Array, covered: int
     ) -> tuple[Tube, tuple[Array, Array, Array]]:
         """The tube about `points`, where Φ and its Jacobian are `exact`, and its forward pass at c = 0."""
         model, (values, jacobians) = self._model, exact
         steps, nu, nx = gains.shape
         ny = nx + nu
-        modelled, weights, tangent, bend = _network_terms(model.network, points, vertices)
+        modelled, weights, tangent, bend = _network_terms(model.network, points, vertices, covered)
         linear = modelled.copy()
         linear[:, :, 0, 0], linear[:, :, 0, 1:], linear[:, :, 1:, 0] = values, jacobians[..., :ny], jacobians[..., ny:]
         curvature = curvature_at(model.remainder, points, values)
+        linear[covered:, :, 1:], curvature[covered:, :, :, ny:] = 0, 0
+        modelled[covered:] = np.where(np.isfinite(linear[covered:]), linear[covered:], 0)
         # A NaN makes the forward pass choose the global bound.
         curvature[~(np.isfinite(jacobians).all(axis=2) & self._local)] = np.nan
         stages = Stages(
@@ -82,5 +84,5 @@ class Lineariser:
             bend=bend,
         )
         shape = self._shape.tables(first[1] > first[0], gains.any(axis=0), noisy=bool(self._noise.any()))
-        tube = Tube(model.network, shape, stages, first, vertices - points[0, ny:])
+        tube = Tube(model.network, shape, stages, first, vertices - points[0, ny:], covered)
         return tube, forward(tube, np.zeros((steps, nu)), modelled, model.residual)

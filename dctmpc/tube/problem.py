@@ -21,6 +21,7 @@ from dctmpc.arrays import Array
 from dctmpc.model.network import Network
 from dctmpc.tube.shape import Shape
 
+Outcome = Literal["certified", "infeasible", "unsolved"]
 SIGN = np.array([[-1.0], [1.0]])
 
 
@@ -46,6 +47,7 @@ class Tube(NamedTuple):
     stages: Stages
     first: Array  # the lower and upper corner of the first section
     thetas: Array  # θᵐ − θ̂, one vertex a row
+    covered: int  # The steps that the certificate is about. Later ones are a forecast: no networks, and θ = θ̂.
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Problem:
         return float(np.vdot(self.linear_cost, reach) + np.vdot(self.square_cost, beyond**2) + moves @ moves)
 
     def excess(self, reach: Array) -> Array:
-        """How far each limit is exceeded, as a share of its range. A plan is certified when none is above 0."""
+        """How far each limit is exceeded, as a share of its range. None of a certified plan's covered steps is above 0."""
         return (reach - self.limits) / self.span
 
     def holding_first(self, moves: Array) -> Problem:
@@ -84,12 +86,13 @@ class Problem:
 class Solution:
     """`certified` comes from the forward pass alone, whatever the solver believed."""
 
-    status: Literal["certified", "infeasible", "unsolved"]
+    status: Outcome
     v: Array
     moves: Array  # c, by step
     reach: Array
     cost: float
-    excess: float
+    violation: float  # the sum, over the bounds, of the worst excess in a covered step
+    overshoot: float  # the same for the forecast
     duals: Array  # the limits' multipliers, to warm-start the next problem
     rounds: int
 

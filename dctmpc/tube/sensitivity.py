@@ -41,7 +41,7 @@ def stage_jacobians(tube: Tube, c: Array, sections: Array, active: Array) -> Arr
                         total += thetas[m, p] * linear[k, i, 1 + p, 1 + a]
                     total = sign * total + stages.curvature[k, i, side, a] * offset[a]
                     slope[1 + a], y[a] = total - stages.tangent[k, i, side, 1 + a], nominal[k, a] + offset[a]
-                if network.learned[i]:
+                if k < tube.covered and network.learned[i]:
                     unit_tangents(network, i, y, tangents)
                     weighted_tangent(tangents, stages.weights[i, side], slope)
                 for s in range(nx):
