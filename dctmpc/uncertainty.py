@@ -14,9 +14,9 @@ from dctmpc.settings import KeyPath, NonNegative, Settings, Whole, unknown_names
 class Uncertainty(Settings):
     """By state: the largest disturbance in a step, the largest measurement error, and the steps between samples."""
 
-    disturbance: dict[str, NonNegative] = {}
-    measurement: dict[str, NonNegative] = {}
-    every: dict[str, Annotated[Whole, Field(ge=1)]] = {}
+    disturbance: dict[str, NonNegative] = Field(default={})
+    measurement: dict[str, NonNegative] = Field(default={})
+    every: dict[str, Annotated[Whole, Field(ge=1)]] = Field(default={})
 
     def problems(self, process: Process) -> list[tuple[KeyPath, str]]:
         sections = self.model_dump().items()

@@ -57,9 +57,9 @@ class Observer:
             section = np.where(missing, promised, sample)
             inside = self._holds(section) and not missing.any()
             section = self._cut(section)
-            belief = self._estimator.start(last.belief.estimate, last.belief.supports)
+            kept = self._estimator.start(last.belief.estimate, last.belief.supports)
             return replace(
-                last, section=section, inside=inside, belief=belief, doubted_section=section, contradiction=False
+                last, section=section, inside=inside, belief=kept, doubted_section=section, contradiction=False
             )
 
         section = np.array([np.fmax(sample[0], promised[0]), np.fmin(sample[1], promised[1])])

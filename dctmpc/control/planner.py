@@ -93,7 +93,7 @@ class Planner:
         self._lineariser = Lineariser(model, shape, self.disturbance, self.noise, local=local)
         self.solver: Solver = FastSolver(settings.iterations.rounds, settings.iterations.tolerance)
         if settings.solver == "cvxpy":
-            from dctmpc.solvers.reference import solve_with_cvxpy  # noqa: PLC0415 - the fast path never loads CVXPY
+            from dctmpc.solvers.reference import solve_with_cvxpy  # the fast path never loads CVXPY
 
             self.solver = solve_with_cvxpy
 
@@ -149,7 +149,7 @@ class Planner:
                 situation.vertices,
                 self.horizon.covered(length),
             )
-            sane = (passed[0].sum(axis=1)[:, :nx] < _BLOWN_UP * span[:nx]).all(axis=1)
+            sane = (passed[0][:, 1, :nx] < _BLOWN_UP * span[:nx] - passed[0][:, 0, :nx]).all(axis=1)
             if length == 1 or sane.all():
                 break
             length = max(1, int(sane.argmin()))

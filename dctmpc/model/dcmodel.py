@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,9 @@ class DCModel:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> DCModel:
         """The arrays are copied, because the kernels are compiled for writable ones."""
-        own = {key: np.array(value, order="C") if value.ndim else value.item() for key, value in arrays.items()}
+        own: dict[str, Any] = {
+            key: np.array(value, order="C") if value.ndim else value.item() for key, value in arrays.items()
+        }
         return cls(
             Network(*(own[f"network.{key}"] for key in Network._fields)),
             Remainder(*(own[f"remainder.{key}"] for key in Remainder._fields)),
@@ -53,8 +56,8 @@ class DCModel:
 
 def train_model(process: Process, settings: ModelSettings, progress: Callable[[str], None]) -> DCModel:
     """Train the networks, then bound their errors on points that training never saw."""
-    from dctmpc.model.remainder_fit import fit_remainder  # noqa: PLC0415 - a controller needs neither SciPy's LP
-    from dctmpc.model.training import train_network  # noqa: PLC0415 - nor JAX
+    from dctmpc.model.remainder_fit import fit_remainder  # a controller needs neither SciPy's LP
+    from dctmpc.model.training import train_network  # nor JAX
 
     progress(f"Checking the equations of {process.name}")
     substeps, floor = choose_substeps(process)

@@ -1,6 +1,8 @@
 """Input-convex networks in Equinox. One `DCNetwork` learns one state's map, in scaled units."""
 
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -60,9 +62,10 @@ def initial_network(
     towers = []
     for layers, (first, last) in heads:
         for sign in (1, -1) if settings.paired else (0,):
-            inputs = [rng.normal(0, 1.5 / np.sqrt(ny), (ny, width)) for width in layers]
-            bias = [-np.einsum("ua,au->u", rng.choice(y, weights.shape[1]), weights) for weights in inputs]
-            hidden = [rng.uniform(0, 1 / a, (a, b)) for a, b in zip(layers, layers[1:], strict=False)]
+            inputs: list[Any] = [rng.normal(0, 1.5 / np.sqrt(ny), (ny, width)) for width in layers]
+            bias: list[Any] = [-np.einsum("ua,au->u", rng.choice(y, weights.shape[1]), weights) for weights in inputs]
+            hidden: list[Any] = [rng.uniform(0, 1 / a, (a, b)) for a, b in pairwise(layers)]
             readout = rng.normal(0, 0.3 / layers[-1], (last - first, layers[-1]))
-            towers.append(Tower(*jax.tree.map(jnp.asarray, (inputs, bias, hidden, readout)), (first, last), sign))
+            inputs, bias, hidden, weights = jax.tree.map(jnp.asarray, (inputs, bias, hidden, readout))
+            towers.append(Tower(inputs, bias, hidden, weights, (first, last), sign))
     return DCNetwork(towers, jnp.zeros((terms, 1 + ny)), settings.activation == "relu")

@@ -51,7 +51,7 @@ def assemble(argument: ca.SX, result: ca.SX) -> Code:
 
 
 @inlined
-def _apply(operation: int, a: float, b: float) -> float:  # noqa: C901, PLR0911, PLR0912 - one branch an operation
+def _apply(operation: int, a: float, b: float) -> float:
     if operation == MUL:
         return a * b
     if operation == ADD:

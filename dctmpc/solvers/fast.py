@@ -5,14 +5,13 @@ the centre. A worse one still leaves its cuts, which steer the next round, so ki
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.solvers.interface import Point, evaluate
-from dctmpc.solvers.qp import Cuts, Model, Relaxation, Step, solve_qp
+from dctmpc.solvers.interface import Point, evaluate, relaxation
+from dctmpc.solvers.qp import Cuts, Model, Step, solve_qp
 from dctmpc.tube.problem import Problem, Solution
 from dctmpc.tube.sensitivity import chain, curvature_factors, stage_jacobians
 
@@ -61,7 +60,7 @@ def bold_moves(problem: Problem, solution: Solution, stiffness: float) -> Array:
 class _Search:
     def __init__(self, problem: Problem, start: Point, duals: Array) -> None:
         self.problem, self.centre, self.duals = problem, start, duals
-        self._soft = _relaxation(*problem.limits.shape, problem.tube.covered)
+        self._soft = relaxation(*problem.limits.shape, problem.tube.covered)
         self._margin = (problem.margin / problem.span).ravel()
         self._slopes = self._differentiate(start)
         self._certified = [start] if start.certified else []
@@ -86,7 +85,7 @@ class _Search:
         if better:
             self.centre = trial
         gap = self._merit(self.best()) - promised
-        hopeless = step.slacks[: centre.excess[0].size].sum() > 1e-9
+        hopeless = step.slacks[: 2 * centre.excess[0].size].sum() > 1e-9
         if (self._certified or hopeless) and gap <= tolerance + 0.01 * self._penalty * step.slack:
             return True
         if np.isfinite(trial.worst):
@@ -111,6 +110,7 @@ class _Search:
             self._relaxed, self._hint = step.slack > 0, step.duals > 0
             if 1 / 20 < drift < 20:
                 break
+        assert step is not None
         weights = self._soft.share[cuts.rows] if self._relaxed else 1.0
         self._penalty = 2 * float((step.duals * weights).sum()) + 0.01 * cost_weight
         return step
@@ -174,22 +174,11 @@ class _Search:
     def _merit(self, point: Point) -> float:
         beyond = point.excess.ravel() + self._margin
         if self._relaxed:
-            slacks = np.split((beyond / self._soft.share).reshape(len(point.excess), -1), [point.covered])
+            slacks = np.split((beyond / self._soft.share).reshape(len(point.excess), -1), [1, point.covered])
             violation = sum(part.max(axis=0, initial=0).sum() for part in slacks)
         else:
             violation = max(beyond.max(), 0)
         return point.cost + self._penalty * float(violation)
-
-
-@lru_cache(maxsize=256)
-def _relaxation(steps: int, sides: int, ny: int, covered: int) -> Relaxation:
-    """Each bound has one slack for the covered steps and one for the forecast.
-
-    Early steps get least of theirs, since a late violation may yet be avoided.
-    """
-    k, bounds = np.arange(steps), sides * ny
-    share = np.where(k < covered, 0.1 * np.maximum((k + 1) / max(covered, 25), 0.02), 10)
-    return Relaxation((np.arange(bounds) + bounds * (k >= covered)[:, None]).ravel(), np.repeat(share, bounds))
 
 
 def _joined(first: Cuts, second: Cuts) -> Cuts:

@@ -1,5 +1,6 @@
 """What a solver is, and the one way in which its answer becomes a certificate."""
 
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -7,6 +8,9 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.tube.forward import forward_pass
 from dctmpc.tube.problem import Outcome, Problem, Solution
+
+PENALTY = 1e3  # on a slack, so large that one is used only if the limits cannot be met
+_SHARES = np.array([0.03, 0.1, 10])
 
 
 class Point(NamedTuple):
@@ -51,3 +55,21 @@ def evaluate(problem: Problem, v: Array, passed: tuple[Array, Array, Array] | No
         return Point(v, moves, reach, sections, active, np.inf, excess, np.inf, covered, certified=False)
     certified = bool(excess[:covered].max() <= 0)
     return Point(v, moves, reach, sections, active, problem.cost(v, reach), excess, worst, covered, certified)
+
+
+class Relaxation(NamedTuple):
+    """Limit r may be exceeded by `share[r]` times the slack of its `family[r]`."""
+
+    family: Array
+    share: Array
+
+
+@lru_cache(maxsize=256)
+def relaxation(steps: int, sides: int, ny: int, covered: int) -> Relaxation:
+    """Each bound has three slacks: for the next step, for the other covered ones, and for the forecast.
+
+    The first costs most and the last least, since a later violation may yet be avoided.
+    """
+    k, bounds = np.arange(steps), sides * ny
+    phase = (k >= 1).astype(int) + (k >= covered)
+    return Relaxation((np.arange(bounds) + bounds * phase[:, None]).ravel(), np.repeat(_SHARES[phase], bounds))

@@ -6,9 +6,10 @@ import daqp
 import numpy as np
 
 from dctmpc.arrays import Array
+from dctmpc.solvers.interface import PENALTY, Relaxation
 
 _NEAR = 2e-3  # rows further than this from their limit are left out, until the answer breaks one
-_PENALTY = 1e3
+_NO_FAMILIES = np.zeros(0, int), np.zeros(0, int)
 
 
 class Cuts(NamedTuple):
@@ -37,13 +38,6 @@ class Step(NamedTuple):
     def slack(self) -> float:
         total = float(self.slacks.sum())
         return total if total > 1e-9 else 0.0
-
-
-class Relaxation(NamedTuple):
-    """Limit r may be exceeded by `share[r]` times the slack of its `family[r]`."""
-
-    family: Array
-    share: Array
 
 
 def solve_qp(
@@ -78,16 +72,17 @@ def _solve(model: Model, cuts: Cuts, box: tuple[Array, Array], hint: Array, soft
     """The variables are d, the height of the kinks, and then any slacks."""
     hessian, gradient, kinks = model
     n, m = len(gradient), len(cuts.value)
-    size = n + 1 + (int(soft.family.max()) + 1 if soft else 0)
+    families, columns = np.unique(soft.family[cuts.rows], return_inverse=True) if soft else _NO_FAMILIES
+    size = n + 1 + len(families)
     f = np.ones(size)
     f[:n] = gradient
-    f[n + 1 :] = _PENALTY * max(1.0, np.abs(gradient).max()) if soft else 0
+    f[n + 1 :] = PENALTY * max(1.0, np.abs(gradient).max()) if soft else 0
     H = np.diag(f)
     H[:n, :n] = hessian
     A = np.zeros((m + len(kinks.value), size))
     A[:m, :n], A[m:, :n], A[m:, n] = cuts.slopes, kinks.slopes, -1
     if soft:
-        A[np.arange(m), n + 1 + soft.family[cuts.rows]] = -soft.share[cuts.rows]
+        A[np.arange(m), n + 1 + columns] = -soft.share[cuts.rows]
     upper = np.concatenate([box[1], np.full(size - n, 1e30), -cuts.value, -kinks.value])
     lower = np.concatenate([box[0], np.zeros(size - n), np.full(len(A), -1e30)])
     for warm in (True, False) if hint.any() and not soft else (False,):
@@ -97,5 +92,6 @@ def _solve(model: Model, cuts: Cuts, box: tuple[Array, Array], hint: Array, soft
         if flag == 1 and np.isfinite(x).all():
             d = x[:n]
             change = float(gradient @ d + 0.5 * d @ hessian @ d + x[n])
-            return Step(d, change, np.maximum(info["lam"][size : size + m], 0), x[n + 1 :])
+            slacks = np.bincount(families, x[n + 1 :], soft.family.max() + 1) if soft else np.zeros(0)
+            return Step(d, change, np.maximum(info["lam"][size : size + m], 0), slacks)
     return None

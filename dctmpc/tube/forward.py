@@ -99,7 +99,7 @@ def forward(tube: Tube, c: Array, wide_linear: Array, wide_error: Array) -> tupl
                             for u in range(width):
                                 total += weights[i, side, b, u] * z[j, b, u]
                         # A maximum would drop a NaN silently.
-                        bounds[i, side, j], corner[i, side, j] = total if total == total else np.inf, best  # noqa: PLR0124
+                        bounds[i, side, j], corner[i, side, j] = total if total == total else np.inf, best
 
             # Each state has its own lower face. The group's states share the upper face, and so its vertex.
             top, beta[g] = 0, -np.inf

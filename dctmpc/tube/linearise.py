@@ -83,6 +83,6 @@ class Lineariser:
             tangent=tangent,
             bend=bend,
         )
-        shape = self._shape.tables(first[1] > first[0], gains.any(axis=0), noisy=bool(self._noise.any()))
+        shape = self._shape.tables(first[1] > first[0], (gains != 0).max(axis=0), noisy=bool(self._noise.any()))
         tube = Tube(model.network, shape, stages, first, vertices - points[0, ny:], covered)
         return tube, forward(tube, np.zeros((steps, nu)), modelled, model.residual)

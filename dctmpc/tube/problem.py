@@ -72,7 +72,7 @@ class Problem:
         return float(np.vdot(self.linear_cost, reach) + np.vdot(self.square_cost, beyond**2) + moves @ moves)
 
     def excess(self, reach: Array) -> Array:
-        """How far each limit is exceeded, as a share of its range. None of a certified plan's covered steps is above 0."""
+        """How far each limit is exceeded, as a share of its range. A certificate needs ≤ 0 at each covered step."""
         return (reach - self.limits) / self.span
 
     def holding_first(self, moves: Array) -> Problem:

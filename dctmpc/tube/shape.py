@@ -10,7 +10,7 @@ At a vertex, each group has at most one state raised from −α[i], by extent[i]
 import itertools
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class TubeShape:
         uncertain, feedback = np.frombuffer(uncertain_bits, bool), np.frombuffer(feedback_bits, bool).reshape(-1, nx)
         first, later = [], []
         for group in self._groups:
-            reads = self._depends[list(group)].any(axis=0)
+            reads: Array = self._depends[list(group)].max(axis=0)
             inputs = np.flatnonzero(reads[nx:] & feedback.any(axis=1))
             felt = reads[:nx] | feedback[inputs].any(axis=0)
             first.append(_vertices([[i] for i in np.flatnonzero(reads[:nx] & uncertain)], ny))
@@ -61,7 +61,7 @@ class TubeShape:
         return Shape(self._group, self._scale, raised, counts)
 
 
-def _vertices(factors: Sequence[Sequence[int]], size: int) -> Array:
+def _vertices(factors: Sequence[Sequence[Any]], size: int) -> Array:
     """Every way to raise at most one entry from each factor."""
     choices = list(itertools.product(*([None, *factor] for factor in factors)))
     table = np.zeros((len(choices), size))

@@ -1,0 +1,111 @@
+import json
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dctmpc import ControllerSettings, Design, InputError, Uncertainty, design_controller, make_controller, optimum
+from dctmpc.solvers.interface import evaluate
+
+DISTURBED = Uncertainty(disturbance={"X": 1e-3, "S": 1e-3, "P": 1e-4, "V": 1e-3})
+OPTIMA = {(0.4, 200): 0.9422, (0.5, 220): 0.9487, (0.5, 180): 0.9447, (0.333, 220): 0.9402, (0.333, 180): 0.9002}
+
+
+def assert_safe(batch, process, truth):
+    assert "recovery" not in batch.column("status")
+    assert batch.within(process.state_bounds)
+    assert batch.kept_promises()
+    assert not batch.column("contradiction").any()
+    values = np.array([truth[name] for name in process.parameter_names])
+    assert (batch.column("lo") <= values * (1 + 1e-9)).all()
+    assert (batch.column("hi") >= values * (1 - 1e-9)).all()
+
+
+@pytest.mark.parametrize("plant", OPTIMA)
+def test_each_corner_is_safe_and_near_its_optimum(penicillin_design, closed_loop, plant):
+    truth = dict(zip(("Y_xs", "S_i"), plant, strict=True))
+    batch = closed_loop(penicillin_design, truth)
+    assert_safe(batch, penicillin_design.process, truth)
+    assert batch.states[-1, 2] > 0.995 * OPTIMA[plant]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_any_plant_inside_the_bounds_is_safe_under_extreme_disturbances(penicillin, closed_loop, seed):
+    values = np.random.default_rng(seed).uniform(*penicillin.parameter_bounds) if seed else (0.333, 180)
+    truth = dict(zip(penicillin.parameter_names, values, strict=True))
+    assert_safe(closed_loop(design_controller(penicillin, uncertainty=DISTURBED), truth, seed=seed), penicillin, truth)
+
+
+def test_another_process_tracks_up_to_its_limit(mixer, closed_loop):
+    batch = closed_loop(design_controller(mixer, ControllerSettings(horizon=8)), {"k": 0.43})
+    assert_safe(batch, mixer, {"k": 0.43})
+    assert batch.states[-1] == pytest.approx([2, 2], abs=0.005)
+    assert optimum(mixer, {"k": 0.43}).score / mixer.score(batch.states) > 0.95
+
+
+def test_a_plant_that_contradicts_the_model_is_reported_and_still_controlled(penicillin_design, closed_loop):
+    batch = closed_loop(penicillin_design, {"Y_xs": 0.25, "S_i": 200})
+    falsified = batch.column("falsified")
+    assert batch.column("contradiction").any()
+    assert falsified[15:].all()
+    assert set(batch.column("status")[falsified]) == {"recovery"}
+    assert "contradicts the model" in batch.decisions[-1].note
+    assert batch.states[-1, 2] > 0.7
+
+
+def giving_up(problem, start, duals):
+    return evaluate(problem, problem.upper).solution(duals, 1, solved=False)
+
+
+def test_the_last_plan_covers_the_reactor_for_as_long_as_it_lasts(penicillin, monkeypatch):
+    controller = make_controller(design_controller(penicillin, uncertainty=DISTURBED))
+    advance, rng, x = penicillin.integrator(), np.random.default_rng(0), penicillin.initial_state
+    state, decisions = controller.start(), []
+    for step in range(26):
+        state, decision = controller.step(state, x)
+        monkeypatch.setattr(controller._planner, "solver", giving_up)
+        decisions.append(decision)
+        x = np.array(advance(x, decision.input, [0.333, 180])).ravel() + 1e-4 * rng.choice([-1, 1], 4)
+        assert step == 25 or ((decision.next_lo <= x) & (x <= decision.next_hi)).all()
+    assert [decision.status for decision in decisions] == ["certified", *["fallback"] * 24, "recovery"]
+    assert decisions[5].input[0] > decisions[0].plan.inputs[5, 0], "this plant is hungry, so feedback adds feed"
+
+
+def test_recovery_names_the_constraint_and_limits_the_damage(penicillin_design):
+    controller = make_controller(penicillin_design)
+    _, decision = controller.step(controller.start(), [3.69, 0.9, 0.5, 3])
+    assert decision.status == "recovery"
+    assert decision.note.startswith("X ≤ 3.7 is not assured at step")
+    assert decision.input[0] < 0.02
+
+
+@pytest.mark.parametrize("sample", [[3.8, 0.01, 0.5, 3], [1e300, -1e300, 0, 0]])
+def test_a_state_outside_its_bounds_is_never_certified(penicillin_design, sample):
+    controller = make_controller(penicillin_design)
+    _, decision = controller.step(controller.start(), sample)
+    assert decision.status == "recovery"
+    assert 0 <= decision.input[0] <= 0.2
+
+
+def test_a_stored_design_and_state_continue_exactly(penicillin_design, closed_loop, tmp_path):
+    design = replace(penicillin_design, controller=ControllerSettings(dither=0.005))
+    batch = closed_loop(design, {"Y_xs": 0.4, "S_i": 200}, steps=12, seed=3)
+    design.save(tmp_path / "design.npz")
+    controller = make_controller(pickle.loads(pickle.dumps(Design.load(tmp_path / "design.npz"))))
+    state = controller.start(3)
+    for x, expected in zip(batch.states, batch.decisions, strict=False):
+        state, decision = controller.step(controller.load(json.loads(json.dumps(controller.dump(state)))), x)
+        assert decision.input == expected.input
+
+
+def test_only_a_known_controller_is_told_the_truth(penicillin_design):
+    with pytest.raises(InputError, match="not told the true parameters"):
+        make_controller(penicillin_design, {"Y_xs": 0.4})
+
+
+def test_settings_that_do_not_fit_the_process_are_refused(penicillin):
+    with pytest.raises(InputError, match=r"no state 'SS'\. Did you mean 'S'"):
+        design_controller(penicillin, uncertainty=Uncertainty(disturbance={"SS": 1}))
+    with pytest.raises(InputError, match="each state once"):
+        design_controller(penicillin, ControllerSettings(tube=[["S"], ["X", "P"]]))

@@ -1,0 +1,96 @@
+import json
+import pickle
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from dctmpc import InputError, Objective, Process, State, optimum
+from dctmpc.process.machine import assemble, run, run_many
+from dctmpc.process.sampling import draw
+from dctmpc.process.scale import ParameterScale, domain
+from dctmpc.process.stepmap import dependence, step_map, step_tangents, step_values
+from dctmpc.process.substeps import choose_substeps
+
+
+def test_a_process_survives_json_and_pickle(penicillin):
+    point = ([2, 0.3, 0.1, 1], 0.05, [0.4, 200])
+    for copy in (
+        Process.from_dict(json.loads(json.dumps(penicillin.to_dict()))),
+        pickle.loads(pickle.dumps(penicillin)),
+    ):
+        assert copy.digest == penicillin.digest
+        assert np.array_equal(copy.rates(*point).full(), penicillin.rates(*point).full())
+
+
+def test_theta_spans_the_bounds_through_the_reciprocal(penicillin):
+    scale = ParameterScale(penicillin)
+    assert scale.theta(penicillin.parameter_bounds[0]) == pytest.approx([-1, -1])
+    assert scale.parameters(np.zeros(2)) == pytest.approx([2 / (1 / 0.333 + 1 / 0.5), 200])
+
+
+def test_the_integration_error_bound_holds_against_cvodes(penicillin):
+    substeps, floor = choose_substeps(penicillin)
+    points, scale = draw(np.random.default_rng(7), domain(penicillin), 500), ParameterScale(penicillin)
+    advance = penicillin.integrator()
+    exact = np.hstack([advance(z[:4], z[4], scale.parameters(z[5:])).full() for z in points]).T
+    assert (np.abs(step_values(step_map(penicillin, substeps), points) - exact) <= floor).all()
+    assert floor.max() < 1e-4
+
+
+def test_the_jacobian_is_that_of_the_map(penicillin):
+    step, points = step_map(penicillin, 6), draw(np.random.default_rng(1), domain(penicillin), 200)
+    _, jacobians = step_tangents(step, points)
+    for j, shift in enumerate(1e-6 * np.eye(7)):
+        slope = (step_values(step, points + shift) - step_values(step, points - shift)) / 2e-6
+        assert slope == pytest.approx(jacobians[:, :, j], abs=1e-6)
+    assert np.array_equal(dependence(penicillin), (jacobians != 0).any(axis=0))
+
+
+def test_the_interpreter_agrees_with_casadi():
+    a, b = ca.vertsplit(z := ca.SX.sym("z", 2))
+    parts = [a * b - a / b, -(a**2) + 2 * b, 1 / a, ca.exp(a), ca.log(b), ca.sqrt(a), a**b, a**1.7, ca.tanh(a - b)]
+    parts += [ca.sin(a), ca.cos(a), ca.tan(a / 3), ca.atan(b), ca.fabs(a - b), ca.fmin(a, b), ca.fmax(a, 1), ca.SX(3)]
+    values = ca.vertcat(*parts, ca.if_else(a < b, a, 2 * b))
+    result = ca.densify(ca.vertcat(values, ca.vec(ca.jacobian(values, z))))
+    code, points = assemble(z, result), np.random.default_rng(0).uniform(0.2, 2, (2, 40))
+    expected = np.array(ca.Function("f", [z], [result])(points))
+    many = np.repeat(code.registers[:, None], 40, axis=1)
+    many[:2] = points
+    one = many[:, 0].copy()
+    run_many(code.instructions, many)
+    run(code.instructions, one)
+    assert many[code.results] == pytest.approx(expected)
+    assert one[code.results] == pytest.approx(expected[:, 0])
+
+
+def test_the_optimum_is_the_published_one(penicillin):
+    assert optimum(penicillin, {"Y_xs": 0.333, "S_i": 180}).score == pytest.approx(0.9002, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"states": (State("a", 5, (0.1, 2)), State("b", 1, (0, 3)))}, "states.a.initial: 5 lies outside"),
+        ({"states": (State("a", 1, (2, 0.1)), State("b", 1, (0, 3)))}, "states.a.bounds"),
+        ({"states": (State("a", 1, (0, 2)), State("feed", 1, (0, 3)))}, "used twice"),
+        ({"objective": Objective(maximize="c")}, "no state 'c'"),
+        ({"objective": Objective()}, "either `maximize` or `track`"),
+        ({"parameters": ()}, "must map vectors"),
+        ({"sample_time": 0}, "positive"),
+    ],
+)
+def test_a_faulty_definition_is_refused(mixer, change, message):
+    with pytest.raises(InputError, match=message):
+        replace(mixer, **change)
+
+
+@pytest.mark.parametrize(
+    ("rate", "message"),
+    [(lambda x: ca.log(x[1]), "derivative of a is undefined inside the bounds"), (lambda x: 9 * x[0] ** 3, "blows up")],
+)
+def test_equations_that_fail_inside_the_bounds_are_refused(mixer, rate, message):
+    x, u, p = ca.SX.sym("x", 2), ca.SX.sym("u", 2), ca.SX.sym("p")
+    with pytest.raises(InputError, match=message):
+        choose_substeps(replace(mixer, rates=ca.Function("f", [x, u, p], [ca.vertcat(rate(x), u[0])])))
