@@ -3,6 +3,7 @@
 from dctmpc.control.interface import Controller, Decision, Plan
 from dctmpc.design import Design, design_controller, design_key, make_controller
 from dctmpc.errors import InputError
+from dctmpc.model.assessment import StateFit, assess_model
 from dctmpc.process.builtin import BUILTIN_PROCESSES, builtin_process
 from dctmpc.process.definition import Input, Objective, Parameter, Process, State, Target
 from dctmpc.process.optimal import Optimum, optimum
@@ -24,8 +25,10 @@ __all__ = [
     "Plan",
     "Process",
     "State",
+    "StateFit",
     "Target",
     "Uncertainty",
+    "assess_model",
     "builtin_process",
     "design_controller",
     "design_key",

@@ -105,6 +105,8 @@ class ControllerSettings(Settings):
         found = list(self._profile_problems(process))
         if self.kind not in BASELINES:
             found += self._tube_problems(process)
+            if self.dither > (widest := max(item.bounds[1] - item.bounds[0] for item in process.inputs)):
+                found.append((("dither",), f"{self.dither:g} exceeds the inputs' range. Use less than {widest:g}."))
             found += [(("gains", *path), text) for path, text in gain_problems(self.gains, process)]
             found += [(("terminal", *path), text) for path, text in terminal_problems(self.terminal, process)]
         return found

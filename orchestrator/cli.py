@@ -13,12 +13,13 @@ from typing import Annotated
 
 import typer
 
-from dctmpc import InputError
+from dctmpc import InputError, assess_model
 from dctmpc.documents import Document
 from orchestrator.campaign import Campaign, load_campaign, parse_override
 from orchestrator.cluster import ClusterError
 from orchestrator.display import ProgressDisplay, plain_console, printable
 from orchestrator.examples import write_examples
+from orchestrator.fits import model_overrides, print_fits
 from orchestrator.launch import launch
 from orchestrator.results import open_results
 from orchestrator.signals import Interrupted
@@ -87,6 +88,21 @@ def run(
     else:
         console.print(f"To open them in MLflow: {_command('ui', out)}")
     raise typer.Exit(0 if results.ok else FAILED)
+
+
+@app.command()
+def train(
+    process: Annotated[str, typer.Argument(metavar="PROCESS", help="A built-in name, or a process file.")],
+    changes: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A key of `model`, as model.hidden=[32].")
+    ] = None,
+) -> None:
+    """Train a process's model and test it on fresh points. Exits with 1 if it fails the test."""
+    (spec,) = load_campaign({"process": process}, model_overrides(changes or [])).runs()
+    display = ProgressDisplay()
+    fits = assess_model(spec.process, spec.reactor.settings.model, display.message)
+    print_fits(plain_console(), spec.process, fits)
+    raise typer.Exit(0 if all(fit.sound for fit in fits) else FAILED)
 
 
 @app.command()

@@ -21,8 +21,10 @@ _PACKAGES = (
 
 def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, observer: Observer) -> Manifest:
     """Write the campaign with every run pending."""
-    runs, steps = [], 0
+    runs, steps, outside = [], 0, set()
     for spec in campaign.runs():
+        truth = spec.reactor.settings.plant.true_parameters(spec.process)
+        outside |= {p.name for p in spec.process.parameters if not p.bounds[0] <= truth[p.name] <= p.bounds[1]}
         store.save_record(_pending(spec))
         runs.append(spec.run)
         steps += spec.process.steps
@@ -30,6 +32,8 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
     manifest = Manifest(campaign.name, uuid.uuid4().hex, runs, _versions(), tracking_uri, started=now())
     store.save_manifest(manifest)
     observer.began(len(runs), steps)
+    if outside:
+        observer.message(f"Warning: some plants have {', '.join(sorted(outside))} outside the controller's bounds")
     return manifest
 
 

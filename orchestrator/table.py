@@ -21,6 +21,7 @@ _PIPE_WIDTH = 1000
 def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
     """A long table is cut, and keeps the runs that need attention. `objective` heads that column."""
     wanted = ["name", "status", "objective", "violations", "uncertified_steps", "falsified", "solve_seconds_mean"]
+    wanted.append("contradictions")
     rows = summary.select(wanted).to_pylist()
     kept = sorted(sorted(range(len(rows)), key=lambda index: not _needs_attention(rows[index]))[:MAX_ROWS])
 
@@ -48,6 +49,11 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
         console.print(f"{len(rows) - len(kept)} more runs are in summary.parquet.")
     counts = Counter(row["status"] for row in rows)
     console.print(f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
+    if doubted := sum(bool(row["contradictions"]) and not row["falsified"] for row in rows):
+        console.print(
+            f"Contradictions: in {doubted} of them some samples contradicted the model and were set aside. If the "
+            "sensors were right, the plant is outside its declared bounds and the certificates do not hold."
+        )
     if falsified := sum(bool(row["falsified"]) for row in rows):
         console.print(
             f"Falsified: in {falsified} of them the measurements keep contradicting the model, so its guarantees do "
@@ -56,7 +62,7 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
 
 
 def _needs_attention(row: dict[str, Any]) -> bool:
-    return bool(row["status"] in ("failed", "interrupted") or row["violations"] or row["falsified"])
+    return bool(row["status"] in ("failed", "interrupted") or row["violations"] or row["contradictions"])
 
 
 def _number(value: float | None, form: str) -> str:

@@ -31,8 +31,10 @@ def start_nmpc(process: Process, horizon: int, *, multi_stage: bool) -> Policy:
     mpc.settings.store_lagr_multiplier = False
     mpc.settings.supress_ipopt_output()
 
-    product = model.x[process.objective.maximize]
-    mpc.set_objective(lterm=-product, mterm=-product)
+    goal = process.objective
+    cost = sum(aim.weight * (model.x[name] - aim.target) ** 2 for name, aim in goal.track.items())
+    cost = -model.x[goal.maximize] if goal.maximize else cost
+    mpc.set_objective(lterm=cost, mterm=cost)
     mpc.set_rterm(**process.objective.move_penalty)
     for kind, names, bounds in (
         ("_x", process.state_names, process.state_bounds),

@@ -42,7 +42,7 @@ def render(results: Sequence[PlantResult], product: str, horizon: int) -> str:
         f"passes a bound by more than {TOLERANCE:g} of its range; such a run can exceed the optimum. Failed steps are "
         "do-mpc's failed solves and DC-TMPC's steps that no certified plan covers."
     )
-    return "\n\n".join([_batch_table(results, product), _time_table(results), notes, _platform()])
+    return "\n\n".join([_batch_table(results, product), _time_table(results), notes, measured_on()])
 
 
 def _batch_table(results: Sequence[PlantResult], product: str) -> str:
@@ -62,11 +62,11 @@ def _batch_table(results: Sequence[PlantResult], product: str) -> str:
                     str(violations.steps),
                     f"{violations.variable} by {violations.excess:.2g}" if violations.steps else "none",
                     str(batch.failed_steps),
-                    _milliseconds(batch.step_seconds.mean()),
-                    _milliseconds(batch.step_seconds.max()),
+                    milliseconds(batch.step_seconds.mean()),
+                    milliseconds(batch.step_seconds.max()),
                 ]
             )
-    return _table(header, rows)
+    return markdown_table(header, rows)
 
 
 def _time_table(results: Sequence[PlantResult]) -> str:
@@ -77,22 +77,22 @@ def _time_table(results: Sequence[PlantResult]) -> str:
     rows = []
     for controller in controllers:
         slowest = max(result.batches[controller].step_seconds.max() for result in results)
-        row = [TITLES[controller], _milliseconds(mean_step(results, controller)), _milliseconds(slowest)]
+        row = [TITLES[controller], milliseconds(mean_step(results, controller)), milliseconds(slowest)]
         if OURS in controllers:
             row.append(f"{speedup(results, controller):.1f}")
         rows.append(row)
-    return _table(header, rows)
+    return markdown_table(header, rows)
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
-def _milliseconds(seconds: float) -> str:
+def milliseconds(seconds: float) -> str:
     return f"{1e3 * seconds:.1f} ms"
 
 
-def _platform() -> str:
+def measured_on() -> str:
     versions = ", ".join(f"{package} {_version(package)}" for package in PACKAGES)
     return f"Measured on {_cpu_model()}, {platform.system()}, with Python {platform.python_version()}, {versions}."
 

@@ -10,9 +10,11 @@ from benchmarks.peers.closed_loop import Policy
 SEED = 1
 
 
-def prepare_tube_mpc(process: dctmpc.Process) -> Callable[[], Policy]:
+def prepare_tube_mpc(
+    process: dctmpc.Process, settings: dctmpc.ControllerSettings | None = None
+) -> Callable[[], Policy]:
     """Train, tune and compile once, and return a maker of policies that have seen no data."""
-    controller = dctmpc.make_controller(dctmpc.design_controller(process, dctmpc.ControllerSettings()))
+    controller = dctmpc.make_controller(dctmpc.design_controller(process, settings or dctmpc.ControllerSettings()))
 
     def start() -> Policy:
         state = controller.start(SEED)

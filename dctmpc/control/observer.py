@@ -10,6 +10,8 @@ from dctmpc.estimation.estimator import Belief, Estimator
 from dctmpc.model.dcmodel import DCModel
 from dctmpc.process.scale import ParameterScale
 
+_FORGIVEN_AFTER = 15  # rounds of good samples that cancel one contradiction
+
 
 @dataclass(frozen=True)
 class Knowledge:
@@ -21,9 +23,10 @@ class Knowledge:
     # For when the next sample contradicts this one, and either may be the wild one:
     doubted_section: Array  # holds the state whether or not this sample is right
     doubted_supports: Array  # Θ without this sample
+    unseen: Array  # 1 for each state that has had no good sample in the current round
     contradiction: bool = False
-    strikes: int = 0  # contradictions since the last long run of good samples
-    good: int = 0  # good samples in a row
+    strikes: int = 0  # contradictions that have not been forgiven
+    rounds: int = 0  # good samples of every state, since the last strike was given or forgiven
     falsified: bool = False
 
 
@@ -43,10 +46,15 @@ class Observer:
 
     def first(self, measurement: Array) -> Knowledge:
         """A state with no first sample is taken to start where the process says."""
-        sample = self._around(np.where(np.isnan(measurement), self._planner.process.initial_state, measurement))
+        declared = self._planner.process.initial_state
+        sample = self._around(np.where(np.isnan(measurement), declared, measurement))
         inside = bool((sample[0] <= self._bounds[1]).all() and (sample[1] >= self._bounds[0]).all())
         section = self._cut(sample)
-        return Knowledge(section, inside, self._prior, section, self._prior.supports, falsified=self._unmodelled)
+        doubted = self._cut(_hull(sample, self._around(declared)))
+        unseen = np.ones(len(declared))
+        return Knowledge(
+            section, inside, self._prior, doubted, self._prior.supports, unseen, falsified=self._unmodelled
+        )
 
     def next(self, last: Knowledge, applied: Array, promised: Array, measurement: Array) -> Knowledge:
         """`promised` is the box that the last step predicted. A NaN in `measurement` is a missing sample."""
@@ -68,15 +76,21 @@ class Observer:
             belief = self._estimator.update(belief, last.section, applied, measurement)
         if belief is None:
             return self._contradicted(last, applied, promised, sample)
-        good = last.good + (not missing.all())
+        doubted, doubted_supports = promised, last.belief.supports
+        if missing.all():  # nothing has put the last sample to the test yet
+            doubted_supports = last.doubted_supports
+            doubted = self._successors(last, applied, promised, doubted_supports)
+        unseen = last.unseen * missing
+        rounds = last.rounds + (not unseen.any())
         return Knowledge(
             section=self._cut(section),
             inside=self._holds(section),
             belief=belief,
-            doubted_section=self._cut(promised),
-            doubted_supports=last.doubted_supports if missing.all() else last.belief.supports,
-            strikes=last.strikes if good < self._patience else 0,
-            good=good,
+            doubted_section=self._cut(doubted),
+            doubted_supports=doubted_supports,
+            unseen=unseen if unseen.any() else 1 - unseen,
+            strikes=max(last.strikes - rounds // _FORGIVEN_AFTER, 0),
+            rounds=rounds % _FORGIVEN_AFTER,
         )
 
     def _contradicted(self, last: Knowledge, applied: Array, promised: Array, sample: Array) -> Knowledge:
@@ -88,18 +102,23 @@ class Observer:
         if falsified:
             section = np.where(np.isnan(sample), promised, sample)
         else:
-            section = self._planner.successors(last.doubted_section, applied, self.polytope.vertices(supports))
-            # The last step's promise stands if that step was sound, and says nothing otherwise.
-            section = _hull(section, promised)
+            section = self._successors(last, applied, promised, supports)
         return Knowledge(
             section=self._cut(section),
             inside=self._holds(section),
             belief=belief,
             doubted_section=self._cut(_hull(section, sample)),
             doubted_supports=supports,
+            unseen=np.ones_like(last.unseen),
             contradiction=True,
             strikes=strikes,
             falsified=falsified,
+        )
+
+    def _successors(self, last: Knowledge, applied: Array, promised: Array, supports: Array) -> Array:
+        """Where the state is now, whether or not the last sample was right."""
+        return _hull(
+            promised, self._planner.successors(last.doubted_section, applied, self.polytope.vertices(supports))
         )
 
     def _around(self, measurement: Array) -> Array:

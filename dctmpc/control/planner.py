@@ -24,6 +24,7 @@ from dctmpc.uncertainty import Uncertainty, by_name
 _MARGIN = 5e-5  # of each range
 _BLOWN_UP = 2.0  # a section this many ranges wide tells the solver nothing
 _BOLD = 1 / 8  # the share of the tube's curvature that the first step past a solution reckons with
+_FAR_OFF = 0.02  # a violation, in ranges
 _DITHER_HALVINGS = 4
 
 
@@ -101,7 +102,15 @@ class Planner:
         """Iterate until the cost settles, at most `iterations` times, plus the retries if nothing is certified."""
         limits = self.settings.iterations
         best = self.iterate(situation, guess)
-        count, rounds, stiffness, gain = 1, best.solution.rounds, _BOLD, best.gain
+        count, rounds = 1, best.solution.rounds
+        # After an upset the last plan may be too far from any good one for short steps to get there.
+        for steady in (self.process.rest_input, self.process.input_bounds[0]) if limits.retries else ():
+            if best.complete and best.solution.violation < _FAR_OFF:
+                break
+            fresh = Guess(guess.states, np.tile(steady, (len(guess.inputs), 1)), 0 * guess.gains, 0 * guess.duals)
+            attempt = self.iterate(situation, fresh)
+            best, rounds = min(best, attempt, key=rank), rounds + attempt.solution.rounds
+        stiffness, gain = _BOLD, best.gain
         while count < iterations + (0 if best.certified else limits.retries):
             if best.certified and gain <= limits.tolerance * (abs(best.solution.cost) + 1e-3):
                 break

@@ -75,7 +75,7 @@ class TubeController:
             dither=dither,
             contradiction=knowledge.contradiction,
             falsified=knowledge.falsified,
-            note="" if status == "certified" else self._explain(knowledge, attempt, state.step),
+            note=self._explain(status, knowledge, attempt, state.step),
             next_lo=promised[0].copy(),
             next_hi=promised[1].copy(),
             estimate=self._scale.parameters(situation.estimate),
@@ -115,9 +115,12 @@ class TubeController:
         inputs[0], gains[0] = np.clip(inputs[0], *self._process.input_bounds), 0
         return Plan(backup.states, inputs, gains, backup.lo, backup.hi)
 
-    def _explain(self, knowledge: Knowledge, attempt: Attempt, step: int) -> str:
+    def _explain(self, status: Status, knowledge: Knowledge, attempt: Attempt, step: int) -> str:
         if knowledge.falsified:
             return "The plant contradicts the model. Check the equations and the parameter and noise bounds."
+        if status == "certified":
+            doubt = "This sample contradicts the model and was set aside. The certificate assumes that it was wrong."
+            return doubt if knowledge.contradiction else ""
         if not attempt.certified:
             return shortfall(self._process, attempt, step)
         return "The state may be outside its bounds already, where the model is not validated."

@@ -10,6 +10,7 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.cache import cached_arrays, source_digest
 from dctmpc.control.planner import Attempt, Guess, Planner, Tuning, rank
+from dctmpc.control.scaling import simplex_scale
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.model.dcmodel import DCModel
 from dctmpc.process.definition import Process
@@ -20,6 +21,7 @@ from dctmpc.settings import MAX_HORIZON, ControllerSettings, GainSettings, Termi
 from dctmpc.uncertainty import Uncertainty
 
 _STRENGTHS = (2, 30, 500)  # of Q against R, both scaled by the ranges
+_WEAKER = (1, 1e-1, 1e-2, 1e-3, 1e-4)
 _SCREENING, _TRIALS, _MOST_TRIALS = 5, 3, 7
 _LONG_BATCH = 400  # steps
 
@@ -42,14 +44,14 @@ class Tuner:
     ) -> None:
         self._process, self._settings, self._model = process, settings, model
         self._uncertainty, self._progress = uncertainty, progress
+        self._simplices = any(len(group) > 1 for group in settings.groups(process))
 
     def tune(self) -> Tuning:
         """Screen the gains by their first plan, then let simulated batches decide among the best."""
         process, endings = self._process, self._endings()
         self._progress("Finding a first plan")
         guess = _nominal_guess(process, self._model.substeps)
-        choices = [given] if (given := self._settings.gains or process.gains) else list(_gain_choices(process))
-        tunings = [Tuning(gains, endings[0], np.ones(len(process.states)), guess) for gains in choices]
+        tunings = [Tuning(gains, endings[0], np.ones(len(process.states)), guess) for gains in self._gains()]
         if len(tunings) > 1:
             self._progress(f"Comparing {len(tunings)} choices of feedback gains")
             tunings.sort(key=lambda tuning: rank(self._first_plan(tuning, _SCREENING)[1]))
@@ -70,6 +72,17 @@ class Tuner:
                 best, score = other, trial
         return best
 
+    def _gains(self) -> list[GainSettings]:
+        """A process's own gains are for a box. A simplex may need much weaker ones."""
+        own = self._process.gains
+        if given := self._settings.gains or (None if self._simplices else own):
+            return [given]
+        if own:
+            return [
+                own.model_copy(update={"states": {k: q * weaker for k, q in own.states.items()}}) for weaker in _WEAKER
+            ]
+        return list(_gain_choices(self._process, (0.05, *_STRENGTHS) if self._simplices else _STRENGTHS))
+
     def _endings(self) -> list[TerminalSettings]:
         process, asked = self._process, self._settings.terminal
         terminal = process.terminal if process.terminal and asked == TerminalSettings() else asked
@@ -83,17 +96,26 @@ class Tuner:
         return [terminal.model_copy(update={"kind": kind}) for kind in kinds]
 
     def _first_plan(self, tuning: Tuning, iterations: int) -> tuple[Tuning, Attempt]:
-        """Each simplex is scaled like the box tube, whose plan is therefore found first."""
-        for tube in dict.fromkeys(["box", self._settings.tube]):
-            settings = self._settings.model_copy(update={"tube": tube})
-            planner = Planner(self._process, settings, self._model, self._uncertainty, tuning)
-            attempt = planner.plan(TubeController(planner, self._model).first_situation(), tuning.guess, iterations)
-            tuning = replace(tuning, guess=attempt.guess)
-            if tube == "box":
-                span = planner.horizon.span[: len(tuning.scale)]
-                widths = np.nan_to_num((attempt.plan.hi - attempt.plan.lo).max(axis=0) / span, nan=1, posinf=1)
-                tuning = replace(tuning, scale=span * np.clip(widths / widths.max(), 1e-3, 1))
-        return tuning, attempt
+        """Simplices are scaled about the box tube's plan, which is therefore found first."""
+        process, model = self._process, self._model
+        planner = Planner(process, self._settings.model_copy(update={"tube": "box"}), model, self._uncertainty, tuning)
+        situation = TubeController(planner, model).first_situation()
+        attempt = planner.plan(situation, tuning.guess, iterations)
+        if self._simplices:
+            guess, span = attempt.guess, planner.horizon.span
+
+            def scaled(scale: Array) -> Planner:
+                return Planner(process, self._settings, model, self._uncertainty, replace(tuning, scale=scale))
+
+            def size(scale: Array) -> float:
+                reach = scaled(scale).problem(situation, guess)[1].reach[: len(attempt.plan.inputs)]
+                widest = np.nan_to_num(reach.sum(axis=1).max(axis=0) / span, nan=1e9, posinf=1e9)
+                return 1e20 * (len(attempt.plan.inputs) - len(reach)) + float(widest @ widest)
+
+            widths = (attempt.plan.hi - attempt.plan.lo).max(axis=0)
+            planner = scaled(simplex_scale(self._settings.groups(process), span[: len(widths)], widths, size))
+            attempt = planner.plan(situation, guess, iterations)
+        return replace(planner.tuning, guess=attempt.guess), attempt
 
     def _settled(self, tuning: Tuning) -> Tuning:
         return self._first_plan(tuning, 60)[0]
@@ -123,12 +145,12 @@ class Tuner:
         return Trial(uncovered, loss)
 
 
-def _gain_choices(process: Process) -> Iterator[GainSettings]:
+def _gain_choices(process: Process, strengths: tuple[float, ...]) -> Iterator[GainSettings]:
     """Each state alone and all together, at a few strengths."""
     states = {item.name: (item.bounds[1] - item.bounds[0]) ** -2 for item in process.states}
     inputs = {item.name: (item.bounds[1] - item.bounds[0]) ** -2 for item in process.inputs}
     subsets = dict.fromkeys([*((name,) for name in states), tuple(states)])
-    for subset, strength in itertools.product(subsets, _STRENGTHS):
+    for subset, strength in itertools.product(subsets, strengths):
         yield GainSettings(states={name: strength * states[name] for name in subset}, inputs=inputs)
 
 

@@ -84,7 +84,7 @@ class _Search:
         better = self._merit(trial) < before - 0.05 * max(before - promised, 0)
         if better:
             self.centre = trial
-        gap = self._merit(self.best()) - promised
+        gap = abs(self._merit(self.best()) - promised)  # doing better than promised means that the model is too stiff
         hopeless = step.slacks[: 2 * centre.excess[0].size].sum() > 1e-9
         if (self._certified or hopeless) and gap <= tolerance + 0.01 * self._penalty * step.slack:
             return True

@@ -30,7 +30,7 @@ class Point(NamedTuple):
     def solution(self, duals: Array, rounds: int, *, solved: bool) -> Solution:
         """`solved` tells an infeasible problem from one that the solver gave up on."""
         parts = self.excess[: self.covered], self.excess[self.covered :]
-        violation, overshoot = (float(part.max(axis=0, initial=0).sum()) for part in parts)
+        violation, overshoot = (float(np.minimum(part.max(axis=0, initial=0), 1e100).sum()) for part in parts)
         failure: Outcome = "infeasible" if solved else "unsolved"
         status: Outcome = "certified" if self.certified else failure
         return Solution(status, self.v, self.moves, self.reach, self.cost, violation, overshoot, duals, rounds)

@@ -3,6 +3,7 @@
 Here the sections are variables, where the fast path eliminates them. `tube/problem.py` explains the terms.
 """
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -14,24 +15,26 @@ from dctmpc.model.network import Network
 from dctmpc.solvers.interface import PENALTY, Point, evaluate, relaxation
 from dctmpc.tube.problem import Problem, Solution, Tube
 
+_UNIT = 0.01  # Sections are solved for in this share of each range, from the starting tube, for conditioning.
+# The problem is scaled here, and Clarabel's own scaling undoes that. Its default switch of strategy after a short
+# step stalls on this many exponential cones.
+_CLARABEL = {"equilibrate_enable": False, "min_switch_step_length": 1e-3, "min_terminate_step_length": 1e-5}
+_CLARABEL |= dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-7)
 Expression = Any  # an affine or convex CVXPY expression, or a constant array
 
 
 def solve_with_cvxpy(problem: Problem, start: Point, duals: Array) -> Solution:
     """Any status but optimal counts as unsolved. The answer still has to pass the forward pass."""
-    program, v = _state(problem)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            program.solve(solver=cp.CLARABEL, tol_feas=1e-7, tol_gap_abs=1e-7, tol_gap_rel=1e-7, max_step_fraction=0.9)
-        except cp.SolverError:
-            return start.solution(duals, 1, solved=False)
-    if program.status != cp.OPTIMAL:
-        return start.solution(duals, 1, solved=False)
-    return evaluate(problem, np.asarray(v.value)).solution(duals, 1, solved=True)
+    program, v = _state(problem, start)
+    for fraction in (0.99, 0.8, 0.6):  # shorter steps are slower, but get through where long ones stall
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
+            program.solve(solver=cp.CLARABEL, warm_start=False, max_step_fraction=fraction, **_CLARABEL)
+            if program.status == cp.OPTIMAL:
+                return evaluate(problem, np.asarray(v.value)).solution(duals, 1, solved=True)
+    return start.solution(duals, 1, solved=False)
 
 
-def _state(problem: Problem) -> tuple[cp.Problem, cp.Variable]:
+def _state(problem: Problem, start: Point) -> tuple[cp.Problem, cp.Variable]:
     tube, span = problem.tube, problem.span
     shape, stages = tube.shape, tube.stages
     (steps, _, ny), nx = problem.limits.shape, len(shape.group)
@@ -48,8 +51,9 @@ def _state(problem: Problem) -> tuple[cp.Problem, cp.Variable]:
         c, table = problem.basis[k] @ v, min(k, 1)
         low, nominal_u = lo - stages.nominal[k, :nx], stages.nominal[k, nx:]
         # The next section: its lowest corner, and the width of each group's simplex.
-        next_lo = cp.multiply(span[:nx], cp.Variable(nx))
-        width = cp.Variable(members.shape[1])
+        next_lo = cp.multiply(_UNIT * span[:nx], cp.Variable(nx)) - start.reach[k, 0, :nx]
+        unit = _UNIT * (span[:nx] / shape.scale @ members) / members.sum(axis=0)
+        width = cp.multiply(unit, cp.Variable(len(unit)))
         for g, group in enumerate(members.T):
             raised = shape.raised[table, g, : shape.counts[table, g]]
             s = _rows(low, len(raised)) + cp.multiply(raised[:, :nx], _rows(extent, len(raised)))
@@ -57,9 +61,9 @@ def _state(problem: Problem) -> tuple[cp.Problem, cp.Variable]:
             offsets, height = cp.hstack([s, du]), 0
             for i in np.flatnonzero(group):
                 below, above = _bounds(tube, k, int(i), offsets, constraints)
-                constraints.append((below + next_lo[i]) / span[i] <= 0)
+                constraints.append((below + next_lo[i]) / (_UNIT * span[i]) <= 0)
                 height += (above - next_lo[i]) / shape.scale[i]
-            constraints.append(height <= width[g])
+            constraints.append((height - width[g]) / unit[g] <= 0)
 
         next_extent = cp.multiply(shape.scale, members @ width)
         for side, sign in enumerate((-1, 1)):
@@ -75,7 +79,8 @@ def _state(problem: Problem) -> tuple[cp.Problem, cp.Variable]:
             for i in np.flatnonzero(problem.square_cost[k, side]):
                 cost += problem.square_cost[k, side, i] * cp.square(cp.pos(x[i] - problem.target[k, side, i]))
         lo, extent = next_lo, next_extent
-    return cp.Problem(cp.Minimize(cost), constraints), v
+    weight = 10 / max(1, abs(start.cost))
+    return cp.Problem(cp.Minimize(weight * cost), constraints), v
 
 
 def _bounds(tube: Tube, k: int, i: int, offsets: Expression, constraints: list[Any]) -> list[Expression]:

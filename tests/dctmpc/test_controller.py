@@ -54,6 +54,10 @@ def test_a_plant_that_contradicts_the_model_is_reported_and_still_controlled(pen
     assert batch.states[-1, 2] > 0.7
 
 
+def test_a_plant_just_outside_its_bounds_is_falsified_too(penicillin_design, closed_loop):
+    assert closed_loop(penicillin_design, {"Y_xs": 0.4, "S_i": 175}).decisions[-1].falsified
+
+
 def giving_up(problem, start, duals):
     return evaluate(problem, problem.upper).solution(duals, 1, solved=False)
 
@@ -74,10 +78,14 @@ def test_the_last_plan_covers_the_reactor_for_as_long_as_it_lasts(penicillin, mo
 
 def test_recovery_names_the_constraint_and_limits_the_damage(penicillin_design):
     controller = make_controller(penicillin_design)
-    _, decision = controller.step(controller.start(), [3.69, 0.9, 0.5, 3])
-    assert decision.status == "recovery"
-    assert decision.note.startswith("X ≤ 3.7 is not assured at step")
-    assert decision.input[0] < 0.02
+    advance, state = penicillin_design.process.integrator(), controller.start()
+    x = unfed = np.array([3.69, 0.9, 0.5, 3])
+    for _ in range(20):
+        state, decision = controller.step(state, x)
+        assert decision.status == "recovery"
+        x, unfed = (advance(z, u, [0.4, 200]).full().ravel() for z, u in ((x, decision.input), (unfed, 0)))
+        assert decision.note.startswith("X ≤ 3.7 is not assured at step") or x[0] > 3.8
+    assert x[0] < unfed[0] + 0.1
 
 
 @pytest.mark.parametrize("sample", [[3.8, 0.01, 0.5, 3], [1e300, -1e300, 0, 0]])

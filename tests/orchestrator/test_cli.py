@@ -74,3 +74,21 @@ def test_wrong_paths_are_bad_input(dctmpc, campaign, tmp_path):
         code, _, error = dctmpc(*arguments)
         assert code == 2
         assert message in error
+
+
+def test_train_reports_each_state(dctmpc):
+    code, output, _ = dctmpc("train", "penicillin")
+    rows = {line.split()[0]: line.split() for line in output.splitlines() if line.strip()}
+    assert code == 0
+    assert float(rows["S"][2]) < float(rows["S"][3]) < float(rows["S"][4])
+    assert rows["V"][-2:] == ["affine", "yes"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(["penicilin"], "Did you mean penicillin"), (["penicillin", "--set", "seed=1"], "only keys under `model`")],
+)
+def test_train_refuses_bad_input(dctmpc, arguments, message):
+    code, _, error = dctmpc("train", *arguments)
+    assert code == 2
+    assert message in error

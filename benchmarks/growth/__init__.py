@@ -1,0 +1,1 @@
+"""How the time of a step grows with the horizon and the number of states: `python -m benchmarks.growth`."""

@@ -1,0 +1,11 @@
+# The paper's second experiment: the controller learns Y_xs and S_i.
+# The networks and the box for the parameter set are the paper's. docs/method.md says what differs, and why.
+name: paper-adaptive
+process: penicillin
+plant:
+  parameters: {Y_xs: 0.4, S_i: 200}
+model: {activation: relu, hidden: [32, 32], paired: true, parameter_hidden: [16, 16]}
+controller:
+  kind: adaptive
+  horizon: 25
+  estimator: {facets: box}
