@@ -1,11 +1,13 @@
 """Adaptive tube MPC on a learned difference-of-convex model. These names are the library's public interface."""
 
+from dctmpc.control.diagnosis import Verdict
 from dctmpc.control.interface import Controller, Decision, Plan
-from dctmpc.design import Design, design_controller, design_key, make_controller
+from dctmpc.design import Design, check_design, design_controller, design_key, make_controller
 from dctmpc.errors import InputError
 from dctmpc.model.assessment import StateFit, assess_model
 from dctmpc.process.builtin import BUILTIN_PROCESSES, builtin_process
 from dctmpc.process.definition import Input, Objective, Parameter, Process, State, Target
+from dctmpc.process.files import load_process
 from dctmpc.process.optimal import Optimum, optimum
 from dctmpc.settings import ControllerSettings, ModelSettings
 from dctmpc.uncertainty import Uncertainty
@@ -28,10 +30,13 @@ __all__ = [
     "StateFit",
     "Target",
     "Uncertainty",
+    "Verdict",
     "assess_model",
     "builtin_process",
+    "check_design",
     "design_controller",
     "design_key",
+    "load_process",
     "make_controller",
     "optimum",
 ]

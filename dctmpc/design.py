@@ -13,6 +13,7 @@ import numpy as np
 
 from dctmpc.arrays import Array, load_archive, save_archive
 from dctmpc.cache import cached_arrays, source_digest
+from dctmpc.control.diagnosis import Verdict, diagnose
 from dctmpc.control.interface import Controller
 from dctmpc.control.nmpc import NmpcController
 from dctmpc.control.planner import Guess, Planner, Tuning
@@ -55,7 +56,7 @@ class Design:
             "simplex_scale": dict(zip(names, self._tuning.scale.tolist(), strict=True)),
             "layers": self._model.network.widths.tolist(),
             "substeps": self._model.substeps,
-            "residual_bound": dict(zip(names, self._model.residual.tolist(), strict=True)),
+            "residual_bound": dict(zip(names, (self._model.residual + self._model.floor).tolist(), strict=True)),
         }
 
     def save(self, path: str | Path) -> None:
@@ -163,6 +164,13 @@ def tube_planner(design: Design, settings: ControllerSettings | None = None) -> 
     if not (model and tuning):
         raise InputError(f"A {design.controller.kind} controller has no tube.")
     return Planner(design.process, settings or design.controller, model, design.uncertainty, tuning), model
+
+
+def check_design(design: Design) -> Verdict:
+    """Whether a plan is certified from the process's initial state. A `known` controller takes nominal parameters."""
+    planner, model = tube_planner(design, design.controller.model_copy(update={"solver": "fast"}))
+    situation = TubeController(planner, model).first_situation()
+    return diagnose(planner, planner.plan(situation, planner.tuning.guess, design.controller.iterations.first))
 
 
 def make_controller(design: Design, parameters: Mapping[str, float] | None = None) -> Controller:

@@ -1,24 +1,99 @@
-"""Why a plan is not certified."""
+"""Why a plan is not certified, and what to change."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from dctmpc.control.planner import Attempt
+from dctmpc.control.planner import Attempt, Planner
 from dctmpc.process.definition import Process
+from dctmpc.tube.forward import forward_pass
+from dctmpc.tube.problem import Tube
 
 
-def worst_limit(attempt: Attempt) -> tuple[int, int, int]:
-    """The (step of the plan, side, entry of y) that is furthest past its limit."""
-    excess = np.nan_to_num(attempt.problem.excess(attempt.solution.reach), nan=np.inf)[: len(attempt.plan.inputs)]
-    k, side, entry = np.unravel_index(excess.argmax(), excess.shape)
-    return int(k), int(side), int(entry)
+@dataclass(frozen=True)
+class Verdict:
+    """On a first plan. If it is not certified, `problem` names the constraint and the step.
+
+    If it is, a `problem` is one that the forecast sees further on. `source` is what widens the tube most there.
+    """
+
+    certified: bool
+    problem: str = ""
+    source: str = ""
+    remedy: str = ""
 
 
 def shortfall(process: Process, attempt: Attempt, step: int) -> str:
     """Name the constraint that a plan made at `step` breaks."""
-    reach, names = attempt.solution.reach, process.state_names + process.input_names
+    return _describe(process, attempt, step, *_worst_limit(attempt, len(attempt.plan.inputs)))
+
+
+def diagnose(planner: Planner, attempt: Attempt) -> Verdict:
+    """Explain a plan for step 0, by taking away each source of uncertainty in turn."""
+    if attempt.certified and attempt.solution.overshoot < 0.01:
+        return Verdict(certified=True)
+    reach = attempt.solution.reach
+    k, side, entry = _worst_limit(attempt, len(reach) if attempt.certified else len(attempt.plan.inputs))
+    width = reach[k, :, entry].sum()
+    saved = [
+        (width - forward_pass(tube, attempt.solution.moves)[0][k, :, entry].sum(), source, remedy)
+        for source, remedy, tube in _without_each_source(planner, attempt.problem.tube)
+    ]
+    saving, source, remedy = max(saved)
+    name = (planner.process.state_names + planner.process.input_names)[entry]
+    if attempt.complete and reach[k, side, entry] - attempt.problem.limits[k, side, entry] > width:
+        remedy = (
+            f"Even a tube of no width would break this limit. Widen the bounds of {name} or of the inputs, "
+            "or change the initial state."
+        )
+    elif k > 1 and not attempt.certified:
+        remedy += f" Or widen the bounds of {name}, or shorten controller.horizon."
+    source += f" ({min(saving / width, 1):.0%} of the tube's width of {width:.3g} in {name})"
+    return Verdict(attempt.certified, _describe(planner.process, attempt, 0, k, side, entry), source, remedy)
+
+
+def _worst_limit(attempt: Attempt, steps: int) -> tuple[int, int, int]:
+    """The (step of the plan, side, entry of y) that is furthest past its limit, or else where the tube blew up."""
+    problem, reach = attempt.problem, attempt.solution.reach
+    excess = np.nan_to_num(problem.excess(reach)[:steps], nan=np.inf)
     if not attempt.complete and attempt.solution.certified:
-        return f"The tube outgrows the state bounds after step {step + len(reach)}."
-    k, side, entry = worst_limit(attempt)
+        return steps - 1, 1, int((reach[steps - 1].sum(axis=0) / problem.span).argmax())
+    k, side, entry = np.unravel_index(excess.argmax(), excess.shape)
+    return int(k), int(side), int(entry)
+
+
+def _describe(process: Process, attempt: Attempt, step: int, k: int, side: int, entry: int) -> str:
+    name = (process.state_names + process.input_names)[entry]
+    if not attempt.complete and attempt.solution.certified:
+        return f"The tube outgrows the bounds of {name} after step {step + k + 1}."
     sign, when = 2 * side - 1, step + k + (entry < len(process.states))
-    limit, value = sign * attempt.problem.limits[k, side, entry] + 0.0, sign * reach[k, side, entry]
-    return f"{names[entry]} {'≥≤'[side]} {limit:.6g} is not assured at step {when}: the tube reaches {value:.6g}."
+    limit, value = sign * attempt.problem.limits[k, side, entry] + 0.0, sign * attempt.solution.reach[k, side, entry]
+    return f"{name} {'≥≤'[side]} {limit:.6g} is not assured at step {when}: the tube reaches {value:.6g}."
+
+
+def _without_each_source(planner: Planner, tube: Tube) -> Iterator[tuple[str, str, Tube]]:
+    """(source, remedy, the tube without it)"""
+    process, stages = planner.process, tube.stages
+    exact = stages._replace(
+        error=0 * stages.error + planner.disturbance,
+        curvature=0 * stages.curvature,
+        weights=0 * stages.weights,
+        tangent=0 * stages.tangent,
+    )
+    remedy = "Narrow the state and input bounds to where the reactor runs, shorten sample_time, or widen model.hidden."
+    yield "model error", remedy, tube._replace(stages=exact)
+    for p, name in enumerate(process.parameter_names):
+        known = tube._replace(thetas=tube.thetas * (np.arange(len(process.parameters)) != p))
+        yield f"the parameter {name}", f"Narrow the bounds of {name}, as after a calibration run.", known
+    for i, name in enumerate(process.state_names):
+        others = np.arange(len(process.states)) != i
+        if planner.disturbance[i]:
+            calm = tube._replace(stages=stages._replace(error=stages.error - planner.disturbance * ~others))
+            yield f"the disturbance of {name}", f"Lower disturbance.bound.{name}, if the plant allows.", calm
+        if planner.noise[i]:
+            seen = tube._replace(
+                first=np.where(others, tube.first, tube.first.mean(axis=0)),
+                stages=stages._replace(spread=np.abs(stages.gains) @ (planner.noise * others)),
+            )
+            yield f"the measurement error of {name}", f"Lower measurement.bound.{name} with a better sensor.", seen

@@ -16,6 +16,7 @@ from dctmpc.model.remainder import Remainder
 from dctmpc.process.definition import Process
 from dctmpc.process.sampling import draw, worst_case
 from dctmpc.process.scale import domain
+from dctmpc.process.singularities import is_smooth
 from dctmpc.process.stepmap import dependence, step_map, step_tangents, step_values
 from dctmpc.process.substeps import choose_substeps
 from dctmpc.settings import ModelSettings
@@ -73,4 +74,8 @@ def train_model(process: Process, settings: ModelSettings, progress: Callable[[s
     identity = np.eye(len(floor))
     slopes = step_tangents(step, draw(rng, box, count // 4))[1][:, :, : len(floor)]
     lipschitz = np.nanmax(np.abs([slopes, identity + settings.margin * (slopes - identity)]), axis=(0, 1))
-    return DCModel(network, remainder, settings.margin * residual, floor, np.minimum(lipschitz, 1e30), substeps)
+    residual *= settings.margin
+    if not is_smooth(process):
+        # No quadratic covers a kink at small distances, so W becomes part of every bound.
+        floor, residual = floor + residual, 0 * residual
+    return DCModel(network, remainder, residual, floor, np.minimum(lipschitz, 1e30), substeps)

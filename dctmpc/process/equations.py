@@ -1,0 +1,152 @@
+"""The language of equations: numbers, names, + − * / ** ^, parentheses and a few functions. Nothing is executed."""
+
+import math
+import operator
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from dctmpc.documents import suggest
+
+MAX_LENGTH, MAX_NESTING = 10_000, 50
+
+FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    **{name: (1, getattr(ca, name)) for name in ("exp", "log", "log10", "sqrt", "tanh", "sin", "cos", "tan", "atan")},
+    "abs": (1, ca.fabs),
+    "min": (2, ca.fmin),
+    "max": (2, ca.fmax),
+}
+_SUMS, _PRODUCTS = {"+": operator.add, "-": operator.sub}, {"*": operator.mul, "/": operator.truediv}
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|\S))"
+)
+_AS_TYPESET = str.maketrans("−–×·⋅÷", "--***/")
+
+
+class EquationError(ValueError):
+    """The message gives the place within the equation, and the remedy."""
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    column: int
+
+
+@dataclass(frozen=True)
+class Equation:
+    """In postfix order: each item is a number, a name, or (operand count, function)."""
+
+    items: tuple[float | str | tuple[int, Callable[..., Any]], ...]
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(item for item in self.items if isinstance(item, str)))
+
+    def expression(self, values: Mapping[str, ca.SX]) -> ca.SX:
+        stack: list[ca.SX] = []
+        for item in self.items:
+            if isinstance(item, tuple):
+                stack[-item[0] :] = [item[1](*stack[-item[0] :])]
+            else:
+                stack.append(values[item] if isinstance(item, str) else ca.SX(item))
+        return stack[0]
+
+
+def is_name(text: str) -> bool:
+    return text.isidentifier() and re.fullmatch(r"\w+", text) is not None
+
+
+def parse_equation(text: str) -> Equation:
+    """Precedence is Python's: a power binds tighter than a sign on its left, and groups to the right."""
+    if len(text) > MAX_LENGTH:
+        raise EquationError(f"is longer than {MAX_LENGTH:,} characters. Split it into `definitions`.")
+    return _Parser(text.translate(_AS_TYPESET).rstrip()).parse()
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        found = [(str(match.lastgroup), match) for match in _TOKEN.finditer(text)]
+        self._tokens = [_Token("end", "", len(text) + 1)]  # the next one is last
+        self._tokens += [_Token(kind, match[kind], match.start(kind) + 1) for kind, match in reversed(found)]
+        self._items: list[Any] = []
+
+    def parse(self) -> Equation:
+        self._sum(0)
+        self._expect("")
+        return Equation(tuple(self._items))
+
+    def _sum(self, depth: int) -> None:
+        self._product(depth)
+        while self._tokens[-1].text in _SUMS:
+            function = _SUMS[self._tokens.pop().text]
+            self._product(depth)
+            self._items.append((2, function))
+
+    def _product(self, depth: int) -> None:
+        self._factor(depth)
+        while self._tokens[-1].text in _PRODUCTS:
+            function = _PRODUCTS[self._tokens.pop().text]
+            self._factor(depth)
+            self._items.append((2, function))
+
+    def _factor(self, depth: int) -> None:
+        if depth > MAX_NESTING:
+            raise EquationError(f"is nested more than {MAX_NESTING} deep. Split it into `definitions`.")
+        if self._tokens[-1].text in _SUMS:
+            negative = self._tokens.pop().text == "-"
+            self._factor(depth + 1)
+            self._items += [(1, operator.neg)] * negative
+            return
+        self._atom(depth)
+        if self._tokens[-1].text in ("**", "^"):
+            self._tokens.pop()
+            self._factor(depth + 1)
+            self._items.append((2, operator.pow))
+
+    def _atom(self, depth: int) -> None:
+        token = self._tokens.pop()
+        if token.kind == "number":
+            if not math.isfinite(float(token.text)):
+                raise EquationError(f"the number at character {token.column} is too large. Check its exponent.")
+            self._items.append(float(token.text))
+        elif token.text == "(":
+            self._sum(depth + 1)
+            self._expect(")")
+        elif token.kind != "name":
+            raise _unexpected(token, "a number, a name or `(`", "Check the operators around it.")
+        elif self._tokens[-1].text == "(":
+            self._call(token.text, depth)
+        else:
+            self._items.append(token.text)
+
+    def _call(self, name: str, depth: int) -> None:
+        if name not in FUNCTIONS:
+            remedy = "The natural logarithm is `log`." if name == "ln" else suggest(name, FUNCTIONS)
+            raise EquationError(f"`{name}` is not a function. {remedy} To multiply, write `{name} * (`.")
+        for opening in "(,"[: FUNCTIONS[name][0]]:
+            self._expect(opening)
+            self._sum(depth + 1)
+        self._expect(")")
+        self._items.append(FUNCTIONS[name])
+
+    def _expect(self, text: str) -> None:
+        token = self._tokens.pop()
+        if token.text == text:
+            return
+        remedy = "Check the parentheses."
+        if token.kind in ("name", "number") or token.text == "(":
+            remedy = "Write each multiplication with `*`."
+        elif token.text == ",":
+            remedy = "Write decimals with a point."
+        elif token.text not in ("", ")"):
+            remedy = "Use only + - * / ** ^, parentheses and functions."
+        raise _unexpected(token, f"`{text}`" if text else "an operator", remedy)
+
+
+def _unexpected(token: _Token, wanted: str, remedy: str) -> EquationError:
+    found = f"{token.text[:40]!r} at character {token.column}" if token.text else "the end"
+    return EquationError(f"expected {wanted}, but found {found}. {remedy}")
