@@ -5,13 +5,21 @@ from workers.plant import Actuation, Plant, Reading
 from workers.reactor import CHECKPOINT_FORMAT, Chunk, Reactor
 from workers.records import Row, plan_columns, step_columns
 from workers.simulated import SimulatedPlant
-from workers.spec import NoiseSettings, ReactorSettings, ReactorSpec, RecordSettings, SimulatedPlantSettings
+from workers.spec import (
+    MeasurementSettings,
+    NoiseSettings,
+    ReactorSettings,
+    ReactorSpec,
+    RecordSettings,
+    SimulatedPlantSettings,
+)
 
 __all__ = [
     "CHECKPOINT_FORMAT",
     "SINGLE_THREAD",
     "Actuation",
     "Chunk",
+    "MeasurementSettings",
     "NoiseSettings",
     "Plant",
     "Reactor",

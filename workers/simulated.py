@@ -8,7 +8,7 @@ import numpy as np
 
 from dctmpc import Process
 from workers.plant import Actuation, Reading, Vector
-from workers.spec import NoiseSettings, ReactorSettings
+from workers.spec import MeasurementSettings, NoiseSettings, ReactorSettings
 
 
 class SimulationError(RuntimeError):
@@ -29,8 +29,23 @@ class _Noise:
         return np.asarray(self._bound * (np.copysign(1, share) if self._kind == "extreme" else share))
 
 
+class _Gaps:
+    """Which states have no sample at a step. Like the noise, a function of the seed, the stream and the step."""
+
+    def __init__(self, process: Process, settings: MeasurementSettings, seed: int, stream: int) -> None:
+        self._chance = np.array(settings.drop_chances(process))
+        self._every = np.array([settings.every.get(name, 1) for name in process.state_names])
+        self._key = (seed, stream)
+
+    def blank(self, step: int, sample: Vector) -> Vector:
+        missing = step % self._every != 0
+        if step > 0 and self._chance.any():
+            missing |= np.random.default_rng([*self._key, step]).random(len(sample)) < self._chance
+        return np.where(missing, np.nan, sample)
+
+
 class SimulatedPlant:
-    """x⁺ = f(x, u, p) + w and y = x + v, with w and v inside their declared bounds."""
+    """x⁺ = f(x, u, p) + w and y = x + v, with w and v inside their declared bounds. A missing sample is NaN."""
 
     def __init__(self, process: Process, settings: ReactorSettings, seed: int) -> None:
         self._integrator = process.integrator()
@@ -38,10 +53,11 @@ class SimulatedPlant:
         self._parameters = np.array(list(settings.plant.true_parameters(process).values()))
         self._disturbance = _Noise(process, settings.disturbance, seed, stream=0)
         self._error = _Noise(process, settings.measurement, seed, stream=1)
+        self._gaps = _Gaps(process, settings.measurement, seed, stream=2)
         self._state: Vector = np.array(process.initial_state, float)
 
     def measure(self, step: int) -> Reading:
-        return Reading(self._state + self._error.draw(step), self._state.copy())
+        return Reading(self._gaps.blank(step, self._state + self._error.draw(step)), self._state.copy())
 
     def apply(self, step: int, value: Vector) -> Actuation:
         applied = np.clip(value, self._input_bounds[0], self._input_bounds[1])  # as an actuator saturates

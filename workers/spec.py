@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, NonNegativeFloat, PositiveInt
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveInt, field_validator
 
 from dctmpc import ControllerSettings, ModelSettings, Process, Uncertainty
 from dctmpc.documents import KeyPath, Problem, suggest
+
+Probability = Annotated[float, Field(ge=0, le=1)]
 
 
 class _Settings(BaseModel):
@@ -22,8 +24,30 @@ class NoiseSettings(_Settings):
     bound: dict[str, NonNegativeFloat] = {}
     kind: Literal["uniform", "extreme", "none"] = "uniform"
 
+    @field_validator("bound", "every", mode="before", check_fields=False)
+    @classmethod
+    def _given_by_state(cls, value: object) -> object:
+        if type(value) in (int, float):
+            raise ValueError(f"is given by state. Name each state that it applies to, as in {{S: {value}}}.")
+        return value
+
     def bounds(self, process: Process) -> dict[str, float]:
         return {name: self.bound.get(name, 0.0) for name in process.state_names}
+
+
+class MeasurementSettings(NoiseSettings):
+    """`drop`: the chance that a sample is lost. `every`: the steps between a state's samples."""
+
+    drop: Probability | dict[str, Probability] = 0.0
+    every: dict[str, Annotated[int, Field(ge=1, le=10**9)]] = {}
+
+    def drop_chances(self, process: Process) -> list[float]:
+        return [self.drop.get(name, 0.0) if isinstance(self.drop, dict) else self.drop for name in process.state_names]
+
+    def problems(self, process: Process) -> Iterator[Problem]:
+        for key, given in (("drop", self.drop), ("every", self.every)):
+            if isinstance(given, dict):
+                yield from _unknown((key,), given, process.state_names, f"state of {process.name}")
 
 
 class SimulatedPlantSettings(_Settings):
@@ -57,17 +81,22 @@ class ReactorSettings(_Settings):
     model: ModelSettings = ModelSettings()
     plant: SimulatedPlantSettings = SimulatedPlantSettings()
     disturbance: NoiseSettings = NoiseSettings()
-    measurement: NoiseSettings = NoiseSettings()
+    measurement: MeasurementSettings = MeasurementSettings()
     record: RecordSettings = RecordSettings()
 
     def uncertainty(self) -> Uncertainty:
-        """What the controller is told about the noise: its bounds, never its kind."""
-        return Uncertainty(disturbance=dict(self.disturbance.bound), measurement=dict(self.measurement.bound))
+        """What the controller is told about the noise: its bounds and the sampling, never its kind or the drops."""
+        return Uncertainty(
+            disturbance=dict(self.disturbance.bound),
+            measurement=dict(self.measurement.bound),
+            every=dict(self.measurement.every),
+        )
 
     def problems(self, process: Process) -> Iterator[Problem]:
         """Whatever does not fit `process`, by key path."""
         yield from ((("controller", *path), message) for path, message in self.controller.problems(process))
         yield from ((("plant", *path), message) for path, message in self.plant.problems(process))
+        yield from ((("measurement", *path), message) for path, message in self.measurement.problems(process))
         for key, noise in (("disturbance", self.disturbance), ("measurement", self.measurement)):
             yield from _unknown((key, "bound"), noise.bound, process.state_names, f"state of {process.name}")
             for state in process.states:

@@ -1,7 +1,8 @@
-"""Read users' YAML files and check them, so that every complaint names a file, a line and a remedy."""
+"""Read users' YAML files and tables and check them, so that every complaint names a file, a line and a remedy."""
 
 from dctmpc.documents.document import Document, KeyPath, Location, Problem, dotted, leaves
-from dctmpc.documents.validation import suggest, validate
+from dctmpc.documents.table import Table, read_table
+from dctmpc.documents.validation import key_paths, suggest, validate
 from dctmpc.documents.yaml_text import dump_yaml, parse_yaml, read_yaml
 
 __all__ = [
@@ -9,10 +10,13 @@ __all__ = [
     "KeyPath",
     "Location",
     "Problem",
+    "Table",
     "dotted",
     "dump_yaml",
+    "key_paths",
     "leaves",
     "parse_yaml",
+    "read_table",
     "read_yaml",
     "suggest",
     "validate",

@@ -17,14 +17,30 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
 
 def read_text(path: Path, max_bytes: int) -> str:
     """The file's text with Unix line ends. Bytes of an unknown code page become `UNREADABLE`, never a guess."""
+    return decode(read_bytes(path, max_bytes))
+
+
+def read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             raw = file.read(max_bytes + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    except ValueError:
+        raise InputError(f"{str(path)!r}: is not a possible file name. Check the path.") from None
     if len(raw) > max_bytes:
         raise InputError(f"{path}: is larger than the limit of {max_bytes:,} bytes. Check that it is the right file.")
-    text = raw.decode(_encoding(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a\x00")
+    return raw
+
+
+def is_legacy(raw: bytes) -> bool:
+    """Whether the bytes are in some code page: they are neither marked as Unicode nor valid UTF-8."""
+    unmarked = _encoding(raw) == "utf-8" and not raw.startswith(codecs.BOM_UTF8)
+    return unmarked and raw.decode(errors="ignore").encode() != raw
+
+
+def decode(raw: bytes, encoding: str | None = None) -> str:
+    text = raw.decode(encoding or _encoding(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a\x00")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

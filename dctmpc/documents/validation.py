@@ -60,7 +60,7 @@ def _problems(model: type[BaseModel], document: Document, errors: list[ErrorDeta
             continue
         error, kind = group[0], group[0]["type"]
         if kind == "extra_forbidden":
-            yield path, _unknown_key(model, path)
+            yield path, _unknown_key(model, path, in_file=document.locate(path).line is not None)
         elif kind == "missing":
             yield path, "is required. Add it."
         elif kind == "union_tag_invalid":
@@ -82,8 +82,8 @@ def _written_path(document: Document, error: ErrorDetails) -> KeyPath:
     return (*path, error["loc"][-1]) if error["type"] == "missing" else path
 
 
-def _unknown_key(model: type[BaseModel], path: KeyPath) -> str:
-    known, key = set(_keys(model, ())), str(path[-1])
+def _unknown_key(model: type[BaseModel], path: KeyPath, *, in_file: bool) -> str:
+    known, key = set(key_paths(model)), str(path[-1])
     section = tuple("*" if isinstance(part, int) else part for part in path[:-1])
     siblings = sorted(
         str(other[-1])
@@ -94,22 +94,24 @@ def _unknown_key(model: type[BaseModel], path: KeyPath) -> str:
         return "unknown key. Write each part of a dotted key as a section of its own here."
     elsewhere = sorted(dotted(other) for other in known if other[-1] == key and "*" not in other)
     if elsewhere and not difflib.get_close_matches(key, siblings, cutoff=0.8):
-        return f"unknown key. Did you mean {' or '.join(elsewhere)}? Check the indentation."
+        return f"unknown key. Did you mean {' or '.join(elsewhere)}?" + (" Check the indentation." if in_file else "")
     return f"unknown key. {suggest(key, siblings)}"
 
 
-def _keys(annotation: Any, path: KeyPath) -> Iterator[KeyPath]:
+def key_paths(annotation: Any, path: KeyPath = ()) -> Iterator[KeyPath]:
     """Every key path that a type allows, with `*` for a list's index or a mapping's free key."""
     origin = get_origin(annotation)
     if origin is None and isinstance(annotation, type) and issubclass(annotation, BaseModel):
         for name, field in annotation.model_fields.items():
             inner = (*path, field.alias or name)
             yield inner
-            yield from _keys(field.annotation, inner)
+            yield from key_paths(field.annotation, inner)
     else:
         container = isinstance(origin, type) and issubclass(origin, Mapping | list | tuple)
+        if isinstance(origin, type) and issubclass(origin, Mapping):
+            yield (*path, "*")
         for argument in get_args(annotation):
-            yield from _keys(argument, (*path, "*") if container else path)
+            yield from key_paths(argument, (*path, "*") if container else path)
 
 
 def _wrong_value(group: list[ErrorDetails]) -> str:
@@ -119,6 +121,8 @@ def _wrong_value(group: list[ErrorDetails]) -> str:
     words = [word for e in group if e["type"] == "literal_error" for word in _quoted(e["ctx"]["expected"])]
     if isinstance(value, str) and re.fullmatch(r"[-+]?\d+,\d+", value):
         return f"{message} Write decimals with a point."
+    if isinstance(value, str) and "`key: value` pairs" in wanted and re.match(r"[\w.]+:\S", value):
+        return f"{message} Put a space after the colon."
     if isinstance(value, str) and difflib.get_close_matches(value.casefold(), words):
         return f"{message} {suggest(value, words)}"
     return message

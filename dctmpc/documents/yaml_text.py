@@ -83,7 +83,8 @@ def _syntax_message(error: MarkedYAMLError, builder: _Builder) -> str:
         return f"{builder.location(mark.line)}: YAML does not allow a tab here. Use spaces."
     if error.context and error.context_mark and error.context_mark.line != mark.line:
         problem += f", {error.context} that starts on line {error.context_mark.line + 1}"
-    return f"{builder.location(mark.line)}: is not valid YAML ({problem}). Check the indentation, colons and brackets."
+    suspects = "indentation, colons and brackets" if builder.numbered else "colons and brackets"
+    return f"{builder.location(mark.line)}: is not valid YAML ({problem}). Check the {suspects}."
 
 
 class _Builder:
@@ -137,6 +138,7 @@ class _Builder:
         self.count(node, depth)
         if not isinstance(node, MappingNode):
             raise self.refuse(node, "`<<` merges keys, so it needs a mapping or a list of mappings.")
+        self.check_braces(node, path)
         own: dict[str, tuple[Node, Node]] = {}
         merged: dict[str, tuple[Node, Node]] = {}
         for key, value in node.value:
@@ -150,6 +152,26 @@ class _Builder:
             else:
                 own[name] = key, value
         return merged | own
+
+    def check_braces(self, node: MappingNode, path: KeyPath) -> None:
+        """`{a: 0,4}` and `{a:0.4}` are valid YAML, but each has a key without a value that nobody meant."""
+        for index, (key, value) in enumerate(node.value if node.flow_style else ()):
+            if _quoted(key) or _plain_text(value) != "":
+                continue
+            name = self.text(key)
+            if match := re.fullmatch(r"([^:]+):(.+)", name):
+                where = dotted((*path, match[1]))
+                raise self.refuse(key, f"{where}: needs a space after the colon. Write {match[1]}: {match[2]}.")
+            owner, number = node.value[index - 1]
+            whole = _plain_text(number) or ""
+            if index and _INTEGER.fullmatch(whole) and re.fullmatch(r"[0-9]+([eE][-+]?[0-9]+)?", name):
+                where = dotted((*path, self.text(owner)))
+                remedy = f"Write decimals with a point: {whole}.{name}."
+                raise self.refuse(key, f"{where}: the comma in {whole},{name} starts a new key. {remedy}")
+
+
+def _plain_text(node: Node) -> str | None:
+    return str(node.value) if isinstance(node, ScalarNode) and not node.style else None
 
 
 def _quoted(node: Node) -> bool:

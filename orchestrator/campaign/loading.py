@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dctmpc import BUILTIN_PROCESSES, InputError, Process, builtin_process, design_key
-from dctmpc.documents import Document, KeyPath, dotted, parse_yaml, read_yaml, suggest, validate
+from dctmpc import InputError, Process, design_key
+from dctmpc.documents import Document, KeyPath, dotted, parse_yaml, read_yaml, validate
+from orchestrator.campaign.files import Processes, anchor_paths
 from orchestrator.campaign.naming import FileNames, derive_seed, describe
 from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings
+from orchestrator.campaign.table import inline_table
 from orchestrator.campaign.variants import Assignments, Axis, assignments, build_axes, expand, too_many_runs
 from workers import ReactorSpec
 
@@ -43,18 +45,21 @@ class Campaign:
     workers: int | None
     document: Document
     axes: list[Axis]
+    processes: Processes
 
     def runs(self) -> Iterator[RunSpec]:
         base, names = self.document.without("variants"), FileNames()
         varied = list(dict.fromkeys(path for axis in self.axes for entry in axis for path in entry))
         for index, variant in enumerate(expand(self.axes), start=1):
             document = _assign(base, variant.assignments)
-            settings = validate(CampaignSettings, document)
-            process = resolve_process(settings.process, document)
+            settings = _settings(document, self.processes)
+            process = self.processes.get(document, ("process",))
             if problems := list(settings.problems(process)):
                 raise document.error(problems)
             resolved = Document(settings.model_dump(mode="json", exclude=set(CAMPAIGN_KEYS)), {})
             own = {dotted(path): resolved.get(path) for path in variant.assignments}
+            if "process" in own:  # moving the campaign's folder changes no label and no seed
+                own["process"] = Path(settings.process).name
             identity = {key: value for key, value in own.items() if key != "repeats"}
             design = design_key(process, settings.controller, settings.model, settings.uncertainty())
             label = variant.name or describe(own) or self.name
@@ -80,24 +85,29 @@ class Campaign:
 def load_campaign(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[Override] = ()) -> Campaign:
     """The campaign in a file or a mapping. Raises InputError unless every one of its runs is valid."""
     if isinstance(source, Mapping):
-        document, default_name = Document.from_python(source, "campaign"), "campaign"
+        document, default_name, folder = Document.from_python(source, "campaign"), "campaign", Path()
     else:
-        document, default_name = read_yaml(Path(source)), Path(source).stem
+        document, default_name, folder = read_yaml(Path(source)), Path(source).stem, Path(source).parent
     if not isinstance(document.data, dict):
         raise document.error([((), "expected `key: value` pairs, such as `process: penicillin`.")])
     if "name" not in document.data:
         document = document.assign(("name",), Document(default_name, {(): document.locate(())}))
     overridden = {path: value for key, given in overrides for path, value in _override(key, given).items()}
-    document = _assign(document, overridden).as_text(("name",))
+    document = anchor_paths(_assign(anchor_paths(document, folder), overridden), Path()).as_text(("name",))
 
-    settings = validate(CampaignSettings, document)
+    processes = Processes()
+    settings = _settings(document, processes)
+    if isinstance(table := settings.variants.table, str):
+        table_folder = Path() if ("variants", "table") in overridden else folder
+        document = inline_table(document, table_folder / table, folder, processes)
+        settings = _settings(document, processes)
     base = document.without("variants")
 
     def resolve(values: Assignments) -> object:
-        resolved = validate(CampaignSettings, _assign(base, values)).model_dump()
+        resolved = _settings(_assign(base, values), processes).model_dump()
         return Document(resolved, {}).get(next(iter(values)))
 
-    campaign = Campaign(settings.name, settings.workers, document, build_axes(document, settings, resolve))
+    campaign = Campaign(settings.name, settings.workers, document, build_axes(document, settings, resolve), processes)
     for path, value in overridden.items():
         if path != ("name",) and any(all(path in entry for entry in axis) for axis in campaign.axes):
             raise InputError(
@@ -118,13 +128,16 @@ def parse_override(text: str) -> Override:
     return key, parse_yaml(value, f"--set {text}", numbered=False)
 
 
-def resolve_process(name: str, document: Document) -> Process:
-    """The process that a campaign's `process` key names."""
-    if name not in BUILTIN_PROCESSES:
-        raise document.error(
-            [(("process",), f"{name!r} is not a built-in process. {suggest(name, BUILTIN_PROCESSES)}")]
-        )
-    return builtin_process(name)
+def _settings(document: Document, processes: Processes) -> CampaignSettings:
+    """Validates, and shows where a parameter belongs if it was given by its bare name."""
+    stray = [key for key in document.data if key not in CampaignSettings.model_fields]
+    if stray and isinstance(document.get(("process",)), str):
+        known = {name.casefold(): name for name in processes.get(document, ("process",)).parameter_names}
+        if bare := [key for key in stray if key.casefold() in known]:
+            raise document.error(
+                ((key,), f"unknown key. Did you mean plant.parameters.{known[key.casefold()]}?") for key in bare
+            )
+    return validate(CampaignSettings, document)
 
 
 def _override(key: str, value: Document) -> Assignments:

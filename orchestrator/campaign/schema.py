@@ -26,6 +26,7 @@ class SampleSettings(_Section):
 class VariantSettings(_Section):
     grid: Annotated[dict[str, Any], Field(min_length=1)] = {}
     listed: Annotated[list[dict[str, Any]], Field(min_length=1, alias="list")] = []
+    table: Annotated[str, Field(min_length=1)] | Annotated[list[dict[str, Any]], Field(min_length=1)] | None = None
     sample: SampleSettings | None = None
 
 

@@ -39,8 +39,9 @@ def assignments(key: str, value: Document) -> Assignments:
 def build_axes(document: Document, settings: CampaignSettings, resolve: Resolver) -> list[Axis]:
     """The axes of the campaign. `resolve` gives the value that one assigned key takes once it is validated."""
     variants, axes = settings.variants, []
-    if variants.listed:
-        axes.append([_list_entry(document, ("variants", "list", i)) for i in range(len(variants.listed))])
+    for section, entries in (("list", variants.listed), ("table", variants.table)):
+        if entries:  # a table's file has been read into rows by now
+            axes.append([_list_entry(document, ("variants", section, i)) for i in range(len(entries))])
     axes += [_grid_axis(document, ("variants", "grid"), inner) for inner, _ in leaves(variants.grid) if inner]
     count = math.prod(map(len, axes)) * (variants.sample.count if variants.sample else 1)
     if count * settings.repeats > MAX_RUNS:

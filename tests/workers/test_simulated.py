@@ -59,3 +59,25 @@ def test_disturbances_depend_on_the_seed_and_not_on_the_measurement_noise():
 
 def test_the_actuator_saturates():
     assert plant().apply(0, np.array([5.0])).input == [0.2]
+
+
+def gaps(simulated, steps=4000):
+    return np.isnan([simulated.measure(step).measurement for step in range(steps)])
+
+
+def test_drops_are_seeded_spare_step_0_and_leave_the_noise_alone():
+    lossy = {"drop": 0.3, "bound": BOUND}
+    missing = gaps(plant(1, measurement=lossy))
+    np.testing.assert_allclose(missing.mean(axis=0), 0.3, atol=0.03)
+    assert np.array_equal(missing, gaps(plant(1, measurement=lossy)))
+    assert not np.array_equal(missing, gaps(plant(2, measurement=lossy)))
+    assert gaps(plant(measurement={"drop": {"X": 1}})).sum(axis=0).tolist() == [3999, 0, 0, 0]
+    kept, whole = (noise(plant(1, measurement=given), 10)[1] for given in (lossy, {"bound": BOUND}))
+    assert np.array_equal(kept[~missing[:10]], whole[~missing[:10]])
+
+
+def test_a_slow_assay_is_sampled_every_n_steps_and_the_controller_is_told():
+    missing = gaps(plant(measurement={"every": {"X": 4}}), 10)
+    assert np.flatnonzero(~missing[:, 0]).tolist() == [0, 4, 8]
+    assert not missing[:, 1:].any()
+    assert ReactorSettings(measurement={"every": {"X": 4}}).uncertainty().every == {"X": 4}

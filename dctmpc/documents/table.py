@@ -1,0 +1,124 @@
+"""Find the table in a spreadsheet's file, and read its rows as a document."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from dctmpc.documents.cells import cell_value, decimal_mark, looks_western, plain_number, tidy
+from dctmpc.documents.document import Document, KeyPath, Location
+from dctmpc.documents.encoding import UNREADABLE
+from dctmpc.documents.sheets import Cell, Row, Sheet, Unusable, read_sheets
+from dctmpc.errors import InputError
+
+MAX_ROWS = 20_000
+_HEADER_WITHIN = 50  # rows that are not empty
+
+
+@dataclass(frozen=True)
+class Table:
+    """`header` is as written, without empty columns. Each row has a cell for each heading."""
+
+    source: str
+    line: int
+    header: list[str]
+    rows: list[tuple[int, list[str | float]]]
+    separator: str | None
+
+    def without(self, unwanted: Callable[[str], bool]) -> Table:
+        """A copy without the columns whose headings are `unwanted`."""
+        kept = [not unwanted(heading) for heading in self.header]
+        rows = [(line, list(itertools.compress(row, kept))) for line, row in self.rows]
+        return replace(self, header=list(itertools.compress(self.header, kept)), rows=rows)
+
+    def document(self, keys: Sequence[str], text_keys: Collection[str] = ()) -> Document:
+        """A list with a mapping for each row, from `keys` to its cells that are not empty."""
+        cells = [
+            (index, line, key, cell)
+            for index, (line, row) in enumerate(self.rows)
+            for key, cell in zip(keys, row, strict=True)
+            if cell != ""
+        ]
+        texts = (cell for *_, key, cell in cells if isinstance(cell, str) and key not in text_keys)
+        marks = set(filter(None, map(decimal_mark, texts))) or {"," if self.separator == ";" else "."}
+        data: list[dict[str, Any]] = [{} for _ in self.rows]
+        locations: dict[KeyPath, Location] = {(): Location(self.source, self.line)}
+        for index, line, key, cell in cells:
+            value = cell if isinstance(cell, str) else plain_number(cell)
+            locations[index,] = Location(self.source, line)
+            locations[index, key] = where = Location(self.source, line, str(value))
+            if key in text_keys:
+                data[index][key] = str(value)
+            else:
+                data[index][key] = cell_value(value, marks, where, key) if isinstance(value, str) else value
+        return Document(data, locations)
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    score: tuple[int, int]  # headings known, and minus those not known
+    sheet: Sheet
+    header: Row
+    body: Iterator[Row]
+
+
+def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
+    """The table under the row with the most cells that `is_heading` accepts, or else under the widest row."""
+    found = [candidate for sheet in read_sheets(path) if (candidate := _find_header(sheet, is_heading))]
+    if not found:
+        raise InputError(f"{path}: is empty. Write a header of keys, and a row for each variant.")
+    if len(titles := [repr(item.sheet.title) for item in found if item.sheet.title and item.score[0]]) > 1:
+        raise InputError(f"{path}: the sheets {', '.join(titles)} each hold a table. Hide or delete all but one.")
+    best = max(found, key=lambda candidate: candidate.score)
+    sheet, (header_line, headings) = best.sheet, best.header
+    header = [str(_usable(cell, sheet, Location(str(path), header_line))) for cell in headings]
+    body = list(itertools.islice(best.body, MAX_ROWS + 1))
+    if len(body) > MAX_ROWS:
+        raise InputError(f"{path}: has more than the limit of {MAX_ROWS:,} rows. Split it.")
+    if not body:
+        raise InputError(f"{path}, line {header_line}: no rows follow this header. Write a header, then the rows.")
+    rows = [(line, _under(header, cells, sheet, Location(str(path), line))) for line, cells in body]
+    return Table(str(path), header_line, list(filter(None, header)), rows, sheet.separator)
+
+
+def _find_header(sheet: Sheet, is_heading: Callable[[str], bool]) -> _Candidate | None:
+    def score(row: Row) -> tuple[int, int]:
+        filled = [cell for cell in row[1] if cell != ""]
+        known = sum(isinstance(cell, str) and is_heading(cell) for cell in filled)
+        return known, known - len(filled) if known else len(filled)
+
+    tidied = ((line, [tidy(c) if isinstance(c, str) else c for c in cells]) for line, cells in sheet.rows)
+    rows = (row for row in tidied if any(cell != "" for cell in row[1]))
+    if not (top := list(itertools.islice(rows, _HEADER_WITHIN))):
+        return None
+    header = max(top, key=score)
+    return _Candidate(score(header), sheet, header, itertools.chain(top[top.index(header) + 1 :], rows))
+
+
+def _under(header: list[str], cells: list[Cell], sheet: Sheet, where: Location) -> list[str | float]:
+    """The row's cells that have a heading. Any other must be empty."""
+    usable = [_usable(cell, sheet, where) for cell in cells]
+    if sheet.separator == "," and len(usable) > len(header):
+        for whole, fraction in itertools.pairwise(map(str, usable)):
+            if whole.lstrip("+-−").isdigit() and fraction.isdigit():
+                raise InputError(
+                    f"{where}: has more cells than the header, so {whole},{fraction} may be one number or two. "
+                    f"Write {whole}.{fraction}, or remove the extra cell."
+                )
+    pairs = list(itertools.zip_longest(header, usable, fillvalue=""))
+    for column, (heading, cell) in enumerate(pairs, start=1):
+        if cell != "" and not heading:
+            quotes = f", or put quotes around a cell that holds {sheet.separator!r}" if sheet.separator else ""
+            raise InputError(f"{where}: {cell!r} is in column {column}, which has no heading. Add one{quotes}.")
+    return [cell for heading, cell in pairs if heading]
+
+
+def _usable(cell: Cell, sheet: Sheet, where: Location) -> str | float:
+    if isinstance(cell, Unusable):
+        raise InputError(f"{where}: {cell.reason}")
+    if isinstance(cell, str) and (UNREADABLE in cell or (sheet.legacy and not looks_western(cell))):
+        raise InputError(f"{where}: {cell!r} is not UTF-8, and its code page is unknown. Save it as CSV UTF-8 or xlsx.")
+    return cell

@@ -1,0 +1,190 @@
+import csv
+import datetime as dt
+import io
+import zipfile
+from importlib.resources import files
+
+import openpyxl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dctmpc import InputError
+from dctmpc.documents import dump_yaml, read_table
+from orchestrator.campaign import load_campaign, parse_override
+
+CLEAN = "name,plant.parameters.Y_xs,controller.horizon\nGröße é,0.38,20\n007,0.425,\n"
+LISTED = [
+    {"name": "Größe é", "plant.parameters.Y_xs": 0.38, "controller.horizon": 20},
+    {"name": "007", "plant.parameters.Y_xs": 0.425},
+]
+
+
+def runs(source, *overrides):
+    campaign = load_campaign(source, list(map(parse_override, overrides)))
+    return [(run.run, run.name, run.varied, run.reactor) for run in campaign.runs()]
+
+
+def workbook(*sheets):
+    book, stream = openpyxl.Workbook(), io.BytesIO()
+    for rows in sheets:
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(row)
+    book.save(stream)
+    return stream.getvalue()
+
+
+def zipped(size):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("sheet.xml", bytes(size))
+    return stream.getvalue()
+
+
+@pytest.fixture
+def campaign(tmp_path):
+    def write(table, more=""):
+        (tmp_path / "t.csv").write_bytes(table.encode() if isinstance(table, str) else table)
+        (tmp_path / "c.yaml").write_text(f"process: penicillin\nvariants:\n  table: t.csv\n{more}")
+        return tmp_path / "c.yaml"
+
+    return write
+
+
+SAVED = {
+    **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "german": "sep=;\r\nPlate 1, May;;\r\n;;\r\nNAME;y_xs;Controller.Horizon\r\nGröße é;0,38;20,00\r\n007;0,425;\r\n",
+    "pasted": "```csv\nname,Y Xs,Remarks,controller.horizon\nGröße é,０．３８,new,20\n007,0.425,,\n```\n",
+    "spaced": "\t name\xa0\t\tY_xs\tcontroller.horizon\n\n\tGröße\xa0é \t\t3.8E−1\t20\n\t007\t\t 0.425\n",
+    "xlsx": workbook(
+        [["Notes"]], [["Plate"], ["Name", "Y_xs", "controller.horizon"], *(list(r.values()) for r in LISTED)]
+    ),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_table_gives_the_runs_and_seeds_of_the_list(campaign, form):
+    assert runs(campaign(SAVED[form])) == runs({"process": "penicillin", "variants": {"list": LISTED}})
+
+
+REFUSED = [
+    ("name,Yxs\na,1", "line 1: Yxs: unknown key. Did you mean Y_xs"),
+    ("name,horizon\na,1", "line 1: .*Did you mean controller.horizon"),
+    ("Y_xs,plant.parameters.y_xs\n1,1", "line 1: .*second column"),
+    ("name,Y_xs\n\na,lots", "line 3: plant.parameters.Y_xs: expected a number"),
+    ("name,Y_xs,S_i\na,0,38,", "line 2: .*Write 0.38"),
+    ("name,Y_xs\na,0.3,b", "line 2: 'b' is in column 3"),
+    ("Y_xs;S_i\n0,4;1.234", "line 2: .*'1.234'.*Write 1.2340 .* 1234"),
+    ('Y_xs,S_i\n0.4,"1,234"', "line 2: .*'1,234'"),
+    ('name,seed\n"a,1\nb,2\n', "line 2: .*quote"),
+    ("name,controller.tube\na,[[S]", "line 2: controller.tube: is not valid YAML"),
+    ("name\nПроба".encode("cp1251"), "line 2: .*UTF-8"),
+    ("name\nŁódź".encode("cp1250"), "line 2: .*UTF-8"),
+    ("name,S_i\na,190\nb,200\nTotal,390", "line 4: .*adds up"),
+    ("name,seed\n", "no rows"),
+    ("\n", "is empty"),
+    ("seed\n" + "1\n" * 20_001, "limit of 20,000 rows"),
+    (b"1" * 10_000_001, "limit of 10,000,000 bytes"),
+    (zipped(50_000_001), "unzips to more"),
+    (zipped(1), "not an xlsx workbook"),
+    (workbook([["seed"], ["=1+1"]]), "line 2: .*no saved value"),
+    (workbook([["name"], [dt.date(2024, 1, 2)]]), "line 2: .*date"),
+    (workbook([["seed"], [1]], [["seed"], [2]]), "each hold a table"),
+]
+
+
+@pytest.mark.parametrize(("table", "message"), REFUSED, ids=[message for _, message in REFUSED])
+def test_a_bad_table_is_refused_by_file_and_line(campaign, table, message):
+    with pytest.raises(InputError, match=rf"t\.csv\b.*{message}"):
+        load_campaign(campaign(table))
+
+
+def test_the_stored_campaign_needs_no_table(campaign, tmp_path):
+    path = campaign('name,controller.tube\n1.10,"[[S], [X, P, V]]"\n../é x,', "  list: [{seed: 1}, {seed: 2}]")
+    expected = runs(path)
+    path.write_text(dump_yaml(load_campaign(path).document.data), encoding="utf-8")
+    (tmp_path / "t.csv").unlink()
+    assert runs(path) == expected
+    assert [name for _, name, *_ in expected] == ["1.10", "../é x"] * 2
+    assert expected[0][3].settings.controller.tube == (("S",), ("X", "P", "V"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("plant: {parameters: {Y_xs: 0,4, S_i: 200,4}}", r"Y_xs: the comma in 0,4 .* point: 0\.4"),
+        ("plant: {parameters: {Y_xs:0.4}}", r"Write Y_xs: 0\.4"),
+        ("plant:\n  parameters:\n    Y_xs:0.4", "space after the colon"),
+        ("variants: {grid: {Y_xs: [0.4]}}", r"Did you mean plant\.parameters\.Y_xs"),
+        ("variants: {list: [{y_xs: 0.4}]}", r"Did you mean plant\.parameters\.Y_xs"),
+        ("disturbance: {bound: 0.001}", r"as in \{S: 0\.001\}"),
+        ("measurement: {every: 4}", r"as in \{S: 4\}"),
+        ("measurement: {every: {p: 4}}", "Did you mean P"),
+        ("measurement: {drop: {Q: 0.1}}", "not a state"),
+        ("measurement: {drop: 10}", "less than or equal to 1"),
+    ],
+)
+def test_common_mistakes_get_their_remedy(tmp_path, text, message):
+    (tmp_path / "c.yaml").write_text(f"process: penicillin\n{text}")
+    with pytest.raises(InputError, match=rf"c\.yaml, line \d: .*{message}"):
+        load_campaign(tmp_path / "c.yaml")
+
+
+def test_an_override_is_not_told_about_indentation():
+    with pytest.raises(InputError, match=r"Did you mean controller\.horizon\?$"):
+        runs({"process": "penicillin"}, "horizon=10")
+
+
+NUMBERS = st.floats(-1e6, 1e6).map(lambda number: float(f"{number:.4e}"))
+TEXTS = st.sampled_from(["ns=2;s=h1", "opc.tcp://plc:4840/a#b", "a: b", 'Müller, 5" vessel', "a|b"])
+
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(
+    rows=st.lists(st.tuples(TEXTS | st.sampled_from(["007", "1,5", "true"]), NUMBERS, TEXTS), min_size=1, max_size=4),
+    separator=st.sampled_from(",;\t"),
+    mark=st.sampled_from(".,"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    title=st.sampled_from([[], [["Plate 1; May, 2nd"], []]]),
+    margin=st.sampled_from([[], [""]]),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_any_locale_reads_back(tmp_path_factory, rows, separator, mark, encoding, title, margin, newline):
+    cells = [[*margin, name, f" {number:.4e}\xa0".replace(".", mark), text] for name, number, text in rows]
+    writer = csv.writer(stream := io.StringIO(), delimiter=separator, lineterminator=newline)
+    writer.writerows([*title, [*margin, "name", "x", "t"], *cells])
+    (path := tmp_path_factory.getbasetemp() / "locale.csv").write_bytes(stream.getvalue().encode(encoding))
+    table = read_table(path, {"name", "x", "t"}.__contains__)
+    document = table.document(table.header, ["name"])
+    assert [tuple(row.values()) for row in document.data] == rows
+    assert document.locate((0, "x")).line == len(title) + 2
+
+
+@settings(derandomize=True, deadline=None, max_examples=300)
+@given(st.binary(max_size=30) | st.text('x,;"\n\t 01.e-[{:}', max_size=30).map(str.encode))
+def test_any_content_is_read_or_refused_by_name(tmp_path_factory, content):
+    (path := tmp_path_factory.getbasetemp() / "any.csv").write_bytes(b"x,y\n" + content)
+    try:
+        table = read_table(path, {"x", "y"}.__contains__)
+        outcome = table.document(table.header).locate(())
+    except InputError as error:
+        outcome = error
+    assert str(outcome).startswith(str(path))
+
+
+def test_process_files_are_found_beside_the_campaign_and_bring_their_names(campaign, tmp_path, monkeypatch):
+    text = (files("dctmpc") / "process/library/penicillin.yaml").read_text(encoding="utf-8")
+    (tmp_path / "own.yaml").write_text(text.replace("Y_xs", "gain"), encoding="utf-8")
+    path = campaign("process,GAIN\nown.yaml,0.4\nown.yaml,0.45")
+    first, second = load_campaign(path).runs()
+    assert first.name == "process=own.yaml, gain=0.4"
+    assert first.process is second.process
+    (stored := tmp_path / "out").mkdir()
+    (stored / "c.yaml").write_text(dump_yaml(load_campaign(path).document.data), encoding="utf-8")
+    assert runs(stored / "c.yaml") == runs(path)
+
+    (stored / "c.yaml").write_text("process: own.yaml")
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match=r"line 1: process: .*no file .*out.own\.yaml"):
+        load_campaign(stored / "c.yaml")
+    assert len(runs(stored / "c.yaml", "process=own.yaml")) == len(runs({"process": "own.yaml"})) == 1
