@@ -170,7 +170,9 @@ def check_design(design: Design) -> Verdict:
     """Whether a plan is certified from the process's initial state. A `known` controller takes nominal parameters."""
     planner, model = tube_planner(design, design.controller.model_copy(update={"solver": "fast"}))
     situation = TubeController(planner, model).first_situation()
-    return diagnose(planner, planner.plan(situation, planner.tuning.guess, design.controller.iterations.first))
+    whole = planner.plan(situation, planner.tuning.guess, design.controller.iterations.first)
+    best = whole if whole.certified else planner.shortened(situation, whole, design.controller.iterations.first)
+    return Verdict(len(best.plan.inputs) if best else 0, *diagnose(planner, whole))
 
 
 def make_controller(design: Design, parameters: Mapping[str, float] | None = None) -> Controller:

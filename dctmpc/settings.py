@@ -18,7 +18,7 @@ Whole = Annotated[int, Strict()]
 Layers = Annotated[tuple[Annotated[Whole, Field(ge=1, le=256)], ...], Field(min_length=1, max_length=8)]
 KeyPath = tuple[str | int, ...]
 
-MAX_HORIZON = 1000
+DEFAULT_HORIZON, MAX_HORIZON = 25, 1000
 MAX_VERTICES = 4096
 BASELINES = ("nmpc", "profile")
 
@@ -80,7 +80,8 @@ class ControllerSettings(Settings):
     """Which controller runs, and how."""
 
     kind: Literal["adaptive", "robust", "known", "nmpc", "profile"] = "adaptive"
-    horizon: Annotated[Whole, Field(ge=2, le=MAX_HORIZON)] = 25
+    horizon: Annotated[Whole, Field(ge=2, le=MAX_HORIZON)] = DEFAULT_HORIZON
+    min_horizon: Annotated[Whole, Field(ge=2, le=MAX_HORIZON)] = 4
     tube: Literal["box", "simplex"] | tuple[tuple[str, ...], ...] = "box"
     error_bound: Literal["local", "global"] = "local"
     solver: Literal["fast", "cvxpy"] = "fast"
@@ -108,7 +109,9 @@ class ControllerSettings(Settings):
             if self.dither > (widest := max(item.bounds[1] - item.bounds[0] for item in process.inputs)):
                 found.append((("dither",), f"{self.dither:g} exceeds the inputs' range. Use less than {widest:g}."))
             found += [(("gains", *path), text) for path, text in gain_problems(self.gains, process)]
-            found += [(("terminal", *path), text) for path, text in terminal_problems(self.terminal, process)]
+            found += [
+                (("terminal", *path), text) for path, text in terminal_problems(self.terminal, process, self.horizon)
+            ]
         return found
 
     def _profile_problems(self, process: Process) -> Iterator[tuple[KeyPath, str]]:
@@ -145,10 +148,17 @@ def gain_problems(gains: GainSettings | None, process: Process) -> Iterator[tupl
         yield ("inputs",), f"Each input needs a positive weight. Add {', '.join(missing)}."
 
 
-def terminal_problems(terminal: TerminalSettings, process: Process) -> Iterator[tuple[KeyPath, str]]:
+def terminal_problems(
+    terminal: TerminalSettings, process: Process, horizon: int = DEFAULT_HORIZON
+) -> Iterator[tuple[KeyPath, str]]:
     yield from unknown_names(("bounds",), terminal.bounds, process.state_names, "state")
     yield from unknown_names(("reserve",), terminal.reserve, process.state_names, "state")
+    if terminal.kind in ("forecast", "batch") and (terminal.bounds or terminal.reserve or terminal.frozen):
+        yield ("kind",), "This plans to the end of the batch, where bounds, reserve and frozen lapse. Use `horizon`."
     for state in process.states:
+        kept = abs(terminal.reserve.get(state.name, 0)) * process.sample_time * (process.steps - horizon)
+        if kept >= state.bounds[1] - state.bounds[0]:
+            yield ("reserve", state.name), f"This keeps {kept:g} in reserve at first, its whole range. Lower it."
         lo, hi = terminal.bounds.get(state.name, state.bounds)
         if max(lo, state.bounds[0]) >= min(hi, state.bounds[1]):
             yield ("bounds", state.name), f"Give [low, high], overlapping the state's bounds {list(state.bounds)}."

@@ -16,6 +16,7 @@ import typer
 from dctmpc import InputError, assess_model
 from dctmpc.documents import Document
 from orchestrator.campaign import Campaign, load_campaign, parse_override
+from orchestrator.checking import check_campaign
 from orchestrator.cluster import ClusterError
 from orchestrator.display import ProgressDisplay, plain_console, printable
 from orchestrator.examples import write_examples
@@ -28,6 +29,11 @@ from orchestrator.table import print_summary
 from orchestrator.tracking import serve_ui, tracking_problem
 
 FAILED, BAD_INPUT = 1, 2
+
+CampaignFile = Annotated[Path, typer.Argument(metavar="CAMPAIGN", help="The campaign file.")]
+Changes = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a campaign key. Repeatable.")
+]
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -55,11 +61,9 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to wr
 
 @app.command()
 def run(
-    campaign: Annotated[Path, typer.Argument(metavar="CAMPAIGN", help="The campaign file.")],
+    campaign: CampaignFile,
     out: Annotated[Path, typer.Option(metavar="DIR", help="A folder for the results. It must hold none yet.")],
-    changes: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a campaign key. Repeatable.")
-    ] = None,
+    changes: Changes = None,
     workers: Annotated[int | None, typer.Option(help="Reactors to run at once. By default, one a core.")] = None,
     address: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Join this Ray cluster.")] = None,
     tracking_uri: Annotated[
@@ -88,6 +92,14 @@ def run(
     else:
         console.print(f"To open them in MLflow: {_command('ui', out)}")
     raise typer.Exit(0 if results.ok else FAILED)
+
+
+@app.command()
+def check(campaign: CampaignFile, changes: Changes = None) -> None:
+    """Validate a campaign, list its runs and try each first plan. Exits with 1 if one cannot be certified."""
+    loaded, console = load_campaign(campaign, [parse_override(text) for text in changes or ()]), plain_console()
+    well = check_campaign(loaded, ProgressDisplay(), lambda line: console.print(printable(line)))
+    raise typer.Exit(0 if well else FAILED)
 
 
 @app.command()

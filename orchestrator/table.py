@@ -46,7 +46,7 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
     console.print(table, soft_wrap=False)
 
     if len(rows) > len(kept):
-        console.print(f"{len(rows) - len(kept)} more runs are in summary.parquet.")
+        console.print(f"The table shows {len(kept)} of {len(rows)} runs. All are in summary.parquet.")
     counts = Counter(row["status"] for row in rows)
     console.print(f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
     if doubted := sum(bool(row["contradictions"]) and not row["falsified"] for row in rows):

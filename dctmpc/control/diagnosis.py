@@ -13,15 +13,20 @@ from dctmpc.tube.problem import Tube
 
 @dataclass(frozen=True)
 class Verdict:
-    """On a first plan. If it is not certified, `problem` names the constraint and the step.
+    """On a first plan, which is certified for `steps` steps.
 
-    If it is, a `problem` is one that the forecast sees further on. `source` is what widens the tube most there.
+    `problem` names the constraint and the step that stand in the way of the whole horizon, or that the forecast sees
+    further on. `source` is what widens the tube most there.
     """
 
-    certified: bool
-    problem: str = ""
-    source: str = ""
-    remedy: str = ""
+    steps: int
+    problem: str
+    source: str
+    remedy: str
+
+    @property
+    def certified(self) -> bool:
+        return self.steps > 0
 
 
 def shortfall(process: Process, attempt: Attempt, step: int) -> str:
@@ -29,10 +34,10 @@ def shortfall(process: Process, attempt: Attempt, step: int) -> str:
     return _describe(process, attempt, step, *_worst_limit(attempt, len(attempt.plan.inputs)))
 
 
-def diagnose(planner: Planner, attempt: Attempt) -> Verdict:
-    """Explain a plan for step 0, by taking away each source of uncertainty in turn."""
+def diagnose(planner: Planner, attempt: Attempt) -> tuple[str, str, str]:
+    """The problem, source and remedy for a plan at step 0, by taking away each source of uncertainty in turn."""
     if attempt.certified and attempt.solution.overshoot < 0.01:
-        return Verdict(certified=True)
+        return "", "", ""
     reach = attempt.solution.reach
     k, side, entry = _worst_limit(attempt, len(reach) if attempt.certified else len(attempt.plan.inputs))
     width = reach[k, :, entry].sum()
@@ -50,7 +55,7 @@ def diagnose(planner: Planner, attempt: Attempt) -> Verdict:
     elif k > 1 and not attempt.certified:
         remedy += f" Or widen the bounds of {name}, or shorten controller.horizon."
     source += f" ({min(saving / width, 1):.0%} of the tube's width of {width:.3g} in {name})"
-    return Verdict(attempt.certified, _describe(planner.process, attempt, 0, k, side, entry), source, remedy)
+    return _describe(planner.process, attempt, 0, k, side, entry), source, remedy
 
 
 def _worst_limit(attempt: Attempt, steps: int) -> tuple[int, int, int]:

@@ -1,7 +1,7 @@
 """Successive linearisation: roll out, choose gains, build the tube, solve, and repeat about the new plan."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from dctmpc.model.dcmodel import DCModel
 from dctmpc.process.definition import Process
 from dctmpc.process.scale import domain
 from dctmpc.process.stepmap import dependence, step_map, step_tangents
-from dctmpc.settings import ControllerSettings, GainSettings, TerminalSettings
+from dctmpc.settings import MAX_HORIZON, ControllerSettings, GainSettings, TerminalSettings
 from dctmpc.solvers.fast import FastSolver, bold_moves
 from dctmpc.solvers.interface import Point, Solver, evaluate
 from dctmpc.tube.linearise import Lineariser
@@ -24,7 +24,7 @@ from dctmpc.uncertainty import Uncertainty, by_name
 _MARGIN = 5e-5  # of each range
 _BLOWN_UP = 2.0  # a section this many ranges wide tells the solver nothing
 _BOLD = 1 / 8  # the share of the tube's curvature that the first step past a solution reckons with
-_FAR_OFF = 0.02  # a violation, in ranges
+_SLIGHT, _FAR_OFF = 0.002, 0.02  # violations, in ranges
 _DITHER_HALVINGS = 4
 
 
@@ -60,6 +60,7 @@ class Situation(NamedTuple):
     vertices: Array  # of Θ
     estimate: Array
     last_input: Array
+    cover: int = MAX_HORIZON  # the most steps that the certificate should be about
 
 
 @dataclass(frozen=True)
@@ -131,11 +132,27 @@ class Planner:
                 break
         return replace(best, iterations=count, rounds=rounds)
 
+    def shortened(self, situation: Situation, failed: Attempt, iterations: int) -> Attempt | None:
+        """A certified plan for fewer steps, whose forecast keeps the limits too.
+
+        It helps where only a wide Θ, far ahead, is in the way, and the data of the next steps will narrow it.
+        """
+        cover, rounds = self.horizon.covered(len(failed.guess.inputs)), failed.rounds
+        while cover > self.settings.min_horizon:
+            cover = max(cover // 2, self.settings.min_horizon)
+            attempt = self.plan(situation._replace(cover=cover), failed.guess, iterations)
+            rounds += attempt.rounds
+            whole = len(attempt.solution.reach) == len(failed.guess.inputs)
+            if attempt.certified and whole and attempt.solution.overshoot < _SLIGHT:
+                return replace(attempt, rounds=rounds)
+        return None
+
     def iterate(self, situation: Situation, guess: Guess) -> Attempt:
         guess = guess.rows(0, self.horizon.length(situation.step))
         problem, start = self.problem(situation, guess)
         solution = self.solver(problem, start, guess.duals[: len(problem.limits)])
-        return replace(self._attempt(problem, solution, guess), gain=abs(start.cost - solution.cost))
+        complete = problem.tube.covered == min(self.horizon.covered(len(guess.inputs)), situation.cover)
+        return self._attempt(problem, solution, guess, complete=complete, gain=abs(start.cost - solution.cost))
 
     def problem(self, situation: Situation, guess: Guess) -> tuple[Problem, Point]:
         """The convex problem about the rollout of `guess`, and its forward pass at c = 0."""
@@ -156,7 +173,7 @@ class Planner:
                 gains[:length],
                 situation.first,
                 situation.vertices,
-                self.horizon.covered(length),
+                min(self.horizon.covered(length), situation.cover),
             )
             sane = (passed[0][:, 1, :nx] < _BLOWN_UP * span[:nx] - passed[0][:, 0, :nx]).all(axis=1)
             if length == 1 or sane.all():
@@ -201,9 +218,8 @@ class Planner:
             solution = self.solver(problem, evaluate(problem, attempt.solution.v), attempt.solution.duals)
             rounds += solution.rounds
             if solution.certified:
-                return replace(
-                    self._attempt(problem, solution, attempt.guess), iterations=attempt.iterations, rounds=rounds
-                )
+                facts = {"complete": True, "iterations": attempt.iterations, "rounds": rounds}
+                return self._attempt(problem, solution, attempt.guess, **facts)
         return replace(attempt, rounds=rounds)
 
     def successors(self, section: Array, applied: Array, vertices: Array) -> Array:
@@ -213,7 +229,7 @@ class Planner:
         _, (reach, _, _) = self._lineariser.tube(point, step_tangents(self.map, point), gains, section, vertices, 1)
         return np.array([-reach[0, 0], reach[0, 1]])[:, : len(self.noise)]
 
-    def _attempt(self, problem: Problem, solution: Solution, guess: Guess) -> Attempt:
+    def _attempt(self, problem: Problem, solution: Solution, guess: Guess, **facts: Any) -> Attempt:
         stages, first, reach = problem.tube.stages, problem.tube.first, solution.reach
         length, nx = len(reach), first.shape[1]
         inputs = stages.nominal[:, nx:] + solution.moves
@@ -228,7 +244,7 @@ class Planner:
             new = Guess(*(np.concatenate([head, old[length:]]) for head, old in zip(new, guess, strict=True)))
         n = problem.tube.covered
         plan = Plan(states[: n + 1], inputs[:n], stages.gains[:n], lo[: n + 1], hi[: n + 1])
-        return Attempt(problem, solution, plan, new, complete=n == self.horizon.covered(len(guess.inputs)))
+        return Attempt(problem, solution, plan, new, **facts)
 
 
 def rank(attempt: Attempt) -> tuple[int, float, int, float]:

@@ -53,9 +53,17 @@ class TubeController:
         else:
             knowledge = self._observer.next(state.knowledge, state.last_input, state.promised, measurement)
         situation, limits = self._situation(state, knowledge), self._settings.iterations
-        attempt = self._planner.plan(situation, state.guess, limits.later if state.step else limits.first)
+        iterations = limits.later if state.step else limits.first
+        attempt = whole = self._planner.plan(situation, state.guess, iterations)
 
         sound = knowledge.inside and not knowledge.falsified
+        followed = None
+        if sound and not attempt.certified:
+            followed = None if knowledge.contradiction else self._follow(state.backup, measurement)
+            # A fresh plan is preferred, unless the old one covers more steps.
+            short = self._planner.shortened(situation, whole, iterations)
+            if short and (followed is None or len(short.plan.inputs) >= len(followed.inputs)):
+                attempt = short
         status: Status = "recovery"
         plan, dither = attempt.plan, np.zeros_like(state.last_input)
         if sound and attempt.certified:
@@ -64,7 +72,7 @@ class TubeController:
                 draw = np.random.default_rng([state.seed, state.step]).uniform(-amplitude, amplitude, len(dither))
                 attempt = self._planner.dithered(attempt, draw)
                 plan, dither = attempt.plan, attempt.plan.inputs[0] - plan.inputs[0]
-        elif sound and not knowledge.contradiction and (followed := self._follow(state.backup, measurement)):
+        elif followed:
             status, plan = "fallback", followed
 
         promised = np.array([plan.lo[1], plan.hi[1]])
@@ -75,7 +83,7 @@ class TubeController:
             dither=dither,
             contradiction=knowledge.contradiction,
             falsified=knowledge.falsified,
-            note=self._explain(status, knowledge, attempt, state.step),
+            note=self._explain(status, knowledge, whole, state.step),
             next_lo=promised[0].copy(),
             next_hi=promised[1].copy(),
             estimate=self._scale.parameters(situation.estimate),
@@ -118,9 +126,11 @@ class TubeController:
     def _explain(self, status: Status, knowledge: Knowledge, attempt: Attempt, step: int) -> str:
         if knowledge.falsified:
             return "The plant contradicts the model. Check the equations and the parameter and noise bounds."
-        if status == "certified":
-            doubt = "This sample contradicts the model and was set aside. The certificate assumes that it was wrong."
-            return doubt if knowledge.contradiction else ""
+        if status == "certified" and knowledge.contradiction:
+            return "This sample contradicts the model and was set aside. The certificate assumes that it was wrong."
         if not attempt.certified:
-            return shortfall(self._process, attempt, step)
+            shortened = " This plan covers fewer steps." if status == "certified" else ""
+            return shortfall(self._process, attempt, step) + shortened
+        if status == "certified":
+            return ""
         return "The state may be outside its bounds already, where the model is not validated."

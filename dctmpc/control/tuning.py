@@ -29,7 +29,7 @@ _LONG_BATCH = 400  # steps
 class Trial(NamedTuple):
     """Simulated batches under one tuning. Less is better, in this order."""
 
-    uncovered: int
+    uncovered: int  # steps, with fifty fallbacks counted as one
     loss: float
 
 
@@ -123,9 +123,10 @@ class Tuner:
     def _trial(self, tuning: Tuning) -> Trial:
         """Run two opposite corners of Θ, with the declared noise."""
         process, settings = self._process, self._settings
-        self._progress(f"Simulating with gains on {', '.join(tuning.gains.states)} and a {tuning.terminal.kind} ending")
+        weights = ", ".join(f"{name}: {weight:.2g}" for name, weight in tuning.gains.states.items())
+        self._progress(f"Simulating batches with the gains {weights} and a {tuning.terminal.kind} ending")
         planner = Planner(process, settings, self._model, self._uncertainty, tuning)
-        uncovered, loss, rng = 0, 0.0, np.random.default_rng(0)
+        uncovered, loss, rng = 0.0, 0.0, np.random.default_rng(0)
         for corner in (-1.0, 1.0) if process.parameters else (0.0,):
             theta = np.full(len(process.parameters), corner)
             truth = dict(zip(process.parameter_names, ParameterScale(process).parameters(theta), strict=True))
@@ -137,12 +138,12 @@ class Tuner:
                 state, decision = controller.step(state, sample)
                 point = np.concatenate([np.clip(states[-1], *process.state_bounds), decision.input, theta])
                 states.append(step_values(planner.map, point[None])[0] + push * planner.disturbance)
-                uncovered += decision.status == "recovery"
+                uncovered += {"recovery": 1, "fallback": 0.02}.get(decision.status, 0)
                 if uncovered > 10:  # lost, and the later that happens the better
                     return Trial(10 + (3 - (corner > 0)) * _LONG_BATCH - step, 0.0)
             score = process.score(np.array(states))
             loss += -score if process.objective.maximize else score
-        return Trial(uncovered, loss)
+        return Trial(int(uncovered), loss)
 
 
 def _gain_choices(process: Process, strengths: tuple[float, ...]) -> Iterator[GainSettings]:

@@ -25,8 +25,8 @@ def undefined_points(process: Process) -> list[tuple[KeyPath, str]]:
         failing += [_crossing(z, rates[i], j, points, values[:, 1 + j]) for j in _changing_sign(values[:, 1:])[:1]]
         if failing:
             message = (
-                f"the derivative of {name} is undefined inside the bounds, at {describe(process, failing[0])}. Look for "
-                "a division by 0, a logarithm of 0 or a root of less than 0, and narrow the bounds to exclude it."
+                f"the derivative of {name} is undefined inside the bounds, at {describe(process, failing[0])}. Look "
+                "for a division by 0, a logarithm of 0 or a root of less than 0, and narrow the bounds to exclude it."
             )
             found.append((("derivatives", name), message))
     return found

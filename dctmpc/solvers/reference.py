@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from dctmpc.arrays import Array
 from dctmpc.model.network import Network
@@ -35,70 +36,72 @@ def solve_with_cvxpy(problem: Problem, start: Point, duals: Array) -> Solution:
 
 
 def _state(problem: Problem, start: Point) -> tuple[cp.Problem, cp.Variable]:
+    """Each quantity has one row a step."""
     tube, span = problem.tube, problem.span
     shape, stages = tube.shape, tube.stages
     (steps, _, ny), nx = problem.limits.shape, len(shape.group)
     members = np.eye(shape.counts.shape[1])[shape.group]  # (state, group)
-    soft = relaxation(steps, 2, ny, tube.covered)
-    family, share = (part.reshape(steps, 2, ny) for part in soft)
+    family, share = (part.reshape(steps, 2, ny) for part in relaxation(steps, 2, ny, tube.covered))
 
-    v, slack = cp.Variable(len(problem.lower)), cp.Variable(soft.family.max() + 1, nonneg=True)
-    cost = cp.sum_squares(problem.moves @ v + problem.move_offset) + PENALTY * cp.sum(slack)
+    v, slack = cp.Variable(len(problem.lower)), cp.Variable(family.max() + 1, nonneg=True)
+    c = cp.reshape(problem.basis.reshape(-1, v.size) @ v, (steps, ny - nx), order="C")
+    # The section after each step: its lowest corner, and the width of each group's simplex.
+    unit = _UNIT * (span[:nx] / shape.scale @ members) / members.sum(axis=0)
+    next_lo = cp.Variable((steps, nx)) @ np.diag(_UNIT * span[:nx]) - start.reach[:, 0, :nx]
+    width = cp.Variable((steps, len(unit))) @ np.diag(unit)
+    next_extent = width @ (members.T * shape.scale)
+    low = cp.vstack([tube.first[:1], next_lo])[:-1] - stages.nominal[:, :nx]
+    extent = cp.vstack([tube.first[1:] - tube.first[:1], next_extent])[:-1]
+
     constraints = [problem.lower <= v, v <= problem.upper]
-    lo: Expression = tube.first[0]
-    extent: Expression = tube.first[1] - tube.first[0]
-    for k in range(steps):
-        c, table = problem.basis[k] @ v, min(k, 1)
-        low, nominal_u = lo - stages.nominal[k, :nx], stages.nominal[k, nx:]
-        # The next section: its lowest corner, and the width of each group's simplex.
-        next_lo = cp.multiply(_UNIT * span[:nx], cp.Variable(nx)) - start.reach[k, 0, :nx]
-        unit = _UNIT * (span[:nx] / shape.scale @ members) / members.sum(axis=0)
-        width = cp.multiply(unit, cp.Variable(len(unit)))
-        for g, group in enumerate(members.T):
-            raised = shape.raised[table, g, : shape.counts[table, g]]
-            s = _rows(low, len(raised)) + cp.multiply(raised[:, :nx], _rows(extent, len(raised)))
-            du = s @ stages.gains[k].T + _rows(c, len(raised)) + (2 * raised[:, nx:] - 1) * stages.spread[k]
-            offsets, height = cp.hstack([s, du]), 0
-            for i in np.flatnonzero(group):
-                below, above = _bounds(tube, k, int(i), offsets, constraints)
-                constraints.append((below + next_lo[i]) / (_UNIT * span[i]) <= 0)
-                height += (above - next_lo[i]) / shape.scale[i]
-            constraints.append((height - width[g]) / unit[g] <= 0)
+    for g, group in enumerate(members.T):
+        # From here, one row a vertex of a section, and k is its step.
+        tables = [shape.raised[min(k, 1), g, : shape.counts[min(k, 1), g]] for k in range(steps)]
+        k, raised = np.repeat(np.arange(steps), [len(table) for table in tables]), np.vstack(tables)
+        s = low[k] + cp.multiply(raised[:, :nx], extent[k])
+        du = c[k] + _products(stages.gains[k], s) + (2 * raised[:, nx:] - 1) * stages.spread[k]
+        offsets, height = cp.hstack([s, du]), 0
+        for i in np.flatnonzero(group):
+            below, above = _bounds(tube, k, int(i), offsets, constraints)
+            constraints.append((below + next_lo[k, i]) / (_UNIT * span[i]) <= 0)
+            height += (above - next_lo[k, i]) / shape.scale[i]
+        constraints.append((height - width[k, g]) / unit[g] <= 0)
 
-        next_extent = cp.multiply(shape.scale, members @ width)
-        for side, sign in enumerate((-1, 1)):
+    cost = cp.sum_squares(problem.moves @ v + problem.move_offset) + PENALTY * cp.sum(slack)
+    for side, sign in enumerate((-1, 1)):
+        x = next_lo + next_extent if side else -next_lo
+        u = sign * (stages.nominal[:, nx:] + c + _products(stages.gains, low)) + stages.spread
+        reach = [x[:, i] for i in range(nx)]
+        for a in range(ny - nx):
             # The input is largest where each group raises the state that the gain favours most, if any.
-            pushes = cp.multiply(sign * stages.gains[k], _rows(extent, ny - nx))
-            u = sign * (nominal_u + c + stages.gains[k] @ low) + stages.spread[k]
-            u += sum(cp.pos(cp.max(pushes[:, np.flatnonzero(group)], axis=1)) for group in members.T)
-            x = next_lo + next_extent if side else -next_lo
-            allowed = problem.limits[k, side] - problem.margin[k, side]
-            allowed = allowed + cp.multiply(span * share[k, side], slack[family[k, side]])
-            constraints.append((cp.hstack([x, u]) - allowed) / span <= 0)
-            cost += problem.linear_cost[k, side, :nx] @ x
-            for i in np.flatnonzero(problem.square_cost[k, side]):
-                cost += problem.square_cost[k, side, i] * cp.square(cp.pos(x[i] - problem.target[k, side, i]))
-        lo, extent = next_lo, next_extent
-    weight = 10 / max(1, abs(start.cost))
-    return cp.Problem(cp.Minimize(weight * cost), constraints), v
+            pushes = cp.multiply(sign * stages.gains[:, a], extent)
+            reach.append(u[:, a] + sum(cp.pos(cp.max(pushes[:, np.flatnonzero(g)], axis=1)) for g in members.T))
+        for j, column in enumerate(reach):
+            excess = (column - problem.limits[:, side, j] + problem.margin[:, side, j]) / span[j]
+            constraints.append(excess <= cp.multiply(share[:, side, j], slack[family[:, side, j]]))
+            if problem.square_cost[:, side, j].any():
+                cost += problem.square_cost[:, side, j] @ cp.square(cp.pos(column - problem.target[:, side, j]))
+        cost += cp.sum(cp.multiply(problem.linear_cost[:, side, :nx], x))
+    return cp.Problem(cp.Minimize(10 / max(1, abs(start.cost)) * cost), constraints), v
 
 
-def _bounds(tube: Tube, k: int, i: int, offsets: Expression, constraints: list[Any]) -> list[Expression]:
-    """Convex bounds on −x⁺[i] and +x⁺[i] at each vertex, given the vertices' offsets from y°ₖ."""
-    stages, (count, ny) = tube.stages, offsets.shape
-    thetas = tube.thetas if k < tube.covered else tube.thetas[:1]
+def _bounds(tube: Tube, k: Array, i: int, offsets: Expression, constraints: list[Any]) -> list[Expression]:
+    """Convex bounds on −x⁺[i] and +x⁺[i] at each vertex, given its step and its offset from y°."""
+    stages, thetas, (count, ny) = tube.stages, tube.thetas, offsets.shape
     linear = np.column_stack([np.ones(len(thetas)), thetas]) @ stages.linear[k, i]
-    affine = offsets @ linear[:, 1:].T + np.tile(linear[:, 0], (count, 1))  # (vertex of the section, vertex of Θ)
-    learned = k < tube.covered and tube.network.learned[i]
-    layers = _units(tube.network, i, offsets + np.tile(stages.nominal[k], (count, 1)), constraints) if learned else []
+    affine = linear[:, :, 0] + _products(linear[:, :, 1:], offsets)  # one column a vertex of Θ
+    covered = int((k < tube.covered).sum())  # the forecast's vertices come last, and have no networks
+    y = offsets[:covered] + stages.nominal[k[:covered]]
+    layers = _units(tube.network, i, y, constraints) if tube.network.learned[i] else []
     bounds = []
     for side, sign in enumerate((-1, 1)):
         curvature, tangent = stages.curvature[k, i, side], stages.tangent[k, i, side]
-        bound = cp.max(sign * affine + np.tile(0.5 * thetas**2 @ curvature[ny:], (count, 1)), axis=1)
-        if (bent := np.flatnonzero(curvature[:ny])).size:
-            bound += cp.sum(cp.square(offsets[:, bent] @ np.diag(np.sqrt(0.5 * curvature[bent]))), axis=1)
-        convex = sum(z @ stages.weights[i, side, b, : z.shape[1]] for b, z in enumerate(layers))
-        bounds.append(bound + convex - (tangent[0] + offsets @ tangent[1:]) + stages.error[k, i])
+        bound = cp.max(sign * affine + 0.5 * curvature[:, ny:] @ thetas.T**2, axis=1) + stages.error[k, i]
+        if (bent := np.flatnonzero(curvature[:, :ny].any(axis=0))).size:
+            bound += cp.sum(cp.square(cp.multiply(np.sqrt(0.5 * curvature[:, bent]), offsets[:, bent])), axis=1)
+        for b, z in enumerate(layers):
+            bound += sparse.eye_array(count, covered) @ (z @ stages.weights[i, side, b, : z.shape[1]])
+        bounds.append(bound - tangent[:, 0] - _products(tangent[:, None, 1:], offsets)[:, 0])
     return bounds
 
 
@@ -114,5 +117,7 @@ def _units(network: Network, i: int, y: Expression, constraints: list[Any]) -> l
     return layers
 
 
-def _rows(vector: Expression, count: int) -> Expression:
-    return np.ones((count, 1)) @ cp.reshape(vector, (1, -1), order="C")
+def _products(matrices: Array, vectors: Expression) -> Expression:
+    """Row n is matrices[n] @ vectors[n]."""
+    stacked = sparse.block_diag(list(matrices), "csr") @ cp.vec(vectors, order="C")
+    return cp.reshape(stacked, matrices.shape[:2], order="C")

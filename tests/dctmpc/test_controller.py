@@ -117,3 +117,21 @@ def test_settings_that_do_not_fit_the_process_are_refused(penicillin):
         design_controller(penicillin, uncertainty=Uncertainty(disturbance={"SS": 1}))
     with pytest.raises(InputError, match="each state once"):
         design_controller(penicillin, ControllerSettings(tube=[["S"], ["X", "P"]]))
+
+
+def test_a_shorter_plan_covers_the_steps_while_theta_is_too_wide_for_the_horizon(penicillin, closed_loop):
+    weak = {"gains": {"states": {}, "inputs": {"u": 1}}, "horizon": 70}
+    batch = closed_loop(design_controller(penicillin, ControllerSettings(**weak)), {"Y_xs": 0.333, "S_i": 180}, steps=8)
+    assert set(batch.column("status")) <= {"certified", "fallback"}
+    assert batch.kept_promises()
+    assert len(batch.decisions[0].plan.inputs) < 70 == len(batch.decisions[-1].plan.inputs)
+    assert "covers fewer steps" in batch.decisions[0].note
+
+
+@pytest.mark.parametrize(
+    ("terminal", "message"),
+    [({"reserve": {"V": 1}}, "its whole range"), ({"kind": "forecast", "frozen": True}, "Use `horizon`")],
+)
+def test_terminal_settings_that_cannot_work_are_refused(penicillin, terminal, message):
+    with pytest.raises(InputError, match=message):
+        design_controller(penicillin, ControllerSettings(terminal=terminal))

@@ -1,0 +1,6 @@
+# Two tanks in series track a level, with three pumps of different strength.
+name: tank
+process: coupled-tank
+variants:
+  grid:
+    plant.parameters.pump_gain: [3.0, 3.3, 3.6]

@@ -1,0 +1,48 @@
+"""`dctmpc check`: list a campaign's runs, and say whether each controller can certify a first plan."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+
+from dctmpc import InputError, check_design, design_controller
+from orchestrator.campaign import Campaign, RunSpec
+from orchestrator.observer import Observer
+
+MAX_LISTED = 200
+
+
+def check_campaign(campaign: Campaign, observer: Observer, say: Callable[[str], None]) -> bool:
+    """Returns whether all is well. It starts nothing, and writes only to the model cache."""
+    first: dict[str, RunSpec] = {}
+    runs: dict[str, list[str]] = defaultdict(list)
+    count = 0
+    for count, spec in enumerate(campaign.runs(), start=1):
+        first.setdefault(spec.design, spec)
+        runs[spec.design].append(spec.run)
+        if count <= MAX_LISTED:
+            say(spec.run if spec.name == spec.run else f"{spec.run}  {spec.name}")
+    say(f"The campaign is valid, and has {count} run{'s' * (count > 1)}.")
+
+    well = True
+    for key, spec in first.items():
+        settings, names = spec.reactor.settings, runs[key]
+        scope = "All runs" if len(names) == count else names[0] + f" and {len(names) - 1} more" * (len(names) > 1)
+        try:
+            design = design_controller(
+                spec.process, settings.controller, settings.model, settings.uncertainty(), observer.message
+            )
+        except InputError as error:
+            raise campaign.document.error([(("process",), str(error))]) from None
+        if design.model_hash is None:
+            say(f"{scope}: the {settings.controller.kind} controller certifies nothing.")
+            continue
+        verdict = check_design(design)
+        well &= verdict.certified
+        outcome = f"is certified for {verdict.steps} steps" if verdict.certified else "CANNOT be certified"
+        say(f"{scope}: the first plan {outcome}.")
+        if verdict.problem:
+            say(f"  {'Further ahead' if verdict.certified else 'Constraint'}: {verdict.problem}")
+            say(f"  Largest source of width: {verdict.source}.")
+            say(f"  What to change: {verdict.remedy}")
+    return well

@@ -1,0 +1,87 @@
+"""Samples that are noisy, missing or wild."""
+
+import numpy as np
+import pytest
+
+from dctmpc import ControllerSettings, Uncertainty, check_design, design_controller, make_controller
+
+NOISE = {"X": 0.01, "S": 0.002, "P": 0.005, "V": 0.005}
+PLANT = {"Y_xs": 0.38, "S_i": 195}
+
+
+def assert_sound(batch, process, since=0):
+    truth = np.array(list(PLANT.values()))
+    assert batch.within(process.state_bounds)
+    assert ((batch.column("lo") <= truth) & (truth <= batch.column("hi")))[since:].all()
+    assert not batch.column("falsified").any()
+
+
+def test_extreme_measurement_errors_are_carried_soundly(penicillin, closed_loop):
+    batch = closed_loop(design_controller(penicillin, uncertainty=Uncertainty(measurement=NOISE)), PLANT)
+    assert_sound(batch, penicillin)
+    assert batch.kept_promises()
+    assert "recovery" not in batch.column("status")
+    assert not batch.column("contradiction").any()
+
+
+@pytest.mark.parametrize("missing", [np.nan, np.inf])
+def test_the_tube_is_carried_over_missing_samples(penicillin_design, closed_loop, missing):
+    rng = np.random.default_rng(0)
+    batch = closed_loop(penicillin_design, PLANT, tamper=lambda _, y: np.where(rng.random(4) < 0.4, missing, y))
+    assert_sound(batch, penicillin_design.process)
+    assert batch.kept_promises()
+    assert (batch.column("status") == "certified").mean() > 0.9
+
+
+def test_a_long_silence_ends_the_cover_and_says_so(penicillin, closed_loop):
+    design = design_controller(penicillin, uncertainty=Uncertainty(disturbance={"S": 0.02}))
+    batch = closed_loop(design, PLANT, steps=40, tamper=lambda step, y: y * np.nan if 0 < step < 35 else y)
+    assert batch.kept_promises()
+    assert batch.column("status")[[2, 34, 39]].tolist() == ["certified", "recovery", "certified"]
+
+
+def test_no_gain_acts_on_a_state_that_is_not_due(penicillin, closed_loop):
+    design = design_controller(penicillin, uncertainty=Uncertainty(every={"X": 6, "S": 2}))
+    batch = closed_loop(design, PLANT, tamper=lambda step, y: np.where(step % np.array([6, 2, 1, 1]), np.nan, y))
+    assert_sound(batch, penicillin)
+    assert batch.kept_promises()
+    assert "recovery" not in batch.column("status")
+    gains = batch.decisions[3].plan.gains[:, 0]
+    assert (gains[:, 1] != 0).tolist() == [k % 2 == 1 for k in range(25)]
+    assert np.flatnonzero(gains[:, 0]).tolist() == [3, 9, 15, 21]
+
+
+@pytest.mark.parametrize(("step", "error"), [(0, -0.3), (1, 0.008), (1, 0.3), (30, -5.0), (30, 1e9), (90, 0.05)])
+def test_one_wild_sample_does_not_ruin_theta(penicillin_design, closed_loop, step, error):
+    wild = np.array([0, error, 0, 0])
+    batch = closed_loop(penicillin_design, PLANT, tamper=lambda now, y: y + wild * (now == step))
+    flagged, lo, hi = (batch.column(name) for name in ("contradiction", "lo", "hi"))
+    assert flagged.any()
+    assert_sound(batch, penicillin_design.process, since=np.flatnonzero(flagged)[-1])
+    assert not (((lo[1:] < lo[:-1]) | (hi[1:] > hi[:-1])).any(axis=1) & ~flagged[1:]).any()
+    assert hi[-1, 0] - lo[-1, 0] < 0.01
+    assert batch.states[-1, 2] > 0.925
+
+
+def test_a_step_on_a_doubted_sample_says_so(penicillin_design):
+    controller = make_controller(penicillin_design)
+    state, _ = controller.step(controller.start(), penicillin_design.process.initial_state)
+    _, decision = controller.step(state, [1, 0.95, 0, 0])
+    assert decision.contradiction
+    assert "set aside" in decision.note
+
+
+@pytest.mark.parametrize(
+    ("settings", "uncertainty", "source"),
+    [
+        ({}, {"disturbance": {"P": 0.01}}, "the disturbance of P"),
+        ({}, {"measurement": {"S": 0.3}}, "the measurement error of S"),
+        ({"gains": {"states": {}, "inputs": {"u": 1}}, "horizon": 70, "min_horizon": 70}, {}, "the parameter Y_xs"),
+    ],
+)
+def test_a_failed_check_names_the_largest_source(penicillin, settings, uncertainty, source):
+    design = design_controller(penicillin, ControllerSettings(**settings), uncertainty=Uncertainty(**uncertainty))
+    verdict = check_design(design)
+    assert not verdict.certified
+    assert verdict.source.startswith(source)
+    assert "step" in verdict.problem
