@@ -87,6 +87,8 @@ def run(
     console.print(f"Results are in {out}")
     if problem := tracking_problem(store):
         print(f"Warning: {problem}", file=sys.stderr)
+    elif not loaded.execution.tracking.enabled:
+        pass
     elif uri := store.manifest().tracking_uri:
         console.print(f"They are in MLflow at {uri}, in the experiment {printable(loaded.name)}.")
     else:

@@ -9,7 +9,7 @@ from importlib import metadata
 
 from dctmpc import InputError, design_controller
 from dctmpc.documents import dump_yaml
-from orchestrator.campaign import Campaign, RunSpec
+from orchestrator.campaign import Campaign, RunSpec, stored_name
 from orchestrator.observer import Observer
 from orchestrator.store import Manifest, RunRecord, Store, now
 
@@ -20,7 +20,20 @@ _PACKAGES = (
 
 
 def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, observer: Observer) -> Manifest:
-    """Write the campaign with every run pending."""
+    """Write the campaign with every run pending. From the manifest on, a resume needs nothing but the folder."""
+    processes: dict[str, str] = {}
+    for spec in campaign.runs():
+        if spec.settings["process"] not in processes:
+            processes[spec.settings["process"]] = stored_name(spec.process)
+            store.save_process(stored_name(spec.process), spec.process)
+    store.save_campaign(dump_yaml(campaign.document.data))
+    execution = campaign.execution.model_dump(mode="json") | {"workers": campaign.workers}
+    manifest = Manifest(campaign.name, uuid.uuid4().hex, [], _versions(), tracking_uri, now(), execution, processes)
+    store.save_manifest(manifest)
+    return record_runs(store, manifest, campaign, observer)
+
+
+def record_runs(store: Store, manifest: Manifest, campaign: Campaign, observer: Observer) -> Manifest:
     runs, steps, outside = [], 0, set()
     for spec in campaign.runs():
         truth = spec.reactor.settings.plant.true_parameters(spec.process)
@@ -28,8 +41,7 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
         store.save_record(_pending(spec))
         runs.append(spec.run)
         steps += spec.process.steps
-    store.save_campaign(dump_yaml(campaign.document.data))
-    manifest = Manifest(campaign.name, uuid.uuid4().hex, runs, _versions(), tracking_uri, started=now())
+    manifest.runs = runs
     store.save_manifest(manifest)
     observer.began(len(runs), steps)
     if outside:
@@ -37,33 +49,33 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
     return manifest
 
 
-def make_designs(store: Store, campaign: Campaign, observer: Observer) -> dict[str, str]:
-    """Design each distinct controller once, and return the cause for each key whose design failed.
+def make_designs(store: Store, fresh: Campaign | None, observer: Observer) -> dict[str, str]:
+    """Design each controller that is needed and not yet stored, and return the cause for each key that failed.
 
-    If the settings allow no design at all, that is bad input.
+    If the settings of a `fresh` campaign allow no design at all, that is bad input.
     """
     failures: dict[str, str] = {}
     refusals, seen = [], set()
-    for spec in campaign.runs():
-        if spec.design in seen:
+    for record in store.records():
+        if record.final or record.design in seen or store.has_design(record.design):
             continue
-        seen.add(spec.design)
-        settings = spec.reactor.settings
+        seen.add(key := record.design)
+        settings, process = record.reactor().settings, store.process(record.process)
         try:
             design = design_controller(
-                spec.process, settings.controller, settings.model, settings.uncertainty(), progress=observer.message
+                process, settings.controller, settings.model, settings.uncertainty(), progress=observer.message
             )
         except InputError as error:
-            refusals.append(campaign.document.error([(("controller",), str(error))]))
-            failures[spec.design] = f"the controller could not be designed: {error}"
+            refusals.append(str(error))
+            failures[key] = f"the controller could not be designed: {error}"
         except Exception as error:
-            failures[spec.design] = f"the controller could not be designed: {type(error).__name__}: {error}"
+            failures[key] = f"the controller could not be designed: {type(error).__name__}: {error}"
             with store.log_file.open("a", encoding="utf-8") as log:
                 traceback.print_exception(error, file=log)
         else:
-            store.save_design(spec.design, design)
-    if len(refusals) == len(seen):
-        raise refusals[0]
+            store.save_design(key, design)
+    if fresh and refusals and len(refusals) == len(seen):
+        raise fresh.document.error([(("controller",), refusals[0])])
     return failures
 
 
@@ -82,6 +94,7 @@ def _pending(spec: RunSpec) -> RunRecord:
         varied=spec.varied,
         settings=spec.settings,
         seeds={"seed": spec.settings["seed"], **reactor.model_dump(include={"plant_seed", "controller_seed"})},
+        process=stored_name(process),
         design=spec.design,
         given={f"{prefix}.{name}": value for prefix, values in given.items() for name, value in values.items()},
     )

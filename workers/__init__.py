@@ -13,6 +13,7 @@ from workers.spec import (
     RecordSettings,
     SimulatedPlantSettings,
 )
+from workers.version import code_version
 
 __all__ = [
     "CHECKPOINT_FORMAT",
@@ -31,6 +32,7 @@ __all__ = [
     "Row",
     "SimulatedPlant",
     "SimulatedPlantSettings",
+    "code_version",
     "plan_columns",
     "spawn_actor",
     "step_columns",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import socket
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from dctmpc import Controller, Design, make_controller
 from workers.reactor import Chunk, Reactor
 from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSpec
+from workers.version import code_version
 
 # Numerical libraries read these as they load, so they must be in an actor's environment from its start.
 SINGLE_THREAD = {
@@ -26,12 +28,13 @@ class ReactorActor:
         self._reactor: Reactor | None = None
         self._controller: tuple[object, Controller] | None = None
 
-    def identify(self) -> str:
-        return f"{socket.gethostname()}:{os.getpid()}"
+    def identify(self) -> tuple[str, str]:
+        """Where this actor is, and which dctmpc it runs."""
+        return f"{socket.gethostname()}:{os.getpid()}", code_version()
 
     def begin(self, spec: ReactorSpec, key: str, design: Design, checkpoint: dict[str, Any] | None = None) -> Chunk:
         """Take on a reactor, from its start or from a checkpoint. `key` identifies `design`."""
-        settings, process = spec.settings, design.process
+        settings, process, began = spec.settings, design.process, time.perf_counter()
         try:
             told = settings.plant.true_parameters(process) if settings.controller.kind == "known" else None
             if self._controller is None or self._controller[0] != (key, told):
@@ -43,20 +46,32 @@ class ReactorActor:
         except Exception as error:
             return Chunk().fail("before the first step", error)
         self._reactor = reactor
-        return self.advance()
+        chunk = self.advance()
+        chunk.seconds = time.perf_counter() - began
+        return chunk
 
     def advance(self) -> Chunk:
         if self._reactor is None:
             raise RuntimeError("This actor has no reactor. Call begin() first.")
+        began = time.perf_counter()
         chunk = self._reactor.advance(*self._limits)
+        chunk.seconds = time.perf_counter() - began
         if chunk.ended:
             self._reactor = None
         return chunk
 
 
-def spawn_actor(chunk_steps: int, chunk_seconds: float, environment: Mapping[str, str]) -> Any:
-    """Start a `ReactorActor` on one core of the connected cluster, and return its handle."""
+def spawn_actor(
+    chunk_steps: int, chunk_seconds: float, environment: Mapping[str, str], resources: Mapping[str, float] | None = None
+) -> Any:
+    """Start a `ReactorActor` on the connected cluster. `resources` has Ray's names, and is one CPU by default."""
     import ray  # the rest of this package works without Ray
 
-    options = {"num_cpus": 1, "runtime_env": {"env_vars": {**SINGLE_THREAD, **environment}}}
+    custom = dict(resources or {})
+    options = {
+        "num_cpus": custom.pop("CPU", 1),
+        "memory": custom.pop("memory", None),
+        "resources": custom,
+        "runtime_env": {"env_vars": {**SINGLE_THREAD, **environment}},
+    }
     return ray.remote(ReactorActor).options(**options).remote(chunk_steps, chunk_seconds)

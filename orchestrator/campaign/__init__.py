@@ -1,5 +1,7 @@
 """From a campaign file to the specifications of its runs."""
 
+from orchestrator.campaign.execution import ExecutionSettings
+from orchestrator.campaign.files import stored_name
 from orchestrator.campaign.loading import Campaign, RunSpec, load_campaign, parse_override
 
-__all__ = ["Campaign", "RunSpec", "load_campaign", "parse_override"]
+__all__ = ["Campaign", "ExecutionSettings", "RunSpec", "load_campaign", "parse_override", "stored_name"]

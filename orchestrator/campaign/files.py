@@ -1,21 +1,39 @@
-"""The processes that a campaign names: built in, or in files of their own."""
+"""The processes that a campaign names: built in, in files of their own, or given as objects."""
 
 from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from dctmpc import BUILTIN_PROCESSES, Process, builtin_process, load_process
 from dctmpc.documents import Document, KeyPath, suggest
+from orchestrator.store import read_process
 
 
 class Processes:
     """Loads each process once, so that all runs see the same one even if its file changes."""
 
-    def __init__(self) -> None:
-        self._loaded: dict[str, Process] = {}
+    def __init__(self, given: Mapping[str, Process]) -> None:
+        self._loaded = dict(given)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._loaded or name in BUILTIN_PROCESSES
+
+    def adopt(self, document: Document) -> Document:
+        """A copy in which each Process object is replaced by the name of its file in an output folder."""
+
+        def named(value: Any) -> Any:
+            if isinstance(value, Process):
+                self._loaded[stored_name(value)] = value
+                return stored_name(value)
+            if isinstance(value, dict):
+                return {key: named(item) for key, item in value.items()}
+            return list(map(named, value)) if isinstance(value, list) else value
+
+        return Document(named(document.data), document.locations)
 
     def get(self, document: Document, at: KeyPath) -> Process:
         """The process named at `at`, in a document whose paths are anchored."""
@@ -24,11 +42,16 @@ class Processes:
             if name in BUILTIN_PROCESSES:
                 self._loaded[name] = builtin_process(name)
             elif os.path.isfile(name):  # noqa: PTH113 - unlike Path.is_file, it never raises
-                self._loaded[name] = load_process(Path(name))
+                self._loaded[name] = (read_process if name.endswith(".process.json") else load_process)(Path(name))
             else:
                 remedy = "Check the path." if Path(name).suffix else suggest(Path(name).name, BUILTIN_PROCESSES)
                 raise document.error([(at, f"is not a built-in process, and there is no file {name}. {remedy}")])
         return self._loaded[name]
+
+
+def stored_name(process: Process) -> str:
+    """Where an output folder keeps `process`."""
+    return f"processes/{process.digest}.process.json"
 
 
 def process_keys(document: Document) -> Iterator[KeyPath]:
@@ -43,10 +66,10 @@ def process_keys(document: Document) -> Iterator[KeyPath]:
     return (place for place in places if isinstance(document.get(place), str))
 
 
-def anchor_paths(document: Document, folder: Path) -> Document:
+def anchor_paths(document: Document, folder: Path, processes: Processes) -> Document:
     """A copy whose process files are absolute paths, so that it means the same wherever it is stored."""
     anchored = Document(copy.deepcopy(document.data), document.locations)
     for place in process_keys(document):
-        if (name := document.get(place)) not in BUILTIN_PROCESSES:
+        if (name := document.get(place)) not in processes:
             anchored.get(place[:-1])[place[-1]] = str(folder.absolute() / name)
     return anchored

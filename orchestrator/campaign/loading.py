@@ -10,6 +10,7 @@ from typing import Any
 
 from dctmpc import InputError, Process, design_key
 from dctmpc.documents import Document, KeyPath, dotted, parse_yaml, read_yaml, validate
+from orchestrator.campaign.execution import ExecutionSettings
 from orchestrator.campaign.files import Processes, anchor_paths
 from orchestrator.campaign.naming import FileNames, derive_seed, describe
 from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings
@@ -46,6 +47,7 @@ class Campaign:
     document: Document
     axes: list[Axis]
     processes: Processes
+    execution: ExecutionSettings
 
     def runs(self) -> Iterator[RunSpec]:
         base, names = self.document.without("variants"), FileNames()
@@ -82,8 +84,15 @@ class Campaign:
                 )
 
 
-def load_campaign(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[Override] = ()) -> Campaign:
-    """The campaign in a file or a mapping. Raises InputError unless every one of its runs is valid."""
+def load_campaign(
+    source: str | os.PathLike[str] | Mapping[str, Any],
+    overrides: Sequence[Override] = (),
+    known: Mapping[str, Process] | None = None,
+) -> Campaign:
+    """The campaign in a file or a mapping. Raises InputError unless every one of its runs is valid.
+
+    `known` holds processes by the names that the campaign uses, and their files are then not read.
+    """
     if isinstance(source, Mapping):
         document, default_name, folder = Document.from_python(source, "campaign"), "campaign", Path()
     else:
@@ -92,10 +101,11 @@ def load_campaign(source: str | os.PathLike[str] | Mapping[str, Any], overrides:
         raise document.error([((), "expected `key: value` pairs, such as `process: penicillin`.")])
     if "name" not in document.data:
         document = document.assign(("name",), Document(default_name, {(): document.locate(())}))
-    overridden = {path: value for key, given in overrides for path, value in _override(key, given).items()}
-    document = anchor_paths(_assign(anchor_paths(document, folder), overridden), Path()).as_text(("name",))
+    processes = Processes(known or {})
+    overridden = {path: value for key, new in overrides for path, value in _override(key, processes.adopt(new)).items()}
+    document = _assign(anchor_paths(processes.adopt(document), folder, processes), overridden)
+    document = anchor_paths(document, Path(), processes).as_text(("name",))
 
-    processes = Processes()
     settings = _settings(document, processes)
     if isinstance(table := settings.variants.table, str):
         table_folder = Path() if ("variants", "table") in overridden else folder
@@ -107,7 +117,8 @@ def load_campaign(source: str | os.PathLike[str] | Mapping[str, Any], overrides:
         resolved = _settings(_assign(base, values), processes).model_dump()
         return Document(resolved, {}).get(next(iter(values)))
 
-    campaign = Campaign(settings.name, settings.workers, document, build_axes(document, settings, resolve), processes)
+    axes = build_axes(document, settings, resolve)
+    campaign = Campaign(settings.name, settings.workers, document, axes, processes, settings.execution())
     for path, value in overridden.items():
         if path != ("name",) and any(all(path in entry for entry in axis) for axis in campaign.axes):
             raise InputError(

@@ -6,12 +6,12 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, StringConstraints
 
+from orchestrator.campaign.execution import ExecutionSettings
 from workers import ReactorSettings
 
 MAX_RUNS = 100_000
-MAX_WORKERS = 10_000
 
-CAMPAIGN_KEYS = ("name", "workers", "variants")  # the same for all runs; any other key can be varied
+CAMPAIGN_KEYS = ("name", "variants", *ExecutionSettings.model_fields)  # the same for all runs; others can be varied
 
 
 class _Section(BaseModel):
@@ -30,15 +30,17 @@ class VariantSettings(_Section):
     sample: SampleSettings | None = None
 
 
-class CampaignSettings(ReactorSettings):
+class CampaignSettings(ExecutionSettings, ReactorSettings):
     """A whole file. With a variant's values assigned and `variants` removed, it describes that variant."""
 
     name: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)] = "campaign"
     process: str
     seed: Annotated[NonNegativeInt, Field(lt=2**63)] = 0
     repeats: Annotated[PositiveInt, Field(le=MAX_RUNS)] = 1
-    workers: Annotated[PositiveInt, Field(le=MAX_WORKERS)] | None = None
     variants: VariantSettings = VariantSettings()
+
+    def execution(self) -> ExecutionSettings:
+        return ExecutionSettings(**{key: getattr(self, key) for key in ExecutionSettings.model_fields})
 
     def reactor(self) -> ReactorSettings:
         return ReactorSettings(**{key: getattr(self, key) for key in ReactorSettings.model_fields})

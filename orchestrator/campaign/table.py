@@ -64,7 +64,9 @@ def inline_table(document: Document, path: Path, folder: Path, processes: Proces
         return _Headings(processes.get(campaign, place) for place in by_name.values())
 
     def with_rows(keys: list[str]) -> Document:
-        return anchor_paths(document.assign(("variants", "table"), table.document(keys, ("name", "process"))), folder)
+        return anchor_paths(
+            document.assign(("variants", "table"), table.document(keys, ("name", "process"))), folder, processes
+        )
 
     known = headings(document)
     table = read_table(path, lambda heading: bool(known.matches(heading)))
@@ -93,7 +95,7 @@ def _refuse_totals(rows: Document) -> None:
 def _keys(process: Process) -> Iterator[str]:
     by_section = {"parameters": process.parameter_names, "inputs": process.input_names}
     for path in key_paths(CampaignSettings):
-        if path[-1] == "*" and "*" not in path[:-1] and path[0] != "variants":
+        if path[-1] == "*" and "*" not in path[:-1] and path[0] not in ("variants", "resources"):
             yield from (dotted((*path[:-1], name)) for name in by_section.get(str(path[-2]), process.state_names))
         elif "*" not in path:
             yield dotted(path)

@@ -1,6 +1,6 @@
 """The output folder: the one true record of a campaign."""
 
-from orchestrator.store.files import read_table, write_json
+from orchestrator.store.files import read_process, read_table, write_json
 from orchestrator.store.folder import Store
 from orchestrator.store.records import Manifest, RunRecord, Status, now
 from orchestrator.store.run_writer import RunWriter
@@ -14,6 +14,7 @@ __all__ = [
     "Store",
     "build_summary",
     "now",
+    "read_process",
     "read_table",
     "write_json",
     "write_summary",

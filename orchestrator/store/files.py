@@ -12,7 +12,7 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dctmpc import InputError
+from dctmpc import InputError, Process
 
 FORMAT = 1
 
@@ -41,10 +41,19 @@ def write_json(path: Path, data: Mapping[str, Any]) -> None:
 def read_json(path: Path) -> dict[str, Any]:
     try:
         data: dict[str, Any] = json.loads(path.read_bytes())
+    except FileNotFoundError:
+        raise InputError(f"{path}: is missing. Restore it from a copy.") from None
     except ValueError as error:
         raise InputError(f"{path}: is damaged ({error}). Restore it from a copy.") from None
-    _check_format(path, data.pop("format", None))
+    _check_format(path, data.pop("format", None) if isinstance(data, dict) else None)
     return data
+
+
+def read_process(path: Path) -> Process:
+    try:
+        return Process.from_dict(read_json(path))
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path}: is not a stored process ({error!r}). Restore it from a copy.") from None
 
 
 def write_table(path: Path, table: pa.Table) -> None:
@@ -54,7 +63,10 @@ def write_table(path: Path, table: pa.Table) -> None:
 
 def read_table(path: Path) -> pa.Table:
     with path.open("rb") as file:
-        table = pq.ParquetFile(file).read(use_threads=False)
+        try:
+            table = pq.ParquetFile(file).read(use_threads=False)
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"{path}: is damaged ({error}). Restore it from a copy.") from None
     _check_format(path, int((table.schema.metadata or {}).get(_FORMAT_KEY, 0)))
     return table
 

@@ -6,15 +6,17 @@ import json
 import os
 import shutil
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from dctmpc import Design, InputError
-from orchestrator.store.files import FORMAT, atomic, read_json, write_json
+from dctmpc import Design, InputError, Process
+from orchestrator.store.files import FORMAT, atomic, read_json, read_process, write_json
+from orchestrator.store.lock import Lock
 from orchestrator.store.records import Manifest, RunRecord
 
-_FOLDERS = ("runs", "trajectories", "plans", "designs", "tracking")
+_FOLDERS = ("runs", "trajectories", "plans", "designs", "processes", "tracking")
 _FILES = ("campaign.json", "campaign.yaml", "summary.parquet", "changes.jsonl", "dctmpc.log", "mlflow.db")
 _ARTIFACTS = "mlflow-artifacts"
 
@@ -28,11 +30,17 @@ class Store:
             folder / name for name in _FILES
         )
         self.artifacts = folder / _ARTIFACTS
+        self.lock = Lock(folder / ".orchestrator.lock", "another dctmpc")
+        self.tracking_lock = Lock(folder / ".tracking.lock", "an MLflow writer")
+        self._processes: dict[str, Process] = {}
 
     @classmethod
     def create(cls, folder: Path) -> Store:
         """Claim `folder` for a new campaign. Of two claims at once, one fails."""
-        taken = InputError(f"{folder}: already holds results, which are never overwritten. Choose another folder.")
+        taken = InputError(
+            f"{folder}: already holds results, which are never overwritten. Choose another folder, "
+            "or finish its campaign with `dctmpc resume`."
+        )
         try:
             if any(os.path.lexists(folder / name) for name in ("campaign.json", "summary.parquet")):
                 raise taken
@@ -58,10 +66,24 @@ class Store:
         """Undo `create`, for a campaign that was refused before any run began."""
         for name in (*_FOLDERS, _ARTIFACTS):
             shutil.rmtree(self.folder / name, ignore_errors=True)
-        for name in _FILES:
+        for name in (*_FILES, self.lock.path.name, self.tracking_lock.path.name):
             (self.folder / name).unlink(missing_ok=True)
         if not any(self.folder.iterdir()) and not self.folder.is_symlink() and self.folder != Path.cwd():
-            self.folder.rmdir()
+            with suppress(OSError):  # a mount point
+                self.folder.rmdir()
+
+    def tidy(self) -> None:
+        """Clear up after a crash: drafts, a torn line, and the empty folders that a copy may have left out."""
+        for name in _FOLDERS:
+            (self.folder / name).mkdir(exist_ok=True)
+        for name in {"", *_FOLDERS} - {"tracking"}:  # a writer may still be at work there
+            for draft in (self.folder / name).glob(".*.[0-9]*.tmp"):
+                if name or draft.name[1:].startswith(_FILES):
+                    draft.unlink()
+        for partial in (self.folder / "designs").glob(".partial-*"):
+            shutil.rmtree(partial)
+        if self._changes.exists():
+            os.truncate(self._changes, self._changes.read_bytes().rfind(b"\n") + 1)
 
     def record_file(self, run: str) -> Path:
         return self.folder / "runs" / f"{run}.json"
@@ -110,6 +132,17 @@ class Store:
             complete, newline, _ = file.read().rpartition(b"\n")
         runs = dict.fromkeys(json.loads(line)["run"] for line in complete.splitlines())
         return list(runs), offset + len(complete + newline)
+
+    def process(self, name: str) -> Process:
+        if name not in self._processes:
+            self._processes[name] = read_process(self.folder / name)
+        return self._processes[name]
+
+    def save_process(self, name: str, process: Process) -> None:
+        write_json(self.folder / name, process.to_dict())
+
+    def has_design(self, key: str) -> bool:
+        return self.design_file(key).exists() and self.design_file(key).with_suffix(".json").exists()
 
     def design(self, key: str) -> Design:
         return Design.load(self.design_file(key))

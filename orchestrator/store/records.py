@@ -6,6 +6,8 @@ import time
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from workers import ReactorSettings, ReactorSpec
+
 Status = Literal["pending", "running", "finished", "failed", "interrupted"]
 
 
@@ -16,7 +18,10 @@ def now() -> int:
 
 @dataclass
 class Manifest:
-    """`campaign.json`. `tracking_uri` has no credentials, and is None for the folder's own MLflow store."""
+    """`campaign.json`. `tracking_uri` has no credentials, and is None for the folder's own MLflow store.
+
+    `runs` is empty until every run has its record. `seconds` times the phases of the latest launch or resume.
+    """
 
     name: str
     launch: str
@@ -24,8 +29,11 @@ class Manifest:
     versions: dict[str, str]
     tracking_uri: str | None
     started: int
+    execution: dict[str, Any]
+    processes: dict[str, str]  # the stored file of each process, by the name that the campaign gives it
     ended: int | None = None
     status: Status = "running"
+    seconds: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass
@@ -39,6 +47,7 @@ class RunRecord:
     varied: dict[str, Any]
     settings: dict[str, Any]
     seeds: dict[str, int]
+    process: str  # its stored file
     design: str
     given: dict[str, float]  # the true parameters and the declared bounds, under the summary's column names
     model_hash: str | None = None
@@ -46,8 +55,22 @@ class RunRecord:
     worker: str | None = None
     started: int | None = None
     ended: int | None = None
+    busy_seconds: float = 0.0
+    lost_workers: int = 0
     rows: int = 0
     checkpoint: dict[str, Any] | None = None
     results: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
     traceback: str | None = None
+    retryable: bool = False  # it failed for a cause outside the run, so a resume tries it again
+
+    @property
+    def final(self) -> bool:
+        """Whether this record will never change again."""
+        return self.status == "finished" or (self.status == "failed" and not self.retryable)
+
+    def reactor(self) -> ReactorSpec:
+        settings = ReactorSettings(**{key: self.settings[key] for key in ReactorSettings.model_fields})
+        return ReactorSpec(
+            settings=settings, plant_seed=self.seeds["plant_seed"], controller_seed=self.seeds["controller_seed"]
+        )

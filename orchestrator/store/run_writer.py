@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from dctmpc import Process
-from orchestrator.store.files import write_table
+from orchestrator.store.files import read_table, write_table
 from orchestrator.store.folder import Store
 from orchestrator.store.records import RunRecord, now
 from workers import Chunk, Row, plan_columns, step_columns
@@ -21,14 +22,23 @@ _ARROW_TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa
 class RunWriter:
     """After each chunk the run's files hold all its rows so far, so a run that stops early keeps them."""
 
-    def __init__(self, store: Store, record: RunRecord, process: Process, worker: str | None = None) -> None:
-        self._store, self.record, self._process = store, record, process
-        self._rows: list[Row] = []
-        self._plans: list[Row] = []
-        record.status, record.started, record.worker = "running", now(), worker
-        store.save_record(record)
+    def __init__(self, store: Store, record: RunRecord, process: Process) -> None:
+        """Carry on from the record's checkpoint. A crash may have left later rows, which are taken again."""
+        self._store, self.record, self._process, self.steps = store, record, process, process.steps
+        step = record.checkpoint["step"] if record.checkpoint else 0
+        self._rows = _rows_before(step, store.trajectory_file(record.run))
+        self._plans = _rows_before(step, store.plans_file(record.run))
+        if len(self._rows) != step:  # the table was deleted, or copied before the record was
+            self._rows, self._plans, record.checkpoint = [], [], None
+        record.rows = len(self._rows)
 
-    def add(self, chunk: Chunk) -> None:
+    def begin(self, worker: str | None) -> None:
+        record = self.record
+        record.status, record.started, record.worker = "running", record.started or now(), worker
+        record.ended, record.error, record.traceback, record.retryable = None, None, None, False
+        self._store.save_record(record)
+
+    def add(self, chunk: Chunk, retryable: bool = False) -> None:
         store, record = self._store, self.record
         if chunk.rows:
             self._rows += chunk.rows
@@ -37,11 +47,12 @@ class RunWriter:
             self._plans += chunk.plans
             write_table(store.plans_file(record.run), _table(self._plans, plan_columns(self._process)))
         record.rows, record.results = len(self._rows), assess(self._process, self._rows)
+        record.busy_seconds += chunk.seconds
         if chunk.error is None:  # a failed run keeps its last checkpoint
             record.checkpoint = chunk.checkpoint
         if chunk.ended:
             record.status, record.ended = "finished" if chunk.error is None else "failed", now()
-            record.error, record.traceback = chunk.error, chunk.traceback
+            record.error, record.traceback, record.retryable = chunk.error, chunk.traceback, retryable
         store.save_record(record)
 
 
@@ -66,6 +77,11 @@ def assess(process: Process, rows: list[Row]) -> dict[str, Any]:
         "solve_seconds_mean": float(np.mean(seconds)),
         "solve_seconds_max": max(seconds),
     }
+
+
+def _rows_before(step: int, file: Path) -> list[Row]:
+    rows = read_table(file).to_pylist() if step and file.exists() else []
+    return [{name: value for name, value in row.items() if value is not None} for row in rows if row["step"] < step]
 
 
 def _values(rows: list[Row], prefix: str, names: tuple[str, ...]) -> np.ndarray:

@@ -40,6 +40,8 @@ _PROVENANCE = {
     "worker": pa.string(),
     "started": pa.int64(),
     "ended": pa.int64(),
+    "busy_seconds": pa.float64(),
+    "lost_workers": pa.int64(),
 }
 _TYPES = _IDENTITY | _RESULTS | _PROVENANCE
 

@@ -31,8 +31,10 @@ def params(values: Mapping[str, Any]) -> list[Param]:
     ]
 
 
-def step_metrics(rows: pa.Table) -> list[Metric]:
-    """Timestamps come from the rows, so sending a row again adds nothing."""
+def step_metrics(rows: pa.Table, every: int, last: int | None) -> list[Metric]:
+    """Every so many steps, and `last`. Timestamps come from the rows, so sending a row again adds nothing."""
+    if every > 1:
+        rows = rows.filter(pa.array([s % every == 0 or s == last for s in rows["step"].to_pylist()], pa.bool_()))
     steps, timestamps = rows["step"].to_pylist(), rows["timestamp"].to_pylist()
     keys = {name: _key(name) for name in rows.column_names if name.startswith(_BY_STEP)}
     return [

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import gc
 import logging
+import math
 import os
 import signal
 import sys
@@ -15,7 +16,8 @@ import threading
 from pathlib import Path
 
 from orchestrator.store import Store
-from orchestrator.tracking.uri import URI_VARIABLE
+from orchestrator.tracking.database import prepare_database
+from orchestrator.tracking.uri import OWN_URI, URI_VARIABLE
 
 POLL_SECONDS = 1.0
 MAX_PAUSE_SECONDS = 30.0
@@ -30,13 +32,16 @@ def follow(store: Store, uri: str, released: threading.Event, hurried: threading
 
     gc.freeze()  # or each collection walks all of MLflow's modules
     mirror: Mirror | None = None
-    behind: dict[str, None] = {}  # an ordered set
-    offset, pause, attempts = 0, POLL_SECONDS, LAST_ATTEMPTS
+    offset, pause, attempts = store.changes(0)[1], POLL_SECONDS, LAST_ATTEMPTS
+    # An ordered set. It starts from the records, since a crash may have kept one out of the list of changes.
+    behind = dict.fromkeys(record.run for record in store.records() if record.status != "pending")
     while attempts:
         last = released.is_set()
         changed, offset = store.changes(offset)
         behind |= dict.fromkeys(changed)
         try:
+            if mirror is None and uri == OWN_URI:
+                prepare_database(store)
             mirror = mirror or Mirror(store, uri)
             for run in list(behind):
                 if hurried.is_set():
@@ -70,7 +75,9 @@ def main() -> int:
     # From a thread, since a handler could interrupt this one while it holds an event's lock.
     signal.signal(signal.SIGTERM, lambda *_: threading.Thread(target=hurry).start())
     threading.Thread(target=watch_lifeline, daemon=True).start()
-    return 0 if follow(Store(Path(sys.argv[1])), os.environ[URI_VARIABLE], released, hurried) else 1
+    store = Store(Path(sys.argv[1]))
+    with store.tracking_lock.held(patience=math.inf):  # the writer of a killed orchestrator may still be catching up
+        return 0 if follow(store, os.environ[URI_VARIABLE] or OWN_URI, released, hurried) else 1
 
 
 if __name__ == "__main__":

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag, ViewType
+from mlflow.entities import Metric, Param, Run, RunTag
+from mlflow.exceptions import MlflowException
 
 from orchestrator.store import RunRecord, Store, now, read_table, write_json
 from orchestrator.tracking import entries
+from orchestrator.tracking.uri import OWN_URI
 
 _STATUSES = {"finished": "FINISHED", "failed": "FAILED"}  # anything else was cut short: KILLED
 _MAX_BATCH = 1000
@@ -27,6 +29,9 @@ class Cursor:
     described: bool = False
     rows: int = 0
     closed: bool = False
+    ended: int | None = None  # the end that MLflow was given, which a resume may since have undone
+    uri: str | None = None  # for the campaign alone: the manifest's store, and whether it is the folder's own
+    own: bool = False
 
 
 class Mirror:
@@ -37,29 +42,38 @@ class Mirror:
         self._manifest = store.manifest()
         self._experiment: str | None = None
         self._parent: str | None = None
+        self._adopted = False  # whether the parent was there already, so that children may be too
         self._open: set[str] = set()
+        self._checked: set[str | None] = set()
 
     def sync(self, run: str) -> None:
         """Bring one run up to date with its record."""
+        parent = self._parent_id()
         record, cursor = self._store.record(run), self._cursor(run)
-        if cursor.closed:
+        if cursor.closed and cursor.ended == record.ended:
             return
-        tags = {"mlflow.parentRunId": self._parent_id()}
-        run_id = self._run_id(run, cursor, record.name, record.started, tags)
+        known = cursor.run_id is not None
+        run_id = self._run_id(run, cursor, record.name, record.started, {"mlflow.parentRunId": parent})
+        if known and run not in self._open:
+            self._reopen(run_id)
         self._open.add(run)
         metrics = []
-        if record.rows > cursor.rows:
-            metrics = entries.step_metrics(read_table(self._store.trajectory_file(run))[cursor.rows : record.rows])
+        first = max(cursor.rows - record.final, 0)  # a failed run's last row is known as such only now
+        if record.rows > first:
+            rows = read_table(self._store.trajectory_file(run))[first : record.rows]
+            every = self._manifest.execution["tracking"]["every"]
+            metrics = entries.step_metrics(rows, every, record.rows - 1 if record.final else None)
         ended = record.status != "running"
-        if ended:
+        if record.final:  # the results of a run that may go on would be logged a second time
             metrics += entries.result_metrics(record.results, record.ended)
-        self._log(run_id, metrics, [] if cursor.described else entries.run_params(record), _tags(record, ended))
+        described = cursor.described or not (record.rows or record.final or record.worker)  # no model hash yet
+        self._log(run_id, metrics, [] if described else entries.run_params(record), _tags(record, ended))
         if ended:
             self._attach(run_id, self._store.trajectory_file(run), "trajectories")
             self._attach(run_id, self._store.plans_file(run), "plans")
             self._client.set_terminated(run_id, _STATUSES.get(record.status, "KILLED"), record.ended)
             self._open.remove(run)
-        self._save(run, Cursor(run_id, described=True, rows=record.rows, closed=ended))
+        self._save(run, Cursor(run_id, cursor.described or not described, record.rows, ended, record.ended))
 
     def close(self, complete: bool) -> None:
         """End whatever is still open. `complete` says that every change has been synced."""
@@ -71,20 +85,29 @@ class Mirror:
         if not complete and self._parent is None:
             return
         store, manifest, parent = self._store, self._store.manifest(), self._parent_id()
-        if manifest.ended:
-            counts = Counter(f"runs.{record.status}" for record in store.records())
-            self._log(parent, entries.result_metrics(counts, manifest.ended), [], [])
+        counts, final, last = Counter[str](), True, 0
+        for record in store.records():
+            counts[f"runs.{record.status}"] += 1
+            final, last = final and record.final, max(last, record.ended or 0)
+        if final:
+            self._log(parent, entries.result_metrics(counts, last), [], [])
         self._attach(parent, store.manifest_file)
         self._attach(parent, store.campaign_file)
         status = _STATUSES.get(manifest.status, "KILLED") if complete else "KILLED"
         self._client.set_terminated(parent, status, manifest.ended or now())
-        self._save(None, Cursor(parent, described=True, closed=complete))
+        own = self._uri == OWN_URI
+        self._save(None, Cursor(parent, True, 0, complete, manifest.ended, self._manifest.tracking_uri, own))
 
     def _parent_id(self) -> str:
         if self._parent is None:
             manifest = self._manifest
             name = f"{manifest.name} ({self._store.folder.name})"
-            run_id = self._run_id(None, self._cursor(None), name, manifest.started, {})
+            cursor = self._cursor(None)
+            self._adopted = cursor.run_id is not None or self._find(None) is not None
+            run_id = self._run_id(None, cursor, name, manifest.started, {})
+            if self._adopted:
+                self._save(None, Cursor(run_id))
+                self._reopen(run_id)
             self._log(run_id, [], entries.params({"runs": len(manifest.runs), "version": manifest.versions}), [])
             self._parent = run_id
         return self._parent
@@ -108,16 +131,25 @@ class Mirror:
     def _run_id(self, run: str | None, cursor: Cursor, name: str, started: int | None, tags: dict[str, str]) -> str:
         """Create the MLflow run, unless an earlier attempt did so and its answer was lost."""
         if cursor.run_id is None:
-            experiment, key, found = self._experiment_id(), f"{self._manifest.launch}/{run or ''}", []
-            if self._store.cursor_file(run).exists():
-                found = list(self._client.search_runs([experiment], f"tags.`dctmpc.id` = '{key}'", ViewType.ALL))
-            else:
-                self._save(run, cursor)
-            tags = {**tags, "dctmpc.id": key, **({"dctmpc.run": run} if run else {})}
-            created = found[0] if found else self._client.create_run(experiment, started, tags, name)
+            found = self._find(run) if self._adopted or self._store.cursor_file(run).exists() else None
+            self._save(run, cursor)
+            tags = {**tags, "dctmpc.id": self._key(run), **({"dctmpc.run": run} if run else {})}
+            created = found or self._client.create_run(self._experiment_id(), started, tags, name)
             cursor.run_id = str(created.info.run_id)
             self._save(run, cursor)
         return cursor.run_id
+
+    def _key(self, run: str | None) -> str:
+        return f"{self._manifest.launch}/{run or ''}"
+
+    def _find(self, run: str | None) -> Run | None:
+        found = self._client.search_runs([self._experiment_id()], f"tags.`dctmpc.id` = '{self._key(run)}'")
+        return found[0] if found else None
+
+    def _reopen(self, run_id: str) -> None:
+        if "error" in self._client.get_run(run_id).data.tags:
+            self._client.delete_tag(run_id, "error")
+        self._client.update_run(run_id, status="RUNNING")
 
     def _log(self, run_id: str, metrics: Sequence[Metric], params: Sequence[Param], tags: Sequence[RunTag]) -> None:
         while metrics or params or tags:
@@ -131,7 +163,21 @@ class Mirror:
             self._client.log_artifact(run_id, str(file), folder)
 
     def _cursor(self, run: str | None) -> Cursor:
-        return Cursor(**(self._store.cursor(run) or {}))
+        """An earlier writer's cursor is checked once: the store may be another, or deleted, or an older backup."""
+        cursor = Cursor(**(self._store.cursor(run) or {}))
+        if cursor.run_id is not None and run not in self._checked:
+            try:
+                held = self._client.get_run(cursor.run_id).info
+            except MlflowException as error:
+                if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                    raise
+                held = None
+            if held is None or held.lifecycle_stage != "active":
+                self._save(run, cursor := Cursor())
+            elif not cursor.closed or held.status == "RUNNING" or held.end_time != cursor.ended:
+                self._save(run, cursor := Cursor(cursor.run_id))  # sending values again doubles none
+        self._checked.add(run)
+        return cursor
 
     def _save(self, run: str | None, cursor: Cursor) -> None:
         write_json(self._store.cursor_file(run), vars(cursor))

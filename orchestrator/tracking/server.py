@@ -14,6 +14,7 @@ from dctmpc import InputError
 from orchestrator.children import start_child
 from orchestrator.signals import StopSignals
 from orchestrator.store import Store
+from orchestrator.tracking.database import relocate_artifacts
 from orchestrator.tracking.uri import OFFLINE, OWN_URI
 
 HOST = "127.0.0.1"
@@ -26,7 +27,8 @@ def serve_ui(store: Store, port: int | None, announce: Callable[[str], None]) ->
         remedy = "Open that address." if uri.startswith("http") else f"Run: mlflow ui --backend-store-uri {uri}"
         raise InputError(f"{store.folder}: this campaign was logged to {uri}, not to its own folder. {remedy}")
     if not store.mlflow_file.exists():
-        raise InputError(f"{store.folder}: has no mlflow.db. See {store.log_file} for the cause.")
+        raise InputError(f"{store.folder}: has no mlflow.db. Build it with `dctmpc sync`.")
+    relocate_artifacts(store)
     port = _choose_port(port)
     arguments = ["--backend-store-uri", OWN_URI, "--host", HOST, "--port", str(port), "--workers", "1"]
     with StopSignals() as signals:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+import resource
+import shlex
 import subprocess
 from collections.abc import Callable
 from contextlib import suppress
 
 from orchestrator.children import release, start_child
 from orchestrator.store import Store
-from orchestrator.tracking.uri import OFFLINE, OWN_URI, URI_VARIABLE
+from orchestrator.tracking.uri import OFFLINE, URI_VARIABLE
 
 # By default MLflow's client retries a dead server for minutes. The writer does its own retrying.
 _IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "20"}
@@ -20,16 +22,27 @@ class Tracker:
     """The writer learns everything from the store, so nothing that MLflow does can hold up a run."""
 
     def __init__(self, store: Store, uri: str | None) -> None:
+        self._store, self._uri = store, uri
+        self._writer = self._start()
+
+    def _start(self) -> subprocess.Popen[bytes]:
         defaults = {name: os.environ.get(name, value) for name, value in _IMPATIENT.items()}
-        self._writer = start_child(
-            ["-m", "orchestrator.tracking.follower", str(store.folder)],
-            {**defaults, **OFFLINE, URI_VARIABLE: uri or OWN_URI},
-            store.log_file,
-            cwd=None if uri else store.folder,
+        return start_child(
+            ["-m", "orchestrator.tracking.follower", str(self._store.folder)],
+            {**defaults, **OFFLINE, URI_VARIABLE: self._uri or ""},
+            self._store.log_file,
+            cwd=None if self._uri else self._store.folder,
         )
 
-    def finish(self, hurry: Callable[[], bool]) -> None:
-        """Wait until the writer has caught up or, once `hurry` is true, until it has closed its open runs."""
+    def finish(self, hurry: Callable[[], bool]) -> float:
+        """Wait until the writer has caught up or, once `hurry` is true, until it has closed its open runs.
+
+        Returns the CPU seconds that it used in its whole life.
+        """
+        before = _children_cpu()
+        if self._writer.poll() is not None:  # it was killed, and another carries on from its cursors
+            release(self._writer)
+            self._writer = self._start()
         release(self._writer)
         while self._writer.poll() is None and not hurry():
             with suppress(subprocess.TimeoutExpired):
@@ -38,6 +51,7 @@ class Tracker:
         with suppress(subprocess.TimeoutExpired):
             self._writer.wait(_HURRY_SECONDS)
         self.abandon()
+        return _children_cpu() - before
 
     def abandon(self) -> None:
         self._writer.kill()
@@ -45,9 +59,25 @@ class Tracker:
         release(self._writer)
 
 
+def is_mirrored(store: Store) -> bool:
+    """Whether MLflow holds the campaign as it last ended, going by the writer's own account."""
+    manifest, cursor = store.manifest(), store.cursor(None) or {}
+    deleted = cursor.get("own") and not store.mlflow_file.exists()
+    same = (cursor.get("ended"), cursor.get("uri")) == (manifest.ended, manifest.tracking_uri)
+    return bool(cursor.get("closed") and same and not deleted)
+
+
 def tracking_problem(store: Store) -> str | None:
-    """What to tell the user if MLflow does not hold the whole campaign."""
-    if (store.cursor(None) or {}).get("closed") or not store.changes(0)[0]:
+    """What to tell the user if MLflow should hold the whole campaign, and does not."""
+    manifest = store.manifest()
+    if not manifest.execution["tracking"]["enabled"] or is_mirrored(store) or not store.changes(0)[0]:
         return None
-    where = store.manifest().tracking_uri or store.mlflow_file
-    return f"MLflow at {where} is incomplete; the cause is in {store.log_file}. The Parquet results are not affected."
+    return (
+        f"MLflow at {manifest.tracking_uri or store.mlflow_file} is incomplete; see {store.log_file}. The Parquet "
+        f"results are not affected. To catch up: dctmpc sync {shlex.quote(str(store.folder))}"
+    )
+
+
+def _children_cpu() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 
 from dctmpc import InputError
 
@@ -23,6 +24,13 @@ def check_uri(uri: str | None) -> None:
             f"{without_credentials(uri)!r} is not a tracking URI that MLflow accepts. "
             "Name a server (http://HOST:PORT) or a database (sqlite:///PATH)."
         )
+
+
+def stored_uri(uri: str | None) -> str | None:
+    """`uri` as the manifest keeps it: with no credentials, and meaning the same from any working folder."""
+    if uri is not None and uri.startswith("sqlite:///"):
+        return f"sqlite:///{Path(uri.removeprefix('sqlite:///').partition('?')[0]).absolute()}"
+    return without_credentials(uri)
 
 
 def without_credentials(uri: str | None) -> str | None:

@@ -26,6 +26,7 @@ def begin(folder, campaign):
     spec, actor = next(campaign.runs()), ReactorActor(40, math.inf)
     assert not make_designs(store, campaign, Observer())
     writer = RunWriter(store, store.record(spec.run), spec.process)
+    writer.begin("here")
     writer.add(actor.begin(spec.reactor, spec.design, store.design(spec.design)))
     return store, lambda: writer.add(actor.advance())
 
