@@ -171,7 +171,7 @@ def check_design(design: Design) -> Verdict:
     planner, model = tube_planner(design, design.controller.model_copy(update={"solver": "fast"}))
     situation = TubeController(planner, model).first_situation()
     whole = planner.plan(situation, planner.tuning.guess, design.controller.iterations.first)
-    best = whole if whole.certified else planner.shortened(situation, whole, design.controller.iterations.first)
+    best = whole if whole.certified else planner.second_best(situation, whole, design.controller.iterations.first)
     return Verdict(len(best.plan.inputs) if best else 0, *diagnose(planner, whole))
 
 

@@ -36,10 +36,14 @@ def shortfall(process: Process, attempt: Attempt, step: int) -> str:
 
 def diagnose(planner: Planner, attempt: Attempt) -> tuple[str, str, str]:
     """The problem, source and remedy for a plan at step 0, by taking away each source of uncertainty in turn."""
-    if attempt.certified and attempt.solution.overshoot < 0.01:
-        return "", "", ""
-    reach = attempt.solution.reach
-    k, side, entry = _worst_limit(attempt, len(reach) if attempt.certified else len(attempt.plan.inputs))
+    reach, nx = attempt.solution.reach, len(planner.process.states)
+    k, side, entry = _worst_limit(attempt, len(attempt.plan.inputs))
+    if attempt.certified:
+        # The forecast overstates the feedback that later steps will need, so only its states count.
+        ahead = attempt.problem.excess(reach)[:, :, :nx]
+        if ahead.max() < 0.01:
+            return "", "", ""
+        k, side, entry = map(int, np.unravel_index(ahead.argmax(), ahead.shape))
     width = reach[k, :, entry].sum()
     saved = [
         (width - forward_pass(tube, attempt.solution.moves)[0][k, :, entry].sum(), source, remedy)

@@ -9,6 +9,7 @@ from dctmpc.control.planner import Planner
 from dctmpc.estimation.estimator import Belief, Estimator
 from dctmpc.model.dcmodel import DCModel
 from dctmpc.process.scale import ParameterScale
+from dctmpc.process.stepmap import step_values
 
 _FORGIVEN_AFTER = 15  # rounds of good samples that cancel one contradiction
 
@@ -20,6 +21,7 @@ class Knowledge:
     section: Array  # holds the state, cut to the state bounds
     inside: bool  # whether that cut lost nothing, so that the model is valid at the true state
     belief: Belief
+    likely: Array  # the best single guess of the state
     # For when the next sample contradicts this one, and either may be the wild one:
     doubted_section: Array  # holds the state whether or not this sample is right
     doubted_supports: Array  # Θ without this sample
@@ -53,23 +55,43 @@ class Observer:
         doubted = self._cut(_hull(sample, self._around(declared)))
         unseen = np.ones(len(declared))
         return Knowledge(
-            section, inside, self._prior, doubted, self._prior.supports, unseen, falsified=self._unmodelled
+            section,
+            inside,
+            self._prior,
+            section.mean(axis=0),
+            doubted,
+            self._prior.supports,
+            unseen,
+            falsified=self._unmodelled,
         )
 
     def next(self, last: Knowledge, applied: Array, promised: Array, measurement: Array) -> Knowledge:
         """`promised` is the box that the last step predicted. A NaN in `measurement` is a missing sample."""
-        sample = self._around(measurement)
-        missing = np.isnan(measurement)
+        sample, missing = self._around(measurement), np.isnan(measurement)
         if last.falsified or not last.inside:
-            # The prediction cannot be trusted, and serves only in place of missing samples.
-            section = np.where(missing, promised, sample)
-            inside = self._holds(section) and not missing.any()
-            section = self._cut(section)
-            kept = self._estimator.start(last.belief.estimate, last.belief.supports)
-            return replace(
-                last, section=section, inside=inside, belief=kept, doubted_section=section, contradiction=False
+            # The promise cannot be trusted, so only a whole sample says where the state is.
+            section, inside = self._cut(sample), not missing.any() and self._holds(sample)
+            belief = self._estimator.start(last.belief.estimate, last.belief.supports)
+            now = replace(
+                last, section=section, inside=inside, belief=belief, doubted_section=section, contradiction=False
             )
+        else:
+            now = self._updated(last, applied, promised, measurement)
 
+        missing |= now.contradiction and not now.falsified
+        likely = measurement
+        if missing.any():
+            point = np.concatenate([last.likely, applied, now.belief.estimate])
+            likely = np.where(missing, step_values(self._planner.map, point[None])[0], measurement)
+        likely = np.clip(np.where(np.isnan(likely), last.likely, likely), *self._bounds)
+        if now.inside:
+            return replace(now, likely=np.clip(likely, *now.section))
+        # Nothing can be certified now. A box cut to the bounds would drift away from the state, step after step,
+        # so the plan starts from the best single guess instead.
+        return replace(now, likely=likely, section=np.where(missing, likely, now.section))
+
+    def _updated(self, last: Knowledge, applied: Array, promised: Array, measurement: Array) -> Knowledge:
+        sample, missing = self._around(measurement), np.isnan(measurement)
         section = np.array([np.fmax(sample[0], promised[0]), np.fmin(sample[1], promised[1])])
         belief: Belief | None = last.belief if (section[0] <= section[1]).all() else None
         if belief and self._learning and not missing.all():
@@ -86,6 +108,7 @@ class Observer:
             section=self._cut(section),
             inside=self._holds(section),
             belief=belief,
+            likely=last.likely,
             doubted_section=self._cut(doubted),
             doubted_supports=doubted_supports,
             unseen=unseen if unseen.any() else 1 - unseen,
@@ -107,6 +130,7 @@ class Observer:
             section=self._cut(section),
             inside=self._holds(section),
             belief=belief,
+            likely=last.likely,
             doubted_section=self._cut(_hull(section, sample)),
             doubted_supports=supports,
             unseen=np.ones_like(last.unseen),

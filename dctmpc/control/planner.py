@@ -25,6 +25,7 @@ _MARGIN = 5e-5  # of each range
 _BLOWN_UP = 2.0  # a section this many ranges wide tells the solver nothing
 _BOLD = 1 / 8  # the share of the tube's curvature that the first step past a solution reckons with
 _SLIGHT, _FAR_OFF = 0.002, 0.02  # violations, in ranges
+_SOFTER = (30.0, 1000.0)
 _DITHER_HALVINGS = 4
 
 
@@ -61,6 +62,7 @@ class Situation(NamedTuple):
     estimate: Array
     last_input: Array
     cover: int = MAX_HORIZON  # the most steps that the certificate should be about
+    softening: float = 1.0  # multiplies the LQR's R
 
 
 @dataclass(frozen=True)
@@ -132,15 +134,20 @@ class Planner:
                 break
         return replace(best, iterations=count, rounds=rounds)
 
-    def shortened(self, situation: Situation, failed: Attempt, iterations: int) -> Attempt | None:
-        """A certified plan for fewer steps, whose forecast keeps the limits too.
+    def second_best(self, situation: Situation, failed: Attempt, iterations: int) -> Attempt | None:
+        """A certified plan with weaker gains or for fewer steps, whose forecast keeps the limits too.
 
-        It helps where only a wide Θ, far ahead, is in the way, and the data of the next steps will narrow it.
+        Weaker gains help where feedback on a wide section needs more input than there is. Fewer steps help where
+        only a wide Θ, far ahead, is in the way, and the data of the next steps will narrow it.
         """
         cover, rounds = self.horizon.covered(len(failed.guess.inputs)), failed.rounds
+        saturated = (failed.problem.excess(failed.solution.reach)[:cover, :, len(self.noise) :] > 0).any()
+        options = [situation._replace(softening=factor) for factor in (_SOFTER if saturated else ())]
         while cover > self.settings.min_horizon:
             cover = max(cover // 2, self.settings.min_horizon)
-            attempt = self.plan(situation._replace(cover=cover), failed.guess, iterations)
+            options.append(situation._replace(cover=cover))
+        for option in options:
+            attempt = self.plan(option, failed.guess, iterations)
             rounds += attempt.rounds
             whole = len(attempt.solution.reach) == len(failed.guess.inputs)
             if attempt.certified and whole and attempt.solution.overshoot < _SLIGHT:
@@ -162,7 +169,7 @@ class Planner:
         measured = (situation.step + np.arange(len(points)))[:, None] % self.every == 0
         measured[0] = False  # the first input is one number
         finite = jacobians if np.isfinite(jacobians).all() else np.nan_to_num(jacobians, nan=0, posinf=0, neginf=0)
-        gains = lqr_gains(finite, self._q, self._r, measured)
+        gains = lqr_gains(finite, self._q, situation.softening * self._r, measured)
 
         length = len(points)
         while True:

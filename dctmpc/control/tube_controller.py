@@ -61,7 +61,7 @@ class TubeController:
         if sound and not attempt.certified:
             followed = None if knowledge.contradiction else self._follow(state.backup, measurement)
             # A fresh plan is preferred, unless the old one covers more steps.
-            short = self._planner.shortened(situation, whole, iterations)
+            short = self._planner.second_best(situation, whole, iterations)
             if short and (followed is None or len(short.plan.inputs) >= len(followed.inputs)):
                 attempt = short
         status: Status = "recovery"
@@ -129,7 +129,7 @@ class TubeController:
         if status == "certified" and knowledge.contradiction:
             return "This sample contradicts the model and was set aside. The certificate assumes that it was wrong."
         if not attempt.certified:
-            shortened = " This plan covers fewer steps." if status == "certified" else ""
+            shortened = " This plan has weaker gains, or covers fewer steps." if status == "certified" else ""
             return shortfall(self._process, attempt, step) + shortened
         if status == "certified":
             return ""

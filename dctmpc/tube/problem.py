@@ -73,7 +73,7 @@ class Problem:
 
     def excess(self, reach: Array) -> Array:
         """How far each limit is exceeded, as a share of its range. A certificate needs ≤ 0 at each covered step."""
-        return (reach - self.limits) / self.span
+        return (np.minimum(reach, 1e200) - self.limits) / self.span
 
     def holding_first(self, moves: Array) -> Problem:
         """The same problem with the first step's c fixed."""

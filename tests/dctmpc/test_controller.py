@@ -120,11 +120,12 @@ def test_settings_that_do_not_fit_the_process_are_refused(penicillin):
 
 
 def test_a_shorter_plan_covers_the_steps_while_theta_is_too_wide_for_the_horizon(penicillin, closed_loop):
-    weak = {"gains": {"states": {}, "inputs": {"u": 1}}, "horizon": 70}
-    batch = closed_loop(design_controller(penicillin, ControllerSettings(**weak)), {"Y_xs": 0.333, "S_i": 180}, steps=8)
+    batch = closed_loop(
+        design_controller(penicillin, ControllerSettings(horizon=100)), {"Y_xs": 0.333, "S_i": 180}, steps=8
+    )
     assert set(batch.column("status")) <= {"certified", "fallback"}
     assert batch.kept_promises()
-    assert len(batch.decisions[0].plan.inputs) < 70 == len(batch.decisions[-1].plan.inputs)
+    assert len(batch.decisions[0].plan.inputs) < 93 == len(batch.decisions[-1].plan.inputs)
     assert "covers fewer steps" in batch.decisions[0].note
 
 

@@ -37,6 +37,7 @@ def test_a_long_silence_ends_the_cover_and_says_so(penicillin, closed_loop):
     design = design_controller(penicillin, uncertainty=Uncertainty(disturbance={"S": 0.02}))
     batch = closed_loop(design, PLANT, steps=40, tamper=lambda step, y: y * np.nan if 0 < step < 35 else y)
     assert batch.kept_promises()
+    assert batch.within(penicillin.state_bounds)
     assert batch.column("status")[[2, 34, 39]].tolist() == ["certified", "recovery", "certified"]
 
 
