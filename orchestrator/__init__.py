@@ -2,6 +2,7 @@
 
 from dctmpc import InputError
 from orchestrator.launch import run_campaign
+from orchestrator.recovery import resume_campaign
 from orchestrator.results import Results, open_results
 
-__all__ = ["InputError", "Results", "open_results", "run_campaign"]
+__all__ = ["InputError", "Results", "open_results", "resume_campaign", "run_campaign"]

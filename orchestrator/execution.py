@@ -127,9 +127,7 @@ def explained(store: Store) -> Iterator[None]:
         if not store.manifest_file.exists():
             store.discard()
             remedy = "No run has begun. Make room, and start the campaign again."
-        raise OSError(
-            error.errno, f"There is no room to write in {store.folder} ({error.strerror}). {remedy}"
-        ) from None
+        raise OSError(f"There is no room to write in {store.folder} ({error.strerror}). {remedy}") from None
     except ClusterError as error:
         raise ClusterError(f"{error} To continue: {resume}") from None
 

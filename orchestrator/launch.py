@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -43,10 +43,19 @@ def run_campaign(
     if workers is not None:
         changes.append(("workers", Document.from_python(workers, "argument")))
     loaded = load_campaign(campaign, changes)
-    with ProgressDisplay() if progress else nullcontext(Observer()) as observer:
+    with observing(progress) as observer:
         store = launch(loaded, Path(out), address, tracking_uri, observer)
+    return concluded(store)
+
+
+def observing(progress: bool) -> AbstractContextManager[Observer]:
+    return ProgressDisplay() if progress else nullcontext(Observer())
+
+
+def concluded(store: Store) -> Results:
+    """What the Python API returns, with a warning to its caller if MLflow is incomplete."""
     if problem := tracking_problem(store):
-        warnings.warn(problem, RuntimeWarning, stacklevel=2)
+        warnings.warn(problem, RuntimeWarning, stacklevel=3)
     return Results(store)
 
 

@@ -100,6 +100,13 @@ def _pending(spec: RunSpec) -> RunRecord:
     )
 
 
+def changed_versions(manifest: Manifest) -> str:
+    """Which of the packages that compute a trajectory have changed since the campaign was launched."""
+    before, current = manifest.versions, _versions()
+    changed = [name for name in ("dctmpc", "casadi", "daqp", "numba", "numpy") if before[name] != current[name]]
+    return ", ".join(f"{name} was {before[name]} and is {current[name]}" for name in changed)
+
+
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version(), "platform": f"{platform.system()} {platform.machine()}"}
     for package in _PACKAGES:

@@ -2,6 +2,14 @@
 
 from orchestrator.campaign.execution import ExecutionSettings
 from orchestrator.campaign.files import stored_name
-from orchestrator.campaign.loading import Campaign, RunSpec, load_campaign, parse_override
+from orchestrator.campaign.loading import Campaign, RunSpec, load_campaign, parse_override, parse_workers
 
-__all__ = ["Campaign", "ExecutionSettings", "RunSpec", "load_campaign", "parse_override", "stored_name"]
+__all__ = [
+    "Campaign",
+    "ExecutionSettings",
+    "RunSpec",
+    "load_campaign",
+    "parse_override",
+    "parse_workers",
+    "stored_name",
+]

@@ -139,6 +139,11 @@ def parse_override(text: str) -> Override:
     return key, parse_yaml(value, f"--set {text}", numbered=False)
 
 
+def parse_workers(workers: int | None, source: str) -> int | None:
+    """A cap on the workers that is given apart from any campaign file."""
+    return validate(ExecutionSettings, Document.from_python({"workers": workers}, source)).workers
+
+
 def _settings(document: Document, processes: Processes) -> CampaignSettings:
     """Validates, and shows where a parameter belongs if it was given by its bare name."""
     stray = [key for key in document.data if key not in CampaignSettings.model_fields]

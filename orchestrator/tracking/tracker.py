@@ -53,6 +53,10 @@ class Tracker:
         self.abandon()
         return _children_cpu() - before
 
+    @property
+    def succeeded(self) -> bool:
+        return self._writer.returncode == 0
+
     def abandon(self) -> None:
         self._writer.kill()
         self._writer.wait()

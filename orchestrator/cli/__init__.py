@@ -1,0 +1,5 @@
+"""The `dctmpc` command."""
+
+from orchestrator.cli.program import main
+
+__all__ = ["main"]

@@ -1,0 +1,54 @@
+"""The program: its subcommands, and how an error becomes a message and an exit code."""
+
+from __future__ import annotations
+
+import io
+import logging
+import signal
+import sys
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+from dctmpc import InputError
+from orchestrator.cli.common import BAD_INPUT, FAILED
+from orchestrator.cli.folders import status, sync, ui
+from orchestrator.cli.preparing import check, init, train
+from orchestrator.cli.running import resume, run
+from orchestrator.cluster import ClusterError
+from orchestrator.display import printable
+from orchestrator.scaling.command import scale
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (init, check, train, run, resume, status, sync, ui, scale):
+    app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"dctmpc {metadata.version('dctmpc')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Run campaigns of reactors under adaptive tube MPC."""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a run's name may not fit the terminal's encoding
+    logging.raiseExceptions = False  # a log on a full disk must not fill the terminal with tracebacks
+    try:
+        app(prog_name="dctmpc")
+    except InputError as error:
+        print(*map(printable, str(error).splitlines()), sep="\n", file=sys.stderr)
+        sys.exit(BAD_INPUT)
+    except (ClusterError, OSError) as error:
+        print(f"dctmpc stopped: {error}", file=sys.stderr)
+        sys.exit(FAILED)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)

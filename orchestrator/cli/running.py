@@ -1,0 +1,73 @@
+"""The subcommands that run reactors: `run` and `resume`."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dctmpc.documents import Document
+from orchestrator import recovery
+from orchestrator.campaign import load_campaign, parse_override, parse_workers
+from orchestrator.cli.common import FAILED, Address, CampaignFile, Changes, Folder, TrackingUri, Workers, spelt
+from orchestrator.display import ProgressDisplay, plain_console, printable
+from orchestrator.launch import launch
+from orchestrator.observer import Observer
+from orchestrator.results import Results
+from orchestrator.signals import Interrupted
+from orchestrator.store import Store
+from orchestrator.table import print_summary
+from orchestrator.tracking import tracking_problem
+
+
+def run(
+    campaign: CampaignFile,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A folder for the results. It must hold none yet.")],
+    changes: Changes = None,
+    workers: Workers = None,
+    address: Address = None,
+    tracking_uri: TrackingUri = None,
+) -> None:
+    """Run a campaign. Exits with 0 if every run finished, 1 if one failed, and 2 for bad input."""
+    overrides = [parse_override(text) for text in changes or ()]
+    if workers is not None:
+        overrides.append(("workers", Document.from_python(workers, "--workers")))
+    loaded = load_campaign(campaign, overrides)
+    _carry_out(out, lambda observer: launch(loaded, out, address, tracking_uri, observer))
+
+
+def resume(folder: Folder, workers: Workers = None, address: Address = None, tracking_uri: TrackingUri = None) -> None:
+    """Finish an interrupted campaign from its folder. Exits as `run` does."""
+    cap = parse_workers(workers, "--workers")
+    _carry_out(folder, lambda observer: recovery.resume(folder, cap, address, tracking_uri, observer))
+
+
+def _carry_out(out: Path, work: Callable[[Observer], Store]) -> None:
+    try:
+        with ProgressDisplay() as display:
+            store = work(display)
+    except Interrupted as stop:
+        print(f"Stopped by {stop}. The results so far are in {out}.", file=sys.stderr)
+        print(f"To continue: {spelt('resume', out)}", file=sys.stderr)
+        raise typer.Exit(128 + stop.number) from None
+
+    results, manifest, console = Results(store), store.manifest(), plain_console()
+    print_summary(console, results.summary, _objective_heading(store))
+    console.print(f"Results are in {out}")
+    if problem := tracking_problem(store):
+        print(f"Warning: {problem}", file=sys.stderr)
+    elif manifest.tracking_uri:
+        console.print(f"They are in MLflow at {manifest.tracking_uri}, in the experiment {printable(manifest.name)}.")
+    elif manifest.execution["tracking"]["enabled"]:
+        console.print(f"To open them in MLflow: {spelt('ui', out)}")
+    raise typer.Exit(0 if results.ok else FAILED)
+
+
+def _objective_heading(store: Store) -> str:
+    products = {store.process(file).objective.maximize for file in store.manifest().processes.values()}
+    if len(products) > 1:
+        return "objective"
+    return f"final {product}" if (product := products.pop()) else "cost"

@@ -1,0 +1,105 @@
+"""Finish a campaign that was cut short, or its MLflow log, from the output folder alone."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dctmpc import InputError
+from orchestrator.campaign import load_campaign, parse_workers
+from orchestrator.execution import Execution, explained, settle
+from orchestrator.launch import concluded, observing
+from orchestrator.observer import Observer
+from orchestrator.preparation import changed_versions, record_runs
+from orchestrator.results import Results
+from orchestrator.signals import StopSignals
+from orchestrator.store import Manifest, Store, write_summary
+from orchestrator.tracking import Tracker, check_uri, is_mirrored, stored_uri, tracking_problem
+
+
+def resume_campaign(
+    folder: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    address: str | None = None,
+    tracking_uri: str | None = None,
+    progress: bool = False,
+) -> Results:
+    """Do what `dctmpc resume` does, and return the results. Errors and signals are as in `run_campaign`."""
+    with observing(progress) as observer:
+        store = resume(Path(folder), parse_workers(workers, "argument"), address, tracking_uri, observer)
+    return concluded(store)
+
+
+def resume(
+    folder: Path, workers: int | None, address: str | None, tracking_uri: str | None, observer: Observer
+) -> Store:
+    """Take on every run that is not final. If there is none, and MLflow is complete, no result is touched."""
+    with _claimed(folder, tracking_uri) as (store, signals):
+        execution, manifest = Execution(store, observer, signals), store.manifest()
+        if manifest.runs:
+            left = [store.process(r.process).steps - r.rows for r in store.records() if not r.final]
+            if not left and manifest.seconds and store.summary_file.exists():
+                observer.message("No run is left to do.")
+                if tracking_problem(store) or (tracking_uri and stored_uri(tracking_uri) != manifest.tracking_uri):
+                    _catch_up(store, tracking_uri, observer, signals)
+                return store
+            settle(store)
+            observer.message(f"Resuming: {len(manifest.runs) - len(left)} of {len(manifest.runs)} runs are done")
+            observer.began(len(left), sum(left))
+        else:  # it was stopped while its runs were being listed
+            known = {name: store.process(file) for name, file in manifest.processes.items()}
+            record_runs(store, manifest, load_campaign(store.campaign_file, known=known), observer)
+        if changes := changed_versions(manifest):
+            observer.message(f"Warning: results may differ from an undisturbed campaign's, since {changes}")
+        manifest.status, manifest.ended, manifest.seconds = "running", None, {}
+        manifest.execution["workers"] = workers or manifest.execution["workers"]
+        uri = _redirect(manifest, tracking_uri)
+        store.save_manifest(manifest)
+        execution.run(address, uri)
+    return store
+
+
+def sync(folder: Path, tracking_uri: str | None, observer: Observer) -> bool:
+    """Bring MLflow up to date with the folder, and return whether that worked."""
+    with _claimed(folder, tracking_uri) as (store, signals):
+        if store.manifest().status == "running":  # it crashed, since the lock was free
+            settle(store)
+        return _catch_up(store, tracking_uri, observer, signals)
+
+
+@contextmanager
+def _claimed(folder: Path, tracking_uri: str | None) -> Iterator[tuple[Store, StopSignals]]:
+    check_uri(tracking_uri)
+    store = Store.open(folder)
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"{folder}: cannot be written. Change its permissions, or work on a copy.")
+    with StopSignals() as signals, explained(store), store.lock.held():
+        store.manifest()  # refuses a newer format before anything is changed
+        store.tidy()
+        yield store, signals
+
+
+def _redirect(manifest: Manifest, given: str | None) -> str | None:
+    """The URI to log to. One that is given replaces the manifest's, and turns tracking on."""
+    if given:
+        manifest.tracking_uri, manifest.execution["tracking"]["enabled"] = stored_uri(given), True
+    return given or manifest.tracking_uri
+
+
+def _catch_up(store: Store, given: str | None, observer: Observer, signals: StopSignals) -> bool:
+    """A store that cannot be reached does not replace the one that the campaign had."""
+    before, manifest = store.manifest(), store.manifest()
+    uri = _redirect(manifest, given)
+    manifest.execution["tracking"]["enabled"] = True
+    store.save_manifest(manifest)
+    observer.message("Bringing MLflow up to date")
+    tracker = Tracker(store, uri)
+    tracker.finish(hurry=lambda: bool(signals.received))
+    if not (done := tracker.succeeded and is_mirrored(store)):
+        store.save_manifest(before)
+    write_summary(store)
+    signals.check()
+    return done

@@ -1,0 +1,49 @@
+"""What `dctmpc status` says about an output folder. It changes nothing there."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from orchestrator.store import Store
+from orchestrator.tracking import tracking_problem
+
+MAX_LISTED = 20
+
+
+def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str]:
+    """The lines to print. `command` spells out a subcommand for this folder."""
+    holder = store.lock.holder()
+    manifest = store.manifest()
+    holder = holder or store.lock.holder()  # it may have begun or ended while the manifest was read
+    state: str = manifest.status
+    if holder:
+        state = f"running ({holder})" if state == "running" else f"{state}, and still in use ({holder})"
+    elif state == "running":
+        state = "crashed"
+    yield f"{manifest.name}: {state}"
+
+    counts, listed, left = Counter[str](), list[str](), 0
+    for record in store.records():
+        status = "interrupted" if record.status == "running" and not holder else record.status
+        counts[status] += 1
+        left += not record.final
+        if status not in ("finished", "pending") and len(listed) < MAX_LISTED:
+            step = f"step {record.rows} of {store.process(record.process).steps}"
+            listed.append(f"  {record.run}: {status} at {step}" + (f": {record.error}" if record.error else ""))
+    yield f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items()) or 'not listed yet'}."
+    yield from listed
+
+    if holder:
+        yield "Wait for it, or stop it with Ctrl-C or SIGTERM. It can be resumed afterwards."
+        return
+    if left or not manifest.runs or state == "crashed":
+        yield f"What is recorded is safe. To finish the campaign: {command('resume')}"
+    elif counts["failed"]:
+        yield "The failed runs would fail again. Correct their settings, and run them in a new folder."
+    if writer := store.tracking_lock.holder():
+        yield f"The MLflow writer ({writer}) is still catching up."
+    elif problem := tracking_problem(store):
+        yield problem
+    elif state == "finished":
+        yield "Nothing is left to do."
