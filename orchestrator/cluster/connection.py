@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import math
 import os
-import socket
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -13,6 +12,7 @@ from pathlib import Path
 
 from dctmpc import InputError
 from orchestrator.cluster.embedded import LOOPBACK, QUIET, EmbeddedRay
+from orchestrator.cluster.joining import check_joinable
 
 
 class Cluster:
@@ -24,7 +24,7 @@ class Cluster:
         self._borrowed = "ray" in sys.modules and sys.modules["ray"].is_initialized()
         self.actor_environment: dict[str, str] = {}
         if address is not None:
-            _check_reachable(address)
+            check_joinable(address)
             if self._borrowed:
                 raise InputError("This process is already connected to Ray. Drop `address`, or call ray.shutdown().")
         elif not self._borrowed:
@@ -43,7 +43,13 @@ class Cluster:
             if self._embedded is not None:
                 address = self._embedded.address(check)
                 self._stack.enter_context(_private_driver(self._embedded.credentials))
-                ray.init(address, log_to_driver=False, configure_logging=False, _node_ip_address=LOOPBACK)
+                ray.init(
+                    address,
+                    log_to_driver=False,
+                    configure_logging=False,
+                    runtime_env={"env_vars": self.actor_environment},  # also for campaigns that borrow this cluster
+                    _node_ip_address=LOOPBACK,
+                )
             else:
                 try:
                     ray.init(self._address, log_to_driver=False, configure_logging=False)
@@ -68,19 +74,6 @@ def available_cores() -> int:
         return min(cores, math.ceil(int(quota) / int(period)))
     except (OSError, ValueError):  # no control group, or no quota
         return cores
-
-
-def _check_reachable(address: str) -> None:
-    """Ray retries a wrong address for minutes."""
-    if address == "auto":
-        return
-    host, _, port = address.removeprefix("ray://").rpartition(":")
-    if not host or not port.isdecimal() or int(port) > 65535:
-        raise InputError(f"{address!r} is not a Ray address. Write HOST:PORT, as `ray start --head` prints it.")
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
-    except OSError as error:
-        raise InputError(f"No Ray cluster answers at {address} ({error}). Check the address.") from None
 
 
 @contextmanager
