@@ -94,7 +94,7 @@ def milliseconds(seconds: float) -> str:
 
 def measured_on() -> str:
     versions = ", ".join(f"{package} {_version(package)}" for package in PACKAGES)
-    return f"Measured on {_cpu_model()}, {platform.system()}, with Python {platform.python_version()}, {versions}."
+    return f"Measured on {cpu_model()}, {platform.system()}, with Python {platform.python_version()}, {versions}."
 
 
 def _version(package: str) -> str:
@@ -104,7 +104,7 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def _cpu_model() -> str:
+def cpu_model() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     if cpuinfo.exists():
         for line in cpuinfo.read_text().splitlines():

@@ -1,0 +1,43 @@
+"""The tables that `dctmpc scale` prints."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from orchestrator.scaling.measures import PERCENTILES, PHASES, Row
+
+
+def print_study(console: Console, summary: Sequence[Row]) -> None:
+    console.print("Throughput without start-up and tracking, and the controller's time in a step:")
+    _print_table(console, summary, [_rates(row) for row in summary])
+    console.print("Seconds, as the average worker spent them. MLflow was written after each trial:")
+    names = {phase: phase.replace("startup", "start-up") for phase in PHASES}
+    _print_table(console, summary, [{names[p]: f"{row[f'{p}_seconds']:.2f}" for p in PHASES} for row in summary])
+    if any(row["oversubscribed"] for row in summary):
+        console.print("* more workers than cores")
+
+
+def _rates(row: Row) -> dict[str, str]:
+    return {
+        "runs": str(row["runs"]),
+        "steps/s": f"{row['steps_per_second']:.0f}",
+        "speed-up": f"{row['speedup']:.2f}",
+        "range": f"{row['speedup_min']:.2f}-{row['speedup_max']:.2f}",
+        "efficiency": f"{row['efficiency']:.0%}",
+        **{f"p{share} ms": f"{1e3 * row[f'step_seconds_p{share}']:.2f}" for share in PERCENTILES},
+    }
+
+
+def _print_table(console: Console, summary: Sequence[Row], cells: Sequence[Mapping[str, str]]) -> None:
+    table = Table("mode", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for heading in ("workers", *cells[0]):
+        table.add_column(heading, justify="right")
+    for row, values in zip(summary, cells, strict=True):
+        table.add_row(row["mode"], "*" * row["oversubscribed"] + str(row["workers"]), *values.values())
+    if not console.is_terminal:
+        console.width = 200  # keep each row on one line
+    console.print(table, soft_wrap=False)

@@ -1,0 +1,131 @@
+"""Run a scaling study's trials on one cluster, and store what they measure."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pyarrow as pa
+
+from dctmpc import InputError, design_controller
+from orchestrator.campaign import Campaign
+from orchestrator.launch import launch
+from orchestrator.observer import Observer
+from orchestrator.scaling.logbook import Logbook
+from orchestrator.scaling.measures import Row, measure, summarise, with_speedups
+from orchestrator.scaling.plan import Point
+from orchestrator.store.files import write_table
+from orchestrator.tracking import without_credentials
+
+
+class TrialError(RuntimeError):
+    """A run failed, so its trial's times mean nothing."""
+
+
+@dataclass
+class Study:
+    """Its tables are rewritten after each trial, so a study that is stopped keeps what it has measured."""
+
+    folder: Path
+    name: str
+    say: Callable[[str], None]
+    trials: list[Row] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    logbook: Logbook | None = None
+
+    @property
+    def summary(self) -> list[Row]:
+        return summarise(with_speedups(self.trials))
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+        self.say(f"Warning: {text}")
+
+    def open_logbook(self, uri: str | None) -> None:
+        try:
+            self.logbook = Logbook(self.folder, uri, self.name)
+        except Exception as error:
+            cause = str(error).replace(uri, str(without_credentials(uri))) if uri else str(error)
+            where = without_credentials(uri) or self.folder / "mlflow.db"
+            raise InputError(f"MLflow at {where} cannot be used ({cause[:300]}). Check --tracking-uri.") from None
+
+    def run(self, points: Sequence[Point], repeats: int, cores: int, tracked: bool) -> None:
+        """Each round visits every point, so that a drift in the machine's speed touches all of them alike."""
+        if crowded := sorted({point.workers for point in points if point.workers > cores}):
+            self.warn(
+                f"{', '.join(map(str, crowded))} workers outnumber the {cores} core{'s' * (cores != 1)}. "
+                "Those figures show the lack of cores, not how the campaign scales."
+            )
+        rounds = [(repeat, point) for repeat in range(1, repeats + 1) for point in points]
+        for number, (repeat, point) in enumerate(rounds, start=1):
+            row = self._trial(point, repeat, tracked)
+            place = {"workers": point.workers, "repeat": repeat, "cores": cores}
+            self.trials += [{"mode": m, **place, "oversubscribed": point.workers > cores, **row} for m in point.modes]
+            write_table(self.folder / "trials.parquet", pa.Table.from_pylist(with_speedups(self.trials)))
+            write_table(self.folder / "scaling.parquet", pa.Table.from_pylist(self.summary))
+            self.say(f"[{number}/{len(rounds)}] {point.label(repeat)}: {row['steps_per_second']:.0f} steps/s")
+            if row["workers_used"] < min(point.workers, cores):
+                self.warn(
+                    f"{point.label(repeat)} ended with only {row['workers_used']} of its workers used. "
+                    "Give it more runs with --set repeats=N, and check that the cluster has room for them all."
+                )
+
+    def publish(self, settings: dict[str, object]) -> None:
+        from orchestrator.scaling.plots import draw_plots  # matplotlib is slow to import
+
+        files = draw_plots(self.folder, self.name, with_speedups(self.trials), self.summary)
+        files += [self.folder / "scaling.parquet", self.folder / "trials.parquet"]
+        self._log(lambda logbook: logbook.log_study(settings, self.summary, files))
+
+    def _trial(self, point: Point, repeat: int, tracked: bool) -> Row:
+        folder = Path("trials", point.label(repeat))
+        began = time.time()
+        store = launch(point.campaign, self.folder / folder, None, None, _Warnings(self.say))
+        ended = time.time()
+        if failed := next((record for record in store.records() if record.status != "finished"), None):
+            raise TrialError(f"{store.folder}: {failed.run} did not finish: {failed.error}")
+        tracking = self._log(lambda logbook: logbook.log_trial(store)) if tracked else 0.0
+        row = measure(store, began, ended)
+        return {**row, "tracking_seconds": math.nan if tracking is None else tracking, "folder": folder.as_posix()}
+
+    def _log(self, write: Callable[[Logbook], float | None]) -> float | None:
+        """A server that dies midway costs the study its tracking times, and nothing else."""
+        try:
+            return write(self.logbook) if self.logbook else None
+        except Exception as error:
+            self.logbook = None
+            self.warn(f"MLflow failed ({type(error).__name__}) and is incomplete. The Parquet results are unaffected.")
+            return None
+
+
+class _Warnings(Observer):
+    """Passes on what a trial says about its cluster, such as that it is waiting for room, and not its routine."""
+
+    _ROUTINE = ("Waiting for Ray", "Running on", "Finishing", "Tuning", "Compiling")
+
+    def __init__(self, say: Callable[[str], None]) -> None:
+        self._say = say
+
+    def message(self, text: str) -> None:
+        if not text.startswith(self._ROUTINE):
+            self._say(text)
+
+
+def claim_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if any(folder.iterdir()):
+            raise InputError(f"{folder}: is not empty, and results are never overwritten. Choose another folder.")
+        (folder / "trials").mkdir()
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be used as a folder ({error.strerror}). Choose another.") from None
+
+
+def fill_cache(campaign: Campaign, say: Callable[[str], None]) -> None:
+    """Train and compile before the first trial, which would otherwise pay for all of them."""
+    for spec in {spec.design: spec for spec in campaign.runs()}.values():
+        settings = spec.reactor.settings
+        design_controller(spec.process, settings.controller, settings.model, settings.uncertainty(), say)
