@@ -117,7 +117,7 @@ class Pool:
             self._observer.message(f"A worker could not be started: {cause}")
 
     def _survey(self) -> None:
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         self._slots = sum(
             min(int(node.get(name, 0) / amount + 1e-9) for name, amount in self._demand.items()) for node in nodes
         )
