@@ -76,7 +76,7 @@ def test_a_plant_that_contradicts_the_model_finishes_and_is_reported(adaptive, d
     assert "[red]alien" in flagged
 
 
-def test_a_dead_actor_and_a_failed_design_cost_only_their_own_runs(
+def test_a_dead_actor_without_retries_and_a_failed_design_cost_only_their_own_runs(
     cluster, profile, database, mirrored, tmp_path, monkeypatch
 ):
     def design(process, controller, *others, **keywords):
@@ -94,7 +94,9 @@ def test_a_dead_actor_and_a_failed_design_cost_only_their_own_runs(
 
     monkeypatch.setattr(preparation, "design_controller", design)
     monkeypatch.setattr("orchestrator.scheduler.CHUNK_STEPS", 30)
-    campaign = load_campaign(profile | {"workers": 1, "variants": {"grid": {"controller.horizon": [12, 13, 14]}}})
+    campaign = load_campaign(
+        profile | {"workers": 1, "retries": 0, "variants": {"grid": {"controller.horizon": [12, 13, 14]}}}
+    )
     launch(campaign, tmp_path, None, database, KillFirstActor())
 
     results = open_results(tmp_path)

@@ -1,25 +1,20 @@
-"""The command as a process of its own: what it connects to, and what it leaves behind when it is stopped."""
+"""The command as a process of its own: what it connects to, prints and serves."""
 
 import ipaddress
-import os
 import re
 import shutil
 import signal
 import subprocess
 import sys
-import time
 import urllib.request
-from contextlib import contextmanager
 
 import psutil
 import pyarrow.parquet as pq
 import pytest
-import ray
 
 from dctmpc.documents import dump_yaml
+from tests.orchestrator.commands import DCTMPC, PATIENCE, ended, started, wait_until
 
-DCTMPC = [sys.executable, "-m", "orchestrator"]
-PATIENCE = 240  # seconds: only a hang takes this long
 LOOPBACK_UP = (
     "import fcntl, os, socket, struct, sys;"
     "fcntl.ioctl(socket.socket(), 0x8914, struct.pack('16sH22x', b'lo', 0x41));"  # SIOCSIFFLAGS: up and running
@@ -36,31 +31,6 @@ def tracer(trace):
             if subprocess.run([*prefix, "true"], capture_output=True, check=False).returncode == 0:
                 return prefix
     return None
-
-
-@contextmanager
-def started(command, environment):
-    """A command in its own process group, as a shell starts it."""
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
-    with subprocess.Popen(list(map(str, command)), env=environment, **options) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-def ended(process):
-    try:
-        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 @pytest.fixture(scope="module")
@@ -128,31 +98,3 @@ def test_ui_serves_the_results_on_loopback_until_stopped(launched, user_environm
         process.send_signal(signal.SIGINT)
         assert process.wait(PATIENCE) == 0
     wait_until(lambda: all(map(ended, servers)))
-
-
-@pytest.mark.parametrize(("stop", "joined"), [("SIGINT", False), ("SIGTERM", True), ("SIGKILL", False)])
-def test_a_stopped_campaign_leaves_nothing_running(
-    request, tmp_path, profile, database, mirrored, user_environment, stop, joined
-):
-    (tmp_path / "c.yaml").write_text(dump_yaml(profile | {"repeats": 200, "workers": 1}))
-    out, changes, number = tmp_path / "out", tmp_path / "out/changes.jsonl", signal.Signals[stop]
-    command, environment = [*DCTMPC, "run", tmp_path / "c.yaml", "--out", out, "--tracking-uri", database], {}
-    if joined:
-        request.getfixturevalue("cluster")
-        command += ["--address", ray.get_runtime_context().gcs_address]
-        environment = {name: value for name, value in os.environ.items() if name.startswith("RAY_AUTH")}
-        environment["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # the test's cluster is on loopback
-    with started(command, user_environment | environment) as process:
-        wait_until(lambda: process.poll() is not None or (changes.exists() and "finished" in changes.read_text()))
-        assert process.poll() is None, process.stdout.read()
-        children = psutil.Process(process.pid).children(recursive=True)
-        os.killpg(process.pid, number)
-        output, _ = process.communicate(timeout=PATIENCE)
-    wait_until(lambda: all(map(ended, children)))
-
-    assert mirrored(out, database)[0].info.status == "KILLED"
-    if stop != "SIGKILL":
-        assert process.returncode == 128 + number, output
-        assert "Traceback" not in output
-        statuses = set(pq.read_table(out / "summary.parquet")["status"].to_pylist())
-        assert statuses == {"finished", "interrupted", "pending"}
