@@ -17,10 +17,8 @@ from orchestrator.cluster.embedded import QUIET
 CONNECT_SECONDS = 10
 PROBE_SECONDS = 40
 
-_GIVE_TOKEN = (
-    "Set RAY_AUTH_MODE=token, and put the token that its head was started with in RAY_AUTH_TOKEN, "
-    "in the file that RAY_AUTH_TOKEN_PATH names, or in ~/.ray/auth_token."
-)
+_GIVE_TOKEN = "Put its head's token in RAY_AUTH_TOKEN, the file that RAY_AUTH_TOKEN_PATH names, or ~/.ray/auth_token."
+_IF_OPEN = "If the cluster uses no token, set RAY_AUTH_MODE=disabled."
 
 
 def check_joinable(address: str) -> None:
@@ -75,11 +73,11 @@ def _explain(address: str, finding: dict[str, Any]) -> str:
     cluster = f"The Ray cluster at {address}"
     match finding["problem"]:
         case "no token":
-            return f"{cluster} cannot be joined: no authentication token was found. {_GIVE_TOKEN}"
-        case "refused" if os.environ.get("RAY_AUTH_MODE", "").lower() != "token":
-            return f"{cluster} requires an authentication token. {_GIVE_TOKEN}"
+            return f"{cluster} cannot be joined: no authentication token was found. {_GIVE_TOKEN} {_IF_OPEN}"
+        case "refused" if os.environ.get("RAY_AUTH_MODE", "token").lower() != "token":
+            return f"{cluster} requires an authentication token. Set RAY_AUTH_MODE=token. {_GIVE_TOKEN}"
         case "refused":
-            return f"{cluster} refused the authentication token. {_GIVE_TOKEN}"
+            return f"{cluster} refused the authentication token. {_GIVE_TOKEN} {_IF_OPEN}"
         case "version":
             theirs, ours = ("Ray {} on Python {}".format(*finding[side]) for side in ("theirs", "ours"))
             return f"{cluster} runs {theirs}, and this machine has {ours}. Install the same versions on every node."

@@ -10,8 +10,8 @@ from pathlib import Path
 from dctmpc import InputError
 from dctmpc.documents import Document
 from orchestrator.campaign import Campaign, load_campaign
-from orchestrator.campaign.loading import Override
 from orchestrator.campaign.execution import MAX_WORKERS
+from orchestrator.campaign.loading import Override
 
 
 class Mode(StrEnum):

@@ -41,7 +41,7 @@ def _curves(trials: Sequence[Row], summary: Sequence[Row]) -> Figure:
             axes.scatter(_column(each, "workers"), _column(each, key), s=12, color=colour, alpha=0.4)
         _mark_workers(axes, summary)
         axes.set(ylabel=title, ylim=(0, 1.05 * axes.get_ylim()[1]))
-    figure.axes[0].legend(title="median, and each repeat")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
@@ -61,7 +61,7 @@ def _phases(summary: Sequence[Row]) -> Figure:
 
 def _step_times(summary: Sequence[Row]) -> Figure:
     modes = _by_mode(summary)
-    figure = Figure((1 + 4.5 * len(modes), 4), dpi=120, layout="constrained")
+    figure = Figure((9, 4), dpi=120, layout="constrained")
     panels = figure.subplots(1, len(modes), sharey=True, squeeze=False)[0]
     for axes, (mode, rows) in zip(panels, modes.items(), strict=True):
         for name in (*(f"p{share}" for share in PERCENTILES), "max"):

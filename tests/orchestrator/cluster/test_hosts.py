@@ -76,7 +76,7 @@ def test_a_cluster_that_cannot_be_joined_says_why(network, head, campaign, tmp_p
     cases = {
         "refused the authentication token": (head, network.address, {"RAY_AUTH_TOKEN": "0" * 64}),
         "no authentication token was found": (head, network.address, {"RAY_AUTH_TOKEN": None}),
-        "Set RAY_AUTH_MODE=token": (head, network.address, {"RAY_AUTH_TOKEN": None, "RAY_AUTH_MODE": None}),
+        "Set RAY_AUTH_MODE=token": (head, network.address, {"RAY_AUTH_MODE": "disabled"}),
         "No Ray cluster answers": (head, f"{laptop.ip}:6379", {}),
         "has no node on this machine": (laptop, network.address, {}),
     }
