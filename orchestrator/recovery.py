@@ -16,7 +16,7 @@ from orchestrator.preparation import changed_versions, record_runs
 from orchestrator.results import Results
 from orchestrator.signals import StopSignals
 from orchestrator.store import Manifest, Store, write_summary
-from orchestrator.tracking import Tracker, check_uri, is_mirrored, stored_uri, tracking_problem
+from orchestrator.tracking import Tracker, check_uri, is_mirrored, relocate_artifacts, stored_uri, tracking_problem
 
 
 def resume_campaign(
@@ -43,6 +43,7 @@ def resume(
             left = [store.process(r.process).steps - r.rows for r in store.records() if not r.final]
             if not left and manifest.seconds and store.summary_file.exists():
                 observer.message("No run is left to do.")
+                relocate_artifacts(store)
                 if tracking_problem(store) or (tracking_uri and stored_uri(tracking_uri) != manifest.tracking_uri):
                     _catch_up(store, tracking_uri, observer, signals)
                 return store
