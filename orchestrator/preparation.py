@@ -45,7 +45,7 @@ def record_runs(store: Store, manifest: Manifest, campaign: Campaign, observer: 
     store.save_manifest(manifest)
     observer.began(len(runs), steps)
     if outside:
-        observer.message(f"Warning: some plants have {', '.join(sorted(outside))} outside the controller's bounds")
+        observer.message(f"Caution: some plants have {', '.join(sorted(outside))} outside the controller's bounds")
     return manifest
 
 
