@@ -1,8 +1,9 @@
 """The peer: Ray Tune with its MLflow callback, reporting the values that dctmpc logs for the same run."""
 
-import os
+import sys
 import time
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,6 @@ def step_reports(trajectory: pa.Table) -> list[dict[str, float]]:
 
 def time_tune(folder: Path, runs: int, reports: Sequence[dict[str, float]], uri: str) -> Cost:
     """The cost of a run, on the connected cluster. Its trials replay `reports`, and so simulate nothing."""
-    os.environ["TUNE_DISABLE_AUTO_CALLBACK_LOGGERS"] = "1"  # no CSV, JSON or TensorBoard files
     from ray import tune
     from ray.air.integrations.mlflow import MLflowLoggerCallback
 
@@ -38,7 +38,8 @@ def time_tune(folder: Path, runs: int, reports: Sequence[dict[str, float]], uri:
         run_config=tune.RunConfig(storage_path=str(folder), callbacks=[callback], verbose=0),
     )
     wall, cpu = time.perf_counter(), time.process_time()
-    tuner.fit()
+    with redirect_stdout(sys.stderr):  # standard output is for the report
+        tuner.fit()
     cost = Cost((time.perf_counter() - wall) / runs, (time.process_time() - cpu) / runs, 0.0)
     key = next(iter(reports[0]))
     logged = [len(client.get_metric_history(run.info.run_id, key)) for run in client.search_runs([experiment])]
