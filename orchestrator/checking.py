@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from dctmpc import InputError, check_design, design_controller
 from orchestrator.campaign import Campaign, RunSpec
+from orchestrator.fleet import inspect_plants
 from orchestrator.observer import Observer
 
 MAX_LISTED = 200
@@ -16,13 +17,18 @@ def check_campaign(campaign: Campaign, observer: Observer, say: Callable[[str], 
     """Returns whether all is well. It starts nothing, and writes only to the model cache."""
     first: dict[str, RunSpec] = {}
     runs: dict[str, list[str]] = defaultdict(list)
-    count = 0
+    plants, count = {}, 0
     for count, spec in enumerate(campaign.runs(), start=1):
         first.setdefault(spec.design, spec)
         runs[spec.design].append(spec.run)
+        if spec.reactor.settings.real:
+            plants[spec.run] = spec.process, spec.reactor.settings.plant
         if count <= MAX_LISTED:
             say(spec.run if spec.name == spec.run else f"{spec.run}  {spec.name}")
     say(f"The campaign is valid, and has {count} run{'s' * (count > 1)}.")
+    if plants:
+        inspect_plants(plants)
+        say(f"Real reactors: {len(plants)} answered, and all their nodes are usable. Nothing was written.")
 
     well = True
     for key, spec in first.items():

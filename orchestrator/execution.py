@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from dctmpc import InputError
 from orchestrator.campaign import Campaign, ExecutionSettings
 from orchestrator.cluster import ClusterError, available_cores, open_cluster
+from orchestrator.fleet import claimed_plants
 from orchestrator.observer import Observer
 from orchestrator.preparation import make_designs
 from orchestrator.signals import StopSignals
@@ -52,25 +53,41 @@ class Execution:
 
     def _execute(self, settings: ExecutionSettings, address: str | None, fresh: Campaign | None) -> None:
         store, observer, signals = self._store, self._observer, self._signals
-        runs = [record.run for record in store.records() if not record.final]
-        if not runs:
+        runs = [record.run for record in store.records() if not (record.final or record.real)]
+        real = [record for record in store.records() if record.real and not record.final]
+        if not (runs or real):
             return
         embedded = address is None and not ("ray" in sys.modules and sys.modules["ray"].is_initialized())
-        with open_cluster(address, _cores(settings, len(runs)), store.log_file) as cluster:
+        plants = {record.run: (store.process(record.process), record.reactor().settings.plant) for record in real}
+        with claimed_plants(plants), open_cluster(address, _cores(settings, len(runs) or 1), store.log_file) as cluster:
             with signals.at_once(), self._timed("design"):
                 failed_designs = make_designs(store, fresh, observer)
             observer.message("Waiting for Ray")
             with self._timed("connect"):
                 cluster.connect(signals.check)
             signals.install()  # Ray has just put in its own handler for SIGTERM
-            from orchestrator.pool import Pool  # these import Ray, which has to wait for the cluster's settings
+            from orchestrator.fleet.supervisor import Fleet  # these import Ray, which waits for the cluster's settings
+            from orchestrator.pool import Pool
             from orchestrator.scheduler import Scheduler, fail_undesigned
 
             runs = fail_undesigned(store, runs, failed_designs, observer)
             scheduler = Scheduler(store, runs, settings.retries, observer)
+            designed = fail_undesigned(store, list(plants), failed_designs, observer)
+            fleet = Fleet(
+                store, list(map(store.record, designed)), cluster.actor_environment, settings.retries, observer
+            )
             try:
-                scheduler.run(Pool(settings, cluster.actor_environment, embedded, observer), signals.check)
+                fleet.start(signals.check)
+                try:
+                    scheduler.run(Pool(settings, cluster.actor_environment, embedded, observer), signals.check)
+                except Exception as error:  # no reason to end a real batch
+                    if designed:
+                        observer.message(f"The simulations stopped, and the real reactors go on: {error}")
+                    fleet.wait(signals.check)
+                    raise
+                fleet.wait(signals.check)
             finally:
+                fleet.stop()
                 if scheduler.began is not None:
                     self._seconds["startup"] = scheduler.began - self._began
                     self._seconds["runs"] = time.monotonic() - scheduler.began

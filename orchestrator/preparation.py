@@ -82,7 +82,7 @@ def make_designs(store: Store, fresh: Campaign | None, observer: Observer) -> di
 def _pending(spec: RunSpec) -> RunRecord:
     reactor, settings, process = spec.reactor, spec.reactor.settings, spec.process
     given = {
-        "true": settings.plant.true_parameters(process),
+        "true": {} if settings.real else settings.plant.true_parameters(process),
         "w_bound": settings.disturbance.bounds(process),
         "y_bound": settings.measurement.bounds(process),
     }

@@ -10,6 +10,7 @@ from pathlib import Path
 from dctmpc import InputError
 from orchestrator.campaign import load_campaign, parse_workers
 from orchestrator.execution import Execution, explained, settle
+from orchestrator.fleet import refuse_long_gaps
 from orchestrator.launch import concluded, observing
 from orchestrator.observer import Observer
 from orchestrator.preparation import changed_versions, record_runs
@@ -25,20 +26,28 @@ def resume_campaign(
     workers: int | None = None,
     address: str | None = None,
     tracking_uri: str | None = None,
+    after_gap: bool = False,
     progress: bool = False,
 ) -> Results:
     """Do what `dctmpc resume` does, and return the results. Errors and signals are as in `run_campaign`."""
     with observing(progress) as observer:
-        store = resume(Path(folder), parse_workers(workers, "argument"), address, tracking_uri, observer)
+        store = resume(Path(folder), parse_workers(workers, "argument"), address, tracking_uri, observer, after_gap)
     return concluded(store)
 
 
 def resume(
-    folder: Path, workers: int | None, address: str | None, tracking_uri: str | None, observer: Observer
+    folder: Path,
+    workers: int | None,
+    address: str | None,
+    tracking_uri: str | None,
+    observer: Observer,
+    after_gap: bool = False,
 ) -> Store:
     """Take on every run that is not final. If there is none, and MLflow is complete, no result is touched."""
     with _claimed(folder, tracking_uri) as (store, signals):
         execution, manifest = Execution(store, observer, signals), store.manifest()
+        if not after_gap:
+            refuse_long_gaps(store)
         if manifest.runs:
             left = [store.process(r.process).steps - r.rows for r in store.records() if not r.final]
             if not left and manifest.seconds and store.summary_file.exists():

@@ -3,6 +3,7 @@
 from workers.actor import SINGLE_THREAD, ReactorActor, spawn_actor
 from workers.plant import Actuation, Plant, Reading
 from workers.reactor import CHECKPOINT_FORMAT, Chunk, Reactor
+from workers.real.plant import RealPlant
 from workers.records import Row, plan_columns, step_columns
 from workers.simulated import SimulatedPlant
 from workers.spec import (
@@ -28,6 +29,7 @@ __all__ = [
     "ReactorSettings",
     "ReactorSpec",
     "Reading",
+    "RealPlant",
     "RecordSettings",
     "Row",
     "SimulatedPlant",

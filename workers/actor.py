@@ -6,10 +6,16 @@ import os
 import socket
 import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from dctmpc import Controller, Design, make_controller
+from dctmpc import Controller, Design, InputError, make_controller
 from workers.reactor import Chunk, Reactor
+from workers.real.journal import Journal
+from workers.real.link import Link
+from workers.real.paced import PacedReactor
+from workers.real.plant import open_plant
+from workers.real.settings import RealPlantSettings
 from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSpec
 from workers.version import code_version
@@ -21,11 +27,15 @@ SINGLE_THREAD = {
 
 
 class ReactorActor:
-    """Works in bounded chunks, so that results flow back while a run goes on. It touches no output file."""
+    """Works in bounded chunks, so that results flow back while a run goes on.
+
+    A real reactor is instead driven by one long call, and journals its steps itself.
+    """
 
     def __init__(self, chunk_steps: int, chunk_seconds: float) -> None:
         self._limits = chunk_steps, chunk_seconds
         self._reactor: Reactor | None = None
+        self._paced: PacedReactor | None = None
         self._controller: tuple[object, Controller] | None = None
 
     def identify(self) -> tuple[str, str]:
@@ -36,7 +46,7 @@ class ReactorActor:
         """Take on a reactor, from its start or from a checkpoint. `key` identifies `design`."""
         settings, process, began = spec.settings, design.process, time.perf_counter()
         try:
-            told = settings.plant.true_parameters(process) if settings.controller.kind == "known" else None
+            told = _told(spec, design)
             if self._controller is None or self._controller[0] != (key, told):
                 self._controller = (key, told), make_controller(design, told)
             plant = SimulatedPlant(process, settings, spec.plant_seed)
@@ -59,6 +69,45 @@ class ReactorActor:
         if chunk.ended:
             self._reactor = None
         return chunk
+
+    def arm(
+        self, spec: ReactorSpec, design: Design, journal: Path, secrets: dict[str, str], version: str
+    ) -> tuple[str, int]:
+        """Connect to a real reactor, touching no input. Returns this actor's name and process id."""
+        plant, process = spec.settings.plant, design.process
+        assert isinstance(plant, RealPlantSettings)
+        if version != code_version() or not journal.parent.is_dir():
+            raise InputError("Real reactors need a Ray node on the orchestrator's own machine, with the same dctmpc.")
+        link = Link(process, plant, open_plant(process, plant, secrets))
+        self._paced = PacedReactor(process, spec, make_controller(design, _told(spec, design)), link, Journal(journal))
+        link.inputs()
+        return self.identify()[0], os.getpid()
+
+    def drive(self, origin: float) -> Chunk:
+        assert self._paced is not None
+        return self._paced.drive(origin)
+
+    def stop(self) -> None:
+        assert self._paced is not None
+        self._paced.stop.set()
+
+
+def _told(spec: ReactorSpec, design: Design) -> dict[str, float] | None:
+    return spec.settings.plant.true_parameters(design.process) if spec.settings.controller.kind == "known" else None
+
+
+def spawn_local_actor(environment: Mapping[str, str]) -> Any:
+    """Start an actor for a real reactor on this node. It mostly waits, so it reserves no core and never queues."""
+    import ray
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    options = {
+        "num_cpus": 0,
+        "max_concurrency": 2,  # `stop` arrives while `drive` runs
+        "scheduling_strategy": NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False),
+        "runtime_env": {"env_vars": {**SINGLE_THREAD, **environment}},
+    }
+    return ray.remote(ReactorActor).options(**options).remote(1, 0)
 
 
 def spawn_actor(

@@ -1,4 +1,4 @@
-"""The interface between the control loop and a reactor, simulated or real."""
+"""The interface between the control loop and a simulated reactor. Real ones implement `RealPlant`."""
 
 from __future__ import annotations
 

@@ -34,6 +34,10 @@ def step_columns(process: Process) -> dict[str, type]:
         "iterations": int,
         "rounds": int,
         "solve_seconds": float,
+        **_numbers(inputs, "advice"),  # from here on, for real reactors only
+        "safe": bool,
+        "gap": bool,
+        "late_seconds": float,
     }
 
 
@@ -71,6 +75,10 @@ def decision_row(process: Process, decision: Decision, seconds: float) -> Row:
         "rounds": int(decision.rounds),
         "solve_seconds": seconds,
     }
+
+
+def advice_row(process: Process, advice: ArrayLike, *, safe: bool) -> Row:
+    return _named("advice", process.input_names, advice) | {"safe": safe}
 
 
 def actuation_row(process: Process, actuation: Actuation) -> Row:

@@ -16,7 +16,14 @@ from benchmarks.peers.tube_mpc import prepare_tube_mpc
 from dctmpc import ControllerSettings
 
 STEPS, TRUTH = 40, {"rate": 0.105}
-HEADINGS = ["Uncertified steps", "Mean step", "Slowest step", "do-mpc nominal, mean step", "do-mpc ÷ ours"]
+HEADINGS = [
+    "Uncertified steps",
+    "Mean step",
+    "Slowest step",
+    "do-mpc nominal, mean step",
+    "Its failed solves",
+    "do-mpc ÷ ours",
+]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -56,4 +63,4 @@ def _peer(states: int, horizon: int) -> Batch:
 def _cells(ours: Batch, peer: Batch) -> list[str]:
     mean, other = float(np.mean(ours.step_seconds)), float(np.mean(peer.step_seconds))
     times = (milliseconds(value) for value in (mean, ours.step_seconds.max(), other))
-    return [str(ours.failed_steps), *times, f"{other / mean:.1f}"]
+    return [str(ours.failed_steps), *times, str(peer.failed_steps), f"{other / mean:.1f}"]

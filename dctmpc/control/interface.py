@@ -51,8 +51,17 @@ class Controller(Protocol):
     def start(self, seed: int = 0) -> Any:
         """The state before step 0. The seed drives the dither."""
 
-    def step(self, state: Any, measurement: Array) -> tuple[Any, Decision]:
-        """Decide the next input. An entry of `measurement` that is not finite is a missing sample."""
+    def step(
+        self, state: Any, measurement: Array, *, applied: Array | None = None, hurry: bool = False
+    ) -> tuple[Any, Decision]:
+        """Decide the next input. An entry of `measurement` that is not finite is a missing sample.
+
+        With `applied`, the input is not chosen but given, NaN if unknown, and the decision says what holds for it.
+        With `hurry`, nothing is solved and the last plan is followed. That may overlap a call in another thread.
+        """
+
+    def skip(self, state: Any, steps: int) -> Any:
+        """The state after 0 or more steps without this controller, whose inputs are unknown. Θ is kept."""
 
     def dump(self, state: Any) -> dict[str, Any]:
         """The state as JSON data."""

@@ -29,7 +29,9 @@ class NmpcController:
     def start(self, seed: int = 0) -> NmpcState:
         return NmpcState(0, np.array(self._process.rest_input), resting_guess(self._process, self._length))
 
-    def step(self, state: NmpcState, measurement: Array) -> tuple[NmpcState, Decision]:
+    def step(
+        self, state: NmpcState, measurement: Array, *, applied: Array | None = None, hurry: bool = False
+    ) -> tuple[NmpcState, Decision]:
         """A missing sample is replaced by its prediction. After a failed solve, the solver's last iterate is used."""
         process, guess = self._process, state.guess
         measurement = checked_measurement(measurement, process.state_names)
@@ -37,13 +39,20 @@ class NmpcController:
         guess = Optimum(0.0, np.vstack([first, guess.states[1:]]), guess.inputs)
         left = max(process.steps - state.step, 1)
         steps = min(left, self._length)
-        found = self._problem.solve(guess, state.last_input, self._theta, steps=steps, summed=left > steps)
-        note = "" if found.solved else "IPOPT did not solve this step."
-        if not (np.isfinite(found.states).all() and np.isfinite(found.inputs).all()):
-            found = guess
-        shifted = Optimum(0.0, *(np.vstack([rows[1:], rows[-1]]) for rows in (found.states, found.inputs)))
-        applied = found.inputs[0].copy()
-        return NmpcState(state.step + 1, applied, shifted), Decision(applied, "unguarded", 0 * applied, note=note)
+        found, note = guess, ""
+        if applied is None and not hurry:
+            solved = self._problem.solve(guess, state.last_input, self._theta, steps=steps, summed=left > steps)
+            note = "" if solved.solved else "IPOPT did not solve this step."
+            if np.isfinite(solved.states).all() and np.isfinite(solved.inputs).all():
+                found = solved
+        chosen = found.inputs[0].copy() if applied is None else np.array(applied, float)
+        after = self.skip(NmpcState(state.step, np.where(np.isnan(chosen), state.last_input, chosen), found), 1)
+        return after, Decision(chosen, "unguarded", np.zeros_like(chosen), note=note)
+
+    def skip(self, state: NmpcState, steps: int) -> NmpcState:
+        parts = state.guess.states, state.guess.inputs
+        shifted = (rows[np.minimum(np.arange(len(rows)) + steps, len(rows) - 1)] for rows in parts)
+        return NmpcState(state.step + steps, state.last_input, Optimum(0.0, *shifted))
 
     def dump(self, state: NmpcState) -> dict[str, Any]:
         return dump(state)

@@ -90,6 +90,10 @@ class Observer:
         # so the plan starts from the best single guess instead.
         return replace(now, likely=likely, section=np.where(missing, likely, now.section))
 
+    def adrift(self, last: Knowledge | None) -> Knowledge:
+        """After unknown inputs nothing predicts the state, and the next sample says nothing about θ."""
+        return replace(last or self.first(self._planner.process.initial_state), inside=False)
+
     def _updated(self, last: Knowledge, applied: Array, promised: Array, measurement: Array) -> Knowledge:
         sample, missing = self._around(measurement), np.isnan(measurement)
         section = np.array([np.fmax(sample[0], promised[0]), np.fmin(sample[1], promised[1])])

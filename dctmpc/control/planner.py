@@ -63,6 +63,7 @@ class Situation(NamedTuple):
     last_input: Array
     cover: int = MAX_HORIZON  # the most steps that the certificate should be about
     softening: float = 1.0  # multiplies the LQR's R
+    forced: Array | None = None  # the first input, if it is not the controller's to choose
 
 
 @dataclass(frozen=True)
@@ -164,6 +165,9 @@ class Planner:
     def problem(self, situation: Situation, guess: Guess) -> tuple[Problem, Point]:
         """The convex problem about the rollout of `guess`, and its forward pass at c = 0."""
         span, nx = self.horizon.span, len(self.noise)
+        if situation.forced is not None:
+            guess = guess.rows(0, len(guess.inputs))
+            guess.inputs[0], guess.gains[0] = situation.forced, 0
         points = roll_out(self.map, situation.first.mean(axis=0), situation.estimate, guess[:3], self._box)
         values, jacobians = step_tangents(self.map, points)
         measured = (situation.step + np.arange(len(points)))[:, None] % self.every == 0
@@ -214,6 +218,8 @@ class Planner:
             lower=lower,
             upper=upper,
         )
+        if situation.forced is not None:
+            problem = problem.holding_first(np.zeros(len(self._r)))
         return problem, evaluate(problem, np.zeros(size), passed)
 
     def dithered(self, attempt: Attempt, draw: Array) -> Attempt:

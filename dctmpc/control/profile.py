@@ -21,10 +21,15 @@ class ProfileController:
     def start(self, seed: int = 0) -> int:
         return 0
 
-    def step(self, state: int, measurement: Array) -> tuple[int, Decision]:
+    def step(
+        self, state: int, measurement: Array, *, applied: Array | None = None, hurry: bool = False
+    ) -> tuple[int, Decision]:
         now = (state + 1e-9) * self._sample_time  # so that rounding cannot delay a row by a step
         inputs = np.array([values[np.searchsorted(times, now) - 1] for times, values in self._tables])
-        return state + 1, Decision(inputs, "unguarded", np.zeros_like(inputs))
+        return state + 1, Decision(inputs if applied is None else applied, "unguarded", np.zeros_like(inputs))
+
+    def skip(self, state: int, steps: int) -> int:
+        return state + steps
 
     def dump(self, state: int) -> dict[str, Any]:
         return {"step": state}

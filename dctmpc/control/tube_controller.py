@@ -1,8 +1,8 @@
 """The tube controller's step: observe, plan, and say what covers the input."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from dctmpc.arrays import Array
 from dctmpc.control.diagnosis import shortfall
 from dctmpc.control.interface import Decision, Plan, Status, checked_measurement
 from dctmpc.control.observer import Knowledge, Observer
-from dctmpc.control.planner import Attempt, Guess, Planner, Situation
+from dctmpc.control.planner import Guess, Planner, Situation
 from dctmpc.control.snapshot import dump, load
 from dctmpc.estimation.estimator import Belief
 from dctmpc.model.dcmodel import DCModel
@@ -27,6 +27,16 @@ class TubeState:
     knowledge: Knowledge | None = None
     promised: Array | None = None  # the box predicted for this step's state
     backup: Plan | None = None  # what is left of the last certified plan; its row 0 is this step
+
+
+class _Choice(NamedTuple):
+    status: Status
+    plan: Plan
+    guess: Guess
+    note: str
+    dither: Array | float = 0.0
+    iterations: int = 0
+    rounds: int = 0
 
 
 class TubeController:
@@ -46,60 +56,35 @@ class TubeController:
         """Step 0, with the state measured where the process says it starts."""
         return self._situation(self.start(), self._observer.first(self._process.initial_state))
 
-    def step(self, state: TubeState, measurement: Array) -> tuple[TubeState, Decision]:
+    def step(
+        self, state: TubeState, measurement: Array, *, applied: Array | None = None, hurry: bool = False
+    ) -> tuple[TubeState, Decision]:
         measurement = checked_measurement(measurement, self._process.state_names)
         if state.knowledge is None or state.promised is None:
             knowledge = self._observer.first(measurement)
         else:
             knowledge = self._observer.next(state.knowledge, state.last_input, state.promised, measurement)
-        situation, limits = self._situation(state, knowledge), self._settings.iterations
-        iterations = limits.later if state.step else limits.first
-        attempt = whole = self._planner.plan(situation, state.guess, iterations)
-
+        situation, (low, high) = self._situation(state, knowledge), self._process.input_bounds
         sound = knowledge.inside and not knowledge.falsified
-        followed = None
-        if sound and not attempt.certified:
-            followed = None if knowledge.contradiction else self._follow(state.backup, measurement)
-            # A fresh plan is preferred, unless the old one covers more steps.
-            short = self._planner.second_best(situation, whole, iterations)
-            if short and (followed is None or len(short.plan.inputs) >= len(followed.inputs)):
-                attempt = short
-        status: Status = "recovery"
-        plan, dither = attempt.plan, np.zeros_like(state.last_input)
-        if sound and attempt.certified:
-            status = "certified"
-            if amplitude := self._settings.dither:
-                draw = np.random.default_rng([state.seed, state.step]).uniform(-amplitude, amplitude, len(dither))
-                attempt = self._planner.dithered(attempt, draw)
-                plan, dither = attempt.plan, attempt.plan.inputs[0] - plan.inputs[0]
-        elif followed:
-            status, plan = "fallback", followed
+        followed = self._follow(state.backup, measurement) if sound and not knowledge.contradiction else None
+        slack = 1e-6 * (high - low)
+        if applied is not None and not ((applied >= low - slack) & (applied <= high + slack)).all():
+            unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
+            after, decision = self._conclude(state, self._observer.adrift(knowledge), unknown)
+            return after, replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
+        if applied is not None:
+            choice = self._planned(state, situation._replace(forced=np.clip(applied, low, high)), None, sound=sound)
+        elif hurry:
+            choice = self._unplanned(
+                state, situation, followed, "" if followed else "No earlier plan covers this step."
+            )
+        else:
+            choice = self._planned(state, situation, followed, sound=sound)
+        return self._conclude(state, knowledge, choice)
 
-        promised = np.array([plan.lo[1], plan.hi[1]])
-        lo, hi = (self._scale.parameters(side) for side in self._observer.polytope.box(knowledge.belief.supports))
-        decision = Decision(
-            input=plan.inputs[0].copy(),
-            status=status,
-            dither=dither,
-            contradiction=knowledge.contradiction,
-            falsified=knowledge.falsified,
-            note=self._explain(status, knowledge, whole, state.step),
-            next_lo=promised[0].copy(),
-            next_hi=promised[1].copy(),
-            estimate=self._scale.parameters(situation.estimate),
-            lo=lo,
-            hi=hi,
-            plan=plan,
-            iterations=attempt.iterations,
-            rounds=attempt.rounds,
-        )
-        guess = attempt.guess.rows(1, len(attempt.guess.inputs))
-        if self._planner.tuning.terminal.frozen:
-            guess.inputs[-1] = self._process.rest_input
-        backup = None
-        if status != "recovery" and len(plan.inputs) > 1:
-            backup = Plan(plan.states[1:], plan.inputs[1:], plan.gains[1:], plan.lo[1:], plan.hi[1:])
-        return TubeState(state.step + 1, state.seed, plan.inputs[0], guess, knowledge, promised, backup), decision
+    def skip(self, state: TubeState, steps: int) -> TubeState:
+        knowledge, guess = self._observer.adrift(state.knowledge), state.guess.rows(steps, len(state.guess.inputs))
+        return TubeState(state.step + steps, state.seed, state.last_input, guess, knowledge, knowledge.section)
 
     def dump(self, state: TubeState) -> dict[str, Any]:
         return dump(state)
@@ -123,14 +108,67 @@ class TubeController:
         inputs[0], gains[0] = np.clip(inputs[0], *self._process.input_bounds), 0
         return Plan(backup.states, inputs, gains, backup.lo, backup.hi)
 
-    def _explain(self, status: Status, knowledge: Knowledge, attempt: Attempt, step: int) -> str:
+    def _planned(self, state: TubeState, situation: Situation, followed: Plan | None, *, sound: bool) -> _Choice:
+        """A fresh plan is preferred, unless the old one covers more steps."""
+        iterations = self._settings.iterations.later if state.step else self._settings.iterations.first
+        attempt = self._planner.plan(situation, state.guess, iterations)
+        note = "" if attempt.certified else shortfall(self._process, attempt, state.step)
+        if sound and not attempt.certified:
+            other = self._planner.second_best(situation, attempt, iterations)
+            if other and (followed is None or len(other.plan.inputs) >= len(followed.inputs)):
+                attempt, note = other, f"{note} This plan has weaker gains, or covers fewer steps."
+        if not (sound and attempt.certified):
+            note = note or "The state may be outside its bounds already, where the model is not validated."
+            status: Status = "fallback" if followed else "recovery"
+            return _Choice(
+                status, followed or attempt.plan, attempt.guess, note, 0.0, attempt.iterations, attempt.rounds
+            )
+        chosen = attempt.plan.inputs[0]
+        if (amplitude := self._settings.dither) and situation.forced is None:
+            draw = np.random.default_rng([state.seed, state.step]).uniform(-amplitude, amplitude, len(chosen))
+            attempt = self._planner.dithered(attempt, draw)
+        dither = attempt.plan.inputs[0] - chosen
+        return _Choice("certified", attempt.plan, attempt.guess, note, dither, attempt.iterations, attempt.rounds)
+
+    def _unplanned(self, state: TubeState, situation: Situation, followed: Plan | None, note: str) -> _Choice:
+        """Follow the last certified plan, or else take one step of the last guess."""
+        if followed:
+            return _Choice("fallback", followed, state.guess, note)
+        guess, first = state.guess, situation.first
+        chosen = guess.inputs[0] + guess.gains[0] @ (first.mean(axis=0) - guess.states[0])
+        chosen = np.clip(chosen, *self._process.input_bounds)
+        boxes = np.array([first, self._planner.successors(first, chosen, situation.vertices)])
+        plan = Plan(boxes.mean(axis=1), chosen[None], 0 * guess.gains[:1], boxes[:, 0], boxes[:, 1])
+        return _Choice("recovery", plan, guess, note)
+
+    def _conclude(self, state: TubeState, knowledge: Knowledge, choice: _Choice) -> tuple[TubeState, Decision]:
+        plan, note = choice.plan, choice.note
         if knowledge.falsified:
-            return "The plant contradicts the model. Check the equations and the parameter and noise bounds."
-        if status == "certified" and knowledge.contradiction:
-            return "This sample contradicts the model and was set aside. The certificate assumes that it was wrong."
-        if not attempt.certified:
-            shortened = " This plan has weaker gains, or covers fewer steps." if status == "certified" else ""
-            return shortfall(self._process, attempt, step) + shortened
-        if status == "certified":
-            return ""
-        return "The state may be outside its bounds already, where the model is not validated."
+            note = "The plant contradicts the model. Check the equations and the parameter and noise bounds."
+        elif knowledge.contradiction and choice.status == "certified":
+            note = "This sample contradicts the model and was set aside. The certificate assumes that it was wrong."
+        lo, hi = (self._scale.parameters(side) for side in self._observer.polytope.box(knowledge.belief.supports))
+        decision = Decision(
+            input=plan.inputs[0].copy(),
+            status=choice.status,
+            dither=choice.dither + np.zeros_like(state.last_input),
+            contradiction=knowledge.contradiction,
+            falsified=knowledge.falsified,
+            note=note,
+            next_lo=plan.lo[1].copy(),
+            next_hi=plan.hi[1].copy(),
+            estimate=self._scale.parameters(knowledge.belief.estimate),
+            lo=lo,
+            hi=hi,
+            plan=plan,
+            iterations=choice.iterations,
+            rounds=choice.rounds,
+        )
+        guess = choice.guess.rows(1, len(choice.guess.inputs))
+        if self._planner.tuning.terminal.frozen:
+            guess.inputs[-1] = self._process.rest_input
+        backup = None
+        if choice.status != "recovery" and len(plan.inputs) > 1:
+            backup = Plan(plan.states[1:], plan.inputs[1:], plan.gains[1:], plan.lo[1:], plan.hi[1:])
+        promised = np.array([plan.lo[1], plan.hi[1]])
+        return TubeState(state.step + 1, state.seed, plan.inputs[0], guess, knowledge, promised, backup), decision

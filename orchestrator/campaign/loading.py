@@ -48,6 +48,7 @@ class Campaign:
     axes: list[Axis]
     processes: Processes
     execution: ExecutionSettings
+    folder: Path  # what a plant's files are relative to
 
     def runs(self) -> Iterator[RunSpec]:
         base, names = self.document.without("variants"), FileNames()
@@ -58,6 +59,7 @@ class Campaign:
             process = self.processes.get(document, ("process",))
             if problems := list(settings.problems(process)):
                 raise document.error(problems)
+            settings = settings.model_copy(update={"plant": settings.plant.anchored(self.folder)})
             resolved = Document(settings.model_dump(mode="json", exclude=set(CAMPAIGN_KEYS)), {})
             own = {dotted(path): resolved.get(path) for path in variant.assignments}
             if "process" in own:  # moving the campaign's folder changes no label and no seed
@@ -118,16 +120,21 @@ def load_campaign(
         return Document(resolved, {}).get(next(iter(values)))
 
     axes = build_axes(document, settings, resolve)
-    campaign = Campaign(settings.name, settings.workers, document, axes, processes, settings.execution())
+    campaign = Campaign(settings.name, settings.workers, document, axes, processes, settings.execution(), folder)
     for path, value in overridden.items():
         if path != ("name",) and any(all(path in entry for entry in axis) for axis in campaign.axes):
             raise InputError(
                 f"{value.locate(())}: {dotted(path)}: would have no effect, since every variant sets it. "
                 "Change it under `variants` instead."
             )
-    for count, _ in enumerate(campaign.runs(), start=1):
+    drivers: dict[str, str] = {}
+    for count, spec in enumerate(campaign.runs(), start=1):
         if count > MAX_RUNS:
             raise too_many_runs(document)
+        for claim in spec.reactor.settings.plant.claims(spec.process):
+            if drivers.setdefault(claim, spec.run) != spec.run:
+                message = f"{drivers[claim]} and {spec.run} would both drive {claim}. Give each run its own nodes."
+                raise document.error([(("plant", "nodes"), message)])
     return campaign
 
 

@@ -33,6 +33,8 @@ class _Headings:
 
     def matches(self, heading: str) -> list[str]:
         spelling = re.sub(r" ?\. ?", ".", heading).replace(" ", "_")
+        if spelling.startswith("plant.options."):  # a plug-in's own
+            return [spelling]
         return [self._exact[spelling]] if spelling in self._exact else self._folded.get(spelling.casefold(), [])
 
     def keys(self, table: Table) -> list[str]:
@@ -93,8 +95,11 @@ def _refuse_totals(rows: Document) -> None:
 
 
 def _keys(process: Process) -> Iterator[str]:
-    by_section = {"parameters": process.parameter_names, "inputs": process.input_names}
+    by_section = {"parameters": process.parameter_names, "inputs": process.input_names, "safe": process.input_names}
+    by_section |= dict.fromkeys(("nodes", "scale", "offset"), process.state_names + process.input_names)
     for path in key_paths(CampaignSettings):
+        if "options" in path:
+            continue
         if path[-1] == "*" and "*" not in path[:-1] and path[0] not in ("variants", "resources"):
             yield from (dotted((*path[:-1], name)) for name in by_section.get(str(path[-2]), process.state_names))
         elif "*" not in path:

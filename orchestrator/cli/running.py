@@ -39,10 +39,18 @@ def run(
     _carry_out(out, lambda observer: launch(loaded, out, address, tracking_uri, observer))
 
 
-def resume(folder: Folder, workers: Workers = None, address: Address = None, tracking_uri: TrackingUri = None) -> None:
+def resume(
+    folder: Folder,
+    workers: Workers = None,
+    address: Address = None,
+    tracking_uri: TrackingUri = None,
+    after_gap: Annotated[
+        bool, typer.Option("--after-gap", help="Take up real reactors that were left for long.")
+    ] = False,
+) -> None:
     """Finish an interrupted campaign from its folder. Exits as `run` does."""
     cap = parse_workers(workers, "--workers")
-    _carry_out(folder, lambda observer: recovery.resume(folder, cap, address, tracking_uri, observer))
+    _carry_out(folder, lambda observer: recovery.resume(folder, cap, address, tracking_uri, observer, after_gap))
 
 
 def _carry_out(out: Path, work: Callable[[Observer], Store]) -> None:

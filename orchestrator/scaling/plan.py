@@ -57,6 +57,8 @@ def plan_points(source: Path, overrides: Sequence[Override], counts: Sequence[in
     """Strong scaling keeps the campaign as it is. Weak scaling multiplies its repeats along with the workers."""
     modes = (Mode.STRONG.value, Mode.WEAK.value) if mode is Mode.BOTH else (mode.value,)
     base = load_campaign(source, overrides)
+    if any(spec.reactor.settings.real for spec in base.runs()):
+        raise InputError(f"{source}: has real reactors, which a study must not drive. Add --set plant.kind=simulated.")
     runs, fewest = count_runs(base), counts[0]
     most = counts[-1] if Mode.STRONG in modes else fewest
     if runs < most:

@@ -15,8 +15,9 @@ from dctmpc import Design, InputError, Process
 from orchestrator.store.files import FORMAT, atomic, read_json, read_process, write_json
 from orchestrator.store.lock import Lock
 from orchestrator.store.records import Manifest, RunRecord
+from workers.real.journal import Journal
 
-_FOLDERS = ("runs", "trajectories", "plans", "designs", "processes", "tracking")
+_FOLDERS = ("runs", "trajectories", "plans", "designs", "processes", "tracking", "journals")
 _FILES = ("campaign.json", "campaign.yaml", "summary.parquet", "changes.jsonl", "dctmpc.log", "mlflow.db")
 _ARTIFACTS = "mlflow-artifacts"
 
@@ -93,6 +94,9 @@ class Store:
 
     def plans_file(self, run: str) -> Path:
         return self.folder / "plans" / f"{run}.parquet"
+
+    def journal(self, run: str) -> Journal:
+        return Journal(self.folder / "journals" / f"{run}.jsonl")
 
     def design_file(self, key: str) -> Path:
         return self.folder / "designs" / f"{key}.npz"

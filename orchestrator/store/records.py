@@ -69,6 +69,10 @@ class RunRecord:
         """Whether this record will never change again."""
         return self.status == "finished" or (self.status == "failed" and not self.retryable)
 
+    @property
+    def real(self) -> bool:
+        return bool(self.settings["plant"]["kind"] != "simulated")
+
     def reactor(self) -> ReactorSpec:
         settings = ReactorSettings(**{key: self.settings[key] for key in ReactorSettings.model_fields})
         return ReactorSpec(

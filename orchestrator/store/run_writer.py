@@ -25,6 +25,8 @@ class RunWriter:
     def __init__(self, store: Store, record: RunRecord, process: Process) -> None:
         """Carry on from the record's checkpoint. A crash may have left later rows, which are taken again."""
         self._store, self.record, self._process, self.steps = store, record, process, process.steps
+        # On hardware the state is the measured one, so it breaks a limit only by more than the sensor's error.
+        self._doubt = np.array([record.given[f"y_bound.{name}"] * record.real for name in process.state_names])
         step = record.checkpoint["step"] if record.checkpoint else 0
         self._rows = _rows_before(step, store.trajectory_file(record.run))
         self._plans = _rows_before(step, store.plans_file(record.run))
@@ -46,7 +48,7 @@ class RunWriter:
         if chunk.plans:
             self._plans += chunk.plans
             write_table(store.plans_file(record.run), _table(self._plans, plan_columns(self._process)))
-        record.rows, record.results = len(self._rows), assess(self._process, self._rows)
+        record.rows, record.results = len(self._rows), assess(self._process, self._rows, self._doubt)
         record.busy_seconds += chunk.seconds
         if chunk.error is None:  # a failed run keeps its last checkpoint
             record.checkpoint = chunk.checkpoint
@@ -56,20 +58,21 @@ class RunWriter:
         store.save_record(record)
 
 
-def assess(process: Process, rows: list[Row]) -> dict[str, Any]:
+def assess(process: Process, rows: list[Row], doubt: np.ndarray) -> dict[str, Any]:
     """The summary's results for these rows. Only a complete run has an objective and final states."""
     if not rows:
         return {}
     states, inputs = _values(rows, "x", process.state_names), _values(rows, "u", process.input_names)
     decided = [row for row in rows if "status" in row]
-    seconds = [row["solve_seconds"] for row in decided]
+    seconds = [row["solve_seconds"] for row in decided if "solve_seconds" in row] or [np.nan]
+    limits = process.state_bounds + np.array([-doubt, doubt])
     results: dict[str, Any] = {}
     if rows[-1]["step"] == process.steps:
         results["objective"] = float(process.score(states))
         results |= {f"final.{name}": rows[-1][f"x.{name}"] for name in process.state_names}
     return results | {
         "steps": len(decided),
-        "violations": int((_outside(states, process.state_bounds) | _outside(inputs, process.input_bounds)).sum()),
+        "violations": int((_outside(states, limits) | _outside(inputs, process.input_bounds)).sum()),
         "uncertified_steps": sum(row["status"] in ("recovery", "unguarded") for row in decided),
         "fallback_steps": sum(row["status"] == "fallback" for row in decided),
         "contradictions": sum(row["contradiction"] for row in decided),

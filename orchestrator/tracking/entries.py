@@ -46,7 +46,9 @@ def step_metrics(rows: pa.Table, every: int, last: int | None) -> list[Metric]:
 
 
 def result_metrics(results: Mapping[str, float], timestamp: int | None) -> list[Metric]:
-    return [Metric(_key(name), float(value), timestamp or 0, 0) for name, value in results.items()]
+    return [
+        Metric(_key(name), float(value), timestamp or 0, 0) for name, value in results.items() if math.isfinite(value)
+    ]
 
 
 def _key(name: str) -> str:

@@ -1,0 +1,5 @@
+"""A campaign's real reactors: checked before anything starts, started together, and watched over until they end."""
+
+from orchestrator.fleet.preflight import claimed_plants, inspect_plants, refuse_long_gaps
+
+__all__ = ["claimed_plants", "inspect_plants", "refuse_long_gaps"]

@@ -1,0 +1,78 @@
+"""Watches over the real reactors from a thread of its own, so that no simulation can hold them up."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+from orchestrator.cluster import ClusterError
+from orchestrator.fleet.charge import Charge
+from orchestrator.observer import Observer
+from orchestrator.store import RunRecord, Store
+
+_TICK_SECONDS = 0.05
+_LEAD_SECONDS = 1.0  # between the word to start and step 0
+
+
+class Fleet:
+    """After `stop`, each reactor that was driven is at its safe inputs, or its run says that it is not."""
+
+    def __init__(
+        self,
+        store: Store,
+        records: Sequence[RunRecord],
+        environment: Mapping[str, str],
+        retries: int,
+        observer: Observer,
+    ) -> None:
+        self._observer, self._helpers = observer, ThreadPoolExecutor(max(len(records), 1))
+        self._charges = [Charge(store, record, environment, retries, observer, self._helpers) for record in records]
+        self._stopping, self._started = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._watch, name="fleet")
+        self._error: BaseException | None = None
+
+    def start(self, check: Callable[[], None]) -> None:
+        """Return once the reactors are running. Until then, no simulation competes with their start."""
+        if self._charges:
+            self._observer.message(f"Starting {len(self._charges)} real reactor{'s' * (len(self._charges) > 1)}")
+        self._thread.start()
+        while self._thread.is_alive() and not self._started.wait(0.1):
+            check()
+
+    def wait(self, check: Callable[[], None]) -> None:
+        while self._thread.is_alive():
+            check()
+            self._thread.join(0.1)
+        if self._error:
+            raise self._error
+
+    def stop(self) -> None:
+        self._stopping.set()
+        if self._thread.is_alive():
+            self._observer.message("Writing the safe inputs")
+            self._thread.join()
+        self._helpers.shutdown()
+
+    def _watch(self) -> None:
+        try:
+            while active := [charge for charge in self._charges if not charge.done]:
+                # New batches start together or not at all. One that is under way never waits for the others.
+                new = [charge for charge in self._charges if charge.origin is None]
+                if failed := next((charge for charge in new if charge.done and not self._stopping.is_set()), None):
+                    self._error = ClusterError(f"{failed.run} could not be made ready, so no new batch was started.")
+                    for charge in new:
+                        charge.stopping = True
+                elif all(charge.ready for charge in new):
+                    origin = time.time() + _LEAD_SECONDS
+                    for charge in new:
+                        charge.origin = origin
+                    self._started.set()
+                for charge in active:
+                    charge.stopping |= self._stopping.is_set()
+                    charge.tend()
+                time.sleep(_TICK_SECONDS)
+        except BaseException as error:  # Ray itself is gone, or this code has a fault
+            self._error = error
+            list(self._helpers.map(Charge.abandon, self._charges))

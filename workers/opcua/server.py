@@ -1,0 +1,154 @@
+"""Simulated reactors behind an OPC UA server, laid out as a campaign's node maps say."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import time
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from asyncua import Server, ua
+from asyncua.common.callback import CallbackType
+from asyncua.common.utils import ServiceError
+from asyncua.crypto.permission_rules import User, UserRole
+
+from dctmpc import Process
+from workers.opcua import certificates
+from workers.real.settings import NODE, OpcUaSettings
+from workers.simulated import SimulatedPlant
+from workers.spec import ReactorSpec
+
+WATCHDOG_BEATS = 3
+
+
+class ServedReactor:
+    """Its batch begins at the first write to an input, and then keeps to the clock whatever the controller does.
+
+    It moves a whole step at a time, half-way between the controller's steps. So a result does not depend on
+    latencies, which at a high speed would stand for minutes of the process's time.
+    """
+
+    def __init__(self, process: Process, spec: ReactorSpec) -> None:
+        assert isinstance(spec.settings.plant, OpcUaSettings)
+        self.process, self.settings = process, spec.settings.plant
+        self.plant, self.step = SimulatedPlant(process, spec.settings, spec.plant_seed), 0
+        self.began = self.last_beat = math.inf
+        self.nodes: dict[str, Any] = {}
+        self.heartbeat: ua.NodeId | None = None
+
+    async def publish(self) -> None:
+        reading = self.plant.measure(self.step)
+        for name, value in zip(self.process.state_names, reading.measurement.tolist(), strict=True):
+            await self.set(name, value)
+
+    async def set(self, name: str, value: float) -> None:
+        raw = (value - self.settings.offset.get(name, 0)) / self.settings.scale.get(name, 1)
+        status = ua.StatusCode(ua.StatusCodes.BadNoData if math.isnan(raw) else ua.StatusCodes.Good)
+        await self.nodes[name].write_value(ua.DataValue(ua.Variant(raw), status, SourceTimestamp=datetime.now(UTC)))
+
+    async def inputs(self) -> list[float]:
+        scale, offset = self.settings.scale, self.settings.offset
+        return [await self.nodes[n].read_value() * scale.get(n, 1) + offset.get(n, 0) for n in self.process.input_names]
+
+    async def run(self) -> None:
+        seconds = self.settings.step_seconds
+        while True:
+            due = self.began + (self.step + 0.5) * seconds
+            await asyncio.sleep(min(max(due - time.monotonic(), 0), seconds / 4, 1))
+            if time.monotonic() > self.last_beat + WATCHDOG_BEATS * self.settings.beat_every:
+                self.last_beat = math.inf
+                for name, value in self.settings.safe.items():
+                    await self.set(name, value)
+            if time.monotonic() >= due:
+                self.plant.apply(self.step, np.array(await self.inputs()))
+                self.step += 1
+                await self.publish()
+            elif self.step == 0:  # a waiting reactor's sensors are alive too
+                await self.publish()
+
+
+class ReactorServer:
+    """Serves reactors that share a URL and its security settings. It makes any certificate that is missing."""
+
+    def __init__(self, reactors: Sequence[ServedReactor], secrets: Mapping[str, str]) -> None:
+        self.reactors, self._settings, self._secrets = reactors, reactors[0].settings, secrets
+        self.server = Server(user_manager=self)
+
+    async def start(self) -> None:
+        await self.server.init()
+        self.server.set_endpoint(self._settings.url)
+        self.server.set_server_name("dctmpc simulated reactors")
+        await self._secure()
+        for reactor in self.reactors:
+            settings = reactor.settings
+            for name, text in settings.nodes.items():
+                reactor.nodes[name] = await self._variable(text, 0.0, writable=name in settings.safe)
+            for name, value in settings.safe.items():
+                await reactor.set(name, value)
+            if settings.heartbeat:
+                reactor.heartbeat = (await self._variable(settings.heartbeat, 0, writable=True)).nodeid
+            await reactor.publish()
+        self.server.subscribe_server_callback(CallbackType.PostWrite, self._written)
+        await self.server.start()
+
+    async def run(self) -> None:
+        try:
+            await asyncio.gather(*(reactor.run() for reactor in self.reactors))
+        finally:
+            await self.server.stop()
+
+    def get_user(
+        self, _: object, username: str | None = None, password: str | None = None, **__: object
+    ) -> User | None:
+        """asyncua asks this who may log in."""
+        expected = self._settings.username, self._secrets.get(self._settings.password_env or "")
+        return User(UserRole.User) if not expected[0] or (username, password) == expected else None
+
+    def _written(self, event: Any, _: object) -> None:
+        if event.is_external:
+            written, now = {item.NodeId for item in event.request_params.NodesToWrite}, time.monotonic()
+            for reactor in self.reactors:
+                if reactor.heartbeat in written:
+                    reactor.last_beat = now
+                if any(reactor.nodes[name].nodeid in written for name in reactor.settings.safe):
+                    reactor.began = min(reactor.began, now)
+
+    async def _variable(self, text: str, value: float, *, writable: bool) -> Any:
+        match = NODE.fullmatch(text)
+        assert match is not None
+        index = await self.server.register_namespace(match["uri"]) if match["uri"] else int(match["index"] or 0)
+        while len(known := await self.server.get_namespace_array()) <= index:
+            await self.server.register_namespace(f"urn:dctmpc:namespace{len(known)}")
+        identifier = ua.NodeId.from_string(f"ns={index};{match['id']}")
+        if identifier in self.server.iserver.aspace:  # a heartbeat that reactors share
+            return self.server.get_node(identifier)
+        node = await self.server.nodes.objects.add_variable(identifier, ua.QualifiedName(match["id"][2:], index), value)
+        await node.set_writable(writable)
+        return node
+
+    async def _secure(self) -> None:
+        settings = self._settings
+        if settings.security == "none":
+            self.server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+            return
+        own, client = Path(str(settings.server_certificate)), Path(str(settings.certificate))
+        key = own.with_name(f"{own.stem}-key.pem")
+        if not key.exists():
+            certificates.create_certificate(own, key, "simulator")
+        if not client.exists():
+            certificates.create_certificate(client, Path(str(settings.private_key)), "controller")
+        identity, trusted = certificates.read_certificate(own), certificates.read_certificate(client)
+
+        async def validate(certificate: object, _: object) -> None:
+            if certificate != trusted:
+                raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
+
+        await self.server.set_application_uri(certificates.application_uri(identity))
+        await self.server.load_certificate(certificates.as_der(identity), "der")
+        await self.server.load_private_key(key)
+        self.server.set_certificate_validator(validate)
+        self.server.set_security_policy([ua.SecurityPolicyType[f"{settings.security}_SignAndEncrypt"]])

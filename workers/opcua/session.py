@@ -1,0 +1,118 @@
+"""One OPC UA session, used from ordinary code. It connects when needed, and again after any failure."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import threading
+from collections.abc import Awaitable, Callable, Mapping
+from pathlib import Path
+from typing import TypeVar
+
+from asyncua import Client, ua
+from asyncua.crypto import security_policies, uacrypto
+
+from dctmpc import InputError
+from workers.opcua import certificates
+from workers.real.settings import NODE, OpcUaSettings
+
+T = TypeVar("T")
+
+_SESSION_SECONDS = 30  # Servers allow few sessions, so one that a killed process left behind must expire soon.
+
+logging.getLogger("asyncua").addHandler(logging.NullHandler())  # each failure is reported where it is handled
+
+
+class Session:
+    def __init__(self, settings: OpcUaSettings, secrets: Mapping[str, str]) -> None:
+        self._settings, self._secrets = settings, secrets
+        for name in (settings.password_env, settings.key_password_env):
+            if name and name not in secrets:
+                raise InputError(f"The environment variable {name} is not set. Put the password in it.")
+        self._client: Client | None = None
+        self.namespaces: list[str] = []
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)  # it keeps the session alive
+        self._thread.start()
+
+    def call(self, request: Callable[[Client], Awaitable[T]]) -> T:
+        return asyncio.run_coroutine_threadsafe(self._call(request), self._loop).result()
+
+    def node(self, text: str) -> ua.NodeId:
+        """Valid during a call: a restarted server may number its namespaces differently."""
+        match = NODE.fullmatch(text)
+        assert match is not None
+        if match["uri"] and match["uri"] not in self.namespaces:
+            raise InputError(f"The server has no namespace {match['uri']}. It has: {', '.join(self.namespaces)}.")
+        index = self.namespaces.index(match["uri"]) if match["uri"] else int(match["index"] or 0)
+        plain = ua.NodeId.from_string(match["id"]) if match["id"][0] != "s" else ua.NodeId(match["id"][2:])
+        return ua.NodeId(plain.Identifier, index, None if match["id"][0] == "i" else plain.NodeIdType)
+
+    def close(self) -> None:
+        if self._thread.is_alive():
+            asyncio.run_coroutine_threadsafe(self._disconnect(), self._loop).result()
+            self._loop.call_soon_threadsafe(self._loop.stop)
+            self._thread.join()
+            self._loop.close()
+
+    async def _call(self, request: Callable[[Client], Awaitable[T]]) -> T:
+        """A session that turns out to be dead gets one fresh try, since the server may have restarted long ago."""
+        while True:
+            fresh = self._client is None
+            try:
+                async with asyncio.timeout(3 * self._settings.timeout_seconds):
+                    return await request(self._client or await self._connect())
+            except InputError:
+                raise
+            except Exception:
+                await self._disconnect()
+                if fresh:
+                    raise
+
+    async def _connect(self) -> Client:
+        settings = self._settings
+        self._client = client = Client(settings.url, settings.timeout_seconds, watchdog_intervall=_SESSION_SECONDS / 3)
+        client.name = client.description = "dctmpc"
+        client.session_timeout = 1000 * _SESSION_SECONDS
+        try:
+            if settings.security != "none":
+                await self._secure(client)
+        except InputError:
+            self._client = None
+            raise
+        if settings.username and settings.password_env:
+            client.set_user(settings.username)
+            client.set_password(self._secrets[settings.password_env])
+        await client.connect()
+        self.namespaces = await client.get_namespace_array()
+        return client
+
+    async def _secure(self, client: Client) -> None:
+        """The channel is encrypted for the pinned certificate, so no other server can answer."""
+        settings = self._settings
+        own, pinned = (
+            certificates.read_certificate(Path(str(path)))
+            for path in (settings.certificate, settings.server_certificate)
+        )
+        key = certificates.read_file(Path(str(settings.private_key)))
+        password = self._secrets.get(settings.key_password_env or "")
+        client.application_uri = certificates.application_uri(own)
+        try:
+            await client.set_security(
+                getattr(security_policies, f"SecurityPolicy{settings.security}"),
+                uacrypto.CertProperties(certificates.as_der(own), "der"),
+                uacrypto.CertProperties(key, "pem" if certificates.is_pem(key) else "der", password),
+                server_certificate=uacrypto.CertProperties(certificates.as_der(pinned), "der"),
+                mode=ua.MessageSecurityMode.SignAndEncrypt,
+            )
+        except (ValueError, TypeError):
+            raise InputError(f"{settings.private_key} cannot be opened. Check it, and key_password_env.") from None
+
+    async def _disconnect(self) -> None:
+        client, self._client = self._client, None
+        if client is not None:
+            with contextlib.suppress(Exception):
+                await asyncio.wait_for(client.disconnect(), 1)
+            with contextlib.suppress(Exception):
+                client.disconnect_socket()

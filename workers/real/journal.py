@@ -1,0 +1,78 @@
+"""A real reactor's journal: what was about to be written, and what happened. It is on disk before anything moves.
+
+Each line is one event:
+
+- `start`, with the `origin`: the wall-clock time of step 0.
+- `intent`, with a step's row and plans, before its input is written.
+- `row`, with a step's final row and plans. Only these go to the result store.
+- `safe`, before the safe inputs are written outside a step.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from dctmpc import InputError
+
+FORMAT = 1
+
+Event = dict[str, Any]
+
+
+class Journal:
+    def __init__(self, path: Path) -> None:
+        self.path, self._state_file = path, path.with_name(f"{path.name}.state")
+
+    def append(self, event: str, **fields: Any) -> None:
+        line = json.dumps({"format": FORMAT, "event": event, "at": time.time(), **fields}).encode() + b"\n"
+        with self.path.open("a+b") as file:
+            if file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n":  # torn by a crash
+                file.truncate(self.path.read_bytes().rfind(b"\n") + 1)
+            file.write(line)
+            file.flush()
+            os.fsync(file.fileno())
+        if event == "start":
+            _sync_folder(self.path.parent)
+
+    def read(self, offset: int = 0) -> tuple[list[Event], int]:
+        """The whole lines from `offset` on, and the offset to ask with next time."""
+        if not self.path.exists():
+            return [], offset
+        with self.path.open("rb") as file:
+            file.seek(offset)
+            complete, newline, _ = file.read().rpartition(b"\n")
+        return [self._parse(line, self.path) for line in complete.splitlines()], offset + len(complete + newline)
+
+    def save_state(self, step: int, controller: dict[str, Any], uncovered: int) -> None:
+        """The controller's state before `step`. It is large, so only the latest is kept."""
+        draft = self._state_file.with_name(f".{self._state_file.name}.{os.getpid()}.tmp")
+        with draft.open("w", encoding="utf-8") as file:
+            file.write(json.dumps({"format": FORMAT, "step": step, "controller": controller, "uncovered": uncovered}))
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self._state_file)
+
+    def state(self) -> Event | None:
+        return self._parse(self._state_file.read_bytes(), self._state_file) if self._state_file.exists() else None
+
+    @staticmethod
+    def _parse(text: bytes, path: Path) -> Event:
+        try:
+            event: Event = json.loads(text)
+        except ValueError as error:
+            raise InputError(f"{path}: is damaged ({error}). Restore it from a copy.") from None
+        if event.get("format") != FORMAT:
+            raise InputError(f"{path}: has format {event.get('format')}, not {FORMAT}. Upgrade dctmpc.")
+        return event
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

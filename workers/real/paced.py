@@ -1,0 +1,167 @@
+"""The measure-decide-actuate loop on the wall clock. Step k is due at origin + k · step_seconds, so nothing drifts."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from dctmpc import Controller, Decision, Process
+from workers import records
+from workers.plant import Actuation, Reading, Vector
+from workers.reactor import Chunk
+from workers.real.journal import Journal
+from workers.real.link import Link
+from workers.real.settings import RealPlantSettings
+from workers.records import Row
+from workers.spec import ReactorSpec
+
+_TOO_LATE = 0.5  # of a step: an input that lands later was not held for the step, so nothing covers it
+
+
+class PacedReactor:
+    """Creating one reads the journal and touches no input. `drive` goes on from where the clock is."""
+
+    def __init__(
+        self, process: Process, spec: ReactorSpec, controller: Controller, link: Link, journal: Journal
+    ) -> None:
+        assert isinstance(spec.settings.plant, RealPlantSettings)
+        self._process, self._settings, self._plan_every = process, spec.settings.plant, spec.settings.record.plan_every
+        self._controller, self._link, self._journal = controller, link, journal
+        self._solver = ThreadPoolExecutor(1)
+        self._beats, self._origin = itertools.count(1), math.inf
+        self._state, self._uncovered = controller.start(spec.controller_seed), 0
+        self._state_step = self._step = 0  # what the controller's state is for, and the next step without a row
+        self._held: Vector | None = None  # what the last step left the inputs at
+        self.stop = threading.Event()
+        self._restore()
+
+    def drive(self, origin: float) -> Chunk:
+        """Control until the batch ends, fails or is stopped, and then write the safe inputs.
+
+        The rows are in the journal. The chunk says only how it ended, and has a checkpoint if it was stopped.
+        """
+        outcome = Chunk()
+        try:
+            if math.isinf(self._origin):
+                self._journal.append("start", origin=origin)
+                self._origin = origin
+            self._run(outcome)
+        except Exception as error:
+            outcome.fail(f"step {self._step}", error)
+        finally:
+            with contextlib.suppress(OSError):  # a full disk must not keep the pump running
+                self._journal.append("safe")
+            self._link.notes.clear()
+            if problem := self._link.make_safe():
+                outcome.error, outcome.checkpoint = " ".join(filter(None, (problem, outcome.error))), None
+            self._link.close()
+        return outcome
+
+    def _run(self, outcome: Chunk) -> None:
+        process = self._process
+        while self._step <= process.steps:
+            if not self._wait_until(self._due(self._step)):
+                outcome.checkpoint = {"step": self._step}
+                return
+            reached = max(self._step, int((time.time() - self._origin) / self._settings.step_seconds))
+            while self._step < min(reached, process.steps):
+                self._record(self._gap_row(self._step, "No controller was running at this step."))
+            self._link.notes.clear()
+            if self._step < process.steps:
+                self._take_step()
+            else:
+                late = reached > process.steps
+                sample = np.full(len(process.states), np.nan) if late else self._link.states()
+                self._record(records.reading_row(process, self._step, Reading(sample)))
+
+    def _due(self, step: int) -> float:
+        return self._origin + step * self._settings.step_seconds
+
+    def _wait_until(self, moment: float) -> bool:
+        """Beat meanwhile, from this thread, so that a loop that hangs falls silent. False means that it must stop."""
+        while (left := moment - time.time()) > 0 and not self.stop.is_set():
+            self._link.beat(next(self._beats))
+            until = time.time() + min(left, self._settings.beat_every)
+            # In short naps, so that a clock that is set forward is noticed.
+            while (nap := min(until, moment) - time.time()) > 0 and not self.stop.wait(min(nap, 1.0)):
+                pass
+        return not self.stop.is_set()
+
+    def _take_step(self) -> None:
+        process, settings, link, step = self._process, self._settings, self._link, self._step
+        sample, found = link.states(), link.inputs()
+        row = records.reading_row(process, step, Reading(sample))
+        if step and (self._state_step < step or self._held is None or not link.same(found, self._held)):
+            link.notes.append("The inputs since the last step are not known.")
+            self._state = self._controller.skip(self._state, step - self._state_step)
+
+        began = time.perf_counter()
+        state, decision = self._decide(sample)
+        seconds = time.perf_counter() - began
+        self._uncovered = self._uncovered + 1 if decision.status == "recovery" else 0
+        safe = self._uncovered >= settings.max_uncovered_steps
+        if safe:
+            link.notes.append(f"No plan has covered {self._uncovered} steps in a row, so the safe inputs apply.")
+        advice = link.safe if safe else decision.input
+        row |= records.advice_row(process, advice, safe=safe)
+        self._journal.append("intent", row=row | records.decision_row(process, decision, seconds))
+
+        held = found if settings.advisory else link.write(advice)
+        late = time.time() - self._due(step)
+        too_late = late > _TOO_LATE * settings.step_seconds and not link.same(held, found)
+        if too_late or not link.same(held, decision.input):
+            # The certificate was for another input. Take the step again with the real one, to see what holds.
+            if too_late:
+                link.notes.append(f"The input landed {late:.3g} s into the step.")
+            state, decision = self._controller.step(self._state, sample, applied=held * np.nan if too_late else held)
+            if decision.status == "recovery" and not (self._uncovered or settings.advisory):
+                self._uncovered = 1
+        row |= records.decision_row(process, decision, seconds) | records.actuation_row(process, Actuation(held))
+        row |= {"late_seconds": late, "gap": bool(np.isnan(held).any())}
+        row["note"] = " ".join([*link.notes, decision.note]).strip()
+        self._state, self._state_step, self._held = state, step + 1, held
+        plan = decision.plan if step % self._plan_every == 0 else None
+        self._record(row, records.plan_rows(process, step, plan) if plan else [])
+        self._journal.save_state(step + 1, self._controller.dump(state), self._uncovered)
+
+    def _decide(self, sample: Vector) -> tuple[Any, Decision]:
+        """A solve that misses the deadline is left to finish unheeded, and the last plan is followed."""
+        solving = self._solver.submit(self._controller.step, self._state, sample)
+        try:
+            return solving.result(max(self._due(self._step) + self._settings.deadline - time.time(), 0))
+        except TimeoutError:
+            solving.cancel()
+            self._link.notes.append("The decision missed its deadline.")
+            return self._controller.step(self._state, sample, hurry=True)
+
+    def _record(self, row: Row, plans: list[Row] | None = None) -> None:
+        self._journal.append("row", row=row, plans=plans or [])
+        self._step += 1
+
+    def _gap_row(self, step: int, note: str) -> Row:
+        row = records.reading_row(self._process, step, Reading(np.full(len(self._process.states), np.nan)))
+        row["timestamp"] = round(1000 * self._due(step))
+        return row | {"status": "recovery", "contradiction": False, "falsified": False, "gap": True, "note": note}
+
+    def _restore(self) -> None:
+        events = self._journal.read()[0]
+        if not events:
+            return
+        self._origin, self._step = events[0]["origin"], sum(event["event"] == "row" for event in events)
+        if saved := self._journal.state():
+            self._state, self._state_step = self._controller.load(saved["controller"]), saved["step"]
+            self._uncovered = saved["uncovered"]
+        last = next(event for event in reversed(events) if event["event"] != "safe")
+        if last["event"] == "intent":  # never written again: it may have landed, and it is out of date
+            unknown = records.actuation_row(self._process, Actuation(self._link.safe * np.nan))
+            note = "The controller died around this write, which may or may not have landed."
+            self._record(last["row"] | unknown | {"status": "recovery", "gap": True, "note": note})
+        elif events[-1]["event"] == "row":
+            self._held = np.array([last["row"].get(f"u.{name}", np.nan) for name in self._process.input_names])

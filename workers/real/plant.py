@@ -1,0 +1,65 @@
+"""The interface to a real reactor's equipment."""
+
+from __future__ import annotations
+
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from dctmpc import InputError, Process
+from workers.real.settings import CustomPlantSettings, OpcUaSettings, RealPlantSettings
+
+
+class RealPlant(ABC):
+    """Subclass this to drive other equipment. Values are by name, in the process's units.
+
+    Pacing, clamping, the journal and the safe inputs are taken care of. A method should return within a few seconds,
+    raise if it cannot do its job, and connect again by itself on a later call. Creating one must write nothing.
+    """
+
+    def __init__(self, process: Process, options: Mapping[str, Any]) -> None:
+        self.process, self.options = process, options
+
+    @abstractmethod
+    def read_states(self) -> Mapping[str, float]:
+        """The latest samples. Leave out one that is stale or bad."""
+
+    @abstractmethod
+    def read_inputs(self) -> Mapping[str, float]:
+        """The inputs that the equipment holds now."""
+
+    @abstractmethod
+    def write(self, inputs: Mapping[str, float]) -> None:
+        """Set these inputs, to be held until the next write."""
+
+    def beat(self, count: int) -> None:  # noqa: B027 - optional
+        """Tell the equipment that the control loop is alive."""
+
+    def verify(self) -> list[str]:
+        """What is wrong with the set-up, a sentence each. It must write nothing."""
+        held = self.read_inputs()
+        return [f"The input {name} cannot be read." for name in self.process.input_names if name not in held]
+
+    def claims(self) -> list[str]:
+        """A lasting name for each actuator. No two runs on this machine may drive one of the same name."""
+        return []
+
+    def close(self) -> None:  # noqa: B027 - optional
+        """Let go of the equipment, leaving its inputs as they are."""
+
+
+def open_plant(process: Process, settings: RealPlantSettings, secrets: Mapping[str, str]) -> RealPlant:
+    if isinstance(settings, OpcUaSettings):
+        from workers.opcua.client import OpcUaPlant  # simulations never load asyncua
+
+        return OpcUaPlant(process, settings, secrets)
+    assert isinstance(settings, CustomPlantSettings)
+    module, _, name = settings.factory.partition(":")
+    try:
+        factory = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"{settings.factory} cannot be imported ({error}). Put its folder on PYTHONPATH.") from None
+    if not (isinstance(factory, type) and issubclass(factory, RealPlant)):
+        raise InputError(f"{settings.factory} is not a plant. Make it a subclass of workers.RealPlant.")
+    return factory(process, settings.options)

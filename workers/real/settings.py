@@ -1,0 +1,133 @@
+"""The `plant` section of a real reactor."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
+
+from pydantic import Field, PositiveFloat, PositiveInt, field_validator
+
+from dctmpc import Process
+from dctmpc.documents import Problem
+from workers.sections import PlantSection, unknown_keys
+
+NODE = re.compile(r"(?:ns=(?P<index>\d{1,5});|nsu=(?P<uri>[^;]+);)?(?P<id>i=\d{1,10}|s=.+|g=[\dA-Fa-f-]{36}|b=\S+)")
+FILE_KEYS = ("certificate", "private_key", "server_certificate")
+
+_Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
+
+
+class RealPlantSettings(PlantSection):
+    """What any equipment needs. Here `parameters` matter only to a `known` controller and to `dctmpc serve`."""
+
+    step_seconds: Annotated[float, Field(ge=0.05, le=10**7)]
+    safe: dict[str, float] = Field(default={})
+    advisory: bool = False
+    deadline_seconds: PositiveFloat | None = None
+    heartbeat_seconds: PositiveFloat | None = None
+    max_uncovered_steps: PositiveInt = 5
+    max_gap_steps: PositiveInt = 10
+
+    @property
+    def deadline(self) -> float:
+        return self.deadline_seconds or min(self.step_seconds / 4, 30)
+
+    @property
+    def beat_every(self) -> float:
+        return self.heartbeat_seconds or min(self.step_seconds, 5)
+
+    def secrets(self) -> dict[str, str]:
+        """The environment's values that the equipment needs. They are never stored."""
+        return {}
+
+    def problems(self, process: Process) -> Iterator[Problem]:
+        yield from super().problems(process)
+        yield from unknown_keys(("safe",), self.safe, process.input_names, f"input of {process.name}")
+        for item in process.inputs:
+            if item.name not in self.safe:
+                yield ("safe",), f"is required for {item.name}. Give the value to leave it at when control ends."
+            elif not item.bounds[0] <= self.safe[item.name] <= item.bounds[1]:
+                yield ("safe", item.name), f"is outside the input's bounds {list(item.bounds)}. Move it, or widen them."
+        if self.deadline > self.step_seconds / 2:
+            yield ("deadline_seconds",), f"leaves no time to write. Use at most half a step, {self.step_seconds / 2:g}."
+
+
+class OpcUaSettings(RealPlantSettings):
+    kind: Literal["opcua"]
+    url: str = ""  # required, like `nodes` and `safe`, but each variant may bring its own
+    nodes: dict[str, str] = Field(default={})
+    scale: dict[str, float] = Field(default={})
+    offset: dict[str, float] = Field(default={})
+    heartbeat: str | None = None
+    security: Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss", "none"] = "Basic256Sha256"
+    certificate: str | None = None
+    private_key: str | None = None
+    server_certificate: str | None = None
+    username: str | None = None
+    password_env: _Variable | None = None
+    key_password_env: _Variable | None = None
+    max_age_seconds: PositiveFloat | None = None
+    timeout_seconds: PositiveFloat = 4
+
+    @field_validator("url")
+    @classmethod
+    def _plain_url(cls, url: str) -> str:
+        if "@" in url:
+            raise ValueError("must hold no credentials. Use `username` and `password_env`.")
+        parts = urlsplit(url)
+        if parts.scheme != "opc.tcp" or not parts.hostname or not parts.port:
+            raise ValueError("expected opc.tcp://HOST:PORT, such as opc.tcp://127.0.0.1:4840.")
+        return url
+
+    def secrets(self) -> dict[str, str]:
+        names = (self.password_env, self.key_password_env)
+        return {name: os.environ[name] for name in names if name and name in os.environ}
+
+    def claims(self, process: Process) -> list[str]:
+        return [f"{self.nodes[name]} at {self.url}" for name in process.input_names if not self.advisory]
+
+    def problems(self, process: Process) -> Iterator[Problem]:
+        yield from super().problems(process)
+        if not self.url:
+            yield ("url",), "is required. Give the server's address, as opc.tcp://HOST:PORT."
+        names = process.state_names + process.input_names
+        for key in ("nodes", "scale", "offset"):
+            yield from unknown_keys((key,), getattr(self, key), names, f"state or input of {process.name}")
+        if missing := [name for name in names if name not in self.nodes]:
+            yield ("nodes",), f"has no node for {', '.join(missing)}. Each state and input needs one."
+        given = {("nodes", name): node for name, node in self.nodes.items()} | {("heartbeat",): self.heartbeat}
+        seen: dict[str, str] = {}
+        for path, node in given.items():
+            if node is not None and not NODE.fullmatch(node):
+                yield path, f"{node!r} is not a node id. Write it as ns=2;s=Name, ns=2;i=1001 or nsu=URI;s=Name."
+            elif node is not None and seen.setdefault(node, path[-1]) != path[-1]:
+                yield path, f"is also the node of {seen[node]}. Give each its own."
+        for name in (name for name, factor in self.scale.items() if factor == 0):
+            yield ("scale", name), "cannot be 0. The process's value is the node's times this, plus the offset."
+        yield from self._security_problems()
+
+    def _security_problems(self) -> Iterator[Problem]:
+        missing = [key for key in FILE_KEYS if getattr(self, key) is None]
+        if self.security != "none" and missing:
+            remedy = "`dctmpc certificate DIR` makes the first two. To go unprotected, say `security: none`."
+            yield (), f"an encrypted connection needs {', '.join(missing)}. {remedy}"
+        if (self.username is None) != (self.password_env is None):
+            yield ("username",), "goes with `password_env`, the name of the variable that holds the password."
+        elif self.username and self.security == "none":
+            yield ("security",), "`none` could send the password in the clear. Encrypt, or drop the username."
+
+    def anchored(self, folder: Path) -> OpcUaSettings:
+        paths = {key: str(folder.absolute() / path) for key in FILE_KEYS if (path := getattr(self, key))}
+        return self.model_copy(update=paths)
+
+
+class CustomPlantSettings(RealPlantSettings):
+    """`factory` names a subclass of `RealPlant`, as `module:Class`."""
+
+    kind: Literal["custom"]
+    factory: Annotated[str, Field(pattern=r"^[\w.]+:\w+$")]
+    options: dict[str, Any] = Field(default={})
