@@ -1,0 +1,97 @@
+"""What a comparison needs to know about each run, and reading it from output folders."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from dctmpc import Process
+from dctmpc.documents import dotted, leaves
+from orchestrator.store import Store, read_table
+
+_RESOLVED = {"true.": "plant.parameters.", "w_bound.": "disturbance.bound.", "y_bound.": "measurement.bound."}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What runs compete on. Those of different goals are never ranked against each other."""
+
+    key: str  # the process's stored file, which is named by its digest
+    process: str
+    maximize: str | None  # a state; or None, for a tracking cost
+
+    @property
+    def heading(self) -> str:
+        return f"final {self.maximize}" if self.maximize else "cost"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One run. `results` has the summary's column names, and `settings` dotted keys."""
+
+    campaign: str  # the folder, or MLflow's parent run
+    variant: tuple[str, int]  # the same for repeats, and for no other run
+    name: str  # the variant's
+    run: str
+    status: str
+    goal: Goal
+    settings: Mapping[str, Any]
+    results: Mapping[str, Any]
+    load: Callable[[], tuple[Process, pa.Table]]  # its process and trajectory
+    optimum: float | None = None
+
+
+def read_outcomes(store: Store, campaign: str | None = None) -> list[Outcome]:
+    """Every run of a folder, ended or not. `campaign` labels them, and is by default the folder's name."""
+    outcomes = []
+    for record in store.records():
+        process = store.process(record.process)
+        flat = {dotted(path): value for path, value in leaves(record.settings)}
+        outcomes.append(
+            Outcome(
+                campaign=campaign or store.folder.name,
+                variant=(str(store.folder), record.variant),
+                name=variant_name(record.name, record.repeat, flat["repeats"]),
+                run=record.run,
+                status=record.status,
+                goal=Goal(record.process, process.name, process.objective.maximize),
+                settings=effective_settings(flat, record.given),
+                results=record.results,
+                load=partial(_load, process, store.trajectory_file(record.run)),
+            )
+        )
+    return outcomes
+
+
+def read_folders(folders: Iterable[str | os.PathLike[str]]) -> list[Outcome]:
+    """A folder that is named twice counts once."""
+    distinct: dict[Path, Path] = {}
+    for folder in map(Path, folders):
+        distinct.setdefault(folder.resolve(), folder)
+    short = len({path.name for path in distinct}) == len(distinct)
+    stores = {path.name if short else str(folder): Store.open(folder) for path, folder in distinct.items()}
+    return [outcome for label, store in stores.items() for outcome in read_outcomes(store, label)]
+
+
+def variant_name(run_name: str, repeat: int, repeats: int) -> str:
+    return run_name.removesuffix(f" #{repeat}") if repeats > 1 else run_name
+
+
+def effective_settings(flat: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """With the parameters and bounds that were left out filled in, so that a default equals the same value spelt."""
+    settings = {key: value for key, value in flat.items() if value != {}}
+    for name, value in given.items():
+        for prefix, section in _RESOLVED.items():
+            if name.startswith(prefix):
+                settings[section + name.removeprefix(prefix)] = value
+    return settings
+
+
+def _load(process: Process, trajectory: Path) -> tuple[Process, pa.Table]:
+    return process, read_table(trajectory)

@@ -1,0 +1,142 @@
+"""Group repeats into variants, and rank the variants: by safety first, and then by their objective."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
+
+from orchestrator.comparison.outcomes import Goal, Outcome
+
+CONFIDENCE = 0.95
+
+Verdict = Literal["certified", "uncertified", "unfinished", "failed", "violated"]  # from best to worst
+
+_RANKED = ("certified", "uncertified")
+_NOT_COMPARED = ("process", "repeats")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean of `count` values, and half the width of its Student's t interval, which takes two of them."""
+
+    mean: float
+    margin: float | None
+    count: int
+
+    @classmethod
+    def of(cls, values: Iterable[float | None]) -> Estimate | None:
+        from scipy.special import stdtrit
+
+        known = [value for value in values if value is not None and math.isfinite(value)]
+        if (count := len(known)) < 2:
+            return cls(known[0], None, 1) if known else None
+        quantile = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2))
+        return cls(statistics.fmean(known), quantile * statistics.stdev(known) / math.sqrt(count), count)
+
+    def overlaps(self, other: Estimate) -> bool:
+        if self.margin is None or other.margin is None:
+            return False
+        return abs(self.mean - other.mean) <= self.margin + other.margin
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One variant's repeats. The counts are sums over all of them, and the estimates use the finished ones."""
+
+    rank: int | None  # only if every repeat finished within its limits; equal results share one
+    verdict: Verdict
+    campaign: str
+    name: str
+    settings: dict[str, Any]  # those in which the ranking's variants differ
+    runs: tuple[str, ...]
+    repeats: int
+    finished: int
+    objective: Estimate | None
+    ratio: Estimate | None  # of each run's objective to its optimum
+    violations: int
+    uncertified_steps: int
+    fallback_steps: int
+    contradictions: int
+    falsified: bool
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The variants of one process, best first. `keys` are the settings in which they differ."""
+
+    goal: Goal
+    keys: tuple[str, ...]
+    variants: tuple[Variant, ...]
+
+    @property
+    def winner(self) -> Variant | None:
+        """None if no variant finished within its limits."""
+        return self.variants[0] if self.variants[0].rank else None
+
+
+def rank_variants(outcomes: Iterable[Outcome]) -> list[Ranking]:
+    """One ranking for each process. For a folder: `rank_variants(read_outcomes(store))`."""
+    goals: dict[Goal, dict[tuple[str, int], list[Outcome]]] = defaultdict(lambda: defaultdict(list))
+    for outcome in outcomes:
+        goals[outcome.goal][outcome.variant].append(outcome)
+    return [_rank(goal, list(groups.values())) for goal, groups in goals.items()]
+
+
+def _rank(goal: Goal, groups: Sequence[Sequence[Outcome]]) -> Ranking:
+    def merit(variant: Variant) -> tuple[int, float]:
+        cost = (-1 if goal.maximize else 1) * variant.objective.mean if variant.objective else math.inf
+        return get_args(Verdict).index(variant.verdict), cost
+
+    settings = [group[0].settings for group in groups]
+    every_key = dict.fromkeys(key for values in settings for key in values if key not in _NOT_COMPARED)
+    keys = tuple(key for key in every_key if any(values.get(key) != settings[0].get(key) for values in settings))
+    variants = sorted((_summarise(group, keys) for group in groups), key=merit)
+    places: dict[tuple[int, float], int] = {}
+    ranked = [
+        replace(variant, rank=places.setdefault(merit(variant), place))
+        for place, variant in enumerate(filter(_competes, variants), start=1)
+    ]
+    return Ranking(goal, keys, (*ranked, *(variant for variant in variants if not _competes(variant))))
+
+
+def _competes(variant: Variant) -> bool:
+    """A real reactor whose last sample was lost has finished, but has no objective."""
+    return variant.verdict in _RANKED and variant.objective is not None
+
+
+def _summarise(group: Sequence[Outcome], keys: Sequence[str]) -> Variant:
+    def total(column: str) -> int:
+        return sum(int(outcome.results.get(column) or 0) for outcome in group)
+
+    first, finished = group[0], [outcome for outcome in group if outcome.status == "finished"]
+    repeats = max(len(group), first.settings.get("repeats", 1))  # MLflow lacks the runs that never began
+    verdict: Verdict = "certified"
+    if total("violations"):
+        verdict = "violated"
+    elif any(outcome.status == "failed" for outcome in group):
+        verdict = "failed"
+    elif len(finished) < repeats:
+        verdict = "unfinished"
+    elif total("uncertified_steps") or total("contradictions") or total("falsified"):
+        verdict = "uncertified"
+    return Variant(
+        rank=None,
+        verdict=verdict,
+        campaign=first.campaign,
+        name=first.name,
+        settings={key: first.settings[key] for key in keys if key in first.settings},
+        runs=tuple(outcome.run for outcome in group),
+        repeats=repeats,
+        finished=len(finished),
+        objective=Estimate.of(outcome.results.get("objective") for outcome in finished),
+        ratio=Estimate.of(o.results.get("objective", math.nan) / o.optimum for o in finished if o.optimum),
+        violations=total("violations"),
+        uncertified_steps=total("uncertified_steps"),
+        fallback_steps=total("fallback_steps"),
+        contradictions=total("contradictions"),
+        falsified=bool(total("falsified")),
+    )
