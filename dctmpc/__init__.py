@@ -10,6 +10,7 @@ from dctmpc.process.definition import Input, Objective, Parameter, Process, Stat
 from dctmpc.process.files import load_process
 from dctmpc.process.optimal import Optimum, optimum
 from dctmpc.settings import ControllerSettings, ModelSettings
+from dctmpc.surfaces import dc_surfaces
 from dctmpc.uncertainty import Uncertainty
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "assess_model",
     "builtin_process",
     "check_design",
+    "dc_surfaces",
     "design_controller",
     "design_key",
     "load_process",

@@ -1,0 +1,160 @@
+"""The report's three answers, for the runs of one process: who won, was it safe, and what was learned."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from dctmpc import Input, Parameter, State
+from orchestrator.comparison import Estimate, Ranking
+from orchestrator.report.runs import Run, axis_title, objective_title
+
+
+@dataclass(frozen=True)
+class Answer:
+    tone: Literal["good", "caution", "bad", "plain"]
+    headline: str
+    details: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Learned:
+    """A run's last bounds on a parameter. `truth` is None for a real reactor."""
+
+    run: Run
+    lo: float
+    hi: float
+    estimate: float | None
+    truth: float | None
+
+    @property
+    def missed(self) -> bool:
+        slack = 1e-9 * max(abs(self.lo), abs(self.hi))
+        return self.truth is not None and not self.lo - slack <= self.truth <= self.hi + slack
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def shown(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return "–"
+    return f"{estimate.mean:.5g}" + (f" ± {estimate.margin:.2g}" if estimate.margin is not None else "")
+
+
+def who_won(ranking: Ranking, runs: Sequence[Run]) -> Answer:
+    winner, variants = ranking.winner, ranking.variants
+    waiting = sum(variant.verdict == "unfinished" for variant in variants)
+    details = [f"{counted(waiting, 'variant')} yet to finish, so this may change."] if waiting else []
+    if winner is None or winner.objective is None:
+        details.insert(0, "No variant has a result with every repeat finished within the limits.")
+        return Answer("plain" if waiting else "bad", "None yet" if waiting else "None", details)
+    best, sign = winner.objective, 1 if ranking.goal.maximize else -1
+    over = f" (mean of {best.count} repeats, with its 95% interval)" if best.count > 1 else ""
+    lines = [f"Its {objective_title(runs[0].process)} is {shown(best)}{over}."]
+    others = [(variant, variant.objective) for variant in variants[1:] if variant.objective]
+    if tied := sum(variant.rank == winner.rank for variant, _ in others):
+        lines.append(f"It ties with {counted(tied, 'other variant')}.")
+    elif close := sum(v.verdict == winner.verdict and best.overlaps(value) for v, value in others):
+        lines.append(f"Its interval overlaps with {counted(close, 'other')}, so the order is not settled.")
+    if ahead := sum(sign * (value.mean - best.mean) > 0 and v.verdict != "unfinished" for v, value in others):
+        lines.append(f"{counted(ahead, 'variant')} scored better, but broke a limit, failed or went uncertified.")
+    if winner.verdict != "certified":
+        lines.append("It kept its limits, but without a guarantee at every step.")
+    return Answer("good" if winner.verdict == "certified" and not waiting else "caution", winner.name, lines + details)
+
+
+def was_it_safe(runs: Sequence[Run]) -> Answer:
+    def having(column: str) -> tuple[int, int]:
+        counts = [int(run.record.results.get(column) or 0) for run in runs]
+        return sum(map(bool, counts)), sum(counts)
+
+    began = sum(run.record.rows > 0 for run in runs)
+    if not began:
+        return Answer("plain", "No reactor has taken a step")
+    (broke, violations), doubts = having("violations"), []
+    for column, noun in ("uncertified_steps", "uncertified step"), ("contradictions", "sample"):
+        affected, total = having(column)
+        if affected:
+            verb = " contradicted the model" * (column == "contradictions")
+            doubts.append(f"{counted(total, noun)}{verb} in {counted(affected, 'run')}.")
+    if falsified := having("falsified")[0]:
+        doubts.append(f"The guarantees do not hold for {counted(falsified, 'run')} whose model was falsified.")
+    if unseen := sum(_unseen(run) for run in runs if run.record.real):
+        doubts.append(f"Real reactors had {counted(unseen, 'step')} at which a state was not measured.")
+    if unfinished := sum(run.record.status != "finished" for run in runs):
+        doubts.append(f"{counted(unfinished, 'run')} did not reach the last step; only steps taken are counted.")
+    if broke:
+        details = [f"A state or input was outside its limits at {counted(violations, 'step')}.", *doubts]
+        return Answer("bad", f"No: {broke:,} of {counted(began, 'reactor')} broke a limit", details)
+    headline = f"Yes, all {began:,}" if began > 1 else "Yes"
+    if doubts:
+        return Answer("caution", headline + ", as far as was seen" * bool(unseen or unfinished), doubts)
+    return Answer("good", headline, ["A certified plan covered every step."])
+
+
+def what_was_learned(runs: Sequence[Run]) -> Answer:
+    parameters, details, shares, missed = runs[0].process.parameters, [], [], False
+    if not parameters:
+        return Answer("plain", "Nothing to learn", ["The process has no uncertain parameter."])
+    for item in parameters:
+        if not (ends := learned(item, runs)):
+            return Answer("plain", "Nothing", ["Only an adaptive controller learns, and none has taken a step."])
+        share = statistics.median((end.hi - end.lo) / (item.bounds[1] - item.bounds[0]) for end in ends)
+        text = f"{axis_title(item)}, declared as {item.bounds[0]:.5g} to {item.bounds[1]:.5g}: "
+        if len(ends) == 1:
+            text += f"now {ends[0].lo:.5g} to {ends[0].hi:.5g}."
+        else:
+            text += f"{_percent(share)} of that width is left (median)."
+        if simulated := [end for end in ends if end.truth is not None]:
+            inside = sum(not end.missed for end in simulated)
+            text += f" The true value is inside in {inside:,} of {counted(len(simulated), 'run')}."
+            missed |= inside < len(simulated)
+        details.append(text)
+        shares.append(share)
+    if missed:
+        return Answer("bad", "Some bounds exclude the true value", details)
+    if min(shares) > 0.99:
+        return Answer("plain", "The bounds hardly narrowed", details)
+    span = " to ".join(dict.fromkeys(map(_percent, (min(shares), max(shares)))))
+    return Answer("good", f"The bounds narrowed to {span.replace(' to ', '–')} of their width", details)
+
+
+def learned(item: Parameter, runs: Sequence[Run]) -> list[Learned]:
+    ends = []
+    for run in runs:
+        lo, hi, estimate = (run.last(f"{prefix}.{item.name}") for prefix in ("lo", "hi", "estimate"))
+        if run.kind == "adaptive" and lo is not None and hi is not None:
+            ends.append(Learned(run, lo, hi, estimate, run.record.given.get(f"true.{item.name}")))
+    return ends
+
+
+def extremes(runs: Sequence[Run]) -> list[tuple[State | Input, float, float]]:
+    """The lowest and highest value that any run gave each state and input."""
+    found = []
+    for column, item in variables(runs[0]).items():
+        if series := [run.columns[column] for run in runs if column in run.columns]:
+            values = np.concatenate(series)
+            found.append((item, float(np.nanmin(values)), float(np.nanmax(values))))
+    return found
+
+
+def variables(run: Run) -> dict[str, State | Input]:
+    """The states and inputs, by their columns."""
+    states: dict[str, State | Input] = {f"x.{item.name}": item for item in run.process.states}
+    return states | {f"u.{item.name}": item for item in run.process.inputs}
+
+
+def _unseen(run: Run) -> int:
+    nothing = np.full(len(run.columns.get("time", ())), np.nan)
+    lost = np.isnan([run.columns.get(f"x.{name}", nothing) for name in run.process.state_names]).any(axis=0)
+    return int(lost.sum())
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f}%" if share >= 0.1 else f"{100 * share:.2g}%" if share >= 1e-4 else "under 0.01%"

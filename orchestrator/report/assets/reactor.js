@@ -1,0 +1,65 @@
+// The panels and the facts of one run.
+
+const STATUS_COLOURS = { certified: GREEN, fallback: AMBER, recovery: RED, unguarded: "#CC79A7", gap: GREY };
+
+function reactorPanels(run, columns) {
+  const fleet = DATA.fleets[run.fleet], { time } = columns;
+  const panels = fleet.variables.map((variable) => {
+    const column = (prefix) => columns[`${prefix}.${variable.name}`], values = columns[variable.column] ?? [], traces = [];
+    if (variable.column.startsWith("u.")) {
+      traces.push(line(time, values, "applied", { color: GREEN, shape: "hv" }));
+      if (column("advice")) traces.push(line(time, column("advice"), "advised", { color: INK, shape: "hv", dash: "dot", width: 1 }));
+    } else {
+      const next = time.map((t) => t + fleet.sampleTime);
+      if (column("next_lo")) traces.push(...band(next, column("next_lo"), column("next_hi"), "tube", TINT));
+      if (column("y")) traces.push(line(time, column("y"), "measured", {}, { mode: "markers", marker: { color: GREY, size: 3.5 } }));
+      traces.push(line(time, values, run.real ? "measured" : "state", { color: BLUE }, dotted(values, BLUE)));
+    }
+    return { traces, showlegend: true, ...againstLimits(fleet, variable, traces) };
+  });
+
+  fleet.parameters.forEach(({ name, title, limits }, index) => {
+    const [lo, hi, estimate] = ["lo", "hi", "estimate"].map((prefix) => columns[`${prefix}.${name}`]), truth = run.truth[index];
+    if (!lo) return;
+    const traces = [...band(time, lo, hi, "bounds", TINT, "hv"), line(time, estimate, "estimate", { color: BLUE, shape: "hv" })];
+    if (truth !== null) traces.push(line([0, fleet.duration], [truth, truth], "true", { color: INK, dash: "dot", width: 1.2 }));
+    panels.push({ traces, x: timeAxis(fleet), y: { title }, shapes: limits.map((y) => level(y, GREY, "dash")), showlegend: true });
+  });
+
+  if (columns.solve_seconds) {
+    const traces = [line(time, columns.solve_seconds.map((seconds) => 1e3 * seconds), "step time", { color: GREY })];
+    panels.push({ traces, x: timeAxis(fleet), y: { title: "step time (ms)", rangemode: "tozero" } });
+  }
+  if (columns.status) {
+    const traces = DATA.statuses.flatMap((status, code) => {
+      const x = time.filter((_, i) => columns.status[i] === code);
+      const marker = { color: STATUS_COLOURS[status], symbol: "square", size: 8 };
+      return x.length ? [{ x, y: x.map(() => status), mode: "markers", marker, hovertemplate: "%{y} at %{x}<extra></extra>" }] : [];
+    });
+    panels.unshift({ traces, x: timeAxis(fleet), y: { title: "status", type: "category" }, strip: true });
+  }
+  return panels;
+}
+
+function reactorFacts(run) {
+  const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
+  return [
+    `${run.kind} control of a ${run.real ? "real" : "simulated"} plant`,
+    `${run.status}, ${count(run.steps, "step")}`,
+    ...(run.objective === null ? [] : [`${DATA.fleets[run.fleet].objective} ${Number(run.objective.toPrecision(5))}`]),
+    count(run.violations, "violation"),
+    count(run.uncertified_steps, "uncertified step"),
+    count(run.fallback_steps, "fallback step"),
+    count(run.contradictions, "contradiction"),
+  ].join(" · ");
+}
+
+function reactorRemark(run) {
+  const remarks = run.error ? [run.error] : [];
+  if (!run.series) {
+    remarks.push(run.steps ? "This run's trajectory is not in this page." : "This run has taken no step.");
+  } else if (run.series.stride > 1) {
+    remarks.push(`To keep the page small, this shows one step in ${run.series.stride}, with each variable's extremes.`);
+  }
+  return remarks.join(" ");
+}

@@ -1,0 +1,130 @@
+"""The data of the plots that show all the runs of one process. A run is named by its place in the campaign."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from orchestrator.report.answers import learned, variables
+from orchestrator.report.runs import Run, axis_title, objective_title, with_unit
+
+MOST_LINES = 24  # a larger fleet is drawn as bands
+MOST_UNSAFE_LINES = 8
+MOST_POINTS = 400  # along the time axis
+MOST_KEYS = 24
+
+
+def describe_fleet(runs: Sequence[Run], winners: Sequence[str], places: Mapping[str, int]) -> dict[str, Any]:
+    process, drawn = runs[0].process, [run for run in runs if run.columns]
+    lines = drawn
+    if len(drawn) > MOST_LINES:
+        unsafe = sorted(filter(_violations, drawn), key=_violations, reverse=True)[:MOST_UNSAFE_LINES]
+        lines = unsafe + [run for run in drawn if run.record.run in winners[:1]]
+    panels = []
+    for column, item in variables(runs[0]).items():
+        goal = process.objective.track.get(item.name)
+        about = {"name": item.name, "column": column, "title": axis_title(item), "limits": item.bounds}
+        bands = _bands(drawn, column) if len(drawn) > MOST_LINES else None
+        panels.append(about | {"target": goal.target if goal else None, "bands": bands})
+    parameters = [
+        {
+            "name": item.name,
+            "title": axis_title(item),
+            "limits": item.bounds,
+            "ends": [
+                [places[end.run.record.run], *numbers([end.lo, end.hi, end.truth]), end.missed]
+                for end in learned(item, drawn)
+            ],
+        }
+        for item in process.parameters
+    ]
+    return {
+        "time": with_unit("time", process.time_unit),
+        "duration": process.steps * process.sample_time,
+        "sampleTime": process.sample_time,
+        "objective": objective_title(process),
+        "variables": panels,
+        "parameters": parameters,
+        "lines": [places[run.record.run] for run in lines],
+        "winners": [places[run] for run in winners],
+        "keys": _varied_keys(runs, places),
+        "stepTimes": _step_times(drawn),
+    }
+
+
+def numbers(values: ArrayLike | Sequence[float | None]) -> list[float | None]:
+    """JSON has no NaN."""
+    return [float(f"{value:.7g}") if np.isfinite(value) else None for value in np.asarray(values, float)]
+
+
+def _violations(run: Run) -> int:
+    return int(run.record.results.get("violations") or 0)
+
+
+def _bands(runs: Sequence[Run], column: str) -> dict[str, Any]:
+    """Quantiles over the runs. Where steps are pooled, the outer two are still the true extremes."""
+    process = runs[0].process
+    pooled = -(-(process.steps + 1) // MOST_POINTS)
+    points = -(-(process.steps + 1) // pooled)
+    matrix = np.full((points * pooled, len(runs)), np.nan)
+    for index, run in enumerate(runs):
+        if column in run.columns:
+            matrix[run.columns["step"].astype(int), index] = run.columns[column]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN slice")
+        levels = np.nanpercentile(matrix.reshape(points, -1), (0, 10, 50, 90, 100), axis=1)
+    return {"time": numbers(np.arange(points) * pooled * process.sample_time), "levels": list(map(numbers, levels))}
+
+
+def _varied_keys(runs: Sequence[Run], places: Mapping[str, int]) -> list[dict[str, Any]]:
+    """For each key with several values, those of the runs that have a result: numbers, or indices into `labels`."""
+    units = {f"plant.parameters.{item.name}": item.unit for item in runs[0].process.parameters}
+    for section in ("disturbance", "measurement"):
+        units |= {f"{section}.bound.{item.name}": item.unit for item in runs[0].process.states}
+    ended = [run.record for run in runs if np.isfinite(run.record.results.get("objective", np.nan))]
+    keys = []
+    for key in dict.fromkeys(key for record in ended for key in record.varied):
+        values = [_setting(record.varied, record.settings, key) for record in ended]
+        texts = [value if isinstance(value, str) else json.dumps(value, ensure_ascii=False) for value in values]
+        labels = {text: index for index, text in enumerate(dict.fromkeys(texts))}
+        if len(labels) > 1:
+            numeric = all(type(value) in (int, float) for value in values)
+            keys.append(
+                {
+                    "title": with_unit(key, units.get(key, "")),
+                    "labels": None if numeric else [text[:200] for text in labels],
+                    "values": numbers(values) if numeric else [labels[text] for text in texts],
+                    "runs": [places[record.run] for record in ended],
+                }
+            )
+    return keys[:MOST_KEYS]
+
+
+def _setting(varied: Mapping[str, Any], settings: Any, key: str) -> Any:
+    """A variant that leaves a key out has the campaign's value."""
+    if key in varied:
+        return varied[key]
+    for part in key.split("."):
+        settings = settings.get(part) if isinstance(settings, dict) else None
+    return "default" if settings is None else settings
+
+
+def _step_times(runs: Sequence[Run]) -> list[dict[str, Any]]:
+    """For each kind of controller, in milliseconds: the percentiles of all its steps, and each step's median."""
+    kinds = defaultdict(list)
+    for run in runs:
+        if "solve_seconds" in run.columns:
+            kinds[run.kind].append(run)
+    described = []
+    for kind, group in kinds.items():
+        times, bands = np.concatenate([run.columns["solve_seconds"] for run in group]), _bands(group, "solve_seconds")
+        median = 1e3 * np.array(bands["levels"][2], float)
+        percentiles = numbers(1e3 * np.nanpercentile(times, range(101)))
+        described.append({"kind": kind, "percentiles": percentiles, "time": bands["time"], "median": numbers(median)})
+    return described

@@ -1,0 +1,114 @@
+"""Assemble the report: one HTML file that holds its data, its code and plotly.js, and may load nothing else."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from importlib import resources
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from orchestrator.comparison import Ranking, rank_variants, read_outcomes
+from orchestrator.report import answers
+from orchestrator.report.fleet import MOST_KEYS, describe_fleet, numbers
+from orchestrator.report.packing import pack_runs
+from orchestrator.report.runs import STATUSES, Run, axis_title, load_run, objective_title
+from orchestrator.store import RunRecord, Store
+
+_SCRIPTS = ("plots.js", "fleet.js", "reactor.js", "page.js")
+_COUNTS = ("steps", "violations", "uncertified_steps", "fallback_steps", "contradictions")
+
+
+def render_page(store: Store, most: int | None = None) -> str:
+    manifest, rankings, records = store.manifest(), rank_variants(read_outcomes(store)), list(store.records())
+    read = _worth_reading(records, rankings, most)
+    runs = [load_run(store, record, record.run in read) for record in records]
+    places = {record.run: index for index, record in enumerate(records)}
+    groups = {ranking.goal.key: [run for run in runs if run.record.process == ranking.goal.key] for ranking in rankings}
+    fleets = [describe_fleet(groups[r.goal.key], r.winner.runs if r.winner else (), places) for r in rankings]
+    data = {
+        "statuses": STATUSES,
+        "fleets": fleets,
+        "runs": [
+            _describe_run(run) | {"fleet": list(groups).index(run.record.process), "series": series}
+            for run, series in zip(runs, pack_runs(runs), strict=True)
+        ],
+    }
+    plotly = (resources.files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
+    scripts = [plotly, "\n".join(map(_asset, _SCRIPTS))]
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"shown": answers.shown, "counted": answers.counted, "axis_title": axis_title}
+    return environment.from_string(_asset("page.html")).render(
+        manifest=manifest,
+        written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
+        statuses=Counter(record.status for record in records),
+        unread=len(records) - len(read),
+        sections=[_section(r, groups[r.goal.key], fleet) for r, fleet in zip(rankings, fleets, strict=True)],
+        places=places,
+        most_keys=MOST_KEYS,
+        style=_asset("page.css"),
+        scripts=scripts,
+        hashes=[base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts],
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+    )
+
+
+def _worth_reading(records: Sequence[RunRecord], rankings: Sequence[Ranking], most: int | None) -> set[str]:
+    """Under a cap: the winners, up to half the cap of runs in trouble, and an even spread of the rest."""
+    if most is None or len(records) <= most:
+        return {record.run for record in records}
+    winners = [ranking.winner.runs[0] for ranking in rankings if ranking.winner]
+    troubled = sorted(filter(_troubled, records), key=lambda record: -record.results.get("violations", 0))
+    chosen = {*winners, *(record.run for record in troubled[: most // 2])}
+    rest = [record.run for record in records if record.run not in chosen]
+    return chosen | {rest[i] for i in np.linspace(0, len(rest) - 1, max(most - len(chosen), 0), dtype=int)}
+
+
+def _troubled(record: RunRecord) -> bool:
+    counts = ("violations", "uncertified_steps", "contradictions")
+    return record.status == "failed" or any(record.results.get(name) for name in counts)
+
+
+def _section(ranking: Ranking, runs: Sequence[Run], fleet: dict[str, Any]) -> dict[str, Any]:
+    troubled = [run.record for run in runs if _troubled(run.record)]
+    return {
+        "process": runs[0].process,
+        "objective": objective_title(runs[0].process),
+        "ranking": ranking,
+        "fleet": fleet,
+        "answers": {
+            "Which variant won?": answers.who_won(ranking, runs),
+            "Did every reactor stay within its limits?": answers.was_it_safe(runs),
+            "What was learned about the parameters?": answers.what_was_learned(runs),
+        },
+        "extremes": answers.extremes(runs),
+        "troubled": sorted(troubled, key=lambda r: (-r.results.get("violations", 0), r.status != "failed")),
+    }
+
+
+def _describe_run(run: Run) -> dict[str, Any]:
+    record = run.record
+    return {
+        "run": record.run,
+        "name": run.label,
+        "variant": record.variant,
+        "status": record.status,
+        "error": record.error and record.error[:500],
+        "kind": run.kind,
+        "real": record.real,
+        "objective": numbers([record.results.get("objective")])[0],
+        "truth": [record.given.get(f"true.{name}") for name in run.process.parameter_names],
+        **{name: record.results.get(name, 0) for name in _COUNTS},
+    }
+
+
+def _asset(name: str) -> str:
+    return (resources.files("orchestrator.report") / "assets" / name).read_text(encoding="utf-8")

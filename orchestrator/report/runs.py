@@ -1,0 +1,98 @@
+"""A run's record and trajectory, in the form that plots need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from dctmpc import Input, InputError, Parameter, Process, State
+from dctmpc.documents import suggest
+from orchestrator.store import RunRecord, Store, read_table
+
+STATUSES = ("certified", "fallback", "recovery", "unguarded", "gap")
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`columns` holds floats, with NaN for what is missing, and leaves out a column that has no value at all.
+
+    Its `status` indexes `STATUSES`. It is empty for a run that has taken no step, or was not read.
+    """
+
+    record: RunRecord
+    process: Process
+    columns: Columns
+
+    @property
+    def kind(self) -> str:
+        return str(self.record.settings["controller"]["kind"])
+
+    @property
+    def label(self) -> str:
+        return self.record.name or self.record.run
+
+    def last(self, name: str) -> float | None:
+        """A column's latest value."""
+        values = self.columns.get(name, np.empty(0))
+        values = values[np.isfinite(values)]
+        return float(values[-1]) if len(values) else None
+
+
+def load_run(store: Store, record: RunRecord, read: bool = True) -> Run:
+    file = store.trajectory_file(record.run)
+    return Run(record, store.process(record.process), read_columns(file) if read and file.exists() else {})
+
+
+def read_columns(file: Path) -> Columns:
+    table, columns = read_table(file), {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if name == "status":
+            codes = (STATUSES.index(text) if text in STATUSES else np.nan for text in column.to_pylist())
+            columns[name] = np.fromiter(codes, float)
+        elif column.null_count < len(column) and not pa.types.is_string(column.type):
+            columns[name] = np.asarray(column.to_numpy(), float)
+    if "gap" in columns:
+        columns["status"][columns["gap"] == 1] = STATUSES.index("gap")
+    return {name: values for name, values in columns.items() if np.isfinite(values).any()}
+
+
+def choose_run(store: Store, name: str | None) -> RunRecord:
+    """The run of this name. Without one: of the runs that have most to show, the one with the median objective."""
+    runs = store.manifest().runs
+    if name is not None:
+        named = [name] if name in runs else [record.run for record in store.records() if record.name == name]
+        if not named:
+            raise InputError(f"--run: {store.folder} has no run {name!r}. {suggest(name, runs)}")
+        if not store.trajectory_file(named[0]).exists():
+            raise InputError(f"--run: {named[0]} has taken no step. See `dctmpc status`, and choose another run.")
+        return store.record(named[0])
+    records = [record for record in store.records() if store.trajectory_file(record.run).exists()]
+    if not records:
+        raise InputError(f"{store.folder}: no run has taken a step, so there is nothing to draw. See `dctmpc status`.")
+
+    def merit(record: RunRecord) -> tuple[bool, ...]:
+        adaptive = record.settings["controller"]["kind"] == "adaptive"
+        return record.status == "finished", record.model_hash is not None, adaptive
+
+    best = max(map(merit, records))
+    peers = [record for record in records if merit(record) == best]
+    peers = [record for record in peers if record.process == peers[0].process]
+    return sorted(peers, key=lambda record: record.results.get("objective") or 0)[len(peers) // 2]
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def axis_title(item: State | Input | Parameter) -> str:
+    return with_unit(item.name, item.unit)
+
+
+def objective_title(process: Process) -> str:
+    product = next((state for state in process.states if state.name == process.objective.maximize), None)
+    return f"final {axis_title(product)}" if product else "tracking cost"
