@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import threading
+from contextlib import suppress
 from typing import Self
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.console import Console, RenderableType
+from rich.live import Live
 
+from orchestrator.live import draw, headline
 from orchestrator.observer import Observer
+from orchestrator.progress import Progress
 from orchestrator.store import RunRecord
+
+PLAIN_SECONDS = 30.0  # between lines of progress, where there is no terminal
 
 
 def plain_console(stderr: bool = False) -> Console:
@@ -21,35 +27,28 @@ def printable(text: str) -> str:
 
 
 class ProgressDisplay(Observer):
-    """A line for each event, on standard error. On a terminal, a live bar stands below them."""
+    """A line for each event, on standard error. On a terminal, the live view stands below them."""
 
-    def __init__(self) -> None:
-        self._console = plain_console(stderr=True)
-        self._bar = Progress(
-            SpinnerColumn(),
-            BarColumn(),
-            TextColumn("{task.percentage:3.0f}%  {task.description}", markup=False),
-            TimeElapsedColumn(),
-            console=self._console,
-            transient=True,
-            refresh_per_second=4,
-            disable=not self._console.is_terminal,
-        )
-        self._task = self._bar.add_task("starting", total=None)
-        self._runs = self._ended = 0
+    def __init__(self, console: Console | None = None) -> None:
+        self._console, self._progress = console or plain_console(stderr=True), Progress()
+        self._live: Live | None = None
+        self._turn = threading.Lock()  # keeps the lines in order. Drawing never takes it, so it cannot deadlock
+        self._runs, self._reported = 0, 0.0
 
     def __enter__(self) -> Self:
-        if not self._bar.disable:
-            self._bar.start()
+        if self._console.is_terminal and not self._console.is_dumb_terminal:
+            self._live = Live(console=self._console, transient=True, refresh_per_second=4, get_renderable=self._draw)
+            self._live.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if not self._bar.disable:
-            self._bar.stop()
+        if self._live:
+            with suppress(OSError):
+                self._live.stop()
 
     def began(self, runs: int, steps: int) -> None:
         self._runs = runs
-        self._bar.update(self._task, total=steps, description=f"0 of {runs} runs")
+        self._progress.begin(runs, steps)
         self.message(f"Preparing {runs} run{'s' * (runs > 1)}")
 
     def message(self, text: str) -> None:
@@ -59,9 +58,17 @@ class ProgressDisplay(Observer):
             self._console.quiet = True
 
     def advanced(self, record: RunRecord, steps: int) -> None:
-        if record.status != "running":
-            self._ended += 1
-            label = record.run if record.name == record.run else f"{record.run} ({record.name})"
-            cause = f": {record.error}" if record.error else ""
-            self.message(f"[{self._ended}/{self._runs}] {label} {record.status}{cause}")
-        self._bar.update(self._task, advance=steps, description=f"{self._ended} of {self._runs} runs")
+        with self._turn:
+            ended = self._progress.advance(record, steps)
+            if record.status != "running":
+                label = record.run if record.name == record.run else f"{record.run} ({record.name})"
+                cause = f": {record.error}" if record.error else ""
+                self.message(f"[{ended}/{self._runs}] {label} {record.status}{cause}")
+            if not self._live and ended < self._runs:
+                now = self._progress.snapshot()
+                if now.elapsed - self._reported >= PLAIN_SECONDS:
+                    self._reported = now.elapsed
+                    self.message(f"Progress: {headline(now)}")
+
+    def _draw(self) -> RenderableType:
+        return draw(self._progress.snapshot(), *self._console.size, printable)

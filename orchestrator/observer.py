@@ -4,7 +4,10 @@ from orchestrator.store import RunRecord
 
 
 class Observer:
-    """Hears of each event and does nothing. A display overrides what it shows."""
+    """Hears of each event and does nothing. A display overrides what it shows.
+
+    Calls come from the main thread and from the real reactors' supervisor, perhaps at the same time.
+    """
 
     def began(self, runs: int, steps: int) -> None:
         """The campaign is valid, and has this many runs and control steps in all."""

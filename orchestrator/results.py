@@ -3,14 +3,24 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from dctmpc import InputError
 from dctmpc.documents import suggest
 from orchestrator.store import Store, build_summary, read_table
+
+
+class Tables(NamedTuple):
+    """What `load_results` returns: three Arrow tables, or three pandas frames."""
+
+    summary: Any
+    trajectories: Any
+    plans: Any
 
 
 class Results:
@@ -49,3 +59,21 @@ class Results:
 def open_results(folder: str | os.PathLike[str]) -> Results:
     """The results in an output folder, whether or not its campaign has ended."""
     return Results(Store.open(Path(folder)))
+
+
+def load_results(folder: str | os.PathLike[str], *, pandas: bool = False) -> Tables:
+    """A whole campaign in memory, whether or not it has ended. The steps and plans gain a `run` column."""
+    store = Store.open(Path(folder))
+    summary, runs = build_summary(store), store.manifest().runs
+    tables = (summary, _stacked(runs, store.trajectory_file), _stacked(runs, store.plans_file))
+    return Tables(*(table.to_pandas() if pandas else table for table in tables))
+
+
+def _stacked(runs: list[str], file: Callable[[str], Path]) -> pa.Table:
+    """Where processes differ, a column is null for the runs that lack it."""
+    tables = [pa.table({"run": pa.array([], pa.string()), "step": pa.array([], pa.int64())})]
+    for run in runs:
+        if file(run).exists():
+            table = read_table(file(run))
+            tables.append(table.add_column(0, "run", pa.repeat(run, len(table))))
+    return pa.concat_tables(tables, promote_options="default")

@@ -41,9 +41,7 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
             _number(None if seconds is None else 1e3 * seconds, ".2f"),
         )
         table.add_row(*map(Text, cells), style="yellow" if _needs_attention(row) else None)
-    if not console.is_terminal:
-        console.width = _PIPE_WIDTH  # keep each run on one line
-    console.print(table, soft_wrap=False)
+    print_table(console, table)
 
     if len(rows) > len(kept):
         console.print(f"The table shows {len(kept)} of {len(rows)} runs. All are in summary.parquet.")
@@ -59,6 +57,12 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
             f"Falsified: in {falsified} of them the measurements keep contradicting the model, so its guarantees do "
             "not hold. Check the parameter, disturbance and measurement bounds."
         )
+
+
+def print_table(console: Console, table: Table) -> None:
+    if not console.is_terminal:
+        console.width = _PIPE_WIDTH  # keep each row on one line
+    console.print(table, soft_wrap=False)
 
 
 def _needs_attention(row: dict[str, Any]) -> bool:

@@ -23,8 +23,9 @@ class Cost:
 def time_campaign(folder: Path, runs: int, tracking: Mapping[str, object], uri: str) -> Cost:
     """Ray has to be connected already: the MLflow writer is then the only child that ends meanwhile."""
     store = uri if tracking.get("enabled", True) else None
+    campaign = {**CAMPAIGN, "repeats": runs, "tracking": {"report": False, **tracking}}
     before = _clocks()
-    results = run_campaign({**CAMPAIGN, "repeats": runs, "tracking": dict(tracking)}, folder, tracking_uri=store)
+    results = run_campaign(campaign, folder, tracking_uri=store)
     after = _clocks()
     if not results.ok:
         raise RuntimeError(f"A run failed. See the summary in {folder}.")

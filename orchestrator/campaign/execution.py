@@ -58,6 +58,7 @@ class TimeoutSettings(_Section):
 class TrackingSettings(_Section):
     enabled: bool = True
     every: Annotated[PositiveInt, Field(le=10**9)] = 1
+    report: bool = True
 
 
 class ExecutionSettings(_Section):

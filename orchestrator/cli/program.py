@@ -13,16 +13,33 @@ import typer
 
 from dctmpc import InputError
 from orchestrator.cli.common import BAD_INPUT, FAILED
+from orchestrator.cli.comparing import compare
 from orchestrator.cli.equipment import certificate, serve
 from orchestrator.cli.folders import status, sync, ui
 from orchestrator.cli.preparing import check, init, train
 from orchestrator.cli.running import resume, run
 from orchestrator.cluster import ClusterError
 from orchestrator.display import printable
+from orchestrator.report.command import figures, report
 from orchestrator.scaling.command import scale
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (init, check, train, run, resume, status, sync, ui, scale, serve, certificate):
+for _command in (
+    init,
+    check,
+    train,
+    run,
+    resume,
+    status,
+    compare,
+    report,
+    figures,
+    sync,
+    ui,
+    scale,
+    serve,
+    certificate,
+):
     app.command()(_command)
 
 

@@ -65,6 +65,9 @@ def _carry_out(out: Path, work: Callable[[Observer], Store]) -> None:
     results, manifest, console = Results(store), store.manifest(), plain_console()
     print_summary(console, results.summary, _objective_heading(store))
     console.print(f"Results are in {out}")
+    if len(set(results.summary["variant"].to_pylist())) > 1:
+        console.print(f"To rank the variants: {spelt('compare', out)}")
+    console.print(f"To write the report: {spelt('report', out)}")
     if problem := tracking_problem(store):
         print(f"Warning: {problem}", file=sys.stderr)
     elif manifest.tracking_uri:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -16,7 +17,7 @@ CONFIDENCE = 0.95
 Verdict = Literal["certified", "uncertified", "unfinished", "failed", "violated"]  # from best to worst
 
 _RANKED = ("certified", "uncertified")
-_NOT_COMPARED = ("process", "repeats")
+_NOT_COMPARED = re.compile(r"(process|repeats|plant\.(url|nodes|heartbeat))(\.|$)")  # the last three are addresses
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def _rank(goal: Goal, groups: Sequence[Sequence[Outcome]]) -> Ranking:
         return get_args(Verdict).index(variant.verdict), cost
 
     settings = [group[0].settings for group in groups]
-    every_key = dict.fromkeys(key for values in settings for key in values if key not in _NOT_COMPARED)
+    every_key = dict.fromkeys(key for values in settings for key in values if not _NOT_COMPARED.match(key))
     keys = tuple(key for key in every_key if any(values.get(key) != settings[0].get(key) for values in settings))
     variants = sorted((_summarise(group, keys) for group in groups), key=merit)
     places: dict[tuple[int, float], int] = {}

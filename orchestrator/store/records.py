@@ -58,6 +58,8 @@ class RunRecord:
     busy_seconds: float = 0.0
     lost_workers: int = 0
     rows: int = 0
+    batch_steps: int | None = None  # the process's, once the run has begun
+    step_status: str | None = None  # that of the latest stored step
     checkpoint: dict[str, Any] | None = None
     results: dict[str, Any] = field(default_factory=dict)
     error: str | None = None

@@ -32,7 +32,7 @@ class RunWriter:
         self._plans = _rows_before(step, store.plans_file(record.run))
         if len(self._rows) != step:  # the table was deleted, or copied before the record was
             self._rows, self._plans, record.checkpoint = [], [], None
-        record.rows = len(self._rows)
+        record.rows, record.batch_steps = len(self._rows), process.steps
 
     def begin(self, worker: str | None) -> None:
         record = self.record
@@ -49,6 +49,7 @@ class RunWriter:
             self._plans += chunk.plans
             write_table(store.plans_file(record.run), _table(self._plans, plan_columns(self._process)))
         record.rows, record.results = len(self._rows), assess(self._process, self._rows, self._doubt)
+        record.step_status = next((row["status"] for row in reversed(self._rows) if "status" in row), None)
         record.busy_seconds += chunk.seconds
         if chunk.error is None:  # a failed run keeps its last checkpoint
             record.checkpoint = chunk.checkpoint

@@ -59,7 +59,7 @@ def build_summary(store: Store) -> pa.Table:
                 columns[name] = [None] * index
         for name, values in columns.items():
             values.append(row.get(name))
-    return pa.table({name: _array(name, values) for name, values in columns.items()})
+    return pa.table({name: column(name, values) for name, values in columns.items()})
 
 
 def _row(record: RunRecord, mlflow_run_id: str | None) -> dict[str, Any]:
@@ -73,7 +73,7 @@ def _row(record: RunRecord, mlflow_run_id: str | None) -> dict[str, Any]:
     }
 
 
-def _array(name: str, values: list[Any]) -> pa.Array:
+def column(name: str, values: list[Any]) -> pa.Array:
     """A varied key keeps its type where all its values share one. Otherwise it is text, with JSON for the rest."""
     if name in _TYPES or name.startswith("final."):
         return pa.array(values, _TYPES.get(name, pa.float64()))

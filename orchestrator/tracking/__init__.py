@@ -1,4 +1,4 @@
-"""MLflow as a view of the result store. Only the writer's own process imports MLflow."""
+"""MLflow as a view of the result store. During a campaign, only the writer's own process imports MLflow."""
 
 from orchestrator.tracking.database import relocate_artifacts
 from orchestrator.tracking.server import serve_ui

@@ -11,6 +11,7 @@ from typing import Any
 import pyarrow as pa
 from mlflow.entities import Metric, Param
 
+from dctmpc import Process
 from dctmpc.documents import dotted, leaves
 from orchestrator.store import RunRecord
 
@@ -21,6 +22,13 @@ _MAX_VALUE_LENGTH = 6000
 def run_params(record: RunRecord) -> list[Param]:
     identity = {"repeat": record.repeat, "design": record.design, "model_hash": record.model_hash}
     return params(record.settings | record.seeds | record.given | identity)
+
+
+def identity_tags(record: RunRecord, process: Process) -> dict[str, str]:
+    """What `dctmpc compare --experiment` groups and ranks a run by."""
+    tags = {"variant": str(record.variant), "process": process.name, "process_file": record.process}
+    tags |= {"maximize": process.objective.maximize} if process.objective.maximize else {}
+    return {f"dctmpc.{key}": value for key, value in tags.items()}
 
 
 def params(values: Mapping[str, Any]) -> list[Param]:

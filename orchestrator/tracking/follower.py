@@ -16,12 +16,14 @@ import threading
 from pathlib import Path
 
 from orchestrator.store import Store
+from orchestrator.tracking.attachments import attach_report
 from orchestrator.tracking.database import prepare_database
 from orchestrator.tracking.uri import OWN_URI, URI_VARIABLE
 
 POLL_SECONDS = 1.0
 MAX_PAUSE_SECONDS = 30.0
 LAST_ATTEMPTS = 2
+DRAWING_SECONDS = 300
 
 _log = logging.getLogger("dctmpc.tracking")
 
@@ -77,7 +79,22 @@ def main() -> int:
     threading.Thread(target=watch_lifeline, daemon=True).start()
     store = Store(Path(sys.argv[1]))
     with store.tracking_lock.held(patience=math.inf):  # the writer of a killed orchestrator may still be catching up
-        return 0 if follow(store, os.environ[URI_VARIABLE] or OWN_URI, released, hurried) else 1
+        uri = os.environ[URI_VARIABLE] or OWN_URI
+        if not follow(store, uri, released, hurried):
+            return 1
+        for number in (signal.SIGTERM, signal.SIGALRM):
+            signal.signal(number, _give_up_drawing)
+        if not hurried.is_set():
+            signal.alarm(DRAWING_SECONDS)
+            attach_report(store, uri)
+            signal.alarm(0)
+        return 0
+
+
+def _give_up_drawing(number: int, _: object) -> None:
+    """The log is complete, so the writer has succeeded all the same."""
+    _log.warning("The report was not attached (%s). `dctmpc sync` tries again", signal.Signals(number).name)
+    sys.exit(0)
 
 
 if __name__ == "__main__":

@@ -45,6 +45,7 @@ class Mirror:
         self._adopted = False  # whether the parent was there already, so that children may be too
         self._open: set[str] = set()
         self._checked: set[str | None] = set()
+        self._shared: dict[str, set[str]] = {}  # the parent's artifacts, by folder
 
     def sync(self, run: str) -> None:
         """Bring one run up to date with its record."""
@@ -53,7 +54,8 @@ class Mirror:
         if cursor.closed and cursor.ended == record.ended:
             return
         known = cursor.run_id is not None
-        run_id = self._run_id(run, cursor, record.name, record.started, {"mlflow.parentRunId": parent})
+        identity = entries.identity_tags(record, self._store.process(record.process)) | {"mlflow.parentRunId": parent}
+        run_id = self._run_id(run, cursor, record.name, record.started, identity)
         if known and run not in self._open:
             self._reopen(run_id)
         self._open.add(run)
@@ -67,7 +69,8 @@ class Mirror:
         if record.final:  # the results of a run that may go on would be logged a second time
             metrics += entries.result_metrics(record.results, record.ended)
         described = cursor.described or not (record.rows or record.final or record.worker)  # no model hash yet
-        self._log(run_id, metrics, [] if described else entries.run_params(record), _tags(record, ended))
+        params, links = ([], []) if described else (entries.run_params(record), self._share_inputs(parent, record))
+        self._log(run_id, metrics, params, _tags(record, ended) + links)
         if ended:
             self._attach(run_id, self._store.trajectory_file(run), "trajectories")
             self._attach(run_id, self._store.plans_file(run), "plans")
@@ -97,6 +100,18 @@ class Mirror:
         self._client.set_terminated(parent, status, manifest.ended or now())
         own = self._uri == OWN_URI
         self._save(None, Cursor(parent, True, 0, complete, manifest.ended, self._manifest.tracking_uri, own))
+
+    def _share_inputs(self, parent: str, record: RunRecord) -> list[RunTag]:
+        """Give the parent this run's process and design, unless it has them. Returns the run's link to its design."""
+        design = self._store.design_file(record.design)
+        designed = self._store.has_design(record.design)
+        for file in (self._store.folder / record.process, *[design, design.with_suffix(".json")] * designed):
+            if (folder := file.parent.name) not in self._shared:
+                self._shared[folder] = {Path(found.path).name for found in self._client.list_artifacts(parent, folder)}
+            if file.name not in self._shared[folder]:
+                self._attach(parent, file, folder)
+                self._shared[folder].add(file.name)
+        return [RunTag("dctmpc.design", f"runs:/{parent}/designs/{design.name}")] if designed else []
 
     def _parent_id(self) -> str:
         if self._parent is None:

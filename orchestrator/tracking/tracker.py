@@ -11,10 +11,8 @@ from contextlib import suppress
 
 from orchestrator.children import release, start_child
 from orchestrator.store import Store
-from orchestrator.tracking.uri import OFFLINE, URI_VARIABLE
+from orchestrator.tracking.uri import IMPATIENT, OFFLINE, URI_VARIABLE
 
-# By default MLflow's client retries a dead server for minutes. The writer does its own retrying.
-_IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "20"}
 _HURRY_SECONDS = 10
 
 
@@ -26,7 +24,7 @@ class Tracker:
         self._writer = self._start()
 
     def _start(self) -> subprocess.Popen[bytes]:
-        defaults = {name: os.environ.get(name, value) for name, value in _IMPATIENT.items()}
+        defaults = {name: os.environ.get(name, value) for name, value in IMPATIENT.items()}  # the writer retries
         return start_child(
             ["-m", "orchestrator.tracking.follower", str(self._store.folder)],
             {**defaults, **OFFLINE, URI_VARIABLE: self._uri or ""},

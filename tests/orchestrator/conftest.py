@@ -16,8 +16,9 @@ BY_STEP = [
 
 @pytest.fixture(scope="session")
 def profile():
-    """A campaign that needs no model."""
-    return {"name": "feed", "process": "penicillin", "controller": {"kind": "profile", "inputs": {"u": 0.02}}}
+    """A campaign that needs no model, and draws no report."""
+    controller = {"kind": "profile", "inputs": {"u": 0.02}}
+    return {"name": "feed", "process": "penicillin", "controller": controller, "tracking": {"report": False}}
 
 
 @pytest.fixture(scope="session")

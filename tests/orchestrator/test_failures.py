@@ -32,6 +32,7 @@ CAMPAIGN = {  # the estimator, the dither's random state and the plant's noise a
     "name": "troubled",
     "process": "penicillin",
     "workers": 1,
+    "tracking": {"report": False},
     "controller": {"dither": 0.001},
     "disturbance": {"bound": {"X": 1e-3, "S": 1e-3, "P": 1e-4, "V": 1e-3}},
     "variants": {"grid": {"plant.parameters.Y_xs": [0.35, 0.4, 0.48]}},
@@ -239,7 +240,9 @@ def test_a_hung_mlflow_store_delays_no_run_and_catches_up(tmp_path, undisturbed,
 
     with closing(sqlite3.connect(database.removeprefix("sqlite:///"))) as blocker:
         blocker.execute("BEGIN EXCLUSIVE")
-        store = launch(load_campaign(CAMPAIGN | {"tracking": {"every": 30}}), tmp_path, None, database, Release())
+        store = launch(
+            load_campaign(CAMPAIGN | {"tracking": {"every": 30, "report": False}}), tmp_path, None, database, Release()
+        )
     assert outcome(tmp_path) == outcome(undisturbed)
     for record in store.records():
         logged = MlflowClient(database).get_metric_history(store.cursor(record.run)["run_id"], "x.P")

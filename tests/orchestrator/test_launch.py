@@ -20,6 +20,7 @@ ADAPTIVE = {
     "name": "adaptive",
     "process": "penicillin",
     "seed": 7,
+    "tracking": {"report": False},
     "disturbance": {"bound": {"X": 1e-3, "S": 1e-3, "P": 1e-4, "V": 1e-3}},
     "variants": {
         "list": [

@@ -1,0 +1,56 @@
+"""The subcommand `compare`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dctmpc import InputError
+from orchestrator.comparison import rank_variants, read_folders
+from orchestrator.comparison.experiment import read_experiment
+from orchestrator.comparison.export import write_csv, write_json
+from orchestrator.comparison.optima import with_optima
+from orchestrator.comparison.terminal import print_ranking
+from orchestrator.display import ProgressDisplay, plain_console
+
+
+def compare(
+    folders: Annotated[list[Path] | None, typer.Argument(metavar="[DIR]...", help="Output folders.")] = None,
+    experiment: Annotated[str | None, typer.Option(metavar="NAME", help="An MLflow experiment instead.")] = None,
+    tracking_uri: Annotated[
+        str | None, typer.Option(metavar="URI", help="The experiment's store. By default sqlite:///mlflow.db.")
+    ] = None,
+    optimum: Annotated[
+        bool, typer.Option("--optimum", help="Add the ratio to each simulated plant's optimum. Takes seconds a plant.")
+    ] = False,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the variants as CSV.")] = None,
+    json: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the variants as JSON.")] = None,
+) -> None:
+    """Rank the variants of campaigns: by safety first, and then by their objective."""
+    if bool(folders) == (experiment is not None):
+        raise InputError("Name either output folders, as in `dctmpc compare DIR`, or one --experiment NAME.")
+    if tracking_uri and folders:
+        raise InputError("--tracking-uri: says where an --experiment is. Folders are compared without it.")
+    exports = [(path, write) for path, write in ((csv, write_csv), (json, write_json)) if path]
+    for path, _ in exports:  # before any optimum is waited for
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"{path}: cannot be written. Name a file in a folder that exists.")
+    if csv and json and csv.resolve() == json.resolve():
+        raise InputError(f"{csv}: is named by both --csv and --json. Give each its own file.")
+
+    outcomes = read_folders(folders or ()) if experiment is None else read_experiment(experiment, tracking_uri)
+    if not outcomes:
+        raise InputError("No run is listed yet. Wait for the campaign to start, or finish it with `dctmpc resume`.")
+    rankings = rank_variants(with_optima(outcomes, ProgressDisplay().message) if optimum else outcomes)
+    console = plain_console()
+    for index, ranking in enumerate(rankings):
+        if index:
+            console.print()
+        print_ranking(console, ranking)
+    if len({ranking.goal.process for ranking in rankings}) < len(rankings):
+        console.print("\nProcesses with one name but different definitions are ranked apart.")
+    for path, write in exports:
+        write(path, rankings)
+        console.print(f"Wrote {path}")

@@ -1,0 +1,114 @@
+"""Read the runs of an MLflow experiment, for a comparison without their output folders."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from dctmpc import InputError, Process
+from dctmpc.documents import suggest
+from orchestrator.comparison.outcomes import Goal, Outcome, effective_settings, variant_name
+from orchestrator.store import read_process, read_table
+from orchestrator.tracking.uri import IMPATIENT, OFFLINE, OWN_URI, check_uri, without_credentials
+from workers import ReactorSettings
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+    from mlflow.entities import Run
+
+_STATUSES = {"FINISHED": "finished", "FAILED": "failed", "KILLED": "interrupted"}
+_SECTIONS = (*ReactorSettings.model_fields, "seed", "repeats")
+_PAGE = 1000
+
+
+def read_experiment(name: str, uri: str | None) -> list[Outcome]:
+    """Every reactor of every launch. Without a `uri`, the store is `mlflow.db` in the working folder."""
+    check_uri(uri := uri or OWN_URI)
+    if uri.startswith("sqlite:///") and not Path(uri.removeprefix("sqlite:///").partition("?")[0]).is_file():
+        raise InputError(f"{uri}: does not exist. Name a store, as in --tracking-uri sqlite:///DIR/mlflow.db.")
+    os.environ.update({**IMPATIENT, **os.environ, **OFFLINE, "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false"})
+    from mlflow import MlflowClient
+
+    logging.getLogger("mlflow").setLevel(logging.ERROR)
+    with _explained(uri):
+        client = MlflowClient(uri)
+        experiment = client.get_experiment_by_name(name)
+        if experiment is None or experiment.lifecycle_stage != "active":
+            hint = suggest(name, [found.name for found in client.search_experiments()])
+            raise InputError(f"{without_credentials(uri)}: has no experiment {name!r}. {hint}")
+        runs = {run.info.run_id: run for run in _runs(client, experiment.experiment_id)}
+    children = [run for run in runs.values() if "dctmpc.variant" in run.data.tags]
+    if not children:
+        raise InputError(f"The experiment {name!r} holds no reactor's run. Log a campaign to it with `dctmpc sync`.")
+    parents = {run.data.tags["mlflow.parentRunId"] for run in children}
+    titles = {parent: runs[parent].info.run_name if parent in runs else parent[:8] for parent in parents}
+    uses = Counter(titles.values())
+    labels = {parent: title if uses[title] == 1 else f"{title} {parent[:8]}" for parent, title in titles.items()}
+    outcomes = [_outcome(client, uri, run, labels) for run in children]
+    return sorted(outcomes, key=lambda outcome: (outcome.campaign, outcome.variant, outcome.run))
+
+
+def _runs(client: MlflowClient, experiment: str) -> Iterator[Run]:
+    page = client.search_runs([experiment], max_results=_PAGE)
+    yield from page
+    while page.token:
+        page = client.search_runs([experiment], max_results=_PAGE, page_token=page.token)
+        yield from page
+
+
+def _outcome(client: MlflowClient, uri: str, run: Run, labels: dict[str, str]) -> Outcome:
+    tags, params = run.data.tags, {key: _value(text) for key, text in run.data.params.items()}
+    parent = tags["mlflow.parentRunId"]
+    flat = {key: value for key, value in params.items() if key.partition(".")[0] in _SECTIONS}
+    return Outcome(
+        campaign=labels[parent],
+        variant=(parent, int(tags["dctmpc.variant"])),
+        name=variant_name(run.info.run_name, params.get("repeat", 1), params.get("repeats", 1)),
+        run=tags["dctmpc.run"],
+        status=_STATUSES.get(run.info.status, "running"),
+        goal=Goal(tags["dctmpc.process_file"], tags["dctmpc.process"], tags.get("dctmpc.maximize")),
+        settings=effective_settings(flat, params),
+        results=run.data.metrics,
+        load=partial(_download, client, uri, run),
+    )
+
+
+def _value(text: str) -> Any:
+    """A parameter is JSON, unless it was text."""
+    try:
+        return json.loads(text, parse_constant=str)
+    except ValueError:
+        return text
+
+
+def _download(client: MlflowClient, uri: str, run: Run) -> tuple[Process, pa.Table]:
+    tags = run.data.tags
+    with _explained(uri), tempfile.TemporaryDirectory() as scratch:
+        process = client.download_artifacts(tags["mlflow.parentRunId"], tags["dctmpc.process_file"], scratch)
+        rows = client.download_artifacts(run.info.run_id, f"trajectories/{tags['dctmpc.run']}.parquet", scratch)
+        return read_process(Path(process)), read_table(Path(rows))
+
+
+@contextmanager
+def _explained(uri: str) -> Iterator[None]:
+    """MLflow passes on the errors of whichever database driver or HTTP library is underneath."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        shown = without_credentials(uri)
+        cause = without_credentials(str(error).partition("\n")[0]) or type(error).__name__
+        raise InputError(
+            f"{shown}: cannot be read ({cause[:200]}). Check the URI, or compare the output folders instead."
+        ) from None

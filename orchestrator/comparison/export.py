@@ -1,0 +1,88 @@
+"""Rankings as plain rows: for CSV, JSON and Python."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from dctmpc import InputError
+from orchestrator.comparison.optima import with_optima
+from orchestrator.comparison.outcomes import read_folders
+from orchestrator.comparison.ranking import CONFIDENCE, Estimate, Ranking, rank_variants
+from orchestrator.store.files import FORMAT
+from orchestrator.store.summary import column
+
+_COUNTS = ("violations", "uncertified_steps", "fallback_steps", "contradictions", "falsified")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def compare(*folders: str | os.PathLike[str], optimum: bool = False) -> pa.Table:
+    """Do what `dctmpc compare` does, and return the rows of its exports: one a variant, best first."""
+    if not folders:
+        raise InputError("There is nothing to compare. Name one or more output folders.")
+    outcomes = read_folders(folders)
+    listed = rows(rank_variants(with_optima(outcomes, lambda _: None) if optimum else outcomes))
+    return pa.table({name: _array(name, [row[name] for row in listed]) for name in (listed[0] if listed else ())})
+
+
+def rows(rankings: Sequence[Ranking]) -> list[dict[str, Any]]:
+    """Every row has every column, with None where it has no value."""
+    keys = dict.fromkeys(key for ranking in rankings for key in ranking.keys)
+    return [
+        {
+            "ranking": number,
+            "process": ranking.goal.process,
+            "goal": f"{'maximize' if ranking.goal.maximize else 'minimize'} {ranking.goal.heading}",
+            **{name: getattr(variant, name) for name in ("rank", "verdict", "campaign", "name", "repeats", "finished")},
+            **_interval("objective", variant.objective),
+            **_interval("ratio", variant.ratio),
+            **{name: getattr(variant, name) for name in _COUNTS},
+            **{key: variant.settings.get(key) for key in keys},
+            "runs": list(variant.runs),
+        }
+        for number, ranking in enumerate(rankings, start=1)
+        for variant in ranking.variants
+    ]
+
+
+def write_csv(path: Path, rankings: Sequence[Ranking]) -> None:
+    listed, text = rows(rankings), io.StringIO()
+    csv.writer(text).writerows(map(_cell, line) for line in (listed[0], *(row.values() for row in listed)))
+    _write(path, text.getvalue())
+
+
+def write_json(path: Path, rankings: Sequence[Ranking]) -> None:
+    data = {"format": FORMAT, "confidence": CONFIDENCE, "variants": rows(rankings)}
+    _write(path, json.dumps(data, indent=1, allow_nan=False) + "\n")
+
+
+def _interval(name: str, estimate: Estimate | None) -> dict[str, float | None]:
+    low = high = None
+    if estimate and estimate.margin is not None:
+        low, high = estimate.mean - estimate.margin, estimate.mean + estimate.margin
+    return {name: estimate.mean if estimate else None, f"{name}_lo": low, f"{name}_hi": high}
+
+
+def _array(name: str, values: list[Any]) -> pa.Array:
+    return pa.array(values, pa.float64()) if name.startswith(("objective", "ratio")) else column(name, values)
+
+
+def _cell(value: object) -> str:
+    """An apostrophe keeps a spreadsheet from taking text for a formula. A negative number stays a number."""
+    if not isinstance(value, str):
+        return "" if value is None else json.dumps(value, ensure_ascii=False)
+    return f"'{value}" if value.lstrip().startswith(_FORMULA_STARTS) or value.startswith(("\t", "\r")) else value
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        path.write_bytes(text.encode(errors="backslashreplace"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another file.") from None

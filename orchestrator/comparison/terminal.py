@@ -1,0 +1,87 @@
+"""A ranking as a table for the terminal. Users' names are always printed as plain text."""
+
+from __future__ import annotations
+
+import math
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from orchestrator.campaign.naming import describe
+from orchestrator.comparison.ranking import CONFIDENCE, Estimate, Ranking, Variant
+from orchestrator.display import printable
+from orchestrator.table import MAX_ROWS, print_table
+
+_STYLES = {"certified": None, "uncertified": "yellow", "unfinished": "dim", "failed": "red", "violated": "red"}
+
+
+def print_ranking(console: Console, ranking: Ranking) -> None:
+    """A long table keeps its best and its worst variants."""
+    goal, variants = ranking.goal, ranking.variants
+    several = len({variant.campaign for variant in variants}) > 1
+    ratios = any(variant.ratio for variant in variants)
+    console.print(printable(f"{goal.process}, by {goal.heading} ({'higher' if goal.maximize else 'lower'} is better)"))
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, padding=(0, 0, 0, 1), show_edge=False)
+    table.add_column("#", justify="right", no_wrap=True)
+    table.add_column("variant", overflow="fold")
+    table.add_column("verdict", no_wrap=True)
+    for heading in ("runs", goal.heading, *["/ optimum"] * ratios, "viol.", "uncert.", "contr."):
+        table.add_column(Text(heading), justify="right", overflow="fold")
+    cut = len(variants) > MAX_ROWS
+    for variant in (*variants[: MAX_ROWS - 10], *variants[-10:]) if cut else variants:
+        cells = (
+            str(variant.rank or "-"),
+            _label(variant, several),
+            variant.verdict,
+            str(variant.repeats) if variant.finished == variant.repeats else f"{variant.finished}/{variant.repeats}",
+            _estimate(variant.objective),
+            *[_estimate(variant.ratio)] * ratios,
+            *map(str, (variant.violations, variant.uncertified_steps, variant.contradictions)),
+        )
+        table.add_row(*map(Text, cells), style=_STYLES[variant.verdict])
+    print_table(console, table)
+
+    console.print()
+    if cut:
+        console.print(f"These are the first {MAX_ROWS - 10} and last 10 of {len(variants)} variants. --csv has all.")
+    console.print("Violations, uncertified steps and contradictions are summed over the runs.")
+    if any(variant.objective and variant.objective.margin is not None for variant in variants):
+        console.print(f"± is the {CONFIDENCE:.0%} confidence interval of the mean.")
+    console.print(printable(_conclusion(ranking, several)))
+
+
+def _conclusion(ranking: Ranking, several: bool) -> str:
+    if (winner := ranking.winner) is None or winner.objective is None:
+        return "No winner: no variant has a result from finishing every run within its limits."
+    text = f"Best: {_name(winner, several)}."
+    if winner.verdict != "certified":
+        text += " It kept its limits, but with no guarantee."
+    rivals = [variant for variant in ranking.variants[1:] if variant.rank and variant.verdict == winner.verdict]
+    if rivals and rivals[0].rank == winner.rank:
+        text += f" It ties with {_name(rivals[0], several)}."
+    elif rivals and rivals[0].objective and winner.objective.overlaps(rivals[0].objective):
+        text += f" Its interval overlaps that of {_name(rivals[0], several)}, so more repeats may change the order."
+    return text
+
+
+def _name(variant: Variant, several: bool) -> str:
+    return f"{variant.campaign}: {variant.name}" if several else variant.name
+
+
+def _label(variant: Variant, several: bool) -> str:
+    """The name, and the differing settings that it does not spell already."""
+    spelt = f", {variant.name}, "
+    unsaid = {key: value for key, value in variant.settings.items() if f", {describe({key: value})}, " not in spelt}
+    return printable(_name(variant, several) + (f" ({describe(unsaid)})" if unsaid else ""))
+
+
+def _estimate(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return "-"
+    mean = format(estimate.mean, "#.5g")
+    if estimate.margin is None:
+        return mean
+    return f"{mean} ± {0 if math.isclose(estimate.mean + estimate.margin, estimate.mean) else estimate.margin:.2g}"

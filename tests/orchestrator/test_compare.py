@@ -1,0 +1,214 @@
+"""Ranking variants, from folders and from MLflow, and loading a campaign in Python."""
+
+import csv
+import json
+import math
+import threading
+
+import numpy as np
+import pytest
+from mlflow import MlflowClient
+from scipy import stats
+
+from dctmpc import Design, optimum
+from orchestrator import InputError, compare, load_results, open_results, report
+from orchestrator.campaign import load_campaign
+from orchestrator.comparison import Goal, Outcome, optima, rank_variants
+from orchestrator.execution import settle
+from orchestrator.observer import Observer
+from orchestrator.preparation import make_designs, record_campaign
+from orchestrator.store import RunWriter, Store
+from orchestrator.tracking.attachments import attach_report
+from orchestrator.tracking.follower import follow
+from workers import ReactorActor
+
+EXPERIMENT, FORMULA = "O'Neil's \"feeds\"", "=1+1 [red]\x1b[2J"
+FEEDS = {FORMULA: 0.004, "steady": 0.008, "flood": 0.2, "cut": 0.009}
+CAMPAIGN = {
+    "name": EXPERIMENT,
+    "process": "penicillin",
+    "repeats": 2,
+    "controller": {"kind": "profile"},
+    "disturbance": {"bound": {"P": 1e-5}},
+    "variants": {"list": [{"name": name, "controller.inputs.u": feed} for name, feed in FEEDS.items()]},
+}
+
+
+def store_campaign(folder, campaign, skip=()):
+    """Real runs, in this process and without Ray. Those named in `skip` never begin."""
+    campaign, store = load_campaign(campaign), Store.create(folder)
+    record_campaign(store, campaign, None, Observer())
+    assert not make_designs(store, campaign, Observer())
+    for spec in campaign.runs():
+        if spec.run not in skip:
+            actor, writer = ReactorActor(1000, math.inf), RunWriter(store, store.record(spec.run), spec.process)
+            writer.begin("here")
+            writer.add(actor.begin(spec.reactor, spec.design, store.design(spec.design)))
+            while writer.record.status == "running":
+                writer.add(actor.advance())
+    settle(store)
+    return store
+
+
+def log(store, uri):
+    (released := threading.Event()).set()
+    assert follow(store, uri, released, threading.Event())
+
+
+@pytest.fixture(scope="module")
+def feeds(tmp_path_factory):
+    return store_campaign(tmp_path_factory.mktemp("feeds"), CAMPAIGN, skip=["cut-r2"])
+
+
+@pytest.fixture(scope="module")
+def logged(feeds, database):
+    log(feeds, database)
+    return feeds
+
+
+def outcome(name, objective, status="finished", maximize="P", settings=None, **results):
+    goal, results = Goal(str(maximize), "made up", maximize), {"objective": objective, **results}
+    return Outcome("here", (name, 1), name, name, status, goal, settings or {}, results, load=None)
+
+
+def test_no_result_makes_up_for_an_unsafe_or_incomplete_run():
+    (ranking,) = rank_variants(
+        [
+            outcome("violated", 9, violations=1),
+            outcome("violated", 9),
+            outcome("failed", 8),
+            outcome("failed", None, "failed"),
+            outcome("running", None, "running"),
+            outcome("unmeasured", math.nan),
+            outcome("contradicted", 7, contradictions=1),
+            outcome("unguarded", 6, uncertified_steps=1),
+            outcome("low", 1),
+            outcome("high", 2, fallback_steps=3),
+            outcome("twin", 2),
+        ]
+    )
+    assert [(variant.rank, variant.name) for variant in ranking.variants] == [
+        *[(1, "high"), (1, "twin"), (3, "low"), (4, "contradicted"), (5, "unguarded")],
+        *[(None, name) for name in ("unmeasured", "running", "failed", "violated")],
+    ]
+    assert rank_variants([outcome("only", 9, violations=1)])[0].winner is None
+
+
+def test_processes_are_ranked_apart_and_a_cost_is_minimised():
+    outcomes = [outcome(str(value), value, maximize=state) for value in (1, 2) for state in ("P", None)]
+    assert [ranking.winner.name for ranking in rank_variants(outcomes)] == ["2", "1"]
+
+
+def test_addresses_are_not_settings():
+    reactors = [outcome(str(n), n, settings={"plant.nodes.u": n, "plant.step_seconds": n, "seed": 0}) for n in (1, 2)]
+    assert rank_variants(reactors)[0].keys == ("plant.step_seconds",)
+
+
+def test_repeats_give_a_t_interval_and_only_differing_settings_are_shown(feeds):
+    table = compare(feeds.folder, feeds.folder)
+    assert [name for name in table.column_names if "." in name] == ["controller.inputs.u"]
+    rows = {row["name"]: row for row in table.to_pylist()}
+    assert [(name, row["rank"], row["verdict"]) for name, row in rows.items()] == [
+        ("steady", 1, "uncertified"),
+        (FORMULA, 2, "uncertified"),
+        ("cut", None, "unfinished"),
+        ("flood", None, "violated"),
+    ]
+    yields = [open_results(feeds.folder).trajectory(run)["x.P"][-1].as_py() for run in rows["steady"]["runs"]]
+    expected = stats.t.interval(0.95, 1, np.mean(yields), stats.sem(yields))
+    assert (rows["steady"]["objective_lo"], rows["steady"]["objective_hi"]) == pytest.approx(expected, rel=1e-9)
+    assert rows["cut"]["objective"] > rows["steady"]["objective"]
+
+
+def test_names_stay_text(feeds, dctmpc, tmp_path):
+    code, output, _ = dctmpc("compare", feeds.folder, "--csv", tmp_path / "a.csv", "--json", tmp_path / "a.json")
+    assert (code, "=1+1 [red]" in output, "\x1b" in output, "Best: steady." in output) == (0, True, False, True)
+    with (tmp_path / "a.csv").open(newline="") as file:
+        assert [row["name"] for row in csv.DictReader(file)][:2] == ["steady", f"'{FORMULA}"]
+    assert json.loads((tmp_path / "a.json").read_text())["variants"] == compare(feeds.folder).to_pylist()
+
+
+def test_an_experiment_ranks_as_its_folder_does(logged, database, dctmpc, tmp_path):
+    options = ["--tracking-uri", database, "--json", tmp_path / "a.json"]
+    assert dctmpc("compare", "--experiment", EXPERIMENT, *options)[0] == 0
+    found, expected = json.loads((tmp_path / "a.json").read_text())["variants"], compare(logged.folder).to_pylist()
+    apart = {"campaign": None, "runs": None}  # MLflow lacks the run that never began
+    assert [row | apart for row in found] == [row | apart for row in expected]
+    code, _, error = dctmpc("compare", "--experiment", "O'Neil's feeds", *options)
+    assert (code, f"Did you mean {EXPERIMENT}?" in error) == (2, True)
+
+
+def test_varied_settings_are_searchable_and_the_design_is_logged_once(logged, database, tmp_path):
+    client = MlflowClient(database)
+    experiment = client.get_experiment_by_name(EXPERIMENT).experiment_id
+    found = client.search_runs([experiment], "params.`controller.inputs.u` = '0.008' and metrics.violations = 0")
+    assert sorted(run.info.run_name for run in found) == ["steady #1", "steady #2"]
+    (link,) = {run.data.tags["dctmpc.design"] for run in found}
+    parent, _, path = link.removeprefix("runs:/").partition("/")
+    assert parent == found[0].data.tags["mlflow.parentRunId"]
+    assert isinstance(Design.load(client.download_artifacts(parent, path, str(tmp_path))), Design)
+    assert [file.path for file in client.list_artifacts(found[0].info.run_id)] == ["trajectories"]
+
+
+def test_the_report_is_attached_once_and_only_to_a_campaign_that_ended(
+    logged, database, profile, tmp_path, monkeypatch
+):
+    drawn = []
+
+    def draw(store, scratch):
+        drawn.append(store.folder.name)
+        if len(drawn) == 1:
+            raise RuntimeError("no ink")
+        (scratch / "report.html").write_text("<p>")
+        return [scratch / "report.html"]
+
+    monkeypatch.setattr(report, "attachments", draw)
+    ended = store_campaign(tmp_path / "on", profile | {"tracking": {}})
+    declined = store_campaign(tmp_path / "off", profile)
+    for store in (ended, declined):
+        log(store, database)
+    for store in (logged, declined, ended, ended, ended):
+        attach_report(store, database)
+    assert drawn == ["on", "on"]
+    assert "report.html" in {file.path for file in MlflowClient(database).list_artifacts(ended.cursor(None)["run_id"])}
+
+
+def test_each_distinct_optimum_is_solved_once_with_its_disturbances(tmp_path, database, dctmpc, monkeypatch):
+    variants = [{"controller.inputs.u": 0.004}, {}, {"disturbance.bound.P": 1e-3}]
+    campaign = {"name": "optima", "process": "penicillin", "controller": {"kind": "profile", "inputs": {"u": 0.008}}}
+    store, solves = store_campaign(tmp_path / "out", campaign | {"variants": {"list": variants}}), []
+    log(store, database)
+    monkeypatch.setattr(optima, "optimum", lambda *case: solves.append((case, optimum(*case))) or solves[-1][1])
+    options = ["--tracking-uri", database, "--optimum", "--json", tmp_path / "a.json"]
+    code, output, error = dctmpc("compare", "--experiment", "optima", *options)
+    assert (code, len(solves), "[2/2]" in error, "/ optimum" in output) == (0, 2, True, True)
+    (_, _, disturbances), best = solves[1]
+    assert disturbances[:, 2].tolist() == open_results(store.folder).trajectory("run-003")["w.P"].to_pylist()[:-1]
+    rows = {row["runs"][0]: row for row in json.loads((tmp_path / "a.json").read_text())["variants"]}
+    assert rows["run-003"]["ratio"] == pytest.approx(rows["run-003"]["objective"] / best.score)
+    assert 0 < rows["run-001"]["ratio"] < rows["run-002"]["ratio"] < 1
+
+
+def test_bad_input_gets_a_remedy(feeds, dctmpc, tmp_path):
+    (tmp_path / "junk.db").write_text("not a database" * 100)
+    for arguments, expected in (
+        ([], "Name either"),
+        ([feeds.folder, "--experiment", "x"], "Name either"),
+        ([tmp_path], "holds no campaign"),
+        ([feeds.folder, "--tracking-uri", "sqlite:///x.db"], "--experiment"),
+        ([feeds.folder, "--csv", tmp_path / "no/a.csv"], "folder that exists"),
+        (["--experiment", "x", "--tracking-uri", f"sqlite:///{tmp_path}/no.db"], "does not exist"),
+        (["--experiment", "x", "--tracking-uri", f"sqlite:///{tmp_path}/junk.db"], "Check the URI"),
+    ):
+        code, _, error = dctmpc("compare", *arguments)
+        assert (code, expected in error) == (2, True), error
+    with pytest.raises(InputError, match="nothing to compare"):
+        compare()
+
+
+def test_one_call_loads_an_unfinished_campaign(feeds):
+    summary, steps, plans = load_results(feeds.folder)
+    assert (len(summary), len(steps), len(plans), plans.column_names[0]) == (8, 7 * 101, 0, "run")
+    frames = load_results(feeds.folder, pandas=True)
+    last = frames.trajectories.groupby("run")["x.P"].last()
+    assert last.to_dict() == frames.summary.set_index("run")["final.P"].dropna().to_dict()
