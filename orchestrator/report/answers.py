@@ -117,12 +117,15 @@ def what_was_learned(runs: Sequence[Run]) -> Answer:
             missed |= inside < len(simulated)
         details.append(text)
         shares.append(share)
+    doubted = sum(bool(run.record.results.get("contradictions")) for run in runs if run.kind == "adaptive")
+    if doubted:
+        details.append(f"Samples contradicted the model in {counted(doubted, 'run')}, whose bounds may be wrong.")
     if missed:
         return Answer("bad", "Some bounds exclude the true value", details)
     if min(shares) > 0.99:
         return Answer("plain", "The bounds hardly narrowed", details)
     span = " to ".join(dict.fromkeys(map(_percent, (min(shares), max(shares)))))
-    return Answer("good", f"The bounds narrowed to {span.replace(' to ', '–')} of their width", details)
+    return Answer("caution" if doubted else "good", f"The bounds keep {span} of their width", details)
 
 
 def learned(item: Parameter, runs: Sequence[Run]) -> list[Learned]:

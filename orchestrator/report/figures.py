@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 import warnings
 from collections.abc import Iterator
 from typing import IO, Any
@@ -12,8 +11,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dctmpc import Design, Input, State, dc_surfaces
-from orchestrator.report.runs import STATUSES, Columns, Run, axis_title, read_columns, with_unit
+from dctmpc import Input, State
+from orchestrator.report.runs import STATUSES, Columns, Run, axis_title, fitted, read_columns, with_unit
+from orchestrator.report.surfaces import draw_surfaces
 from orchestrator.store import Store
 
 _BLUE, _GREEN, _ORANGE, _RED, _GREY = "#0072B2", "#009E73", "#E69F00", "#C4320A", "#667085"
@@ -39,7 +39,7 @@ def draw_figures(store: Store, run: Run) -> Iterator[tuple[str, Figure | str]]:
     baseline = f"a {run.kind} controller has no model, tube or estimate."
     modelled = record.model_hash is not None
     with mpl.rc_context(_STYLE):
-        yield "dc-surfaces", surfaces(store.design(record.design)) if modelled else baseline
+        yield "dc-surfaces", draw_surfaces(store.design(record.design)) if modelled else baseline
         planless = "this run has stored no plan." if modelled else baseline
         yield "tube", tube(run, read_columns(plans)) if plans.exists() else planless
         yield "closed-loop", closed_loop(run)
@@ -53,29 +53,6 @@ def save_figure(figure: Figure, file: IO[bytes], kind: str) -> None:
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         figure.savefig(file, format=kind, dpi=130)
-
-
-def surfaces(design: Design) -> Figure:
-    cut = dc_surfaces(design)
-    figure = Figure((13, 4.6))
-    figure.subplots_adjust(left=0, right=0.95, bottom=0.06, top=0.84, wspace=0.14)
-    model = cut.first - cut.second
-    parts = {"f₁, convex": cut.first, "f₂, convex": cut.second, "f₁ − f₂, and the equations as dots": model}
-    for index, ((title, values), colours) in enumerate(zip(parts.items(), ("Blues", "Oranges", "Greens"), strict=True)):
-        axes: Any = figure.add_subplot(1, 3, index + 1, projection="3d", computed_zorder=False)
-        palest = values.min() - 0.4 * np.ptp(values)
-        axes.plot_surface(*cut.grid, values, cmap=colours, vmin=palest, linewidth=0.15, edgecolor="white")
-        axes.set(title=title, xlabel=axis_title(cut.variables[0]), ylabel=axis_title(cut.variables[1]))
-        axes.set_zlabel(("next " if values is model else "part of next ") + axis_title(cut.state), labelpad=8)
-        axes.locator_params(nbins=4)
-        axes.view_init(24, -58)
-    axes.scatter(*(values[::5, ::5] for values in (*cut.grid, cut.exact)), color="black", s=5, depthshade=False)
-    held = ", ".join(f"{item.name} = {value:.3g} {item.unit}".strip() for item, value in cut.held)
-    error = f"{np.abs(model - cut.exact).max():.2g} {cut.state.unit}".strip()
-    detail = f"Largest error in this slice: {error}." + f" At {held}." * bool(held)
-    heading = f"{design.process.name}: the model of {cut.state.name} as a difference of convex functions"
-    figure.suptitle(f"{_fitted(heading, 130)}\n{_fitted(detail, 130)}", fontsize=11)
-    return figure
 
 
 def tube(run: Run, plans: Columns) -> Figure:
@@ -100,12 +77,15 @@ def closed_loop(run: Run) -> Figure:
     process, columns = run.process, run.columns
     time, nothing = columns["time"], np.full(len(columns["time"]), np.nan)
     edges = np.append(time, time[-1] + process.sample_time)
-    figure, panels = _panels(run, len(process.states) + len(process.inputs))
+    learns = run.kind == "adaptive" and any(name.startswith("lo.") for name in columns)
+    figure, panels = _panels(run, len(process.states) + len(process.inputs) + learns)
+    if learns:
+        _widths(panels.pop(), run)
     for axes, state in zip(panels, process.states, strict=False):
         x, y = (columns.get(f"{prefix}.{state.name}", nothing) for prefix in "xy")
         if f"next_lo.{state.name}" in columns:
             promise = columns[f"next_lo.{state.name}"], columns[f"next_hi.{state.name}"]
-            axes.fill_between(edges[1:], *promise, color=_BLUE, alpha=0.25, linewidth=0, label="promised a step before")
+            axes.fill_between(edges[1:], *promise, color=_BLUE, alpha=0.25, linewidth=0, label="one-step tube")
         if run.record.real:
             axes.plot(time, x, ".-", color=_BLUE, markersize=4, label="measured state")
         else:
@@ -142,10 +122,23 @@ def parameter_bounds(run: Run) -> Figure:
     return _finish(figure, run, "the parameter bounds")
 
 
+def _widths(axes: Axes, run: Run) -> None:
+    """How much of each parameter's declared range is left. The scale is logarithmic, since little may be."""
+    axes.set_prop_cycle(color=["#7A5195", _ORANGE, "#56B4E9", "#CC79A7", _GREY, "black"])
+    for item in run.process.parameters:
+        share = (run.columns[f"hi.{item.name}"] - run.columns[f"lo.{item.name}"]) / np.ptp(item.bounds)
+        axes.step(run.columns["time"], np.maximum(100 * share, 1e-6), where="post", label=f"bounds on {item.name}")
+    axes.set(yscale="log", ylabel="width (% of declared)")
+    axes.set_ylim(min(axes.get_ylim()[0], 8), 130)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.tick_params(axis="y", which="minor", labelleft=False)
+
+
 def _panels(run: Run, count: int) -> tuple[Figure, list[Axes]]:
     across = 2 if count == 4 else min(count, 3)
     down = -(-count // across)
-    figure = Figure((max(3.7 * across, 8.5), 1.1 + 2.4 * down), layout="constrained")
+    figure = Figure((max(3.7 * across, 8.5), 1.1 + 2.4 * down))
+    figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.08)
     panels = [figure.add_subplot(down, across, index + 1) for index in range(count)]
     for axes in panels:
         axes.set_xlabel(with_unit("time", run.process.time_unit))
@@ -169,13 +162,7 @@ def _finish(figure: Figure, run: Run, subject: str) -> Figure:
     entries = {
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    across = len(entries) if len(entries) <= 5 else 4
+    across = len(entries) if len(entries) <= figure.get_figwidth() / 1.55 else 4
     figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=across, frameon=False)
-    figure.suptitle(
-        _fitted(f"{run.process.name}, {run.label}: {subject}", int(11 * figure.get_figwidth())), fontsize=11
-    )
+    figure.suptitle(fitted(f"{run.process.name}, {run.label}: {subject}", int(11 * figure.get_figwidth())), fontsize=11)
     return figure
-
-
-def _fitted(text: str, width: int) -> str:
-    return textwrap.fill("".join(c if c.isprintable() else " " for c in text), width, max_lines=3)

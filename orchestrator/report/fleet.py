@@ -93,8 +93,9 @@ def _varied_keys(runs: Sequence[Run], places: Mapping[str, int]) -> list[dict[st
         values = [_setting(record.varied, record.settings, key) for record in ended]
         texts = [value if isinstance(value, str) else json.dumps(value, ensure_ascii=False) for value in values]
         labels = {text: index for index, text in enumerate(dict.fromkeys(texts))}
-        if len(labels) > 1:
-            numeric = all(type(value) in (int, float) for value in values)
+        numeric = all(type(value) in (int, float) for value in values)
+        address = key.startswith("plant.") and key != "plant.kind" and not numeric  # such as a node or a URL
+        if len(labels) > 1 and not address:
             keys.append(
                 {
                     "title": with_unit(key, units.get(key, "")),

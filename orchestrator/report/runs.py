@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -96,3 +97,8 @@ def axis_title(item: State | Input | Parameter) -> str:
 def objective_title(process: Process) -> str:
     product = next((state for state in process.states if state.name == process.objective.maximize), None)
     return f"final {axis_title(product)}" if product else "tracking cost"
+
+
+def fitted(text: str, width: int) -> str:
+    """A title of at most three lines, without the control characters that SVG forbids."""
+    return textwrap.fill("".join(c if c.isprintable() else " " for c in text), width, max_lines=3)

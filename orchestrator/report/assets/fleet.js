@@ -64,10 +64,13 @@ const FLEET_PANELS = {
         x: rows.map((row) => row.x), y: rows.map((row) => row.truth),
         mode: "markers", marker: { color: INK, size: few ? 5 : 2 }, hoverinfo: "skip",
       };
+      const names = rows.length > 12 ? { showticklabels: false } : {
+        tickvals: rows.map((row) => row.x), ticktext: rows.map((row) => literal(DATA.runs[row.place].run, 14)),
+      };
       const margin = 0.06 * (limits[1] - limits[0]);
       return {
         traces: [...bars, truths], shapes: limits.map((y) => level(y, GREY, "dash")),
-        x: { title: "runs", showticklabels: false, showgrid: false, range: [0.5, rows.length + 0.5] },
+        x: { title: "runs", showgrid: false, range: [0.5, rows.length + 0.5], ...names },
         y: { title, autorangeoptions: { include: [limits[0] - margin, limits[1] + margin] } },
       };
     });
@@ -75,7 +78,7 @@ const FLEET_PANELS = {
 
   stepTimes(fleet) {
     const curves = (x, y) => fleet.stepTimes.map((item) => line(x(item), y(item), item.kind, { color: KIND_COLOURS[item.kind] }));
-    const y = (title) => ({ title, type: "log", exponentformat: "none", minorloglabels: "complete" });
+    const y = (title) => ({ title, type: "log", exponentformat: "none", dtick: "D2", minorloglabels: "complete" });
     return [
       {
         traces: curves((item) => [...item.percentiles.keys()], (item) => item.percentiles),
@@ -88,5 +91,7 @@ const FLEET_PANELS = {
 
 // A line alone would not show a sample whose neighbours are missing.
 function dotted(values, color) {
-  return values.slice(0, -1).every(Number.isFinite) && values.length > 1 ? {} : { mode: "lines+markers", marker: { color, size: 4 } };
+  const known = (i) => Number.isFinite(values[i]);
+  const size = values.map((_, i) => (known(i) && !known(i - 1) && !known(i + 1) ? 4 : 0));
+  return size.includes(4) ? { mode: "lines+markers", marker: { color, size, opacity: 1, line: { width: 0 } } } : {};
 }

@@ -40,7 +40,7 @@ function band(x, lo, hi, name, fillcolor, shape = "linear") {
 }
 
 function level(y, color, dash) {
-  return { type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color, dash, width: 1.2 }, layer: "below" };
+  return { type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color, dash, width: 1.2 }, opacity: 1 };
 }
 
 // The axes of a state or input. A limit is in view if that leaves the curves a third of the height.

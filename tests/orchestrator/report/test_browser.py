@@ -1,0 +1,118 @@
+"""The report and MLflow's interface, as Chromium shows them."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from orchestrator import open_results
+from orchestrator.report import write_report
+
+# The texts to the right of a heading. MLflow lays some of its tables out by position, without rows.
+BESIDE = """heading => {
+    const own = heading.getBoundingClientRect(), middle = (own.top + own.bottom) / 2;
+    const beside = (box) => box.left >= own.right && box.top < middle && middle < box.bottom;
+    const leaves = [...document.querySelectorAll("body *")].filter((node) => !node.children.length && node.textContent);
+    return leaves.filter((node) => beside(node.getBoundingClientRect())).map((node) => node.textContent);
+}"""
+
+
+@pytest.fixture
+def visit(page):
+    """Open a folder's report. The test fails if the page logs an error or asks for anything but its own file."""
+    problems, requests, opened = [], [], []
+    page.on("console", lambda message: message.type in ("error", "warning") and problems.append(message.text))
+    page.on("pageerror", lambda error: problems.append(str(error)))
+    page.on("request", lambda request: requests.append(request.url))
+
+    def open_report(store):
+        opened.append(write_report(store).as_uri())
+        page.goto(opened[-1])
+        page.wait_for_selector("body[data-ready]")
+
+    yield open_report
+    assert problems == []
+    assert requests == opened
+
+
+def pick(page, store, run):
+    page.get_by_label("Reactor").select_option(str(store.manifest().runs.index(run)))
+    page.wait_for_selector(f"#reactor[data-shown='{run}']")
+    return page.locator("#reactor-plots .ytitle").all_text_contents()
+
+
+def curves(page, selector, panel):
+    traces = page.locator(f"{selector} .plot").nth(panel).evaluate("plot => plot.data.map(t => [t.name, t.y])")
+    return {name: np.array(values, float) for name, values in traces}
+
+
+def test_picking_a_reactor_shows_its_plots(page, visit, campaign):
+    visit(campaign)
+    titles = pick(page, campaign, "lean")
+    states = ["X (g/L)", "S (g/L)", "P (g/L)", "V (L)"]
+    assert titles == ["status", *states, "u (L/h)", "Y_xs", "S_i (g/L)", "step time (ms)"]
+    stored = open_results(campaign.folder).trajectory("lean")
+    np.testing.assert_allclose(curves(page, "#reactor", 2)["state"], stored["x.S"], rtol=1e-6)
+    np.testing.assert_allclose(curves(page, "#reactor", 6)["bounds"], stored["hi.Y_xs"][:-1], rtol=1e-6)
+    assert page.locator("#reactor .plot").nth(2).locator(".scatterlayer path.js-line").last.is_visible()
+
+    assert pick(page, campaign, "cold") == ["status", "T (<i>$\\deg$)", "heat (kW)", "step time (ms)"]
+    page.get_by_role("link", name="rich", exact=True).click()
+    page.wait_for_selector("#reactor[data-shown='rich']")
+
+
+def test_names_stay_text_in_the_page_and_its_plots(page, visit, campaign, markup):
+    visit(campaign)
+    assert page.locator("h1").inner_text() == "<i>trial</i>"
+    assert page.get_by_role("link", name=markup, exact=True).is_visible()
+    page.get_by_label("Filter").fill("violated")
+    assert [markup in text for text in page.locator("#picker option").all_text_contents()] == [True]
+
+    plot = page.locator("[data-plots=results] .plot").first
+    plot.evaluate("plot => Plotly.Fx.hover(plot, [{curveNumber: 2, pointNumber: 0}])")
+    assert markup in plot.locator(".hovertext").text_content()
+    assert page.locator("svg a").count() == 0
+
+
+def test_an_unfinished_campaign_shows_what_it_has(page, visit, unfinished):
+    visit(unfinished)
+    assert "S_i (g/L)" in pick(page, unfinished, "lean")
+    assert np.flatnonzero(np.isnan(curves(page, "#reactor", 2)["measured"])).tolist() == [10, 11, 12]
+    assert "true" not in curves(page, "#reactor", 6)
+    assert page.locator("#reactor .strip .ytick").all_text_contents() == ["certified", "gap"]
+    assert pick(page, unfinished, "rich") == []
+    assert page.locator("#remark").inner_text() == "The <pump> stalled. This run has taken no step."
+
+
+def test_a_large_fleet_is_drawn_as_bands_that_hide_no_unsafe_run(page, visit, crowded):
+    visit(crowded)
+    drawn = curves(page, "[data-plots=trajectories]", 1)
+    assert set(drawn) == {"all runs", "middle 80%", "median", "copy-1", "copy-38"}
+    np.testing.assert_allclose(drawn["all runs"], np.maximum(drawn["copy-1"], drawn["copy-38"]), rtol=1e-5)
+    np.testing.assert_allclose(drawn["median"], drawn["copy-1"], rtol=1e-5)
+
+
+def test_two_runs_are_compared_in_mlflow(page, campaign, user_environment):
+    from mlflow import MlflowClient
+
+    rows = {row["run"]: row for row in open_results(campaign.folder).summary.to_pylist()}
+    run = MlflowClient(f"sqlite:///{campaign.mlflow_file}").get_run(rows["lean"]["mlflow_run_id"])
+    command = [sys.executable, "-m", "orchestrator", "ui", campaign.folder]
+    with subprocess.Popen(command, env=user_environment, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            url = re.search(r"http://127\.0\.0\.1:\d+", server.stdout.readline()).group()
+            ids = ",".join(f'"{rows[name]["mlflow_run_id"]}"' for name in ("lean", "rich"))
+            page.goto(f'{url}/#/compare-runs?runs=[{ids}]&experiments=["{run.info.experiment_id}"]')
+
+            def compared(heading):
+                return page.get_by_text(heading, exact=True).last.evaluate(BESIDE)[:2]
+
+            page.get_by_role("link", name="final.P", exact=True).wait_for()
+            assert compared("Run Name:") == ["lean", "rich"]
+            assert compared("plant.parameters.Y_xs") == ["0.35", "0.48"]
+            yields = [rows[name]["final.P"] for name in ("lean", "rich")]
+            assert list(map(float, compared("final.P"))) == pytest.approx(yields, abs=1e-3)
+        finally:
+            server.terminate()
