@@ -13,7 +13,7 @@ from rich.text import Text
 from orchestrator.progress import Reactor, Snapshot
 
 _STYLES = {"certified": "green", "fallback": "yellow", "recovery": "red"}
-_CELL_WIDTH = 58
+_CELL_WIDTH = 56  # the most that a long name may claim while reactors are left out
 _SPARE_LINES = 6  # for the bar, the count of reactors left out, and the latest messages
 
 
@@ -32,8 +32,9 @@ def draw(now: Snapshot, width: int, height: int, printable: Callable[[str], str]
     top.add_column(no_wrap=True)
     top.add_column(no_wrap=True)
     top.add_row(ProgressBar(1, now.share, width=max(min(30, width - 60), 5)), Text(headline(now)))
-    lines, across = max(height - _SPARE_LINES, 0), max(width // _CELL_WIDTH, 1)
     shown, hidden = list(now.active), []
+    widest = max(cell.cell_len for cell in _cells(shown, _CELL_WIDTH, printable)) if shown else 0
+    lines, across = max(height - _SPARE_LINES, 0), max(width // (widest + 2), 1)
     if len(shown) > lines * across:
         shown.sort(key=lambda reactor: not reactor.troubled)
         shown, hidden = shown[: lines * across], shown[lines * across :]

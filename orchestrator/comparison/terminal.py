@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from rich import box
 from rich.console import Console
@@ -21,28 +22,19 @@ def print_ranking(console: Console, ranking: Ranking) -> None:
     """A long table keeps its best and its worst variants."""
     goal, variants = ranking.goal, ranking.variants
     several = len({variant.campaign for variant in variants}) > 1
-    ratios = any(variant.ratio for variant in variants)
+    cut = len(variants) > MAX_ROWS
+    shown = (*variants[: MAX_ROWS - 10], *variants[-10:]) if cut else variants
     console.print(printable(f"{goal.process}, by {goal.heading} ({'higher' if goal.maximize else 'lower'} is better)"))
 
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, padding=(0, 0, 0, 1), show_edge=False)
-    table.add_column("#", justify="right", no_wrap=True)
-    table.add_column("variant", overflow="fold")
-    table.add_column("verdict", no_wrap=True)
-    for heading in ("runs", goal.heading, *["/ optimum"] * ratios, "viol.", "uncert.", "contr."):
-        table.add_column(Text(heading), justify="right", overflow="fold")
-    cut = len(variants) > MAX_ROWS
-    for variant in (*variants[: MAX_ROWS - 10], *variants[-10:]) if cut else variants:
-        cells = (
-            str(variant.rank or "-"),
-            _label(variant, several),
-            variant.verdict,
-            str(variant.repeats) if variant.finished == variant.repeats else f"{variant.finished}/{variant.repeats}",
-            _estimate(variant.objective),
-            *[_estimate(variant.ratio)] * ratios,
-            *map(str, (variant.violations, variant.uncertified_steps, variant.contradictions)),
-        )
-        table.add_row(*map(Text, cells), style=_STYLES[variant.verdict])
-    print_table(console, table)
+    labels = [(_name(variant, several), _unsaid(variant)) for variant in shown]
+    table = _table(goal.heading, shown, [f"{name} ({unsaid})" if unsaid else name for name, unsaid in labels])
+    roomy = console.options.update_width(10 * console.width)
+    if console.is_terminal and console.measure(table, options=roomy).maximum > console.width:
+        print_table(console, _table(goal.heading, shown, [name for name, _ in labels]))
+        if listed := [printable(f"{name}: {unsaid}") for name, unsaid in labels if unsaid]:
+            console.print("", *listed, sep="\n", style="dim")
+    else:
+        print_table(console, table)
 
     console.print()
     if cut:
@@ -50,7 +42,29 @@ def print_ranking(console: Console, ranking: Ranking) -> None:
     console.print("Violations, uncertified steps and contradictions are summed over the runs.")
     if any(variant.objective and variant.objective.margin is not None for variant in variants):
         console.print(f"± is the {CONFIDENCE:.0%} confidence interval of the mean.")
-    console.print(printable(_conclusion(ranking, several)))
+    console.print(printable(_conclusion(ranking, several)), soft_wrap=False)
+
+
+def _table(objective: str, variants: Sequence[Variant], labels: Sequence[str]) -> Table:
+    ratios = any(variant.ratio for variant in variants)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1), show_edge=False)
+    table.add_column("#", justify="right", no_wrap=True)
+    table.add_column("variant", overflow="fold")
+    table.add_column("verdict", no_wrap=True)
+    for heading in ("runs", objective, *["/ optimum"] * ratios, "viol.", "uncert.", "contr."):
+        table.add_column(Text(heading), justify="right", overflow="fold")
+    for variant, label in zip(variants, labels, strict=True):
+        cells = (
+            str(variant.rank or "-"),
+            printable(label),
+            variant.verdict,
+            str(variant.repeats) if variant.finished == variant.repeats else f"{variant.finished}/{variant.repeats}",
+            _estimate(variant.objective),
+            *[_estimate(variant.ratio)] * ratios,
+            *map(str, (variant.violations, variant.uncertified_steps, variant.contradictions)),
+        )
+        table.add_row(*map(Text, cells), style=_STYLES[variant.verdict])
+    return table
 
 
 def _conclusion(ranking: Ranking, several: bool) -> str:
@@ -71,11 +85,12 @@ def _name(variant: Variant, several: bool) -> str:
     return f"{variant.campaign}: {variant.name}" if several else variant.name
 
 
-def _label(variant: Variant, several: bool) -> str:
-    """The name, and the differing settings that it does not spell already."""
+def _unsaid(variant: Variant) -> str:
+    """The differing settings that its name does not spell already."""
     spelt = f", {variant.name}, "
-    unsaid = {key: value for key, value in variant.settings.items() if f", {describe({key: value})}, " not in spelt}
-    return printable(_name(variant, several) + (f" ({describe(unsaid)})" if unsaid else ""))
+    return describe(
+        {key: value for key, value in variant.settings.items() if f", {describe({key: value})}, " not in spelt}
+    )
 
 
 def _estimate(estimate: Estimate | None) -> str:

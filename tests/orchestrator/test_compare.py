@@ -1,6 +1,7 @@
 """Ranking variants, from folders and from MLflow, and loading a campaign in Python."""
 
 import csv
+import io
 import json
 import math
 import threading
@@ -8,12 +9,14 @@ import threading
 import numpy as np
 import pytest
 from mlflow import MlflowClient
+from rich.console import Console
 from scipy import stats
 
 from dctmpc import Design, optimum
 from orchestrator import InputError, compare, load_results, open_results, report
 from orchestrator.campaign import load_campaign
-from orchestrator.comparison import Goal, Outcome, optima, rank_variants
+from orchestrator.comparison import Goal, Outcome, optima, rank_variants, read_folders
+from orchestrator.comparison.terminal import print_ranking
 from orchestrator.execution import settle
 from orchestrator.observer import Observer
 from orchestrator.preparation import make_designs, record_campaign
@@ -126,6 +129,13 @@ def test_names_stay_text(feeds, dctmpc, tmp_path):
     with (tmp_path / "a.csv").open(newline="") as file:
         assert [row["name"] for row in csv.DictReader(file)][:2] == ["steady", f"'{FORMULA}"]
     assert json.loads((tmp_path / "a.json").read_text())["variants"] == compare(feeds.folder).to_pylist()
+
+
+@pytest.mark.parametrize(("width", "line"), [(200, "steady (controller.inputs.u=0.008)"), (90, "steady: controller")])
+def test_a_narrow_terminal_lists_the_settings_below_the_table(feeds, width, line):
+    console = Console(file=io.StringIO(), force_terminal=True, width=width, height=24, markup=False, highlight=False)
+    print_ranking(console, rank_variants(read_folders([feeds.folder]))[0])
+    assert line in console.file.getvalue()
 
 
 def test_an_experiment_ranks_as_its_folder_does(logged, database, dctmpc, tmp_path):
