@@ -45,7 +45,7 @@ def dc_surfaces(design: Design, points: int = 41) -> Surfaces:
 
     def plane(pair: tuple[int, int], count: int) -> Array:
         z = np.tile(centre, (count**2, 1))
-        z[:, pair] = np.reshape(np.meshgrid(*(np.linspace(*box[:, j], count) for j in pair)), (2, -1)).T
+        z[:, pair] = np.reshape(np.meshgrid(*(np.linspace(box[0, j], box[1, j], count) for j in pair)), (2, -1)).T
         return z
 
     def bend(pair: tuple[int, int]) -> Array:
