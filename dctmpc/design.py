@@ -13,7 +13,7 @@ import numpy as np
 
 from dctmpc.arrays import Array, load_archive, save_archive
 from dctmpc.cache import cached_arrays, source_digest
-from dctmpc.control.diagnosis import Verdict, diagnose
+from dctmpc.control.diagnosis import Verdict, beyond_reach, diagnose
 from dctmpc.control.interface import Controller
 from dctmpc.control.nmpc import NmpcController
 from dctmpc.control.planner import Guess, Planner, Tuning
@@ -172,7 +172,10 @@ def check_design(design: Design) -> Verdict:
     situation = TubeController(planner, model).first_situation()
     whole = planner.plan(situation, planner.tuning.guess, design.controller.iterations.first)
     best = whole if whole.certified else planner.second_best(situation, whole, design.controller.iterations.first)
-    return Verdict(len(best.plan.inputs) if best else 0, *diagnose(planner, whole))
+    # A certified plan that reaches the end of the batch shows that the limits can be kept.
+    finishes = whole.certified and len(whole.solution.reach) == design.process.steps and whole.solution.overshoot < 0.01
+    hopeless = None if finishes else beyond_reach(design.process)
+    return Verdict(len(best.plan.inputs) if best else 0, *(hopeless or diagnose(planner, whole)))
 
 
 def make_controller(design: Design, parameters: Mapping[str, float] | None = None) -> Controller:

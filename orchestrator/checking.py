@@ -49,6 +49,6 @@ def check_campaign(campaign: Campaign, observer: Observer, say: Callable[[str], 
         say(f"{scope}: the first plan {outcome}.")
         if verdict.problem:
             say(f"  {'Further ahead' if verdict.certified else 'Constraint'}: {verdict.problem}")
-            say(f"  Largest source of width: {verdict.source}.")
+            say(f"  Largest source of tube width (the spread of what may happen): {verdict.source}.")
             say(f"  What to change: {verdict.remedy}")
     return well

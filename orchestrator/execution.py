@@ -19,6 +19,7 @@ from orchestrator.preparation import make_designs
 from orchestrator.signals import StopSignals
 from orchestrator.store import Store, now, write_summary
 from orchestrator.tracking import Tracker
+from workers.actor import NICENESS
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -78,8 +79,9 @@ class Execution:
             )
             try:
                 fleet.start(signals.check)
+                environment = cluster.actor_environment | ({NICENESS: "10"} if designed else {})
                 try:
-                    scheduler.run(Pool(settings, cluster.actor_environment, embedded, observer), signals.check)
+                    scheduler.run(Pool(settings, environment, embedded, observer), signals.check)
                 except Exception as error:  # no reason to end a real batch
                     if designed:
                         observer.message(f"The simulations stopped, and the real reactors go on: {error}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import socket
 import time
@@ -24,6 +25,7 @@ from workers.version import code_version
 SINGLE_THREAD = {
     f"{library}_THREADS": "1" for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "NUMBA_NUM", "VECLIB_MAXIMUM")
 }
+NICENESS = "DCTMPC_ACTOR_NICENESS"  # set for simulations that share a machine with real reactors
 
 
 class ReactorActor:
@@ -33,6 +35,7 @@ class ReactorActor:
     """
 
     def __init__(self, chunk_steps: int, chunk_seconds: float) -> None:
+        os.nice(int(os.environ.get(NICENESS, "0")))
         self._limits = chunk_steps, chunk_seconds
         self._reactor: Reactor | None = None
         self._paced: PacedReactor | None = None
@@ -80,7 +83,8 @@ class ReactorActor:
             raise InputError("Real reactors need a Ray node on the orchestrator's own machine, with the same dctmpc.")
         link = Link(process, plant, open_plant(process, plant, secrets))
         self._paced = PacedReactor(process, spec, make_controller(design, _told(spec, design)), link, Journal(journal))
-        link.inputs()
+        with contextlib.suppress(Exception):  # connects, so that the first step need not; a failure shows then
+            link.plant.verify()
         return self.identify()[0], os.getpid()
 
     def drive(self, origin: float) -> Chunk:

@@ -7,6 +7,10 @@ import numpy as np
 
 from dctmpc.control.planner import Attempt, Planner
 from dctmpc.process.definition import Process
+from dctmpc.process.optimal import optimum
+from dctmpc.process.scale import ParameterScale
+from dctmpc.process.stepmap import step_map, step_values
+from dctmpc.process.substeps import choose_substeps
 from dctmpc.tube.forward import forward_pass
 from dctmpc.tube.problem import Tube
 
@@ -60,6 +64,27 @@ def diagnose(planner: Planner, attempt: Attempt) -> tuple[str, str, str]:
         remedy += f" Or widen the bounds of {name}, or shorten controller.horizon."
     source += f" ({min(saving / width, 1):.0%} of the tube's width of {width:.3g} in {name})"
     return _describe(planner.process, attempt, 0, k, side, entry), source, remedy
+
+
+def beyond_reach(process: Process) -> tuple[str, str, str] | None:
+    """The problem, source and remedy if even a controller that knows everything finds no batch within the limits."""
+    best = optimum(process)
+    if best.solved or not np.isfinite(best.inputs).all():
+        return None
+    step, (low, high) = step_map(process, choose_substeps(process)[0]), process.state_bounds
+    x, theta = process.initial_state, ParameterScale(process).theta(process.nominal_parameters)
+    for k, u in enumerate(best.inputs, start=1):
+        x = step_values(step, np.concatenate([x, u, theta])[None])[0]
+        excess = np.maximum(low - x, x - high) / (high - low)
+        if excess.max() > 1e-3:
+            i = int(excess.argmax())
+            limit = f"{process.state_names[i]} " + (f"≤ {high[i]:g}" if x[i] > high[i] else f"≥ {low[i]:g}")
+            problem = f"No way was found to keep the limits through the batch. The best try breaks {limit} at step {k}."
+            remedy = (
+                f"Widen the bounds of {process.state_names[i]} or of the inputs, or change the start or the length."
+            )
+            return problem, "none: this is at the nominal parameters, with no uncertainty", remedy
+    return None
 
 
 def _worst_limit(attempt: Attempt, steps: int) -> tuple[int, int, int]:

@@ -73,8 +73,8 @@ class TubeController:
             after, decision = self._conclude(state, self._observer.adrift(knowledge), unknown)
             return after, replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
         if applied is not None:
-            choice = self._planned(state, situation._replace(forced=np.clip(applied, low, high)), None, sound=sound)
-        elif hurry:
+            situation, followed = situation._replace(forced=np.clip(applied, low, high)), None
+        if hurry:
             choice = self._unplanned(
                 state, situation, followed, "" if followed else "No earlier plan covers this step."
             )
@@ -136,7 +136,7 @@ class TubeController:
             return _Choice("fallback", followed, state.guess, note)
         guess, first = state.guess, situation.first
         chosen = guess.inputs[0] + guess.gains[0] @ (first.mean(axis=0) - guess.states[0])
-        chosen = np.clip(chosen, *self._process.input_bounds)
+        chosen = np.clip(chosen, *self._process.input_bounds) if situation.forced is None else situation.forced
         boxes = np.array([first, self._planner.successors(first, chosen, situation.vertices)])
         plan = Plan(boxes.mean(axis=1), chosen[None], 0 * guess.gains[:1], boxes[:, 0], boxes[:, 1])
         return _Choice("recovery", plan, guess, note)

@@ -24,6 +24,8 @@ _STRENGTHS = (2, 30, 500)  # of Q against R, both scaled by the ranges
 _WEAKER = (1, 1e-1, 1e-2, 1e-3, 1e-4)
 _SCREENING, _TRIALS, _MOST_TRIALS = 5, 3, 7
 _LONG_BATCH = 400  # steps
+_BUDGET = 8000  # QPs in simulated batches. Counting these, and not seconds, keeps the choice reproducible.
+_LOST = 4  # uncovered steps at which a simulated batch is given up
 
 
 class Trial(NamedTuple):
@@ -44,6 +46,7 @@ class Tuner:
     ) -> None:
         self._process, self._settings, self._model = process, settings, model
         self._uncertainty, self._progress = uncertainty, progress
+        self._rounds = self._trials = 0
         self._simplices = any(len(group) > 1 for group in settings.groups(process))
 
     def tune(self) -> Tuning:
@@ -61,7 +64,7 @@ class Tuner:
 
         score = self._trial(best)
         for count, tuning in enumerate(tunings[1:_MOST_TRIALS], start=1):
-            if count >= _TRIALS and not score.uncovered:
+            if (count >= _TRIALS and not score.uncovered) or self._rounds > _BUDGET:
                 break
             if (trial := self._trial(other := self._settled(tuning))) < score:
                 best, score = other, trial
@@ -123,8 +126,8 @@ class Tuner:
     def _trial(self, tuning: Tuning) -> Trial:
         """Run two opposite corners of Θ, with the declared noise."""
         process, settings = self._process, self._settings
-        weights = ", ".join(f"{name}: {weight:.2g}" for name, weight in tuning.gains.states.items())
-        self._progress(f"Simulating batches with the gains {weights} and a {tuning.terminal.kind} ending")
+        self._trials += 1
+        self._progress(f"Tuning on simulated batches ({self._trials} of at most {_MOST_TRIALS + 1})")
         planner = Planner(process, settings, self._model, self._uncertainty, tuning)
         uncovered, loss, rng = 0.0, 0.0, np.random.default_rng(0)
         for corner in (-1.0, 1.0) if process.parameters else (0.0,):
@@ -139,8 +142,9 @@ class Tuner:
                 point = np.concatenate([np.clip(states[-1], *process.state_bounds), decision.input, theta])
                 states.append(step_values(planner.map, point[None])[0] + push * planner.disturbance)
                 uncovered += {"recovery": 1, "fallback": 0.02}.get(decision.status, 0)
-                if uncovered > 10:  # lost, and the later that happens the better
-                    return Trial(10 + (3 - (corner > 0)) * _LONG_BATCH - step, 0.0)
+                self._rounds += decision.rounds
+                if uncovered > _LOST:  # lost, and the later that happens the better
+                    return Trial(_LOST + (3 - (corner > 0)) * _LONG_BATCH - step, 0.0)
             score = process.score(np.array(states))
             loss += -score if process.objective.maximize else score
         return Trial(int(uncovered), loss)

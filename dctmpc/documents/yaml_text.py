@@ -81,6 +81,8 @@ def _syntax_message(error: MarkedYAMLError, builder: _Builder) -> str:
     mark, problem = error.problem_mark or error.context_mark, str(error.problem or error.context)
     if "'\\t'" in problem:
         return f"{builder.location(mark.line)}: YAML does not allow a tab here. Use spaces."
+    if problem.startswith("sequence entries are not allowed"):
+        return f"{builder.location(mark.line)}: YAML reads `- ` as a list. Remove the space after the minus sign."
     if error.context and error.context_mark and error.context_mark.line != mark.line:
         problem += f", {error.context} that starts on line {error.context_mark.line + 1}"
     suspects = "indentation, colons and brackets" if builder.numbered else "colons and brackets"

@@ -23,7 +23,8 @@ _SUMS, _PRODUCTS = {"+": operator.add, "-": operator.sub}, {"*": operator.mul, "
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|\S))"
 )
-_AS_TYPESET = str.maketrans("−–×·⋅÷", "--***/")
+_AS_TYPESET = str.maketrans(dict(zip("−–×·⋅÷²³", [*"--***/", "^2", "^3"], strict=True)))
+_OTHER_NAMES = {"ln": "The natural logarithm is `log`.", "pow": "Write a power as a^b."}
 
 
 class EquationError(ValueError):
@@ -125,8 +126,8 @@ class _Parser:
 
     def _call(self, name: str, depth: int) -> None:
         if name not in FUNCTIONS:
-            remedy = "The natural logarithm is `log`." if name == "ln" else suggest(name, FUNCTIONS)
-            raise EquationError(f"`{name}` is not a function. {remedy} To multiply, write `{name} * (`.")
+            remedy = _OTHER_NAMES.get(name) or f"{suggest(name, FUNCTIONS)} To multiply, write `{name} * (`."
+            raise EquationError(f"`{name}` is not a function. {remedy}")
         for opening in "(,"[: FUNCTIONS[name][0]]:
             self._expect(opening)
             self._sum(depth + 1)
@@ -139,7 +140,7 @@ class _Parser:
             return
         remedy = "Check the parentheses."
         if token.kind in ("name", "number") or token.text == "(":
-            remedy = "Write each multiplication with `*`."
+            remedy = "Write each multiplication with `*`, and leave units out."
         elif token.text == ",":
             remedy = "Write decimals with a point."
         elif token.text not in ("", ")"):

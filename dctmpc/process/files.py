@@ -2,6 +2,7 @@
 
 import graphlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -78,6 +79,8 @@ def load_process(path: str | os.PathLike[str]) -> Process:
     for section in _VARIABLES:
         for name in found if isinstance(found := document.get((section,)), dict) else ():
             document = document.as_text((section, name, "unit"))  # a unit of 1 is text too
+    if problems := list(_misunderstandings(document)):
+        raise document.error(problems)
     file = validate(_File, document)
     if problems := list(_name_problems(file)):
         raise document.error(problems)
@@ -113,6 +116,24 @@ def _assemble(file: _File, default_name: str, rates: ca.Function) -> Process:
         gains=file.gains,
         terminal=file.terminal,
     )
+
+
+def _misunderstandings(document: Document) -> Iterator[Problem]:
+    """Mistakes for which the nearest valid spelling would be a different model."""
+    for key in ("minimize", "minimise"):
+        if document.get(("objective", key)) is not None:
+            yield ("objective", key), "is not supported. Track a low target, or maximise a state that is its negative."
+    if isinstance(goal := document.get(("objective", "maximize")), str) and not is_name(goal):
+        yield ("objective", "maximize"), "takes one state. For a product such as P*V, add a state for it."
+    for section, remedy in (
+        (("parameters",), "needs bounds, as {nominal: 1, bounds: [0.9, 1.1]}. A known value goes under `constants`."),
+        (("objective", "track"), "expected {target: VALUE, weight: 1}."),
+    ):
+        entries = found.items() if isinstance(found := document.get(section), dict) else ()
+        yield from (((*section, name), remedy) for name, value in entries if isinstance(value, int | float))
+    for name in found if isinstance(found := document.get(("derivatives",)), dict) else ():
+        if match := re.fullmatch(r"d(\w+) ?/ ?dt|(\w+)'", name):
+            yield ("derivatives", name), f"is named by its state alone. Write `{match[1] or match[2]}:`."
 
 
 def _name_problems(file: _File) -> Iterator[Problem]:

@@ -101,6 +101,9 @@ def load_campaign(
         document, default_name, folder = read_yaml(Path(source)), Path(source).stem, Path(source).parent
     if not isinstance(document.data, dict):
         raise document.error([((), "expected `key: value` pairs, such as `process: penicillin`.")])
+    if "derivatives" in document.data and "process" not in document.data:
+        remedy = f"Write a campaign file with the line `process: {default_name}.yaml`, and name that one."
+        raise document.error([((), f"this is a process, not a campaign. {remedy}")])
     if "name" not in document.data:
         document = document.assign(("name",), Document(default_name, {(): document.locate(())}))
     processes = Processes(known or {})

@@ -58,7 +58,8 @@ def test_any_text_is_either_an_expression_or_an_equation_error(text):
 
 
 @pytest.mark.parametrize(
-    ("text", "value"), [("-2^2", -4), ("2^3^2", 512), ("2**-1", 0.5), ("2*a^2", 4.5), ("8/4/2", 1), ("2 × a − 1", 2)]
+    ("text", "value"),
+    [("-2^2", -4), ("2^3^2", 512), ("2**-1", 0.5), ("2*a^2", 4.5), ("8/4/2", 1), ("2 × a − 1", 2), ("a²", 2.25)],
 )
 def test_precedence(text, value):
     assert value_of(text) == value

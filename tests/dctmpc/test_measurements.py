@@ -1,5 +1,7 @@
 """Samples that are noisy, missing or wild."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -86,3 +88,10 @@ def test_a_failed_check_names_the_largest_source(penicillin, settings, uncertain
     assert not verdict.certified
     assert verdict.source.startswith(source)
     assert "step" in verdict.problem
+
+
+def test_check_says_when_no_controller_could_keep_the_limits(mixer):
+    flooded = replace(mixer, inputs=(replace(mixer.inputs[0], bounds=(1.0, 1.5), rest=1.0), mixer.inputs[1]))
+    verdict = check_design(design_controller(flooded, ControllerSettings(horizon=2)))
+    assert "breaks a ≤ 2 at step" in verdict.problem
+    assert "horizon" not in verdict.remedy

@@ -67,6 +67,11 @@ def test_parameters_are_optional(load):
         ("F - rate", "!!python/object/apply:os.getcwd []", 15, "not supported"),
         ("F - rate", "log(S)", 15, "undefined inside the bounds"),
         ("F - rate", "1 / (NO - 1.234)", 15, "undefined inside the bounds, at NO = 1.234"),
+        ("maximize: S", "minimize: S", 18, "maximise a state that is its negative"),
+        ("maximize: S", "maximize: S*NO", 18, "add a state for it"),
+        ("  NO: -rate", "  dNO/dt: -rate", 16, "Write `NO:`"),
+        ("  NO: -rate", "  NO: - rate", 16, "space after the minus"),
+        ("{nominal: 0.5, bounds: [0.4, 0.6]}", "0.5", 9, "under `constants`"),
         ("steps: 20", "steps: 1000000000", 2, "from 1 to 100000"),
     ],
 )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import math
 import time
 from collections.abc import Mapping, Sequence
@@ -24,9 +25,11 @@ from workers.spec import ReactorSpec
 
 WATCHDOG_BEATS = 3
 
+logging.getLogger("asyncua").addHandler(logging.NullHandler())  # it would log each client that leaves
+
 
 class ServedReactor:
-    """Its batch begins at the first write to an input, and then keeps to the clock whatever the controller does.
+    """Its batch begins with the sample before the first write, and then keeps to the clock whatever happens.
 
     It moves a whole step at a time, half-way between the controller's steps. So a result does not depend on
     latencies, which at a high speed would stand for minutes of the process's time.
@@ -36,7 +39,7 @@ class ServedReactor:
         assert isinstance(spec.settings.plant, OpcUaSettings)
         self.process, self.settings = process, spec.settings.plant
         self.plant, self.step = SimulatedPlant(process, spec.settings, spec.plant_seed), 0
-        self.began = self.last_beat = math.inf
+        self.began = self.last_beat = self.last_sampled = math.inf
         self.nodes: dict[str, Any] = {}
         self.heartbeat: ua.NodeId | None = None
 
@@ -93,6 +96,7 @@ class ReactorServer:
                 reactor.heartbeat = (await self._variable(settings.heartbeat, 0, writable=True)).nodeid
             await reactor.publish()
         self.server.subscribe_server_callback(CallbackType.PostWrite, self._written)
+        self.server.subscribe_server_callback(CallbackType.PreRead, self._read)
         await self.server.start()
 
     async def run(self) -> None:
@@ -108,6 +112,13 @@ class ReactorServer:
         expected = self._settings.username, self._secrets.get(self._settings.password_env or "")
         return User(UserRole.User) if not expected[0] or (username, password) == expected else None
 
+    def _read(self, event: Any, _: object) -> None:
+        if event.is_external and (waiting := [reactor for reactor in self.reactors if math.isinf(reactor.began)]):
+            read = {item.NodeId for item in event.request_params.NodesToRead}
+            for reactor in waiting:
+                if reactor.nodes[reactor.process.state_names[0]].nodeid in read:
+                    reactor.last_sampled = time.monotonic()
+
     def _written(self, event: Any, _: object) -> None:
         if event.is_external:
             written, now = {item.NodeId for item in event.request_params.NodesToWrite}, time.monotonic()
@@ -115,7 +126,8 @@ class ReactorServer:
                 if reactor.heartbeat in written:
                     reactor.last_beat = now
                 if any(reactor.nodes[name].nodeid in written for name in reactor.settings.safe):
-                    reactor.began = min(reactor.began, now)
+                    lately = now - reactor.last_sampled < reactor.settings.step_seconds
+                    reactor.began = min(reactor.began, now, reactor.last_sampled if lately else now)
 
     async def _variable(self, text: str, value: float, *, writable: bool) -> Any:
         match = NODE.fullmatch(text)

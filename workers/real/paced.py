@@ -22,7 +22,7 @@ from workers.real.settings import RealPlantSettings
 from workers.records import Row
 from workers.spec import ReactorSpec
 
-_TOO_LATE = 0.5  # of a step: an input that lands later was not held for the step, so nothing covers it
+_TOO_LATE = 0.5  # of a step: a later sample or input is not this step's, so nothing covers it
 
 
 class PacedReactor:
@@ -96,50 +96,54 @@ class PacedReactor:
 
     def _take_step(self) -> None:
         process, settings, link, step = self._process, self._settings, self._link, self._step
-        sample, found = link.states(), link.inputs()
-        row = records.reading_row(process, step, Reading(sample))
-        if step and (self._state_step < step or self._held is None or not link.same(found, self._held)):
-            link.notes.append("The inputs since the last step are not known.")
+        sample = link.states()
+        off_grid = self._lateness() > _TOO_LATE
+        row, found = records.reading_row(process, step, Reading(sample)), link.inputs()
+        if step and (off_grid or self._state_step < step or self._held is None or not link.same(found, self._held)):
+            link.notes.append("The inputs since the last step, or their timing, are not known.")
             self._state = self._controller.skip(self._state, step - self._state_step)
 
         began = time.perf_counter()
-        state, decision = self._decide(sample)
+        state, decision = self._decide(sample, settings.deadline)
         seconds = time.perf_counter() - began
         self._uncovered = self._uncovered + 1 if decision.status == "recovery" else 0
-        safe = self._uncovered >= settings.max_uncovered_steps
-        if safe:
+        if safe := self._uncovered >= settings.max_uncovered_steps:
             link.notes.append(f"No plan has covered {self._uncovered} steps in a row, so the safe inputs apply.")
         advice = link.safe if safe else decision.input
         row |= records.advice_row(process, advice, safe=safe)
         self._journal.append("intent", row=row | records.decision_row(process, decision, seconds))
 
         held = found if settings.advisory else link.write(advice)
-        late = time.time() - self._due(step)
-        too_late = late > _TOO_LATE * settings.step_seconds and not link.same(held, found)
+        late = self._lateness()
+        if too_late := off_grid or (late > _TOO_LATE and not link.same(held, found)):
+            link.notes.append(f"The input landed {late:.0%} of a step late.")
         if too_late or not link.same(held, decision.input):
             # The certificate was for another input. Take the step again with the real one, to see what holds.
-            if too_late:
-                link.notes.append(f"The input landed {late:.3g} s into the step.")
-            state, decision = self._controller.step(self._state, sample, applied=held * np.nan if too_late else held)
-            if decision.status == "recovery" and not (self._uncovered or settings.advisory):
-                self._uncovered = 1
+            state, decision = self._decide(sample, 0.9 * settings.step_seconds, held * np.nan if too_late else held)
         row |= records.decision_row(process, decision, seconds) | records.actuation_row(process, Actuation(held))
-        row |= {"late_seconds": late, "gap": bool(np.isnan(held).any())}
+        row |= {"late_seconds": late * settings.step_seconds, "gap": bool(np.isnan(held).any())}
         row["note"] = " ".join([*link.notes, decision.note]).strip()
         self._state, self._state_step, self._held = state, step + 1, held
         plan = decision.plan if step % self._plan_every == 0 else None
         self._record(row, records.plan_rows(process, step, plan) if plan else [])
         self._journal.save_state(step + 1, self._controller.dump(state), self._uncovered)
 
-    def _decide(self, sample: Vector) -> tuple[Any, Decision]:
+    def _lateness(self) -> float:
+        """How far into this step the clock is, as a share of a step."""
+        return (time.time() - self._due(self._step)) / self._settings.step_seconds
+
+    def _decide(self, sample: Vector, deadline: float, applied: Vector | None = None) -> tuple[Any, Decision]:
         """A solve that misses the deadline is left to finish unheeded, and the last plan is followed."""
-        solving = self._solver.submit(self._controller.step, self._state, sample)
-        try:
-            return solving.result(max(self._due(self._step) + self._settings.deadline - time.time(), 0))
-        except TimeoutError:
-            solving.cancel()
+        left = self._due(self._step) + deadline - time.time()
+        if left > 0:
+            solving = self._solver.submit(self._controller.step, self._state, sample, applied=applied)
+            try:
+                return solving.result(left)
+            except TimeoutError:
+                solving.cancel()
+        if applied is None:
             self._link.notes.append("The decision missed its deadline.")
-            return self._controller.step(self._state, sample, hurry=True)
+        return self._controller.step(self._state, sample, applied=applied, hurry=True)
 
     def _record(self, row: Row, plans: list[Row] | None = None) -> None:
         self._journal.append("row", row=row, plans=plans or [])

@@ -34,7 +34,7 @@ class RealPlantSettings(PlantSection):
 
     @property
     def deadline(self) -> float:
-        return self.deadline_seconds or min(self.step_seconds / 4, 30)
+        return self.deadline_seconds or min(self.step_seconds / 3, 30)
 
     @property
     def beat_every(self) -> float:

@@ -1,0 +1,176 @@
+"""A real OPC UA server with one small reactor, which tests can break in the ways that equipment breaks."""
+
+import asyncio
+import socket
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import pytest
+from asyncua import ua
+
+from dctmpc import design_controller, make_controller
+from orchestrator.campaign import load_campaign
+from workers.opcua.server import ReactorServer, ServedReactor
+from workers.real.journal import Journal
+from workers.real.link import Link
+from workers.real.paced import PacedReactor
+from workers.real.plant import open_plant
+
+PROCESS = """
+name: basin
+sample_time: 1
+steps: {steps}
+states:
+  level: {{initial: 2, bounds: [0.5, 10]}}
+inputs:
+  pump: {{bounds: [0, 2], rest: 0.2}}
+parameters:
+  gain: {{nominal: 0.5, bounds: [0.4, 0.6]}}
+derivatives:
+  level: gain * pump - 0.05 * level
+objective:
+  track: {{level: {{target: 6}}}}
+  move_penalty: {{pump: 0.1}}
+gains: {{states: {{level: 0.1}}, inputs: {{pump: 1}}}}
+terminal: {{kind: horizon}}
+"""
+SAFE = 0.125
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class Bench:
+    """Serves a campaign's reactors from a thread. `writes` lists each value that a client sent to a pump."""
+
+    def __init__(self, campaign):
+        self.campaign, self.specs = campaign, list(load_campaign(campaign).runs())
+        self.reactors = [ServedReactor(s.process, s.reactor) for s in self.specs if s.reactor.settings.real]
+        self.writes, self._loop = [], asyncio.new_event_loop()
+        threading.Thread(target=self._loop.run_forever, daemon=True).start()
+        self.start()
+
+    def call(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(60)
+
+    def start(self):
+        self.served = ReactorServer(self.reactors, self.reactors[0].settings.secrets())
+        note = self.served._written
+
+        def written(event, dispatcher):
+            note(event, dispatcher)
+            sent = event.request_params.NodesToWrite if event.is_external else []
+            self.writes += [item.Value.Value.Value for item in sent if "pump" in str(item.NodeId.Identifier)]
+
+        async def start():
+            self.served._written = written
+            await self.served.start()
+            return asyncio.ensure_future(self.served.run())
+
+        self._running = self.call(start())
+
+    def stop(self):
+        async def stop():
+            self._running.cancel()
+            with suppress(asyncio.CancelledError):
+                await self._running
+
+        self.call(stop())
+
+    def pump(self, index=0):
+        return self.call(self.reactors[index].nodes["pump"].read_value())
+
+    def retype(self, name, value, kind):
+        async def change():
+            node = self.reactors[0].nodes[name]
+            attributes = self.served.server.iserver.aspace[node.nodeid].attributes
+            attributes[ua.AttributeIds.DataType].value = ua.DataValue(ua.Variant(ua.NodeId(kind.value)))
+            attributes[ua.AttributeIds.Value].value = ua.DataValue(ua.Variant(value, kind))
+
+        self.call(change())
+
+    def until(self, condition):
+        deadline = time.monotonic() + 120
+        while not condition():
+            assert time.monotonic() < deadline, "it never happened"
+            time.sleep(0.02)
+
+    def until_step(self, step):
+        self.until(lambda: self.reactors[0].step >= step)
+
+
+@pytest.fixture
+def basin(tmp_path):
+    """Makes a campaign for one basin, as a mapping."""
+
+    def campaign(steps=12, **plant):
+        (tmp_path / "basin.yaml").write_text(PROCESS.format(steps=steps))
+        defaults = {
+            "kind": "opcua",
+            "url": f"opc.tcp://127.0.0.1:{free_port()}",
+            "security": "none",
+            "step_seconds": 0.4,
+            "nodes": {"level": "ns=2;s=level", "pump": "ns=2;s=pump"},
+            "safe": {"pump": SAFE},
+            "parameters": {"gain": 0.45},
+        }
+        return {
+            "process": str(tmp_path / "basin.yaml"),
+            "controller": {"horizon": 8},
+            "plant": defaults | plant,
+            "measurement": {"bound": {"level": 0.01}},
+            "tracking": {"enabled": False},
+        }
+
+    return campaign
+
+
+@pytest.fixture
+def certificates(tmp_path):
+    files = {"certificate": "own.der", "private_key": "own-key.pem", "server_certificate": "server.der"}
+    return {"security": "Basic256Sha256"} | {key: str(tmp_path / name) for key, name in files.items()}
+
+
+@pytest.fixture
+def serve():
+    benches = []
+    yield lambda campaign: benches.append(Bench(campaign)) or benches[-1]
+    for bench in benches:
+        bench.stop()
+
+
+class Drive:
+    """The paced loop in a thread, with no Ray."""
+
+    def __init__(self, campaign, journal, wrap):
+        spec = next(load_campaign(campaign).runs())
+        settings, self.journal = spec.reactor.settings, Journal(journal)
+        design = design_controller(spec.process, settings.controller, settings.model, settings.uncertainty())
+        self.link = Link(spec.process, settings.plant, open_plant(spec.process, settings.plant, {}))
+        self.reactor = PacedReactor(spec.process, spec.reactor, wrap(make_controller(design)), self.link, self.journal)
+        self.link.inputs()
+        self._ending = ThreadPoolExecutor(1).submit(self.reactor.drive, time.time() + 0.1)
+
+    def finish(self):
+        """The error if any, and the rows."""
+        error = self._ending.result(120).error
+        return error, [event["row"] for event in self.journal.read()[0] if event["event"] == "row"]
+
+
+@pytest.fixture
+def drive(tmp_path):
+    drives = []
+
+    def start(campaign, wrap=lambda controller: controller):
+        drives.append(Drive(campaign, tmp_path / "journal.jsonl", wrap))
+        return drives[-1]
+
+    yield start
+    for started in drives:
+        started.reactor.stop.set()
+        started.finish()

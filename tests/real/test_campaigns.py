@@ -1,0 +1,114 @@
+"""Whole campaigns of real reactors, on Ray."""
+
+import math
+import os
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+from importlib import resources
+from pathlib import Path
+
+import pytest
+
+from dctmpc import InputError
+from dctmpc.documents import dump_yaml
+from orchestrator import open_results, resume_campaign, run_campaign
+from orchestrator.store import Store
+from tests.orchestrator.commands import DCTMPC, started
+from tests.real.conftest import SAFE, free_port
+
+
+def rows_of(folder, run="run-001"):
+    return open_results(folder).trajectory(run).to_pylist()
+
+
+def written(rows):
+    return [row["u.pump"] for row in rows if row["u.pump"] is not None and not math.isnan(row["u.pump"])]
+
+
+def test_eight_penicillin_reactors_finish_over_encrypted_opc_ua(cluster, tmp_path, user_environment, monkeypatch):
+    for name in ("opcua.yaml", "reactors.csv"):
+        (tmp_path / name).write_bytes((resources.files("configs") / name).read_bytes())
+    monkeypatch.setenv("PLANT_PASSWORD", secret := "s3cr3t-0f-the-plant")
+    changes = {"url": f"opc.tcp://127.0.0.1:{free_port()}", "step_seconds": 0.75, "username": "me"}
+    changes = {f"plant.{key}": value for key, value in changes.items()} | {"plant.password_env": "PLANT_PASSWORD"}
+    options = [f"--set={key}={value}" for key, value in changes.items()]
+    with started(
+        [*DCTMPC, "serve", tmp_path / "opcua.yaml", *options], user_environment | {"PLANT_PASSWORD": secret}
+    ) as server:
+        assert "Serving 8" in server.stdout.readline()
+        results = run_campaign(tmp_path / "opcua.yaml", tmp_path / "out", overrides=changes)
+    summary = results.summary.to_pylist()
+    assert [(row["status"], row["violations"]) for row in summary] == [("finished", 0)] * 8
+    assert min(row["final.P"] for row in summary) > 0.85
+    assert len({Store(results.folder).journal(row["run"]).read()[0][0]["origin"] for row in summary}) == 1
+    assert not [path for path in results.folder.rglob("*") if path.is_file() and secret.encode() in path.read_bytes()]
+
+
+@pytest.mark.parametrize(("step_seconds", "steps"), [(0.4, 40), (15, 1)], ids=["slow restart", "quick restart"])
+def test_a_killed_actor_is_replaced(cluster, basin, serve, tmp_path, step_seconds, steps):
+    bench = serve(basin(steps=steps, step_seconds=step_seconds))
+    store = Store(tmp_path / "out")
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(run_campaign, bench.campaign, store.folder)
+        bench.until(
+            lambda: running.done() or (store.journal("run-001").state() or {"step": 0})["step"] >= min(steps, 4)
+        )
+        os.kill(int(store.record("run-001").worker.rpartition(":")[2]), signal.SIGKILL)
+        (summary,) = running.result().summary.to_pylist()
+    rows = rows_of(store.folder)
+    assert (summary["status"], summary["lost_workers"], bench.pump()) == ("finished", 1, SAFE)
+    assert [row["step"] for row in rows] == list(range(steps + 1))
+    if steps == 1:
+        assert bench.writes == [rows[0]["u.pump"], SAFE], "the pump was left alone until the batch ended"
+    else:
+        gap = [row["step"] for row in rows if row["gap"]]
+        assert bench.writes[-len(written(rows[gap[-1] :])) - 2] == SAFE
+        assert bench.writes[-len(written(rows[gap[-1] :])) - 1 :] == [*written(rows[gap[-1] :]), SAFE]
+        assert rows[-2]["status"] in ("certified", "fallback")
+        assert rows[gap[-1] + 1]["hi.gain"] <= rows[3]["hi.gain"] < 0.5, "it kept what it had learned"
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL], ids=lambda number: number.name)
+def test_a_stopped_batch_resumes_where_the_clock_is(cluster, basin, serve, tmp_path, user_environment, number):
+    bench = serve(basin(steps=44, max_gap_steps=2, heartbeat="ns=2;s=alive", heartbeat_seconds=0.6))
+    (tmp_path / "c.yaml").write_text(dump_yaml(bench.campaign))
+    out = tmp_path / "out"
+    with started([*DCTMPC, "run", tmp_path / "c.yaml", "--out", out], user_environment) as process:
+        bench.until_step(3)
+        process.send_signal(number)
+        process.wait(120)
+    if number == signal.SIGTERM:
+        assert (process.returncode, bench.writes[-1], bench.pump()) == (143, SAFE, SAFE)
+    else:
+        bench.until(lambda: bench.pump() == SAFE)
+        assert SAFE not in bench.writes, "the equipment's watchdog did it"
+    time.sleep(1.6)
+    before = len(bench.writes)
+    with pytest.raises(InputError, match="--after-gap"):
+        resume_campaign(out)
+    assert len(bench.writes) == before
+
+    assert resume_campaign(out, after_gap=True).ok
+    rows = rows_of(out)
+    resumed = 1 + max(row["step"] for row in rows if row["gap"])
+    assert [row["step"] for row in rows] == list(range(45))
+    assert bench.writes[before:] == [*written(rows[resumed:]), SAFE]
+    assert rows[resumed]["hi.gain"] <= rows[2]["hi.gain"] < 0.5
+    assert (rows[-2]["status"], bench.pump()) == ("certified", SAFE)
+
+
+def test_a_plug_in_runs_beside_a_simulation(cluster, basin, tmp_path):
+    plant = {
+        "kind": "custom",
+        "factory": "tests.real.file_plant:FilePlant",
+        "step_seconds": 0.3,
+        "safe": {"pump": SAFE},
+    }
+    campaign = basin(steps=4) | {"plant": plant | {"options": {"file": str(tmp_path / "pump")}}}
+    variants = [{"name": "real"}, {"name": "twin", "plant.kind": "simulated"}]
+    results = run_campaign(campaign | {"variants": {"list": variants}}, tmp_path / "out")
+    assert results.ok
+    assert results.summary["true.gain"].to_pylist() == [None, 0.5]
+    sent = [float(line) for line in Path(tmp_path / "pump").read_text().split()]
+    assert sent == [*written(rows_of(results.folder, "real")), SAFE]

@@ -1,0 +1,99 @@
+"""What is refused before anything is written."""
+
+import pytest
+from asyncua import ua
+
+from dctmpc import InputError
+from orchestrator import run_campaign
+from orchestrator.campaign import load_campaign
+from orchestrator.checking import check_campaign
+from orchestrator.fleet import claimed_plants
+from orchestrator.observer import Observer
+from tests.real.conftest import SAFE
+from workers.opcua.certificates import create_certificate
+
+
+def check(campaign):
+    return check_campaign(load_campaign(campaign), Observer(), lambda line: None)
+
+
+@pytest.mark.parametrize(
+    ("plant", "message"),
+    [
+        ({"safe": {}}, "plant.safe: is required for pump"),
+        ({"safe": {"pump": 3}}, "outside the input's bounds"),
+        ({"nodes": {"level": "ns=2;s=level"}}, "no node for pump"),
+        ({"nodes": {"level": "level", "pump": "ns=2;s=pump"}}, "is not a node id"),
+        ({"nodes": {"level": "ns=2;s=pump", "pump": "ns=2;s=pump"}}, "also the node of level"),
+        ({"security": "Basic256Sha256"}, "needs certificate, private_key, server_certificate"),
+        ({"url": "opc.tcp://me:secret@127.0.0.1:1"}, "must hold no credentials"),
+        ({"password": "secret"}, "Did you mean password_env"),
+        ({"username": "me", "password_env": "PASSWORD"}, "in the clear"),
+        ({"deadline_seconds": 0.3}, "at most half a step"),
+    ],
+)
+def test_a_faulty_plant_section_is_refused(basin, plant, message):
+    with pytest.raises(InputError, match=message) as error:
+        load_campaign(basin(**plant))
+    assert "secret" not in str(error.value)
+
+
+def test_encryption_and_measurement_bounds_are_not_optional(basin):
+    campaign = basin()
+    with pytest.raises(InputError, match="no real sensor is exact"):
+        load_campaign(campaign | {"measurement": {}})
+    del campaign["plant"]["security"]
+    with pytest.raises(InputError, match="an encrypted connection needs"):
+        load_campaign(campaign)
+
+
+def test_two_runs_never_drive_one_input(basin, serve):
+    bench = serve(basin(nodes={"level": "nsu=urn:plant;s=level", "pump": "nsu=urn:plant;s=pump"}))
+    with pytest.raises(InputError, match="would both drive"):
+        load_campaign(bench.campaign | {"repeats": 2})
+    with pytest.raises(InputError, match="also driven by a"):
+        check(
+            bench.campaign | {"variants": {"list": [{"name": "a"}, {"name": "b", "plant.nodes.pump": "ns=2;s=pump"}]}}
+        )
+    plants = {spec.run: (spec.process, spec.reactor.settings.plant) for spec in bench.specs}
+    with claimed_plants(plants), pytest.raises(InputError, match="another campaign"), claimed_plants(plants):
+        pass
+    assert (bench.writes, bench.pump()) == ([], SAFE)
+
+
+def test_check_verifies_each_node_and_writes_nothing(basin, serve):
+    bench = serve(basin())
+    assert check(bench.campaign)
+    for nodes, message in [
+        ({"level": "ns=2;s=levl", "pump": "ns=2;s=pump"}, "for level, is not a variable"),
+        ({"level": "ns=2;s=pump", "pump": "ns=2;s=level"}, "for pump, may not be written"),
+        ({"level": "nsu=urn:other;s=level", "pump": "ns=2;s=pump"}, "no namespace urn:other"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            check(bench.campaign | {"plant": bench.campaign["plant"] | {"nodes": nodes}})
+    for value, kind, message in [
+        ("off", ua.VariantType.String, "single number"),
+        (0, ua.VariantType.Int16, "plant.scale"),
+    ]:
+        bench.retype("pump", value, kind)
+        with pytest.raises(InputError, match=message):
+            check(bench.campaign)
+    assert bench.writes == []
+
+
+@pytest.mark.parametrize("wrong", ["server", "client", "password", "address"])
+def test_a_wrong_identity_stops_the_campaign_before_it_starts(basin, serve, certificates, tmp_path, monkeypatch, wrong):
+    monkeypatch.setenv("BASIN_PASSWORD", "right")
+    bench = serve(basin(**certificates, username="me", password_env="BASIN_PASSWORD", timeout_seconds=1))
+    other, key = tmp_path / "other.der", tmp_path / "other-key.pem"
+    create_certificate(other, key, "other")
+    monkeypatch.setenv("BASIN_PASSWORD", "wrong" if wrong == "password" else "right")
+    change = {
+        "server": {"server_certificate": str(other)},
+        "client": {"certificate": str(other), "private_key": str(key)},
+        "address": {"url": basin()["plant"]["url"]},
+    }.get(wrong, {})
+    with pytest.raises(InputError, match="Cannot connect"):
+        run_campaign(bench.campaign | {"plant": bench.campaign["plant"] | change}, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+    assert (bench.writes, bench.pump()) == ([], SAFE)
