@@ -92,7 +92,7 @@ def was_it_safe(runs: Sequence[Run]) -> Answer:
     if broke:
         details = [f"A state or input was outside its limits at {counted(violations, 'step')}.", *doubts]
         return Answer("bad", f"No: {broke:,} of {counted(began, 'reactor')} broke a limit", details)
-    headline = f"Yes, all {began:,}" if began > 1 else "Yes"
+    headline = {1: "Yes", 2: "Yes, both"}.get(began, f"Yes, all {began:,}")
     if doubts:
         return Answer("caution", headline + ", as far as was seen" * bool(unseen or unfinished), doubts)
     return Answer("good", headline, ["A certified plan covered every step."])

@@ -109,11 +109,10 @@ def _varied_keys(runs: Sequence[Run], places: Mapping[str, int]) -> list[dict[st
 
 def _setting(varied: Mapping[str, Any], settings: Any, key: str) -> Any:
     """A variant that leaves a key out has the campaign's value."""
-    if key in varied:
-        return varied[key]
     for part in key.split("."):
         settings = settings.get(part) if isinstance(settings, dict) else None
-    return "default" if settings is None else settings
+    value = varied.get(key, settings)
+    return "not set" if value is None else value
 
 
 def _step_times(runs: Sequence[Run]) -> list[dict[str, Any]]:

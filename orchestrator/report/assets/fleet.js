@@ -78,7 +78,7 @@ const FLEET_PANELS = {
 
   stepTimes(fleet) {
     const curves = (x, y) => fleet.stepTimes.map((item) => line(x(item), y(item), item.kind, { color: KIND_COLOURS[item.kind] }));
-    const y = (title) => ({ title, type: "log", exponentformat: "none", dtick: "D2", minorloglabels: "complete" });
+    const y = (title) => ({ title, type: "log", exponentformat: "none", minorloglabels: "complete" });
     return [
       {
         traces: curves((item) => [...item.percentiles.keys()], (item) => item.percentiles),

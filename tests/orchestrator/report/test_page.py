@@ -17,7 +17,7 @@ from orchestrator.report.runs import load_run
 def answers(path):
     """The text of each answer: three for each process."""
     articles = re.findall(r"<article.*?</h3>(.*?)</article>", path.read_text(), re.DOTALL)
-    return [" ".join(html.unescape(re.sub("<.*?>", "", article)).split()) for article in articles]
+    return [" ".join(html.unescape(re.sub("<.*?>", " ", article)).split()) for article in articles]
 
 
 def data(path):
