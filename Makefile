@@ -26,8 +26,14 @@ $(INSTALLED): pyproject.toml constraints.txt
 demo: setup
 	$(BIN)/dctmpc run configs/penicillin.yaml --out results/demo-$$(date +%Y%m%d-%H%M%S) $(ARGS)
 
+# The tests of real reactors follow the wall clock, so they get the machine to themselves.
 test: setup
+ifdef ARGS
 	$(BIN)/python -m pytest $(ARGS)
+else
+	$(BIN)/python -m pytest --durations=8 --numprocesses 2 --dist loadfile --ignore tests/real
+	$(BIN)/python -m pytest --durations=3 tests/real
+endif
 
 lint: setup
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from workers import SINGLE_THREAD
+from workers.actor import SINGLE_THREAD
 
 
 def start_child(

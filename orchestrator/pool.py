@@ -15,7 +15,9 @@ from dctmpc import InputError
 from orchestrator.campaign import ExecutionSettings
 from orchestrator.cluster import ClusterError
 from orchestrator.observer import Observer
-from workers import Chunk, code_version, spawn_actor
+from workers.actor import spawn_actor
+from workers.reactor import Chunk
+from workers.version import code_version
 
 _POLL_SECONDS = 0.2
 _SURVEY_SECONDS = 1.0

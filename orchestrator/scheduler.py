@@ -14,7 +14,7 @@ import ray
 from orchestrator.observer import Observer
 from orchestrator.pool import Pool, Worker
 from orchestrator.store import RunWriter, Store
-from workers import Chunk
+from workers.reactor import Chunk
 
 # A chunk ends at whichever comes first. Results are then at most a second old, and a call's cost is negligible.
 CHUNK_STEPS = 1000

@@ -16,7 +16,7 @@ from orchestrator.campaign.naming import FileNames, derive_seed, describe
 from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings
 from orchestrator.campaign.table import inline_table
 from orchestrator.campaign.variants import Assignments, Axis, assignments, build_axes, expand, too_many_runs
-from workers import ReactorSpec
+from workers.spec import ReactorSpec
 
 Override = tuple[str, Document]
 

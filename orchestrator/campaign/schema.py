@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, StringConstraints
 
 from orchestrator.campaign.execution import ExecutionSettings
-from workers import ReactorSettings
+from workers.spec import ReactorSettings
 
 MAX_RUNS = 100_000
 

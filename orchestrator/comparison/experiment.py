@@ -20,7 +20,7 @@ from dctmpc.documents import suggest
 from orchestrator.comparison.outcomes import Goal, Outcome, effective_settings, variant_name
 from orchestrator.store import read_process, read_table
 from orchestrator.tracking.uri import IMPATIENT, OFFLINE, OWN_URI, check_uri, without_credentials
-from workers import ReactorSettings
+from workers.spec import ReactorSettings
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient

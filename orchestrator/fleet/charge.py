@@ -15,11 +15,12 @@ import ray
 
 from orchestrator.observer import Observer
 from orchestrator.store import RunRecord, RunWriter, Store
-from workers import Chunk, code_version
 from workers.actor import spawn_local_actor
+from workers.reactor import Chunk
 from workers.real.link import SAFE_PATIENCE_SECONDS, Link, reason
 from workers.real.plant import open_plant
 from workers.real.settings import RealPlantSettings
+from workers.version import code_version
 
 _STORE_SECONDS = 1.0
 _ARMING_SECONDS = 900.0

@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from workers import ReactorSettings, ReactorSpec
+from workers.spec import ReactorSettings, ReactorSpec
 
 Status = Literal["pending", "running", "finished", "failed", "interrupted"]
 

@@ -12,7 +12,8 @@ from dctmpc import Process
 from orchestrator.store.files import read_table, write_table
 from orchestrator.store.folder import Store
 from orchestrator.store.records import RunRecord, now
-from workers import Chunk, Row, plan_columns, step_columns
+from workers.reactor import Chunk
+from workers.records import Row, plan_columns, step_columns
 
 VIOLATION_TOLERANCE = 1e-6  # as a share of a variable's range
 

@@ -23,7 +23,7 @@ from orchestrator.preparation import make_designs, record_campaign
 from orchestrator.store import RunWriter, Store
 from orchestrator.tracking.attachments import attach_report
 from orchestrator.tracking.follower import follow
-from workers import ReactorActor
+from workers.actor import ReactorActor
 
 EXPERIMENT, FORMULA = "O'Neil's \"feeds\"", "=1+1 [red]\x1b[2J"
 FEEDS = {FORMULA: 0.004, "steady": 0.008, "flood": 0.2, "cut": 0.009}

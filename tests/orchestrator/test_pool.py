@@ -33,7 +33,7 @@ def test_a_worker_with_other_code_is_refused(cluster, profile, tmp_path, monkeyp
 
 def test_a_worker_without_the_package_is_refused(cluster, profile, tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text("import sys\nsys.modules['workers'] = None\n")
-    from workers import spawn_actor
+    from workers.actor import spawn_actor
 
     def spawn(steps, seconds, environment, resources):
         return spawn_actor(steps, seconds, {**environment, "PYTHONPATH": str(tmp_path)}, resources)

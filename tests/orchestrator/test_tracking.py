@@ -16,7 +16,7 @@ from orchestrator.store import RunWriter, Store
 from orchestrator.tracking import tracking_problem, without_credentials
 from orchestrator.tracking.follower import follow
 from orchestrator.tracking.mirror import Mirror
-from workers import ReactorActor
+from workers.actor import ReactorActor
 
 
 def begin(folder, campaign):

@@ -4,7 +4,8 @@ import pytest
 import ray
 
 from dctmpc import builtin_process, design_controller
-from workers import ReactorSettings, ReactorSpec, spawn_actor
+from workers.actor import spawn_actor
+from workers.spec import ReactorSettings, ReactorSpec
 
 
 @pytest.mark.parametrize("kind", ["profile", "adaptive"])

@@ -4,7 +4,11 @@ import math
 import pytest
 
 from dctmpc import builtin_process, design_controller, make_controller
-from workers import Reactor, ReactorActor, ReactorSettings, ReactorSpec, SimulatedPlant, plan_columns, step_columns
+from workers.actor import ReactorActor
+from workers.reactor import Reactor
+from workers.records import plan_columns, step_columns
+from workers.simulated import SimulatedPlant
+from workers.spec import ReactorSettings, ReactorSpec
 
 PROCESS = builtin_process("penicillin")
 PROFILE = {"kind": "profile", "inputs": {"u": 0.02}}

@@ -3,7 +3,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from dctmpc import builtin_process
-from workers import ReactorSettings, SimulatedPlant
+from workers.simulated import SimulatedPlant
+from workers.spec import ReactorSettings
 
 PROCESS = builtin_process("penicillin")
 FEED = np.array([0.02])
