@@ -60,7 +60,8 @@ class Execution:
             return
         embedded = address is None and not ("ray" in sys.modules and sys.modules["ray"].is_initialized())
         plants = {record.run: (store.process(record.process), record.reactor().settings.plant) for record in real}
-        with claimed_plants(plants), open_cluster(address, _cores(settings, len(runs) or 1), store.log_file) as cluster:
+        cores = _cores(settings, len(runs) or 1)
+        with claimed_plants(plants, self._under_way), open_cluster(address, cores, store.log_file) as cluster:
             with signals.at_once(), self._timed("design"):
                 failed_designs = make_designs(store, fresh, observer)
             observer.message("Waiting for Ray")
@@ -93,6 +94,12 @@ class Execution:
                 if scheduler.began is not None:
                     self._seconds["startup"] = scheduler.began - self._began
                     self._seconds["runs"] = time.monotonic() - scheduler.began
+
+    def _under_way(self, run: str, problem: str) -> bool:
+        """A batch that has begun is taken up even if it cannot be reached now, so that it holds up no other."""
+        if begun := bool(self._store.journal(run).read()[0]):
+            self._observer.message(f"{run}: {problem} It is tried again at each step.")
+        return begun
 
     def _wind_up(self, tracker: Tracker | None) -> None:
         store = self._store

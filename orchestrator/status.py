@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator
 
+from orchestrator.fleet.safety import left_running
 from orchestrator.store import Store
 from orchestrator.tracking import tracking_problem
 
@@ -29,7 +30,8 @@ def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str
         counts[status] += 1
         left += not record.final
         if status not in ("finished", "pending") and len(listed) < MAX_LISTED:
-            step = f"step {record.rows} of {store.process(record.process).steps}"
+            steps = store.process(record.process).steps
+            step = f"step {min(record.rows, steps)} of {steps}"
             listed.append(f"  {record.run}: {status} at {step}" + (f": {record.error}" if record.error else ""))
     yield f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items()) or 'not listed yet'}."
     yield from listed
@@ -37,8 +39,10 @@ def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str
     if holder:
         yield "Wait for it, or stop it with Ctrl-C or SIGTERM. It can be resumed afterwards."
         return
+    if unsafe := [record.run for record in left_running(store)]:
+        yield f"THE INPUTS MAY STILL BE ON at {', '.join(unsafe)}. To write the safe inputs: {command('safe')}"
     if left or not manifest.runs or state == "crashed":
-        yield f"What is recorded is safe. To finish the campaign: {command('resume')}"
+        yield f"Nothing recorded is lost. To finish the campaign: {command('resume')}"
     elif counts["failed"]:
         yield "The failed runs would fail again. Correct their settings, and run them in a new folder."
     if writer := store.tracking_lock.holder():

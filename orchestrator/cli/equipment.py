@@ -1,4 +1,4 @@
-"""The subcommands around OPC UA: `serve` and `certificate`."""
+"""The subcommands for real reactors: `safe`, `serve` and `certificate`."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import asyncio
 import ipaddress
 import signal
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -14,8 +15,33 @@ from urllib.parse import urlsplit
 import typer
 
 from orchestrator.campaign import Campaign, RunSpec, load_campaign, parse_override
-from orchestrator.cli.common import CampaignFile, Changes
-from workers.real.settings import OpcUaSettings
+from orchestrator.cli.common import FAILED, CampaignFile, Changes, Folder
+from orchestrator.display import printable
+from orchestrator.fleet import claimed_plants
+from orchestrator.fleet.safety import left_running, make_safe
+from orchestrator.store import Store
+from workers.real.settings import OpcUaSettings, RealPlantSettings
+
+
+def safe(folder: Folder) -> None:
+    """Write the safe inputs of the real reactors that a crash left running. Exits with 1 if that fails for one."""
+    store = Store.open(folder)
+    with store.lock.held():
+        plants = {r.run: (store.process(r.process), r.reactor().settings.plant) for r in left_running(store)}
+
+        def attempt(run: str) -> str | None:
+            process, settings = plants[run]
+            assert isinstance(settings, RealPlantSettings)
+            return make_safe(process, settings, store.journal(run))
+
+        # Another campaign may have taken a reactor over since, and that one is not ours to stop.
+        with claimed_plants(plants, lambda run, problem: True), ThreadPoolExecutor(8) as threads:
+            problems = dict(zip(plants, threads.map(attempt, plants), strict=True))
+    for run, problem in problems.items():
+        print(printable(f"{run}: {problem or 'the safe inputs were written.'}"))
+    if not problems:
+        print("No real reactor of this campaign was left running.")
+    raise typer.Exit(FAILED if any(problems.values()) else 0)
 
 
 def serve(campaign: CampaignFile, changes: Changes = None) -> None:

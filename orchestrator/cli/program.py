@@ -14,7 +14,7 @@ import typer
 from dctmpc import InputError
 from orchestrator.cli.common import BAD_INPUT, FAILED
 from orchestrator.cli.comparing import compare
-from orchestrator.cli.equipment import certificate, serve
+from orchestrator.cli.equipment import certificate, safe, serve
 from orchestrator.cli.folders import status, sync, ui
 from orchestrator.cli.preparing import check, init, train
 from orchestrator.cli.running import resume, run
@@ -37,6 +37,7 @@ for _command in (
     sync,
     ui,
     scale,
+    safe,
     serve,
     certificate,
 ):

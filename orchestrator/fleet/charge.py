@@ -13,18 +13,17 @@ from typing import Any
 
 import ray
 
+from orchestrator.fleet.safety import make_safe
 from orchestrator.observer import Observer
 from orchestrator.store import RunRecord, RunWriter, Store
 from workers.actor import spawn_local_actor
 from workers.reactor import Chunk
-from workers.real.link import SAFE_PATIENCE_SECONDS, Link, reason
-from workers.real.plant import open_plant
+from workers.real.link import SAFE_PATIENCE_SECONDS, reason
 from workers.real.settings import RealPlantSettings
 from workers.version import code_version
 
 _STORE_SECONDS = 1.0
 _ARMING_SECONDS = 900.0
-_SILENCE_SECONDS = 30.0  # on top of a step, before an actor counts as hung: a step may wait out several timeouts
 
 
 class Charge:
@@ -71,7 +70,6 @@ class Charge:
                 problem, self._saving = self._saving.result(), None
                 if problem and self._ending:
                     self._ending = Chunk(error=" ".join(filter(None, (problem, self._ending.error))))
-                self._observer.message(f"{self.run}: {problem or 'the safe inputs were written.'}")
         elif self._ending:
             self._finish(self._ending)
         elif self._actor is None:
@@ -84,7 +82,7 @@ class Charge:
         """Leave the reactor safe without Ray's help."""
         if not self.done and self.origin is not None:
             self._kill()
-            self._observer.message(f"{self.run}: {self._make_safe() or 'the safe inputs were written.'}")
+            self._make_safe()
 
     def _arm(self) -> None:
         self._actor, self._patience_ends = spawn_local_actor(self._environment), time.monotonic() + _ARMING_SECONDS
@@ -144,23 +142,14 @@ class Charge:
         self._actor, self._call, self._pid, self.ready, self._driving = None, None, 0, False, False
 
     def _make_safe(self) -> str | None:
-        if self._journal.path.exists():
-            with suppress(OSError):
-                self._journal.append("safe")
-        try:
-            link = Link(
-                self._process, self._settings, open_plant(self._process, self._settings, self._settings.secrets())
-            )
-        except Exception as error:
-            return f"THE SAFE INPUTS COULD NOT BE WRITTEN, so check the reactor now. {reason(error)}."
-        try:
-            return link.make_safe()
-        finally:
-            link.close()
+        problem = make_safe(self._process, self._settings, self._journal)
+        if not self._settings.advisory:
+            self._observer.message(f"{self.run}: {problem or 'the safe inputs were written.'}")
+        return problem
 
     def _heard(self) -> None:
         if self._driving and not self._told_to_stop:
-            self._patience_ends = time.monotonic() + self._settings.step_seconds + _SILENCE_SECONDS
+            self._patience_ends = time.monotonic() + self._settings.longest_silence
 
     def _follow_journal(self) -> None:
         events, self._offset = self._journal.read(self._offset)

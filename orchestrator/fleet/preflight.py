@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -19,12 +19,13 @@ from workers.real.settings import RealPlantSettings
 from workers.sections import PlantSection
 
 Plants = Mapping[str, tuple[Process, PlantSection]]  # by run
+Excuse = Callable[[str, str], bool]  # whether a run may go ahead despite a problem
 
 _CLAIMS = Path("/tmp/dctmpc-actuators")  # the same for every user and TMPDIR, or it would exclude nobody
 _MAX_SHOWN = 12
 
 
-def inspect_plants(plants: Plants) -> dict[str, str]:
+def inspect_plants(plants: Plants, excuse: Excuse = lambda run, problem: False) -> dict[str, str]:
     """Connect to each plant and verify it, writing nothing. Returns the run that drives each actuator."""
 
     def inspect(run: str) -> tuple[list[str], list[str]]:
@@ -41,7 +42,7 @@ def inspect_plants(plants: Plants) -> dict[str, str]:
     lines = []
     with ThreadPoolExecutor(4) as threads:
         for run, (problems, claims) in zip(plants, threads.map(inspect, plants), strict=True):
-            lines += [f"{run}: plant: {problem}" for problem in problems]
+            lines += [f"{run}: plant: {problem}" for problem in problems if not excuse(run, problem)]
             shared = [claim for claim in claims if owners.setdefault(claim, run) != run]
             lines += [
                 f"{run}: plant: {claim} is also driven by {owners[claim]}. Give each its own." for claim in shared
@@ -53,10 +54,10 @@ def inspect_plants(plants: Plants) -> dict[str, str]:
 
 
 @contextmanager
-def claimed_plants(plants: Plants) -> Iterator[None]:
+def claimed_plants(plants: Plants, excuse: Excuse = lambda run, problem: False) -> Iterator[None]:
     """Verify the plants, and keep other campaigns on this machine off their actuators meanwhile."""
     with ExitStack() as stack:
-        for claim, run in inspect_plants(plants).items():
+        for claim, run in inspect_plants(plants, excuse).items():
             _CLAIMS.mkdir(exist_ok=True)
             lock = Lock(_CLAIMS / hashlib.sha256(claim.encode()).hexdigest(), "another campaign")
             with suppress(FileExistsError, PermissionError):
@@ -82,5 +83,6 @@ def refuse_long_gaps(store: Store) -> None:
                 raise InputError(
                     f"{record.run}: its record ends at step {done}, and the clock has reached step {reached}, which is "
                     f"more than plant.max_gap_steps ({settings.max_gap_steps}) later. Check that the same batch is "
-                    "still in each reactor, then resume with --after-gap."
+                    "still in each reactor, then resume with --after-gap. To give up instead, `dctmpc safe` "
+                    "writes the safe inputs."
                 )

@@ -51,8 +51,10 @@ class Fleet:
     def stop(self) -> None:
         self._stopping.set()
         if self._thread.is_alive():
-            self._observer.message("Writing the safe inputs")
-            self._thread.join()
+            try:
+                self._observer.message("Stopping the real reactors")
+            finally:
+                self._thread.join()
         self._helpers.shutdown()
 
     def _watch(self) -> None:

@@ -34,6 +34,7 @@ class RunWriter:
         if len(self._rows) != step:  # the table was deleted, or copied before the record was
             self._rows, self._plans, record.checkpoint = [], [], None
         record.rows, record.batch_steps = len(self._rows), process.steps
+        self._written = len(self._rows), len(self._plans)
 
     def begin(self, worker: str | None) -> None:
         record = self.record
@@ -43,13 +44,16 @@ class RunWriter:
 
     def add(self, chunk: Chunk, retryable: bool = False) -> None:
         store, record = self._store, self.record
-        if chunk.rows:
-            self._rows += chunk.rows
+        # If a write fails, the next call writes the same rows again.
+        self._rows += chunk.rows
+        self._plans += chunk.plans
+        record.rows = len(self._rows)
+        if len(self._rows) > self._written[0]:
             write_table(store.trajectory_file(record.run), _table(self._rows, step_columns(self._process)))
-        if chunk.plans:
-            self._plans += chunk.plans
+        if len(self._plans) > self._written[1]:
             write_table(store.plans_file(record.run), _table(self._plans, plan_columns(self._process)))
-        record.rows, record.results = len(self._rows), assess(self._process, self._rows, self._doubt)
+        self._written = len(self._rows), len(self._plans)
+        record.results = assess(self._process, self._rows, self._doubt)
         record.step_status = next((row["status"] for row in reversed(self._rows) if "status" in row), None)
         record.busy_seconds += chunk.seconds
         if chunk.error is None:  # a failed run keeps its last checkpoint

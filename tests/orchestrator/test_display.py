@@ -2,6 +2,8 @@
 
 import io
 import re
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -66,3 +68,13 @@ def test_threads_lose_no_run_and_only_a_terminal_is_drawn_on(terminal, monkeypat
     text = console.file.getvalue()
     assert re.findall(r"\[(\d+)/60\]", text) == [str(count) for count in range(1, 61)]
     assert ("\x1b" in text, "Progress: " in text) == (terminal, not terminal)
+
+
+def test_a_closed_pipe_does_not_end_the_program():
+    script = "from orchestrator.display import ProgressDisplay\ninput()\nProgressDisplay().message('a')\nprint('on')"
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", script], text=True, **pipes) as process:
+        process.stderr.close()
+        process.stdin.write("\n")
+        process.stdin.close()
+        assert (process.stdout.read(), process.wait()) == ("on\n", 0)

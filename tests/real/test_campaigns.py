@@ -9,10 +9,13 @@ from importlib import resources
 from pathlib import Path
 
 import pytest
+import typer
 
 from dctmpc import InputError
 from dctmpc.documents import dump_yaml
 from orchestrator import open_results, resume_campaign, run_campaign
+from orchestrator.cli.equipment import safe
+from orchestrator.status import describe_status
 from orchestrator.store import Store
 from tests.orchestrator.commands import DCTMPC, started
 from tests.real.conftest import SAFE, free_port
@@ -71,7 +74,7 @@ def test_a_killed_actor_is_replaced(cluster, basin, serve, tmp_path, step_second
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL], ids=lambda number: number.name)
 def test_a_stopped_batch_resumes_where_the_clock_is(cluster, basin, serve, tmp_path, user_environment, number):
-    bench = serve(basin(steps=44, max_gap_steps=2, heartbeat="ns=2;s=alive", heartbeat_seconds=0.6))
+    bench = serve(basin(steps=52, max_gap_steps=2, heartbeat="ns=2;s=alive", heartbeat_seconds=0.6))
     (tmp_path / "c.yaml").write_text(dump_yaml(bench.campaign))
     out = tmp_path / "out"
     with started([*DCTMPC, "run", tmp_path / "c.yaml", "--out", out], user_environment) as process:
@@ -83,6 +86,11 @@ def test_a_stopped_batch_resumes_where_the_clock_is(cluster, basin, serve, tmp_p
     else:
         bench.until(lambda: bench.pump() == SAFE)
         assert SAFE not in bench.writes, "the equipment's watchdog did it"
+        assert "MAY STILL BE ON at run-001" in "".join(describe_status(Store(out), str))
+        with pytest.raises(typer.Exit) as done:
+            safe(out)
+        assert (done.value.exit_code, bench.writes[-1]) == (0, SAFE)
+    assert "MAY STILL BE ON" not in "".join(describe_status(Store(out), str))
     time.sleep(1.6)
     before = len(bench.writes)
     with pytest.raises(InputError, match="--after-gap"):
@@ -92,7 +100,7 @@ def test_a_stopped_batch_resumes_where_the_clock_is(cluster, basin, serve, tmp_p
     assert resume_campaign(out, after_gap=True).ok
     rows = rows_of(out)
     resumed = 1 + max(row["step"] for row in rows if row["gap"])
-    assert [row["step"] for row in rows] == list(range(45))
+    assert [row["step"] for row in rows] == list(range(53))
     assert bench.writes[before:] == [*written(rows[resumed:]), SAFE]
     assert rows[resumed]["hi.gain"] <= rows[2]["hi.gain"] < 0.5
     assert (rows[-2]["status"], bench.pump()) == ("certified", SAFE)

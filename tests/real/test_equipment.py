@@ -26,7 +26,7 @@ def test_steps_keep_to_the_clock_and_end_at_the_safe_input(basin, serve, drive):
     assert "recovery" not in column(rows, "status")
     assert rows[-1]["x.level"] == pytest.approx(6, abs=0.1)
     events = running.journal.read()[0]
-    assert [event["event"] for event in events] == ["start", *["intent", "row"] * 12, "row", "safe"]
+    assert [event["event"] for event in events] == ["start", *["intent", "row"] * 12, "row", "safe", "released"]
     assert all(row["timestamp"] >= int(1000 * (events[0]["origin"] + 0.4 * row["step"])) for row in rows)
     assert bench.call(bench.served.server.get_node("ns=2;s=alive").read_value()) > 0
 
@@ -152,7 +152,7 @@ def test_no_input_is_written_that_could_not_be_journalled(basin, serve, drive):
     append = running.journal.append
 
     def full_disk(event, **fields):
-        if event == "safe" or fields.get("row", {}).get("step", 0) >= 2:
+        if event in ("safe", "released") or fields.get("row", {}).get("step", 0) >= 2:
             raise OSError("No space left on device")
         append(event, **fields)
 
@@ -169,7 +169,7 @@ def test_a_write_that_was_under_way_at_a_crash_is_never_replayed(basin, serve, d
     first.reactor.stop.set()
     done = len(first.finish()[1])
     lines = first.journal.path.read_bytes().splitlines(keepends=True)
-    first.journal.path.write_bytes(b"".join(lines[:-2]) + lines[-2][:40])  # the last row is torn
+    first.journal.path.write_bytes(b"".join(lines[:-3]) + lines[-3][:40])  # the last row is torn
     bench.writes.clear()
     error, rows = drive(bench.campaign).finish()
     assert [row["step"] for row in rows] == list(range(15))

@@ -52,12 +52,13 @@ class OpcUaPlant(RealPlant):
             dict(zip(names, self._read([self._settings.nodes[n] for n in names]), strict=True))
         )
 
-    def write(self, inputs: Mapping[str, float]) -> None:
+    def write(self, inputs: Mapping[str, float]) -> dict[str, float]:
         values = {}
         for item in self.process.inputs:
             node, ends = self._settings.nodes[item.name], sorted(self._raw(item.name, end) for end in item.bounds)
             values[node] = _variant(self._raw(item.name, inputs[item.name]), self._type(node), *ends)
         self._write(values)
+        return self._in_process_units({name: ua.DataValue(values[self._settings.nodes[name]]) for name in inputs})
 
     def beat(self, count: int) -> None:
         if node := self._settings.heartbeat:

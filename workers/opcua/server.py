@@ -7,6 +7,7 @@ import logging
 import math
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from asyncua.crypto.permission_rules import User, UserRole
 from dctmpc import Process
 from workers.opcua import certificates
 from workers.real.settings import NODE, OpcUaSettings
-from workers.simulated import SimulatedPlant
+from workers.simulated import SimulatedPlant, SimulationError
 from workers.spec import ReactorSpec
 
 WATCHDOG_BEATS = 3
@@ -67,7 +68,8 @@ class ServedReactor:
                 for name, value in self.settings.safe.items():
                     await self.set(name, value)
             if time.monotonic() >= due:
-                self.plant.apply(self.step, np.array(await self.inputs()))
+                with suppress(SimulationError):  # it stays where its equations end, as a tank that has run dry does
+                    self.plant.apply(self.step, np.array(await self.inputs()))
                 self.step += 1
                 await self.publish()
             elif self.step == 0:  # a waiting reactor's sensors are alive too

@@ -5,7 +5,7 @@ Each line is one event:
 - `start`, with the `origin`: the wall-clock time of step 0.
 - `intent`, with a step's row and plans, before its input is written.
 - `row`, with a step's final row and plans. Only these go to the result store.
-- `safe`, before the safe inputs are written outside a step.
+- `safe`, before the safe inputs are written outside a step, and `released`, once they have been read back.
 """
 
 from __future__ import annotations

@@ -10,13 +10,15 @@ import numpy as np
 
 from dctmpc import Process
 from workers.plant import Vector
+from workers.real.journal import Journal
 from workers.real.plant import RealPlant
 from workers.real.settings import RealPlantSettings
 
 SAFE_PATIENCE_SECONDS = 15.0
+UNSAFE = "THE SAFE INPUTS COULD NOT BE WRITTEN, so check the reactor now."
 
 _SAME = 1e-6  # of an input's range, which forgives a 32-bit float
-_NEAR = 0.01  # and a whole-number node
+_ROUNDED = 5e-4  # and equipment that accepts a value but rounds it, as to 12 bits
 
 
 class Link:
@@ -39,30 +41,42 @@ class Link:
 
     def write(self, value: Vector) -> Vector:
         """Clamp, write, and return what the equipment holds afterwards, with NaN where that is unknown."""
+        return self._write(value)[1]
+
+    def make_safe(self, journal: Journal) -> str | None:
+        """Write the safe inputs, and keep trying for a while. Returns None once they are read back, or else why not."""
+        if self._settings.advisory:
+            return None
+        self.notes.clear()
+        _mention(journal, "safe")
+        deadline = time.monotonic() + SAFE_PATIENCE_SECONDS
+        while True:
+            sent, held = self._write(self.safe)
+            if self.same(held, self.safe) or (sent is not None and self.same(held, sent, _ROUNDED)):
+                _mention(journal, "released")
+                return None
+            if time.monotonic() > deadline:
+                return " ".join([UNSAFE, *self.notes, f"It reads back {held.tolist()}."])
+            time.sleep(0.5)
+
+    def _write(self, value: Vector) -> tuple[Vector | None, Vector]:
+        """What was sent, or None if that failed, and what was read back."""
         assert not self._settings.advisory
         if not np.isfinite(value).all():
             raise ArithmeticError(f"the controller chose the input {value}, which was not written")
-        value = np.clip(value, *self._process.input_bounds)
+        names = self._process.input_names
+        wanted = dict(zip(names, np.clip(value, *self._process.input_bounds).tolist(), strict=True))
         try:
-            self.plant.write(dict(zip(self._process.input_names, value.tolist(), strict=True)))
+            rounded = self.plant.write(wanted) or wanted
+            sent = np.array([rounded[name] for name in names])
         except Exception as error:
             self._note(f"The write failed: {reason(error)}.")
-            return self.inputs()
+            return None, self.inputs()
         # Some equipment shows a new value only after its next scan.
-        deadline = time.monotonic() + min(1.0, 0.1 * self._settings.step_seconds)
-        while not self.same(held := self.inputs(), value, _NEAR) and time.monotonic() < deadline:
+        deadline = time.monotonic() + min(1.0, 0.15 * self._settings.step_seconds)
+        while not self.same(held := self.inputs(), sent) and time.monotonic() < deadline:
             time.sleep(0.02)
-        return held
-
-    def make_safe(self) -> str | None:
-        """Write the safe inputs, and keep trying for a while. Returns None once they are read back, or else why not."""
-        deadline = time.monotonic() + SAFE_PATIENCE_SECONDS
-        while not self._settings.advisory and not self.same(held := self.write(self.safe), self.safe, _NEAR):
-            if time.monotonic() > deadline:
-                cause = " ".join(self.notes) or f"It reads back {held.tolist()}."
-                return f"THE SAFE INPUTS COULD NOT BE WRITTEN, so check the reactor now. {cause}"
-            time.sleep(0.5)
-        return None
+        return sent, held
 
     def beat(self, count: int) -> None:
         if not self._settings.advisory:
@@ -88,6 +102,13 @@ class Link:
     def _note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+
+def _mention(journal: Journal, event: str) -> None:
+    """A full disk must not keep the pump running. A batch that never began has no journal to add to."""
+    with contextlib.suppress(OSError):
+        if journal.path.exists() and journal.path.stat().st_size:
+            journal.append(event)
 
 
 def reason(error: BaseException) -> str:

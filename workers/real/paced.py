@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import math
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -56,10 +55,7 @@ class PacedReactor:
         except Exception as error:
             outcome.fail(f"step {self._step}", error)
         finally:
-            with contextlib.suppress(OSError):  # a full disk must not keep the pump running
-                self._journal.append("safe")
-            self._link.notes.clear()
-            if problem := self._link.make_safe():
+            if problem := self._link.make_safe(self._journal):
                 outcome.error, outcome.checkpoint = " ".join(filter(None, (problem, outcome.error))), None
             self._link.close()
         return outcome
@@ -67,10 +63,13 @@ class PacedReactor:
     def _run(self, outcome: Chunk) -> None:
         process = self._process
         while self._step <= process.steps:
+            on_time = time.time() < self._due(self._step)
             if not self._wait_until(self._due(self._step)):
                 outcome.checkpoint = {"step": self._step}
                 return
             reached = max(self._step, int((time.time() - self._origin) / self._settings.step_seconds))
+            if on_time and reached - self._step > self._settings.max_gap_steps:  # as when the machine was suspended
+                raise TimeoutError(f"the clock jumped to step {reached}. Check the batch, then resume with --after-gap")
             while self._step < min(reached, process.steps):
                 self._record(self._gap_row(self._step, "No controller was running at this step."))
             self._link.notes.clear()
@@ -106,9 +105,9 @@ class PacedReactor:
         began = time.perf_counter()
         state, decision = self._decide(sample, settings.deadline)
         seconds = time.perf_counter() - began
-        self._uncovered = self._uncovered + 1 if decision.status == "recovery" else 0
-        if safe := self._uncovered >= settings.max_uncovered_steps:
-            link.notes.append(f"No plan has covered {self._uncovered} steps in a row, so the safe inputs apply.")
+        planless = decision.status == "recovery"
+        if safe := self._uncovered + planless >= settings.max_uncovered_steps:
+            link.notes.append("Too many steps in a row were not covered, so the safe inputs apply.")
         advice = link.safe if safe else decision.input
         row |= records.advice_row(process, advice, safe=safe)
         self._journal.append("intent", row=row | records.decision_row(process, decision, seconds))
@@ -120,6 +119,8 @@ class PacedReactor:
         if too_late or not link.same(held, decision.input):
             # The certificate was for another input. Take the step again with the real one, to see what holds.
             state, decision = self._decide(sample, 0.9 * settings.step_seconds, held * np.nan if too_late else held)
+        spoilt = decision.status == "recovery" and not (safe or settings.advisory)  # by a late or refused write
+        self._uncovered = self._uncovered + 1 if planless or spoilt else 0
         row |= records.decision_row(process, decision, seconds) | records.actuation_row(process, Actuation(held))
         row |= {"late_seconds": late * settings.step_seconds, "gap": bool(np.isnan(held).any())}
         row["note"] = " ".join([*link.notes, decision.note]).strip()
@@ -134,13 +135,16 @@ class PacedReactor:
 
     def _decide(self, sample: Vector, deadline: float, applied: Vector | None = None) -> tuple[Any, Decision]:
         """A solve that misses the deadline is left to finish unheeded, and the last plan is followed."""
-        left = self._due(self._step) + deadline - time.time()
-        if left > 0:
+        limit = self._due(self._step) + deadline
+        if time.time() < limit:
             solving = self._solver.submit(self._controller.step, self._state, sample, applied=applied)
-            try:
-                return solving.result(left)
-            except TimeoutError:
-                solving.cancel()
+            while not wait([solving], min(max(limit - time.time(), 0), self._settings.beat_every)).done:
+                if time.time() >= limit or self.stop.is_set():
+                    break
+                self._link.beat(next(self._beats))
+            if solving.done():
+                return solving.result()
+            solving.cancel()
         if applied is None:
             self._link.notes.append("The decision missed its deadline.")
         return self._controller.step(self._state, sample, applied=applied, hurry=True)
@@ -162,7 +166,7 @@ class PacedReactor:
         if saved := self._journal.state():
             self._state, self._state_step = self._controller.load(saved["controller"]), saved["step"]
             self._uncovered = saved["uncovered"]
-        last = next(event for event in reversed(events) if event["event"] != "safe")
+        last = next(event for event in reversed(events) if event["event"] not in ("safe", "released"))
         if last["event"] == "intent":  # never written again: it may have landed, and it is out of date
             unknown = records.actuation_row(self._process, Actuation(self._link.safe * np.nan))
             note = "The controller died around this write, which may or may not have landed."

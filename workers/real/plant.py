@@ -30,8 +30,8 @@ class RealPlant(ABC):
         """The inputs that the equipment holds now."""
 
     @abstractmethod
-    def write(self, inputs: Mapping[str, float]) -> None:
-        """Set these inputs, to be held until the next write."""
+    def write(self, inputs: Mapping[str, float]) -> Mapping[str, float] | None:
+        """Set these inputs, to be held until the next write. If they had to be rounded, return what was sent."""
 
     def beat(self, count: int) -> None:  # noqa: B027 - optional
         """Tell the equipment that the control loop is alive."""

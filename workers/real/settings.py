@@ -40,6 +40,11 @@ class RealPlantSettings(PlantSection):
     def beat_every(self) -> float:
         return self.heartbeat_seconds or min(self.step_seconds, 5)
 
+    @property
+    def longest_silence(self) -> float:
+        """How long a healthy control loop can go without a line in its journal."""
+        return self.step_seconds + self.deadline + 30
+
     def secrets(self) -> dict[str, str]:
         """The environment's values that the equipment needs. They are never stored."""
         return {}
@@ -82,6 +87,10 @@ class OpcUaSettings(RealPlantSettings):
         if parts.scheme != "opc.tcp" or not parts.hostname or not parts.port:
             raise ValueError("expected opc.tcp://HOST:PORT, such as opc.tcp://127.0.0.1:4840.")
         return url
+
+    @property
+    def longest_silence(self) -> float:
+        return super().longest_silence + 12 * self.timeout_seconds  # two reads, each waiting out two tries
 
     def secrets(self) -> dict[str, str]:
         names = (self.password_env, self.key_password_env)
