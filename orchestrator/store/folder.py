@@ -31,6 +31,7 @@ class Store:
             folder / name for name in _FILES
         )
         self.artifacts = folder / _ARTIFACTS
+        self.mlflow_draft = folder / ".mlflow-draft.db"
         self.lock = Lock(folder / ".orchestrator.lock", "another dctmpc")
         self.tracking_lock = Lock(folder / ".tracking.lock", "an MLflow writer")
         self._processes: dict[str, Process] = {}
@@ -69,6 +70,9 @@ class Store:
             shutil.rmtree(self.folder / name, ignore_errors=True)
         for name in (*_FILES, self.lock.path.name, self.tracking_lock.path.name):
             (self.folder / name).unlink(missing_ok=True)
+        for database in (self.mlflow_file, self.mlflow_draft):  # the writer may have been killed in mid-write
+            for suffix in ("", "-journal", "-wal", "-shm"):
+                database.with_name(database.name + suffix).unlink(missing_ok=True)
         if not any(self.folder.iterdir()) and not self.folder.is_symlink() and self.folder != Path.cwd():
             with suppress(OSError):  # a mount point
                 self.folder.rmdir()

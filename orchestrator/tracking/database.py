@@ -8,18 +8,17 @@ from contextlib import closing
 from dctmpc import InputError
 from orchestrator.store import Store
 
-_DRAFT = ".mlflow-draft.db"
-
 
 def prepare_database(store: Store) -> None:
     """For the writer, whose working folder is the store's. MLflow cannot open a database that it left half made."""
     if not store.mlflow_file.exists():
         from mlflow import MlflowClient
 
-        for name in (_DRAFT, f"{_DRAFT}-journal", f"{store.mlflow_file.name}-journal"):
+        draft = store.mlflow_draft.name
+        for name in (draft, f"{draft}-journal", f"{store.mlflow_file.name}-journal"):
             (store.folder / name).unlink(missing_ok=True)
-        MlflowClient(f"sqlite:///{_DRAFT}").search_experiments()
-        (store.folder / _DRAFT).replace(store.mlflow_file)
+        MlflowClient(f"sqlite:///{draft}").search_experiments()
+        store.mlflow_draft.replace(store.mlflow_file)
     relocate_artifacts(store)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dctmpc import ControllerSettings, Design, InputError, Uncertainty, design_controller, make_controller, optimum
+from dctmpc.control import planner
 from dctmpc.solvers.interface import evaluate
 
 DISTURBED = Uncertainty(disturbance={"X": 1e-3, "S": 1e-3, "P": 1e-4, "V": 1e-3})
@@ -119,7 +120,8 @@ def test_settings_that_do_not_fit_the_process_are_refused(penicillin):
         design_controller(penicillin, ControllerSettings(tube=[["S"], ["X", "P"]]))
 
 
-def test_a_shorter_plan_covers_the_steps_while_theta_is_too_wide_for_the_horizon(penicillin, closed_loop):
+def test_a_shorter_plan_covers_the_steps_while_theta_is_too_wide_for_the_horizon(penicillin, closed_loop, monkeypatch):
+    monkeypatch.setattr(planner, "_SOFTER", ())  # weaker gains are tried first, and may do as well
     batch = closed_loop(
         design_controller(penicillin, ControllerSettings(horizon=100)), {"Y_xs": 0.333, "S_i": 180}, steps=8
     )

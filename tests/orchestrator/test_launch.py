@@ -134,3 +134,11 @@ def test_rows_whose_write_failed_are_written_with_the_next_chunk(cluster, profil
             writer.add(Chunk(rows=[{key: value for key, value in row.items() if value is not None} for row in rows]))
     writer.add(Chunk())
     assert open_results(store.folder).trajectory("run-001").to_pylist() == rows
+
+
+def test_a_refused_campaign_leaves_no_half_made_database(tmp_path):
+    store = Store.create(tmp_path / "out")
+    for file in (store.mlflow_draft, store.folder / f"{store.mlflow_draft.name}-journal"):
+        file.touch()
+    store.discard()
+    assert not store.folder.exists()
