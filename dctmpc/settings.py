@@ -64,7 +64,7 @@ class IterationSettings(Settings):
     later: Annotated[Whole, Field(ge=1, le=1000)] = 2
     retries: Annotated[Whole, Field(ge=0, le=1000)] = 4
     rounds: Annotated[Whole, Field(ge=1, le=1000)] = 12
-    tolerance: Positive = 3e-5
+    tolerance: Positive = 6e-5
 
 
 class EstimatorSettings(Settings):

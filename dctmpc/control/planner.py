@@ -25,6 +25,7 @@ _MARGIN = 5e-5  # of each range
 _BLOWN_UP = 2.0  # a section this many ranges wide tells the solver nothing
 _BOLD = 1 / 8  # the share of the tube's curvature that the first step past a solution reckons with
 _SLIGHT, _FAR_OFF = 0.002, 0.02  # violations, in ranges
+_PROMISING = 30  # times the tolerance: after a smaller gain, a step that fails is not tried again more timidly
 _SOFTER = (30.0, 1000.0)
 _DITHER_HALVINGS = 4
 
@@ -116,7 +117,8 @@ class Planner:
             best, rounds = min(best, attempt, key=rank), rounds + attempt.solution.rounds
         stiffness, gain = _BOLD, best.gain
         while count < iterations + (0 if best.certified else limits.retries):
-            if best.certified and gain <= limits.tolerance * (abs(best.solution.cost) + 1e-3):
+            settled = limits.tolerance * (abs(best.solution.cost) + 1e-3)
+            if best.certified and gain <= settled:
                 break
             guess = best.guess
             if stiffness < 1:
@@ -129,7 +131,7 @@ class Planner:
             if rank(attempt) < rank(best):
                 gain = abs(rank(best)[-1] - rank(attempt)[-1]) if best.certified else np.inf
                 best, stiffness = attempt, max(stiffness / 2, _BOLD / 4)
-            elif stiffness < 1:
+            elif stiffness < 1 and not (best.certified and gain <= _PROMISING * settled):
                 stiffness *= 4
             else:
                 break
