@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 import socket
 import time
@@ -85,6 +86,7 @@ class ReactorActor:
         self._paced = PacedReactor(process, spec, make_controller(design, _told(spec, design)), link, Journal(journal))
         with contextlib.suppress(Exception):  # connects, so that the first step need not; a failure shows then
             link.plant.verify()
+        gc.freeze()  # a full collection over all that was just loaded would make a step late
         return self.identify()[0], os.getpid()
 
     def drive(self, origin: float) -> Chunk:

@@ -1,11 +1,14 @@
 """A real OPC UA server with one small reactor, which tests can break in the ways that equipment breaks."""
 
 import asyncio
+import gc
 import socket
+import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from asyncua import ua
@@ -104,6 +107,21 @@ class Bench:
         self.until(lambda: self.reactors[0].step >= step)
 
 
+@pytest.fixture(autouse=True)
+def _no_collection_pauses():
+    """A server's address space is so many objects that one full collection outlasts a step."""
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.fixture
+def journal_file():
+    """In memory where possible, so that a busy disk makes no step late."""
+    with tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None) as folder:
+        yield Path(folder) / "journal.jsonl"
+
+
 @pytest.fixture
 def basin(tmp_path):
     """Makes a campaign for one basin, as a mapping."""
@@ -163,11 +181,11 @@ class Drive:
 
 
 @pytest.fixture
-def drive(tmp_path):
+def drive(journal_file):
     drives = []
 
     def start(campaign, wrap=lambda controller: controller):
-        drives.append(Drive(campaign, tmp_path / "journal.jsonl", wrap))
+        drives.append(Drive(campaign, journal_file, wrap))
         return drives[-1]
 
     yield start

@@ -38,10 +38,10 @@ class Pump(RealPlant):
 
 
 @pytest.fixture
-def rig(basin, tmp_path):
+def rig(basin, journal_file):
     def build(plant, wrap=lambda controller: controller, **settings):
         spec = next(load_campaign(basin(**settings)).runs())
-        chosen, journal = spec.reactor.settings, Journal(tmp_path / "journal.jsonl")
+        chosen, journal = spec.reactor.settings, Journal(journal_file)
         design = design_controller(spec.process, chosen.controller, chosen.model, chosen.uncertainty())
         joined = link.Link(spec.process, chosen.plant, plant)
         return (
