@@ -41,7 +41,7 @@ for _command in (
     serve,
     certificate,
 ):
-    app.command()(_command)
+    app.command(short_help=str(_command.__doc__).split(". ")[0].splitlines()[0].rstrip(".") + ".")(_command)
 
 
 def _print_version(asked: bool) -> None:

@@ -110,7 +110,8 @@ def what_was_learned(runs: Sequence[Run]) -> Answer:
         if len(ends) == 1:
             text += f"now {ends[0].lo:.5g} to {ends[0].hi:.5g}."
         else:
-            text += f"{_percent(share)} of that width is left (median)."
+            found = f"{min(end.lo for end in ends):.4g} to {max(end.hi for end in ends):.4g}"
+            text += f"the reactors lie from {found}, each known to {_percent(share)} of the declared range (median)."
         if simulated := [end for end in ends if end.truth is not None]:
             inside = sum(not end.missed for end in simulated)
             text += f" The true value is inside in {inside:,} of {counted(len(simulated), 'run')}."
@@ -124,8 +125,9 @@ def what_was_learned(runs: Sequence[Run]) -> Answer:
         return Answer("bad", "Some bounds exclude the true value", details)
     if min(shares) > 0.99:
         return Answer("plain", "The bounds hardly narrowed", details)
-    span = " to ".join(dict.fromkeys(map(_percent, (min(shares), max(shares)))))
-    return Answer("caution" if doubted else "good", f"The bounds keep {span} of their width", details)
+    return Answer(
+        "caution" if doubted else "good", f"Each is now known to {_percent(max(shares))} of its range", details
+    )
 
 
 def learned(item: Parameter, runs: Sequence[Run]) -> list[Learned]:

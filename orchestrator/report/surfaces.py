@@ -31,7 +31,7 @@ def draw_surfaces(design: Design) -> Figure:
                 dots = (item[::5, ::5] for item in (*cut.grid, cut.exact - base))
                 axes.scatter(*dots, color="black", s=5, depthshade=False)
             axes.set(xlabel=axis_title(cut.variables[0]), ylabel=axis_title(cut.variables[1]))
-            axes.set_zlabel(with_unit(f"next {cut.state.name}", cut.state.unit), labelpad=12)
+            axes.set_zlabel(with_unit(f"{'Δ ' * row}next {cut.state.name}", cut.state.unit), labelpad=12)
             axes.set_title(title, fontsize=11, y=1)
             axes.tick_params(axis="z", pad=5)
             axes.locator_params(nbins=4)

@@ -2,11 +2,25 @@ import json
 import pickle
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 import pytest
 
-from dctmpc import ControllerSettings, Design, InputError, Uncertainty, design_controller, make_controller, optimum
-from dctmpc.control import planner
+from dctmpc import (
+    ControllerSettings,
+    Design,
+    Input,
+    InputError,
+    Objective,
+    Parameter,
+    Process,
+    State,
+    Target,
+    Uncertainty,
+    design_controller,
+    make_controller,
+    optimum,
+)
 from dctmpc.solvers.interface import evaluate
 
 DISTURBED = Uncertainty(disturbance={"X": 1e-3, "S": 1e-3, "P": 1e-4, "V": 1e-3})
@@ -120,14 +134,24 @@ def test_settings_that_do_not_fit_the_process_are_refused(penicillin):
         design_controller(penicillin, ControllerSettings(tube=[["S"], ["X", "P"]]))
 
 
-def test_a_shorter_plan_covers_the_steps_while_theta_is_too_wide_for_the_horizon(penicillin, closed_loop, monkeypatch):
-    monkeypatch.setattr(planner, "_SOFTER", ())  # weaker gains are tried first, and may do as well
-    batch = closed_loop(
-        design_controller(penicillin, ControllerSettings(horizon=100)), {"Y_xs": 0.333, "S_i": 180}, steps=8
+def test_a_shorter_plan_covers_the_steps_while_theta_is_too_wide_for_the_horizon(closed_loop):
+    """With no feedback the tube widens by 0.2 a step, so 6 steps fit between the limits and 12 do not."""
+    x, u, drift = ca.SX.sym("x"), ca.SX.sym("u"), ca.SX.sym("drift")
+    process = Process(
+        name="drifter",
+        states=(State("x", 0, (-1, 1)),),
+        inputs=(Input("u", (-1, 1), 0),),
+        parameters=(Parameter("drift", 0, (-0.1, 0.1)),),
+        rates=ca.Function("rates", [x, u, drift], [u + drift]),
+        objective=Objective(track={"x": Target(0)}),
+        sample_time=1,
+        steps=40,
     )
-    assert set(batch.column("status")) <= {"certified", "fallback"}
+    settings = ControllerSettings(gains={"states": {}, "inputs": {"u": 1}}, terminal={"kind": "horizon"})
+    batch = closed_loop(design_controller(process, settings), {"drift": 0.07}, steps=3)
+    assert set(batch.column("status")) == {"certified"}
     assert batch.kept_promises()
-    assert len(batch.decisions[0].plan.inputs) < 93 == len(batch.decisions[-1].plan.inputs)
+    assert [len(decision.plan.inputs) for decision in batch.decisions] == [6, 25, 25]
     assert "covers fewer steps" in batch.decisions[0].note
 
 
