@@ -27,7 +27,7 @@ def test_the_figures_show_the_stored_values_with_units(campaign):
     for stem in ("tube", "closed-loop"):
         assert [axes.get_ylabel() for axes in figures[stem].axes[:5]] == titles
         assert {axes.get_xlabel() for axes in figures[stem].axes} == {"time (h)"}
-    assert {axes.get_zlabel() for axes in figures["dc-surfaces"].axes} == {"next S (g/L)"}
+    assert {axes.get_zlabel() for axes in figures["dc-surfaces"].axes} == {"next S (g/L)", "Δ next S (g/L)"}
 
     steps = pq.read_table(campaign.trajectory_file("lean"))
     plan = pq.read_table(campaign.plans_file("lean"), filters=[("step", "=", 0)])
