@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from dctmpc import InputError, check_design, design_controller
+from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec
 from orchestrator.fleet import inspect_plants
 from orchestrator.observer import Observer
@@ -40,13 +41,14 @@ def check_campaign(campaign: Campaign, observer: Observer, say: Callable[[str], 
             )
         except InputError as error:
             raise campaign.document.error([(("process",), str(error))]) from None
-        if design.model_hash is None:
+        if settings.controller.kind in BASELINES:
             say(f"{scope}: the {settings.controller.kind} controller certifies nothing.")
             continue
         verdict = check_design(design)
         well &= verdict.certified
         outcome = f"is certified for {verdict.steps} steps" if verdict.certified else "CANNOT be certified"
         say(f"{scope}: the first plan {outcome}.")
+        say(f"  Model: {settings.model.kind}. Certificate: {design.controller.certificate}.")
         if verdict.problem:
             say(f"  {'Further ahead' if verdict.certified else 'Constraint'}: {verdict.problem}")
             say(f"  Largest source of tube width (the spread of what may happen): {verdict.source}.")

@@ -11,7 +11,7 @@ from dctmpc import InputError, design_controller
 from dctmpc.documents import dump_yaml
 from orchestrator.campaign import Campaign, RunSpec, stored_name
 from orchestrator.observer import Observer
-from orchestrator.store import Manifest, RunRecord, Store, now
+from orchestrator.store import FORMAT, Manifest, RunRecord, Store, now
 
 _PACKAGES = (
     "dctmpc", "casadi", "clarabel", "cvxpy", "daqp", "equinox", "jax", "jaxlib", "mlflow", "numba", "numpy", "optax",
@@ -29,6 +29,7 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
     store.save_campaign(dump_yaml(campaign.document.data))
     execution = campaign.execution.model_dump(mode="json") | {"workers": campaign.workers}
     manifest = Manifest(campaign.name, uuid.uuid4().hex, [], _versions(), tracking_uri, now(), execution, processes)
+    manifest.first_format = FORMAT
     store.save_manifest(manifest)
     return record_runs(store, manifest, campaign, observer)
 

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from dctmpc import InputError
-from orchestrator.campaign import load_campaign, parse_workers
+from dctmpc.documents import Document
+from orchestrator.campaign import Campaign, load_campaign, parse_workers
 from orchestrator.execution import Execution, explained, settle
 from orchestrator.fleet import refuse_long_gaps
 from orchestrator.launch import concluded, observing
@@ -16,7 +17,7 @@ from orchestrator.observer import Observer
 from orchestrator.preparation import changed_versions, record_runs
 from orchestrator.results import Results
 from orchestrator.signals import StopSignals
-from orchestrator.store import Manifest, Store, write_summary
+from orchestrator.store import FORMAT_1_SETTINGS, Manifest, Store, write_summary
 from orchestrator.tracking import Tracker, check_uri, is_mirrored, relocate_artifacts, stored_uri, tracking_problem
 
 
@@ -60,8 +61,7 @@ def resume(
             observer.message(f"Resuming: {len(manifest.runs) - len(left)} of {len(manifest.runs)} runs are done")
             observer.began(len(left), sum(left))
         else:  # it was stopped while its runs were being listed
-            known = {name: store.process(file) for name, file in manifest.processes.items()}
-            record_runs(store, manifest, load_campaign(store.campaign_file, known=known), observer)
+            record_runs(store, manifest, _stored_campaign(store, manifest), observer)
         if changes := changed_versions(manifest):
             observer.message(f"Warning: results may differ from an undisturbed campaign's, since {changes}")
         manifest.status, manifest.ended, manifest.seconds = "running", None, {}
@@ -90,6 +90,14 @@ def _claimed(folder: Path, tracking_uri: str | None) -> Iterator[tuple[Store, St
         store.manifest()  # refuses a newer format before anything is changed
         store.tidy()
         yield store, signals
+
+
+def _stored_campaign(store: Store, manifest: Manifest) -> Campaign:
+    """With the defaults under which it was launched."""
+    known = {name: store.process(file) for name, file in manifest.processes.items()}
+    implied = FORMAT_1_SETTINGS if manifest.first_format == 1 else {}
+    overrides = [(key, Document.from_python(value, "format 1")) for key, value in implied.items()]
+    return load_campaign(store.campaign_file, overrides, known)
 
 
 def _redirect(manifest: Manifest, given: str | None) -> str | None:

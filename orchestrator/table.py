@@ -16,6 +16,7 @@ from orchestrator.display import printable
 MAX_ROWS = 40
 
 _PIPE_WIDTH = 1000
+_LONGEST_HEADING = 24
 
 
 def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
@@ -28,7 +29,8 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column("run", overflow="fold")
     table.add_column("status", no_wrap=True)
-    for heading in (objective, "violations", "uncertified", "ms/step"):
+    short = objective if len(objective) <= _LONGEST_HEADING else "objective"
+    for heading in (short, "violations", "uncertified", "ms/step"):
         table.add_column(Text(heading), justify="right", no_wrap=True)
     for row in (rows[index] for index in kept):
         seconds = row["solve_seconds_mean"]

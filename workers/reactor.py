@@ -13,7 +13,7 @@ from workers import records
 from workers.plant import Plant
 from workers.records import Row
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2  # the controller reads the state that format 1 holds too
 
 
 @dataclass
@@ -56,7 +56,7 @@ class Reactor:
         }
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
-        if (found := checkpoint.get("format")) != CHECKPOINT_FORMAT:
+        if (found := checkpoint.get("format")) not in range(1, CHECKPOINT_FORMAT + 1):
             raise InputError(f"The checkpoint has format {found}, not {CHECKPOINT_FORMAT}. Upgrade dctmpc to read it.")
         self._step = checkpoint["step"]
         self._state = self._controller.load(checkpoint["controller"])

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from dctmpc import Process
 from dctmpc.documents import KeyPath, Problem, suggest
+from dctmpc.process.singularities import undefined_start
 
 
 class Section(BaseModel):
@@ -29,8 +29,7 @@ class PlantSection(Section):
         yield from unknown_keys(
             ("parameters",), self.parameters, process.parameter_names, f"parameter of {process.name}"
         )
-        truth = list(self.true_parameters(process).values())
-        if not np.isfinite(np.array(process.rates(process.initial_state, process.rest_input, truth))).all():
+        if undefined_start(process, process.parameter_values(self.parameters)):
             culprit = next(((name,) for name, value in self.parameters.items() if value == 0), ())
             message = "the equations are undefined here, as after a division by zero. Choose another value."
             yield ("parameters", *culprit), message

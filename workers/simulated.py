@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dctmpc import Process
+from dctmpc.process.system import system_of
+from dctmpc.proof.natural import natural_bounds
 from workers.plant import Actuation, Reading, Vector
 from workers.spec import MeasurementSettings, NoiseSettings, ReactorSettings
+
+_ROUNDING = 1e-9  # of a state's size: the integrator may end this far beyond a bound that the equations keep
 
 
 class SimulationError(RuntimeError):
@@ -45,11 +50,13 @@ class _Gaps:
 
 
 class SimulatedPlant:
-    """x⁺ = f(x, u, p) + w and y = x + v, with w and v inside their declared bounds. A missing sample is NaN."""
+    """x⁺ = f(x, u, p, t) + w and y = x + v, with w and v inside their declared bounds. A missing sample is NaN.
+
+    A disturbance stops at a natural bound, as none takes away substrate that is not there.
+    """
 
     def __init__(self, process: Process, settings: ReactorSettings, seed: int) -> None:
-        self._integrator = process.integrator()
-        self._input_bounds = process.input_bounds
+        self._process, self._integrator = process, process.integrator()
         self._parameters = np.array(list(settings.plant.true_parameters(process).values()))
         self._disturbance = _Noise(process, settings.disturbance, seed, stream=0)
         self._error = _Noise(process, settings.measurement, seed, stream=1)
@@ -60,17 +67,35 @@ class SimulatedPlant:
         return Reading(self._gaps.blank(step, self._state + self._error.draw(step)), self._state.copy())
 
     def apply(self, step: int, value: Vector) -> Actuation:
-        applied = np.clip(value, self._input_bounds[0], self._input_bounds[1])  # as an actuator saturates
-        failure = f"the plant's equations cannot be integrated from the state {self._state}. Check plant.parameters."
+        applied = np.clip(value, *self._process.input_bounds)  # as an actuator saturates
+        reached, drawn = self._integrate(step, applied), self._disturbance.draw(step)
+        state, (lo, hi) = reached + drawn, self._process.state_bounds
+        if ((state < lo) | (state > hi)).any():
+            lo, hi = self.natural_bounds
+            inside, sizes = np.clip(reached, lo, hi), np.abs([self._state, self._process.initial_state]).max(axis=0)
+            reached = np.where(np.abs(inside - reached) <= _ROUNDING * np.maximum(sizes, 1e-3), inside, reached)
+            # The equations themselves can pass such a bound, at parameters or other states that are outside theirs.
+            state = np.clip(reached + drawn, np.minimum(lo, reached), np.maximum(hi, reached))
+        self._state = state
+        return Actuation(applied, np.where(state == reached + drawn, drawn, state - reached))
+
+    @cached_property
+    def natural_bounds(self) -> Vector:
+        """By (side, state): the declared bounds that the equations are proven to keep, and infinity for the others."""
+        declared = self._process.state_bounds
+        proven = natural_bounds(system_of(self._process))[:, : declared.shape[1]]
+        return np.where(proven == declared, declared, [[-np.inf], [np.inf]])
+
+    def _integrate(self, step: int, applied: Vector) -> Vector:
+        start = [step * self._process.sample_time] * self._process.timed
+        failure = "the plant's equations cannot be integrated from the state {}. Check plant.parameters."
         try:
-            reached = np.array(self._integrator(self._state, applied, self._parameters)).ravel()
+            reached = np.array(self._integrator(self._state, applied, self._parameters, *start)).ravel()
         except RuntimeError as error:
-            raise SimulationError(failure) from error
+            raise SimulationError(failure.format(self._state)) from error
         if not np.isfinite(reached).all():
-            raise SimulationError(failure)
-        disturbance = self._disturbance.draw(step)
-        self._state = reached + disturbance
-        return Actuation(applied, disturbance)
+            raise SimulationError(failure.format(self._state))
+        return reached
 
     def dump(self) -> dict[str, Any]:
         return {"state": self._state.tolist()}

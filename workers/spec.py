@@ -97,6 +97,7 @@ class ReactorSettings(Section):
     def problems(self, process: Process) -> Iterator[Problem]:
         """Whatever does not fit `process`, by key path."""
         yield from ((("controller", *path), message) for path, message in self.controller.problems(process))
+        yield from ((("model", *path), message) for path, message in self.model.problems(self.controller))
         yield from ((("plant", *path), message) for path, message in self.plant.problems(process))
         yield from ((("measurement", *path), message) for path, message in self.measurement.problems(process))
         if self.real and (exact := [name for name in process.state_names if not self.measurement.bound.get(name)]):

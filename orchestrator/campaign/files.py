@@ -54,6 +54,13 @@ def stored_name(process: Process) -> str:
     return f"processes/{process.digest}.process.json"
 
 
+def is_built_in(name: str, process: Process) -> bool:
+    """Named as one, or given as the object that `builtin_process` returns. A process file is the user's own."""
+    if name.endswith(".process.json") and process.name in BUILTIN_PROCESSES:
+        return process.digest == builtin_process(process.name).digest
+    return name in BUILTIN_PROCESSES
+
+
 def process_keys(document: Document) -> Iterator[KeyPath]:
     """Every place in a campaign that names a process."""
 

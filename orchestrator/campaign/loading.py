@@ -11,11 +11,12 @@ from typing import Any
 from dctmpc import InputError, Process, design_key
 from dctmpc.documents import Document, KeyPath, dotted, parse_yaml, read_yaml, validate
 from orchestrator.campaign.execution import ExecutionSettings
-from orchestrator.campaign.files import Processes, anchor_paths
+from orchestrator.campaign.files import Processes, anchor_paths, is_built_in
 from orchestrator.campaign.naming import FileNames, derive_seed, describe
 from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings
 from orchestrator.campaign.table import inline_table
 from orchestrator.campaign.variants import Assignments, Axis, assignments, build_axes, expand, too_many_runs
+from orchestrator.store import FORMAT_1_SETTINGS
 from workers.spec import ReactorSpec
 
 Override = tuple[str, Document]
@@ -59,11 +60,11 @@ class Campaign:
             process = self.processes.get(document, ("process",))
             if problems := list(settings.problems(process)):
                 raise document.error(problems)
-            settings = settings.model_copy(update={"plant": settings.plant.anchored(self.folder)})
+            model = settings.model.resolved(settings.controller, built_in=is_built_in(settings.process, process))
+            asked = settings.model.kind
+            settings = settings.model_copy(update={"plant": settings.plant.anchored(self.folder), "model": model})
             resolved = Document(settings.model_dump(mode="json", exclude=set(CAMPAIGN_KEYS)), {})
-            own = {dotted(path): resolved.get(path) for path in variant.assignments}
-            if "process" in own:  # moving the campaign's folder changes no label and no seed
-                own["process"] = Path(settings.process).name
+            own = _own_values(variant.assignments, resolved, asked)
             identity = {key: value for key, value in own.items() if key != "repeats"}
             design = design_key(process, settings.controller, settings.model, settings.uncertainty())
             label = variant.name or describe(own) or self.name
@@ -164,6 +165,18 @@ def _settings(document: Document, processes: Processes) -> CampaignSettings:
                 ((key,), f"unknown key. Did you mean plant.parameters.{known[key.casefold()]}?") for key in bare
             )
     return validate(CampaignSettings, document)
+
+
+def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> dict[str, Any]:
+    """What a variant sets, for its label and its seeds. `model_kind` is the one that was asked for."""
+    own = {dotted(path): resolved.get(path) for path in assigned}
+    if "process" in own:  # moving the campaign's folder changes no label and no seed
+        own["process"] = Path(own["process"]).name
+    if "model.kind" in own:
+        own["model.kind"] = model_kind
+    for section in own.keys() & {"controller", "model"}:  # given as {}: a key that is added later changes no seed
+        own[section] = {key: item for key, item in own[section].items() if f"{section}.{key}" not in FORMAT_1_SETTINGS}
+    return own
 
 
 def _override(key: str, value: Document) -> Assignments:

@@ -23,7 +23,7 @@ def compare(
         str | None, typer.Option(metavar="URI", help="The experiment's store. By default sqlite:///mlflow.db.")
     ] = None,
     optimum: Annotated[
-        bool, typer.Option("--optimum", help="Add the ratio to each simulated plant's optimum. Takes seconds a plant.")
+        bool, typer.Option("--optimum", help="Add the share of each simulated plant's optimum. Takes seconds a plant.")
     ] = False,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the variants as CSV.")] = None,
     json: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the variants as JSON.")] = None,

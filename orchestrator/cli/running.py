@@ -13,6 +13,7 @@ from dctmpc.documents import Document
 from orchestrator import recovery
 from orchestrator.campaign import load_campaign, parse_override, parse_workers
 from orchestrator.cli.common import FAILED, Address, CampaignFile, Changes, Folder, TrackingUri, Workers, spelt
+from orchestrator.comparison import Goal
 from orchestrator.display import ProgressDisplay, plain_console, printable
 from orchestrator.launch import launch
 from orchestrator.observer import Observer
@@ -78,7 +79,5 @@ def _carry_out(out: Path, work: Callable[[Observer], Store]) -> None:
 
 
 def _objective_heading(store: Store) -> str:
-    products = {store.process(file).objective.maximize for file in store.manifest().processes.values()}
-    if len(products) > 1:
-        return "objective"
-    return f"final {product}" if (product := products.pop()) else "cost"
+    headings = {Goal.of(file, store.process(file)).heading for file in store.manifest().processes.values()}
+    return printable(headings.pop()) if len(headings) == 1 else "objective"

@@ -70,13 +70,14 @@ def _outcome(client: MlflowClient, uri: str, run: Run, labels: dict[str, str]) -
     tags, params = run.data.tags, {key: _value(text) for key, text in run.data.params.items()}
     parent = tags["mlflow.parentRunId"]
     flat = {key: value for key, value in params.items() if key.partition(".")[0] in _SECTIONS}
+    expressions = tags.get("dctmpc.maximize"), tags.get("dctmpc.minimize")
     return Outcome(
         campaign=labels[parent],
         variant=(parent, int(tags["dctmpc.variant"])),
         name=variant_name(run.info.run_name, params.get("repeat", 1), params.get("repeats", 1)),
         run=tags["dctmpc.run"],
         status=_STATUSES.get(run.info.status, "running"),
-        goal=Goal(tags["dctmpc.process_file"], tags["dctmpc.process"], tags.get("dctmpc.maximize")),
+        goal=Goal(tags["dctmpc.process_file"], tags["dctmpc.process"], *expressions),
         settings=effective_settings(flat, params),
         results=run.data.metrics,
         load=partial(_download, client, uri, run),

@@ -43,6 +43,7 @@ def rows(rankings: Sequence[Ranking]) -> list[dict[str, Any]]:
             **{name: getattr(variant, name) for name in ("rank", "verdict", "campaign", "name", "repeats", "finished")},
             **_interval("objective", variant.objective),
             **_interval("ratio", variant.ratio),
+            **_interval("share", variant.share),
             **{name: getattr(variant, name) for name in _COUNTS},
             **{key: variant.settings.get(key) for key in keys},
             "runs": list(variant.runs),
@@ -71,7 +72,8 @@ def _interval(name: str, estimate: Estimate | None) -> dict[str, float | None]:
 
 
 def _array(name: str, values: list[Any]) -> pa.Array:
-    return pa.array(values, pa.float64()) if name.startswith(("objective", "ratio")) else column(name, values)
+    estimated = name.startswith(("objective", "ratio", "share"))
+    return pa.array(values, pa.float64()) if estimated else column(name, values)
 
 
 def _cell(value: object) -> str:

@@ -35,5 +35,21 @@ def with_optima(outcomes: Sequence[Outcome], say: Callable[[str], None]) -> list
         found = f"{best.score:.5g}" if best.solved else "not found, so it has no ratio"
         say(f"[{count}/{len(cases)}] The optimum for {outcomes[indices[0]].name} is {found}")
         for index in indices if best.solved else ():
-            solved[index] = replace(outcomes[index], optimum=float(best.score))
+            share = _share(outcomes[index], float(best.score))
+            solved[index] = replace(outcomes[index], optimum=float(best.score), share=share)
     return solved
+
+
+def _share(outcome: Outcome, best: float) -> float | None:
+    """For tracking: the share of the best improvement on staying at the initial state."""
+    score, goal = outcome.results.get("objective", np.nan), outcome.goal
+    if goal.maximize or goal.minimize:
+        gain, most = (score, best) if goal.maximize else (-score, -best)
+        if most > 0:
+            return float(gain / most)
+        return float(most / gain) if most < 0 and gain < 0 else None  # both are costs
+    process, rows = outcome.load()
+    parameters = [outcome.settings[f"plant.parameters.{name}"] for name in process.parameter_names]
+    inputs = np.column_stack([rows[f"u.{name}"].to_numpy() for name in process.input_names])
+    staying = process.score(np.tile(process.initial_state, (len(rows), 1)), inputs, parameters)
+    return float((staying - score) / (staying - best)) if staying > best else None

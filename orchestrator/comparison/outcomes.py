@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from dctmpc import Process
 from dctmpc.documents import dotted, leaves
-from orchestrator.store import Store, read_table
+from orchestrator.store import FORMAT_1_SETTINGS, Store, read_table
 
 _RESOLVED = {"true.": "plant.parameters.", "w_bound.": "disturbance.bound.", "y_bound.": "measurement.bound."}
 
@@ -24,11 +24,16 @@ class Goal:
 
     key: str  # the process's stored file, which is named by its digest
     process: str
-    maximize: str | None  # a state; or None, for a tracking cost
+    maximize: str | None  # an expression, as is `minimize`. With neither, the goal is a low tracking cost.
+    minimize: str | None = None
+
+    @classmethod
+    def of(cls, key: str, process: Process) -> Goal:
+        return cls(key, process.name, process.objective.maximize, process.objective.minimize)
 
     @property
     def heading(self) -> str:
-        return f"final {self.maximize}" if self.maximize else "cost"
+        return f"final {final}" if (final := self.maximize or self.minimize) else "cost"
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class Outcome:
     results: Mapping[str, Any]
     load: Callable[[], tuple[Process, pa.Table]]  # its process and trajectory
     optimum: float | None = None
+    share: float | None = None  # of the optimum: 1 is the best, and less is worse, whatever the goal
 
 
 def read_outcomes(store: Store, campaign: str | None = None) -> list[Outcome]:
@@ -60,7 +66,7 @@ def read_outcomes(store: Store, campaign: str | None = None) -> list[Outcome]:
                 name=variant_name(record.name, record.repeat, flat["repeats"]),
                 run=record.run,
                 status=record.status,
-                goal=Goal(record.process, process.name, process.objective.maximize),
+                goal=Goal.of(record.process, process),
                 settings=effective_settings(flat, record.given),
                 results=record.results,
                 load=partial(_load, process, store.trajectory_file(record.run)),
@@ -86,6 +92,7 @@ def variant_name(run_name: str, repeat: int, repeats: int) -> str:
 def effective_settings(flat: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """With the parameters and bounds that were left out filled in, so that a default equals the same value spelt."""
     settings = {key: value for key, value in flat.items() if value != {}}
+    settings |= {key: value for key, value in FORMAT_1_SETTINGS.items() if key not in settings}
     for name, value in given.items():
         for prefix, section in _RESOLVED.items():
             if name.startswith(prefix):

@@ -58,6 +58,7 @@ class Variant:
     finished: int
     objective: Estimate | None
     ratio: Estimate | None  # of each run's objective to its optimum
+    share: Estimate | None  # of each run's optimum
     violations: int
     uncertified_steps: int
     fallback_steps: int
@@ -135,6 +136,7 @@ def _summarise(group: Sequence[Outcome], keys: Sequence[str]) -> Variant:
         finished=len(finished),
         objective=Estimate.of(outcome.results.get("objective") for outcome in finished),
         ratio=Estimate.of(o.results.get("objective", math.nan) / o.optimum for o in finished if o.optimum),
+        share=Estimate.of(outcome.share for outcome in finished),
         violations=total("violations"),
         uncertified_steps=total("uncertified_steps"),
         fallback_steps=total("fallback_steps"),

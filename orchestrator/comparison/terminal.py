@@ -47,12 +47,13 @@ def print_ranking(console: Console, ranking: Ranking) -> None:
 
 def _table(objective: str, variants: Sequence[Variant], labels: Sequence[str]) -> Table:
     ratios = any(variant.ratio for variant in variants)
+    shares = any(variant.share and variant.share != variant.ratio for variant in variants)  # a yield's is its ratio
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1), show_edge=False)
     table.add_column("#", justify="right", no_wrap=True)
     table.add_column("variant", overflow="fold")
     table.add_column("verdict", no_wrap=True)
-    for heading in ("runs", objective, *["/ optimum"] * ratios, "viol.", "uncert.", "contr."):
-        table.add_column(Text(heading), justify="right", overflow="fold")
+    for heading in ("runs", objective, *["/ optimum"] * ratios, *["share"] * shares, "viol.", "uncert.", "contr."):
+        table.add_column(Text(printable(heading)), justify="right", overflow="fold")
     for variant, label in zip(variants, labels, strict=True):
         cells = (
             str(variant.rank or "-"),
@@ -61,6 +62,7 @@ def _table(objective: str, variants: Sequence[Variant], labels: Sequence[str]) -
             str(variant.repeats) if variant.finished == variant.repeats else f"{variant.finished}/{variant.repeats}",
             _estimate(variant.objective),
             *[_estimate(variant.ratio)] * ratios,
+            *[_estimate(variant.share)] * shares,
             *map(str, (variant.violations, variant.uncertified_steps, variant.contradictions)),
         )
         table.add_row(*map(Text, cells), style=_STYLES[variant.verdict])

@@ -9,9 +9,10 @@ from typing import Literal
 
 import numpy as np
 
-from dctmpc import Input, Parameter, State
+from dctmpc import Parameter
 from orchestrator.comparison import Estimate, Ranking
-from orchestrator.report.runs import Run, axis_title, objective_title
+from orchestrator.report.quantities import Quantity, axis_title, quantities
+from orchestrator.report.runs import Run, objective_title
 
 
 @dataclass(frozen=True)
@@ -90,12 +91,17 @@ def was_it_safe(runs: Sequence[Run]) -> Answer:
     if unfinished := sum(run.record.status != "finished" for run in runs):
         doubts.append(f"{counted(unfinished, 'run')} did not reach the last step; only steps taken are counted.")
     if broke:
-        details = [f"A state or input was outside its limits at {counted(violations, 'step')}.", *doubts]
+        details = [f"A bound, a constraint or a limit on moves was broken at {counted(violations, 'step')}.", *doubts]
         return Answer("bad", f"No: {broke:,} of {counted(began, 'reactor')} broke a limit", details)
     headline = {1: "Yes", 2: "Yes, both"}.get(began, f"Yes, all {began:,}")
     if doubts:
         return Answer("caution", headline + ", as far as was seen" * bool(unseen or unfinished), doubts)
-    return Answer("good", headline, ["A certified plan covered every step."])
+    details = ["A certified plan covered every step."]
+    if sampled := sum(run.record.certificate == "sampled" for run in runs):
+        details.append(f"The certificates of {counted(sampled, 'run')} rest on sampled bounds, and are not proven.")
+    else:
+        details.append("Each was proven from the equations.")
+    return Answer("good", headline, details)
 
 
 def what_was_learned(runs: Sequence[Run]) -> Answer:
@@ -139,20 +145,15 @@ def learned(item: Parameter, runs: Sequence[Run]) -> list[Learned]:
     return ends
 
 
-def extremes(runs: Sequence[Run]) -> list[tuple[State | Input, float, float]]:
-    """The lowest and highest value that any run gave each state and input."""
-    found = []
-    for column, item in variables(runs[0]).items():
-        if series := [run.columns[column] for run in runs if column in run.columns]:
-            values = np.concatenate(series)
+def extremes(runs: Sequence[Run]) -> list[tuple[Quantity, float, float]]:
+    """The lowest and highest value that any run gave each quantity, at the steps where its limits hold."""
+    found, process = [], runs[0].process
+    for item in quantities(process):
+        first = process.steps if item.final else 0
+        values = np.concatenate([[], *(run.columns[item.column][first:] for run in runs if item.column in run.columns)])
+        if np.isfinite(values).any():
             found.append((item, float(np.nanmin(values)), float(np.nanmax(values))))
     return found
-
-
-def variables(run: Run) -> dict[str, State | Input]:
-    """The states and inputs, by their columns."""
-    states: dict[str, State | Input] = {f"x.{item.name}": item for item in run.process.states}
-    return states | {f"u.{item.name}": item for item in run.process.inputs}
 
 
 def _unseen(run: Run) -> int:

@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dctmpc import Input, State
-from orchestrator.report.runs import STATUSES, Columns, Run, axis_title, fitted, read_columns, with_unit
+from orchestrator.report.quantities import Quantity, axis_title, quantities, with_unit
+from orchestrator.report.runs import STATUSES, Columns, Run, fitted, read_columns
 from orchestrator.report.surfaces import draw_surfaces
 from orchestrator.store import Store
 
@@ -37,7 +37,7 @@ def draw_figures(store: Store, run: Run) -> Iterator[tuple[str, Figure | str]]:
     """Each file's stem with its figure, or with the reason why this run has none."""
     record, plans = run.record, store.plans_file(run.record.run)
     baseline = f"a {run.kind} controller has no model, tube or estimate."
-    modelled = record.model_hash is not None
+    modelled = record.certificate is not None
     with mpl.rc_context(_STYLE):
         yield "dc-surfaces", draw_surfaces(store.design(record.design)) if modelled else baseline
         planless = "this run has stored no plan." if modelled else baseline
@@ -60,16 +60,17 @@ def tube(run: Run, plans: Columns) -> Figure:
     process, first = run.process, plans["step"][0]
     plan = {name: values[plans["step"] == first] for name, values in plans.items()}
     time = (first + plan["k"]) * process.sample_time
-    figure, panels = _panels(run, len(process.states) + len(process.inputs))
-    for axes, state in zip(panels, process.states, strict=False):
-        lo, hi = plan[f"lo.{state.name}"], plan[f"hi.{state.name}"]
-        axes.fill_between(time, lo, hi, color=_BLUE, alpha=0.2, linewidth=0, label="tube")
-        axes.vlines(time, lo, hi, color=_BLUE, alpha=0.5, linewidth=0.8)
-        axes.plot(time, plan[f"x.{state.name}"], color=_BLUE, label="plan")
-        _limits(axes, state)
-    for axes, item in zip(panels[len(process.states) :], process.inputs, strict=True):
-        axes.stairs(plan[f"u.{item.name}"][:-1], time, baseline=None, color=_BLUE, linewidth=1.5)
-        _limits(axes, item)
+    nothing, shown = np.full(len(time), np.nan), [item for item in quantities(process) if item.kind in ("x", "u")]
+    figure, panels = _panels(run, len(shown))
+    for axes, item in zip(panels, shown, strict=True):
+        if item.kind == "u":
+            axes.stairs(plan[item.column][:-1], time, baseline=None, color=_BLUE, linewidth=1.5)
+        else:
+            lo, hi = (plan.get(f"{side}.{item.name}", nothing) for side in ("lo", "hi"))
+            axes.fill_between(time, lo, hi, color=_BLUE, alpha=0.2, linewidth=0, label="tube")
+            axes.vlines(time, lo, hi, color=_BLUE, alpha=0.5, linewidth=0.8)
+            axes.plot(time, plan[item.column], color=_BLUE, label="plan")
+        _limits(axes, run, item)
     return _finish(figure, run, f"the tube predicted at step {first:.0f}")
 
 
@@ -78,26 +79,21 @@ def closed_loop(run: Run) -> Figure:
     time, nothing = columns["time"], np.full(len(columns["time"]), np.nan)
     edges = np.append(time, time[-1] + process.sample_time)
     learns = run.kind == "adaptive" and any(name.startswith("lo.") for name in columns)
-    figure, panels = _panels(run, len(process.states) + len(process.inputs) + learns)
+    figure, panels = _panels(run, len(quantities(process)) + learns)
     if learns:
         _widths(panels.pop(), run)
-    for axes, state in zip(panels, process.states, strict=False):
-        x, y = (columns.get(f"{prefix}.{state.name}", nothing) for prefix in "xy")
-        if f"next_lo.{state.name}" in columns:
-            promise = columns[f"next_lo.{state.name}"], columns[f"next_hi.{state.name}"]
-            axes.fill_between(edges[1:], *promise, color=_BLUE, alpha=0.25, linewidth=0, label="one-step tube")
-        if run.record.real:
-            axes.plot(time, x, ".-", color=_BLUE, markersize=4, label="measured state")
+    for axes, item in zip(panels, quantities(process), strict=True):
+        values = columns.get(item.column, nothing)
+        if item.kind == "x":
+            _state(axes, run, item.name)
+        elif item.kind in ("u", "move"):
+            axes.step(time, values, where="post", color=_GREEN, label="input")
         else:
-            axes.plot(time, x, color=_BLUE, label="state")
-            if not np.array_equal(x, y):
-                axes.plot(time, y, ".", color=_GREY, markersize=3, label="measurement")
-        if goal := process.objective.track.get(state.name):
-            axes.axhline(goal.target, color="black", linestyle=":", linewidth=1, label="target")
-        _limits(axes, state)
-    for axes, item in zip(panels[len(process.states) :], process.inputs, strict=True):
-        axes.step(time, columns.get(f"u.{item.name}", nothing), where="post", color=_GREEN, label="input")
-        _limits(axes, item)
+            axes.plot(time, values, color=_BLUE)
+        if item.target:
+            schedule = item.schedule(process.steps * process.sample_time)
+            axes.step(*schedule, where="post", color="black", linestyle=":", linewidth=1, label="target")
+        _limits(axes, run, item)
     for status, colour in _SHADES.items():
         marked = np.concatenate([[0], columns.get("status", nothing) == STATUSES.index(status), [0]])
         for start, end in edges[np.flatnonzero(np.diff(marked))].reshape(-1, 2):
@@ -120,6 +116,21 @@ def parameter_bounds(run: Run) -> Figure:
             axes.axhline(bound, color=_GREY, linestyle="--", linewidth=1, label="declared bounds")
         axes.set_ylabel(axis_title(item))
     return _finish(figure, run, "the parameter bounds")
+
+
+def _state(axes: Axes, run: Run, name: str) -> None:
+    time = run.columns["time"]
+    nothing = np.full(len(time), np.nan)
+    x, y, lo, hi = (run.columns.get(f"{prefix}.{name}", nothing) for prefix in ("x", "y", "next_lo", "next_hi"))
+    if lo is not nothing:
+        following = time + run.process.sample_time
+        axes.fill_between(following, lo, hi, color=_BLUE, alpha=0.25, linewidth=0, label="one-step tube")
+    if run.record.real:
+        axes.plot(time, x, ".-", color=_BLUE, markersize=4, label="measured state")
+    else:
+        axes.plot(time, x, color=_BLUE, label="state")
+        if not np.array_equal(x, y):
+            axes.plot(time, y, ".", color=_GREY, markersize=3, label="measurement")
 
 
 def _widths(axes: Axes, run: Run) -> None:
@@ -146,16 +157,19 @@ def _panels(run: Run, count: int) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
-def _limits(axes: Axes, item: State | Input) -> None:
+def _limits(axes: Axes, run: Run, item: Quantity) -> None:
     """Draw the limits that are near enough to leave the curve at least a third of the panel."""
     axes.autoscale_view()
     low, high = axes.get_ylim()
-    for bound in item.bounds:
-        if low - (high - low) <= bound <= high + (high - low):
+    for bound in (limit for limit in item.limits if low - (high - low) <= limit <= high + (high - low)):
+        if item.final:
+            end = run.process.steps * run.process.sample_time
+            axes.plot(end, bound, "<", color=_RED, markersize=7, clip_on=False, label="final limit")
+        else:
             axes.plot(
                 [0, 1], [bound] * 2, "--", color=_RED, linewidth=1, label="limit", transform=axes.get_yaxis_transform()
             )
-    axes.set_ylabel(axis_title(item))
+    axes.set_ylabel(fitted(item.title, 28))
 
 
 def _finish(figure: Figure, run: Run, subject: str) -> Figure:

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orchestrator.report.answers import learned, variables
-from orchestrator.report.runs import Run, axis_title, objective_title, with_unit
+from orchestrator.report.answers import learned
+from orchestrator.report.quantities import axis_title, quantities, with_unit
+from orchestrator.report.runs import Run, objective_title
 
 MOST_LINES = 24  # a larger fleet is drawn as bands
 MOST_UNSAFE_LINES = 8
@@ -26,12 +27,16 @@ def describe_fleet(runs: Sequence[Run], winners: Sequence[str], places: Mapping[
     if len(drawn) > MOST_LINES:
         unsafe = sorted(filter(_violations, drawn), key=_violations, reverse=True)[:MOST_UNSAFE_LINES]
         lines = unsafe + [run for run in drawn if run.record.run in winners[:1]]
-    panels = []
-    for column, item in variables(runs[0]).items():
-        goal = process.objective.track.get(item.name)
-        about = {"name": item.name, "column": column, "title": axis_title(item), "limits": item.bounds}
-        bands = _bands(drawn, column) if len(drawn) > MOST_LINES else None
-        panels.append(about | {"target": goal.target if goal else None, "bands": bands})
+    duration = process.steps * process.sample_time
+    panels = [
+        {
+            **{key: getattr(item, key) for key in ("name", "kind", "column", "title", "final")},
+            "limits": [limit for limit in item.limits if np.isfinite(limit)],
+            "target": list(map(numbers, item.schedule(duration))) if item.target else None,
+            "bands": _bands(drawn, item.column) if len(drawn) > MOST_LINES else None,
+        }
+        for item in quantities(process)
+    ]
     parameters = [
         {
             "name": item.name,
@@ -46,7 +51,7 @@ def describe_fleet(runs: Sequence[Run], winners: Sequence[str], places: Mapping[
     ]
     return {
         "time": with_unit("time", process.time_unit),
-        "duration": process.steps * process.sample_time,
+        "duration": duration,
         "sampleTime": process.sample_time,
         "objective": objective_title(process),
         "variables": panels,

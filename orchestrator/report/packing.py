@@ -13,7 +13,8 @@ from orchestrator.report.runs import Run
 
 BUDGET = 11_000_000  # characters, for all runs together
 
-_DRAWN = ("time", "status", "solve_seconds", "x", "y", "u", "advice", "next_lo", "next_hi", "estimate", "lo", "hi")
+_QUANTITIES = ("x", "u", "move", "goal", "constraint")
+_DRAWN = ("time", "status", "cover", "solve_seconds", "y", "advice", "next_lo", "next_hi", "estimate", "lo", "hi")
 
 
 def pack_runs(runs: Sequence[Run], budget: int = BUDGET) -> list[dict[str, Any] | None]:
@@ -29,22 +30,23 @@ def pack_runs(runs: Sequence[Run], budget: int = BUDGET) -> list[dict[str, Any] 
 
 def _pack(run: Run, stride: int) -> dict[str, Any]:
     """A deflated matrix of float32, a row for each name. Like bytes are kept together, since they compress better."""
-    columns = {name: values for name, values in run.columns.items() if name.partition(".")[0] in _DRAWN}
+    columns = {name: values for name, values in run.columns.items() if name.partition(".")[0] in _DRAWN + _QUANTITIES}
     for state in run.process.state_names:
         if np.array_equal(columns.get(f"x.{state}", ()), columns.get(f"y.{state}", ()), equal_nan=True):
             columns.pop(f"y.{state}", None)
-    matrix = np.array(list(columns.values()))[:, _kept_rows(run, stride)].astype("<f4", order="C")
+    with np.errstate(over="ignore"):  # what is too large becomes infinite, and is not drawn
+        matrix = np.array(list(columns.values()))[:, _kept_rows(run, stride)].astype("<f4", order="C")
     planes = matrix.view(np.uint8).reshape(-1, 4).T.tobytes()
     return {"names": " ".join(columns), "stride": stride, "data": base64.b64encode(zlib.compress(planes)).decode()}
 
 
 def _kept_rows(run: Run, stride: int) -> np.ndarray:
-    """Thinning keeps the ends, each variable's extremes and each status's first step, so it hides no trouble."""
+    """Thinning keeps the ends, each quantity's extremes and each status's first step, so it hides no trouble."""
     count = len(run.columns["time"])
     rows = {*range(0, count, stride), max(count - 2, 0), count - 1}
     if stride > 1:
         for name, values in run.columns.items():
-            if name.startswith(("x.", "u.")):
+            if name.partition(".")[0] in _QUANTITIES:
                 rows |= {int(np.nanargmin(values)), int(np.nanargmax(values))}
         rows |= set(np.unique(run.columns.get("status", ()), return_index=True)[1].tolist())
     return np.array(sorted(rows))

@@ -14,11 +14,12 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from dctmpc.process.expressions import constraints_of
 from orchestrator.comparison import Ranking, rank_variants, read_outcomes
 from orchestrator.report import answers
 from orchestrator.report.fleet import MOST_KEYS, describe_fleet, numbers
 from orchestrator.report.packing import pack_runs
-from orchestrator.report.runs import STATUSES, Run, axis_title, load_run, objective_title
+from orchestrator.report.runs import STATUSES, Run, load_run, objective_title
 from orchestrator.store import RunRecord, Store
 
 _SCRIPTS = ("plots.js", "fleet.js", "reactor.js", "page.js")
@@ -45,7 +46,7 @@ def render_page(store: Store, most: int | None = None) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"shown": answers.shown, "counted": answers.counted, "axis_title": axis_title}
+    environment.filters |= {"shown": answers.shown, "counted": answers.counted, "limit": _limit}
     return environment.from_string(_asset("page.html")).render(
         manifest=manifest,
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
@@ -89,6 +90,7 @@ def _section(ranking: Ranking, runs: Sequence[Run], fleet: dict[str, Any]) -> di
             "Did every reactor stay within its limits?": answers.was_it_safe(runs),
             "What was learned about the parameters?": answers.what_was_learned(runs),
         },
+        "constraints": list(constraints_of(runs[0].process)),
         "extremes": answers.extremes(runs),
         "troubled": sorted(troubled, key=lambda r: (-r.results.get("violations", 0), r.status != "failed")),
     }
@@ -103,11 +105,16 @@ def _describe_run(run: Run) -> dict[str, Any]:
         "status": record.status,
         "error": record.error and record.error[:500],
         "kind": run.kind,
+        "certificate": record.certificate,
         "real": record.real,
         "objective": numbers([record.results.get("objective")])[0],
         "truth": [record.given.get(f"true.{name}") for name in run.process.parameter_names],
         **{name: record.results.get(name, 0) for name in _COUNTS},
     }
+
+
+def _limit(value: float) -> str:
+    return f"{value:.6g}" if np.isfinite(value) else "none"
 
 
 def _asset(name: str) -> str:

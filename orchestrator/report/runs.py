@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from dctmpc import Input, InputError, Parameter, Process, State
+from dctmpc import InputError, Process
 from dctmpc.documents import suggest
-from orchestrator.store import RunRecord, Store, read_table
+from orchestrator.report.quantities import axis_title, derived_columns
+from orchestrator.store import Batch, RunRecord, Store, read_table
 
 STATUSES = ("certified", "fallback", "recovery", "unguarded", "gap")
 
@@ -22,7 +23,8 @@ Columns = dict[str, np.ndarray]
 class Run:
     """`columns` holds floats, with NaN for what is missing, and leaves out a column that has no value at all.
 
-    Its `status` indexes `STATUSES`. It is empty for a run that has taken no step, or was not read.
+    Its `status` indexes `STATUSES`, and it has a column for each of the process's `quantities`. It is empty for a run
+    that has taken no step, or was not read.
     """
 
     record: RunRecord
@@ -45,8 +47,16 @@ class Run:
 
 
 def load_run(store: Store, record: RunRecord, read: bool = True) -> Run:
-    file = store.trajectory_file(record.run)
-    return Run(record, store.process(record.process), read_columns(file) if read and file.exists() else {})
+    file, process = store.trajectory_file(record.run), store.process(record.process)
+    if not (read and file.exists()):
+        return Run(record, process, {})
+    columns = read_columns(file)
+    nothing = np.full(len(columns["step"]), np.nan)
+    columns |= derived_columns(Batch.of(process, record, lambda name: columns.get(name, nothing)))
+    # An uncovered step promises nothing, and its interval may have any width.
+    uncovered = columns.get("status", nothing) == STATUSES.index("recovery")
+    columns |= {name: np.where(uncovered, np.nan, v) for name, v in columns.items() if name.startswith("next_")}
+    return Run(record, process, _finite(columns))
 
 
 def read_columns(file: Path) -> Columns:
@@ -59,7 +69,12 @@ def read_columns(file: Path) -> Columns:
             columns[name] = np.asarray(column.to_numpy(), float)
     if "gap" in columns:
         columns["status"][columns["gap"] == 1] = STATUSES.index("gap")
-    return {name: values for name, values in columns.items() if np.isfinite(values).any()}
+    return _finite(columns)
+
+
+def _finite(columns: Columns) -> Columns:
+    known = {name: np.isfinite(values) for name, values in columns.items()}
+    return {name: np.where(known[name], values, np.nan) for name, values in columns.items() if known[name].any()}
 
 
 def choose_run(store: Store, name: str | None) -> RunRecord:
@@ -78,7 +93,7 @@ def choose_run(store: Store, name: str | None) -> RunRecord:
 
     def merit(record: RunRecord) -> tuple[bool, ...]:
         adaptive = record.settings["controller"]["kind"] == "adaptive"
-        return record.status == "finished", record.model_hash is not None, adaptive
+        return record.status == "finished", record.certificate is not None, adaptive
 
     best = max(map(merit, records))
     peers = [record for record in records if merit(record) == best]
@@ -86,17 +101,10 @@ def choose_run(store: Store, name: str | None) -> RunRecord:
     return sorted(peers, key=lambda record: record.results.get("objective") or 0)[len(peers) // 2]
 
 
-def with_unit(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit else name
-
-
-def axis_title(item: State | Input | Parameter) -> str:
-    return with_unit(item.name, item.unit)
-
-
 def objective_title(process: Process) -> str:
-    product = next((state for state in process.states if state.name == process.objective.maximize), None)
-    return f"final {axis_title(product)}" if product else "tracking cost"
+    if not (final := process.objective.final):
+        return "tracking cost"
+    return f"final {next((axis_title(state) for state in process.states if state.name == final), final)}"
 
 
 def fitted(text: str, width: int) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dctmpc import Design, dc_surfaces
-from orchestrator.report.runs import axis_title, fitted, with_unit
+from orchestrator.report.quantities import axis_title, with_unit
+from orchestrator.report.runs import fitted
 
 _PARTS = {"f₁": "Blues", "f₂": "Oranges", "f₁ − f₂": "Greens"}
 
@@ -37,7 +38,7 @@ def draw_surfaces(design: Design) -> Figure:
             axes.locator_params(nbins=4)
             axes.view_init(24, -58)
     held = ", ".join(f"{item.name} = {value:.3g} {item.unit}".strip() for item, value in cut.held)
-    error = f"{np.abs(model - cut.exact).max():.2g} {cut.state.unit}".strip()
+    error = f"{np.nanmax(np.abs(model - cut.exact)):.2g} {cut.state.unit}".strip()
     detail = f"At {held}. " * bool(held) + f"The largest error in this slice is {error}."
     subject = f"{design.process.name}: the model of {cut.state.name} as a difference of convex functions"
     figure.suptitle(f"{fitted(subject, 130)}\n{fitted(detail, 130)}", fontsize=11)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,8 +12,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dctmpc import InputError, Process
+from workers import strict_json
 
-FORMAT = 1
+FORMAT = 2
 
 _FORMAT_KEY = b"dctmpc.format"
 
@@ -35,12 +35,12 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 
 def write_json(path: Path, data: Mapping[str, Any]) -> None:
     with atomic(path) as file:
-        file.write(json.dumps({"format": FORMAT, **data}, indent=1).encode() + b"\n")
+        file.write(strict_json.dumps({"format": FORMAT, **data}, indent=1).encode() + b"\n")
 
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        data: dict[str, Any] = json.loads(path.read_bytes())
+        data: dict[str, Any] = strict_json.loads(path.read_bytes())
     except FileNotFoundError:
         raise InputError(f"{path}: is missing. Restore it from a copy.") from None
     except ValueError as error:
@@ -72,5 +72,5 @@ def read_table(path: Path) -> pa.Table:
 
 
 def _check_format(path: Path, found: object) -> None:
-    if found != FORMAT:
-        raise InputError(f"{path}: has format {found}, and this dctmpc reads format {FORMAT}. Upgrade dctmpc.")
+    if found not in range(1, FORMAT + 1):
+        raise InputError(f"{path}: has format {found}, and this dctmpc reads up to format {FORMAT}. Upgrade dctmpc.")

@@ -6,9 +6,13 @@ import time
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from dctmpc.settings import BASELINES
 from workers.spec import ReactorSettings, ReactorSpec
 
 Status = Literal["pending", "running", "finished", "failed", "interrupted"]
+
+# Format 1 has neither of these keys, since each had only this value.
+FORMAT_1_SETTINGS = {"controller.certificate": "sampled", "model.kind": "network"}
 
 
 def now() -> int:
@@ -34,6 +38,7 @@ class Manifest:
     ended: int | None = None
     status: Status = "running"
     seconds: dict[str, float] = field(default_factory=dict)
+    first_format: int = 1  # the format in which the campaign was launched
 
 
 @dataclass
@@ -65,6 +70,17 @@ class RunRecord:
     error: str | None = None
     traceback: str | None = None
     retryable: bool = False  # it failed for a cause outside the run, so a resume tries it again
+
+    def __post_init__(self) -> None:
+        for path, value in FORMAT_1_SETTINGS.items():
+            section, key = path.split(".")
+            self.settings[section].setdefault(key, value)
+
+    @property
+    def certificate(self) -> str | None:
+        """`proven` or `sampled`. A baseline has none, and no model either."""
+        controller = self.settings["controller"]
+        return None if controller["kind"] in BASELINES else str(controller["certificate"])
 
     @property
     def final(self) -> bool:

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from dctmpc import Process
+from orchestrator.store.batch import Batch
 from orchestrator.store.files import read_table, write_table
 from orchestrator.store.folder import Store
 from orchestrator.store.records import RunRecord, now
+from orchestrator.store.violations import violated_rows
 from workers.reactor import Chunk
 from workers.records import Row, plan_columns, step_columns
-
-VIOLATION_TOLERANCE = 1e-6  # as a share of a variable's range
 
 _ARROW_TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
 
@@ -26,8 +26,6 @@ class RunWriter:
     def __init__(self, store: Store, record: RunRecord, process: Process) -> None:
         """Carry on from the record's checkpoint. A crash may have left later rows, which are taken again."""
         self._store, self.record, self._process, self.steps = store, record, process, process.steps
-        # On hardware the state is the measured one, so it breaks a limit only by more than the sensor's error.
-        self._doubt = np.array([record.given[f"y_bound.{name}"] * record.real for name in process.state_names])
         step = record.checkpoint["step"] if record.checkpoint else 0
         self._rows = _rows_before(step, store.trajectory_file(record.run))
         self._plans = _rows_before(step, store.plans_file(record.run))
@@ -53,7 +51,7 @@ class RunWriter:
         if len(self._plans) > self._written[1]:
             write_table(store.plans_file(record.run), _table(self._plans, plan_columns(self._process)))
         self._written = len(self._rows), len(self._plans)
-        record.results = assess(self._process, self._rows, self._doubt)
+        record.results = assess(self._process, record, self._rows)
         record.step_status = next((row["status"] for row in reversed(self._rows) if "status" in row), None)
         record.busy_seconds += chunk.seconds
         if chunk.error is None:  # a failed run keeps its last checkpoint
@@ -64,21 +62,20 @@ class RunWriter:
         store.save_record(record)
 
 
-def assess(process: Process, rows: list[Row], doubt: np.ndarray) -> dict[str, Any]:
+def assess(process: Process, record: RunRecord, rows: list[Row]) -> dict[str, Any]:
     """The summary's results for these rows. Only a complete run has an objective and final states."""
     if not rows:
         return {}
-    states, inputs = _values(rows, "x", process.state_names), _values(rows, "u", process.input_names)
+    batch = Batch.of(process, record, lambda name: np.array([row.get(name) for row in rows], float))
     decided = [row for row in rows if "status" in row]
     seconds = [row["solve_seconds"] for row in decided if "solve_seconds" in row] or [np.nan]
-    limits = process.state_bounds + np.array([-doubt, doubt])
     results: dict[str, Any] = {}
     if rows[-1]["step"] == process.steps:
-        results["objective"] = float(process.score(states))
+        results["objective"] = process.score(batch.states, batch.inputs, batch.parameters)
         results |= {f"final.{name}": rows[-1][f"x.{name}"] for name in process.state_names}
     return results | {
         "steps": len(decided),
-        "violations": int((_outside(states, limits) | _outside(inputs, process.input_bounds)).sum()),
+        "violations": int(violated_rows(batch).sum()),
         "uncertified_steps": sum(row["status"] in ("recovery", "unguarded") for row in decided),
         "fallback_steps": sum(row["status"] == "fallback" for row in decided),
         "contradictions": sum(row["contradiction"] for row in decided),
@@ -91,15 +88,6 @@ def assess(process: Process, rows: list[Row], doubt: np.ndarray) -> dict[str, An
 def _rows_before(step: int, file: Path) -> list[Row]:
     rows = read_table(file).to_pylist() if step and file.exists() else []
     return [{name: value for name, value in row.items() if value is not None} for row in rows if row["step"] < step]
-
-
-def _values(rows: list[Row], prefix: str, names: tuple[str, ...]) -> np.ndarray:
-    return np.array([[row.get(f"{prefix}.{name}") for name in names] for row in rows], float)
-
-
-def _outside(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    slack = VIOLATION_TOLERANCE * (bounds[1] - bounds[0])
-    return np.asarray(((values < bounds[0] - slack) | (values > bounds[1] + slack)).any(axis=1))
 
 
 def _table(rows: list[Row], columns: dict[str, type]) -> pa.Table:

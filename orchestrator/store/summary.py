@@ -36,6 +36,7 @@ _PROVENANCE = {
     "controller_seed": pa.int64(),
     "design": pa.string(),
     "model_hash": pa.string(),
+    "certificate": pa.string(),
     "mlflow_run_id": pa.string(),
     "worker": pa.string(),
     "started": pa.int64(),
@@ -64,7 +65,8 @@ def build_summary(store: Store) -> pa.Table:
 
 def _row(record: RunRecord, mlflow_run_id: str | None) -> dict[str, Any]:
     states = [name.removeprefix("w_bound.") for name in record.given if name.startswith("w_bound.")]
-    known = vars(record) | record.seeds | record.results | {"mlflow_run_id": mlflow_run_id}
+    known = vars(record) | record.seeds | record.results
+    known |= {"certificate": record.certificate, "mlflow_run_id": mlflow_run_id}
     return {
         **{name: known[name] for name in _IDENTITY},
         **record.varied,

@@ -15,19 +15,20 @@ from dctmpc import Process
 from dctmpc.documents import dotted, leaves
 from orchestrator.store import RunRecord
 
-_BY_STEP = ("x.", "u.", "estimate.", "lo.", "hi.", "solve_seconds")
+_BY_STEP = ("x.", "u.", "estimate.", "lo.", "hi.", "cover", "solve_seconds")
 _MAX_VALUE_LENGTH = 6000
 
 
 def run_params(record: RunRecord) -> list[Param]:
     identity = {"repeat": record.repeat, "design": record.design, "model_hash": record.model_hash}
-    return params(record.settings | record.seeds | record.given | identity)
+    return params(record.settings | record.seeds | record.given | identity | {"certificate": record.certificate})
 
 
 def identity_tags(record: RunRecord, process: Process) -> dict[str, str]:
     """What `dctmpc compare --experiment` groups and ranks a run by."""
     tags = {"variant": str(record.variant), "process": process.name, "process_file": record.process}
-    tags |= {"maximize": process.objective.maximize} if process.objective.maximize else {}
+    goals = {"maximize": process.objective.maximize, "minimize": process.objective.minimize}
+    tags |= {key: text[:_MAX_VALUE_LENGTH] for key, text in goals.items() if text}
     return {f"dctmpc.{key}": value for key, value in tags.items()}
 
 

@@ -10,6 +10,7 @@ BY_STEP = [
     *(f"x.{state}" for state in STATES),
     "u.u",
     *(f"{kind}.{name}" for kind in ("estimate", "lo", "hi") for name in PARAMETERS),
+    "cover",
     "solve_seconds",
 ]
 

@@ -14,16 +14,11 @@ from scipy import stats
 
 from dctmpc import Design, optimum
 from orchestrator import InputError, compare, load_results, open_results, report
-from orchestrator.campaign import load_campaign
 from orchestrator.comparison import Goal, Outcome, optima, rank_variants, read_folders
 from orchestrator.comparison.terminal import print_ranking
-from orchestrator.execution import settle
-from orchestrator.observer import Observer
-from orchestrator.preparation import make_designs, record_campaign
-from orchestrator.store import RunWriter, Store
 from orchestrator.tracking.attachments import attach_report
 from orchestrator.tracking.follower import follow
-from workers.actor import ReactorActor
+from tests.orchestrator.written import store_campaign
 
 EXPERIMENT, FORMULA = "O'Neil's \"feeds\"", "=1+1 [red]\x1b[2J"
 FEEDS = {FORMULA: 0.004, "steady": 0.008, "flood": 0.2, "cut": 0.009}
@@ -35,22 +30,6 @@ CAMPAIGN = {
     "disturbance": {"bound": {"P": 1e-5}},
     "variants": {"list": [{"name": name, "controller.inputs.u": feed} for name, feed in FEEDS.items()]},
 }
-
-
-def store_campaign(folder, campaign, skip=()):
-    """Real runs, in this process and without Ray. Those named in `skip` never begin."""
-    campaign, store = load_campaign(campaign), Store.create(folder)
-    record_campaign(store, campaign, None, Observer())
-    assert not make_designs(store, campaign, Observer())
-    for spec in campaign.runs():
-        if spec.run not in skip:
-            actor, writer = ReactorActor(1000, math.inf), RunWriter(store, store.record(spec.run), spec.process)
-            writer.begin("here")
-            writer.add(actor.begin(spec.reactor, spec.design, store.design(spec.design)))
-            while writer.record.status == "running":
-                writer.add(actor.advance())
-    settle(store)
-    return store
 
 
 def log(store, uri):

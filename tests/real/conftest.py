@@ -28,7 +28,7 @@ steps: {steps}
 states:
   level: {{initial: 2, bounds: [0.5, 10]}}
 inputs:
-  pump: {{bounds: [0, 2], rest: 0.2}}
+  pump: {{bounds: [0, 2], rest: 0.2{limit}}}
 parameters:
   gain: {{nominal: 0.5, bounds: [0.4, 0.6]}}
 derivatives:
@@ -126,8 +126,9 @@ def journal_file():
 def basin(tmp_path):
     """Makes a campaign for one basin, as a mapping."""
 
-    def campaign(steps=12, **plant):
-        (tmp_path / "basin.yaml").write_text(PROCESS.format(steps=steps))
+    def campaign(steps=12, max_move=None, **plant):
+        limit = f", max_move: {max_move}" if max_move else ""
+        (tmp_path / "basin.yaml").write_text(PROCESS.format(steps=steps, limit=limit))
         defaults = {
             "kind": "opcua",
             "url": f"opc.tcp://127.0.0.1:{free_port()}",

@@ -1,5 +1,7 @@
 """Reading back, the heartbeat and the count of uncovered steps, on equipment that is a few lines of Python."""
 
+import json
+import math
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -75,6 +77,32 @@ def test_writes_that_keep_landing_late_lead_to_the_safe_input(rig):
     reactor.drive(time.time() + 0.1)
     assert [(row["status"], row["safe"]) for row in rows(journal)[:2]] == [("recovery", False)] * 2
     assert (rows(journal)[2]["safe"], rows(journal)[2]["u.pump"]) == (True, SAFE)
+
+
+def test_a_move_is_limited_from_where_someone_else_left_the_pump_but_the_safe_input_is_not(rig):
+    pump = Pump()
+
+    def read_states():
+        if len(rows(journal)) == 2:
+            pump.values = [1.9]
+        return {"level": 2.0 + 0.15 * len(rows(journal))}
+
+    pump.read_states = read_states
+    _, reactor, journal = rig(pump, steps=3, step_seconds=0.8, max_move=0.3)
+    assert reactor.drive(time.time() + 0.1).error is None
+    first, _, moved, _ = rows(journal)
+    assert first["u.pump"] == pytest.approx(0.5, abs=0.01)
+    assert 1.6 - 2e-6 <= moved["u.pump"] <= 2
+    assert pump.values == [SAFE]
+
+
+def test_the_journal_is_strict_json_and_gives_back_what_is_not_finite(journal_file):
+    journal, row = Journal(journal_file), {"y": math.nan, "next": [-math.inf, math.inf], "note": "NaN"}
+    journal.append("row", row=row)
+    journal.save_state(1, row, 0)
+    for file in journal_file.parent.iterdir():
+        assert json.loads(file.read_text(), parse_constant=pytest.fail)["format"] == 2
+    assert repr(rows(journal)[0]) == repr(journal.state()["controller"]) == repr(row)
 
 
 def test_the_heartbeat_goes_on_during_a_long_solve(rig):

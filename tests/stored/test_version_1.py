@@ -1,4 +1,4 @@
-"""What commit 4b5917e stored still opens and resumes. The files under `v1/` came from that commit: never remake them."""
+"""What commit 4b5917e stored still opens and resumes. That commit made the files under `v1/`: never remake them."""
 
 import json
 import shutil
@@ -11,11 +11,13 @@ import pytest
 
 from dctmpc import Design, builtin_process, check_design, dc_surfaces, make_controller
 from orchestrator import compare, load_results, open_results, resume_campaign
+from orchestrator.campaign import load_campaign
 from orchestrator.report import write_figures, write_report
 from orchestrator.store import Store
 
 STORED = Path(__file__).with_name("v1")
 STATES = json.loads((STORED / "controller-states.json").read_text())  # after ten steps at Y_xs = 0.4, S_i = 200
+SEEDS = [5375875856035166117, 882988340146180107, 6543210305771021327, 7578935527901993381]
 
 
 @pytest.fixture
@@ -41,6 +43,7 @@ def test_a_design_controls_a_batch_from_a_stored_state():
         assert ((decision.lo <= [0.4, 200]) & (decision.hi >= [0.4, 200])).all()
     assert x[2] > 0.92
     assert check_design(design).steps == 25
+    assert design.controller.certificate == "sampled"
     assert np.isfinite(dc_surfaces(design, 5).first).all()
 
 
@@ -61,6 +64,7 @@ def test_a_finished_folder_opens_whole(copied):
     assert results.ok
     assert holds(results.summary, STORED / "finished" / "summary.parquet")
     assert holds(results.trajectory("adaptive"), STORED / "finished" / "trajectories" / "adaptive.parquet")
+    assert results.summary["certificate"].to_pylist() == ["sampled", None]
     assert len(load_results(folder).trajectories) == 26
     ranked = json.loads((STORED / "compare.json").read_text())["variants"]
     for new, old in zip(compare(folder).to_pylist(), ranked, strict=True):
@@ -90,3 +94,35 @@ def test_an_interrupted_folder_resumes_from_its_checkpoint_and_its_journal(copie
         assert holds(results.trajectory(run), STORED / "interrupted" / "trajectories" / f"{run}.parquet")
     assert "certified" in results.trajectory("real")["status"].to_pylist()[5:]
     assert float(pump.read_text().split()[-1]) == 0.125
+
+    assert results.summary["certificate"].to_pylist() == ["sampled"] * 3
+    for record in store.records():
+        stored = json.loads((STORED / "interrupted" / "designs" / f"{record.design}.json").read_text())
+        assert store.design(record.design).controller.certificate == "sampled"
+        assert (record.settings["model"]["kind"], record.model_hash) == ("network", stored["model_hash"])
+    covers = results.trajectory("simulated")["cover"].to_pylist()
+    kept = len(pq.read_table(STORED / "interrupted" / "trajectories" / "simulated.parquet"))
+    assert covers[:kept] == [None] * kept
+    assert min(covers[kept:-1]) >= 1
+    assert "simulated" in write_report(store).read_text()
+
+
+def test_a_folder_that_was_stopped_before_it_listed_its_runs_gets_the_same_runs(copied, cluster):
+    store, stored = Store(copied("finished")), Store(STORED / "finished")
+    for name in ("runs", "trajectories", "plans", "designs"):
+        shutil.rmtree(store.folder / name)
+    manifest = store.manifest()
+    manifest.runs, manifest.status = [], "interrupted"
+    store.save_manifest(manifest)  # as `sync` does, in today's format
+
+    assert resume_campaign(store.folder).ok
+    for new, old in zip(store.records(), stored.records(), strict=True):
+        assert (new.name, new.seeds, new.varied, new.settings) == (old.name, old.seeds, old.varied, old.settings)
+    summary = store.design(store.record("adaptive").design).summary()
+    assert (summary["model"], summary["certificate"]) == ("network", "sampled")
+
+
+def test_variants_keep_their_seeds():
+    grid = {"model": [{}, {"hidden": [8]}], "controller": [{}, {"horizon": 9}]}
+    runs = load_campaign({"process": "penicillin", "seed": 3, "variants": {"grid": grid}}).runs()
+    assert [run.reactor.plant_seed for run in runs] == SEEDS

@@ -42,6 +42,12 @@ def test_a_run_handed_from_actor_to_actor_by_checkpoints_equals_an_unbroken_one(
     assert [row for chunk in chunks for row in chunk.plans] == whole.plans
 
 
+def test_a_row_says_how_far_its_certificate_reaches():
+    chunk = ReactorActor(1, math.inf).begin(*prepare({"horizon": 10}))
+    assert chunk.rows[0]["cover"] == len(chunk.plans) - 1 == 10
+    assert ReactorActor(1, math.inf).begin(*prepare(PROFILE)).rows[0]["cover"] == 0
+
+
 def test_a_chunk_that_is_out_of_time_still_takes_one_step():
     actor = ReactorActor(1000, 0)
     chunks = actor.begin(*prepare(PROFILE)), actor.advance()

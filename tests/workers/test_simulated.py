@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from dctmpc import builtin_process
+from dctmpc import builtin_process, load_process
+from dctmpc.documents import dump_yaml
 from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSettings
 
@@ -56,6 +57,62 @@ def test_disturbances_depend_on_the_seed_and_not_on_the_measurement_noise():
     other, _ = noise(plant(2, disturbance={"bound": BOUND}), 5)
     assert np.array_equal(first, again)
     assert not np.allclose(first, other)
+
+
+@pytest.fixture
+def written(tmp_path):
+    """A plant with these states and derivatives, a feed, and a rate constant k."""
+
+    def build(states, derivatives, **settings):
+        process = {"sample_time": 0.5, "steps": 40, "states": states, "derivatives": derivatives}
+        process |= {"inputs": {"feed": {"bounds": [0, 1]}}, "parameters": {"k": {"bounds": [9, 11]}}}
+        (tmp_path / "p.yaml").write_text(dump_yaml(process | {"objective": {"maximize": next(iter(states))}}))
+        return SimulatedPlant(load_process(tmp_path / "p.yaml"), ReactorSettings(**settings), 0)
+
+    return build
+
+
+def starved(simulated, steps=40):
+    """The states, and the disturbances between them."""
+    pairs = [(simulated.measure(step).state, simulated.apply(step, np.zeros(1)).disturbance) for step in range(steps)]
+    states, disturbances = map(np.array, zip(*pairs, strict=True))
+    return states, disturbances[:-1]
+
+
+def test_stiff_equations_are_integrated_at_the_time_of_their_step(written):
+    simulated = written({"x": {"initial": 1}}, {"x": "1e6 * k * (cos(t) - x) - sin(t) + feed"})
+    np.testing.assert_allclose(starved(simulated)[0][:, 0], np.cos(0.5 * np.arange(40)), atol=1e-9)
+
+
+def test_a_disturbance_stops_at_a_declared_natural_bound_and_at_no_other(written):
+    states = {
+        "floor": {"initial": 0.01, "bounds": [0, None]},
+        "ceiling": {"initial": 0.99, "bounds": [None, 1]},
+        "drained": {"initial": 0.01, "bounds": [0, None]},
+        "undeclared": {"initial": 0.01},
+    }
+    rates = {"floor": "feed - k * floor", "ceiling": "k * (1 - ceiling)", "drained": "-k * (drained + 0.001)"}
+    noise = {"bound": dict.fromkeys(states, 0.1), "kind": "extreme"}
+    x, w = starved(written(states, rates | {"undeclared": "-k * undeclared"}, disturbance=noise))
+    assert (x[:, 0].min(), x[:, 1].max()) == (0, 1)
+    assert (x[:, 2:].min(axis=0) < -0.09).all()
+    assert (np.abs(w[:, :2]).min(axis=0) < 1e-3).all()
+    assert (np.abs(w[:, 2:]) == 0.1).all()
+    rest = np.array([0, 1, -0.001, 0])
+    np.testing.assert_allclose(x[1:], rest + (x[:-1] - rest) * np.exp(-5) + w, atol=1e-9)
+
+
+def test_a_natural_bound_hides_no_violation_by_a_plant_outside_its_parameter_bounds(written):
+    settings = {"plant": {"parameters": {"k": 8}}, "disturbance": {"bound": {"x": 0.1}, "kind": "extreme"}}
+    x, w = starved(written({"x": {"initial": 0, "bounds": [0, None]}}, {"x": "k - 8.5 + feed"}, **settings))
+    assert set(w.ravel()) == {0, 0.1}
+    np.testing.assert_allclose(np.diff(x, axis=0), w - 0.25, atol=1e-9)
+
+
+def test_a_substrate_that_runs_out_ends_at_0_and_not_just_below(written):
+    x, w = starved(written({"S": {"initial": 1, "bounds": [0, None]}}, {"S": "feed - k * S / (1e-4 + S)"}))
+    assert 0 <= x.min() <= x[-1, 0] < 1e-12
+    assert not w.any()
 
 
 def test_the_actuator_saturates():

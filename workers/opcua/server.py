@@ -40,6 +40,7 @@ class ServedReactor:
         assert isinstance(spec.settings.plant, OpcUaSettings)
         self.process, self.settings = process, spec.settings.plant
         self.plant, self.step = SimulatedPlant(process, spec.settings, spec.plant_seed), 0
+        _ = self.plant.natural_bounds  # proving them may compile, which must not hold up a step
         self.began = self.last_beat = self.last_sampled = math.inf
         self.nodes: dict[str, Any] = {}
         self.heartbeat: ua.NodeId | None = None

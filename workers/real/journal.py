@@ -10,15 +10,15 @@ Each line is one event:
 
 from __future__ import annotations
 
-import json
 import os
 import time
 from pathlib import Path
 from typing import Any
 
 from dctmpc import InputError
+from workers import strict_json
 
-FORMAT = 1
+FORMAT = 2
 
 Event = dict[str, Any]
 
@@ -28,7 +28,7 @@ class Journal:
         self.path, self._state_file = path, path.with_name(f"{path.name}.state")
 
     def append(self, event: str, **fields: Any) -> None:
-        line = json.dumps({"format": FORMAT, "event": event, "at": time.time(), **fields}).encode() + b"\n"
+        line = strict_json.dumps({"format": FORMAT, "event": event, "at": time.time(), **fields}).encode() + b"\n"
         with self.path.open("a+b") as file:
             if file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n":  # torn by a crash
                 file.truncate(self.path.read_bytes().rfind(b"\n") + 1)
@@ -50,8 +50,9 @@ class Journal:
     def save_state(self, step: int, controller: dict[str, Any], uncovered: int) -> None:
         """The controller's state before `step`. It is large, so only the latest is kept."""
         draft = self._state_file.with_name(f".{self._state_file.name}.{os.getpid()}.tmp")
+        state = {"format": FORMAT, "step": step, "controller": controller, "uncovered": uncovered}
         with draft.open("w", encoding="utf-8") as file:
-            file.write(json.dumps({"format": FORMAT, "step": step, "controller": controller, "uncovered": uncovered}))
+            file.write(strict_json.dumps(state))
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self._state_file)
@@ -62,10 +63,10 @@ class Journal:
     @staticmethod
     def _parse(text: bytes, path: Path) -> Event:
         try:
-            event: Event = json.loads(text)
+            event: Event = strict_json.loads(text)
         except ValueError as error:
             raise InputError(f"{path}: is damaged ({error}). Restore it from a copy.") from None
-        if event.get("format") != FORMAT:
+        if event.get("format") not in range(1, FORMAT + 1):
             raise InputError(f"{path}: has format {event.get('format')}, not {FORMAT}. Upgrade dctmpc.")
         return event
 

@@ -22,6 +22,7 @@ from workers.records import Row
 from workers.spec import ReactorSpec
 
 _TOO_LATE = 0.5  # of a step: a later sample or input is not this step's, so nothing covers it
+_GAP: Row = {"status": "recovery", "cover": 0, "gap": True}
 
 
 class PacedReactor:
@@ -108,7 +109,7 @@ class PacedReactor:
         planless = decision.status == "recovery"
         if safe := self._uncovered + planless >= settings.max_uncovered_steps:
             link.notes.append("Too many steps in a row were not covered, so the safe inputs apply.")
-        advice = link.safe if safe else decision.input
+        advice = link.safe if safe else self._within_reach(decision.input, found)
         row |= records.advice_row(process, advice, safe=safe)
         self._journal.append("intent", row=row | records.decision_row(process, decision, seconds))
 
@@ -128,6 +129,17 @@ class PacedReactor:
         plan = decision.plan if step % self._plan_every == 0 else None
         self._record(row, records.plan_rows(process, step, plan) if plan else [])
         self._journal.save_state(step + 1, self._controller.dump(state), self._uncovered)
+
+    def _within_reach(self, wanted: Vector, found: Vector) -> Vector:
+        """Keep `max_move` from what the equipment holds, which the controller does not know after a gap."""
+        if not self._step:  # the first move is from `rest`
+            return wanted
+        moves = self._process.max_moves
+        reachable = np.where(np.isnan(found), wanted, np.clip(wanted, found - moves, found + moves))
+        if self._link.same(reachable, wanted) or not np.isfinite(wanted).all():
+            return wanted
+        self._link.notes.append("The move was cut to its max_move.")
+        return reachable
 
     def _lateness(self) -> float:
         """How far into this step the clock is, as a share of a step."""
@@ -156,7 +168,7 @@ class PacedReactor:
     def _gap_row(self, step: int, note: str) -> Row:
         row = records.reading_row(self._process, step, Reading(np.full(len(self._process.states), np.nan)))
         row["timestamp"] = round(1000 * self._due(step))
-        return row | {"status": "recovery", "contradiction": False, "falsified": False, "gap": True, "note": note}
+        return row | _GAP | {"contradiction": False, "falsified": False, "note": note}
 
     def _restore(self) -> None:
         events = self._journal.read()[0]
@@ -170,6 +182,6 @@ class PacedReactor:
         if last["event"] == "intent":  # never written again: it may have landed, and it is out of date
             unknown = records.actuation_row(self._process, Actuation(self._link.safe * np.nan))
             note = "The controller died around this write, which may or may not have landed."
-            self._record(last["row"] | unknown | {"status": "recovery", "gap": True, "note": note})
+            self._record(last["row"] | unknown | _GAP | {"note": note})
         elif events[-1]["event"] == "row":
             self._held = np.array([last["row"].get(f"u.{name}", np.nan) for name in self._process.input_names])

@@ -9,7 +9,7 @@ const FLEET_PANELS = {
     const places = [...fleet.lines].sort((a, b) => prominence(a) - prominence(b));
     const series = await Promise.all(places.map((place) => unpack(DATA.runs[place].series)));
     return fleet.variables.map((variable) => {
-      const shape = variable.column.startsWith("u.") ? "hv" : "linear", traces = [];
+      const shape = ["u", "move"].includes(variable.kind) ? "hv" : "linear", traces = [];
       if (variable.bands) {
         const { time, levels: [lowest, low, median, high, highest] } = variable.bands;
         traces.push(...band(time, lowest, highest, "all runs", PALE, shape), ...band(time, low, high, "middle 80%", TINT, shape));
@@ -22,7 +22,7 @@ const FLEET_PANELS = {
         const more = { customdata: time.map(() => place), connectgaps: false, ...dotted(values, color) };
         traces.push(line(time, values, literal(run.name), { color, width, shape }, more));
       });
-      return { traces, ...againstLimits(fleet, variable, traces) };
+      return againstLimits(fleet, variable, traces);
     });
   },
 

@@ -33,28 +33,36 @@ function line(x, y, name, style, more = {}) {
   return { x, y, name, mode: "lines", line: style, hovertemplate: `%{y:.6g} at %{x:.6g}<extra>${name}</extra>`, ...more };
 }
 
+// One pair of edges for each stretch where both are known.
 function band(x, lo, hi, name, fillcolor, shape = "linear") {
-  const known = (_, i) => Number.isFinite(lo[i]) && Number.isFinite(hi[i]);
-  const edge = (y, more) => line(x.filter(known), y.filter(known), name, { width: 0, color: BLUE, shape }, more);
-  return [edge(lo, { showlegend: false }), edge(hi, { fill: "tonexty", fillcolor })];
+  const known = (i) => Number.isFinite(lo[i]) && Number.isFinite(hi[i]), traces = [];
+  for (let start = 0, end = 0; start < x.length; start = ++end) {
+    while (known(end)) end++;
+    const edge = (y, more) => line(x.slice(start, end), y.slice(start, end), name, { width: 0, color: BLUE, shape }, { legendgroup: name, ...more });
+    if (end > start) traces.push(edge(lo, { showlegend: false }), edge(hi, { fill: "tonexty", fillcolor, showlegend: !traces.length }));
+  }
+  return traces;
 }
 
 function level(y, color, dash) {
   return { type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color, dash, width: 1.2 }, opacity: 1 };
 }
 
-// The axes of a state or input. A limit is in view if that leaves the curves a third of the height.
-function againstLimits(fleet, variable, traces) {
+// A quantity's panel, with its target and limits. A limit is in view if that leaves the curves a third of the height.
+function againstLimits(fleet, { title, target, limits, final }, curves) {
+  const traces = target ? [...curves, line(...target, "target", { color: INK, dash: "dot", width: 1.2, shape: "hv" })] : [...curves];
   let low = Infinity, high = -Infinity;
-  for (const y of [...traces.flatMap((trace) => trace.y), variable.target].filter(Number.isFinite)) {
+  for (const y of traces.flatMap((trace) => trace.y).filter(Number.isFinite)) {
     [low, high] = [Math.min(low, y), Math.max(high, y)];
   }
-  const near = variable.limits.filter((y) => !(high > low) || (y >= 2 * low - high && y <= 2 * high - low));
+  const near = limits.filter((y) => !(high > low) || (y >= 2 * low - high && y <= 2 * high - low));
   [low, high] = [Math.min(low, ...near), Math.max(high, ...near)];
-  const shapes = variable.limits.map((y) => level(y, RED, "dash"));
-  if (variable.target !== null) shapes.push(level(variable.target, INK, "dot"));
-  const range = [low - 0.06 * (high - low), high + 0.06 * (high - low)];
-  return { x: timeAxis(fleet), y: { title: variable.title, range }, shapes };
+  if (final) {
+    const marker = { color: RED, symbol: "triangle-left", size: 11 };
+    traces.push(line(limits.map(() => fleet.duration), limits, "final limit", {}, { mode: "markers", marker, cliponaxis: false }));
+  }
+  const range = high > low ? [low - 0.06 * (high - low), high + 0.06 * (high - low)] : undefined;
+  return { traces, x: timeAxis(fleet), y: { title, range }, shapes: final ? [] : limits.map((y) => level(y, RED, "dash")) };
 }
 
 function timeAxis(fleet) {

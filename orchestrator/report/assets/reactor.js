@@ -6,16 +6,18 @@ function reactorPanels(run, columns) {
   const fleet = DATA.fleets[run.fleet], { time } = columns;
   const panels = fleet.variables.map((variable) => {
     const column = (prefix) => columns[`${prefix}.${variable.name}`], values = columns[variable.column] ?? [], traces = [];
-    if (variable.column.startsWith("u.")) {
+    if (variable.kind === "u") {
       traces.push(line(time, values, "applied", { color: GREEN, shape: "hv" }));
       if (column("advice")) traces.push(line(time, column("advice"), "advised", { color: INK, shape: "hv", dash: "dot", width: 1 }));
+    } else if (variable.kind !== "x") {
+      traces.push(line(time, values, "value", { color: BLUE, shape: variable.kind === "move" ? "hv" : "linear" }, dotted(values, BLUE)));
     } else {
       const next = time.map((t) => t + fleet.sampleTime);
-      if (column("next_lo")) traces.push(...band(next, column("next_lo"), column("next_hi"), "tube", TINT));
+      if (column("next_lo") && column("next_hi")) traces.push(...band(next, column("next_lo"), column("next_hi"), "tube", TINT));
       if (column("y")) traces.push(line(time, column("y"), "measured", {}, { mode: "markers", marker: { color: GREY, size: 3.5 } }));
       traces.push(line(time, values, run.real ? "measured" : "state", { color: BLUE }, dotted(values, BLUE)));
     }
-    return { traces, showlegend: true, ...againstLimits(fleet, variable, traces) };
+    return { showlegend: true, ...againstLimits(fleet, variable, traces) };
   });
 
   fleet.parameters.forEach(({ name, title, limits }, index) => {
@@ -26,6 +28,10 @@ function reactorPanels(run, columns) {
     panels.push({ traces, x: timeAxis(fleet), y: { title }, shapes: limits.map((y) => level(y, GREY, "dash")), showlegend: true });
   });
 
+  if (columns.cover && run.certificate) {
+    const traces = [line(time, columns.cover, "cover", { color: GREEN, shape: "hv" })];
+    panels.push({ traces, x: timeAxis(fleet), y: { title: "steps certified ahead", rangemode: "tozero" } });
+  }
   if (columns.solve_seconds) {
     const traces = [line(time, columns.solve_seconds.map((seconds) => 1e3 * seconds), "step time", { color: GREY })];
     panels.push({ traces, x: timeAxis(fleet), y: { title: "step time (ms)", rangemode: "tozero" } });
@@ -45,6 +51,7 @@ function reactorFacts(run) {
   const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
   return [
     `${run.kind} control of a ${run.real ? "real" : "simulated"} plant`,
+    ...(run.certificate ? [`${run.certificate} certificates`] : []),
     `${run.status}, ${count(run.steps, "step")}`,
     ...(run.objective === null ? [] : [`${DATA.fleets[run.fleet].objective} ${Number(run.objective.toPrecision(5))}`]),
     count(run.violations, "violation"),
@@ -59,7 +66,7 @@ function reactorRemark(run) {
   if (!run.series) {
     remarks.push(run.steps ? "This run's trajectory is not in this page." : "This run has taken no step.");
   } else if (run.series.stride > 1) {
-    remarks.push(`To keep the page small, this shows one step in ${run.series.stride}, with each variable's extremes.`);
+    remarks.push(`To keep the page small, this shows one step in ${run.series.stride}, with each quantity's extremes.`);
   }
   return remarks.join(" ");
 }

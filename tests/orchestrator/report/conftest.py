@@ -11,6 +11,7 @@ import pytest
 from orchestrator import run_campaign
 from orchestrator.store import Store, read_table
 from orchestrator.store.files import write_table
+from tests.orchestrator.written import HEATER, process_file, store_campaign
 
 ROOM = """
 name: room $1 or $2
@@ -52,6 +53,14 @@ def campaign(cluster, tmp_path_factory):
     results = run_campaign(settings, folder / "out", workers=2)
     assert results.ok
     return Store.open(results.folder)
+
+
+@pytest.fixture(scope="session")
+def heater(tmp_path_factory):
+    """One adaptive run of a process with open bounds, constraints, a schedule and a limit on moves."""
+    folder = tmp_path_factory.mktemp("heater")
+    campaign = {"process": process_file(folder, HEATER), "plant": {"parameters": {"loss": 0.47}}}
+    return store_campaign(folder / "out", campaign)
 
 
 @pytest.fixture

@@ -52,7 +52,7 @@ def test_picking_a_reactor_shows_its_plots(page, visit, campaign):
     visit(campaign)
     titles = pick(page, campaign, "lean")
     states = ["X (g/L)", "S (g/L)", "P (g/L)", "V (L)"]
-    assert titles == ["status", *states, "u (L/h)", "Y_xs", "S_i (g/L)", "step time (ms)"]
+    assert titles == ["status", *states, "u (L/h)", "Y_xs", "S_i (g/L)", "steps certified ahead", "step time (ms)"]
     stored = open_results(campaign.folder).trajectory("lean")
     np.testing.assert_allclose(curves(page, "#reactor", 2)["state"], stored["x.S"], rtol=1e-6)
     np.testing.assert_allclose(curves(page, "#reactor", 6)["bounds"], stored["hi.Y_xs"][:-1], rtol=1e-6)
@@ -61,6 +61,21 @@ def test_picking_a_reactor_shows_its_plots(page, visit, campaign):
     assert pick(page, campaign, "cold") == ["status", "T (<i>$\\deg$)", "heat (kW)", "step time (ms)"]
     page.get_by_role("link", name="rich", exact=True).click()
     page.wait_for_selector("#reactor[data-shown='rich']")
+
+
+def test_constraints_and_schedules_are_drawn_and_an_open_end_is_not(page, visit, heater):
+    visit(heater)
+    titles = pick(page, heater, "run-001")
+    stored = open_results(heater.folder).trajectory("run-001").to_pandas()
+    margin = curves(page, "#reactor", titles.index("ramp: margin"))["value"]
+    np.testing.assert_allclose(margin[1:], (2 + 0.4 * stored["time"] - stored["x.T"])[1:], atol=1e-6)
+    for selector, first in (("#reactor", 0), ("[data-plots=trajectories]", 1)):
+        assert curves(page, selector, titles.index("felt") - first)["target"].tolist() == [3, 4.5, 4.5]
+        assert curves(page, selector, titles.index("budget: used") - first)["final limit"].tolist() == [11]
+    limits = page.locator("[data-plots=trajectories] .plot").evaluate_all(
+        "plots => plots.map(plot => (plot.layout.shapes ?? []).map(shape => shape.y0))"
+    )
+    assert limits == [[], [0], [0, 3], [-0.6, 0.6], [], [0], [0.3], []]
 
 
 def test_names_stay_text_in_the_page_and_its_plots(page, visit, campaign, markup):

@@ -1,0 +1,104 @@
+"""The summary's `violations` and `objective`, from rows that are given."""
+
+import numpy as np
+import pytest
+
+from orchestrator.campaign import load_campaign
+from orchestrator.observer import Observer
+from orchestrator.preparation import record_campaign
+from orchestrator.store import RunWriter, Store
+from tests.orchestrator.written import SCHEDULE, VAT, process_file
+from workers.reactor import Chunk
+
+REAL = {
+    "plant": {"kind": "custom", "factory": "lab:Vat", "step_seconds": 1, "safe": {"flow": -1}},
+    "measurement": {"bound": {"level": 0.1}},
+}
+LIMITED = {"flow": {"bounds": [-1, 2], "rest": 0, "max_move": 0.5}}
+
+
+@pytest.fixture
+def results(tmp_path_factory):
+    """The stored results of a vat with these levels and flows. It has four steps, of half an hour."""
+
+    def assess(levels, flows=(0, 0, 0, 0), campaign=None, columns=None, **changes):
+        folder = tmp_path_factory.mktemp("vat")
+        loaded = load_campaign({"process": process_file(folder, VAT, steps=4, **changes), **(campaign or {})})
+        record_campaign(store := Store.create(folder / "out"), loaded, None, Observer())
+        rows = [{"step": step, "x.level": level} for step, level in enumerate(levels)]
+        for name, values in {"u.flow": flows, **(columns or {})}.items():
+            for row, value in zip(rows, values, strict=False):
+                row[name] = value
+        record = store.record("run-001")
+        RunWriter(store, record, store.process(record.process)).add(Chunk(rows))
+        return store.record("run-001").results
+
+    return assess
+
+
+def test_an_open_range_is_as_wide_as_the_largest_magnitude(results):
+    assert results([1, 1000, -0.0009, -0.0011, 1])["violations"] == 1
+    assert results([1, 1, -0.0009, -0.0011, 1])["violations"] == 2
+    assert results([1, -1e9, 1e9, 0, 1], states={"level": {"initial": 1}})["violations"] == 0
+
+
+def test_a_constraint_holds_after_the_start_to_a_share_of_its_larger_side(results):
+    assert results([9, 2, 2 + 1.5e-6, 2 + 2.5e-6, 1], constraints={"full": "load <= 4"})["violations"] == 1
+    assert results([1, 2, 0.4, 0.3, 1], constraints={"dry": "level >= 0.5"})["violations"] == 2
+
+
+def test_a_constraint_takes_the_time_the_true_parameters_and_the_input_held_before(results):
+    assert results([1, 1.5, 2.1, 2.5, 3.1], constraints={"ramp": "level <= 1 + t"})["violations"] == 2
+    heavy = {"plant": {"parameters": {"gain": 1.2}}}
+    assert results([1] * 5, constraints={"weight": "gain * level <= 1.1"})["violations"] == 0
+    assert results([1] * 5, campaign=heavy, constraints={"weight": "gain * level <= 1.1"})["violations"] == 4
+    splash = {"splash": "level + flow <= 3"}
+    assert results([1, 2, 1, 1, 1], [0, 2, 0, 0], constraints=splash)["violations"] == 0
+    assert results([1, 1, 2, 1, 1], [0, 2, 0, 0], constraints=splash)["violations"] == 1
+
+
+def test_a_final_constraint_counts_at_the_last_step_alone(results):
+    drained = {"drained": "level <= 2"}
+    assert results([1, 5, 5, 5, 2], final_constraints=drained)["violations"] == 0
+    assert results([1, 5, 5, 5, 3], final_constraints=drained)["violations"] == 1
+    assert results([1, 5, 5], final_constraints=drained)["violations"] == 0
+
+
+def test_a_constraint_without_a_value_is_broken_unless_a_sample_is_missing(results):
+    acid = {"acid": "log(level - 0.5) <= 3"}
+    assert results([1, 1, 0.2, 1, 1], constraints=acid)["violations"] == 1
+    assert results([1, 1, np.nan, 1, 1], campaign=REAL, constraints=acid)["violations"] == 0
+
+
+def test_moves_start_from_rest_and_only_safe_inputs_may_jump(results):
+    assert results([1] * 5, [0.5, 1, 0.5, 0], inputs=LIMITED)["violations"] == 0
+    assert results([1] * 5, [0.6, 1, 0.4, 0], inputs=LIMITED)["violations"] == 2
+    safe = {"safe": [False, True, False, False]}
+    assert results([1] * 5, [0.5, -1, -0.5, 0], REAL, safe, inputs=LIMITED)["violations"] == 0
+    assert results([1] * 5, [0.5, -1, 0.5, 0], REAL, safe, inputs=LIMITED)["violations"] == 1
+    assert results([1] * 5, [0.5, np.nan, 2, 2], REAL, inputs=LIMITED)["violations"] == 0
+
+
+def test_a_row_counts_once_however_many_limits_it_breaks(results):
+    found = results([1, -1, 1, 1, 1], [0, 3, 2, 2], inputs=LIMITED, constraints={"dry": "level >= 0.5"})
+    assert found["violations"] == 2
+
+
+def test_on_hardware_only_what_the_sensors_and_parameters_cannot_explain_is_a_violation(results):
+    assert results([1, -0.09, -0.11, 1, 1], campaign=REAL)["violations"] == 1
+    levels, weight = [1, 2.05, 2.15, 2.55, 2.65], {"weight": "gain * level <= 2"}
+    assert results(levels, campaign=REAL, constraints=weight)["violations"] == 1  # 0.8 · (2.65 − 0.1) > 2
+    learned = {"lo.gain": [0.8, 0.9, 1, 1], "hi.gain": [1.2] * 4}
+    assert results(levels, campaign=REAL, columns=learned, constraints=weight)["violations"] == 3
+
+
+def test_the_objective_takes_the_last_input_the_parameters_and_the_time(results):
+    goal, levels, flows = {"minimize": "gain * load + flow + 10 * t"}, [1, 1, 1, 1, 3], [0, 0, 0, 0.25]
+    heavy, estimated = {"plant": {"parameters": {"gain": 1.2}}}, {"estimate.gain": [1, 1, 0.95, 0.9]}
+    assert results(levels, flows, heavy, objective=goal)["objective"] == pytest.approx(7.2 + 0.25 + 20)
+    assert results(levels, flows, REAL, estimated, objective=goal)["objective"] == pytest.approx(5.4 + 0.25 + 20)
+
+
+def test_a_tracking_cost_follows_its_schedule(results):
+    goal = {"track": {"load": {"target": SCHEDULE, "weight": 2}}}
+    assert results([1] * 5, objective=goal)["objective"] == pytest.approx(2 * (4 * 1**2 + 3**2))
