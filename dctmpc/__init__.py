@@ -5,10 +5,10 @@ from dctmpc.control.interface import Controller, Decision, Plan
 from dctmpc.design import Design, check_design, design_controller, design_key, make_controller
 from dctmpc.errors import InputError
 from dctmpc.model.assessment import StateFit, assess_model
+from dctmpc.optimal.search import Optimum, optimum
 from dctmpc.process.builtin import BUILTIN_PROCESSES, builtin_process
 from dctmpc.process.definition import Input, Objective, Parameter, Process, State, Target
 from dctmpc.process.files import load_process
-from dctmpc.process.optimal import Optimum, optimum
 from dctmpc.settings import ControllerSettings, ModelSettings
 from dctmpc.surfaces import dc_surfaces
 from dctmpc.uncertainty import Uncertainty

@@ -13,21 +13,27 @@ import numpy as np
 
 from dctmpc.arrays import Array, load_archive, save_archive
 from dctmpc.cache import cached_arrays, source_digest
+from dctmpc.control.certifier import Certifier
 from dctmpc.control.diagnosis import Verdict, beyond_reach, diagnose
 from dctmpc.control.interface import Controller
 from dctmpc.control.nmpc import NmpcController
-from dctmpc.control.planner import Guess, Planner, Tuning
+from dctmpc.control.planner import Planner
 from dctmpc.control.profile import ProfileController
+from dctmpc.control.situation import Guess, Tuning
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.control.tuning import Tuner
 from dctmpc.errors import InputError
-from dctmpc.model.dcmodel import DCModel
-from dctmpc.model.store import load_or_train
+from dctmpc.model.curvature import EquationModel
+from dctmpc.model.interface import DCModel
+from dctmpc.model.learned import NetworkModel
+from dctmpc.model.store import load_or_train, resolved
 from dctmpc.process.definition import Process, digest_of
+from dctmpc.process.stepmap import Rows
+from dctmpc.process.system import system_of
 from dctmpc.settings import BASELINES, ControllerSettings, GainSettings, ModelSettings, TerminalSettings
 from dctmpc.uncertainty import Uncertainty
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +60,12 @@ class Design:
             "gains": self._tuning.gains.model_dump(mode="json"),
             "terminal": self._tuning.terminal.model_dump(mode="json"),
             "simplex_scale": dict(zip(names, self._tuning.scale.tolist(), strict=True)),
-            "layers": self._model.network.widths.tolist(),
-            "substeps": self._model.substeps,
-            "residual_bound": dict(zip(names, (self._model.residual + self._model.floor).tolist(), strict=True)),
+            "certificate": self.controller.certificate,
+            **self._model.summary(Rows(system_of(self.process)).names),
         }
 
     def save(self, path: str | Path) -> None:
-        """Write one .npz file that holds the process, the settings, the weights and the tuning."""
+        """Write one .npz file that holds the process, the settings, the tuning and any weights."""
         save_archive(Path(path), *self._parts())
 
     @classmethod
@@ -71,7 +76,7 @@ class Design:
             raise InputError(
                 f"Cannot read a design: {error}. Restore the file, or design the controller again."
             ) from None
-        if header.get("version") != FORMAT_VERSION:
+        if header.get("version") not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"{path} has design format {header.get('version')}. Upgrade dctmpc to read it.")
         return _assemble(header, arrays)
 
@@ -90,32 +95,35 @@ class Design:
 
 
 def _assemble(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Design:
-    return Design(
-        Process.from_dict(header["process"]),
-        ControllerSettings(**header["controller"]),
-        Uncertainty(**header["uncertainty"]),
-        header["seconds"],
-        DCModel.from_arrays(arrays) if arrays else None,
-        _tuning_from(arrays) if arrays else None,
-    )
+    process, controller = Process.from_dict(header["process"]), dict(header["controller"])
+    if header["version"] == 1:  # Its networks' sampled bounds were its certificate, and every state had bounds.
+        controller["certificate"] = "sampled"
+        arrays = {**arrays, "tuning.ranges": np.ptp(process.state_bounds, axis=0)} if arrays else {}
+    learned = {key: value for key, value in arrays.items() if not key.startswith(("tuning.", "guess."))}
+    model: DCModel = NetworkModel(learned) if learned else EquationModel(process.digest)
+    parts = (model, _tuning_from(arrays)) if arrays else ()
+    settings, uncertainty = ControllerSettings(**controller), Uncertainty(**header["uncertainty"])
+    return Design(process, settings, uncertainty, header["seconds"], *parts)
 
 
 def _tuning_arrays(tuning: Tuning) -> dict[str, Array]:
     choices = {"gains": tuning.gains.model_dump(mode="json"), "terminal": tuning.terminal.model_dump(mode="json")}
     guess = {f"guess.{key}": value for key, value in tuning.guess._asdict().items()}
-    return {"tuning.choices": np.array(json.dumps(choices)), "tuning.scale": tuning.scale, **guess}
+    sizes = {"tuning.scale": tuning.scale, "tuning.ranges": tuning.ranges}
+    return {"tuning.choices": np.array(json.dumps(choices)), **sizes, **guess}
 
 
 def _tuning_from(arrays: Mapping[str, Array]) -> Tuning:
     choices = json.loads(str(arrays["tuning.choices"]))
     guess = Guess(*(np.array(arrays[f"guess.{key}"]) for key in Guess._fields))
     gains, terminal = GainSettings(**choices["gains"]), TerminalSettings(**choices["terminal"])
-    return Tuning(gains, terminal, np.array(arrays["tuning.scale"]), guess)
+    return Tuning(gains, terminal, np.array(arrays["tuning.scale"]), guess, np.array(arrays["tuning.ranges"]))
 
 
 def design_key(process: Process, controller: ControllerSettings, model: ModelSettings, uncertainty: Uncertainty) -> str:
     """Equal for arguments that give the same design."""
-    return digest_of([process.digest, *(part.model_dump(mode="json") for part in (controller, model, uncertainty))])
+    parts = controller, resolved(model, process, controller), uncertainty
+    return digest_of([process.digest, *(part.model_dump(mode="json") for part in parts)])
 
 
 def design_controller(
@@ -125,13 +133,16 @@ def design_controller(
     uncertainty: Uncertainty = Uncertainty(),
     progress: Callable[[str], None] | None = None,
 ) -> Design:
-    """Train the model and tune the controller, or load both from the cache. `progress` is given lines of text."""
-    if problems := [*controller.problems(process), *uncertainty.problems(process)]:
+    """Train any networks and tune the controller, or load both from the cache. `progress` is given lines of text."""
+    unfit = [(("model", *path), text) for path, text in model.problems(controller)]
+    if problems := [*controller.problems(process), *unfit, *uncertainty.problems(process)]:
         raise InputError("\n".join(f"{'.'.join(map(str, path))}: {text}" for path, text in problems))
     if controller.kind in BASELINES:
         return Design(process, controller, uncertainty)
     report, started = progress or (lambda _: None), time.perf_counter()
-    trained = load_or_train(process, model, report)
+    trained: DCModel = EquationModel(process.digest)
+    if resolved(model, process, controller).kind == "network":
+        trained = load_or_train(process, model, report, everywhere=controller.certificate == "sampled")
     halfway = time.perf_counter()
     # These settings are left out of the tuning, so that runs which differ in them compare like with like.
     plain = ControllerSettings(**controller.model_dump(exclude={"solver", "dither", "iterations", "estimator"}))
@@ -143,7 +154,7 @@ def design_controller(
     return Design(process, controller, uncertainty, seconds, trained, tuning)
 
 
-_TUNED_CODE = ("control", "estimation", "solvers", "tube")
+_TUNED_CODE = ("control", "estimation", "model", "optimal", "process", "proof", "solvers", "tube")
 _compiled = False
 
 
@@ -152,30 +163,30 @@ def _warm_up(design: Design) -> None:
     global _compiled  # noqa: PLW0603
     if not _compiled:
         settings = design.controller.model_copy(update={"kind": "adaptive", "solver": "fast"})
-        controller = TubeController(*tube_planner(design, settings))
+        controller = TubeController(tube_planner(design, settings))
         state, decision = controller.step(controller.start(), design.process.initial_state)
         assert decision.plan is not None
-        controller.step(state, (decision.plan.lo[1] + decision.plan.hi[1]) / 2)
+        controller.step(state, decision.plan.states[1])
         _compiled = bool(design.process.parameters)  # the estimator's kernel has not run otherwise
 
 
-def tube_planner(design: Design, settings: ControllerSettings | None = None) -> tuple[Planner, DCModel]:
+def tube_planner(design: Design, settings: ControllerSettings | None = None) -> Planner:
     model, tuning = design._model, design._tuning
     if not (model and tuning):
         raise InputError(f"A {design.controller.kind} controller has no tube.")
-    return Planner(design.process, settings or design.controller, model, design.uncertainty, tuning), model
+    return Planner(design.process, settings or design.controller, model, design.uncertainty, tuning)
 
 
 def check_design(design: Design) -> Verdict:
     """Whether a plan is certified from the process's initial state. A `known` controller takes nominal parameters."""
-    planner, model = tube_planner(design, design.controller.model_copy(update={"solver": "fast"}))
-    situation = TubeController(planner, model).first_situation()
-    whole = planner.plan(situation, planner.tuning.guess, design.controller.iterations.first)
-    best = whole if whole.certified else planner.second_best(situation, whole, design.controller.iterations.first)
+    planner = tube_planner(design, design.controller.model_copy(update={"solver": "fast"}))
+    situation, certifier = TubeController(planner).first_situation(), Certifier(planner)
+    best, whole = certifier.offer(situation, planner.tuning.guess, design.controller.iterations.first)
     # A certified plan that reaches the end of the batch shows that the limits can be kept.
-    finishes = whole.certified and len(whole.solution.reach) == design.process.steps and whole.solution.overshoot < 0.01
+    ahead = best.attempt.solution
+    finishes = best.cover and len(ahead.reach) == design.process.steps and ahead.overshoot < 0.01
     hopeless = None if finishes else beyond_reach(design.process)
-    return Verdict(len(best.plan.inputs) if best else 0, *(hopeless or diagnose(planner, whole)))
+    return Verdict(best.cover, *(hopeless or diagnose(certifier, best, whole)))
 
 
 def make_controller(design: Design, parameters: Mapping[str, float] | None = None) -> Controller:
@@ -192,4 +203,4 @@ def make_controller(design: Design, parameters: Mapping[str, float] | None = Non
     if kind == "nmpc":
         return NmpcController(process, design.controller)
     _warm_up(design)
-    return TubeController(*tube_planner(design), parameters)
+    return TubeController(tube_planner(design), parameters)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, Strict
+from pydantic import BaseModel, ConfigDict, Field, Strict, model_validator
 
 if TYPE_CHECKING:
     from dctmpc.process.definition import Process
@@ -28,8 +29,9 @@ class Settings(BaseModel):
 
 
 class ModelSettings(Settings):
-    """The networks that learn the one-step map."""
+    """Which DC model the planner uses, and the networks that learn the one-step map."""
 
+    kind: Literal["auto", "network", "equations"] = "auto"
     activation: Literal["softplus", "relu"] = "softplus"
     hidden: Layers | None = None
     parameter_hidden: Layers | None = None
@@ -37,6 +39,29 @@ class ModelSettings(Settings):
     weight_decay: NonNegative = 1e-6
     margin: Annotated[Number, Field(ge=1)] = 1.25
     seed: Annotated[Whole, Field(ge=0, lt=2**31)] = 0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _networks_if_described(cls, given: Any) -> Any:
+        """Any other key asks for networks. A complete dump of the defaults asks for nothing."""
+        if not isinstance(given, dict) or given.get("kind", "auto") != "auto" or not set(given) - {"kind"}:
+            return given
+        defaults = {name: item.default for name, item in cls.model_fields.items()}
+        return given if given == defaults else given | {"kind": "network"}
+
+    def resolved(self, controller: ControllerSettings, *, built_in: bool) -> ModelSettings:
+        """With `auto` replaced: by networks for a built-in process, and wherever the controller needs their bounds."""
+        if self.kind != "auto":
+            return self
+        networks = built_in or controller.certificate == "sampled" or controller.error_bound == "global"
+        return self.model_copy(update={"kind": "network" if networks else "equations"})
+
+    def problems(self, controller: ControllerSettings) -> Iterator[tuple[KeyPath, str]]:
+        if self.kind == "equations" and controller.kind not in BASELINES:
+            if controller.certificate == "sampled":
+                yield ("kind",), "The equations' model has no sampled bounds. Use `network`, or certificate: proven."
+            if controller.error_bound == "global":
+                yield ("kind",), "The equations' model has no global bound. Use `network`, or error_bound: local."
 
 
 class GainSettings(Settings):
@@ -80,6 +105,7 @@ class ControllerSettings(Settings):
     """Which controller runs, and how."""
 
     kind: Literal["adaptive", "robust", "known", "nmpc", "profile"] = "adaptive"
+    certificate: Literal["proven", "sampled"] = "proven"
     horizon: Annotated[Whole, Field(ge=2, le=MAX_HORIZON)] = DEFAULT_HORIZON
     min_horizon: Annotated[Whole, Field(ge=2, le=MAX_HORIZON)] = 4
     tube: Literal["box", "simplex"] | tuple[tuple[str, ...], ...] = "box"
@@ -106,6 +132,10 @@ class ControllerSettings(Settings):
         found = list(self._profile_problems(process))
         if self.kind not in BASELINES:
             found += self._tube_problems(process)
+            unbounded = [item.name for item in process.states if math.isinf(item.bounds[1] - item.bounds[0])]
+            if unbounded and self.certificate == "sampled":
+                remedy = f"Close the bounds of {', '.join(unbounded)}, or use `proven`."
+                found.append((("certificate",), f"`sampled` rests on points drawn from all the bounds. {remedy}"))
             if self.dither > (widest := max(item.bounds[1] - item.bounds[0] for item in process.inputs)):
                 found.append((("dither",), f"{self.dither:g} exceeds the inputs' range. Use less than {widest:g}."))
             found += [(("gains", *path), text) for path, text in gain_problems(self.gains, process)]

@@ -1,4 +1,4 @@
-"""A slice through a trained model, showing it as the difference of two convex functions."""
+"""A slice through a model, showing it as the difference of two convex functions."""
 
 from __future__ import annotations
 
@@ -10,10 +10,14 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.design import Design
 from dctmpc.errors import InputError
+from dctmpc.model.anchors import Anchors
+from dctmpc.model.interface import DCModel
 from dctmpc.model.network import dc_parts
+from dctmpc.model.region import along, whole_box
+from dctmpc.model.store import step_map
+from dctmpc.optimal.corridor import Corridor
 from dctmpc.process.definition import Input, State
-from dctmpc.process.scale import ParameterScale, domain
-from dctmpc.process.stepmap import step_map, step_values
+from dctmpc.process.stepmap import StepMap
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,30 +38,50 @@ class Surfaces:
 
 
 def dc_surfaces(design: Design, points: int = 41) -> Surfaces:
-    """The slice through the middle of the bounds in which a state bends most, as a share of its range."""
-    process, model = design.process, design._model
-    if model is None:
-        raise InputError(f"A {design.controller.kind} controller has no model. Use one with a tube, such as adaptive.")
-    variables: tuple[State | Input, ...] = (*process.states, *process.inputs)
-    box, step = domain(process), step_map(process, model.substeps)
-    centre = box.mean(axis=0)
-    centre[len(variables) :] = ParameterScale(process).theta(process.nominal_parameters)
+    """The slice in which a state bends most, as a share of its range.
 
-    def plane(pair: tuple[int, int], count: int) -> Array:
-        z = np.tile(centre, (count**2, 1))
-        z[:, pair] = np.reshape(np.meshgrid(*(np.linspace(box[0, j], box[1, j], count) for j in pair)), (2, -1)).T
+    It runs through the middle of the bounds for networks that cover them, and otherwise around the first plan's middle.
+    """
+    process, model, tuning = design.process, design._model, design._tuning
+    if model is None or tuning is None:
+        raise InputError(f"A {design.controller.kind} controller has no model. Use one with a tube, such as adaptive.")
+    step, count = step_map(process, tuning.ranges), len(process.states)
+    places = [*range(count), *range(step.rows.count, step.rows.count + len(process.inputs))]
+    variables: dict[int, State | Input] = dict(zip(places, (*process.states, *process.inputs), strict=True))
+    box = whole_box(step.rows).box
+    if not (len(model.network.widths) and (np.ptp(box, axis=0)[:count] <= tuning.ranges[:count]).all()):
+        k = len(tuning.guess.inputs) // 2
+        box = along(step.rows, Corridor(tuning.guess.states[[k, k]], tuning.guess.inputs[[k]], tuning.ranges)).box
+    centre = box.mean(axis=0)
+    centre[places[-1] + 1 :] = step.rows.system.nominal_theta
+
+    def plane(pair: tuple[int, int], size: int) -> Array:
+        z = np.tile(centre, (size**2, 1))
+        z[:, pair] = np.reshape(np.meshgrid(*(np.linspace(box[0, j], box[1, j], size) for j in pair)), (2, -1)).T
         return z
 
     def bend(pair: tuple[int, int]) -> Array:
         z = plane(pair, 9)
-        affine, values = np.column_stack([np.ones(len(z)), z[:, pair]]), step_values(step, z)
+        affine, values = np.column_stack([np.ones(len(z)), z[:, pair]]), step.values(z)[:, :count]
+        if not np.isfinite(values).all():
+            return np.zeros(count)
         misfit = values - affine @ np.linalg.lstsq(affine, values)[0]
-        return np.asarray(misfit.std(axis=0) / np.ptp(process.state_bounds, axis=0))
+        return np.asarray(misfit.std(axis=0) / tuning.ranges[:count])
 
-    pairs = list(combinations(range(len(variables)), 2))
-    best, i = divmod(int(np.argmax([bend(pair) for pair in pairs])), len(process.states))
+    pairs = list(combinations(places, 2))
+    best, i = divmod(int(np.argmax([bend(pair) for pair in pairs])), count)
     (a, b), z, shape = pairs[best], plane(pairs[best], points), (points, points)
-    first, second, exact = (v[:, i].reshape(shape) for v in (*dc_parts(model.network, z), step_values(step, z)))
-    held = tuple((item, float(centre[j])) for j, item in enumerate(variables) if j not in (a, b))
+    parts = dc_parts(model.network, z) if len(model.network.widths) else _local_parts(model, step, centre, z)
+    first, second, exact = (v[:, i].reshape(shape) for v in (*parts, step.values(z)))
+    held = tuple((item, float(centre[j])) for j, item in variables.items() if j not in (a, b))
     grid = z[:, a].reshape(shape), z[:, b].reshape(shape)
     return Surfaces(process.states[i], (variables[a], variables[b]), held, grid, first, second, exact)
+
+
+def _local_parts(model: DCModel, step: StepMap, centre: Array, z: Array) -> tuple[Array, Array]:
+    """The tangent at the centre plus the upper quadratic, and the lower quadratic."""
+    (values, jacobians), offsets, frame = step.tangents(centre[None]), z - centre, np.eye(len(step.rows.system.nominal_theta))
+    sizes = np.abs(offsets).max(axis=0)[None, step.rows.own]
+    anchors = Anchors(step, centre[None], values, jacobians, sizes, np.zeros((1, len(frame))), frame)
+    below, above = 0.5 * np.einsum("isz,nz->sni", model.terms(anchors, 1, local=True).curvature[0], offsets**2)
+    return values + offsets @ jacobians[0].T + above, below

@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dctmpc.control.planner import Attempt, Planner
+from dctmpc.arrays import Array
+from dctmpc.control.certifier import Certifier, Offer
+from dctmpc.control.planner import Planner
+from dctmpc.optimal.collocation import Task
+from dctmpc.optimal.search import Search
+from dctmpc.optimal.starts import simulate
 from dctmpc.process.definition import Process
-from dctmpc.process.optimal import optimum
-from dctmpc.process.scale import ParameterScale
-from dctmpc.process.stepmap import step_map, step_values
-from dctmpc.process.substeps import choose_substeps
+from dctmpc.process.stepmap import Rows
+from dctmpc.process.system import system_of
 from dctmpc.tube.forward import forward_pass
-from dctmpc.tube.problem import Tube
+from dctmpc.tube.problem import SIGN, Tube
 
 
 @dataclass(frozen=True)
@@ -33,101 +37,138 @@ class Verdict:
         return self.steps > 0
 
 
-def shortfall(process: Process, attempt: Attempt, step: int) -> str:
-    """Name the constraint that a plan made at `step` breaks."""
-    return _describe(process, attempt, step, *_worst_limit(attempt, len(attempt.plan.inputs)))
+class _Obstacle(NamedTuple):
+    """Where a plan fails. Without a `limit`, what failed is not a limit: the enclosure grew without bound."""
+
+    step: int  # of the plan
+    side: int
+    entry: int  # of the planner's y
+    limit: float | None
+    reach: float
 
 
-def diagnose(planner: Planner, attempt: Attempt) -> tuple[str, str, str]:
+def shortfall(certifier: Certifier, offer: Offer, step: int) -> str:
+    """Name what keeps a plan made at `step` from being certified any further."""
+    return _describe(certifier.planner.rows, _obstacle(certifier, offer), step)
+
+
+def diagnose(certifier: Certifier, offer: Offer, whole: Offer) -> tuple[str, str, str]:
     """The problem, source and remedy for a plan at step 0, by taking away each source of uncertainty in turn."""
-    reach, nx = attempt.solution.reach, len(planner.process.states)
-    k, side, entry = _worst_limit(attempt, len(attempt.plan.inputs))
-    if attempt.certified:
-        # The forecast overstates the feedback that later steps will need, so only its states count.
-        ahead = attempt.problem.excess(reach)[:, :, :nx]
-        if ahead.max() < 0.01:
-            return "", "", ""
-        k, side, entry = map(int, np.unravel_index(ahead.argmax(), ahead.shape))
-    width = reach[k, :, entry].sum()
+    planner, offer = certifier.planner, offer if offer.proof and offer.cover else whole
+    problem, solution, rows = offer.attempt.problem, offer.attempt.solution, planner.rows
+    ahead, foreseen = problem.excess(solution.reach)[:, :, : rows.count], offer.cover == certifier.most(0)
+    if foreseen and ahead.max() < 0.01:
+        return "", "", ""
+    obstacle = _planned_obstacle(offer, ahead) if foreseen else _obstacle(certifier, offer)
+    k, entry = min(obstacle.step, problem.tube.covered - 1), obstacle.entry
+    width = solution.reach[k, :, entry].sum() + 1e-300
     saved = [
-        (width - forward_pass(tube, attempt.solution.moves)[0][k, :, entry].sum(), source, remedy)
-        for source, remedy, tube in _without_each_source(planner, attempt.problem.tube)
+        (np.nan_to_num(width - forward_pass(tube, solution.moves)[0][k, :, entry].sum()), source, remedy)
+        for source, remedy, tube in _without_each_source(planner, problem.tube)
     ]
     saving, source, remedy = max(saved)
-    name = (planner.process.state_names + planner.process.input_names)[entry]
-    if attempt.complete and reach[k, side, entry] - attempt.problem.limits[k, side, entry] > width:
+    name = _names(rows)[entry]
+    own = solution.reach[obstacle.step, obstacle.side, entry]
+    if offer.attempt.formulation.complete and obstacle.limit is not None and own - obstacle.limit > width:
         remedy = (
             f"Even a tube of no width would break this limit. Widen the bounds of {name} or of the inputs, "
             "or change the initial state."
         )
-    elif k > 1 and not attempt.certified:
+    elif offer.cover and planner.settings.kind == "adaptive" and source.startswith("the parameter"):
+        remedy = f"The certificate grows as the batch narrows the parameters. For a longer one at once: {remedy}"
+    elif obstacle.step > 1 and not foreseen:
         remedy += f" Or widen the bounds of {name}, or shorten controller.horizon."
     source += f" ({min(saving / width, 1):.0%} of the tube's width of {width:.3g} in {name})"
-    return _describe(planner.process, attempt, 0, k, side, entry), source, remedy
+    return _describe(rows, obstacle, 0), source, remedy
 
 
 def beyond_reach(process: Process) -> tuple[str, str, str] | None:
     """The problem, source and remedy if even a controller that knows everything finds no batch within the limits."""
-    best = optimum(process)
-    if best.solved or not np.isfinite(best.inputs).all():
+    task = Task(system_of(process).nominal_theta, process.rest_input)
+    search = Search(process, task.theta, process.steps)
+    path, rows = search.best(task, penalise_moves=False), search.rows
+    if search.converged:
         return None
-    step, (low, high) = step_map(process, choose_substeps(process)[0]), process.state_bounds
-    x, theta = process.initial_state, ParameterScale(process).theta(process.nominal_parameters)
-    for k, u in enumerate(best.inputs, start=1):
-        x = step_values(step, np.concatenate([x, u, theta])[None])[0]
-        excess = np.maximum(low - x, x - high) / (high - low)
+    for k, values in enumerate(simulate(search.step, path.inputs, task.theta)[1:], start=1):
+        limits = SIGN * (rows.last_bounds if k == process.steps else rows.bounds)
+        excess = (SIGN * values - limits) / search.ranges
         if excess.max() > 1e-3:
-            i = int(excess.argmax())
-            limit = f"{process.state_names[i]} " + (f"≤ {high[i]:g}" if x[i] > high[i] else f"≥ {low[i]:g}")
+            side, row = map(int, np.unravel_index(excess.argmax(), excess.shape))
+            limit = _limit_text(rows, side, row, limits[side, row])
             problem = f"No way was found to keep the limits through the batch. The best try breaks {limit} at step {k}."
-            remedy = (
-                f"Widen the bounds of {process.state_names[i]} or of the inputs, or change the start or the length."
-            )
+            remedy = f"Widen the bounds of {rows.names[row]} or of the inputs, or change the start or the length."
             return problem, "none: this is at the nominal parameters, with no uncertainty", remedy
     return None
 
 
-def _worst_limit(attempt: Attempt, steps: int) -> tuple[int, int, int]:
-    """The (step of the plan, side, entry of y) that is furthest past its limit, or else where the tube blew up."""
-    problem, reach = attempt.problem, attempt.solution.reach
-    excess = np.nan_to_num(problem.excess(reach)[:steps], nan=np.inf)
-    if not attempt.complete and attempt.solution.certified:
-        return steps - 1, 1, int((reach[steps - 1].sum(axis=0) / problem.span).argmax())
-    k, side, entry = np.unravel_index(excess.argmax(), excess.shape)
-    return int(k), int(side), int(entry)
+def _obstacle(certifier: Certifier, offer: Offer) -> _Obstacle:
+    problem, solution, proof = offer.attempt.problem, offer.attempt.solution, offer.proof
+    k = problem.tube.covered - 1
+    if proof and proof.steps < len(proof.excess):
+        k, span = proof.steps, problem.span[certifier.planned]
+        excess, reach = proof.excess[k][:, certifier.proved], proof.reach[k][:, certifier.proved]
+        side, j = map(int, np.unravel_index((excess / span).argmax(), excess.shape))
+        if np.isfinite(excess[side, j]):
+            entry = int(certifier.planned[j])
+            return _Obstacle(k, side, entry, certifier.planner.horizon.last_limits[side, entry], reach[side, j])
+    elif not proof and not solution.certified:
+        return _planned_obstacle(offer, problem.excess(solution.reach)[: k + 1])
+    widths = solution.reach[min(k, problem.tube.covered - 1)].sum(axis=0) / problem.span
+    return _Obstacle(k, 1, int(widths[: certifier.planner.rows.system.nx].argmax()), None, np.inf)
 
 
-def _describe(process: Process, attempt: Attempt, step: int, k: int, side: int, entry: int) -> str:
-    name = (process.state_names + process.input_names)[entry]
-    if not attempt.complete and attempt.solution.certified:
-        return f"The tube outgrows the bounds of {name} after step {step + k + 1}."
-    sign, when = 2 * side - 1, step + k + (entry < len(process.states))
-    limit, value = sign * attempt.problem.limits[k, side, entry] + 0.0, sign * attempt.solution.reach[k, side, entry]
-    return f"{name} {'≥≤'[side]} {limit:.6g} is not assured at step {when}: the tube reaches {value:.6g}."
+def _planned_obstacle(offer: Offer, excess: Array) -> _Obstacle:
+    k, side, entry = map(int, np.unravel_index(np.nan_to_num(excess, nan=np.inf).argmax(), excess.shape))
+    attempt = offer.attempt
+    return _Obstacle(k, side, entry, attempt.problem.limits[k, side, entry], attempt.solution.reach[k, side, entry])
+
+
+def _names(rows: Rows) -> list[str]:
+    return [*rows.names, *rows.system.process.input_names]
+
+
+def _limit_text(rows: Rows, side: int, entry: int, limit: float) -> str:
+    if entry in rows.constraints:
+        item = rows.system.constraints[entry - rows.constraints[0]]
+        return f"{item.label} ({item.text})"
+    return f"{_names(rows)[entry]} {'≥≤'[side]} {round((2 * side - 1) * limit, 12) + 0.0:.6g}"
+
+
+def _describe(rows: Rows, obstacle: _Obstacle, step: int) -> str:
+    k, side, entry, limit, reach = obstacle
+    if limit is None:
+        return f"The tube outgrows the range of {_names(rows)[entry]} after step {step + k + 1}."
+    when = step + k + (entry < rows.count and entry not in rows.moves)
+    found = f"it may be passed by {reach:.3g}" if entry in rows.constraints else f"the tube reaches {SIGN[side, 0] * reach:.6g}"
+    return f"{_limit_text(rows, side, entry, limit)} is not assured at step {when}: {found}."
 
 
 def _without_each_source(planner: Planner, tube: Tube) -> Iterator[tuple[str, str, Tube]]:
     """(source, remedy, the tube without it)"""
     process, stages = planner.process, tube.stages
+    disturbance, noise = planner.formulator.disturbance, planner.formulator.noise
     exact = stages._replace(
-        error=0 * stages.error + planner.disturbance,
+        error=0 * stages.error + disturbance,
         curvature=0 * stages.curvature,
         weights=0 * stages.weights,
         tangent=0 * stages.tangent,
     )
-    remedy = "Narrow the state and input bounds to where the reactor runs, shorten sample_time, or widen model.hidden."
-    yield "model error", remedy, tube._replace(stages=exact)
+    if len(tube.network.widths):
+        remedy = "Narrow the bounds to where the reactor runs, shorten sample_time, or widen model.hidden."
+        yield "model error", remedy, tube._replace(stages=exact)
+    elif not process.parameters:
+        yield "the equations' curvature", "Shorten sample_time.", tube._replace(stages=exact)
     for p, name in enumerate(process.parameter_names):
         known = tube._replace(thetas=tube.thetas * (np.arange(len(process.parameters)) != p))
         yield f"the parameter {name}", f"Narrow the bounds of {name}, as after a calibration run.", known
     for i, name in enumerate(process.state_names):
-        others = np.arange(len(process.states)) != i
-        if planner.disturbance[i]:
-            calm = tube._replace(stages=stages._replace(error=stages.error - planner.disturbance * ~others))
+        others = np.arange(len(noise)) != i
+        if disturbance[i]:
+            calm = tube._replace(stages=stages._replace(error=stages.error - disturbance * ~others))
             yield f"the disturbance of {name}", f"Lower disturbance.bound.{name}, if the plant allows.", calm
-        if planner.noise[i]:
+        if noise[i]:
             seen = tube._replace(
                 first=np.where(others, tube.first, tube.first.mean(axis=0)),
-                stages=stages._replace(spread=np.abs(stages.gains) @ (planner.noise * others)),
+                stages=stages._replace(spread=np.abs(stages.gains) @ (noise * others)),
             )
             yield f"the measurement error of {name}", f"Lower measurement.bound.{name} with a better sensor.", seen

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.process.definition import Process
+from dctmpc.process.stepmap import Rows
 from dctmpc.settings import MAX_HORIZON, TerminalSettings
 from dctmpc.tube.problem import SIGN
 from dctmpc.uncertainty import by_name
@@ -24,10 +24,13 @@ class Window(NamedTuple):
 
 
 class Horizon:
-    def __init__(self, process: Process, horizon: int, terminal: TerminalSettings) -> None:
-        self._process, self._horizon, self._terminal = process, horizon, terminal
-        self.bounds = np.hstack([process.state_bounds, process.input_bounds])
-        self.span = self.bounds[1] - self.bounds[0]
+    def __init__(self, rows: Rows, ranges: Array, horizon: int, terminal: TerminalSettings) -> None:
+        process = rows.system.process
+        self._rows, self._process, self._horizon, self._terminal = rows, process, horizon, terminal
+        self.span = np.concatenate([ranges, np.ptp(process.input_bounds, axis=0)])
+        self._limits, self.last_limits = (
+            SIGN * np.hstack([bounds, process.input_bounds]) for bounds in (rows.bounds, rows.last_bounds)
+        )
         self._penalty = by_name(process.objective.move_penalty, process.input_names)
 
     def length(self, step: int) -> int:
@@ -41,8 +44,10 @@ class Horizon:
 
     def window(self, step: int, length: int) -> Window:
         process, terminal = self._process, self._terminal
-        nx, left, index = len(process.states), process.steps - step - length, process.state_names.index
-        limits = np.tile(SIGN * self.bounds, (length, 1, 1))
+        nx, left, index = self._rows.count, process.steps - step - length, process.state_names.index
+        limits = np.tile(self._limits, (length, 1, 1))
+        if left == 0:
+            limits[-1] = self.last_limits
         ending = left > 0 and length == self.length(step)
         if ending:
             for name, bounds in terminal.bounds.items():
@@ -55,18 +60,20 @@ class Horizon:
         basis = (shapes[:, None, :, None] * np.diag(self.span[nx:])[:, None, :]).reshape(length, len(self._penalty), -1)
 
         linear, square, target = np.zeros((3, *limits.shape))
-        if name := process.objective.maximize or "":
+        goal, goals = process.objective, self._rows.goals
+        if goal.final:
             # The last value is what counts. A plan that cannot see it takes the sum over its steps instead.
-            scale = 1 / (self.span[index(name)] * self._horizon)
+            scale, side = 1 / (self.span[goals[0]] * self._horizon), int(not goal.maximize)
             if left > 0:
-                linear[:, 0, index(name)] = scale * self._horizon / length
+                linear[:, side, goals[0]] = scale * self._horizon / length
             else:
-                linear[-1, 0, index(name)] = scale * self._horizon
+                linear[-1, side, goals[0]] = scale * self._horizon
         else:
-            goals = process.objective.track.items()
-            scale = 1 / sum(self._horizon * goal.weight * (0.1 * self.span[index(name)]) ** 2 for name, goal in goals)
-            for name, goal in goals:
-                square[:, :, index(name)], target[:, :, index(name)] = scale * goal.weight, SIGN[:, 0] * goal.target
+            tracked = list(zip(goals, goal.track.values(), strict=True))
+            scale = 1 / sum(self._horizon * item.weight * (0.1 * self.span[row]) ** 2 for row, item in tracked)
+            times = process.sample_time * (step + 1 + np.arange(length))
+            for row, item in tracked:
+                square[:, :, row], target[:, :, row] = scale * item.weight, np.outer(item.at(times), SIGN)
         return Window(limits, basis, linear, square, target, np.sqrt(scale * self._penalty))
 
 

@@ -44,6 +44,11 @@ class Decision:
     iterations: int = 0
     rounds: int = 0
 
+    @property
+    def cover(self) -> int:
+        """The steps, from this one on, for which the plan is certified to keep the limits."""
+        return len(self.plan.inputs) if self.plan and self.status in ("certified", "fallback") else 0
+
 
 class Controller(Protocol):
     """A step is a function of the state and the measurement alone, so a stored state continues exactly."""

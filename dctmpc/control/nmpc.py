@@ -7,11 +7,13 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.control.interface import Decision, checked_measurement
 from dctmpc.control.snapshot import dump, load
+from dctmpc.optimal.collocation import Path, Task
+from dctmpc.optimal.search import Optimum, Search
 from dctmpc.process.definition import Process
-from dctmpc.process.optimal import OptimalControl, Optimum, resting_guess
-from dctmpc.process.scale import ParameterScale
-from dctmpc.process.substeps import choose_substeps
+from dctmpc.process.system import system_of
 from dctmpc.settings import ControllerSettings
+
+_OPTIONS = {"max_iter": 200, "tol": 1e-8}
 
 
 class NmpcState(NamedTuple):
@@ -22,12 +24,14 @@ class NmpcState(NamedTuple):
 
 class NmpcController:
     def __init__(self, process: Process, settings: ControllerSettings) -> None:
-        self._process, self._length = process, min(settings.horizon, process.steps)
-        self._problem = OptimalControl(process, choose_substeps(process)[0], self._length, penalise_moves=True)
-        self._theta = ParameterScale(process).theta(process.nominal_parameters)
+        self._process, self._system, length = process, system_of(process), min(settings.horizon, process.steps)
+        search = Search(process, self._system.nominal_theta, length)
+        start = search.starts[0]
+        self._problem = search.problem(search.elements(start, 1e-4, 3), _OPTIONS, penalise_moves=True)
+        self._first = Optimum(0.0, start.states[:, : len(process.states)], start.inputs)
 
     def start(self, seed: int = 0) -> NmpcState:
-        return NmpcState(0, np.array(self._process.rest_input), resting_guess(self._process, self._length))
+        return NmpcState(0, np.array(self._process.rest_input), self._first)
 
     def step(
         self, state: NmpcState, measurement: Array, *, applied: Array | None = None, hurry: bool = False
@@ -37,15 +41,15 @@ class NmpcController:
         measurement = checked_measurement(measurement, process.state_names)
         first = np.where(np.isnan(measurement), guess.states[0], measurement)
         guess = Optimum(0.0, np.vstack([first, guess.states[1:]]), guess.inputs)
-        left = max(process.steps - state.step, 1)
-        steps = min(left, self._length)
         found, note = guess, ""
         if applied is None and not hurry:
-            solved = self._problem.solve(guess, state.last_input, self._theta, steps=steps, summed=left > steps)
-            note = "" if solved.solved else "IPOPT did not solve this step."
-            if np.isfinite(solved.states).all() and np.isfinite(solved.inputs).all():
-                found = solved
-        chosen = found.inputs[0].copy() if applied is None else np.array(applied, float)
+            path = Path(self._system.clocked(guess.states, state.step + np.arange(len(guess.states))), guess.inputs)
+            path, solved = self._problem.solve(path, Task(self._system.nominal_theta, state.last_input, state.step))
+            note = "" if solved else "IPOPT did not solve this step."
+            if np.isfinite(path.states).all() and np.isfinite(path.inputs).all():
+                found = Optimum(0.0, path.states[:, : len(first)], path.inputs)
+        chosen = np.clip(found.inputs[0], state.last_input - process.max_moves, state.last_input + process.max_moves)
+        chosen = chosen if applied is None else np.array(applied, float)
         after = self.skip(NmpcState(state.step, np.where(np.isnan(chosen), state.last_input, chosen), found), 1)
         return after, Decision(chosen, "unguarded", np.zeros_like(chosen), note=note)
 

@@ -5,21 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.control.planner import Planner
+from dctmpc.control.certifier import Certifier
 from dctmpc.estimation.estimator import Belief, Estimator
-from dctmpc.model.dcmodel import DCModel
-from dctmpc.process.scale import ParameterScale
-from dctmpc.process.stepmap import step_values
 
 _FORGIVEN_AFTER = 15  # rounds of good samples that cancel one contradiction
+_ROUNDING = 1e-7  # of a range: the error that even an exact sample may have
 
 
 @dataclass(frozen=True)
 class Knowledge:
     """What is known after a sample. Boxes hold their lower corner in row 0 and their upper one in row 1."""
 
-    section: Array  # holds the state, cut to the state bounds
-    inside: bool  # whether that cut lost nothing, so that the model is valid at the true state
+    section: Array  # holds the state, cut to its natural bounds, or for a sampled certificate to all its bounds
+    inside: bool  # whether the state is surely in it, so that a certificate can start from it
     belief: Belief
     likely: Array  # the best single guess of the state
     # For when the next sample contradicts this one, and either may be the wild one:
@@ -33,22 +31,28 @@ class Knowledge:
 
 
 class Observer:
-    def __init__(self, planner: Planner, model: DCModel, known: Array | None) -> None:
+    def __init__(self, certifier: Certifier, known: Array | None) -> None:
         """`known` holds the true θ, for a controller that is told it."""
-        process, settings = planner.process, planner.settings
-        self._planner, self._bounds, self._noise = planner, process.state_bounds, planner.noise
-        self._estimator = Estimator(model, planner.map, settings.estimator, planner.disturbance + planner.noise)
-        self.polytope = self._estimator.polytope
+        planner, formulator = certifier.planner, certifier.planner.formulator
+        process, settings, count = planner.process, planner.settings, len(planner.process.states)
+        self._certifier, self._system, self._noise = certifier, planner.rows.system, formulator.noise[:count]
+        self._rows, self._map, self._proven = planner.rows, formulator.map, formulator.proven
+        self._bounds = formulator.prover.dynamics.stops[:, :count] if self._proven else process.state_bounds
+        rounding = _ROUNDING * planner.tuning.ranges[: self._system.nx]
+        self._rounding = np.outer([-1, 1], rounding[:count])
+        error = formulator.noise[: self._system.nx] + rounding
+        self.estimator = Estimator(formulator.prover, len(process.parameters), settings.estimator, error)
+        self.polytope = self.estimator.polytope
         self._learning, self._patience = settings.kind == "adaptive", settings.estimator.patience
-        theta = ParameterScale(process).theta(process.nominal_parameters) if known is None else np.clip(known, -1, 1)
-        self._prior = self._estimator.start(
+        theta = self._system.nominal_theta if known is None else np.clip(known, -1, 1)
+        self._prior = self.estimator.start(
             theta, self.polytope.prior if known is None else self.polytope.normals @ theta
         )
         self._unmodelled = known is not None and bool((np.abs(known) > 1 + 1e-9).any())
 
     def first(self, measurement: Array) -> Knowledge:
         """A state with no first sample is taken to start where the process says."""
-        declared = self._planner.process.initial_state
+        declared = self._system.process.initial_state
         sample = self._around(np.where(np.isnan(measurement), declared, measurement))
         inside = bool((sample[0] <= self._bounds[1]).all() and (sample[1] >= self._bounds[0]).all())
         section = self._cut(sample)
@@ -65,24 +69,24 @@ class Observer:
             falsified=self._unmodelled,
         )
 
-    def next(self, last: Knowledge, applied: Array, promised: Array, measurement: Array) -> Knowledge:
-        """`promised` is the box that the last step predicted. A NaN in `measurement` is a missing sample."""
+    def next(self, last: Knowledge, step: int, applied: Array, promised: Array, measurement: Array) -> Knowledge:
+        """`last` is about `step`, which predicted the box `promised`. A NaN in `measurement` is a missing sample."""
         sample, missing = self._around(measurement), np.isnan(measurement)
         if last.falsified or not last.inside:
             # The promise cannot be trusted, so only a whole sample says where the state is.
             section, inside = self._cut(sample), not missing.any() and self._holds(sample)
-            belief = self._estimator.start(last.belief.estimate, last.belief.supports)
+            belief = self.estimator.forgetting_steps(last.belief)
             now = replace(
                 last, section=section, inside=inside, belief=belief, doubted_section=section, contradiction=False
             )
         else:
-            now = self._updated(last, applied, promised, measurement)
+            now = self._updated(last, step, applied, promised, measurement)
 
         missing |= now.contradiction and not now.falsified
         likely = measurement
         if missing.any():
-            point = np.concatenate([last.likely, applied, now.belief.estimate])
-            likely = np.where(missing, step_values(self._planner.map, point[None])[0], measurement)
+            point = np.concatenate([self._rows.first(last.likely, step, applied), applied, now.belief.estimate])
+            likely = np.where(missing, self._map.values(point[None])[0, : len(missing)], measurement)
         likely = np.clip(np.where(np.isnan(likely), last.likely, likely), *self._bounds)
         if now.inside:
             return replace(now, likely=np.clip(likely, *now.section))
@@ -92,20 +96,22 @@ class Observer:
 
     def adrift(self, last: Knowledge | None) -> Knowledge:
         """After unknown inputs nothing predicts the state, and the next sample says nothing about θ."""
-        return replace(last or self.first(self._planner.process.initial_state), inside=False)
+        return replace(last or self.first(self._system.process.initial_state), inside=False)
 
-    def _updated(self, last: Knowledge, applied: Array, promised: Array, measurement: Array) -> Knowledge:
+    def _updated(self, last: Knowledge, step: int, applied: Array, promised: Array, measurement: Array) -> Knowledge:
         sample, missing = self._around(measurement), np.isnan(measurement)
+        promised = promised + self._rounding
         section = np.array([np.fmax(sample[0], promised[0]), np.fmin(sample[1], promised[1])])
         belief: Belief | None = last.belief if (section[0] <= section[1]).all() else None
         if belief and self._learning and not missing.all():
-            belief = self._estimator.update(belief, last.section, applied, measurement)
+            before, after = self._system.clocked(last.section, step), self._system.clocked(measurement, step + 1)
+            belief = self.estimator.update(belief, before, applied, after)
         if belief is None:
-            return self._contradicted(last, applied, promised, sample)
+            return self._contradicted(last, step, applied, promised, sample)
         doubted, doubted_supports = promised, last.belief.supports
         if missing.all():  # nothing has put the last sample to the test yet
             doubted_supports = last.doubted_supports
-            doubted = self._successors(last, applied, promised, doubted_supports)
+            doubted = self._successors(last, step, applied, promised, doubted_supports)
         unseen = last.unseen * missing
         rounds = last.rounds + (not unseen.any())
         return Knowledge(
@@ -120,16 +126,16 @@ class Observer:
             rounds=rounds % _FORGIVEN_AFTER,
         )
 
-    def _contradicted(self, last: Knowledge, applied: Array, promised: Array, sample: Array) -> Knowledge:
+    def _contradicted(self, last: Knowledge, step: int, applied: Array, promised: Array, sample: Array) -> Knowledge:
         """Trust neither this sample nor the one before. If that was tried already, forget all that was learned."""
         supports = self._prior.supports if last.strikes else last.doubted_supports
-        belief = self._estimator.start(last.belief.estimate, supports)
+        belief = self.estimator.start(last.belief.estimate, supports)
         strikes = last.strikes + 1
         falsified = strikes >= self._patience
         if falsified:
             section = np.where(np.isnan(sample), promised, sample)
         else:
-            section = self._successors(last, applied, promised, supports)
+            section = self._successors(last, step, applied, promised, supports)
         return Knowledge(
             section=self._cut(section),
             inside=self._holds(section),
@@ -143,17 +149,18 @@ class Observer:
             falsified=falsified,
         )
 
-    def _successors(self, last: Knowledge, applied: Array, promised: Array, supports: Array) -> Array:
+    def _successors(self, last: Knowledge, step: int, applied: Array, promised: Array, supports: Array) -> Array:
         """Where the state is now, whether or not the last sample was right."""
-        return _hull(
-            promised, self._planner.successors(last.doubted_section, applied, self.polytope.vertices(supports))
-        )
+        theta = self.estimator.parameters(self.estimator.start(last.belief.estimate, supports))
+        return _hull(promised, self._certifier.successors(step, last.doubted_section, applied, theta))
 
     def _around(self, measurement: Array) -> Array:
         return np.array([measurement - self._noise, measurement + self._noise])
 
     def _holds(self, box: Array) -> bool:
-        return bool((box[0] >= self._bounds[0]).all() and (box[1] <= self._bounds[1]).all())
+        """Nothing lies past a natural bound, so a box need only reach inside one."""
+        low, high = (box + self._rounding)[::-1] if self._proven else box - self._rounding
+        return bool(np.isfinite(box).all() and (low >= self._bounds[0]).all() and (high <= self._bounds[1]).all())
 
     def _cut(self, box: Array) -> Array:
         """A bound that is not a number says nothing, and so becomes the state's own."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from dctmpc.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 lacks only fields that have defaults.
 
 
 def dump(state: object) -> dict[str, Any]:
@@ -18,7 +18,7 @@ def dump(state: object) -> dict[str, Any]:
 
 def load(data: dict[str, Any], types: Sequence[type]) -> Any:
     """Rebuild a state that consists of these record types, arrays and scalars."""
-    if data.get("version") != FORMAT_VERSION:
+    if data.get("version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"This controller state has format version {data.get('version')}. Upgrade dctmpc to read it.")
     return _decode(data["state"], {kind.__name__: kind for kind in types})
 

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dctmpc.arrays import Array
+from dctmpc.control.certifier import Certifier
 from dctmpc.control.diagnosis import shortfall
 from dctmpc.control.interface import Decision, Plan, Status, checked_measurement
 from dctmpc.control.observer import Knowledge, Observer
-from dctmpc.control.planner import Guess, Planner, Situation
+from dctmpc.control.planner import Planner
+from dctmpc.control.situation import Guess, Situation
 from dctmpc.control.snapshot import dump, load
 from dctmpc.estimation.estimator import Belief
-from dctmpc.model.dcmodel import DCModel
 from dctmpc.process.scale import ParameterScale
-from dctmpc.uncertainty import by_name
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,11 @@ class _Choice(NamedTuple):
 
 
 class TubeController:
-    def __init__(self, planner: Planner, model: DCModel, parameters: Mapping[str, float] | None = None) -> None:
+    def __init__(self, planner: Planner, parameters: Mapping[str, float] | None = None) -> None:
         self._planner, self._process, self._settings = planner, planner.process, planner.settings
-        self._scale = ParameterScale(self._process)
-        known = None
-        if self._settings.kind == "known":
-            named = {item.name: item.nominal for item in self._process.parameters} | dict(parameters or {})
-            known = self._scale.theta(by_name(named, self._process.parameter_names))
-        self._observer = Observer(planner, model, known)
+        self._scale, self._certifier = ParameterScale(self._process), Certifier(planner)
+        known = self._scale.theta(self._process.parameter_values(parameters)) if self._settings.kind == "known" else None
+        self._observer = Observer(self._certifier, known)
 
     def start(self, seed: int = 0) -> TubeState:
         return TubeState(0, seed, np.array(self._process.rest_input), self._planner.tuning.guess)
@@ -63,7 +60,8 @@ class TubeController:
         if state.knowledge is None or state.promised is None:
             knowledge = self._observer.first(measurement)
         else:
-            knowledge = self._observer.next(state.knowledge, state.last_input, state.promised, measurement)
+            last = state.knowledge, state.step - 1, state.last_input, state.promised
+            knowledge = self._observer.next(*last, measurement)
         situation, (low, high) = self._situation(state, knowledge), self._process.input_bounds
         sound = knowledge.inside and not knowledge.falsified
         followed = self._follow(state.backup, measurement) if sound and not knowledge.contradiction else None
@@ -94,9 +92,13 @@ class TubeController:
         return state
 
     def _situation(self, state: TubeState, knowledge: Knowledge) -> Situation:
-        belief = knowledge.belief
-        vertices = self._observer.polytope.vertices(belief.supports)
-        return Situation(state.step, knowledge.section, vertices, belief.estimate, state.last_input)
+        belief, estimator = knowledge.belief, self._observer.estimator
+        (frame, slabs), theta = estimator.framed(belief), estimator.parameters(belief)
+        if self._settings.certificate == "proven":
+            vertices = estimator.polytope.corners(frame, slabs)
+        else:  # those corners may lie outside the prior, where nothing was sampled
+            vertices = estimator.polytope.vertices(belief.supports)
+        return Situation(state.step, knowledge.section, theta, vertices, frame, belief.estimate, state.last_input)
 
     def _follow(self, backup: Plan | None, measurement: Array) -> Plan | None:
         """The last certified plan with this step's feedback applied, unless that needs a missing sample."""
@@ -109,36 +111,36 @@ class TubeController:
         return Plan(backup.states, inputs, gains, backup.lo, backup.hi)
 
     def _planned(self, state: TubeState, situation: Situation, followed: Plan | None, *, sound: bool) -> _Choice:
-        """A fresh plan is preferred, unless the old one covers more steps."""
+        """A fresh plan is preferred, unless the old one covers more steps and the fresh one is heading for a limit."""
         iterations = self._settings.iterations.later if state.step else self._settings.iterations.first
-        attempt = self._planner.plan(situation, state.guess, iterations)
-        note = "" if attempt.certified else shortfall(self._process, attempt, state.step)
-        if sound and not attempt.certified:
-            other = self._planner.second_best(situation, attempt, iterations)
-            if other and (followed is None or len(other.plan.inputs) >= len(followed.inputs)):
-                attempt, note = other, f"{note} This plan has weaker gains, or covers fewer steps."
-        if not (sound and attempt.certified):
-            note = note or "The state may be outside its bounds already, where the model is not validated."
+        offer, whole = self._certifier.offer(situation, state.guess, iterations)
+        attempt, note = offer.attempt, ""
+        if offer.cover < self._certifier.most(state.step) or not whole.cover:
+            note = shortfall(self._certifier, offer if offer.proof else whole, state.step)
+        outlasted = followed is not None and len(followed.inputs) > offer.cover
+        if not (sound and offer.cover) or (outlasted and not (offer.proof and attempt.promising)):
+            note = note if sound else "The state is not known well enough, or may be outside its bounds already."
             status: Status = "fallback" if followed else "recovery"
-            return _Choice(
-                status, followed or attempt.plan, attempt.guess, note, 0.0, attempt.iterations, attempt.rounds
-            )
-        chosen = attempt.plan.inputs[0]
+            return _Choice(status, followed or offer.plan, attempt.guess, note, 0.0, attempt.iterations, attempt.rounds)
+        if note:
+            note += " This plan has weaker gains, or covers fewer steps."
+        chosen = offer.plan.inputs[0]
         if (amplitude := self._settings.dither) and situation.forced is None:
             draw = np.random.default_rng([state.seed, state.step]).uniform(-amplitude, amplitude, len(chosen))
-            attempt = self._planner.dithered(attempt, draw)
-        dither = attempt.plan.inputs[0] - chosen
-        return _Choice("certified", attempt.plan, attempt.guess, note, dither, attempt.iterations, attempt.rounds)
+            offer = self._certifier.dithered(situation, offer, draw)
+        attempt, dither = offer.attempt, offer.plan.inputs[0] - chosen
+        return _Choice("certified", offer.plan, attempt.guess, note, dither, attempt.iterations, attempt.rounds)
 
     def _unplanned(self, state: TubeState, situation: Situation, followed: Plan | None, note: str) -> _Choice:
         """Follow the last certified plan, or else take one step of the last guess."""
         if followed:
             return _Choice("fallback", followed, state.guess, note)
-        guess, first = state.guess, situation.first
-        chosen = guess.inputs[0] + guess.gains[0] @ (first.mean(axis=0) - guess.states[0])
-        chosen = np.clip(chosen, *self._process.input_bounds) if situation.forced is None else situation.forced
-        boxes = np.array([first, self._planner.successors(first, chosen, situation.vertices)])
-        plan = Plan(boxes.mean(axis=1), chosen[None], 0 * guess.gains[:1], boxes[:, 0], boxes[:, 1])
+        guess, first, middle = state.guess, situation.first, situation.first.mean(axis=0)
+        chosen = guess.inputs[0] + guess.gains[0] @ (self._planner.rows.system.clocked(middle, state.step) - guess.states[0])
+        chosen = self._planner.formulator.allowed(situation, chosen)
+        boxes = np.array([first, self._certifier.successors(state.step, first, chosen, situation.theta)])
+        states = np.where(np.isfinite(boxes).all(axis=1), np.nan_to_num(boxes, posinf=0, neginf=0).mean(axis=1), middle)
+        plan = Plan(states, chosen[None], np.zeros((1, len(chosen), len(middle))), boxes[:, 0], boxes[:, 1])
         return _Choice("recovery", plan, guess, note)
 
     def _conclude(self, state: TubeState, knowledge: Knowledge, choice: _Choice) -> tuple[TubeState, Decision]:

@@ -8,22 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.cache import cached_arrays, source_digest
-from dctmpc.control.planner import Attempt, Guess, Planner, Tuning, rank
+from dctmpc.control.formulation import USEFUL_COVER
+from dctmpc.control.planner import Attempt, Planner, rank
 from dctmpc.control.scaling import simplex_scale
+from dctmpc.control.situation import Guess, Tuning
 from dctmpc.control.tube_controller import TubeController
-from dctmpc.model.dcmodel import DCModel
+from dctmpc.model.interface import DCModel
+from dctmpc.optimal.corridor import LONG_BATCH, corridor_of
 from dctmpc.process.definition import Process
-from dctmpc.process.optimal import OptimalControl, resting_guess
 from dctmpc.process.scale import ParameterScale
-from dctmpc.process.stepmap import step_values
-from dctmpc.settings import MAX_HORIZON, ControllerSettings, GainSettings, TerminalSettings
+from dctmpc.process.stepmap import StepMap
+from dctmpc.settings import ControllerSettings, GainSettings, TerminalSettings
+from dctmpc.tube.forward import forward_pass
 from dctmpc.uncertainty import Uncertainty
 
 _STRENGTHS = (2, 30, 500)  # of Q against R, both scaled by the ranges
 _WEAKER = (1, 1e-1, 1e-2, 1e-3, 1e-4)
 _SCREENING, _TRIALS, _MOST_TRIALS = 5, 3, 7
-_LONG_BATCH = 400  # steps
 _BUDGET = 8000  # QPs in simulated batches. Counting these, and not seconds, keeps the choice reproducible.
 _LOST = 4  # uncovered steps at which a simulated batch is given up
 
@@ -50,11 +51,18 @@ class Tuner:
         self._simplices = any(len(group) > 1 for group in settings.groups(process))
 
     def tune(self) -> Tuning:
-        """Screen the gains by their first plan, then let simulated batches decide among the best."""
+        """The default gains, if they do. Otherwise simulated batches decide among those with the best first plans."""
         process, endings = self._process, self._endings()
         self._progress("Finding a first plan")
-        guess = _nominal_guess(process, self._model.substeps)
-        tunings = [Tuning(gains, endings[0], np.ones(len(process.states)), guess) for gains in self._gains()]
+        states, inputs, ranges = corridor_of(process)
+        (length, nu), nx = inputs.shape, states.shape[1]
+        guess = Guess(states[:-1], inputs, np.zeros((length, nu, nx)), np.zeros((length, 2, len(ranges) + nu)))
+        scale = np.ones(len(process.states))
+        tunings = [Tuning(gains, endings[0], scale, guess, ranges) for gains in self._gains(ranges)]
+        if self._settings.certificate == "proven" and not self._simplices:
+            best = self._settled(tunings[0])
+            if len(tunings) == 1 or self._suffices(best):
+                return best
         if len(tunings) > 1:
             self._progress(f"Comparing {len(tunings)} choices of feedback gains")
             tunings.sort(key=lambda tuning: rank(self._first_plan(tuning, _SCREENING)[1]))
@@ -75,8 +83,19 @@ class Tuner:
                 best, score = other, trial
         return best
 
-    def _gains(self) -> list[GainSettings]:
-        """A process's own gains are for a box. A simplex may need much weaker ones."""
+    def _suffices(self, tuning: Tuning) -> bool:
+        """With exact samples and no disturbance, feedback matters only until Θ has shrunk, so one plan tells."""
+        if self._settings.kind == "robust" or any(map(any, (self._uncertainty.disturbance.values(), self._uncertainty.measurement.values()))) or self._uncertainty.every:
+            return not self._trial(tuning).uncovered
+        controller = TubeController(self._planner(tuning))
+        decision = controller.step(controller.start(), self._process.initial_state)[1]
+        return decision.cover >= min(USEFUL_COVER, self._process.steps, self._settings.min_horizon)
+
+    def _planner(self, tuning: Tuning, settings: ControllerSettings | None = None) -> Planner:
+        return Planner(self._process, settings or self._settings, self._model, self._uncertainty, tuning)
+
+    def _gains(self, ranges: Array) -> list[GainSettings]:
+        """The default comes first. A process's own gains are for a box, and a simplex may need much weaker ones."""
         own = self._process.gains
         if given := self._settings.gains or (None if self._simplices else own):
             return [given]
@@ -84,7 +103,7 @@ class Tuner:
             return [
                 own.model_copy(update={"states": {k: q * weaker for k, q in own.states.items()}}) for weaker in _WEAKER
             ]
-        return list(_gain_choices(self._process, (0.05, *_STRENGTHS) if self._simplices else _STRENGTHS))
+        return list(_gain_choices(self._process, ranges, (*_STRENGTHS, 0.05) if self._simplices else _STRENGTHS))
 
     def _endings(self) -> list[TerminalSettings]:
         process, asked = self._process, self._settings.terminal
@@ -94,29 +113,27 @@ class Tuner:
             kinds = [terminal.kind]
         elif terminal.bounds or terminal.reserve or terminal.frozen or process.steps <= self._settings.horizon:
             kinds = ["horizon"]
-        elif process.steps > _LONG_BATCH:
-            kinds = ["forecast" if process.objective.maximize else "horizon"]
+        elif process.steps > LONG_BATCH:
+            kinds = ["forecast" if process.objective.final else "horizon"]
         return [terminal.model_copy(update={"kind": kind}) for kind in kinds]
 
     def _first_plan(self, tuning: Tuning, iterations: int) -> tuple[Tuning, Attempt]:
         """Simplices are scaled about the box tube's plan, which is therefore found first."""
-        process, model = self._process, self._model
-        planner = Planner(process, self._settings.model_copy(update={"tube": "box"}), model, self._uncertainty, tuning)
-        situation = TubeController(planner, model).first_situation()
+        planner = self._planner(tuning, self._settings.model_copy(update={"tube": "box"}))
+        situation = TubeController(planner).first_situation()
         attempt = planner.plan(situation, tuning.guess, iterations)
         if self._simplices:
-            guess, span = attempt.guess, planner.horizon.span
-
-            def scaled(scale: Array) -> Planner:
-                return Planner(process, self._settings, model, self._uncertainty, replace(tuning, scale=scale))
+            guess, span, covered, count = attempt.guess, planner.horizon.span, attempt.problem.tube.covered, len(tuning.scale)
 
             def size(scale: Array) -> float:
-                reach = scaled(scale).problem(situation, guess)[1].reach[: len(attempt.plan.inputs)]
+                problem = self._planner(replace(tuning, scale=scale)).formulator.formulate(situation, guess).problem
+                reach = forward_pass(problem.tube, 0 * guess.inputs)[0][:covered]
                 widest = np.nan_to_num(reach.sum(axis=1).max(axis=0) / span, nan=1e9, posinf=1e9)
-                return 1e20 * (len(attempt.plan.inputs) - len(reach)) + float(widest @ widest)
+                return 1e20 * (covered - len(reach)) + float(widest @ widest)
 
-            widths = (attempt.plan.hi - attempt.plan.lo).max(axis=0)
-            planner = scaled(simplex_scale(self._settings.groups(process), span[: len(widths)], widths, size))
+            widths = attempt.solution.reach[:covered, :, :count].sum(axis=1).max(axis=0)
+            scale = simplex_scale(self._settings.groups(self._process), span[:count], widths, size)
+            planner = self._planner(replace(tuning, scale=scale))
             attempt = planner.plan(situation, guess, iterations)
         return replace(planner.tuning, guess=attempt.guess), attempt
 
@@ -125,52 +142,38 @@ class Tuner:
 
     def _trial(self, tuning: Tuning) -> Trial:
         """Run two opposite corners of Θ, with the declared noise."""
-        process, settings = self._process, self._settings
+        process, planner = self._process, self._planner(tuning)
         self._trials += 1
-        self._progress(f"Tuning on simulated batches ({self._trials} of at most {_MOST_TRIALS + 1})")
-        planner = Planner(process, settings, self._model, self._uncertainty, tuning)
+        self._progress(f"Tuning on simulated batches (trial {self._trials})")
+        formulator, count = planner.formulator, len(process.states)
         uncovered, loss, rng = 0.0, 0.0, np.random.default_rng(0)
         for corner in (-1.0, 1.0) if process.parameters else (0.0,):
             theta = np.full(len(process.parameters), corner)
-            truth = dict(zip(process.parameter_names, ParameterScale(process).parameters(theta), strict=True))
-            controller = TubeController(planner, self._model, truth)
-            state, states = controller.start(), [process.initial_state]
-            for step in range(min(process.steps, _LONG_BATCH)):
-                error, push = rng.uniform(-1, 1, (2, len(planner.noise)))
-                sample = np.where(step % planner.every == 0, states[-1] + error * planner.noise, np.nan)
+            truth = ParameterScale(process).parameters(theta)
+            controller = TubeController(planner, dict(zip(process.parameter_names, truth, strict=True)))
+            plant = StepMap(planner.rows, formulator.map.flow, 1e-8)
+            state, states, inputs = controller.start(), [process.initial_state], []
+            for step in range(min(process.steps, LONG_BATCH)):
+                error, push = rng.uniform(-1, 1, (2, count))
+                sample = np.where(step % formulator.every == 0, states[-1] + error * formulator.noise[:count], np.nan)
                 state, decision = controller.step(state, sample)
-                point = np.concatenate([np.clip(states[-1], *process.state_bounds), decision.input, theta])
-                states.append(step_values(planner.map, point[None])[0] + push * planner.disturbance)
+                inputs.append(decision.input)
+                point = np.concatenate([planner.rows.first(states[-1], step, inputs[-1]), inputs[-1], theta])
+                reached = plant.values(point[None])[0, :count] + push * formulator.disturbance[:count]
+                states.append(np.clip(reached, *formulator.prover.dynamics.stops[:, :count]))
                 uncovered += {"recovery": 1, "fallback": 0.02}.get(decision.status, 0)
                 self._rounds += decision.rounds
-                if uncovered > _LOST:  # lost, and the later that happens the better
-                    return Trial(_LOST + (3 - (corner > 0)) * _LONG_BATCH - step, 0.0)
-            score = process.score(np.array(states))
+                if uncovered > _LOST or np.isnan(reached).any():  # lost, and the later that happens the better
+                    return Trial(_LOST + (3 - (corner > 0)) * LONG_BATCH - step, 0.0)
+            score = process.score(np.array(states), inputs, truth)
             loss += -score if process.objective.maximize else score
         return Trial(int(uncovered), loss)
 
 
-def _gain_choices(process: Process, strengths: tuple[float, ...]) -> Iterator[GainSettings]:
-    """Each state alone and all together, at a few strengths."""
-    states = {item.name: (item.bounds[1] - item.bounds[0]) ** -2 for item in process.states}
+def _gain_choices(process: Process, ranges: Array, strengths: tuple[float, ...]) -> Iterator[GainSettings]:
+    """All states together and each alone, at a few strengths."""
+    states = {name: float(size) ** -2 for name, size in zip(process.state_names, ranges, strict=False)}
     inputs = {item.name: (item.bounds[1] - item.bounds[0]) ** -2 for item in process.inputs}
-    subsets = dict.fromkeys([*((name,) for name in states), tuple(states)])
+    subsets = dict.fromkeys([tuple(states), *((name,) for name in states)])
     for subset, strength in itertools.product(subsets, strengths):
         yield GainSettings(states={name: strength * states[name] for name in subset}, inputs=inputs)
-
-
-def _nominal_guess(process: Process, substeps: int) -> Guess:
-    """The best batch at the nominal parameters, kept a little inside the bounds, or else the resting input."""
-    length = min(process.steps, MAX_HORIZON if process.objective.maximize else _LONG_BATCH)
-
-    def solve() -> dict[str, Array]:
-        problem = OptimalControl(process, substeps, length, penalise_moves=True, rough=True)
-        theta, rest = ParameterScale(process).theta(process.nominal_parameters), resting_guess(process, length)
-        found = problem.solve(rest, process.rest_input, theta, backoff=0.002)
-        if not (np.isfinite(found.states).all() and np.isfinite(found.inputs).all()):
-            found = rest
-        return {"states": found.states[:-1], "inputs": found.inputs}
-
-    found = cached_arrays("guess", [process.digest, length, source_digest("process", "control")], solve)
-    nx, nu = len(process.states), len(process.inputs)
-    return Guess(found["states"], found["inputs"], np.zeros((length, nu, nx)), np.zeros((length, 2, nx + nu)))

@@ -104,9 +104,15 @@ class Polytope:
         distinct = np.abs(corners - np.roll(corners, 1, axis=0)).max(axis=1) > 1e-10
         return corners[distinct] if distinct.any() else corners[:1]
 
-    def project(self, theta: Array, supports: Array) -> Array:
-        """The nearest point of Θ."""
-        if (self.normals @ theta <= supports).all():
+    def project(self, theta: Array, supports: Array, framed: tuple[Array, Array] | None = None) -> Array:
+        """The nearest point of Θ. It may also have to lie within slabs, given with the frame that they are across."""
+        frame, slabs = framed or (np.eye(self.size), self.box(supports))
+        normals, limits = np.vstack([self.normals, -frame.T, frame.T]), np.concatenate([supports, -slabs[0], slabs[1]])
+        if (normals @ theta <= limits).all():
             return theta
-        nearest, _, flag, _ = daqp.solve(np.eye(self.size), -theta, self.normals, supports.copy(), primal_tol=1e-11)
-        return np.clip(nearest if flag == 1 else self.vertices(supports).mean(axis=0), *self.box(supports))
+        nearest, _, flag, _ = daqp.solve(np.eye(self.size), -theta, normals, limits, primal_tol=1e-11)
+        return np.clip(nearest if flag == 1 else frame @ slabs.mean(axis=0), *self.box(supports))
+
+    def corners(self, frame: Array, slabs: Array) -> Array:
+        """Those of the slabs' intersection."""
+        return np.asarray((np.where(self._corners, slabs[1], slabs[0]) if np.ptp(slabs, axis=0).any() else slabs[:1]) @ frame.T)

@@ -5,24 +5,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dctmpc.arrays import Array
+from dctmpc.model.anchors import Anchors
+from dctmpc.model.curvature import EquationModel
+from dctmpc.model.explicit import sampler
+from dctmpc.model.learned import NetworkModel
 from dctmpc.model.network import dc_parts, predict
+from dctmpc.model.region import Region, along
 from dctmpc.model.remainder import curvature_at
-from dctmpc.model.store import load_or_train
+from dctmpc.model.store import load_or_train, resolved, step_map, training_region
+from dctmpc.optimal.corridor import corridor_of
 from dctmpc.process.definition import Process
-from dctmpc.process.sampling import draw
-from dctmpc.process.scale import domain
-from dctmpc.process.stepmap import step_map, step_values
-from dctmpc.settings import ModelSettings
+from dctmpc.process.stepmap import StepMap
+from dctmpc.settings import ControllerSettings, ModelSettings
 
 _POINTS, _CHORDS = 50_000, 10_000
+_ANCHORS, _NEARBY = 2000, 0.05  # for the equations: the points tried, and their distance as a share of the corridor
 
 
 @dataclass(frozen=True)
 class StateFit:
-    """One state's network. Residuals and curvature are in the state's unit.
+    """One state's model. Residuals and curvature are in the state's unit.
 
     `curvature` is the most by which f₁ + f₂ sags below a chord a tenth of the domain long, and so about what
     linearising adds to a tube that wide. `local_usage` is the largest share of the local bound that was needed.
+
+    The equations' model is exact at its anchors and claims no bound, so its residuals are those of its tangent nearby.
     """
 
     state: str
@@ -42,16 +50,48 @@ class StateFit:
 def assess_model(
     process: Process, model: ModelSettings = ModelSettings(), progress: Callable[[str], None] | None = None
 ) -> list[StateFit]:
-    """Train the model, or load it from the cache, and test it."""
+    """Test the model, after training any networks or loading them from the cache."""
+    corridor, rng = corridor_of(process), np.random.default_rng([model.seed, 2])
+    step = step_map(process, corridor.ranges)
+    if resolved(model, process, ControllerSettings()).kind == "equations":
+        return _assess_equations(step, along(step.rows, corridor), rng)
+    trained = load_or_train(process, model, progress or (lambda _: None))
+    return _assess_networks(trained, step, training_region(step, everywhere=False), rng)
+
+
+def _assess_equations(step: StepMap, region: Region, rng: np.random.Generator) -> list[StateFit]:
+    rows, anchors = step.rows, region.draw(rng, _ANCHORS)
+    offsets = _NEARBY * (region.around(rng, anchors) - anchors)
+    (values, jacobians), frame = step.tangents(anchors), np.eye(len(rows.system.nominal_theta))
+    about = Anchors(step, anchors, values, jacobians, np.abs(offsets[:, rows.own]), np.zeros((1, len(frame))), frame)
+    curvature = EquationModel("").terms(about, len(anchors)).curvature
+    residuals = np.abs(step.values(anchors + offsets) - values - np.einsum("niz,nz->ni", jacobians, offsets))
+    sag = 0.5 * np.einsum("nisz,nz->ni", curvature, offsets**2)
+    defined: Array = np.isfinite(residuals).all(axis=1)
+    return [
+        StateFit(
+            state=name,
+            learned=False,
+            mean_residual=float(residuals[defined, i].mean()),
+            worst_residual=float(residuals[defined, i].max()),
+            residual_bound=np.inf,
+            local_usage=0.0,
+            curvature=float(sag[defined, i].max()),
+            convex=bool(curvature[:, i].min() >= 0),
+        )
+        for i, name in enumerate(rows.system.process.state_names)
+    ]
+
+
+def _assess_networks(trained: NetworkModel, implicit: StepMap, region: Region, rng: np.random.Generator) -> list[StateFit]:
     from dctmpc.model.remainder_fit import draw_pairs, evaluate_pairs  # a controller does not need SciPy's LP
 
-    trained = load_or_train(process, model, progress or (lambda _: None))
-    rng, box, step = np.random.default_rng([model.seed, 2]), domain(process), step_map(process, trained.substeps)
-    ny, span = len(process.states) + len(process.inputs), box[1] - box[0]
-    points = draw(rng, box, _POINTS)
-    residuals = np.abs(step_values(step, points) - predict(trained.network, points))
+    step, box, process = sampler(implicit, trained.substeps), region.box, implicit.rows.system.process
+    ny, span = implicit.rows.count + len(process.inputs), box[1] - box[0]
+    points = region.draw(rng, _POINTS)
+    residuals = np.abs(step.values(points) - predict(trained.network, points))
 
-    pairs = evaluate_pairs(trained.network, step, *draw_pairs(rng, box, _POINTS))
+    pairs = evaluate_pairs(trained.network, step, *draw_pairs(rng, region, _POINTS))
     curvature = curvature_at(trained.remainder, pairs.anchors, pairs.values)
     allowed = 0.5 * np.einsum("nisz,nz->nis", curvature, (pairs.points - pairs.anchors) ** 2) + trained.floor[:, None]
 

@@ -7,9 +7,9 @@ from scipy.optimize import linprog
 
 from dctmpc.arrays import Array
 from dctmpc.model.network import Network
+from dctmpc.model.region import Region
 from dctmpc.model.remainder import Remainder, leaves, unexplained
-from dctmpc.process.sampling import draw, jitter
-from dctmpc.process.stepmap import StepMap, step_tangents, step_values
+from dctmpc.process.stepmap import StepMap
 
 _LEAVES, _SMALLEST_LEAF = 24, 1 / 80
 _SEARCHES = 6
@@ -27,9 +27,9 @@ class Pairs(NamedTuple):
 
 def evaluate_pairs(network: Network, step: StepMap, anchors: Array, points: Array, share: Array | float = 0.0) -> Pairs:
     """Anchors without a finite Jacobian are dropped: the tube never uses the local bound at one."""
-    values, jacobians = step_tangents(step, anchors)
+    values, jacobians = step.tangents(anchors)
     with np.errstate(invalid="ignore"):
-        beyond = step_values(step, points) - values - np.einsum("niz,nz->ni", jacobians, points - anchors)
+        beyond = step.values(points) - values - np.einsum("niz,nz->ni", jacobians, points - anchors)
     kept = np.isfinite(beyond).all(axis=1)
     excess = unexplained(network, anchors[kept], points[kept], beyond[kept])
     rounding = 1e-12 * np.abs(values).max(axis=0)
@@ -37,20 +37,24 @@ def evaluate_pairs(network: Network, step: StepMap, anchors: Array, points: Arra
     return Pairs(anchors[kept], points[kept], values[kept], excess)
 
 
-def draw_pairs(rng: np.random.Generator, box: Array, count: int) -> tuple[Array, Array]:
+def draw_pairs(rng: np.random.Generator, region: Region, count: int) -> tuple[Array, Array]:
     """Pairs at all distances, that differ in one coordinate, in a few or in all."""
-    anchors = draw(rng, box, count)
+    anchors = region.draw(rng, count)
     moved = rng.random(anchors.shape) < rng.choice([0, 0.3, 0.6, 1], (count, 1))
-    moved[np.arange(count), rng.integers(box.shape[1], size=count)] = True
+    moved[np.arange(count), rng.integers(anchors.shape[1], size=count)] = True
     reach = 10 ** (rng.uniform(-2, 0, (count, 1)) - rng.uniform(0, 1, anchors.shape) ** 2)
     reach[rng.random(count) < 0.1] = 1
-    return anchors, anchors + moved * reach * (draw(rng, box, count) - anchors)
+    return anchors, anchors + moved * reach * (region.around(rng, anchors) - anchors)
 
 
 def fit_remainder(
-    rng: np.random.Generator, network: Network, step: StepMap, box: Array, depends: Array, count: int
+    rng: np.random.Generator, network: Network, step: StepMap, region: Region, count: int, noise: Array | float
 ) -> Remainder:
-    """Grow the trees on a sample, then search near each leaf's tightest pairs for worse ones. No margin yet."""
+    """Grow the trees on a sample, then search near each leaf's tightest pairs for worse ones. No margin yet.
+
+    `noise` is the error of a map whose substeps differ from point to point, which no quadratic should have to cover.
+    """
+    box, depends = region.box, step.rows.dependence
     nx, nz = depends.shape
     span, ny = box[1] - box[0], network.inputs.shape[2]
     # D is made smallest at a typical distance from the anchor, which is larger in θ than in y.
@@ -58,9 +62,10 @@ def fit_remainder(
 
     def evaluated(anchors: Array, points: Array) -> Pairs:
         distance = np.maximum((np.abs(points - anchors) / span)[:, :ny].max(axis=1), _NEARBY)
-        return evaluate_pairs(network, step, anchors, points, _ALWAYS_COVERED * (_NEARBY / distance) ** 2)
+        found = evaluate_pairs(network, step, anchors, points, _ALWAYS_COVERED * (_NEARBY / distance) ** 2)
+        return found._replace(excess=found.excess - np.reshape(noise, (-1, 1)))
 
-    pairs = evaluated(*draw_pairs(rng, box, count))
+    pairs = evaluated(*draw_pairs(rng, region, count))
     nodes = 2 * _LEAVES - 1
     remainder = Remainder(
         np.zeros((nx, nodes), np.int64), np.zeros((nx, nodes)), np.full((nx, nodes), -1), np.zeros((nx, nodes, 2, nz))
@@ -88,7 +93,7 @@ def fit_remainder(
                     tight[inside[np.argsort(scaled @ cover)[:12]]] = True
         if search < _SEARCHES and tight.any():
             seeds = rng.choice(np.flatnonzero(tight), count // 8)
-            anchors = jitter(rng, box, pairs.anchors[seeds], 0.2)
+            anchors = region.jitter(rng, pairs.anchors[seeds], 0.2)
             stretch = np.exp(rng.normal(0, 0.5, anchors.shape)) * (rng.random(anchors.shape) > 0.05)
             points = np.clip(anchors + (pairs.points[seeds] - pairs.anchors[seeds]) * stretch, *box)
             more = evaluated(anchors, points)

@@ -2,24 +2,77 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
+from dctmpc.arrays import Array
 from dctmpc.cache import cached_arrays, source_digest
-from dctmpc.model.dcmodel import DCModel, train_model
+from dctmpc.errors import InputError
+from dctmpc.model.explicit import choose_substeps
+from dctmpc.model.learned import NetworkModel, train_model
+from dctmpc.model.region import Region, along, whole_box
+from dctmpc.optimal.corridor import corridor_of
+from dctmpc.process.builtin import BUILTIN_PROCESSES, builtin_process
 from dctmpc.process.definition import Process
-from dctmpc.settings import ModelSettings
+from dctmpc.process.flow import make_flow
+from dctmpc.process.stepmap import Rows, StepMap
+from dctmpc.process.system import system_of
+from dctmpc.proof.natural import natural_bounds
+from dctmpc.settings import ControllerSettings, ModelSettings
 
 
-def load_or_train(process: Process, settings: ModelSettings, progress: Callable[[str], None]) -> DCModel:
-    """Processes that differ only in names, start, length or objective share one model."""
-    described = process.to_dict()
+def resolved(settings: ModelSettings, process: Process, controller: ControllerSettings) -> ModelSettings:
+    """With `auto` replaced by the kind of model that this process and controller get."""
+    built_in = process.name in BUILTIN_PROCESSES and builtin_process(process.name).digest == process.digest
+    return settings.resolved(controller, built_in=built_in)
+
+
+def step_map(process: Process, ranges: Array) -> StepMap:
+    system = system_of(process)
+    return StepMap(Rows(system), make_flow(system, ranges[: system.nx], natural_bounds(system)))
+
+
+def training_region(step: StepMap, *, everywhere: bool) -> Region:
+    """The box of the declared bounds, unless one is open or wide, or the equations fail somewhere in it."""
+    rows, corridor = step.rows, corridor_of(step.rows.system.process)
+    whole, nx = whole_box(rows), len(rows.system.process.states)
+    if everywhere:
+        return whole
+    if (np.ptp(whole.box, axis=0)[:nx] <= corridor.ranges[:nx]).all():
+        with np.errstate(all="ignore"):
+            if np.isfinite(step.values(whole.draw(np.random.default_rng(0), 2000))).all():
+                return whole
+    return along(rows, corridor)
+
+
+def load_or_train(
+    process: Process, settings: ModelSettings, progress: Callable[[str], None], *, everywhere: bool = False
+) -> NetworkModel:
+    """With `everywhere`, the error bounds hold for the whole box of bounds, as a sampled certificate needs.
+
+    Over that box, processes that differ only in names, start, length or targets share one model.
+    """
+    ranges = corridor_of(process).ranges
+    step, described = step_map(process, ranges), process.to_dict()
+    region = training_region(step, everywhere=everywhere)
     key = [
         described["rates"],
         described["sample_time"],
-        [
-            [item["bounds"], item.get("reciprocal")]
-            for part in ("states", "inputs", "parameters")
-            for item in described[part]
-        ],
-        settings.model_dump(mode="json"),
-        source_digest("model", "process"),
+        region.box.tolist(),
+        [[item["bounds"], item["reciprocal"]] for item in described["parameters"]],
+        process.digest if region.spine is not None or step.rows.count > step.rows.system.nx else None,
+        settings.model_dump(mode="json", exclude={"kind"}),
+        source_digest("model", "optimal", "process"),
     ]
-    return DCModel.from_arrays(cached_arrays("model", key, lambda: train_model(process, settings, progress).arrays()))
+
+    def train() -> dict[str, Array]:
+        progress(f"Checking the equations of {process.name}")
+        integration = choose_substeps(step, region, ranges)
+        if not np.isfinite(integration[1]).all():
+            where = "inside its bounds" if region.spine is None else "close to its best batch"
+            raise InputError(
+                f"Process {process.name}: a network needs every point {where}, and from some the equations are "
+                "undefined or their solution blows up. Narrow the bounds, or use model.kind: equations."
+            )
+        return train_model(step, region, integration, settings, progress)
+
+    return NetworkModel(cached_arrays("model", key, train))

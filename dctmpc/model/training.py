@@ -10,37 +10,35 @@ from dctmpc.arrays import Array
 from dctmpc.model.fitting import adam, levenberg_marquardt
 from dctmpc.model.icnn import DCNetwork, initial_network
 from dctmpc.model.network import Network
-from dctmpc.process.definition import Process
-from dctmpc.process.sampling import draw
-from dctmpc.process.scale import domain
-from dctmpc.process.stepmap import StepMap, dependence, step_values
+from dctmpc.model.region import Region
+from dctmpc.process.stepmap import StepMap
 from dctmpc.settings import ModelSettings
 
 _POINTS, _POOL, _ADDED, _ROUNDS = 3000, 40_000, 250, 4
 _SMALL = 600  # weights
 
 
-def train_network(process: Process, settings: ModelSettings, step: StepMap, progress: Callable[[str], None]) -> Network:
-    """Fit one network a state, and return them all in the process's units."""
-    rng, box, depends = np.random.default_rng(settings.seed), domain(process), dependence(process)
-    nx, ny = len(process.states), len(process.states) + len(process.inputs)
+def train_network(settings: ModelSettings, step: StepMap, region: Region, progress: Callable[[str], None]) -> Network:
+    """Fit one network a row, and return them all in the process's units."""
+    rng, box, depends = np.random.default_rng(settings.seed), region.box, step.rows.dependence
+    nx, ny = step.rows.count, step.rows.count + step.rows.system.nu
     centre, radius = box.mean(axis=0), (box[1] - box[0]) / 2
-    points = draw(rng, box, _POOL)
-    ends, ones = step_values(step, points), np.ones((_POOL, 1))
+    points = region.draw(rng, _POOL)
+    ends, ones = step.values(points), np.ones((_POOL, 1))
     widths = settings.hidden or (16 if depends[:, :ny].sum(axis=1).max() <= 5 else 24,)
-    terms = 1 + len(process.parameters)
+    terms = 1 + box.shape[1] - ny
 
     with jax.enable_x64():
         blank = initial_network(rng, settings, widths, points[:1, :ny], terms)
         network = _empty(blank, nx)
-        for i, name in enumerate(process.state_names):
+        for i, name in enumerate(step.rows.names):
             # What a state does not depend on is hidden from its network, so that those weights are exactly 0.
             z = (points - centre) / radius * depends[i]
             products = np.einsum("np,na->npa", np.hstack([ones, z[:, ny:]]), np.hstack([ones, z[:, :ny]]))
             affine = np.linalg.lstsq(products.reshape(_POOL, -1), ends[:, i])[0].reshape(terms, -1)
             rest = ends[:, i] - np.einsum("npa,pa->n", products, affine)
             network.skip[i] = affine
-            if np.abs(rest).max() > 1e-10 * radius[i]:
+            if np.abs(rest).max() > 1e-7 * np.ptp(ends[:, i]) + 1e-13 * np.abs(ends[:, i]).max():
                 progress(f"Training the network for {name} ({i + 1} of {nx})")
                 start = initial_network(rng, settings, widths, z[:, :ny], terms)
                 _store(network, i, _fit(start, z, rest / rest.std(), settings.weight_decay), rest.std())

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import graphlib
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from dctmpc.process.equations import EquationError
+from dctmpc.process.expressions import parse_constraint, scope_of
 from dctmpc.settings import KeyPath, gain_problems, terminal_problems, unknown_names
 
 if TYPE_CHECKING:
@@ -13,11 +18,13 @@ if TYPE_CHECKING:
 
 MAX_STEPS = 100_000
 MAX_VARIABLES = {"states": 12, "inputs": 6, "parameters": 8}
+MAX_CONSTRAINTS = 12
 
 
 def process_problems(process: Process) -> list[tuple[KeyPath, str]]:
     """Each fault, with its key path in a process file."""
     found = [*_size_problems(process), *_variable_problems(process), *_objective_problems(process)]
+    found += _expression_problems(process)
     found += [(("gains", *path), text) for path, text in gain_problems(process.gains, process)]
     if process.terminal:
         found += [(("terminal", *path), text) for path, text in terminal_problems(process.terminal, process)]
@@ -37,8 +44,11 @@ def _size_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
         yield ("steps",), f"Give a number of steps from 1 to {MAX_STEPS}."
     rates, sizes = process.rates, [len(process.states), len(process.inputs), len(process.parameters)]
     found = [rates.numel_in(i) for i in range(rates.n_in())], [rates.numel_out(i) for i in range(rates.n_out())]
-    if found != (sizes, sizes[:1]):
-        yield ("derivatives",), f"`rates` must map vectors (x, u, p) of sizes {sizes} to one of size {sizes[0]}."
+    if found not in ((sizes, sizes[:1]), ([*sizes, 1], sizes[:1])):
+        wanted = f"vectors (x, u, p) of sizes {sizes}, and optionally the time, to one of size {sizes[0]}"
+        yield ("derivatives",), f"`rates` must map {wanted}."
+    if (count := len(process.constraints) + len(process.final_constraints)) > MAX_CONSTRAINTS:
+        yield ("constraints",), f"There are {count} constraints, over the limit of {MAX_CONSTRAINTS}. Use fewer."
 
 
 def _variable_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
@@ -49,25 +59,63 @@ def _variable_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
             if item.name in seen:
                 yield path, f"The name '{item.name}' is used twice. Rename one."
             seen.add(item.name)
-            if not -math.inf < lo < hi < math.inf:
-                yield (*path, "bounds"), f"[{lo:g}, {hi:g}] is no range. Give finite [low, high], with low below high."
-            elif not lo <= value <= hi:
+            if section != "states" and not all(end is not None and math.isfinite(end) for end in (lo, hi)):
+                yield (*path, "bounds"), "Only a state's bounds may be open. Give two finite numbers."
+            elif not lo < hi:
+                yield (*path, "bounds"), f"[{lo:g}, {hi:g}] is no range. Give [low, high], with low below high."
+            elif not (lo <= value <= hi and math.isfinite(value)):
                 yield (*path, key), f"{value:g} lies outside the bounds [{lo:g}, {hi:g}]. Move it, or widen them."
             elif getattr(item, "reciprocal", False) and lo <= 0 <= hi:
                 yield (*path, "reciprocal"), f"1/{item.name} is undefined at 0. Exclude 0, or drop `reciprocal`."
+    for item in process.inputs:
+        if item.max_move is not None and not 0 < item.max_move < math.inf:
+            yield ("inputs", item.name, "max_move"), "Give the largest change in one step, as a positive number."
+    for name in seen & set(process.definitions):
+        yield ("definitions", name), f"The name '{name}' is used twice. Rename one."
 
 
 def _objective_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
     goal = process.objective
-    if bool(goal.maximize) == bool(goal.track):
-        yield ("objective",), "Give either `maximize` or `track`."
-    for _, text in unknown_names((), [goal.maximize] if goal.maximize else [], process.state_names, "state"):
-        yield ("objective", "maximize"), text
-    yield from unknown_names(("objective", "track"), goal.track, process.state_names, "state")
+    if sum(map(bool, (goal.maximize, goal.minimize, goal.track))) != 1:
+        yield ("objective",), "Give one of `maximize`, `minimize` and `track`."
+    trackable = (*process.state_names, *process.definitions)
+    yield from unknown_names(("objective", "track"), goal.track, trackable, "state or definition")
     yield from unknown_names(("objective", "move_penalty"), goal.move_penalty, process.input_names, "input")
     for name, target in goal.track.items():
-        if not (0 < target.weight < math.inf and math.isfinite(target.target)):
-            yield ("objective", "track", name), "Give a finite target and a positive weight."
+        try:
+            times, values = target.schedule.T
+        except (TypeError, ValueError):
+            times = values = np.full(1, np.nan)
+        if not (0 < target.weight < math.inf and np.ndim(times) == 1 and np.isfinite([times, values]).all()):
+            yield ("objective", "track", name), "Give a positive weight, and a finite target or rows of [time, value]."
+        elif times[0] != 0 or (np.diff(times) <= 0).any():
+            remedy = "Times must start at 0 and increase, as in [[0, 0.85], [10, 0.9]]."
+            yield ("objective", "track", name, "target"), remedy
     for name, weight in goal.move_penalty.items():
         if not 0 <= weight < math.inf:
             yield ("objective", "move_penalty", name), "Give a penalty of 0 or more."
+
+
+def _expression_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
+    goal, scope = process.objective, scope_of(process)
+    texts: dict[KeyPath, object] = {("objective", "maximize"): goal.maximize, ("objective", "minimize"): goal.minimize}
+    texts = {path: text for path, text in texts.items() if text}
+    texts |= {("objective", "track", name): name for name in goal.track if name in process.definitions}
+    for section in ("constraints", "final_constraints"):
+        texts |= {(section, label): text for label, text in getattr(process, section).items()}
+    for path, text in texts.items():
+        try:
+            if path[0] == "objective":
+                found = scope.expression(str(text))
+            else:
+                constraint = parse_constraint("", str(text), final=False)
+                found = scope.expression(constraint.small) - scope.expression(constraint.large)
+        except EquationError as error:
+            yield path, str(error)
+        except graphlib.CycleError as error:
+            yield path, f"uses {error.args[1][0]}, which is defined in terms of itself. Write it out."
+        else:
+            if not any(scope.function("found", [found]).sparsity_jac(i, 0).nnz() for i in (0, 1)):
+                yield path, "depends on no state or input, so no controller can change it. Check its names."
+    for label in set(process.constraints) & set(process.final_constraints):
+        yield ("final_constraints", label), "is also a label under `constraints`. Rename one."

@@ -1,6 +1,7 @@
 """Process files: YAML whose equations are parsed into CasADi expressions."""
 
 import graphlib
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -12,14 +13,16 @@ from pydantic import Field
 
 from dctmpc.documents import Document, Problem, read_yaml, suggest, validate
 from dctmpc.process.definition import Input, Objective, Parameter, Process, ProcessError, State, Target
-from dctmpc.process.equations import FUNCTIONS, Equation, EquationError, is_name, parse_equation
-from dctmpc.process.singularities import undefined_points
+from dctmpc.process.equations import FUNCTIONS, EquationError, is_name, parse_equation
+from dctmpc.process.expressions import Scope
+from dctmpc.process.singularities import undefined_start
 from dctmpc.settings import GainSettings, Number, Settings, TerminalSettings, Whole
 
 MAX_DEFINITIONS, MAX_OPERATIONS = 1000, 20_000
 
 _Formulas = Annotated[dict[str, Number | str], Field(max_length=MAX_DEFINITIONS)]
 _VARIABLES, _FORMULAS = ("states", "inputs", "parameters"), ("constants", "definitions")
+_INFINITY = re.compile(r"([-+]?)\.?(?:inf(?:inity)?|∞)", re.IGNORECASE)
 
 
 class _Variable(Settings):
@@ -27,12 +30,15 @@ class _Variable(Settings):
     unit: str = ""
 
 
-class _State(_Variable):
+class _State(Settings):
     initial: Number
+    bounds: tuple[Number | None, Number | None] | None = None
+    unit: str = ""
 
 
 class _Input(_Variable):
     rest: Number | None = None
+    max_move: Number | None = None
 
 
 class _Parameter(_Variable):
@@ -41,12 +47,13 @@ class _Parameter(_Variable):
 
 
 class _Target(Settings):
-    target: Number
+    target: Number | Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)]
     weight: Number = 1.0
 
 
 class _Objective(Settings):
     maximize: str | None = None
+    minimize: str | None = None
     track: dict[str, _Target] = Field(default={})
     move_penalty: dict[str, Number] = Field(default={})
 
@@ -62,6 +69,8 @@ class _File(Settings):
     constants: _Formulas | None = None
     definitions: _Formulas | None = None
     derivatives: _Formulas
+    constraints: dict[str, str] | None = None
+    final_constraints: dict[str, str] | None = None
     objective: _Objective
     gains: GainSettings | None = None
     terminal: TerminalSettings | None = None
@@ -81,14 +90,14 @@ def load_process(path: str | os.PathLike[str]) -> Process:
             document = document.as_text((section, name, "unit"))  # a unit of 1 is text too
     if problems := list(_misunderstandings(document)):
         raise document.error(problems)
-    file = validate(_File, document)
+    file = validate(_File, _with_open_ends(document))
     if problems := list(_name_problems(file)):
         raise document.error(problems)
     try:
         process = _assemble(file, Path(path).stem, _rates(file, document))
     except ProcessError as error:
         raise document.error(error.problems) from None
-    if problems := undefined_points(process):
+    if problems := undefined_start(process):
         raise document.error(problems)
     return process
 
@@ -97,40 +106,60 @@ def _assemble(file: _File, default_name: str, rates: ca.Function) -> Process:
     def or_middle(value: float | None, item: _Variable) -> float:
         return sum(item.bounds) / 2 if value is None else value
 
+    def ends(state: _State) -> tuple[float, float]:
+        lo, hi = state.bounds or (None, None)
+        return -math.inf if lo is None else lo, math.inf if hi is None else hi
+
     goal = file.objective
+    track = {name: Target(t.target, t.weight) for name, t in goal.track.items()}
     return Process(
         name=file.name or default_name,
-        states=tuple(State(name, s.initial, s.bounds, s.unit) for name, s in file.states.items()),
-        inputs=tuple(Input(name, i.bounds, or_middle(i.rest, i), i.unit) for name, i in file.inputs.items()),
+        states=tuple(State(name, s.initial, ends(s), s.unit) for name, s in file.states.items()),
+        inputs=tuple(Input(name, i.bounds, or_middle(i.rest, i), i.unit, i.max_move) for name, i in file.inputs.items()),
         parameters=tuple(
             Parameter(name, or_middle(p.nominal, p), p.bounds, p.reciprocal, p.unit)
             for name, p in file.section("parameters").items()
         ),
         rates=rates,
-        objective=Objective(
-            goal.maximize, {name: Target(t.target, t.weight) for name, t in goal.track.items()}, goal.move_penalty
-        ),
+        objective=Objective(goal.maximize, track, goal.move_penalty, goal.minimize),
         sample_time=file.sample_time,
         steps=file.steps,
         time_unit=file.time_unit,
         gains=file.gains,
         terminal=file.terminal,
+        constraints=file.section("constraints"),
+        final_constraints=file.section("final_constraints"),
+        definitions=file.section("constants") | file.section("definitions"),
     )
+
+
+def _with_open_ends(document: Document) -> Document:
+    """A state's infinite end becomes null. As a lower end, `inf` has only one meaning too."""
+    for name in found if isinstance(found := document.get(("states",)), dict) else ():
+        if isinstance(bounds := document.get(path := ("states", name, "bounds")), list) and len(bounds) == 2:
+            signs = [match and match[1] for match in (_INFINITY.fullmatch(str(end)) for end in bounds)]
+            opened = [None if signs[0] in ("", "-") else bounds[0], None if signs[1] in ("", "+") else bounds[1]]
+            if opened != bounds:
+                document = document.assign(path, Document(opened, {(): document.locate(path)}))
+    return document
 
 
 def _misunderstandings(document: Document) -> Iterator[Problem]:
     """Mistakes for which the nearest valid spelling would be a different model."""
-    for key in ("minimize", "minimise"):
-        if document.get(("objective", key)) is not None:
-            yield ("objective", key), "is not supported. Track a low target, or maximise a state that is its negative."
-    if isinstance(goal := document.get(("objective", "maximize")), str) and not is_name(goal):
-        yield ("objective", "maximize"), "takes one state. For a product such as P*V, add a state for it."
+    for section in ("constraints", "final_constraints"):
+        if isinstance(document.get((section,)), list | str):
+            yield (section,), "needs a label for each one, as in {ratio: q <= 0.011 * X}."
+    for section in _VARIABLES[1:]:
+        for name in found if isinstance(found := document.get((section,)), dict) else ():
+            ends = bounds if isinstance(bounds := document.get((section, name, "bounds")), list) else ()
+            if any(end is None or _INFINITY.fullmatch(str(end)) for end in ends):
+                yield (section, name, "bounds"), "Only a state's bounds may be open. Give two finite numbers."
     for section, remedy in (
         (("parameters",), "needs bounds, as {nominal: 1, bounds: [0.9, 1.1]}. A known value goes under `constants`."),
         (("objective", "track"), "expected {target: VALUE, weight: 1}."),
     ):
         entries = found.items() if isinstance(found := document.get(section), dict) else ()
-        yield from (((*section, name), remedy) for name, value in entries if isinstance(value, int | float))
+        yield from (((*section, name), remedy) for name, value in entries if isinstance(value, int | float | list))
     for name in found if isinstance(found := document.get(("derivatives",)), dict) else ():
         if match := re.fullmatch(r"d(\w+) ?/ ?dt|(\w+)'", name):
             yield ("derivatives", name), f"is named by its state alone. Write `{match[1] or match[2]}:`."
@@ -156,45 +185,35 @@ def _name_problems(file: _File) -> Iterator[Problem]:
 
 
 def _rates(file: _File, document: Document) -> ca.Function:
-    symbols = [ca.SX.sym(section, len(file.section(section))) for section in _VARIABLES]
-    values = {
-        name: vector[i]
-        for section, vector in zip(_VARIABLES, symbols, strict=True)
-        for i, name in enumerate(file.section(section))
-    }
     defined = {name: section for section in _FORMULAS for name in file.section(section)}
-    equations = _equations(file, document, [*values, *defined])
-    uses = {name: [n for n in equations[section, name].names if n in defined] for name, section in defined.items()}
+    formulas = {name: file.section(section)[name] for name, section in defined.items()}
+    scope = Scope(tuple(tuple(file.section(section)) for section in _VARIABLES), formulas)
+    if problems := _equation_problems(file, scope):
+        raise document.error(problems)
     try:
-        order = list(graphlib.TopologicalSorter(uses).static_order())
+        for name in defined:
+            scope.expression(name)
     except graphlib.CycleError as error:
         cycle = error.args[1][::-1]
         message = f"is defined in terms of itself: {' uses '.join(cycle)}. Write one of them out."
         raise document.error([((defined[cycle[0]], cycle[0]), message)]) from None
-    for name in order:
-        values[name] = equations[defined[name], name].expression(values)
-    rates = [equations["derivatives", name].expression(values) for name in file.states]
-    return ca.Function("rates", symbols, [ca.vertcat(ca.SX(0, 1), *rates)])
+    rates = ca.vertcat(ca.SX(0, 1), *(scope.expression(str(file.derivatives[name])) for name in file.states))
+    timed = ca.depends_on(rates, scope.symbols[3])
+    return ca.Function("rates", list(scope.symbols[: 3 + timed]), [rates])
 
 
-def _equations(file: _File, document: Document, known: list[str]) -> dict[tuple[str, str], Equation]:
-    equations, names, size = {}, set(known), 0
+def _equation_problems(file: _File, scope: Scope) -> list[Problem]:
+    size = 0
     problems: list[Problem] = []
     for section in (*_FORMULAS, "derivatives"):
         for name, formula in file.section(section).items():
             try:
-                equation = equations[section, name] = parse_equation(str(formula))
+                equation = parse_equation(str(formula))
             except EquationError as error:
                 problems.append(((section, name), str(error)))
                 continue
             if (size := size + len(equation.items)) > MAX_OPERATIONS:
-                message = f"the equations have more than {MAX_OPERATIONS:,} terms. Simplify them."
-                raise document.error([((section, name), message)])
-            for unknown in [used for used in equation.names if used not in names][: 3 * (len(problems) < 20)]:
-                remedy = suggest(unknown, known)
-                if unknown in ("t", "time"):
-                    remedy = "To use time, add a state whose derivative is 1."
-                problems.append(((section, name), f"`{unknown}` is not defined. {remedy}"))
-    if problems:
-        raise document.error(problems)
-    return equations
+                return [((section, name), f"the equations have more than {MAX_OPERATIONS:,} terms. Simplify them.")]
+            unknown = [used for used in equation.names if not scope.knows(used)][: 3 * (len(problems) < 20)]
+            problems += [((section, name), scope.unknown(used)) for used in unknown]
+    return problems

@@ -51,7 +51,7 @@ def assemble(argument: ca.SX, result: ca.SX) -> Code:
 
 
 @inlined
-def _apply(operation: int, a: float, b: float) -> float:
+def apply(operation: int, a: float, b: float) -> float:
     if operation == MUL:
         return a * b
     if operation == ADD:
@@ -113,7 +113,7 @@ def run(instructions: Array, registers: Array) -> None:
     """Run at one point."""
     for n in range(len(instructions)):
         left, right = registers[instructions[n, 2]], registers[instructions[n, 3]]
-        registers[instructions[n, 1]] = _apply(instructions[n, 0], left, right)
+        registers[instructions[n, 1]] = apply(instructions[n, 0], left, right)
 
 
 @kernel
@@ -136,4 +136,12 @@ def run_many(instructions: Array, registers: Array) -> None:
                 registers[to, j] = registers[a, j] / registers[b, j]
         else:
             for j in range(columns):
-                registers[to, j] = _apply(operation, registers[a, j], registers[b, j])
+                registers[to, j] = apply(operation, registers[a, j], registers[b, j])
+
+
+def evaluate(code: Code, points: Array) -> Array:
+    """The results at each row of `points`."""
+    registers = np.repeat(code.registers[:, None], len(points), axis=1)
+    registers[: points.shape[1]] = points.T
+    run_many(code.instructions, registers)
+    return np.asarray(registers[code.results].T)

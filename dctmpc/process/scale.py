@@ -30,17 +30,3 @@ class ParameterScale:
     def expression(self, theta: ca.SX) -> ca.SX:
         entries = [self._centre[i] + self._radius[i] * theta[i] for i in range(theta.numel())]
         return ca.vertcat(ca.SX(0, 1), *self._invert(entries))
-
-
-def domain(process: Process) -> Array:
-    """The lower and upper bounds of z = (x, u, θ): the box in which models are validated."""
-    theta = np.outer([-1.0, 1.0], np.ones(len(process.parameters)))
-    return np.hstack([process.state_bounds, process.input_bounds, theta])
-
-
-def scaled_rates(process: Process) -> tuple[ca.SX, ca.SX]:
-    """The symbol z = (x, u, θ), and dx/dt in terms of it."""
-    nx, nu = len(process.states), len(process.inputs)
-    z = ca.SX.sym("z", nx + nu + len(process.parameters))
-    x, u, theta = ca.vertsplit(z, [0, nx, nx + nu, z.numel()])
-    return z, ca.densify(process.rates(x, u, ParameterScale(process).expression(theta)))

@@ -1,142 +1,182 @@
-"""The one-step map Φ(z) over z = (x, u, θ), and its Jacobian, by a fixed number of Runge–Kutta substeps."""
+"""The one-step map Φ(z) that the planner works with, and its Jacobian.
 
-from typing import NamedTuple
+Its state has a row for everything that a limit or the objective is about, so the planner needs only bounds on rows and
+costs on rows. After the system's own states come: each input that has a `max_move`, as it was held; those inputs'
+moves; and the system's outputs. z is these rows, the inputs and θ.
+"""
+
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from dctmpc.arrays import Array
 from dctmpc.kernels import kernel
-from dctmpc.process.definition import Process
-from dctmpc.process.machine import Code, assemble, run, run_many
-from dctmpc.process.scale import scaled_rates
+from dctmpc.process.flow import Flow, empty_trace, integrate
+from dctmpc.process.machine import Code, assemble, evaluate
+from dctmpc.process.system import System
 
-# Dormand and Prince's fifth-order tableau. Row s leads to stage s, and the last row to the substep's end.
-TABLEAU = np.array(
-    [
-        [0, 0, 0, 0, 0, 0],
-        [1 / 5, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-    ]
-)
-STAGES = 6
-_BATCH = 128
+TOLERANCE = 3e-4  # of the integrator, for planning. The true error is about a thousandth of it.
 
 
-class StepMap(NamedTuple):
-    """`tangent` computes Φ's rates together with their derivatives along given sensitivities ∂x/∂z."""
+class Rows:
+    """Where each quantity stands in the planner's state."""
 
-    rates: Code
-    tangent: Code
-    substeps: int
-    substep_time: float
+    def __init__(self, system: System) -> None:
+        process, self.system = system.process, system
+        self.limited = np.flatnonzero(np.isfinite(process.max_moves))  # the inputs that have a `max_move`
+        sizes = [system.nx, len(self.limited), len(self.limited), len(system.constraints), len(system.goals)]
+        self.count = sum(sizes)
+        self.states, self.held, self.moves, self.constraints, goals = np.split(range(self.count), np.cumsum(sizes[:-1]))
+        moving = [process.input_names[a] for a in self.limited]
+        self.names = [*process.state_names, *["the time"] * system.timed, *moving]
+        self.names += [*(f"the move of {name}" for name in moving), *(c.label for c in system.constraints)]
+        self.names += system.goals
+        found = {name: i for i, name in enumerate(process.state_names)} | dict(zip(system.goals, goals, strict=True))
+        self.goals = [int(found[term]) for term in process.objective.terms]
+        # The entries of z that make up the system's own z.
+        self.own = np.concatenate([self.states, self.count + np.arange(system.z.numel() - system.nx)])
+
+        self.bounds = np.outer([-np.inf, np.inf], np.ones(self.count))
+        self.bounds[:, self.states] = system.state_bounds
+        self.bounds[:, self.moves] = np.outer([-1, 1], process.max_moves[self.limited])
+        self.last_bounds = self.bounds.copy()  # at the end of the batch
+        self.last_bounds[1, self.constraints] = 0
+        self.bounds[1, self.constraints[[not item.final for item in system.constraints]]] = 0
+
+    def first(self, states: Array, step: int, held: Array) -> Array:
+        """The rows at the start of a plan, for the process's `states` or several. Those that nothing reads are 0."""
+        rows = np.zeros((*np.shape(states)[:-1], self.count))
+        rows[..., self.states], rows[..., self.held] = self.system.clocked(states, step), held[self.limited]
+        return rows
+
+    @cached_property
+    def further(self) -> tuple[ca.SX, ca.SX]:
+        """z with the system's states already one step on, and the other rows' next values in terms of it."""
+        system = self.system
+        z = ca.SX.sym("z", self.count + system.z.numel() - system.nx)
+        inputs = [z[int(self.count + a)] for a in self.limited]
+        moves = [now - z[int(row)] for now, row in zip(inputs, self.held, strict=True)]
+        return z, ca.vertcat(*inputs, *moves, ca.substitute(system.outputs, system.z, z[self.own.tolist()]))
+
+    @cached_property
+    def dependence(self) -> Array:
+        """Whether each row's next value can depend on each entry of z, directly or through other states."""
+        system, (z, further) = self.system, self.further
+        reach = np.eye(z.numel(), dtype=bool)
+        reach[np.ix_(self.states, self.own)] |= _pattern(system.rates, system.z)
+        reach = np.linalg.matrix_power(reach, system.nx)
+        return np.vstack([reach[self.states], _pattern(further, z) @ reach])
 
 
-def step_map(process: Process, substeps: int) -> StepMap:
-    z, rates = scaled_rates(process)
-    nx, nz = rates.numel(), z.numel()
-    sensitivity = ca.SX.sym("s", nz, nx)
-    chained = sensitivity @ ca.jacobian(rates, z[:nx]).T + ca.horzcat(ca.SX(nx, nx), ca.jacobian(rates, z[nx:])).T
-    tangent = assemble(ca.vertcat(z[:nx], ca.vec(sensitivity), z[nx:]), ca.vertcat(rates, ca.vec(chained)))
-    return StepMap(assemble(z, rates), tangent, substeps, process.sample_time / substeps)
-
-
-def dependence(process: Process) -> Array:
-    """Whether state i's next value can depend on z[j], directly or through other states."""
-    z, rates = scaled_rates(process)
-    nx = rates.numel()
-    reach = np.eye(z.numel(), dtype=bool)
-    reach[:nx] |= np.array(ca.DM(ca.jacobian_sparsity(rates, z), 1)) != 0
-    return np.linalg.matrix_power(reach, nx)[:nx]
+def _pattern(results: ca.SX, z: ca.SX) -> Array:
+    return np.array(ca.DM(ca.jacobian_sparsity(results, z), 1)).reshape(results.numel(), z.numel()) != 0
 
 
 @kernel
-def advance(step: StepMap, z: Array, registers: Array, slopes: Array) -> None:
-    """Replace the state in z by the next one. The last two arguments are scratch space."""
-    instructions, results = step.rates.instructions, step.rates.results
-    nx = len(results)
-    for j in range(nx, len(z)):
-        registers[j] = z[j]
-    for _ in range(step.substeps):
-        for stage in range(STAGES + 1):
-            for i in range(nx):
-                total = z[i]
-                for earlier in range(stage):
-                    total += TABLEAU[stage, earlier] * slopes[earlier, i]
-                registers[i] = total
-            if stage < STAGES:
-                run(instructions, registers)
-                for i in range(nx):
-                    slopes[stage, i] = step.substep_time * registers[results[i]]
+def follow_law(
+    flow: Flow, start: Array, law: tuple[Array, Array, Array], box: Array, directions: Array, tolerance: float
+) -> Array:
+    """Follow the feedback law (states, inputs, gains) from z = `start`, keeping each z inside `box`.
+
+    Returns, by (step, entry of z, column): z in column 0, then for the states Φ and ∂Φ/∂z · `directions`. Where a step
+    cannot be integrated those are NaN, and the next starts from the law's own state.
+    """
+    states, inputs, gains = law
+    (steps, nu, nx), (nz, count) = gains.shape, directions.shape
+    out, z, trace = np.full((steps, nz, 2 + count), np.nan), start.copy(), empty_trace(1, nx, count)
+    for k in range(steps):
         for i in range(nx):
-            z[i] = registers[i]
+            z[i] = min(max(z[i] if np.isfinite(z[i]) else states[k, i], box[0, i]), box[1, i])
+        for a in range(nu):
+            total = inputs[k, a]
+            for i in range(nx):
+                total += gains[k, a, i] * (z[i] - states[k, i])
+            z[nx + a] = min(max(total, box[0, nx + a]), box[1, nx + a])
+        for j in range(nz):
+            out[k, j, 0] = z[j]
+        done = integrate(flow, z, directions, tolerance, 1.0, trace)
+        for i in range(nx):
+            for c in range(1 + count if done else 0):
+                out[k, i, 1 + c] = trace.values[0, 3, i, c]
+            z[i] = out[k, i, 1]
+    return out
 
 
 @kernel
-def _integrate(code: Code, substeps: int, h: float, moving: Array, fixed: Array) -> None:
-    """Integrate the columns of `moving` in place. The code's argument is (moving, fixed)."""
-    size, columns = moving.shape
-    registers, slopes = np.empty((len(code.registers), columns)), np.empty((STAGES, size, columns))
-    for r in range(len(registers)):
-        for j in range(columns):
-            registers[r, j] = fixed[r - size, j] if size <= r < size + len(fixed) else code.registers[r]
-    for _ in range(substeps):
-        for stage in range(STAGES + 1):
-            for i in range(size):
-                for j in range(columns):
-                    registers[i, j] = moving[i, j]
-                for earlier in range(stage):
-                    weight = h * TABLEAU[stage, earlier]
-                    for j in range(columns):
-                        registers[i, j] += weight * slopes[earlier, i, j]
-            if stage < STAGES:
-                run_many(code.instructions, registers)
-                for i in range(size):
-                    result = code.results[i]
-                    for j in range(columns):
-                        slopes[stage, i, j] = registers[result, j]
-        for i in range(size):
-            for j in range(columns):
-                moving[i, j] = registers[i, j]
+def _one_step_each(flow: Flow, points: Array, directions: Array, tolerance: float) -> Array:
+    """Φ and then the directions, by (point, state, column). NaN where a step cannot be integrated."""
+    nx, columns = len(flow.scale), 1 + directions.shape[1]
+    out, trace = np.full((len(points), nx, columns), np.nan), empty_trace(1, nx, columns - 1)
+    for n in range(len(points)):
+        if integrate(flow, points[n], directions, tolerance, 1.0, trace):
+            for i in range(nx):
+                for c in range(columns):
+                    out[n, i, c] = trace.values[0, 3, i, c]
+    return out
 
 
-def _batches(step: StepMap, code: Code, points: Array, extra: Array) -> Array:
-    nx = len(step.rates.results)
-    ends = np.empty((len(points), len(code.results)))
-    for first in range(0, len(points), _BATCH):
-        batch = points[first : first + _BATCH].T
-        moving = np.empty((len(code.results), batch.shape[1]))
-        moving[:nx], moving[nx:] = batch[:nx], extra
-        _integrate(code, step.substeps, step.substep_time, moving, batch[nx:].copy())
-        ends[first : first + _BATCH] = moving.T
-    return ends
+class StepMap:
+    def __init__(self, rows: Rows, flow: Flow, tolerance: float = TOLERANCE) -> None:
+        self.rows, self.flow, self.tolerance = rows, flow, tolerance
+        z, further = rows.further
+        self._further: Code = assemble(z, ca.vertcat(further, ca.vec(ca.jacobian(further, z).T)))
+        self._plain = rows.count == rows.system.nx
 
+    def values(self, points: Array) -> Array:
+        """Φ at each row of `points`."""
+        return self.lifted(points, self._integrated(points, 0))[0]
 
-def step_values(step: StepMap, points: Array) -> Array:
-    """Φ at each row of `points`."""
-    return _batches(step, step.rates, points, np.empty((0, 1)))
+    def tangents(self, points: Array) -> tuple[Array, Array]:
+        """Φ and ∂Φ/∂z at each row of `points`."""
+        return self.lifted(points, self._integrated(points, len(self.rows.own)))
 
+    def roll_out(
+        self, first: Array, theta: Array, law: tuple[Array, Array, Array], box: Array, *, slopes: bool = True
+    ) -> tuple[Array, Array, Array]:
+        """The points z met by following the law from the rows `first`, with Φ and, if asked, ∂Φ/∂z there.
 
-def step_tangents(step: StepMap, points: Array) -> tuple[Array, Array]:
-    """Φ and ∂Φ/∂z at each row of `points`."""
-    nx, nz = len(step.rates.results), points.shape[1]
-    ends = _batches(step, step.tangent, points, np.eye(nx, nz).reshape(-1, 1))
-    return ends[:, :nx].copy(), ends[:, nx:].reshape(-1, nx, nz).copy()
+        The law and `box` are about the system's own z. The tube's bound is absolute, so it does not need one point to
+        be the successor of the last.
+        """
+        rows, nx = self.rows, self.rows.system.nx
+        states, inputs, gains = (np.array(part, float, order="C") for part in law)
+        start = np.concatenate([first[:nx], inputs[0], theta])
+        directions = np.eye(len(start), len(start) * slopes)
+        found = follow_law(self.flow, start, (states, inputs, gains), box, directions, self.tolerance)
+        points = np.zeros((len(found), rows.count + len(start) - nx))
+        points[:, rows.own] = found[:, :, 0]
+        if not self._plain:
+            points[:, rows.held] = np.vstack([first[rows.held], points[:-1, rows.count + rows.limited]])
+        values, jacobians = self.lifted(points, found[:, :nx, 1:])
+        points[1:, nx : rows.count] = np.nan_to_num(values[:-1, nx:], posinf=0, neginf=0)
+        return points, values, jacobians
 
+    def lifted(self, points: Array, ends: Array) -> tuple[Array, Array]:
+        """Φ and ∂Φ/∂z for all rows, given the system's own next states and any Jacobian, side by side in `ends`."""
+        if self._plain:
+            return ends[:, :, 0].copy(), ends[:, :, 1:].copy()
+        (count, nz), nx, more = points.shape, ends.shape[1], self.rows.count - ends.shape[1]
+        found = evaluate(self._further, np.hstack([ends[:, :, 0], points[:, nx:]]))
+        values, jacobians = np.hstack([ends[:, :, 0], found[:, :more]]), np.zeros((count, self.rows.count, nz))
+        if ends.shape[2] > 1:
+            slopes = found[:, more:].reshape(count, more, nz)
+            jacobians[:, :nx, self.rows.own], jacobians[:, nx:, nx:] = ends[:, :, 1:], slopes[:, :, nx:]
+            with np.errstate(invalid="ignore"):
+                jacobians[:, nx:] += slopes[:, :, :nx] @ jacobians[:, :nx]
+        return values, jacobians
 
-def symbolic_step(process: Process, substeps: int) -> ca.Function:
-    """The same map as a CasADi function, for nonlinear programs."""
-    z, rates = scaled_rates(process)
-    nx, h = rates.numel(), process.sample_time / substeps
-    slope = ca.Function("slope", [z[:nx], z[nx:]], [h * rates])
-    slopes: list[ca.SX] = []
-    for row in TABLEAU:
-        x = z[:nx] + sum(weight * earlier for weight, earlier in zip(row, slopes, strict=False))
-        slopes.append(slope(x, z[nx:]))
-    point = ca.MX.sym("z", z.numel())
-    substep = ca.Function("substep", [z], [ca.vertcat(x, z[nx:])])
-    return ca.Function("step", [point], [substep.mapaccum(substeps)(point)[:nx, -1]])
+    def output_derivatives(self, points: Array) -> Array:
+        """At each of the system's own z, by (point, output, 1 + z, z): the gradient, and then the Hessian."""
+        outputs, nz = self.rows.system.outputs.numel(), points.shape[1]
+        return evaluate(self._output_code, points).reshape(len(points), outputs, 1 + nz, nz)
+
+    @cached_property
+    def _output_code(self) -> Code:
+        z, outputs = self.rows.system.z, self.rows.system.outputs
+        parts = (ca.hessian(outputs[n], z) for n in range(outputs.numel()))
+        return assemble(z, ca.vertcat(ca.SX(0, 1), *(ca.vertcat(slope, ca.vec(bend)) for bend, slope in parts)))
+
+    def _integrated(self, points: Array, directions: int) -> Array:
+        own = np.ascontiguousarray(points[:, self.rows.own], float)
+        return _one_step_each(self.flow, own, np.eye(own.shape[1], directions), self.tolerance)

@@ -145,11 +145,11 @@ class _Search:
 
     def _differentiate(self, point: Point) -> Slopes:
         problem = self.problem
-        jacobians = stage_jacobians(problem.tube, point.moves, point.sections, point.active)
-        reach = chain(jacobians, problem.basis)
-        weights = problem.linear_cost + 2 * problem.square_cost * np.maximum(point.reach - problem.target, 0)
+        jacobians = stage_jacobians(problem.tube, point.moves, point.reach, point.sections, point.active)
+        reach = np.concatenate([chain(jacobians, problem.basis), problem.forecast.slopes])
+        weights = problem.cost_weights(point.reach)
         cost = weights.ravel() @ reach.reshape(weights.size, -1)
-        cost += 2 * (problem.moves @ point.v + problem.move_offset) @ problem.moves
+        cost += 2 * (problem.moves @ point.v + problem.move_offset) @ problem.moves + 2 * problem.forecast.bend @ point.v
         value = point.excess.copy()
         value[0, :, -point.moves.shape[1] :] = -1  # the first input is held by the bounds on v
         slopes = (reach / problem.span[:, None]).reshape(weights.size, -1)
@@ -161,8 +161,8 @@ class _Search:
     def _hessian(self, stiffness: float) -> Array:
         problem, slopes = self.problem, self._slopes
         weights = stiffness * (slopes.weights + self.duals / problem.span)
-        middle, bent = curvature_factors(problem.tube, slopes.jacobians, slopes.reach, weights)
-        hessian = middle.T @ bent + 2 * problem.moves.T @ problem.moves
+        middle, bent = curvature_factors(problem.tube, slopes.jacobians, slopes.reach[: problem.tube.covered], weights)
+        hessian = middle.T @ bent + 2 * (problem.moves.T @ problem.moves + problem.forecast.bend)
         squared = (problem.square_cost > 0) & (self.centre.reach > problem.target)
         if squared.any():
             rows = slopes.reach[squared]

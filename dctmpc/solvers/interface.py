@@ -1,4 +1,4 @@
-"""What a solver is, and the one way in which its answer becomes a certificate."""
+"""What a solver is, and the one way in which its answer is checked."""
 
 from functools import lru_cache
 from typing import NamedTuple, Protocol
@@ -41,11 +41,12 @@ class Solver(Protocol):
         """Improve on `start`. `duals` estimates the limits' multipliers, and may be all 0."""
 
 
-def evaluate(problem: Problem, v: Array, passed: tuple[Array, Array, Array] | None = None) -> Point:
-    """Run the forward pass at v, unless its result is `passed` in."""
+def evaluate(problem: Problem, v: Array) -> Point:
+    """Run the forward pass at v."""
     v = np.minimum(np.maximum(v, problem.lower), problem.upper)
     moves = problem.basis @ v
-    reach, sections, active = passed or forward_pass(problem.tube, moves)
+    reach, sections, active = forward_pass(problem.tube, moves)
+    reach = np.concatenate([reach, problem.forecast.reach + problem.forecast.slopes @ v])
     excess = problem.excess(reach)
     # The bounds on v hold the first input within its limits, up to a rounding error that the plan clips away.
     excess[0, :, -moves.shape[1] :] -= 1e-14

@@ -39,21 +39,35 @@ def _state(problem: Problem, start: Point) -> tuple[cp.Problem, cp.Variable]:
     """Each quantity has one row a step."""
     tube, span = problem.tube, problem.span
     shape, stages = tube.shape, tube.stages
-    (steps, _, ny), nx = problem.limits.shape, len(shape.group)
+    (length, _, ny), steps, nx = problem.limits.shape, tube.covered, len(shape.group)
     members = np.eye(shape.counts.shape[1])[shape.group]  # (state, group)
-    family, share = (part.reshape(steps, 2, ny) for part in relaxation(steps, 2, ny, tube.covered))
+    family, share = (part.reshape(length, 2, ny) for part in relaxation(length, 2, ny, steps))
 
     v, slack = cp.Variable(len(problem.lower)), cp.Variable(family.max() + 1, nonneg=True)
-    c = cp.reshape(problem.basis.reshape(-1, v.size) @ v, (steps, ny - nx), order="C")
+    c = cp.reshape(problem.basis[:steps].reshape(-1, v.size) @ v, (steps, ny - nx), order="C")
     # The section after each step: its lowest corner, and the width of each group's simplex.
     unit = _UNIT * (span[:nx] / shape.scale @ members) / members.sum(axis=0)
-    next_lo = cp.Variable((steps, nx)) @ np.diag(_UNIT * span[:nx]) - start.reach[:, 0, :nx]
+    next_lo = cp.Variable((steps, nx)) @ np.diag(_UNIT * span[:nx]) - start.reach[:steps, 0, :nx]
     width = cp.Variable((steps, len(unit))) @ np.diag(unit)
     next_extent = width @ (members.T * shape.scale)
     low = cp.vstack([tube.first[:1], next_lo])[:-1] - stages.nominal[:, :nx]
     extent = cp.vstack([tube.first[1:] - tube.first[:1], next_extent])[:-1]
 
+    reach: list[list[Expression]] = []  # by side and entry of y
+    for side, sign in enumerate((-1, 1)):
+        x = next_lo + next_extent if side else -next_lo
+        u = sign * (stages.nominal[:, nx:] + c + _products(stages.gains, low)) + stages.spread
+        reach.append([x[:, i] for i in range(nx)])
+        for a in range(ny - nx):
+            # The input is largest where each group raises the state that the gain favours most, if any.
+            pushes = cp.multiply(sign * stages.gains[:, a], extent)
+            reach[side].append(u[:, a] + sum(cp.pos(cp.max(pushes[:, np.flatnonzero(g)], axis=1)) for g in members.T))
+    far = cp.Variable((steps, ny - nx)) @ np.diag(_UNIT * span[nx:])  # how far each input gets from its nominal value
+
     constraints = [problem.lower <= v, v <= problem.upper]
+    for side, a in np.ndindex(2, ny - nx):
+        beyond = reach[side][nx + a] - (2 * side - 1) * stages.nominal[:, nx + a] - far[:, a]
+        constraints.append(beyond / (_UNIT * span[nx + a]) <= 0)
     for g, group in enumerate(members.T):
         # From here, one row a vertex of a section, and k is its step.
         tables = [shape.raised[min(k, 1), g, : shape.counts[min(k, 1), g]] for k in range(steps)]
@@ -62,45 +76,45 @@ def _state(problem: Problem, start: Point) -> tuple[cp.Problem, cp.Variable]:
         du = c[k] + _products(stages.gains[k], s) + (2 * raised[:, nx:] - 1) * stages.spread[k]
         offsets, height = cp.hstack([s, du]), 0
         for i in np.flatnonzero(group):
-            below, above = _bounds(tube, k, int(i), offsets, constraints)
+            below, above = _bounds(tube, k, int(i), offsets, cp.hstack([s, far[k]]), constraints)
             constraints.append((below + next_lo[k, i]) / (_UNIT * span[i]) <= 0)
             height += (above - next_lo[k, i]) / shape.scale[i]
         constraints.append((height - width[k, g]) / unit[g] <= 0)
 
     cost = cp.sum_squares(problem.moves @ v + problem.move_offset) + PENALTY * cp.sum(slack)
-    for side, sign in enumerate((-1, 1)):
-        x = next_lo + next_extent if side else -next_lo
-        u = sign * (stages.nominal[:, nx:] + c + _products(stages.gains, low)) + stages.spread
-        reach = [x[:, i] for i in range(nx)]
-        for a in range(ny - nx):
-            # The input is largest where each group raises the state that the gain favours most, if any.
-            pushes = cp.multiply(sign * stages.gains[:, a], extent)
-            reach.append(u[:, a] + sum(cp.pos(cp.max(pushes[:, np.flatnonzero(g)], axis=1)) for g in members.T))
-        for j, column in enumerate(reach):
-            excess = (column - problem.limits[:, side, j] + problem.margin[:, side, j]) / span[j]
-            constraints.append(excess <= cp.multiply(share[:, side, j], slack[family[:, side, j]]))
-            if problem.square_cost[:, side, j].any():
-                cost += problem.square_cost[:, side, j] @ cp.square(cp.pos(column - problem.target[:, side, j]))
-        cost += cp.sum(cp.multiply(problem.linear_cost[:, side, :nx], x))
+    ahead = problem.forecast
+    if length > steps:
+        cost += cp.quad_form(v, cp.psd_wrap(ahead.bend))
+    for side, j in np.ndindex(2, ny):
+        column, limits = reach[side][j], problem.limits[:, side, j]
+        if length > steps:
+            column = cp.hstack([column, ahead.reach[:, side, j] + ahead.slopes[:, side, j] @ v])
+        excess = (column - limits + problem.margin[:, side, j]) / span[j]
+        constraints.append(excess <= cp.multiply(share[:, side, j], slack[family[:, side, j]]))
+        if problem.square_cost[:, side, j].any():
+            cost += problem.square_cost[:, side, j] @ cp.square(cp.pos(column - problem.target[:, side, j]))
+        if problem.linear_cost[:, side, j].any():
+            cost += problem.linear_cost[:, side, j] @ column
     return cp.Problem(cp.Minimize(10 / max(1, abs(start.cost)) * cost), constraints), v
 
 
-def _bounds(tube: Tube, k: Array, i: int, offsets: Expression, constraints: list[Any]) -> list[Expression]:
-    """Convex bounds on −x⁺[i] and +x⁺[i] at each vertex, given its step and its offset from y°."""
-    stages, thetas, (count, ny) = tube.stages, tube.thetas, offsets.shape
+def _bounds(
+    tube: Tube, k: Array, i: int, offsets: Expression, squared: Expression, constraints: list[Any]
+) -> list[Expression]:
+    """Convex bounds on −x⁺[i] and +x⁺[i] at each vertex, given its step, its offset from y° and what to square."""
+    stages, thetas, ny = tube.stages, tube.thetas, offsets.shape[1]
     linear = np.column_stack([np.ones(len(thetas)), thetas]) @ stages.linear[k, i]
     affine = linear[:, :, 0] + _products(linear[:, :, 1:], offsets)  # one column a vertex of Θ
-    covered = int((k < tube.covered).sum())  # the forecast's vertices come last, and have no networks
-    y = offsets[:covered] + stages.nominal[k[:covered]]
-    layers = _units(tube.network, i, y, constraints) if tube.network.learned[i] else []
+    learned = len(tube.network.widths) and tube.network.learned[i]
+    layers = _units(tube.network, i, offsets + stages.nominal[k], constraints) if learned else []
     bounds = []
     for side, sign in enumerate((-1, 1)):
         curvature, tangent = stages.curvature[k, i, side], stages.tangent[k, i, side]
         bound = cp.max(sign * affine + 0.5 * curvature[:, ny:] @ thetas.T**2, axis=1) + stages.error[k, i]
         if (bent := np.flatnonzero(curvature[:, :ny].any(axis=0))).size:
-            bound += cp.sum(cp.square(cp.multiply(np.sqrt(0.5 * curvature[:, bent]), offsets[:, bent])), axis=1)
+            bound += cp.sum(cp.square(cp.multiply(np.sqrt(0.5 * curvature[:, bent]), squared[:, bent])), axis=1)
         for b, z in enumerate(layers):
-            bound += sparse.eye_array(count, covered) @ (z @ stages.weights[i, side, b, : z.shape[1]])
+            bound += z @ stages.weights[i, side, b, : z.shape[1]]
         bounds.append(bound - tangent[:, 0] - _products(tangent[:, None, 1:], offsets)[:, 0])
     return bounds
 

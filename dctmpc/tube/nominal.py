@@ -1,39 +1,9 @@
-"""The nominal trajectory, its feedback gains, and its linear response to the moves."""
+"""The nominal trajectory's feedback gains, its linear response to the moves, and how far the reactor strays from it."""
 
 import numpy as np
 
 from dctmpc.arrays import Array
 from dctmpc.kernels import kernel
-from dctmpc.process.stepmap import STAGES, StepMap, advance
-
-
-@kernel
-def roll_out(step: StepMap, start: Array, theta: Array, law: tuple[Array, Array, Array], box: Array) -> Array:
-    """The points z° = (x°, u°, θ̂) met by following the feedback law (states, inputs, gains) from `start`.
-
-    They are kept inside `box`, where the local bound's anchors were sampled. The bound is absolute, so it does not
-    need x°ₖ₊₁ to be the successor of x°ₖ.
-    """
-    states, inputs, gains = law
-    steps, nu, nx = gains.shape
-    points, z = np.empty((steps, nx + nu + len(theta))), np.empty(nx + nu + len(theta))
-    registers, slopes = step.rates.registers.copy(), np.empty((STAGES, nx))
-    for i in range(nx):
-        z[i] = start[i]
-    for p in range(len(theta)):
-        z[nx + nu + p] = theta[p]
-    for k in range(steps):
-        for i in range(nx):
-            z[i] = min(max(z[i] if np.isfinite(z[i]) else states[k, i], box[0, i]), box[1, i])
-        for a in range(nu):
-            total = inputs[k, a]
-            for i in range(nx):
-                total += gains[k, a, i] * (z[i] - states[k, i])
-            z[nx + a] = min(max(total, box[0, nx + a]), box[1, nx + a])
-        for j in range(len(z)):
-            points[k, j] = z[j]
-        advance(step, z, registers, slopes)
-    return points
 
 
 @kernel
@@ -85,31 +55,84 @@ def lqr_gains(jacobians: Array, q: Array, r: Array, measured: Array) -> Array:
 
 
 @kernel
-def response(jacobians: Array, gains: Array, basis: Array) -> tuple[Array, Array]:
-    """∂u/∂v by (step, input, v), feedback included, and Σ |∂x⁺/∂v| by (step, state)."""
+def response(jacobians: Array, gains: Array, basis: Array) -> Array:
+    """∂(next x, u)/∂v by (step, y, v), feedback included."""
     steps, nu, size = basis.shape
     nx = gains.shape[2]
-    out, now, following = basis.copy(), np.zeros((nx, size)), np.zeros((nx, size))
-    authority = np.zeros((steps, nx))
+    out = np.zeros((steps, nx + nu, size))
     for k in range(steps):
         for a in range(nu):
-            for i in range(nx):
+            for v in range(size):
+                out[k, nx + a, v] = basis[k, a, v]
+            for i in range(nx if k else 0):
                 factor = gains[k, a, i]
                 for v in range(size):
-                    out[k, a, v] += factor * now[i, v]
-        following[:] = 0.0
+                    out[k, nx + a, v] += factor * out[k - 1, i, v]
         for i in range(nx):
-            for s in range(nx):
-                factor = jacobians[k, i, s]
+            for s in range(0 if k else nx, nx + nu):
+                factor, source = jacobians[k, i, s], k - 1 if s < nx else k
                 for v in range(size):
-                    following[i, v] += factor * now[s, v]
+                    out[k, i, v] += factor * out[source, s, v]
+    return out
+
+
+@kernel
+def costates(jacobians: Array, gains: Array, weights: Array) -> Array:
+    """What each step's next x adds to Σ weights · (next x, u), through all later steps and their feedback."""
+    steps, nu, nx = gains.shape
+    out, through = weights[:, :nx].copy(), np.empty(nx + nu)
+    for k in range(steps - 1, 0, -1):
+        for a in range(nx + nu):
+            through[a] = weights[k, a] if a >= nx else 0.0
+            for i in range(nx):
+                through[a] += out[k, i] * jacobians[k, i, a]
+        for i in range(nx):
+            out[k - 1, i] += through[i]
             for a in range(nu):
-                factor = jacobians[k, i, nx + a]
-                for v in range(size):
-                    following[i, v] += factor * out[k, a, v]
-            total = 0.0
-            for v in range(size):
-                total += abs(following[i, v])
-            authority[k, i] = total
-        now, following = following, now
-    return out, authority
+                out[k - 1, i] += through[nx + a] * gains[k, a, i]
+    return out
+
+
+@kernel
+def typical_widths(jacobians: Array, gains: Array, first: Array, thetas: Array, jolts: Array, covered: int) -> Array:
+    """About how far each entry of y strays at each step, to first order.
+
+    `first` is the first section's half-width and `thetas` are Θ's half-axes. Each step adds `jolts` to y at random.
+    """
+    (steps, nu, nx), count = gains.shape, thetas.shape[1]
+    ny = nx + nu
+    widths, variance, product, drift = np.empty((steps, ny)), np.zeros((ny, ny)), np.empty((nx, ny)), np.zeros((ny, count))
+    for i in range(nx):
+        variance[i, i] = first[i] ** 2
+    for k in range(steps):
+        for a in range(nx, ny):
+            for b in range(a + 1):
+                total = jolts[a] ** 2 if a == b else 0.0
+                for i in range(nx):
+                    total += gains[k, a - nx, i] * variance[i, b]
+                variance[a, b] = variance[b, a] = total
+            for p in range(count):
+                drift[a, p] = 0.0
+                for i in range(nx):
+                    drift[a, p] += gains[k, a - nx, i] * drift[i, p]
+        for a in range(ny):
+            widths[k, a] = np.sqrt(max(variance[a, a], 0.0))
+            for p in range(count):
+                widths[k, a] += abs(drift[a, p])
+        moved = np.zeros((nx, count))
+        for i in range(nx):
+            for b in range(ny):
+                product[i, b] = 0.0
+                for a in range(ny):
+                    product[i, b] += jacobians[k, i, a] * variance[a, b]
+            for p in range(count):
+                for a in range(ny + (count if k < covered else 0)):
+                    moved[i, p] += jacobians[k, i, a] * (drift[a, p] if a < ny else thetas[a - ny, p])
+        for i in range(nx):
+            for p in range(count):
+                drift[i, p] = moved[i, p]
+            for s in range(nx):
+                variance[i, s] = jolts[i] ** 2 if i == s else 0.0
+                for b in range(ny):
+                    variance[i, s] += product[i, b] * jacobians[k, s, b]
+    return widths

@@ -7,7 +7,8 @@ The input is u = u° + K·(measurement − x°) + c, and y = (x, u). With Δ = y
         + weights · z(y) − tangent · (1, Δ) + error.
 
 This is convex in y, so a section's vertices give its largest value. The `reach` of step k is the largest σ·x over
-the next section, followed by the largest σ·u over this one. Costs and limits are stated in terms of it.
+the next section, followed by the largest σ·u over this one. Costs and limits are stated in terms of it. An input's
+quadratic is charged once, at the far end of its reach. After the tube's steps come the forecast's, whose reach is affine.
 """
 
 from __future__ import annotations
@@ -47,7 +48,23 @@ class Tube(NamedTuple):
     stages: Stages
     first: Array  # the lower and upper corner of the first section
     thetas: Array  # θᵐ − θ̂, one vertex a row
-    covered: int  # The steps that the certificate is about. Later ones are a forecast: no networks, and θ = θ̂.
+
+    @property
+    def covered(self) -> int:
+        return len(self.stages.nominal)
+
+    def cut(self, steps: int) -> Tube:
+        """Its first steps."""
+        parts = {name: part[:steps] for name, part in self.stages._asdict().items() if name != "weights"}
+        return self._replace(stages=self.stages._replace(**parts))
+
+
+class Forecast(NamedTuple):
+    """The steps after the tube: one trajectory at θ̂, to first order in v, and what its curvature adds to the cost."""
+
+    reach: Array  # (step, side, y), at v = 0
+    slopes: Array  # (step, side, y, v)
+    bend: Array  # (v, v): the cost has a term vᵀ·bend·v
 
 
 @dataclass(frozen=True)
@@ -55,8 +72,9 @@ class Problem:
     """Minimise `cost` over v, where c = basis @ v, subject to reach ≤ limits − margin."""
 
     tube: Tube
+    forecast: Forecast
     limits: Array  # (step, side, y)
-    margin: Array  # The solvers aim this far inside the limits, so that a near-solution is still certified.
+    margin: Array  # The solvers aim this far inside the limits, so that a near-solution still keeps them.
     span: Array  # the range of each entry of y
     basis: Array  # (step, input, v)
     linear_cost: Array  # (step, side, y)
@@ -69,10 +87,15 @@ class Problem:
 
     def cost(self, v: Array, reach: Array) -> float:
         beyond, moves = np.maximum(reach - self.target, 0), self.moves @ v + self.move_offset
-        return float(np.vdot(self.linear_cost, reach) + np.vdot(self.square_cost, beyond**2) + moves @ moves)
+        penalties = moves @ moves + v @ self.forecast.bend @ v
+        return float(np.vdot(self.linear_cost, reach) + np.vdot(self.square_cost, beyond**2) + penalties)
+
+    def cost_weights(self, reach: Array) -> Array:
+        """∂cost/∂reach."""
+        return np.asarray(self.linear_cost + 2 * self.square_cost * np.maximum(reach - self.target, 0))
 
     def excess(self, reach: Array) -> Array:
-        """How far each limit is exceeded, as a share of its range. A certificate needs ≤ 0 at each covered step."""
+        """How far each limit is exceeded, as a share of its range. The tube fits if that is ≤ 0 at its steps."""
         return (np.minimum(reach, 1e200) - self.limits) / self.span
 
     def holding_first(self, moves: Array) -> Problem:
@@ -84,7 +107,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    """`certified` comes from the forward pass alone, whatever the solver believed."""
+    """`certified` says that the tube fits. It comes from the forward pass alone, whatever the solver believed."""
 
     status: Outcome
     v: Array

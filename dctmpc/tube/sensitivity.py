@@ -9,7 +9,7 @@ from dctmpc.tube.problem import Tube
 
 
 @kernel
-def stage_jacobians(tube: Tube, c: Array, sections: Array, active: Array) -> Array:
+def stage_jacobians(tube: Tube, c: Array, reach: Array, sections: Array, active: Array) -> Array:
     """∂reachₖ/∂(reachₖ₋₁, cₖ) by (step, side, y, side, y), where cₖ stands in the input entries of side 1.
 
     The states' reach serves as the section's coordinates: −lo is side 0 and hi = lo + extent is side 1.
@@ -21,45 +21,9 @@ def stage_jacobians(tube: Tube, c: Array, sections: Array, active: Array) -> Arr
     offset, y, slope, tangents = np.empty(ny), np.empty(ny), np.empty(1 + ny), tangent_space(network)
     faces, width = np.empty((nx, 2, 2, ny)), np.empty((groups, 2, ny))
     best, best_state = np.empty(groups), np.empty(groups, np.int64)
+    far, far_side, curvature = np.empty(ny), np.empty(ny, np.int64), stages.curvature
 
     for k in range(steps):
-        width[:] = 0.0
-        for i in range(nx):
-            g = group[i]
-            for side in range(2):
-                j, m, sign = active[k, i, side, 0], active[k, i, side, 1], 2.0 * side - 1.0
-                for a in range(nx):
-                    offset[a] = sections[k, 0, a] + shape.raised[min(k, 1), g, j, a] * sections[k, 1, a]
-                for a in range(ny - nx):
-                    total = c[k, a] + (2 * shape.raised[min(k, 1), g, j, nx + a] - 1) * stages.spread[k, a]
-                    for s in range(nx):
-                        total += gains[k, a, s] * offset[s]
-                    offset[nx + a] = total
-                for a in range(ny):
-                    total = linear[k, i, 0, 1 + a]
-                    for p in range(thetas.shape[1]):
-                        total += thetas[m, p] * linear[k, i, 1 + p, 1 + a]
-                    total = sign * total + stages.curvature[k, i, side, a] * offset[a]
-                    slope[1 + a], y[a] = total - stages.tangent[k, i, side, 1 + a], nominal[k, a] + offset[a]
-                if k < tube.covered and network.learned[i]:
-                    unit_tangents(network, i, y, tangents)
-                    weighted_tangent(tangents, stages.weights[i, side], slope)
-                for s in range(nx):
-                    total, raised = slope[1 + s], shape.raised[min(k, 1), g, j, s]
-                    for a in range(ny - nx):
-                        total += slope[1 + nx + a] * gains[k, a, s]
-                    faces[i, side, 0, s], faces[i, side, 1, s] = (raised - 1) * total, raised * total
-                for a in range(nx, ny):
-                    faces[i, side, 0, a], faces[i, side, 1, a] = 0.0, slope[1 + a]
-                for t in range(2):
-                    for a in range(ny):
-                        width[g, t, a] += faces[i, side, t, a] / scale[i]
-        for i in range(nx):
-            for t in range(2):
-                for a in range(ny):
-                    out[k, 0, i, t, a] = faces[i, 0, t, a]
-                    out[k, 1, i, t, a] = scale[i] * width[group[i], t, a] - faces[i, 0, t, a]
-
         for a in range(nx, ny):
             for side in range(2):
                 sign = 2.0 * side - 1.0
@@ -74,6 +38,48 @@ def stage_jacobians(tube: Tube, c: Array, sections: Array, active: Array) -> Arr
                         out[k, side, a, 1, i] = sign * gains[k, a - nx, i]
                     else:
                         out[k, side, a, 0, i] = -sign * gains[k, a - nx, i]
+            # The inputs' quadratic is taken at whichever end of their reach lies further from the nominal input.
+            ends = reach[k, 0, a] + nominal[k, a], reach[k, 1, a] - nominal[k, a]
+            far[a], far_side[a] = max(ends), ends[1] > ends[0]
+
+        width[:] = 0.0
+        for i in range(nx):
+            g = group[i]
+            for side in range(2):
+                m, sign = active[k, i, side, ny], 2.0 * side - 1.0
+                for a in range(nx):
+                    offset[a] = sections[k, 0, a] + active[k, i, side, a] * sections[k, 1, a]
+                for a in range(ny - nx):
+                    total = c[k, a] + (2 * active[k, i, side, nx + a] - 1) * stages.spread[k, a]
+                    for s in range(nx):
+                        total += gains[k, a, s] * offset[s]
+                    offset[nx + a] = total
+                for a in range(ny):
+                    total = linear[k, i, 0, 1 + a]
+                    for p in range(thetas.shape[1]):
+                        total += thetas[m, p] * linear[k, i, 1 + p, 1 + a]
+                    total = sign * total + (curvature[k, i, side, a] * offset[a] if a < nx else 0.0)
+                    slope[1 + a], y[a] = total - stages.tangent[k, i, side, 1 + a], nominal[k, a] + offset[a]
+                if len(network.widths) and network.learned[i]:
+                    unit_tangents(network, i, y, tangents)
+                    weighted_tangent(tangents, stages.weights[i, side], slope)
+                for s in range(nx):
+                    total, raised = slope[1 + s], active[k, i, side, s]
+                    for a in range(ny - nx):
+                        total += slope[1 + nx + a] * gains[k, a, s]
+                    faces[i, side, 0, s], faces[i, side, 1, s] = (raised - 1) * total, raised * total
+                for a in range(nx, ny):
+                    faces[i, side, 0, a], faces[i, side, 1, a] = 0.0, slope[1 + a]
+                for t in range(2):
+                    for a in range(ny):
+                        for b in range(nx, ny):
+                            faces[i, side, t, a] += curvature[k, i, side, b] * far[b] * out[k, far_side[b], b, t, a]
+                        width[g, t, a] += faces[i, side, t, a] / scale[i]
+        for i in range(nx):
+            for t in range(2):
+                for a in range(ny):
+                    out[k, 0, i, t, a] = faces[i, 0, t, a]
+                    out[k, 1, i, t, a] = scale[i] * width[group[i], t, a] - faces[i, 0, t, a]
     return out
 
 
@@ -129,7 +135,7 @@ def curvature_factors(tube: Tube, jacobians: Array, gradient: Array, weights: Ar
                 share = max(upper if side else total[0, i] - total[1, i] + upper, 0.0)
                 for a in range(ny):
                     q[a, a] += share * stages.curvature[k, i, side, a]
-                    for b in range(ny):
+                    for b in range(ny if k < len(stages.bend) else 0):
                         q[a, b] += share * stages.bend[k, i, side, a, b]
         for a in range(0 if k else nx, ny):
             source = k - 1 if a < nx else k

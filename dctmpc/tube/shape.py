@@ -37,6 +37,8 @@ class TubeShape:
         """`depends` tells whether each state's next value depends on each entry of y = (x, u)."""
         self._groups, self._scale, self._depends = groups, np.array(scale, float), depends
         self._group = np.array([next(g for g, group in enumerate(groups) if i in group) for i in range(len(scale))])
+        # Without networks no vertex has to be listed, since the worst one can be worked out.
+        self.bare = Shape(self._group, self._scale, np.zeros((2, len(groups), 0, 0)), np.zeros((2, len(groups)), int))
         self._cached = lru_cache(maxsize=64)(self._build)
 
     def tables(self, uncertain: Array, feedback: Array, *, noisy: bool) -> Shape:

@@ -1,0 +1,163 @@
+"""From the planner's attempts to a certificate. The planner proposes, and may be wrong. The proof decides."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.control.formulation import USEFUL_COVER
+from dctmpc.control.interface import Plan
+from dctmpc.control.planner import Attempt, Planner
+from dctmpc.control.situation import Guess, Situation
+from dctmpc.proof.prover import Parameters, Proof
+from dctmpc.tube.problem import Problem
+
+_SOFTER = (30.0, 1000.0)
+_TIGHTENINGS, _DITHER_HALVINGS = 3, 4
+_SLIGHT = 0.02  # of a range: the most that is given up for more than a useful cover
+_BUDGET = 600  # enclosed steps, for cutting Θ into pieces
+
+
+class Offer(NamedTuple):
+    """A plan whose first `cover` steps are certified. It has one step if none is."""
+
+    attempt: Attempt
+    plan: Plan
+    cover: int
+    proof: Proof | None = None  # unless the certificate is sampled
+
+
+class Certifier:
+    def __init__(self, planner: Planner) -> None:
+        self.planner, self._formulator, self._rows = planner, planner.formulator, planner.rows
+        self._prover, self._count = planner.formulator.prover, len(planner.process.states)
+        rows, nx, nu = self._rows, self._rows.system.nx, self._rows.system.nu
+        # The planner's entries that the proof checks, and where the proof has them.
+        self.planned = np.concatenate([rows.states, rows.count + np.arange(nu), rows.moves, rows.constraints])
+        constraints = nx + 2 * nu + np.arange(len(rows.constraints))
+        self.proved = np.concatenate([np.arange(nx + nu), nx + nu + rows.limited, constraints])
+
+    def most(self, step: int) -> int:
+        """The steps that a whole certificate covers."""
+        return self.planner.horizon.covered(self.planner.horizon.length(step))
+
+    def offer(self, situation: Situation, guess: Guess, iterations: int) -> tuple[Offer, Offer]:
+        """The best offer, and the first one, which has the whole tube. Its cover is 0 or at least `min_horizon`.
+
+        Weaker gains help where feedback on a wide section needs more input than there is. A shorter tube helps where
+        only a wide Θ, far ahead, is in the way, and the data of the next steps will narrow it.
+        """
+        planner, most, proven = self.planner, self.most(situation.step), self._formulator.proven
+        least = min(planner.settings.min_horizon, most)
+        useful = max(least, min(USEFUL_COVER, most))
+        attempt = planner.plan(situation, guess, iterations, insist=not proven or most <= useful)
+        best = first = self._judged(situation, attempt, useful)
+        rounds = best.attempt.rounds
+        for option in self._options(situation, first, useful, least):
+            if best.cover >= min(useful, option.cover) and (best.attempt.fits or best.cover == most):
+                break
+            attempt = planner.plan(option, first.attempt.guess, iterations, insist=not proven or option.cover <= useful)
+            other = self._judged(option, attempt, useful)
+            rounds += other.attempt.rounds
+            if (proven or attempt.promising) and _worth(other, useful) > _worth(best, useful):
+                best = other
+        if best.cover < least:
+            # The plan with the longest view is the best one to follow with no certificate.
+            best = first._replace(plan=_first_steps(first.plan, 1), cover=0)
+        return best._replace(attempt=replace(best.attempt, rounds=rounds)), first
+
+    def dithered(self, situation: Situation, offer: Offer, draw: Array) -> Offer:
+        """Add the draw to the first input and plan the later moves again, halving it until as much is certified."""
+        attempt, chosen = offer.attempt, offer.plan.inputs[0]
+        draw = self._formulator.allowed(situation, chosen + draw) - chosen
+        for halvings in range(_DITHER_HALVINGS + 1 if draw.any() else 0):
+            problem = attempt.problem.holding_first(attempt.solution.moves[0] + draw / 2**halvings)
+            other = self.planner.again(situation, attempt, problem)
+            attempt = replace(attempt, rounds=other.rounds)
+            if other.fits or not attempt.fits:
+                found = self._judged(situation, other, min(offer.cover, USEFUL_COVER))
+                if found.cover >= min(offer.cover, max(attempt.problem.tube.covered, self.planner.settings.min_horizon)):
+                    return found
+        return offer._replace(attempt=attempt)
+
+    def successors(self, step: int, section: Array, applied: Array, theta: Parameters) -> Array:
+        """Bounds on the next state, from anywhere in the box `section`."""
+        return self._prover.successor(self._rows.system.clocked(section, step), applied, theta)[0].box[:, : self._count]
+
+    def _options(self, situation: Situation, first: Offer, useful: int, least: int) -> Iterator[Situation]:
+        problem, count = first.attempt.problem, self._rows.count
+        cover = problem.tube.covered if self._formulator.proven else self.most(situation.step)
+        if (problem.excess(first.attempt.solution.reach)[:cover, :, count:] > 0).any():
+            yield from (situation._replace(softening=factor) for factor in _SOFTER)
+        if self._formulator.proven and cover <= useful < self.most(situation.step):
+            yield situation._replace(cover=useful)  # as before, but with the retries
+        while cover > least:
+            cover = max(cover // 2, useful if cover > useful else least)
+            yield situation._replace(cover=cover)
+
+    def _judged(self, situation: Situation, attempt: Attempt, useful: int) -> Offer:
+        """Where the proof fails although the tube fits, the limits are drawn in by the difference, for another try."""
+        if not self._formulator.proven:
+            covered = attempt.problem.tube.covered
+            cover = covered * attempt.fits
+            return Offer(attempt, self._plan(situation, attempt, attempt.solution.reach[: max(cover, 1)]), cover)
+        best = latest = self._proved(situation, attempt, useful)
+        for _ in range(_TIGHTENINGS):
+            if best.cover >= max(attempt.problem.tube.covered, useful) or not latest.attempt.fits:
+                break
+            if (problem := self._tightened(latest, useful)) is None:
+                break
+            latest = self._proved(situation, self.planner.again(situation, latest.attempt, problem), useful)
+            best = max(best, latest, key=lambda offer: _worth(offer, useful))
+        return best
+
+    def _proved(self, situation: Situation, attempt: Attempt, useful: int) -> Offer:
+        first = self._rows.system.clocked(situation.first, situation.step)
+
+        def proof_of(steps: int, budget: int) -> Proof:
+            law = attempt.guess.states[:steps], attempt.guess.inputs[:steps], attempt.guess.gains[:steps]
+            return self._prover.prove(situation.step, first, situation.last_input, situation.theta, law, budget)
+
+        most = min(self.most(situation.step), len(attempt.solution.reach))
+        proof = proof_of(most, 0)
+        if proof.steps < min(useful, most):
+            pieces = proof_of(min(useful, most), _BUDGET)
+            proof = pieces if pieces.steps >= proof.steps else proof
+        return Offer(attempt, self._plan(situation, attempt, proof.reach[: max(proof.steps, 1)]), proof.steps, proof)
+
+    def _tightened(self, offer: Offer, useful: int) -> Problem | None:
+        problem, proof = offer.attempt.problem, offer.proof
+        assert proof is not None
+        steps = min(len(proof.reach), max(problem.tube.covered, useful))
+        excess, span = proof.excess[:steps, :, self.proved], problem.span[self.planned]
+        reach = offer.attempt.solution.reach[:steps, :, self.planned]
+        with np.errstate(invalid="ignore"):
+            wider = proof.reach[:steps, :, self.proved] - reach
+            most = np.where(np.arange(steps) < useful, 1, _SLIGHT)[:, None, None] * span
+            affordable = np.logical_and.accumulate((excess < most).all(axis=(1, 2)))[:, None, None]
+            failing = ((excess > 0) & affordable).any(axis=0) & affordable & np.isfinite(excess)
+            if not failing.any():
+                return None
+            limits = problem.limits.copy()
+            # Where the planner's reach would stand if the proof's were at its limit, and a little more.
+            drawn_in = np.where(failing, reach - excess - 0.2 * np.maximum(wider, 0), np.inf)
+            limits[:steps, :, self.planned] = np.fmin(limits[:steps, :, self.planned], drawn_in)
+        return replace(problem, limits=limits)
+
+    def _plan(self, situation: Situation, attempt: Attempt, reach: Array) -> Plan:
+        guess, steps, count = attempt.guess, len(reach), self._count
+        states = np.vstack([guess.states[:steps], attempt.formulation.anchors.values[steps - 1, self._rows.states]])
+        lo, hi = (np.vstack([situation.first[side], (2 * side - 1) * reach[:, side, :count]]) for side in (0, 1))
+        return Plan(states[:, :count], guess.inputs[:steps], guess.gains[:steps, :, :count], lo, hi)
+
+
+def _worth(offer: Offer, useful: int) -> tuple[int, bool, int]:
+    """A tube that does not fit bends the plan toward its limits and away from the cost, even if it is then proven."""
+    return min(offer.cover, useful), offer.attempt.fits, offer.cover
+
+
+def _first_steps(plan: Plan, steps: int) -> Plan:
+    rows = steps + 1
+    return Plan(plan.states[:rows], plan.inputs[:steps], plan.gains[:steps], plan.lo[:rows], plan.hi[:rows])

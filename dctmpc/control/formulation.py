@@ -1,0 +1,197 @@
+"""The convex problem about one rollout: its gains, its tube, and the forecast that follows the tube."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.control.horizon import Horizon
+from dctmpc.control.situation import Guess, Situation, Tuning
+from dctmpc.model.anchors import Anchors
+from dctmpc.model.interface import DCModel
+from dctmpc.process.definition import Process
+from dctmpc.process.stepmap import TOLERANCE, Rows, StepMap
+from dctmpc.process.system import system_of
+from dctmpc.proof.plan import SLACK
+from dctmpc.proof.prover import Prover
+from dctmpc.settings import ControllerSettings
+from dctmpc.tube.forecast import Response, forecast
+from dctmpc.tube.forward import forward_pass
+from dctmpc.tube.linearise import Lineariser
+from dctmpc.tube.nominal import lqr_gains, response, typical_widths
+from dctmpc.tube.problem import SIGN, Problem, Tube
+from dctmpc.tube.shape import TubeShape
+from dctmpc.uncertainty import Uncertainty, by_name
+
+# Each of these is a share of a range.
+_MARGIN = 5e-5
+_FAR = 10.0  # from the nominal trajectory: where an open bound is put
+_PAST_NATURAL = 0.01  # The tangent means nothing past a natural bound, so one iteration goes only this far.
+_JOLT, _WIDEST_PROBE = 0.02, 0.25  # how much the inputs are taken to move, for the curvature, and the most for any entry
+_FADE = 0.02  # an input this close to a limit loses its feedback
+_BLOWN_UP = 2.0  # a section this wide tells the solver nothing
+_WIDE = 0.3  # from a section this wide, a proven plan does better with a forecast
+
+USEFUL_COVER = 4  # steps, for which it is worth cutting Θ into pieces and planning with a wide tube
+
+
+class Formulation(NamedTuple):
+    problem: Problem
+    anchors: Anchors
+    gains: Array  # of every step, about the system's own states
+    response: Response
+    complete: bool  # False if the tube blew up before it had the steps that it must have
+
+
+class Formulator:
+    def __init__(
+        self, process: Process, settings: ControllerSettings, model: DCModel, uncertainty: Uncertainty, tuning: Tuning
+    ) -> None:
+        system, names, ranges = system_of(process), process.state_names, tuning.ranges
+        self.rows = rows = Rows(system)
+        self.horizon = Horizon(rows, ranges, settings.horizon, tuning.terminal)
+        self.proven, self._least = settings.certificate == "proven", max(settings.min_horizon, USEFUL_COVER)
+
+        def padded(values: Array, fill: float = 0.0) -> Array:
+            return np.pad(values, (0, rows.count - len(values)), constant_values=fill)
+
+        self.disturbance, self.noise = (padded(by_name(b, names)) for b in (uncertainty.disturbance, uncertainty.measurement))
+        self.every = by_name(uncertainty.every, names, 1)
+        self.prover = Prover(system, ranges[: system.nx], self.disturbance[: system.nx], self.noise[: system.nx])
+        # A sampled certificate rests on this map, so it is integrated more finely, and its error is counted.
+        self.map = StepMap(rows, self.prover.dynamics.flow, TOLERANCE if self.proven else 1e-6)
+        self._box = np.hstack([self.prover.natural, process.input_bounds])
+        self._natural = np.zeros((2, len(self.horizon.span)), bool)
+        self._natural[:, rows.states] = np.isfinite(self.prover.natural) & self.proven
+        self._q = padded(by_name(tuning.gains.states, names))[: system.nx]
+        self._r = by_name(tuning.gains.inputs, process.input_names)
+        groups = settings.groups(process) + [[row] for row in range(len(names), rows.count)]
+        shape = TubeShape(groups, padded(tuning.scale, 1), rows.dependence[:, : len(self.horizon.span)])
+        error = self.disturbance + (0 if self.proven else 1e-7 * ranges)
+        local, listed = settings.error_bound == "local", settings.solver == "cvxpy"
+        self._lineariser = Lineariser(model, shape, error, self.noise, local=local, listed=listed)
+
+    def roll_out(self, situation: Situation, guess: Guess, *, slopes: bool = True) -> tuple[Array, Array, Array]:
+        """Follow the law from the middle of the first section, at the estimate."""
+        first = self.rows.first(situation.first.mean(axis=0), situation.step, situation.last_input)
+        inputs, gains = guess.inputs.copy(), guess.gains.copy()
+        inputs[0] += gains[0] @ (first[self.rows.states] - guess.states[0])
+        inputs[0], gains[0] = self.allowed(situation, inputs[0]), 0
+        return self.map.roll_out(first, situation.estimate, (guess.states, inputs, gains), self._box, slopes=slopes)
+
+    def first_bounds(self, situation: Situation) -> Array:
+        """On this step's input."""
+        process = self.rows.system.process
+        if situation.forced is not None:
+            return np.array([situation.forced, situation.forced])
+        return np.clip(situation.last_input + SIGN * process.max_moves, *process.input_bounds)
+
+    def allowed(self, situation: Situation, wanted: Array) -> Array:
+        return np.asarray(np.clip(wanted, *self.first_bounds(situation)))
+
+    def formulate(self, situation: Situation, guess: Guess) -> Formulation:
+        rows, span = self.rows, self.horizon.span
+        points, values, jacobians = self.roll_out(situation, guess)
+        # The plan ends before a step that cannot be integrated.
+        length = max(1, int(np.isfinite(values).all(axis=1).cumprod().sum()))
+        points, values, jacobians = points[:length], values[:length], jacobians[:length]
+        wanted = min(self.horizon.covered(len(guess.inputs)), situation.cover)
+        cover = min(wanted, length)
+        if not self.proven:
+            self._keep_in_domain(points[:cover], values[:cover], jacobians[:cover])
+        finite = jacobians if np.isfinite(jacobians).all() else np.nan_to_num(jacobians, posinf=0, neginf=0)
+        gains, sizes = self._feedback(situation, points, finite[:, rows.states][:, :, rows.own], cover)
+        anchors = Anchors(self.map, points, values, jacobians, sizes, situation.vertices, situation.frame)
+
+        all_gains = np.pad(gains, [(0, 0), (0, 0), (0, rows.count - rows.system.nx)])
+        first = rows.first(situation.first, situation.step, situation.last_input)
+        tube, reach = self._narrow_part(self._lineariser.tube(anchors, all_gains[:cover], first))
+        window, inputs = self.horizon.window(situation.step, length), points[:, rows.count : len(span)]
+        linear = Response(np.hstack([values, inputs]), response(finite, all_gains, window.basis), finite, all_gains)
+        ahead = forecast(linear, anchors, window, span, reach, guess.duals[:length])
+
+        # Moves are charged on the nominal input, with the feedback's share to first order. That keeps the cost
+        # quadratic in v, and makes it the true move penalty at a fixed point of the iteration.
+        moved = np.diff(linear.slopes[:, rows.count :], axis=0, prepend=0)
+        lower, upper = np.outer([-2.0, 2.0], np.ones(window.basis.shape[2]))
+        lower[: len(self._r)], upper[: len(self._r)] = (self.first_bounds(situation) - inputs[0]) / span[rows.count :]
+        problem = Problem(
+            tube=tube,
+            forecast=ahead,
+            limits=self._limits(window.limits, linear.nominal, np.concatenate([reach, ahead.reach])),
+            margin=self._margins(linear.slopes),
+            span=span,
+            basis=window.basis,
+            linear_cost=window.linear_cost,
+            square_cost=window.square_cost,
+            target=window.target,
+            moves=(window.move_weight[:, None] * moved).reshape(-1, len(lower)),
+            move_offset=(window.move_weight * np.diff(inputs, axis=0, prepend=situation.last_input[None])).ravel(),
+            lower=lower,
+            upper=upper,
+        )
+        complete = tube.covered >= (min(wanted, self._least) if self.proven else wanted)
+        return Formulation(problem, anchors, gains, linear, complete)
+
+    def _keep_in_domain(self, points: Array, values: Array, jacobians: Array) -> None:
+        """Sampled error bounds hold only about points within the state bounds. The tube may be built about any."""
+        states = points[:, self.rows.states]
+        clipped = np.clip(states, *self.rows.system.state_bounds)
+        if (outside := (clipped != states).any(axis=1)).any():
+            points[:, self.rows.states] = clipped
+            values[outside], jacobians[outside] = self.map.tangents(points[outside])
+
+    def _feedback(self, situation: Situation, points: Array, jacobians: Array, cover: int) -> tuple[Array, Array]:
+        """LQR gains, each weakened to fit the room that its input has left, and the sizes for `Anchors`."""
+        rows, process, nx = self.rows, self.rows.system.process, self.rows.system.nx
+        span, count = self.horizon.span[rows.own[: nx + len(self._r)]], len(self.every)
+        measured = np.zeros((len(points), nx), bool)  # The first input is one number, so step 0 has no gains.
+        measured[1:, :count] = (situation.step + np.arange(1, len(points)))[:, None] % self.every == 0
+        jacobians = np.ascontiguousarray(jacobians)
+        gains = lqr_gains(jacobians, self._q, situation.softening * self._r, measured)
+
+        radii = np.abs((situation.vertices - situation.estimate) @ situation.frame).max(axis=0, initial=0)
+        first = np.pad(np.ptp(situation.first, axis=0) / 2, (0, nx - count))
+        thetas, pushes = situation.frame * radii, 2 * self.disturbance[:nx]
+        widths = typical_widths(jacobians, gains, first, thetas, np.pad(pushes, (0, len(self._r))), cover)
+        needed = np.einsum("kai,ki->ka", np.abs(gains), np.minimum(widths, span)[:, :nx] + self.noise[:nx])
+        inputs = points[:, rows.count : rows.count + len(self._r)]
+        room = np.minimum(inputs - process.input_bounds[0], process.input_bounds[1] - inputs)
+        if len(rows.limited):
+            spare = (process.max_moves - np.abs(np.diff(inputs, axis=0, prepend=inputs[:1], append=inputs[-1:]))) / 2
+            room = np.minimum(room, np.minimum(spare[:-1], spare[1:]))
+        gains *= np.nan_to_num(np.clip(room / (1.5 * needed + _FADE * span[nx:]), 0, 1))[:, :, None]
+
+        jolts = np.concatenate([pushes, _JOLT * span[nx:]])
+        sizes = np.zeros((len(points), len(rows.own)))
+        sizes[:, : len(span)] = np.fmin(typical_widths(jacobians, gains, first, thetas, jolts, cover), _WIDEST_PROBE * span)
+        sizes[:cover, len(span) :] = radii
+        return gains, sizes
+
+    def _narrow_part(self, tube: Tube) -> tuple[Tube, Array]:
+        """The tube up to where it is too wide to plan with, and its reach at c = 0."""
+        nx, steps = self.rows.system.nx, tube.covered
+        reach = forward_pass(tube, np.zeros((steps, len(self._r))))[0]
+        with np.errstate(invalid="ignore"):
+            widths = (reach[:, :, :nx].sum(axis=1) / self.horizon.span[:nx]).max(axis=1)
+        widest = np.where((np.arange(steps) >= self._least) & self.proven, _WIDE, _BLOWN_UP)
+        kept = max(1, int((widths < widest).cumprod().sum()))
+        return (tube if kept == steps else tube.cut(kept)), reach[:kept]
+
+    def _limits(self, declared: Array, nominal: Array, reach: Array) -> Array:
+        span = self.horizon.span
+        limits = np.fmin(declared, SIGN * nominal[:, None] + _FAR * span)
+        if self.proven:
+            limits[:, :, : self.rows.count] += 0.5 * SLACK * span[: self.rows.count]
+            fences = np.pad(SIGN * self.prover.natural, [(0, 0), (0, len(span) - self.rows.system.nx)])
+            lenient = np.fmax(fences, reach) + _PAST_NATURAL * span
+            limits = np.where(self._natural & (declared >= fences), lenient, limits)
+        return np.nan_to_num(limits)
+
+    def _margins(self, slopes: Array) -> Array:
+        """A row that the moves barely reach may sit close to its limit for good, so its margin is smaller."""
+        span, count = self.horizon.span, self.rows.count
+        margin = np.tile(_MARGIN * span, (len(slopes), 2, 1))
+        margin[:, :, :count] *= np.minimum(100 * np.abs(slopes[:, :count]).sum(axis=2) / span[:count], 1)[:, None]
+        margin[0, :, count:] = margin[0][:, self.rows.moves] = 0
+        return margin

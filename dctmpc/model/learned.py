@@ -1,0 +1,128 @@
+"""The DC model that is learned: trained networks, with their sampled error bounds."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.kernels import kernel
+from dctmpc.model.anchors import Anchors
+from dctmpc.model.explicit import sampler
+from dctmpc.model.interface import Terms
+from dctmpc.model.network import BEND, GRADIENT, Network, model_tangent, predict, tangent_space, weighted_tangent
+from dctmpc.model.region import Region
+from dctmpc.model.remainder import Remainder, curvature_at
+from dctmpc.process.singularities import is_smooth
+from dctmpc.process.stepmap import StepMap
+from dctmpc.settings import ModelSettings
+
+
+@kernel
+def _network_terms(network: Network, points: Array, vertices: Array) -> tuple[Array, Array, Array, Array]:
+    """The model's own tangent at each point, and the weights, tangent and Hessian of each side's convex part."""
+    nx, layers, ny, width = network.inputs.shape
+    steps, terms = len(points), network.skip.shape[1]
+    # Each unit takes its largest weight over Θ, so that one convex part serves every vertex.
+    largest = np.zeros((nx, 2, layers, width))
+    for i in range(nx):
+        for b in range(layers):
+            for u in range(width):
+                for m in range(len(vertices)):
+                    weight = network.readout[i, 0, b, u]
+                    for p in range(1, terms):
+                        weight += vertices[m, p - 1] * network.readout[i, p, b, u]
+                    side = 1 if weight > 0 else 0
+                    largest[i, side, b, u] = max(largest[i, side, b, u], abs(weight))
+
+    linear, tangents = np.zeros((steps, nx, terms, 1 + ny)), tangent_space(network)
+    tangent, bend = np.zeros((steps, nx, 2, 1 + ny)), np.zeros((steps, nx, 2, ny, ny))
+    for k in range(steps):
+        for i in range(nx):
+            model_tangent(network, i, points[k], tangents, linear[k, i])
+            for p in range(1, terms):
+                for a in range(1 + ny):
+                    linear[k, i, 0, a] += points[k, ny + p - 1] * linear[k, i, p, a]
+            for side in range(2 if network.learned[i] else 0):
+                weighted_tangent(tangents, largest[i, side], tangent[k, i, side])
+                for a in range(ny):
+                    for s in range(a + 1):
+                        total = 0.0
+                        for b in range(layers):
+                            for u in range(width):
+                                weight = largest[i, side, b, u] * tangents[b, BEND, u]
+                                total += weight * tangents[b, GRADIENT + a, u] * tangents[b, GRADIENT + s, u]
+                        bend[k, i, side, a, s] = bend[k, i, side, s, a] = total
+    return linear, largest, tangent, bend
+
+
+class NetworkModel:
+    def __init__(self, arrays: Mapping[str, Array]) -> None:
+        self._arrays = dict(arrays)
+        # Copies, because the kernels are compiled for writable arrays.
+        own: dict[str, Any] = {key: np.array(a, order="C") if a.ndim else a.item() for key, a in arrays.items()}
+        self.network = Network(*(own[f"network.{key}"] for key in Network._fields))
+        self.remainder = Remainder(*(own[f"remainder.{key}"] for key in Remainder._fields))
+        self.residual: Array = own["residual"]  # W: bounds |Φ − model| over the whole region
+        self.floor: Array = own["floor"]  # bounds the error of integration and rounding
+        self.substeps: int = own["substeps"]  # of the map that it learned
+
+    @cached_property
+    def digest(self) -> str:
+        contents = (key.encode() + value.tobytes() for key, value in sorted(self._arrays.items()))
+        return hashlib.sha256(b"".join(contents)).hexdigest()[:20]
+
+    def arrays(self) -> dict[str, Array]:
+        return dict(self._arrays)
+
+    def summary(self, names: list[str]) -> dict[str, Any]:
+        return {
+            "model": "network",
+            "layers": self.network.widths.tolist(),
+            "substeps": self.substeps,
+            "residual_bound": dict(zip(names, (self.residual + self.floor).tolist(), strict=True)),
+        }
+
+    def terms(self, anchors: Anchors, steps: int, *, local: bool) -> Terms:
+        points, values, jacobians = anchors.points[:steps], anchors.values[:steps], anchors.jacobians[:steps]
+        vertices, ny = anchors.vertices, points.shape[1] - len(anchors.frame)
+        modelled, weights, tangent, bend = _network_terms(self.network, points, vertices)
+        linear = modelled.copy()
+        linear[:, :, 0, 0], linear[:, :, 0, 1:], linear[:, :, 1:, 0] = values, jacobians[..., :ny], jacobians[..., ny:]
+        curvature = curvature_at(self.remainder, points, values)
+        # A NaN makes the forward pass choose the global bound.
+        curvature[~(np.isfinite(jacobians).all(axis=2) & local)] = np.nan
+        thetas = vertices - points[0, ny:]
+        return Terms(linear, curvature, self.floor, weights, tangent, bend, thetas, modelled, self.residual)
+
+
+def train_model(
+    implicit: StepMap,
+    region: Region,
+    integration: tuple[int, Array],
+    settings: ModelSettings,
+    progress: Callable[[str], None],
+) -> dict[str, Array]:
+    """Train the networks, then bound their errors on points that training never saw. Returns a model's arrays."""
+    from dctmpc.model.remainder_fit import fit_remainder  # a controller needs neither SciPy's LP
+    from dctmpc.model.training import train_network  # nor JAX
+
+    substeps, floor = integration
+    step, rows = sampler(implicit, substeps), implicit.rows
+    network = train_network(settings, step, region, progress)
+
+    progress("Bounding the model's error")
+    rng = np.random.default_rng([settings.seed, 1])
+    count = int(np.clip(3_000_000 / substeps, 30_000, 100_000)) if substeps else 30_000
+    residual = settings.margin * region.worst_case(rng, lambda z: np.abs(step.values(z) - predict(network, z)), count)
+    remainder = fit_remainder(rng, network, step, region, count, 0 if substeps else floor)
+    remainder.curvature[:] *= settings.margin**2
+    if region.spine is None and not is_smooth(rows.system, np.vstack([region.box, region.draw(rng, 2000)])[:, rows.own]):
+        # No quadratic covers a kink at small distances, so W becomes part of every bound.
+        floor, residual = floor + residual, 0 * residual
+    parts = {"network": network._asdict(), "remainder": remainder._asdict()}
+    flat = {f"{part}.{key}": value for part, fields in parts.items() for key, value in fields.items()}
+    flat |= {"residual": residual, "floor": floor, "substeps": substeps}
+    return {key: np.asarray(value) for key, value in flat.items()}

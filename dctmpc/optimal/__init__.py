@@ -1,0 +1,1 @@
+"""Optimal control of the equations themselves, with no tube and no margin."""

@@ -1,0 +1,149 @@
+"""A stretch of a batch as a nonlinear program: Radau collocation, solved by IPOPT."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.process.flow import NODES, SLOPES
+from dctmpc.process.program import rebuilt
+from dctmpc.process.stepmap import Rows
+from dctmpc.uncertainty import by_name
+
+
+class Path(NamedTuple):
+    """The system's states, and the inputs between them."""
+
+    states: Array
+    inputs: Array
+
+
+@dataclass(frozen=True)
+class Task:
+    """What one solve is about, besides its first guess."""
+
+    theta: Array
+    last_input: Array
+    step: int = 0  # of the batch, at which the path starts
+    disturbances: Array | None = None
+    backoff: float = 0.0  # the share of each range to keep clear of its bounds
+
+
+class Collocation:
+    """A problem of fixed length, in scaled variables. Steps past the end of the batch count for nothing."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        ranges: Array,
+        fences: Array,
+        shape: tuple[int, int],
+        *,
+        penalise_moves: bool,
+        options: dict[str, Any],
+    ) -> None:
+        """`ranges` scales the rows, and `fences` are the natural bounds. `shape` is (steps, elements in each)."""
+        self._rows, self._ranges, self._fences, (self._length, self._elements) = rows, ranges, fences, shape
+        system, process, length = rows.system, rows.system.process, shape[0]
+        nx, nu = system.nx, system.nu
+        self._units = np.concatenate([np.ptp(process.input_bounds, axis=0), np.tile(ranges[:nx], 3 * shape[1])])
+        scaled = ca.MX.sym("v", len(self._units), length)
+        first, last_input = ca.MX.sym("x0", nx), ca.MX.sym("u0", nu)
+        theta, w = ca.MX.sym("theta", len(process.parameters)), ca.MX.sym("w", nx, length)
+        weights, targets = (ca.MX.sym(name, len(rows.goals), length) for name in ("weights", "targets"))
+        counted = ca.MX.sym("counted", 1, length)
+
+        v = ca.diag(self._units) @ scaled
+        u, x = v[:nu, :], v[-nx:, :] + w
+        before, held = ca.horzcat(first, x[:, :-1]), ca.horzcat(last_input, u[:, :-1])
+        defects, after = self._step().map(length)(before, held, v, w, theta)
+        goals = after[rows.goals, :]
+        cost = ca.dot(weights, goals if process.objective.final else (goals - targets) ** 2)
+        if penalise_moves:
+            penalty = ca.DM(by_name(process.objective.move_penalty, process.input_names))
+            cost += ca.dot(counted, penalty.T @ (u - held) ** 2)
+        self._checked = np.concatenate([rows.moves, rows.constraints])
+        checked = ca.diag(1 / ranges[self._checked]) @ after[self._checked.tolist(), :]
+        data = ca.vertcat(first, last_input, theta, *map(ca.vec, (w, weights, targets, counted)))
+        self._solver = ca.nlpsol(
+            "optimum",
+            "ipopt",
+            {"x": ca.vec(scaled), "p": data, "f": cost, "g": ca.vec(ca.vertcat(defects, checked))},
+            {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+            | {"ipopt": {"print_level": 0, "sb": "yes"} | options},
+        )
+
+    def _step(self) -> ca.Function:
+        """(state, input held, this step's variables, disturbance, θ) → (defects, the rows after the step)"""
+        rows, system = self._rows, self._rows.system
+        nx, nu, h = system.nx, system.nu, system.process.sample_time / self._elements
+        rates = rebuilt(ca.Function("rates", [system.z], [system.rates]), guard_roots=True, round_kinks=True)
+        x, held, w = ca.SX.sym("x", nx), ca.SX.sym("held", nu), ca.SX.sym("w", nx)
+        v, theta = ca.SX.sym("v", len(self._units)), ca.SX.sym("theta", system.z.numel() - nx - nu)
+        nodes, defects = ca.horzcat(x, ca.reshape(v[nu:], nx, -1)), []
+        for element in range(self._elements):
+            own = nodes[:, 3 * element : 3 * element + 4]
+            for stage in range(3):
+                slope = h * rates(ca.vertcat(own[:, 1 + stage], v[:nu], theta))
+                defects.append((own @ SLOPES[stage] - slope) / self._ranges[:nx])
+        z, further = rows.further
+        unread = ca.SX.zeros(rows.count - nx - len(rows.limited))
+        reached = ca.vertcat(nodes[:, -1] + w, *(held[int(a)] for a in rows.limited), unread, v[:nu], theta)
+        after = ca.vertcat(nodes[:, -1] + w, ca.substitute(further, z, reached))
+        return ca.Function("step", [x, held, v, w, theta], [ca.vertcat(*defects), after])
+
+    def solve(self, guess: Path, task: Task) -> tuple[Path, bool]:
+        """The path from `guess.states[0]`, and whether IPOPT converged.
+
+        An objective counts at the end of the batch, or at every step if that lies further ahead.
+        """
+        rows, system, length = self._rows, self._rows.system, self._length
+        process, nx, nu = system.process, system.nx, system.nu
+        steps = task.step + 1 + np.arange(length)
+        last = max(process.steps, steps[0])
+        counted = steps <= last
+        w = np.zeros((length, nx))
+        if task.disturbances is not None:
+            w[:, : len(process.states)] = task.disturbances
+
+        bounds = np.where((steps == process.steps)[:, None, None], rows.last_bounds, rows.bounds)
+        # A state that starts on a bound, such as a product at 0, cannot keep clear of it.
+        room = np.clip([[1], [-1]] * (guess.states[0] - rows.bounds[:, :nx]), 0, task.backoff * self._ranges[:nx])
+        bounds[:, :, :nx] += np.where(self._fences == rows.bounds[:, :nx], 0, [[1], [-1]] * room) - w[:, None]
+        bounds[~counted] = [[-np.inf], [np.inf]]
+        box = np.tile(np.hstack([process.input_bounds, np.tile(self._fences, 3 * self._elements)]), (length, 1, 1))
+        box[:, 0, -nx:] = np.maximum(box[:, 0, -nx:], bounds[:, 0, :nx])
+        box[:, 1, -nx:] = np.minimum(box[:, 1, -nx:], bounds[:, 1, :nx])
+        equal = np.zeros((length, 2, 3 * self._elements * nx))
+        equal[~counted] = [[-np.inf], [np.inf]]
+        checked = np.concatenate([equal, bounds[:, :, self._checked] / self._ranges[self._checked]], axis=2)
+
+        shares = ((np.arange(self._elements)[:, None] + NODES[1:]) / self._elements).reshape(-1, 1)
+        between = guess.states[:-1, None] + shares * (np.diff(guess.states, axis=0) - w)[:, None]
+        start = np.clip(np.hstack([guess.inputs, between.reshape(length, -1)]), box[:, 0], box[:, 1])
+        weights, targets, size = self._costs(steps, last)
+        data = [guess.states[0], task.last_input, task.theta, w, weights / size, targets, counted / size]
+        result = self._solver(
+            x0=(start / self._units).ravel(),
+            p=np.concatenate([np.ravel(part) for part in data]),
+            lbx=(box[:, 0] / self._units).ravel(),
+            ubx=(box[:, 1] / self._units).ravel(),
+            lbg=checked[:, 0].ravel(),
+            ubg=checked[:, 1].ravel(),
+        )
+        values = self._units * np.array(result["x"]).reshape(length, -1)
+        path = Path(np.vstack([guess.states[0], values[:, -nx:] + w]), np.clip(values[:, :nu], *process.input_bounds))
+        return path, bool(self._solver.stats()["success"])
+
+    def _costs(self, steps: Array, last: int) -> tuple[Array, Array, float]:
+        """The weights and targets by (step, goal), and a size that makes each step's cost of order 1."""
+        process, ranges = self._rows.system.process, self._ranges[self._rows.goals]
+        goal, counted = process.objective, (steps <= last)[:, None]
+        if goal.final:
+            weights = counted if steps[-1] < last else counted.sum() * (steps == last)[:, None]
+            return (-1.0 if goal.maximize else 1.0) * weights, np.zeros(weights.shape), float(ranges[0])
+        weights = np.array([target.weight for target in goal.track.values()])
+        targets = np.column_stack([target.at(steps * process.sample_time) for target in goal.track.values()])
+        return counted * weights, targets, float(weights @ (0.1 * ranges) ** 2)

@@ -1,0 +1,37 @@
+"""Where the reactor runs: the best batch at the nominal parameters, and the range that it gives each row."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.cache import cached_arrays, source_digest
+from dctmpc.optimal.collocation import Task
+from dctmpc.optimal.search import Search
+from dctmpc.process.definition import Process
+from dctmpc.process.system import system_of
+from dctmpc.settings import MAX_HORIZON
+
+LONG_BATCH = 400  # steps
+_BACKOFF = 0.002  # of each range
+
+
+class Corridor(NamedTuple):
+    """The system's states, the inputs between them, and the planner's rows' ranges."""
+
+    states: Array
+    inputs: Array
+    ranges: Array
+
+
+def corridor_of(process: Process) -> Corridor:
+    """From the cache if possible. It keeps a little inside the bounds, and pays the penalty on moves."""
+    length = min(process.steps, MAX_HORIZON if process.objective.final else LONG_BATCH)
+
+    def solve() -> dict[str, Array]:
+        task = Task(system_of(process).nominal_theta, process.rest_input, backoff=_BACKOFF)
+        search = Search(process, task.theta, length)
+        return Corridor(*search.best(task, penalise_moves=True), search.ranges)._asdict()
+
+    found = cached_arrays("corridor", [process.digest, source_digest("process", "optimal", "proof")], solve)
+    return Corridor(*(np.array(found[key]) for key in Corridor._fields))

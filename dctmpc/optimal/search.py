@@ -1,0 +1,112 @@
+"""The best batch, from several first guesses."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.optimal.collocation import Collocation, Path, Task
+from dctmpc.optimal.starts import cost, row_ranges, starting_paths, violation
+from dctmpc.process.definition import Process
+from dctmpc.process.flow import make_flow
+from dctmpc.process.machine import evaluate
+from dctmpc.process.scale import ParameterScale
+from dctmpc.process.stepmap import Rows, StepMap
+from dctmpc.process.system import system_of
+from dctmpc.proof.natural import natural_bounds
+
+ROUGH = {"max_iter": 300, "tol": 1e-5, "mu_init": 1e-2}
+EXACT = {"max_iter": 500, "tol": 1e-8}
+_MOST_NODES = 20_000  # elements times states, in all
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`score` is the process's, and is NaN where the solver failed."""
+
+    score: float
+    states: Array
+    inputs: Array
+
+    @property
+    def solved(self) -> bool:
+        return bool(np.isfinite(self.score))
+
+
+class Search:
+    """Looks for the best first `length` steps of a batch at the parameters θ."""
+
+    def __init__(self, process: Process, theta: Array, length: int) -> None:
+        system = system_of(process)
+        self.rows, self.fences, self._length = Rows(system), natural_bounds(system), length
+        self._rescale(row_ranges(self.rows, self.rows.first(process.initial_state, 0, process.rest_input)[None]))
+        self.starts, ranges = starting_paths(self.step, theta, length)
+        self._rescale(ranges)
+        self._theta, self.converged = theta, False  # whether IPOPT converged on the path that `best` gave
+
+    def _rescale(self, ranges: Array) -> None:
+        self.ranges, system = ranges, self.rows.system
+        self.step = StepMap(self.rows, make_flow(system, ranges[: system.nx], self.fences))
+
+    def problem(self, elements: int, options: dict[str, Any], *, penalise_moves: bool, length: int = 0) -> Collocation:
+        shape = length or self._length, elements
+        return Collocation(self.rows, self.ranges, self.fences, shape, penalise_moves=penalise_moves, options=options)
+
+    def best(self, task: Task, *, penalise_moves: bool) -> Path:
+        """A rough solution from each start, of which the best is kept. Its sizes become the ranges."""
+        problem = self.problem(self.elements(self.starts[0], 1e-3, 2), ROUGH, penalise_moves=penalise_moves)
+        found = [problem.solve(start, task) for start in self.starts] + [(start, False) for start in self.starts]
+
+        def merit(result: tuple[Path, bool]) -> tuple[float, float]:
+            batch, gap = self.replayed(result[0], task)
+            broken = max(violation(self.rows, batch, self.ranges), gap)
+            return max(broken / 5 if result[1] else broken, 0.02), cost(self.rows, batch)
+
+        best, self.converged = min((result for result in found if np.isfinite(result[0].states).all()), key=merit)
+        self._rescale(row_ranges(self.rows, self.replayed(best, task)[0], self.ranges))
+        return best
+
+    def replayed(self, path: Path, task: Task) -> tuple[Array, float]:
+        """The rows after each step, integrated from the path's own states, and how far those are from its next ones."""
+        rows, nx = self.rows, self.rows.system.nx
+        points = np.zeros((len(path.inputs), rows.count))
+        points[:, :nx], points[:, rows.held] = path.states[:-1], np.vstack([task.last_input, path.inputs[:-1]])[:, rows.limited]
+        values = self.step.values(np.hstack([points, path.inputs, np.tile(task.theta, (len(points), 1))]))
+        if task.disturbances is not None:
+            values[:, : task.disturbances.shape[1]] += task.disturbances
+        gaps = np.nan_to_num(np.abs(values[:, :nx] - path.states[1:]) / self.ranges[:nx], nan=1e3)
+        return np.vstack([np.concatenate([path.states[0], values[0, nx:]]), values]), float(gaps.max())
+
+    def elements(self, path: Path, accuracy: float, most: int) -> int:
+        """The collocation elements a step that are enough for this path, judged by its fastest mode."""
+        nx = self.rows.system.nx
+        points = np.hstack([path.states[:-1], path.inputs, np.tile(self._theta, (len(path.inputs), 1))])
+        slopes = evaluate(self.step.flow.code, points)[:, nx:].reshape(len(points), nx, -1)[:, :, :nx]
+        fastest = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max() * self.step.flow.sample_time
+        return int(np.clip(np.ceil(fastest / (3 * (accuracy / 1e-3) ** (1 / 6))), 1, most))
+
+
+def optimum(
+    process: Process, parameters: Mapping[str, float] | None = None, disturbances: Array | None = None
+) -> Optimum:
+    """The best batch for someone who knows the parameters and every disturbance.
+
+    IPOPT's optima are local, so this is the best of several. It pays no penalty on moves, and keeps `max_move`.
+    """
+    values = process.parameter_values(parameters)
+    task = Task(ParameterScale(process).theta(values), process.rest_input, disturbances=disturbances)
+    search = Search(process, task.theta, process.steps)
+    path, solved = search.best(task, penalise_moves=False), False
+    elements = search.elements(path, 1e-5, 3)
+    while True:
+        finer, converged = search.problem(elements, EXACT, penalise_moves=False).solve(path, task)
+        if converged or not solved:
+            path, solved = finer, converged
+        elements *= 2
+        affordable = elements <= 12 and elements * path.states.size <= _MOST_NODES
+        if not (converged and affordable and search.replayed(path, task)[1] > 1e-4):
+            break
+    states = path.states[:, : len(process.states)]
+    return Optimum(process.score(states, path.inputs, values) if solved else np.nan, states, path.inputs)

@@ -1,0 +1,101 @@
+"""First guesses for the optimiser, which finds only the optimum nearest to its guess, and the size of each row."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.optimal.collocation import Path
+from dctmpc.process.definition import Process
+from dctmpc.process.stepmap import Rows, StepMap
+
+_LEVELS = (0.0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # of an input's range
+_WIDE = 10  # bounds this many times a state's largest size say nothing about its scale
+
+
+def simulate(step: StepMap, inputs: Array, theta: Array) -> Array:
+    """The rows of a batch under these inputs, from its start. They are NaN from a step that cannot be integrated."""
+    rows, system = step.rows, step.rows.system
+    first = rows.first(system.process.initial_state, 0, system.process.rest_input)
+    law = np.tile(first[: system.nx], (len(inputs), 1)), inputs, np.zeros((len(inputs), system.nu, system.nx))
+    box = np.hstack([step.flow.fences, system.process.input_bounds])
+    values = step.roll_out(first, theta, law, box, slopes=False)[1]
+    values[np.logical_or.accumulate(~np.isfinite(values[:, : system.nx]).all(axis=1))] = np.nan
+    return np.vstack([np.where(np.arange(rows.count) < system.nx, first, values[0]), values])
+
+
+def row_ranges(rows: Rows, batch: Array, otherwise: Array | float = 1.0) -> Array:
+    """Each row's range: that of its bounds, or its largest size in the `batch` if those are open or far wider."""
+    sizes = np.nan_to_num(np.abs(batch), posinf=0).max(axis=0)
+    declared = np.ptp(rows.bounds, axis=0)
+    ends = np.where(np.isfinite(rows.bounds), np.abs(rows.bounds), 0).max(axis=0)
+    idle = sizes <= 1e-6 * np.where(np.isfinite(declared), declared, otherwise)
+    sizes = np.where(idle, np.where(ends > 0, ends, otherwise), sizes)
+    ranges = np.where(declared <= _WIDE * sizes, declared, sizes)
+    ranges[rows.held] = ranges[rows.moves] = np.ptp(rows.system.process.input_bounds, axis=0)[rows.limited]
+    return ranges
+
+
+def violation(rows: Rows, batch: Array, ranges: Array) -> float:
+    """The sum, over the rows, of the most that each passes a limit, as a share of its range."""
+    bounds = np.tile(rows.bounds, (len(batch) - 1, 1, 1))
+    if len(bounds) == rows.system.process.steps:
+        bounds[-1] = rows.last_bounds
+    excess = np.maximum(bounds[:, 0] - batch[1:], batch[1:] - bounds[:, 1]) / ranges
+    return float(np.maximum(np.nan_to_num(excess, nan=1e3, posinf=1e3), 0).max(axis=0).sum())
+
+
+def cost(rows: Rows, batch: Array) -> float:
+    """The objective, so that less is better."""
+    process, goals = rows.system.process, batch[:, rows.goals]
+    if process.objective.final:
+        found = -goals[-1, 0] if process.objective.maximize else goals[-1, 0]
+    else:
+        times, targets = process.sample_time * np.arange(len(batch)), process.objective.track.values()
+        found = sum(t.weight * np.sum((v - t.at(times)) ** 2) for t, v in zip(targets, goals.T, strict=True))
+    return float(np.nan_to_num(found, nan=np.inf))
+
+
+def starting_paths(step: StepMap, theta: Array, length: int) -> tuple[list[Path], Array]:
+    """The best simulated batch with constant inputs, with exponential ones and with late ones, the best first.
+
+    Also the ranges that these suggest.
+    """
+    rows, process = step.rows, step.rows.system.process
+    times = np.linspace(0, 1, length)[:, None]
+    shapes = [np.ones_like(times)]
+    if process.objective.final:
+        shapes += [np.exp(4 * (times - 1)), 1.0 * (times > 0.3)]
+    with np.errstate(all="ignore"):
+        families = [[(u, simulate(step, u, theta)) for u in _profiles(process, shape)] for shape in shapes]
+        # The median batch is neither starved nor flooded.
+        largest = [np.nan_to_num(np.abs(batch), posinf=0).max(axis=0) for family in families for _, batch in family]
+        typical = np.median(largest, axis=0)
+        ranges = row_ranges(rows, typical[None], np.where(np.max(largest, axis=0) > 0, np.max(largest, axis=0), 1))
+
+        def merit(trial: tuple[Array, Array]) -> tuple[float, float]:
+            return max(violation(rows, trial[1], ranges), 0.05), cost(rows, trial[1])
+
+        best = sorted((min(family, key=merit) for family in families), key=merit)
+    ranges = row_ranges(rows, np.vstack([batch for _, batch in best]), ranges)
+    distinct = {inputs.tobytes(): Path(_carried(batch[:, : rows.system.nx]), inputs) for inputs, batch in best}
+    return list(distinct.values()), ranges
+
+
+def _profiles(process: Process, shape: Array) -> Iterator[Array]:
+    """The inputs at rest, and then at several heights of this shape: all together, and each alone."""
+    (low, high), rest = process.input_bounds, np.tile(process.rest_input, (len(shape), 1))
+    yield rest
+    subsets = [np.ones(len(low), bool), *(np.eye(len(low), dtype=bool) if len(low) > 1 else ())]
+    for chosen, level in itertools.product(subsets, _LEVELS):
+        inputs = np.where(chosen, low + level * shape * (high - low), rest)
+        for k in range(len(inputs) if np.isfinite(process.max_moves).any() else 0):
+            last = inputs[k - 1] if k else process.rest_input
+            inputs[k] = np.clip(inputs[k], last - process.max_moves, last + process.max_moves)
+        yield inputs
+
+
+def _carried(states: Array) -> Array:
+    """With the last state that could be integrated repeated to the end."""
+    return np.asarray(states[np.minimum(np.arange(len(states)), np.isfinite(states).all(axis=1).sum() - 1)])

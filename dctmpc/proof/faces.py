@@ -1,0 +1,164 @@
+"""A box that holds the state through one step, by differential inequalities (Scott and Barton 2013).
+
+No path can leave a box whose every face moves outwards at least as fast as the equations can move the state on that
+face. This is only first order, but it stays bounded where the equations are stiff or saturate, as when a substrate
+runs out. The faces are kept as gaps from the centre's cubic, straight in time over each piece of the step. How their
+slopes are found does not matter: a piece is taken only once the inequality is seen to hold on it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.kernels import inlined, kernel
+from dctmpc.process.flow import NODES, Trace, cubic_weights
+from dctmpc.proof.natural import constant_ranges, outward_rate
+from dctmpc.proof.rewriting import Program
+
+_FEWEST_PIECES, _MOST_PIECES = 8, 1000
+_WASTE = 0.01  # of a state's width: how much a piece may give away by being straight
+
+
+class Pieces(NamedTuple):
+    """Consecutive stretches of a step, each within one substep of its trace."""
+
+    substep: Array  # (piece)
+    shares: Array  # (piece, end): of that substep
+    gaps: Array  # (piece, end, side, state): how far each face lies from the centre, or infinity
+
+
+@kernel
+def whole_substeps(substeps: int, states: int) -> Pieces:
+    """One piece a substep, with no faces."""
+    shares = np.zeros((substeps, 2))
+    for n in range(substeps):
+        shares[n, 1] = 1.0
+    return Pieces(np.arange(substeps), shares, np.full((substeps, 2, 2, states), np.inf))
+
+
+@kernel
+def _needed(
+    rates: Program, ranges: Array, cuts: Array, path: Array, gaps: Array, nudges: Array, slopes: Array
+) -> None:
+    """Set the least slope of each gap, where `path` holds the centre and its rate. Each face alone moves by its nudge."""
+    nx = cuts.shape[1]
+    for i in range(nx):
+        ranges[i, 0] = min(max(path[0, i] - gaps[0, i], cuts[0, i]), cuts[1, i])
+        ranges[i, 1] = max(min(path[0, i] + gaps[1, i], cuts[1, i]), ranges[i, 0])
+    for i in range(nx):
+        for side in range(2):
+            sign = 2.0 * side - 1.0
+            face = min(max(path[0, i] + sign * (gaps[side, i] + nudges[i]), cuts[0, i]), cuts[1, i])
+            rate, everywhere = outward_rate(rates, ranges, i, side, face, face)
+            slopes[side, i] = rate - sign * path[1, i] if everywhere and abs(face) < 1e150 else np.inf
+
+
+@kernel
+def _centre_at(trace: Trace, substep: int, share: float, path: Array) -> None:
+    value, slope = np.empty(len(NODES)), np.empty(len(NODES))
+    cubic_weights(share, value, slope)
+    for i in range(path.shape[1]):
+        path[0, i] = path[1, i] = 0.0
+        for n in range(len(NODES)):
+            path[0, i] += value[n] * trace.values[substep, n, i, 0]
+            path[1, i] += slope[n] * trace.values[substep, n, i, 0] / trace.lengths[substep]
+
+
+@inlined
+def _bulge(start: float, middle: float, end: float) -> float:
+    """How far the parabola through three values rises above the largest of them."""
+    bend, tilt = 2 * (2 * middle - start - end), end - start
+    if bend <= abs(tilt):
+        return 0.0
+    return middle + tilt**2 / (4 * bend) - max(start, max(middle, end))
+
+
+@kernel
+def _straight_piece(
+    rates: Program, ranges: Array, cuts: Array, paths: Array, h: float, gaps: Array, slopes: Array, allowance: Array
+) -> float:
+    """Find slopes that are enough at the start, the middle and the end of a piece, and for the parabola through those.
+
+    Returns what they give away, as a multiple of the allowance, or infinity if none were found.
+    """
+    nx = cuts.shape[1]
+    needed, ahead = np.empty((4, 2, nx)), np.empty((2, nx))  # row 3 is the end again, with each face nudged
+    still, nudges = np.zeros(nx), np.empty(nx)
+    _needed(rates, ranges, cuts, paths[0], gaps, still, needed[0])
+    for i in range(nx):
+        nudges[i] = 1e-3 * (allowance[i] + _WASTE * (gaps[0, i] + gaps[1, i]))
+        for side in range(2):
+            slopes[side, i] = max(slopes[side, i], needed[0, side, i])
+    for attempt in range(6):
+        for node in range(1, 4):
+            for i in range(nx):
+                for side in range(2):
+                    ahead[side, i] = gaps[side, i] + 0.5 * min(node, 2) * h * slopes[side, i]
+            _needed(rates, ranges, cuts, paths[min(node, 2)], ahead, nudges if node == 3 else still, needed[node])
+        enough, waste = attempt > 0, 0.0
+        for i in range(nx):
+            allowed = allowance[i] + _WASTE * max(ahead[0, i] + ahead[1, i], 0.0)
+            for side in range(2):
+                start, middle, end = needed[0, side, i], needed[1, side, i], needed[2, side, i]
+                if not abs(start) + abs(middle) + abs(end) < 1e150:
+                    return np.inf
+                slope = slopes[side, i] - _bulge(start, middle, end)
+                enough &= slope >= max(start, max(middle, end))
+                # A Newton step on this face alone, which errs on the wide side.
+                stiffness = h * max((end - needed[3, side, i]) / nudges[i], 0.0)
+                short = max(start - slope, max((middle - slope) / (1 + stiffness / 2), (end - slope) / (1 + stiffness)))
+                needed[3, side, i] = short + 0.25 * abs(short) + 0.01 * (1 + attempt) ** 2 * allowed / h
+                waste = max(waste, h * (slopes[side, i] - (start + 4 * middle + end) / 6) / (1 + stiffness) / allowed)
+        if enough:
+            return waste
+        for i in range(nx):
+            for side in range(2):
+                slopes[side, i] += max(needed[3, side, i], 0.0 if attempt > 1 else -np.inf)
+    return np.inf
+
+
+@kernel
+def face_pieces(rates: Program, trace: Trace, substeps: int, box: Array, cuts: Array, allowance: Array) -> Pieces:
+    """The faces of all paths that start in the `box` of z. From where they are lost, the gaps are infinite.
+
+    `allowance` is a width that does not matter, for each state.
+    """
+    nx, room = cuts.shape[1], _MOST_PIECES + substeps + 2 * _FEWEST_PIECES
+    pieces = Pieces(np.empty(room, np.int64), np.empty((room, 2)), np.empty((room, 2, 2, nx)))
+    ranges, paths, slopes = constant_ranges(rates), np.empty((3, 2, nx)), np.zeros((2, nx))
+    faces, gaps = np.empty((2, nx)), np.empty((2, nx))
+    for j in range(box.shape[1]):
+        ranges[j, 0], ranges[j, 1] = box[0, j], box[1, j]
+    for i in range(nx):
+        faces[0, i], faces[1, i] = box[0, i], box[1, i]
+    longest = 0.0
+    for substep in range(substeps):
+        longest += trace.lengths[substep] / _FEWEST_PIECES
+    h, count, lost = longest, 0, False
+    for substep in range(substeps):
+        share, length = 0.0, trace.lengths[substep]
+        while share < 1:
+            end = share + h / length if share + 1.01 * h / length < 1 else 1.0
+            taken = (end - share) * length
+            for node in range(3):
+                _centre_at(trace, substep, share + 0.5 * node * (end - share), paths[node])
+            for i in range(nx):
+                gaps[0, i], gaps[1, i] = paths[0, 0, i] - faces[0, i], faces[1, i] - paths[0, 0, i]
+            if not lost:
+                waste = _straight_piece(rates, ranges, cuts, paths, taken, gaps, slopes, allowance)
+                waste /= 1 + (count / 40) ** 2  # the more pieces it takes, the less is asked of each
+                h = min(taken * min(max(0.8 / np.sqrt(max(waste, 0.0) + 1e-9), 0.25), 3.0), longest)
+                lost = h < 1e-9 * longest or count >= _MOST_PIECES
+                if not waste <= 1 and not lost:
+                    slopes[:] = 0.0
+                    continue
+            pieces.substep[count], pieces.shares[count, 0], pieces.shares[count, 1] = substep, share, end
+            for i in range(nx):
+                for side in range(2):
+                    later = np.inf if lost else gaps[side, i] + taken * slopes[side, i]
+                    pieces.gaps[count, 0, side, i] = np.inf if lost else gaps[side, i]
+                    pieces.gaps[count, 1, side, i] = later
+                    faces[side, i] = min(max(paths[2, 0, i] + (2 * side - 1) * later, cuts[0, i]), cuts[1, i])
+            share, count, h = end, count + 1, longest if lost else h
+    return Pieces(pieces.substep[:count], pieces.shares[:count], pieces.gaps[:count])

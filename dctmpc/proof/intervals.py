@@ -1,0 +1,166 @@
+"""Interval arithmetic. Each result holds the operation's value wherever that is defined. Ends may be infinite."""
+
+import math
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.kernels import inlined, kernel
+from dctmpc.process import machine as op
+
+MEET = op.IF_ELSE_ZERO + 1  # two ways to write one value, so it lies in both ranges
+HINT = 4  # the column that marks an instruction which only serves the second operand of a MEET
+
+Interval = tuple[float, float]
+_LARGEST = float(np.finfo(float).max)
+
+
+@inlined
+def _number(value: float) -> float:
+    """0·∞ and ∞/∞ arise only at open ends, where another corner gives the infinite end."""
+    return value if value == value else 0.0
+
+
+@inlined
+def _span(a: float, b: float, c: float, d: float) -> Interval:
+    a, b, c, d = _number(a), _number(b), _number(c), _number(d)
+    return min(min(a, b), min(c, d)), max(max(a, b), max(c, d))
+
+
+@inlined
+def product(a: Interval, b: Interval) -> Interval:
+    return _span(a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1])
+
+
+@inlined
+def _quotient(a: Interval, b: Interval) -> Interval:
+    if b[0] > 0 or b[1] < 0:
+        return _span(a[0] / b[0], a[0] / b[1], a[1] / b[0], a[1] / b[1])
+    if b[0] == b[1]:
+        return -np.inf, np.inf
+    return product(a, (1 / b[1] if b[0] == 0 else -np.inf, 1 / b[0] if b[1] == 0 else np.inf))
+
+
+@inlined
+def _size(a: Interval) -> Interval:
+    return max(max(a[0], -a[1]), 0.0), max(-a[0], a[1])
+
+
+@kernel
+def power(a: Interval, b: Interval) -> Interval:
+    """As in the machine, a root of less than 0 is 0."""
+    if b[0] == b[1] and b[0] == math.floor(b[0]):
+        ends = _size(a) if b[0] % 2 == 0 else a
+        whole = math.pow(ends[0], abs(b[0])), math.pow(ends[1], abs(b[0]))
+        return whole if b[0] >= 0 else _quotient((1.0, 1.0), whole)
+    if a[0] < 0 and not (b[0] > 0 and math.floor(b[1]) < b[0]):
+        return -np.inf, np.inf
+    low, high = (a[0] if a[0] > 0 else 0.0), (a[1] if a[1] > 0 else 0.0)
+    return _span(math.pow(low, b[0]), math.pow(low, b[1]), math.pow(high, b[0]), math.pow(high, b[1]))
+
+
+@inlined
+def _passes(a: Interval, phase: float, period: float) -> bool:
+    """Whether the interval may hold phase + n · period for some whole n."""
+    slack = 1e-12 * (1 + max(-a[0], a[1]))
+    return not np.ceil((a[0] - slack - phase) / period) * period + phase > a[1] + slack
+
+
+@inlined
+def _truth(surely: bool, possibly: bool) -> Interval:
+    return 1.0 if surely else 0.0, 1.0 if possibly else 0.0
+
+
+@kernel
+def _rarer(operation: int, a: Interval, b: Interval) -> Interval:
+    if operation == op.EXP:
+        return math.exp(a[0]), math.exp(a[1])
+    if operation == op.LOG:
+        return math.log(a[0]) if a[0] > 0 else -np.inf, math.log(a[1]) if a[1] > 0 else np.inf
+    if operation == op.SQRT:
+        return math.sqrt(max(a[0], 0.0)), math.sqrt(max(a[1], 0.0))
+    if operation in (op.POW, op.CONSTPOW):
+        return power(a, b)
+    if operation == op.TANH:
+        return math.tanh(a[0]), math.tanh(a[1])
+    if operation == op.ATAN:
+        return math.atan(a[0]), math.atan(a[1])
+    if operation in (op.SIN, op.COS):
+        crest = np.pi / 2 if operation == op.SIN else 0.0
+        ends = (np.sin(a[0]), np.sin(a[1])) if operation == op.SIN else (np.cos(a[0]), np.cos(a[1]))
+        low = -1.0 if _passes(a, crest + np.pi, 2 * np.pi) else min(ends[0], ends[1])
+        return low, 1.0 if _passes(a, crest, 2 * np.pi) else max(ends[0], ends[1])
+    if operation == op.TAN:
+        return (-np.inf, np.inf) if _passes(a, np.pi / 2, np.pi) else (math.tan(a[0]), math.tan(a[1]))
+    if operation == op.FABS:
+        return _size(a)
+    # Where a switch is exactly on its threshold, both outcomes count.
+    if operation == op.SIGN:
+        return 1.0 if a[0] > 0 else -1.0, -1.0 if a[1] < 0 else 1.0
+    if operation in (op.LT, op.LE):
+        return _truth(a[1] < b[0], a[0] <= b[1])
+    if operation == op.EQ:
+        return _truth(False, a[0] <= b[1] and b[0] <= a[1])
+    if operation == op.NOT:
+        return _truth(a[0] == 0 and a[1] == 0, a[0] <= 0 <= a[1])
+    if operation == op.IF_ELSE_ZERO:
+        if a[0] > 0 or a[1] < 0:
+            return b
+        return (0.0, 0.0) if a[0] == a[1] else (min(b[0], 0.0), max(b[1], 0.0))
+    return a
+
+
+@inlined
+def bound(operation: int, a: Interval, b: Interval) -> Interval:
+    """The range of one operation. An operation with one operand ignores `b`."""
+    if operation == op.MUL:
+        low, high = product(a, b)
+    elif operation in (op.ADD, op.TWICE):
+        low, high = a[0] + b[0], a[1] + b[1]
+    elif operation == op.SUB:
+        low, high = a[0] - b[1], a[1] - b[0]
+    elif operation == op.DIV:
+        low, high = _quotient(a, b)
+    elif operation == op.NEG:
+        low, high = -a[1], -a[0]
+    elif operation == op.SQ:
+        low, high = _size(a)[0] ** 2, _size(a)[1] ** 2
+    elif operation == op.INV:
+        low, high = _quotient((1.0, 1.0), a)
+    elif operation == op.FMIN:
+        low, high = min(a[0], b[0]), min(a[1], b[1])
+    elif operation == op.FMAX:
+        low, high = max(a[0], b[0]), max(a[1], b[1])
+    elif operation == MEET:
+        low, high = min(max(a[0], b[0]), a[1]), max(min(a[1], b[1]), a[0])
+        low, high = min(low, high), max(low, high)  # they cross only by rounding
+    else:
+        low, high = _rarer(operation, a, b)
+    # An overflow must not pass for a value, and what is not a number says nothing.
+    return min(low, _LARGEST) if low == low else -np.inf, max(high, -_LARGEST) if high == high else np.inf
+
+
+@inlined
+def defined(operation: int, a: Interval, b: Interval) -> bool:
+    """Whether the operation has a value everywhere in these ranges."""
+    if operation in (op.DIV, op.INV):
+        return b[0] > 0 or b[1] < 0
+    if operation == op.LOG:
+        return a[0] > 0
+    if operation == op.TAN:
+        return not _passes(a, np.pi / 2, np.pi)
+    if operation in (op.POW, op.CONSTPOW):
+        return a[0] > 0 or b[0] > 0 or (b[0] == b[1] and b[0] == math.floor(b[0]) and a[1] < 0)
+    return True
+
+
+@kernel
+def run_intervals(instructions: Array, first: int, last: int, ranges: Array) -> bool:
+    """Run these instructions on `ranges[register, side]`. Returns whether every operation was defined throughout."""
+    everywhere = True
+    for n in range(first, last):
+        operation, to, left, right = instructions[n, 0], instructions[n, 1], instructions[n, 2], instructions[n, 3]
+        a, b = (ranges[left, 0], ranges[left, 1]), (ranges[right, 0], ranges[right, 1])
+        everywhere &= instructions[n, HINT] == 1 or defined(operation, a, b)
+        ranges[to, 0], ranges[to, 1] = bound(operation, a, b)
+    return everywhere

@@ -1,0 +1,83 @@
+"""Natural bounds: those that the equations keep by themselves, as most keep a concentration from going below 0.
+
+A lower bound is natural if the state's rate is at least 0 on the face where the state equals it, and an upper bound
+likewise. `natural_bounds` shows that within the declared limits. Those hold only at the samples, so wherever an
+enclosure is cut at such a bound, `still_natural` shows it again for everything that the enclosure holds.
+"""
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.kernels import kernel
+from dctmpc.process.system import System
+from dctmpc.proof.intervals import run_intervals
+from dctmpc.proof.rewriting import Program, program_for
+
+
+@kernel
+def constant_ranges(program: Program) -> Array:
+    """Ranges by (register, side), with the constants in place."""
+    ranges = np.empty((len(program.registers), 2))
+    for r in range(len(ranges)):
+        ranges[r, 0] = ranges[r, 1] = program.registers[r]
+    return ranges
+
+
+@kernel
+def outward_rate(rates: Program, ranges: Array, i: int, side: int, low: float, high: float) -> tuple[float, bool]:
+    """The most that state i can move towards this side while it lies from `low` to `high`, and the rest in `ranges`.
+
+    Also whether the rate is defined throughout.
+    """
+    kept = ranges[i, 0], ranges[i, 1]
+    ranges[i, 0], ranges[i, 1] = low, high
+    everywhere = run_intervals(rates.instructions, rates.starts[i], rates.starts[i + 1], ranges)
+    rate = (2.0 * side - 1.0) * ranges[rates.results[i], side]
+    ranges[i, 0], ranges[i, 1] = kept
+    return rate, everywhere
+
+
+def natural_bounds(system: System, rates: Program | None = None) -> Array:
+    """The natural bounds by (side, state), infinite where there is none.
+
+    The candidates are the declared bounds, and 0 for a state that is declared no lower bound and starts at 0 or above.
+    Each of the latter is assumed for the others until it fails itself.
+    """
+    process, rates = system.process, rates or program_for(system.z, system.rates)
+    ends, none = system.state_bounds.copy(), np.outer([-np.inf, np.inf], np.ones(system.nx))
+    ends[0, np.isinf(ends[0]) & (system.clocked(process.initial_state, 0) >= 0)] = 0
+    ranges = constant_ranges(rates)
+    while True:
+        ranges[: system.z.numel()] = np.hstack([ends, process.input_bounds, system.theta_bounds]).T
+        if system.timed:
+            ranges[system.nx - 1] = 0, process.steps * process.sample_time
+        kept = np.isfinite(ends)
+        for side, i in np.argwhere(kept).tolist():
+            kept[side, i] = outward_rate(rates, ranges, i, side, ends[side, i], ends[side, i])[0] <= 0
+        assumed = np.where(kept, ends, system.state_bounds)
+        if np.array_equal(assumed, ends):
+            return np.where(kept, ends, none)
+        ends = assumed
+
+
+@kernel
+def still_natural(rates: Program, hull: Array, cuts: Array, sample_time: float) -> bool:
+    """Whether each of the `cuts` that the box `hull` of z touches is natural there. One that is not is taken away.
+
+    The face has a little thickness outwards, which shows up a rate that jumps or has an infinite slope just beyond it.
+    """
+    ranges, nx, holds = constant_ranges(rates), cuts.shape[1], True
+    for j in range(hull.shape[1]):
+        # The hull is known at chosen moments, so it is given room for those in between.
+        room = 0.1 * (hull[1, j] - hull[0, j]) if j < nx else 0.0
+        ranges[j, 0] = max(hull[0, j] - room, cuts[0, j] if j < nx else -np.inf)
+        ranges[j, 1] = min(hull[1, j] + room, cuts[1, j] if j < nx else np.inf)
+    for i in range(nx):
+        for side in range(2):
+            sign, face = 2.0 * side - 1.0, cuts[side, i]
+            if np.isfinite(face) and not sign * (face - hull[side, i]) > 0:
+                beyond = face + sign * (1e-100 + 4e-16 * abs(face))
+                rate, everywhere = outward_rate(rates, ranges, i, side, min(face, beyond), max(face, beyond))
+                if not (everywhere and rate * sample_time <= 1e-88 + 1e-11 * abs(face)):
+                    cuts[side, i], holds = sign * np.inf, False
+    return holds

@@ -1,0 +1,120 @@
+"""Proving plans, with Θ cut into pieces where it is too wide to enclose at once."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.process.flow import make_flow
+from dctmpc.process.system import System
+from dctmpc.proof.enclosure import Dynamics, Enclosure, advance
+from dctmpc.proof.natural import natural_bounds
+from dctmpc.proof.plan import Law, Limits, Passage, follow
+from dctmpc.proof.rewriting import program_for
+
+_TOLERANCE = 1e-7
+_HOPELESS = 0.25  # of a range
+_TIGHT = 0.03  # with a remainder of less than this share, smaller pieces would prove no more
+
+
+class Parameters(NamedTuple):
+    """A set that holds θ: centre + axes · d for d in [−1, 1]ⁿ, within the box."""
+
+    centre: Array
+    axes: Array  # one a column
+    box: Array  # (side, parameter)
+
+    def axis_to_halve(self, influence: Array) -> int:
+        """The one with most influence. Length counts too, since an axis may matter only beyond a kink."""
+        lengths = np.linalg.norm(self.axes, axis=0)
+        return int(np.argmax(influence / (influence.max() + 1e-9) + 0.4 * lengths / (lengths.max() + 1e-300)))
+
+    def halves(self, axis: int) -> list["Parameters"]:
+        """Those that meet the box."""
+        axes = self.axes.copy()
+        axes[:, axis] /= 2
+        reach = np.abs(axes).sum(axis=1) + 1e-12
+        centres = self.centre - axes[:, axis], self.centre + axes[:, axis]
+        meeting = (c for c in centres if (c - reach <= self.box[1]).all() and (c + reach >= self.box[0]).all())
+        return [Parameters(centre, axes, self.box) for centre in meeting]
+
+
+@dataclass(frozen=True)
+class Proof:
+    """The first `steps` steps keep every limit. `reach` and `excess` are as in `Passage`, for all of Θ."""
+
+    steps: int
+    reach: Array
+    excess: Array
+    pieces: int
+
+
+class Prover:
+    def __init__(self, system: System, scale: Array, disturbance: Array, noise: Array) -> None:
+        """Each array has an entry for each of the system's states. `scale` is a typical size, and need not be right."""
+        process, rates = system.process, program_for(system.z, system.rates)
+        self.natural, self._system, self._noise = natural_bounds(system, rates), system, noise
+        stops = np.where(self.natural == system.state_bounds, self.natural, [[-np.inf], [np.inf]])
+        self.dynamics = Dynamics(make_flow(system, scale, self.natural), rates, disturbance, stops, _TOLERANCE)
+
+        count, inputs = len(system.constraints), np.ptp(process.input_bounds, axis=0)
+        self._constraints = program_for(system.z, ca.vertcat(system.outputs[:count, :], system.sides))
+        bounds = [system.state_bounds, process.input_bounds, [-process.max_moves, process.max_moves]]
+        self._most = np.hstack([*bounds, [[-np.inf] * count, [0] * count]]) * [[-1], [1]]
+        self._final = np.flatnonzero([item.final for item in system.constraints]) + system.nx + 2 * system.nu
+        states = np.nan_to_num(np.ptp(system.state_bounds, axis=0), posinf=0)
+        self._spans = np.concatenate([states, inputs, inputs, np.zeros(count)])
+        self._hopeless = _HOPELESS * np.concatenate([scale, inputs, inputs, np.full(count, np.inf)])
+
+    def prove(
+        self, step: int, first: Array, held: Array, theta: Parameters, law: tuple[Array, Array, Array], budget: int = 0
+    ) -> Proof:
+        """Check the law (states, inputs, gains), from anywhere in the box `first` at this step, after the input `held`.
+
+        The piece of Θ that fails first is halved, for as long as that may help and `budget` steps are not spent.
+        """
+        steps = len(law[1])
+        most = np.tile(self._most, (steps, 1, 1))
+        most[np.ix_(step + 1 + np.arange(steps) != self._system.process.steps, [1], self._final)] = np.inf
+        limits = Limits(self._constraints, most, self._spans, self._hopeless)
+        whole = Law(*(np.array(part, float, order="C") for part in law), self._noise)
+
+        def enclosed(piece: Parameters) -> tuple[int, Parameters, Passage]:
+            passage = follow(self.dynamics, limits, whole, _start(first, held, piece), len(piece.centre))
+            return _proven(passage.excess), piece, passage
+
+        pieces = [enclosed(theta)]
+        while budget > 0 and len(theta.centre):
+            worst = min(range(len(pieces)), key=lambda n: pieces[n][0])
+            proven, piece, passage = pieces[worst]
+            if proven == steps or passage.looseness[: proven + 1].max() < _TIGHT:
+                break
+            influence = np.nan_to_num(passage.influence[: proven + 1]).sum(axis=0)
+            if not (halves := piece.halves(piece.axis_to_halve(influence))):
+                break
+            pieces[worst : worst + 1] = found = [enclosed(half) for half in halves]
+            budget -= sum(1 + int(np.isfinite(item[2].reach[:, 0, 0]).sum()) for item in found)
+        reach, excess = (np.max([item[2][part] for item in pieces], axis=0) for part in (0, 1))
+        return Proof(_proven(excess), reach, excess, len(pieces))
+
+    def successor(self, first: Array, applied: Array, theta: Parameters) -> tuple[Enclosure, float]:
+        """One step from anywhere in the box `first`, and its looseness. The first directions are θ's axes."""
+        return advance(self.dynamics, _start(first, applied, theta))
+
+
+def _start(first: Array, held: Array, theta: Parameters) -> Enclosure:
+    nx, count = first.shape[1], len(theta.centre)
+    radius = (first[1] - first[0]) / 2
+    uncertain = np.flatnonzero(radius)
+    directions = np.zeros((nx + len(held) + count, count + len(uncertain)))
+    directions[nx + len(held) :, :count] = theta.axes
+    directions[uncertain, count + np.arange(len(uncertain))] = radius[uncertain]
+    centre = np.concatenate([first[0] + radius, held, theta.centre])
+    return Enclosure(centre, directions, np.hstack([first, [held, held], theta.box]))
+
+
+def _proven(excess: Array) -> int:
+    passed = (excess <= 0).all(axis=(1, 2))
+    return len(passed) if passed.all() else int(passed.argmin())

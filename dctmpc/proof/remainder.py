@@ -1,0 +1,202 @@
+"""How far the reactor can stray from an affine form through one step.
+
+The trace gives cubics x̂(t) and V(t), and the claim is that x = x̂ + V·d + e with |e| ≤ ρ. The cubics are not trusted.
+While |e| stays below some ρ̄, the equations on affine forms give f = f̂ + F·d + A·e ± r, and so
+
+    e′ = A·e + (f̂ − x̂′) + (F − V′)·d ± r,        ρ′ ≤ M·ρ + b.
+
+M is A with its entries off the diagonal made positive, and b = |f̂ − x̂′| + Σ|F − V′| + r. So b holds the integrator's
+defect as well as the curvature. Over each piece, M and b take their largest values and the inequality is solved
+exactly, which stiffness cannot upset. The piece stands if ρ did stay below ρ̄.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.kernels import kernel
+from dctmpc.process.flow import NODES, Trace, cubic_weights
+from dctmpc.proof.faces import Pieces
+from dctmpc.proof.forms import Forms, constant_forms, run_forms
+from dctmpc.proof.rewriting import Program
+
+_BETWEEN = 1.05  # M and b are taken at a piece's ends and middle. This much is added to b for the moments between.
+_TERMS = 8  # of the exponential's series
+
+
+class Moments(NamedTuple):
+    """The start, middle and end of a piece. Column 0 is x̂, and the others are V."""
+
+    values: Array  # (moment, state, column)
+    rates: Array  # (moment, state, column)
+    reach: Array  # (moment, state): Σ|V|
+    box: Array  # (moment, side, state): what the faces and the cuts allow
+
+
+@kernel
+def _look(trace: Trace, pieces: Pieces, piece: int, cuts: Array, at: Moments) -> None:
+    substep, (_, nx, columns) = pieces.substep[piece], at.values.shape
+    value, slope, nodes = np.empty(len(NODES)), np.empty(len(NODES)), trace.values[substep]
+    for m in range(3):
+        cubic_weights(0.5 * ((2 - m) * pieces.shares[piece, 0] + m * pieces.shares[piece, 1]), value, slope)
+        for i in range(nx):
+            reach = 0.0
+            for c in range(columns):
+                total = rate = 0.0
+                for n in range(1, len(NODES)):  # as differences, or rounding would swamp a short substep's rates
+                    total += value[n] * (nodes[n, i, c] - nodes[0, i, c])
+                    rate += slope[n] * (nodes[n, i, c] - nodes[0, i, c])
+                at.values[m, i, c], at.rates[m, i, c] = nodes[0, i, c] + total, rate / trace.lengths[substep]
+                reach += abs(at.values[m, i, c]) if c else 0.0
+            at.reach[m, i] = reach
+            for side in range(2):
+                gap = 0.5 * (pieces.gaps[piece, m // 2, side, i] + pieces.gaps[piece, (m + 1) // 2, side, i])
+                at.box[m, side, i] = min(max(at.values[m, i, 0] + (2 * side - 1) * gap, cuts[0, i]), cuts[1, i])
+
+
+@kernel
+def _comparison(rates: Program, forms: Forms, at: Moments, assumed: Array, M: Array, b: Array) -> bool:
+    """Set M and b for |e| ≤ `assumed`. The forms' unknowns are d, and then e over `assumed`."""
+    nx, count = len(assumed), at.values.shape[2] - 1
+    for m in range(3):
+        for i in range(nx):
+            centre, radius = at.values[m, i, 0], at.reach[m, i] + assumed[i]
+            low, high = max(centre - radius, at.box[m, 0, i]), min(centre + radius, at.box[m, 1, i])
+            forms.centre[i], forms.ranges[i, 0], forms.ranges[i, 1] = centre, min(low, high), max(low, high)
+            for c in range(count):
+                forms.slopes[i, c] = at.values[m, i, 1 + c]
+            forms.slopes[i, count + i] = assumed[i]
+        if not run_forms(rates, forms):
+            return False
+        for i in range(nx):
+            rate = rates.results[i]
+            push = abs(forms.centre[rate] - at.rates[m, i, 0]) + forms.rest[rate]
+            for c in range(count):
+                push += abs(forms.slopes[rate, c] - at.rates[m, i, 1 + c])
+            if not push < 1e150:
+                return False
+            b[i] = max(b[i] if m else 0.0, _BETWEEN * push)
+            for j in range(nx):
+                slope = forms.slopes[rate, count + j] / assumed[j]
+                M[i, j] = max(M[i, j] if m else -np.inf, slope if i == j else abs(slope))
+    return True
+
+
+@kernel
+def accumulate(M: Array, h: float, scale: Array, pushes: Array) -> None:
+    """Replace each row g of `pushes` by ∫₀ʰ exp(M·s) ds · g, by a series over a short time that is then doubled."""
+    nx, norm = len(M), 0.0
+    for i in range(nx):
+        total = 0.0
+        for j in range(nx):
+            total += abs(M[i, j]) * scale[j]
+        norm = max(norm, h * total / scale[i])
+    doublings = max(math.frexp(min(norm, 1e18))[1] + 1, 0)
+    short, rows = h * 0.5**doublings, len(pushes)
+    # Rows of `sums`: the integrals, and then the columns of exp(M·short) − I if they are needed.
+    count = rows + (nx if doublings else 0)
+    first, sums, work = np.empty((count, nx)), np.empty((count, nx)), np.empty((count, nx))
+    for r in range(count):
+        for i in range(nx):
+            sums[r, i] = first[r, i] = short * (pushes[r, i] if r < rows else M[i, r - rows])
+    for order in range(_TERMS, 1, -1):
+        for r in range(count):
+            for i in range(nx):
+                total = 0.0
+                for j in range(nx):
+                    total += M[i, j] * sums[r, j]
+                work[r, i] = first[r, i] + short / order * total
+        sums, work = work, sums
+    for _ in range(doublings):
+        for r in range(count):
+            for i in range(nx):
+                total = 2 * sums[r, i]
+                for j in range(nx):
+                    total += sums[rows + j, i] * sums[r, j]
+                work[r, i] = total
+        sums, work = work, sums
+    for r in range(rows):
+        for i in range(nx):
+            pushes[r, i] = sums[r, i] if norm < 1e18 and sums[r, i] == sums[r, i] else np.inf
+
+
+@kernel
+def _through_piece(rates: Program, forms: Forms, at: Moments, h: float, scale: Array, rho: Array, most: Array) -> None:
+    """Move ρ to the piece's end. `most` comes as a guess of ρ̄, and leaves as a bound on ρ over the piece."""
+    nx = len(rho)
+    M, b, pushes, boxed = np.empty((nx, nx)), np.empty(nx), np.empty((2, nx)), np.zeros((2, nx))
+    # The faces bound e too: row 0 throughout the piece, and row 1 at its end.
+    for i in range(nx):
+        for m in range(3):
+            far = max(at.box[m, 1, i] - at.values[m, i, 0], at.values[m, i, 0] - at.box[m, 0, i])
+            boxed[1, i] = far + at.reach[m, i] + 1e-15 * scale[i]
+            boxed[0, i] = max(boxed[0, i], _BETWEEN * boxed[1, i])
+    for attempt in range(6):
+        for i in range(nx):
+            most[i] = min(most[i], boxed[0, i])
+        if not _comparison(rates, forms, at, most, M, b):
+            break
+        for i in range(nx):
+            for j in range(nx):
+                if i != j and most[j] == boxed[0, j]:  # e[j] has a bound that does not rest on ρ[j]
+                    b[i], M[i, j] = b[i] + M[i, j] * most[j], 0.0
+            pushes[0, i] = b[i]
+            for j in range(nx):
+                pushes[0, i] += M[i, j] * rho[j]
+            pushes[1, i] = max(pushes[0, i], 0.0)  # exp(M·s) ≥ 0, so this gives the most at any time
+        accumulate(M, h, scale, pushes)
+        stands = True
+        for i in range(nx):
+            if not (rho[i] + pushes[1, i] <= most[i] or most[i] == boxed[0, i]):
+                most[i], stands = (1.2 + 0.3 * attempt**2) * (rho[i] + pushes[1, i]), False
+        if stands:
+            for i in range(nx):
+                most[i] = min(rho[i] + pushes[1, i], boxed[0, i])
+                rho[i] = min(max(rho[i] + pushes[0, i], 0.0) + 1e-6 * most[i], boxed[1, i])
+            return
+    for i in range(nx):
+        most[i], rho[i] = boxed[0, i], boxed[1, i]
+
+
+@kernel
+def stray(
+    rates: Program, trace: Trace, pieces: Pieces, start: tuple[Array, Array, Array], cuts: Array, scale: Array
+) -> tuple[Array, Array, Array]:
+    """ρ at the step's end, the box of the state there, and a box of z over the whole step.
+
+    `start` holds the centre, the directions and the box of z at the step's start.
+    """
+    (centre, directions, box), nx = start, len(scale)
+    count = directions.shape[1]
+    forms, hull, last = constant_forms(rates, count + nx), box.copy(), np.empty((nx, 1 + count))
+    for j in range(len(centre)):
+        forms.centre[j], forms.ranges[j, 0], forms.ranges[j, 1] = centre[j], box[0, j], box[1, j]
+        for c in range(count):
+            forms.slopes[j, c] = directions[j, c]
+    for i in range(nx):
+        for c in range(1 + count):
+            last[i, c] = directions[i, c - 1] if c else centre[i]
+    at = Moments(np.empty((3, nx, 1 + count)), np.empty((3, nx, 1 + count)), np.empty((3, nx)), np.empty((3, 2, nx)))
+    rho, most, end = np.zeros(nx), np.zeros(nx), np.empty((2, nx))
+
+    for piece in range(len(pieces.substep)):
+        _look(trace, pieces, piece, cuts, at)
+        for i in range(nx):
+            for c in range(1 + count):  # where one cubic does not start at the last one's end, e takes up the jump
+                rho[i] += abs(at.values[0, i, c] - last[i, c])
+                last[i, c] = at.values[2, i, c]
+            most[i] = 1.3 * rho[i] + 0.04 * max(at.reach[0, i], at.reach[2, i])
+            most[i] += 2e-6 * (abs(last[i, 0]) + 1e-3 * scale[i])
+        h = (pieces.shares[piece, 1] - pieces.shares[piece, 0]) * trace.lengths[pieces.substep[piece]]
+        _through_piece(rates, forms, at, h, scale, rho, most)
+        for i in range(nx):
+            for m in range(3):
+                hull[0, i] = min(hull[0, i], max(at.values[m, i, 0] - at.reach[m, i] - most[i], at.box[m, 0, i]))
+                hull[1, i] = max(hull[1, i], min(at.values[m, i, 0] + at.reach[m, i] + most[i], at.box[m, 1, i]))
+    for i in range(nx):
+        low = max(last[i, 0] - at.reach[2, i] - rho[i], at.box[2, 0, i])
+        high = min(last[i, 0] + at.reach[2, i] + rho[i], at.box[2, 1, i])
+        end[0, i], end[1, i] = min(low, high), max(low, high)
+    return rho, end, hull

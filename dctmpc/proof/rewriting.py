@@ -1,0 +1,177 @@
+"""The equations as a program for intervals, arranged so that a value which appears twice does not widen them.
+
+Plain intervals treat the two S in S/(K + S) as unrelated, and so give it a range far above 1. With S divided out, as
+1/(K/S + 1), the range is exact. Likewise a − min(a, b) becomes max(a − b, 0), which is plainly never negative.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.process import machine as op
+from dctmpc.proof.intervals import MEET
+
+_MOST_FACTORS = 16
+Node = int  # a register
+
+
+class Program(NamedTuple):
+    """Rows of (operation, result, left, right, hint) on registers that start as `registers`, the argument first.
+
+    The rows from `starts[i]` to `starts[i + 1]` give result i alone, and those from `starts[-2]` on give all at once.
+    """
+
+    instructions: Array
+    starts: Array
+    registers: Array
+    results: Array
+
+
+def program_for(argument: ca.SX, result: ca.SX) -> Program:
+    code = op.assemble(argument, result)
+    graph = _Graph(argument.numel())
+    computed = set(code.instructions[:, 1].tolist())
+    nodes = {
+        register: register if register < argument.numel() else graph.constant(value)
+        for register, value in enumerate(code.registers.tolist())
+        if register not in computed
+    }
+    for operation, to, left, right in code.instructions.tolist():
+        nodes[to] = graph.rewritten(operation, nodes[left], nodes[right])
+    results = [nodes[register] for register in code.results.tolist()]
+    parts = [graph.rows([node]) for node in results] + [graph.rows(results)]
+    return Program(
+        np.array([row for part in parts for row in part], np.uint32).reshape(-1, 5),
+        np.cumsum([0, *map(len, parts)]),
+        np.array(graph.registers, float),
+        np.array(results, np.uint32),
+    )
+
+
+class _Graph:
+    """Equal expressions share one node, so a repeated value is recognised by its number."""
+
+    def __init__(self, arguments: int) -> None:
+        self.registers = [0.0] * arguments
+        self._operations: dict[Node, tuple[int, Node, Node]] = {}
+        self._nodes: dict[object, Node] = {}
+        self._varying = set(range(arguments))
+
+    def constant(self, value: float) -> Node:
+        if value not in self._nodes:
+            self._nodes[value] = len(self.registers)
+            self.registers.append(value)
+        return self._nodes[value]
+
+    def node(self, operation: int, a: Node, b: Node) -> Node:
+        key = (operation, *(sorted((a, b)) if operation in (op.ADD, op.MUL) else (a, b)))
+        if key not in self._nodes:
+            self._nodes[key] = new = len(self.registers)
+            self.registers.append(0.0)
+            self._operations[new] = operation, a, b
+            self._varying.add(new)
+        return self._nodes[key]
+
+    def rewritten(self, operation: int, a: Node, b: Node) -> Node:
+        plain = self.node(operation, a, b)
+        if operation == op.SUB:
+            return self._overflow(a, b) or plain
+        if operation in (op.MUL, op.DIV):
+            return self._saturations(plain)
+        return plain
+
+    def rows(self, results: list[Node]) -> list[tuple[int, ...]]:
+        everything, essential = self._needed(results, hints=True), self._needed(results, hints=False)
+        return [(self._operations[n][0], n, *self._operations[n][1:], n not in essential) for n in sorted(everything)]
+
+    def _needed(self, results: list[Node], *, hints: bool) -> set[Node]:
+        found, pending = set(), list(results)
+        while pending:
+            if (node := pending.pop()) in self._operations and node not in found:
+                found.add(node)
+                operation, a, b = self._operations[node]
+                pending += [a] if operation == MEET and not hints else [a, b]
+        return found
+
+    def _parts(self, node: Node) -> tuple[int, Node, Node]:
+        return self._operations.get(node, (-1, node, node))
+
+    def _overflow(self, a: Node, b: Node) -> Node | None:
+        """a − b without the repeat, if one is a minimum or maximum of the other and something else."""
+        operation, *operands = self._parts(b)
+        if operation in (op.FMIN, op.FMAX) and a in operands:
+            other = operands[operands[0] == a]
+            return self.node(op.FMIN + op.FMAX - operation, self.node(op.SUB, a, other), self.constant(0.0))
+        operation, *operands = self._parts(a)
+        if operation in (op.FMIN, op.FMAX) and b in operands:
+            return self.node(operation, self.node(op.SUB, operands[operands[0] == b], b), self.constant(0.0))
+        return None
+
+    def _saturations(self, whole: Node) -> Node:
+        """Pair each sum that divides with the factors above that it shares. Each pair keeps both its ways."""
+        above, below = self._factors(whole)
+        pairs = []
+        for divisor in list(below.elements()):
+            terms = [(sign, *self._factors(term)) for sign, term in self._terms(divisor)]
+            commons = [Counter({n: c for n, c in (top & above).items() if n in self._varying}) for _, top, _ in terms]
+            if len(terms) < 2 or not (shared := max(commons, key=Counter.total)):
+                continue
+            total = None
+            for sign, top, bottom in terms:
+                term = self._ratio(top - shared, bottom + (shared - top))
+                signed = term if sign > 0 else self.node(op.NEG, term, term)
+                total = signed if total is None else self.node(op.ADD, total, signed)
+            assert total is not None
+            pairs.append(self.node(MEET, self._ratio(shared, Counter([divisor])), self.node(op.INV, total, total)))
+            above, below = above - shared, below - Counter([divisor])
+        return self._ratio(above + Counter(pairs), below) if pairs else whole
+
+    def _factors(self, whole: Node) -> tuple[Counter[Node], Counter[Node]]:
+        """What multiplies and what divides. A divisor's own divisor is left inside it, since that may not be 0."""
+        found: tuple[Counter[Node], Counter[Node]] = Counter(), Counter()
+        pending = [(whole, 0)]
+        for count in range(2 * _MOST_FACTORS):
+            if not pending:
+                break
+            node, side = pending.pop()
+            operation, a, b = self._parts(node) if count < _MOST_FACTORS else (-1, node, node)
+            if operation in (op.MUL, op.SQ):
+                pending += [(a, side), (b, side)]
+            elif operation in (op.NEG, op.TWICE):
+                pending += [(a, side), (self.constant(-1.0 if operation == op.NEG else 2.0), side)]
+            elif operation in (op.DIV, op.INV) and not side:
+                pending += [(a, 0), (b, 1)] if operation == op.DIV else [(b, 1)]
+            else:
+                found[side][node] += 1
+        for node, side in pending:
+            found[side][node] += 1
+        return found
+
+    def _terms(self, whole: Node) -> list[tuple[int, Node]]:
+        """(sign, term)"""
+        found: list[tuple[int, Node]] = []
+        pending = [(1, whole)]
+        while pending:
+            sign, node = pending.pop()
+            operation, a, b = self._parts(node)
+            if operation in (op.ADD, op.SUB) and len(found) + len(pending) < _MOST_FACTORS:
+                pending += [(sign, a), (sign if operation == op.ADD else -sign, b)]
+            else:
+                found.append((sign, node))
+        return found
+
+    def _ratio(self, above: Counter[Node], below: Counter[Node]) -> Node:
+        top, bottom = self._product(above), self._product(below)
+        return self.node(op.DIV, top, bottom) if below else top
+
+    def _product(self, factors: Counter[Node]) -> Node:
+        parts = []
+        for node, count in sorted(factors.items()):
+            parts += [self.node(op.SQ, node, node)] * (count // 2) + [node] * (count % 2) if count > 1 else [node]
+        total = parts[0] if parts else self.constant(1.0)
+        for part in parts[1:]:
+            total = self.node(op.MUL, total, part)
+        return total

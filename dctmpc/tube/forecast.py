@@ -1,0 +1,65 @@
+"""The forecast: what follows the tube, as one trajectory that is linear in the moves.
+
+A box around it would grow with every step and hold the moves back. So it has no width. It keeps as far from each limit
+as the tube's last section needs, and its curvature goes into the cost, as in sequential quadratic programming.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.model.anchors import Anchors
+from dctmpc.tube.nominal import costates
+from dctmpc.tube.problem import SIGN, Forecast
+
+_CONCAVE = 0.25  # the share of a negative curvature that counts as a positive one
+_DAMPING = 0.01  # the cost of moving one entry by its range at every step
+
+
+class Response(NamedTuple):
+    """The nominal (next x, u) of each step, and how it answers the moves."""
+
+    nominal: Array  # (step, y)
+    slopes: Array  # (step, y, v)
+    jacobians: Array
+    gains: Array
+
+    def metric(self, span: Array) -> Array:
+        """vᵀ·metric·v is the mean square of how far the steps move, in ranges."""
+        scaled = (self.slopes / span[:, None]).reshape(-1, self.slopes.shape[2])
+        return np.asarray(scaled.T @ scaled / len(self.slopes))
+
+
+class Costs(Protocol):
+    @property
+    def linear_cost(self) -> Array: ...
+    @property
+    def square_cost(self) -> Array: ...
+    @property
+    def target(self) -> Array: ...
+
+
+def forecast(linear: Response, anchors: Anchors, costs: Costs, span: Array, tube_reach: Array, duals: Array) -> Forecast:
+    """The steps after those of `tube_reach`. `duals` estimates the multipliers of all steps' limits."""
+    covered, (steps, _, size), rows = len(tube_reach), linear.slopes.shape, anchors.step.rows
+    reach = SIGN * linear.nominal[covered:, None]
+    slopes, bend = SIGN[:, :, None] * linear.slopes[covered:, None], np.zeros((size, size))
+    if covered == steps:
+        return Forecast(reach, slopes, bend)
+
+    weights = costs.linear_cost + duals / span
+    weights[covered:] += 2 * costs.square_cost[covered:] * np.maximum(reach - costs.target[covered:], 0)
+    weights[:covered] = 0
+    prices = costates(linear.jacobians, linear.gains, weights[:, 1] - weights[:, 0])
+    own = rows.own[rows.own < len(span)]
+    sizes = np.where(anchors.sizes > 1e-100, anchors.sizes, np.inf)[:, : len(own), None]
+    stages = np.einsum("ki,kisab->kab", prices, anchors.second[..., : len(own), : len(own)]) / 4
+    moved = linear.slopes[:, own] / sizes  # of (x, u) at each step, in sizes
+    moved[1:, : rows.system.nx] = linear.slopes[:-1, rows.states] / sizes[1:, : rows.system.nx]
+    moved[0, : rows.system.nx] = 0
+    half = moved.reshape(-1, size).T @ (stages @ moved).reshape(-1, size)
+    if np.isfinite(half).all():
+        values, vectors = np.linalg.eigh((half + half.T) / 2)
+        bend = (vectors * np.maximum(values, -_CONCAVE * values)) @ vectors.T
+    return Forecast(reach, slopes, bend + _DAMPING * linear.metric(span))
