@@ -28,11 +28,12 @@ _MARGIN = 5e-5
 _FAR = 10.0  # from the nominal trajectory: where an open bound is put
 _PAST_NATURAL = 0.01  # The tangent means nothing past a natural bound, so one iteration goes only this far.
 _JOLT, _WIDEST_PROBE = 0.02, 0.25  # how much the inputs are taken to move, for the curvature, and the most for any entry
+_MOST_RESERVE = 0.1
 _FADE = 0.02  # an input this close to a limit loses its feedback
 _BLOWN_UP = 2.0  # a section this wide tells the solver nothing
 _WIDE = 0.3  # from a section this wide, a proven plan does better with a forecast
 
-USEFUL_COVER = 4  # steps, for which it is worth cutting Θ into pieces and planning with a wide tube
+USEFUL_COVER = 4  # steps, for which it is worth cutting Θ into pieces
 
 
 class Formulation(NamedTuple):
@@ -51,6 +52,7 @@ class Formulator:
         self.rows = rows = Rows(system)
         self.horizon = Horizon(rows, ranges, settings.horizon, tuning.terminal)
         self.proven, self._least = settings.certificate == "proven", max(settings.min_horizon, USEFUL_COVER)
+        self._learning = settings.kind == "adaptive"
 
         def padded(values: Array, fill: float = 0.0) -> Array:
             return np.pad(values, (0, rows.count - len(values)), constant_values=fill)
@@ -63,6 +65,8 @@ class Formulator:
         self._box = np.hstack([self.prover.natural, process.input_bounds])
         self._natural = np.zeros((2, len(self.horizon.span)), bool)
         self._natural[:, rows.states] = np.isfinite(self.prover.natural) & self.proven
+        for name in (*tuning.terminal.bounds, *tuning.terminal.reserve):
+            self._natural[:, names.index(name)] = False
         self._q = padded(by_name(tuning.gains.states, names))[: system.nx]
         self._r = by_name(tuning.gains.inputs, process.input_names)
         groups = settings.groups(process) + [[row] for row in range(len(names), rows.count)]
@@ -107,7 +111,10 @@ class Formulator:
         first = rows.first(situation.first, situation.step, situation.last_input)
         tube, reach = self._narrow_part(self._lineariser.tube(anchors, all_gains[:cover], first))
         window, inputs = self.horizon.window(situation.step, length), points[:, rows.count : len(span)]
-        linear = Response(np.hstack([values, inputs]), response(finite, all_gains, window.basis), finite, all_gains)
+        slopes = response(finite, all_gains, np.pad(window.basis, [(0, 0), (rows.count, 0), (0, 0)]))
+        linear, limits = Response(np.hstack([values, inputs]), slopes, finite, all_gains), window.limits
+        if tube.covered < length:
+            limits[tube.covered :, :, : rows.count] -= self._reserve(situation, linear, tube.covered)[:, None]
         ahead = forecast(linear, anchors, window, span, reach, guess.duals[:length])
 
         # Moves are charged on the nominal input, with the feedback's share to first order. That keeps the cost
@@ -118,7 +125,7 @@ class Formulator:
         problem = Problem(
             tube=tube,
             forecast=ahead,
-            limits=self._limits(window.limits, linear.nominal, np.concatenate([reach, ahead.reach])),
+            limits=self._limits(limits, linear.nominal, np.concatenate([reach, ahead.reach])),
             margin=self._margins(linear.slopes),
             span=span,
             basis=window.basis,
@@ -130,8 +137,26 @@ class Formulator:
             lower=lower,
             upper=upper,
         )
-        complete = tube.covered >= (min(wanted, self._least) if self.proven else wanted)
+        complete = bool(np.isfinite(reach).all()) if self.proven else tube.covered == wanted
         return Formulation(problem, anchors, gains, linear, complete)
+
+    def _reserve(self, situation: Situation, linear: Response, covered: int) -> Array:
+        """How far the forecast keeps from each row's limits: what errors of steady sign would add up to.
+
+        θ counts only as far as the certificate goes, and no further at all where Θ will have shrunk by then.
+        """
+        count, jacobians = self.rows.count, linear.jacobians
+        (steps, ny), soon = linear.nominal.shape, max(covered, self._least)
+        thetas = situation.frame * np.abs((situation.vertices - situation.estimate) @ situation.frame).max(axis=0)
+        first, size = np.ptp(situation.first, axis=0) / 2, thetas.shape[1]
+        pushes = np.zeros((steps, ny, size + 2 * count))
+        pushes[:soon, :count, :size] = jacobians[:soon, :, ny:] @ thetas
+        pushes[:, :count, size : size + count] = np.diag(self.disturbance)
+        pushes[0, :count, size + count :][:, : len(first)] = jacobians[0, :, : len(first)] * first
+        pushes[:, count:, size + count :] = linear.gains * self.noise
+        drift = np.abs(response(jacobians, linear.gains, pushes)[:, :count])
+        drift[soon:, :, : size * self._learning] = 0
+        return np.asarray(np.fmin(drift[covered:].sum(axis=2), _MOST_RESERVE * self.horizon.span[:count]))
 
     def _keep_in_domain(self, points: Array, values: Array, jacobians: Array) -> None:
         """Sampled error bounds hold only about points within the state bounds. The tube may be built about any."""
@@ -174,8 +199,7 @@ class Formulator:
         reach = forward_pass(tube, np.zeros((steps, len(self._r))))[0]
         with np.errstate(invalid="ignore"):
             widths = (reach[:, :, :nx].sum(axis=1) / self.horizon.span[:nx]).max(axis=1)
-        widest = np.where((np.arange(steps) >= self._least) & self.proven, _WIDE, _BLOWN_UP)
-        kept = max(1, int((widths < widest).cumprod().sum()))
+        kept = max(1, int((widths < (_WIDE if self.proven else _BLOWN_UP)).cumprod().sum()))
         return (tube if kept == steps else tube.cut(kept)), reach[:kept]
 
     def _limits(self, declared: Array, nominal: Array, reach: Array) -> Array:
@@ -185,7 +209,7 @@ class Formulator:
             limits[:, :, : self.rows.count] += 0.5 * SLACK * span[: self.rows.count]
             fences = np.pad(SIGN * self.prover.natural, [(0, 0), (0, len(span) - self.rows.system.nx)])
             lenient = np.fmax(fences, reach) + _PAST_NATURAL * span
-            limits = np.where(self._natural & (declared >= fences), lenient, limits)
+            limits = np.where(self._natural, lenient, limits)
         return np.nan_to_num(limits)
 
     def _margins(self, slopes: Array) -> Array:

@@ -115,11 +115,11 @@ class Observer:
         unseen = last.unseen * missing
         rounds = last.rounds + (not unseen.any())
         return Knowledge(
-            section=self._cut(section),
+            section=self._cut(section, promised),
             inside=self._holds(section),
             belief=belief,
             likely=last.likely,
-            doubted_section=self._cut(doubted),
+            doubted_section=self._cut(doubted, doubted),
             doubted_supports=doubted_supports,
             unseen=unseen if unseen.any() else 1 - unseen,
             strikes=max(last.strikes - rounds // _FORGIVEN_AFTER, 0),
@@ -137,11 +137,11 @@ class Observer:
         else:
             section = self._successors(last, step, applied, promised, supports)
         return Knowledge(
-            section=self._cut(section),
+            section=self._cut(section, section),
             inside=self._holds(section),
             belief=belief,
             likely=last.likely,
-            doubted_section=self._cut(_hull(section, sample)),
+            doubted_section=self._cut(_hull(section, sample), section),
             doubted_supports=supports,
             unseen=np.ones_like(last.unseen),
             contradiction=True,
@@ -162,10 +162,11 @@ class Observer:
         low, high = (box + self._rounding)[::-1] if self._proven else box - self._rounding
         return bool(np.isfinite(box).all() and (low >= self._bounds[0]).all() and (high <= self._bounds[1]).all())
 
-    def _cut(self, box: Array) -> Array:
-        """A bound that is not a number says nothing, and so becomes the state's own."""
-        cut = np.minimum(np.maximum(box, self._bounds[0]), self._bounds[1])
-        return np.where(np.isnan(cut), self._bounds, cut)
+    def _cut(self, box: Array, enclosure: Array | None = None) -> Array:
+        """A bound that is not a number says nothing. A natural bound does not cut what the proof has left past it."""
+        bounds = _hull(self._bounds, enclosure) if self._proven and enclosure is not None else self._bounds
+        cut = np.minimum(np.maximum(box, bounds[0]), bounds[1])
+        return np.where(np.isnan(cut), bounds, cut)
 
 
 def _hull(first: Array, second: Array) -> Array:

@@ -28,7 +28,6 @@ class Task:
     last_input: Array
     step: int = 0  # of the batch, at which the path starts
     disturbances: Array | None = None
-    backoff: float = 0.0  # the share of each range to keep clear of its bounds
 
 
 class Collocation:
@@ -109,9 +108,7 @@ class Collocation:
             w[:, : len(process.states)] = task.disturbances
 
         bounds = np.where((steps == process.steps)[:, None, None], rows.last_bounds, rows.bounds)
-        # A state that starts on a bound, such as a product at 0, cannot keep clear of it.
-        room = np.clip([[1], [-1]] * (guess.states[0] - rows.bounds[:, :nx]), 0, task.backoff * self._ranges[:nx])
-        bounds[:, :, :nx] += np.where(self._fences == rows.bounds[:, :nx], 0, [[1], [-1]] * room) - w[:, None]
+        bounds[:, :, :nx] -= w[:, None] * (self._fences != rows.bounds[:, :nx])
         bounds[~counted] = [[-np.inf], [np.inf]]
         box = np.tile(np.hstack([process.input_bounds, np.tile(self._fences, 3 * self._elements)]), (length, 1, 1))
         box[:, 0, -nx:] = np.maximum(box[:, 0, -nx:], bounds[:, 0, :nx])

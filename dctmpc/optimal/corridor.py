@@ -13,7 +13,6 @@ from dctmpc.process.system import system_of
 from dctmpc.settings import MAX_HORIZON
 
 LONG_BATCH = 400  # steps
-_BACKOFF = 0.002  # of each range
 
 
 class Corridor(NamedTuple):
@@ -25,11 +24,11 @@ class Corridor(NamedTuple):
 
 
 def corridor_of(process: Process) -> Corridor:
-    """From the cache if possible. It keeps a little inside the bounds, and pays the penalty on moves."""
+    """From the cache if possible. It pays the penalty on moves."""
     length = min(process.steps, MAX_HORIZON if process.objective.final else LONG_BATCH)
 
     def solve() -> dict[str, Array]:
-        task = Task(system_of(process).nominal_theta, process.rest_input, backoff=_BACKOFF)
+        task = Task(system_of(process).nominal_theta, process.rest_input)
         search = Search(process, task.theta, length)
         return Corridor(*search.best(task, penalise_moves=True), search.ranges)._asdict()
 

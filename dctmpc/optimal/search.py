@@ -17,7 +17,8 @@ from dctmpc.process.stepmap import Rows, StepMap
 from dctmpc.process.system import system_of
 from dctmpc.proof.natural import natural_bounds
 
-ROUGH = {"max_iter": 300, "tol": 1e-5, "mu_init": 1e-2}
+ROUGH = {"max_iter": 150, "tol": 1e-5, "mu_init": 1e-2}
+NEAR = ROUGH | {"mu_strategy": "adaptive", "bound_push": 1e-5, "bound_frac": 1e-5}  # stays closer to its guess
 EXACT = {"max_iter": 500, "tol": 1e-8}
 _MOST_NODES = 20_000  # elements times states, in all
 
@@ -42,7 +43,7 @@ class Search:
         system = system_of(process)
         self.rows, self.fences, self._length = Rows(system), natural_bounds(system), length
         self._rescale(row_ranges(self.rows, self.rows.first(process.initial_state, 0, process.rest_input)[None]))
-        self.starts, ranges = starting_paths(self.step, theta, length)
+        self.starts, ranges = starting_paths(self.step, theta, length, evolve=bool(process.objective.final))
         self._rescale(ranges)
         self._theta, self.converged = theta, False  # whether IPOPT converged on the path that `best` gave
 
@@ -56,8 +57,10 @@ class Search:
 
     def best(self, task: Task, *, penalise_moves: bool) -> Path:
         """A rough solution from each start, of which the best is kept. Its sizes become the ranges."""
-        problem = self.problem(self.elements(self.starts[0], 1e-3, 2), ROUGH, penalise_moves=penalise_moves)
-        found = [problem.solve(start, task) for start in self.starts] + [(start, False) for start in self.starts]
+        elements, starts = self.elements(self.starts[0], 1e-3, 2), self.starts[:3]
+        near, far = (self.problem(elements, options, penalise_moves=penalise_moves) for options in (NEAR, ROUGH))
+        found = [near.solve(starts[0], task), *(far.solve(start, task) for start in starts)]
+        found += [(start, False) for start in starts]
 
         def merit(result: tuple[Path, bool]) -> tuple[float, float]:
             batch, gap = self.replayed(result[0], task)

@@ -12,6 +12,8 @@ from dctmpc.process.stepmap import Rows, StepMap
 
 _LEVELS = (0.0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # of an input's range
 _WIDE = 10  # bounds this many times a state's largest size say nothing about its scale
+_KNOTS, _POPULATION, _GENERATIONS, _SIMULATED_STEPS = 9, 30, 30, 100_000
+_PENALTY = 10.0  # on a violation, against the objective, both in ranges
 
 
 def simulate(step: StepMap, inputs: Array, theta: Array) -> Array:
@@ -57,10 +59,10 @@ def cost(rows: Rows, batch: Array) -> float:
     return float(np.nan_to_num(found, nan=np.inf))
 
 
-def starting_paths(step: StepMap, theta: Array, length: int) -> tuple[list[Path], Array]:
+def starting_paths(step: StepMap, theta: Array, length: int, *, evolve: bool) -> tuple[list[Path], Array]:
     """The best simulated batch with constant inputs, with exponential ones and with late ones, the best first.
 
-    Also the ranges that these suggest.
+    With `evolve`, one that is bred from them all comes before those. Also the ranges that they suggest.
     """
     rows, process = step.rows, step.rows.system.process
     times = np.linspace(0, 1, length)[:, None]
@@ -78,9 +80,47 @@ def starting_paths(step: StepMap, theta: Array, length: int) -> tuple[list[Path]
             return max(violation(rows, trial[1], ranges), 0.05), cost(rows, trial[1])
 
         best = sorted((min(family, key=merit) for family in families), key=merit)
-    ranges = row_ranges(rows, np.vstack([batch for _, batch in best]), ranges)
+        ranges = row_ranges(rows, np.vstack([batch for _, batch in best]), ranges)
+        if evolve:
+            seeds = sorted((trial for family in families for trial in family), key=merit)
+            best.insert(0, _evolved(step, theta, [inputs for inputs, _ in seeds], ranges))
     distinct = {inputs.tobytes(): Path(_carried(batch[:, : rows.system.nx]), inputs) for inputs, batch in best}
     return list(distinct.values()), ranges
+
+
+def _evolved(step: StepMap, theta: Array, seeds: list[Array], ranges: Array) -> tuple[Array, Array]:
+    """The best piecewise linear inputs that differential evolution finds from these, and their batch."""
+    from scipy.optimize import differential_evolution  # a controller does not need SciPy's optimisers
+
+    rows, process, length = step.rows, step.rows.system.process, len(seeds[0])
+    (low, high), knots = process.input_bounds, np.linspace(0, length - 1, min(length, _KNOTS)).round().astype(int)
+    hats = np.column_stack([np.interp(np.arange(length), knots, corner) for corner in np.eye(len(knots))])
+
+    def inputs_of(genes: Array) -> Array:  # squared, since a feed often matters most far below its bound
+        return _followable(process, low + (high - low) * (hats @ genes.reshape(len(knots), -1)) ** 2)
+
+    def merit(genes: Array) -> float:
+        batch = simulate(step, inputs_of(genes), theta)
+        # Damped, so that a batch far beyond its limits cannot pay for that with its yield.
+        return float(np.arcsinh(min(cost(rows, batch) / ranges[rows.goals[0]], 1e6))) + _PENALTY * violation(rows, batch, ranges)
+
+    rng = np.random.default_rng(0)
+    genes = np.array([np.sqrt((seed[knots] - low) / (high - low)).ravel() for seed in seeds[: _POPULATION // 2]])
+    drawn = genes[rng.integers(len(genes), size=_POPULATION - len(genes))]
+    population = np.vstack([genes, np.clip((drawn + 0.05) * np.exp(0.5 * rng.standard_normal(drawn.shape)), 0, 1)])
+    generations = min(_GENERATIONS, _SIMULATED_STEPS // (_POPULATION * length))
+    options = {"strategy": "currenttobest1bin", "recombination": 0.9, "mutation": (0.4, 0.9), "tol": 1e-4, "polish": False}
+    found = differential_evolution(merit, [(0, 1)] * genes.shape[1], init=population, maxiter=generations, rng=rng, **options)
+    inputs = inputs_of(found.x)
+    return inputs, simulate(step, inputs, theta)
+
+
+def _followable(process: Process, inputs: Array) -> Array:
+    """As close to these inputs as `max_move` allows."""
+    for k in range(len(inputs) if np.isfinite(process.max_moves).any() else 0):
+        last = inputs[k - 1] if k else process.rest_input
+        inputs[k] = np.clip(inputs[k], last - process.max_moves, last + process.max_moves)
+    return inputs
 
 
 def _profiles(process: Process, shape: Array) -> Iterator[Array]:
@@ -89,11 +129,7 @@ def _profiles(process: Process, shape: Array) -> Iterator[Array]:
     yield rest
     subsets = [np.ones(len(low), bool), *(np.eye(len(low), dtype=bool) if len(low) > 1 else ())]
     for chosen, level in itertools.product(subsets, _LEVELS):
-        inputs = np.where(chosen, low + level * shape * (high - low), rest)
-        for k in range(len(inputs) if np.isfinite(process.max_moves).any() else 0):
-            last = inputs[k - 1] if k else process.rest_input
-            inputs[k] = np.clip(inputs[k], last - process.max_moves, last + process.max_moves)
-        yield inputs
+        yield _followable(process, np.where(chosen, low + level * shape * (high - low), rest))
 
 
 def _carried(states: Array) -> Array:

@@ -1,7 +1,7 @@
 """The forecast: what follows the tube, as one trajectory that is linear in the moves.
 
-A box around it would grow with every step and hold the moves back. So it has no width. It keeps as far from each limit
-as the tube's last section needs, and its curvature goes into the cost, as in sequential quadratic programming.
+A box around it would grow with every step and hold the moves back. So it has no width, and its curvature goes into
+the cost, as in sequential quadratic programming.
 """
 
 from typing import NamedTuple, Protocol

@@ -55,21 +55,17 @@ def lqr_gains(jacobians: Array, q: Array, r: Array, measured: Array) -> Array:
 
 
 @kernel
-def response(jacobians: Array, gains: Array, basis: Array) -> Array:
-    """∂(next x, u)/∂v by (step, y, v), feedback included."""
-    steps, nu, size = basis.shape
-    nx = gains.shape[2]
-    out = np.zeros((steps, nx + nu, size))
+def response(jacobians: Array, gains: Array, pushes: Array) -> Array:
+    """How (next x, u) answers each column of `pushes`, which are added to it. Both are by (step, y, column)."""
+    (steps, ny, size), nx, out = pushes.shape, gains.shape[2], pushes.copy()
     for k in range(steps):
-        for a in range(nu):
-            for v in range(size):
-                out[k, nx + a, v] = basis[k, a, v]
+        for a in range(nx, ny):
             for i in range(nx if k else 0):
-                factor = gains[k, a, i]
+                factor = gains[k, a - nx, i]
                 for v in range(size):
-                    out[k, nx + a, v] += factor * out[k - 1, i, v]
+                    out[k, a, v] += factor * out[k - 1, i, v]
         for i in range(nx):
-            for s in range(0 if k else nx, nx + nu):
+            for s in range(0 if k else nx, ny):
                 factor, source = jacobians[k, i, s], k - 1 if s < nx else k
                 for v in range(size):
                     out[k, i, v] += factor * out[source, s, v]
