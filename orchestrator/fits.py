@@ -23,17 +23,23 @@ def model_overrides(changes: Sequence[str]) -> list[tuple[str, Document]]:
     return overrides
 
 
-def print_fits(console: Console, process: Process, fits: Sequence[StateFit]) -> None:
+def print_fits(console: Console, process: Process, fits: Sequence[StateFit], *, networks: bool) -> None:
+    """The equations' model claims no error bound, so it has no columns for one."""
     table = Table("state", "unit", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for heading in ("mean", "worst", "W", "local", "curvature", "convex"):
+    for heading in ("mean", "worst", *["W", "local"] * networks, "curvature", "convex"):
         table.add_column(heading, justify="right", no_wrap=True)
     for state, fit in zip(process.states, fits, strict=True):
-        residuals = (f"{value:.2g}" for value in (fit.mean_residual, fit.worst_residual, fit.residual_bound))
-        curvature, convex = f"{fit.curvature:.2g}" if fit.learned else "affine", "yes" if fit.convex else "NO"
-        cells = (fit.state, printable(state.unit), *residuals, f"{fit.local_usage:.0%}", curvature, convex)
+        residuals = f"{fit.mean_residual:.2g}", f"{fit.worst_residual:.2g}"
+        bounds = (f"{fit.residual_bound:.2g}", f"{fit.local_usage:.0%}") if networks else ()
+        curvature = "affine" if networks and not fit.learned else f"{fit.curvature:.2g}"
+        cells = (fit.state, printable(state.unit), *residuals, *bounds, curvature, "yes" if fit.convex else "NO")
         table.add_row(*map(Text, cells))
     console.print(table, soft_wrap=False)
     if failed := [fit.state for fit in fits if not fit.sound]:
-        console.print(f"The check fails for {', '.join(failed)}. Raise model.margin before relying on this model.")
-    else:
+        remedy = "Raise model.margin before relying on this model." if networks else "Try --set model.kind=network."
+        console.print(f"The check fails for {', '.join(failed)}. {remedy}")
+    elif networks:
         console.print("The networks are convex, and both error bounds hold on fresh points.")
+    else:
+        console.print("This model comes from the equations and needs no training. The errors are its tangent's.")
+        console.print("To train networks instead, add --set model.kind=network.")

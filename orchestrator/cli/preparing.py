@@ -36,9 +36,9 @@ def train(
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A key of `model`, as model.hidden=[32].")
     ] = None,
 ) -> None:
-    """Train a process's model and test it on fresh points. Exits with 1 if it fails the test."""
+    """Test a process's model on fresh points, after training any networks. Exits with 1 if it fails the test."""
     (spec,) = load_campaign({"process": process}, model_overrides(changes or [])).runs()
-    display = ProgressDisplay()
-    fits = assess_model(spec.process, spec.reactor.settings.model, display.message)
-    print_fits(plain_console(), spec.process, fits)
+    model = spec.reactor.settings.model
+    fits = assess_model(spec.process, model, ProgressDisplay().message)
+    print_fits(plain_console(), spec.process, fits, networks=model.kind == "network")
     raise typer.Exit(0 if all(fit.sound for fit in fits) else FAILED)
