@@ -28,6 +28,7 @@ _MARGIN = 5e-5
 _FAR = 10.0  # from the nominal trajectory: where an open bound is put
 _PAST_NATURAL = 0.01  # The tangent means nothing past a natural bound, so one iteration goes only this far.
 _JOLT, _WIDEST_PROBE = 0.02, 0.25  # how much the inputs are taken to move, for the curvature, and the most for any entry
+_RUNAWAY = 0.5  # past a limit
 _MOST_RESERVE = 0.1
 _FADE = 0.02  # an input this close to a limit loses its feedback
 _BLOWN_UP = 2.0  # a section this wide tells the solver nothing
@@ -96,8 +97,7 @@ class Formulator:
     def formulate(self, situation: Situation, guess: Guess) -> Formulation:
         rows, span = self.rows, self.horizon.span
         points, values, jacobians = self.roll_out(situation, guess)
-        # The plan ends before a step that cannot be integrated.
-        length = max(1, int(np.isfinite(values).all(axis=1).cumprod().sum()))
+        length = self._usable(values)
         points, values, jacobians = points[:length], values[:length], jacobians[:length]
         wanted = min(self.horizon.covered(len(guess.inputs)), situation.cover)
         cover = min(wanted, length)
@@ -110,7 +110,8 @@ class Formulator:
         all_gains = np.pad(gains, [(0, 0), (0, 0), (0, rows.count - rows.system.nx)])
         first = rows.first(situation.first, situation.step, situation.last_input)
         tube, reach = self._narrow_part(self._lineariser.tube(anchors, all_gains[:cover], first))
-        window, inputs = self.horizon.window(situation.step, length), points[:, rows.count : len(span)]
+        inputs = points[:, rows.count : len(span)]
+        window = self.horizon.window(situation.step, np.hstack([values, inputs]))
         slopes = response(finite, all_gains, np.pad(window.basis, [(0, 0), (rows.count, 0), (0, 0)]))
         linear, limits = Response(np.hstack([values, inputs]), slopes, finite, all_gains), window.limits
         if tube.covered < length:
@@ -139,6 +140,13 @@ class Formulator:
         )
         complete = bool(np.isfinite(reach).all()) if self.proven else tube.covered == wanted
         return Formulation(problem, anchors, gains, linear, complete)
+
+    def _usable(self, values: Array) -> int:
+        """The steps of a rollout up to where it runs away or cannot be integrated. Tangents beyond would mislead."""
+        nx, bounds = self.rows.system.nx, self.rows.system.state_bounds
+        beyond = (np.maximum(bounds[0] - values[:, :nx], values[:, :nx] - bounds[1]) / self.horizon.span[:nx]).max(axis=1)
+        tame = int((beyond < max(beyond[0], 0) + _RUNAWAY).cumprod().sum()) + 1
+        return max(1, min(max(tame, self._least), int(np.isfinite(values).all(axis=1).cumprod().sum())))
 
     def _reserve(self, situation: Situation, linear: Response, covered: int) -> Array:
         """How far the forecast keeps from each row's limits: what errors of steady sign would add up to.

@@ -1,4 +1,4 @@
-"""What depends only on where in the batch a plan starts: its length, limits, free moves and cost weights."""
+"""What depends on where in the batch a plan starts: its length, limits, free moves and cost weights."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,6 +10,8 @@ from dctmpc.process.stepmap import Rows
 from dctmpc.settings import MAX_HORIZON, TerminalSettings
 from dctmpc.tube.problem import SIGN
 from dctmpc.uncertainty import by_name
+
+_ON_LIMIT, _JUNCTIONS = 1e-3, 6  # how close counts as on a limit, in ranges, and the most junctions that get moves
 
 
 class Window(NamedTuple):
@@ -42,8 +44,9 @@ class Horizon:
         """How many of the planned steps have a tube. The others are a forecast."""
         return length if self._terminal.kind == "batch" else min(length, self._horizon)
 
-    def window(self, step: int, length: int) -> Window:
-        process, terminal = self._process, self._terminal
+    def window(self, step: int, nominal: Array) -> Window:
+        """For a plan with this nominal (next x, u) at each step."""
+        process, terminal, length = self._process, self._terminal, len(nominal)
         nx, left, index = self._rows.count, process.steps - step - length, process.state_names.index
         limits = np.tile(self._limits, (length, 1, 1))
         if left == 0:
@@ -56,7 +59,9 @@ class Horizon:
             for name, rate in terminal.reserve.items():
                 limits[-1, int(rate > 0), index(name)] -= abs(rate) * left * process.sample_time
         frozen = min(terminal.steps, length - 1) if ending and terminal.frozen else 0
-        shapes = _move_shapes(length, self._horizon, terminal.tail_moves, frozen)
+        on_limit = (SIGN * nominal[:, None] - limits > -_ON_LIMIT * self.span)[self._horizon : length - frozen]
+        junctions = self._horizon + np.flatnonzero((on_limit[1:] != on_limit[:-1]).any(axis=(1, 2)))
+        shapes = _move_shapes(length, self._horizon, terminal.tail_moves, frozen, tuple(junctions[:_JUNCTIONS].tolist()))
         basis = (shapes[:, None, :, None] * np.diag(self.span[nx:])[:, None, :]).reshape(length, len(self._penalty), -1)
 
         linear, square, target = np.zeros((3, *limits.shape))
@@ -78,14 +83,18 @@ class Horizon:
 
 
 @lru_cache(maxsize=1024)
-def _move_shapes(length: int, free: int, tail_moves: int, frozen: int) -> Array:
-    """One column a move: single steps first, then hat functions spread evenly over the tail."""
+def _move_shapes(length: int, free: int, tail_moves: int, frozen: int, junctions: tuple[int, ...]) -> Array:
+    """One column a move: single steps first, then hat functions spread evenly over the tail.
+
+    There are more on both sides of each junction, the step after which the plan meets a limit or leaves one. Smooth
+    moves could not shift that without bending the whole plan.
+    """
     moving = length - frozen
     if moving <= free + tail_moves:
         return np.eye(length, moving)
-    knots = np.linspace(free, moving - 1, tail_moves).round()
-    shapes = np.eye(length, free + tail_moves)
+    knots = np.union1d(np.linspace(free, moving - 1, tail_moves).round(), np.add.outer(junctions, [0, 1]))
+    shapes = np.eye(length, free + len(knots))
     shapes[free:] = 0
-    for j, corner in enumerate(np.eye(tail_moves)):
+    for j, corner in enumerate(np.eye(len(knots))):
         shapes[free:moving, free + j] = np.interp(np.arange(free, moving), knots, corner)
     return shapes

@@ -19,6 +19,8 @@ _BOLD = 1 / 8  # the share of the tube's curvature that the first step past a so
 _SLIGHT, _FAR_OFF = 0.002, 0.02  # violations, in ranges
 _PROMISING = 30  # times the tolerance: after a smaller gain, a step that fails is not tried again more timidly
 _ASTRAY = 0.05  # of a range: a forecast that misses by more is not trusted
+_SHAKEN = 1e-3  # a change in the cost, which is of order 1
+_DEAR = 100  # multipliers this many times the cost
 _DAMPINGS = 4
 
 
@@ -42,9 +44,14 @@ class Attempt:
         return self.formulation.complete and self.solution.certified
 
     @property
+    def whole(self) -> bool:
+        """Whether the rollout could be used to its end."""
+        return len(self.solution.reach) == len(self.guess.inputs)
+
+    @property
     def promising(self) -> bool:
-        """Whether the forecast keeps them too."""
-        return len(self.solution.reach) == len(self.guess.inputs) and self.solution.overshoot < _SLIGHT
+        """Whether the forecast keeps the limits too."""
+        return self.whole and self.solution.overshoot < _SLIGHT
 
 
 class Planner:
@@ -63,23 +70,29 @@ class Planner:
     def plan(self, situation: Situation, guess: Guess, iterations: int, *, insist: bool = True) -> Attempt:
         """Iterate until the cost settles, at most `iterations` times. To `insist` is to retry while nothing fits."""
         limits = self.settings.iterations
-        retries = limits.retries * insist
         best = self.iterate(situation, guess)
         count, rounds = 1, best.rounds
+        if _strained(best.solution) and best.problem.forecast.reach.size:
+            attempt = self.iterate(situation, self.again(situation, best, _lenient(best.problem)).guess)
+            best, rounds = min(best, attempt, key=rank), rounds + attempt.rounds
         # After an upset the last plan may be too far from any good one for short steps to get there.
-        for steady in (self.process.rest_input, self.process.input_bounds[0]) if retries else ():
+        for steady in (self.process.rest_input, self.process.input_bounds[0]) if limits.retries and insist else ():
             if best.formulation.complete and best.solution.violation < _FAR_OFF:
                 break
             fresh = Guess(guess.states, np.tile(steady, (len(guess.inputs), 1)), 0 * guess.gains, 0 * guess.duals)
             attempt = self.iterate(situation, fresh)
             best, rounds = min(best, attempt, key=rank), rounds + attempt.rounds
         stiffness, gain = _BOLD, best.gain
-        while count < iterations + (0 if best.fits else retries):
+        while count < iterations + limits.retries:
             settled = limits.tolerance * (abs(best.solution.cost) + 1e-3)
-            if best.fits and gain <= settled:
+            if best.fits and best.whole and gain <= settled:
+                break
+            # A forecast that has just changed a lot, as when Θ collapses, is worth the retries too.
+            shaken = best.fits and best.problem.forecast.reach.size and max(gain, abs(best.error)) > _SHAKEN + settled
+            if count >= iterations and not (shaken or not best.whole or (insist and not best.fits)):
                 break
             guess = best.guess
-            if stiffness < 1:
+            if stiffness < 1 and best.whole:
                 extra = bold_moves(best.problem, best.solution, stiffness) - best.solution.moves
                 guess = guess._replace(
                     inputs=guess.inputs + np.pad(extra, [(0, len(guess.inputs) - len(extra)), (0, 0)])
@@ -123,7 +136,7 @@ class Planner:
         inputs = nominal[:, self.rows.count : len(problem.span)] + solution.moves
         inputs[0] = self.formulator.allowed(situation, inputs[0])
         # The multipliers of a relaxed problem reflect its penalty, and would mislead the next one.
-        duals = solution.duals * (solution.duals.sum() < 100 * (1 + abs(solution.cost)))
+        duals = solution.duals * (not _strained(solution))
         new = Guess(nominal[:, self.rows.states], inputs, formulation.gains, duals)
         if length < len(guess.inputs):
             new = Guess(*(np.concatenate([head, old[length:]]) for head, old in zip(new, guess, strict=True)))
@@ -137,16 +150,32 @@ class Planner:
             return 0.0, 0.0
         values = self.formulator.roll_out(situation, attempt.guess.rows(0, length), slopes=False)[1]
         missed = (values - (linear.nominal + linear.slopes @ solution.v)[:, :count])[covered:]
-        weights = (problem.cost_weights(solution.reach) + solution.duals / problem.span)[covered:, :, :count]
+        weights = problem.cost_weights(solution.reach) + attempt.guess.duals[:length] / problem.span
         modelled = float(solution.v @ problem.forecast.bend @ solution.v)
         if not np.isfinite(missed).all():
             return 1e3, 10 * modelled + attempt.gain
-        error = float(np.sum(weights * SIGN * missed[:, None])) - modelled
+        error = float(np.sum(weights[covered:, :, :count] * SIGN * missed[:, None])) - modelled
         tolerance = self.settings.iterations.tolerance * (abs(solution.cost) + 1e-3)
         missing = 1.2 * error if error > 0.6 * max(modelled, attempt.gain) + tolerance else 0.0
         if np.abs(missed / problem.span[:count]).max() > _ASTRAY:
             missing = max(missing, 2 * modelled, attempt.gain)
         return error, missing
+
+
+def _strained(solution: Solution) -> bool:
+    """Whether the limits could be met only at a huge price, or not at all."""
+    return bool(solution.duals.sum() > _DEAR * (1 + abs(solution.cost)))
+
+
+def _lenient(problem: Problem) -> Problem:
+    """Where the forecast is now slightly past a limit, it may stay there.
+
+    After a large change, mending those at once can wreck the plan, while one step later they are often gone.
+    """
+    limits, covered = problem.limits.copy(), problem.tube.covered
+    beyond = problem.forecast.reach + problem.margin[covered:] - limits[covered:]
+    limits[covered:] += np.clip(beyond, 0, _FAR_OFF * problem.span)
+    return replace(problem, limits=limits)
 
 
 def rank(attempt: Attempt) -> tuple[float, float, int, float]:
