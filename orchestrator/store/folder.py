@@ -14,7 +14,7 @@ from typing import Any
 from dctmpc import Design, InputError, Process
 from orchestrator.store.files import FORMAT, atomic, read_json, read_process, write_json
 from orchestrator.store.lock import Lock
-from orchestrator.store.records import Manifest, RunRecord
+from orchestrator.store.records import FORMAT_1_SETTINGS, Manifest, RunRecord
 from workers.real.journal import Journal
 
 _FOLDERS = ("runs", "trajectories", "plans", "designs", "processes", "tracking", "journals")
@@ -120,7 +120,11 @@ class Store:
             file.write(text.encode())
 
     def record(self, run: str) -> RunRecord:
-        return RunRecord(**read_json(self.record_file(run)))
+        record = RunRecord(**read_json(self.record_file(run)))
+        for path, value in FORMAT_1_SETTINGS.items():
+            section, key = path.split(".")
+            record.settings[section].setdefault(key, value)
+        return record
 
     def records(self) -> Iterator[RunRecord]:
         return map(self.record, self.manifest().runs)

@@ -71,11 +71,6 @@ class RunRecord:
     traceback: str | None = None
     retryable: bool = False  # it failed for a cause outside the run, so a resume tries it again
 
-    def __post_init__(self) -> None:
-        for path, value in FORMAT_1_SETTINGS.items():
-            section, key = path.split(".")
-            self.settings[section].setdefault(key, value)
-
     @property
     def certificate(self) -> str | None:
         """`proven` or `sampled`. A baseline has none, and no model either."""
