@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help setup demo test lint benchmark
+.PHONY: help setup demo test lint benchmark benchmark-published
 
 help:
 	@echo "make setup      build .venv with the pinned dependencies (PYTHON=python3.12 picks the interpreter)"
@@ -10,6 +10,7 @@ help:
 	@echo "make test       run the tests (ARGS goes to pytest)"
 	@echo "make lint       check style, formatting, types and import layers"
 	@echo "make benchmark  compare with do-mpc (ARGS=--help lists the options)"
+	@echo "make benchmark-published  the same on ten published processes"
 
 setup: $(INSTALLED)
 
@@ -43,3 +44,6 @@ lint: setup
 
 benchmark: setup
 	$(BIN)/python -m benchmarks.peers $(ARGS)
+
+benchmark-published: setup
+	$(BIN)/python -m benchmarks.published $(ARGS)

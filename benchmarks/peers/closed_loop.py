@@ -1,14 +1,17 @@
 """One batch under one controller, timed and judged alike for every controller."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from dctmpc import Process
+from dctmpc.process.expressions import along, constraints_of
+from workers.simulated import SimulatedPlant
+from workers.spec import ReactorSettings
 
-# An excess counts as a violation above this share of the variable's range, which forgives solver tolerances.
+# An excess counts as a violation above this share of the limit's range, which forgives solver tolerances.
 TOLERANCE = 1e-6
 
 # Maps a measured state to the input, and to whether the controller stands by that input.
@@ -17,10 +20,10 @@ Policy = Callable[[np.ndarray], tuple[np.ndarray, bool]]
 
 @dataclass(frozen=True)
 class Violations:
-    """How many steps broke a bound, and the excess that was the largest share of its variable's range."""
+    """How many steps broke a limit, and the excess that was the largest share of its limit's range."""
 
     steps: int = 0
-    variable: str | None = None
+    variable: str | None = None  # or a constraint's label
     excess: float = 0.0  # in the variable's own unit
 
 
@@ -35,37 +38,58 @@ class Batch:
 
 
 def run_batch(process: Process, parameters: Mapping[str, float], policy: Policy) -> Batch:
-    """Control an undisturbed plant with these true parameters. Only the policy is timed."""
-    plant = process.integrator()
-    truth = [parameters[name] for name in process.parameter_names]
-    states = [np.array(process.initial_state, dtype=float)]
-    inputs, seconds = [], []
+    """Control a campaign's simulated plant, undisturbed, with these true parameters. Only the policy is timed."""
+    plant = SimulatedPlant(process, ReactorSettings.model_validate({"plant": {"parameters": parameters}}), seed=0)
+    measured, chosen, seconds = [plant.measure(0).measurement], [], []
     failed_steps = 0
-    for _ in range(process.steps):
-        measurement = states[-1].copy()
+    for step in range(process.steps):
+        measurement = measured[-1].copy()
         started = time.process_time()
         u, succeeded = policy(measurement)
         seconds.append(time.process_time() - started)
         failed_steps += not succeeded
-        inputs.append(np.array(u, dtype=float))
-        states.append(np.asarray(plant(states[-1], u, truth)).ravel())
+        chosen.append(np.array(u, dtype=float))
+        plant.apply(step, chosen[-1])
+        measured.append(plant.measure(step + 1).measurement)
+    states, inputs, truth = np.array(measured), np.array(chosen), process.parameter_values(parameters)
     return Batch(
-        score=float(process.score(np.array(states))),
-        violations=find_violations(process, np.array(states), np.array(inputs)),
+        score=process.score(states, inputs, truth),
+        violations=find_violations(process, states, inputs, truth),
         failed_steps=failed_steps,
         step_seconds=np.array(seconds),
     )
 
 
-def find_violations(process: Process, states: np.ndarray, inputs: np.ndarray) -> Violations:
-    """Judge each step by its input and by the state that it leads to."""
-    values = np.hstack([states[1:], inputs])
-    lower, upper = np.hstack([process.state_bounds, process.input_bounds])
-    excess = np.maximum(lower - values, values - upper)
-    share = excess / (upper - lower)
+def find_violations(
+    process: Process, states: np.ndarray, inputs: np.ndarray, parameters: np.ndarray | None = None
+) -> Violations:
+    """Judge each step by its input and by the state that it leads to. The parameters default to nominal."""
+    names, excesses, ranges = zip(*_limits(process, states, inputs, parameters), strict=True)
+    excess = np.column_stack(excesses)
+    share = excess / np.maximum(ranges, 1e-9)
     steps = int((~(share <= TOLERANCE)).any(axis=1).sum())  # written so that NaN is a violation
     if steps == 0:
         return Violations()
     step, column = np.unravel_index(np.argmax(share), share.shape)
-    names = [*process.state_names, *process.input_names]
     return Violations(steps, names[column], float(excess[step, column]))
+
+
+def _limits(
+    process: Process, states: np.ndarray, inputs: np.ndarray, parameters: np.ndarray | None
+) -> Iterator[tuple[str, np.ndarray, float]]:
+    """Each limit's name, its excess at each step, and its range. An open range is the largest magnitude seen."""
+    for state, values in zip(process.states, states.T, strict=True):
+        lo, hi = state.bounds
+        yield state.name, np.maximum(lo - values, values - hi)[1:], hi - lo if hi - lo < np.inf else _largest(values)
+    for item, most, values in zip(process.inputs, process.max_moves, inputs.T, strict=True):
+        lo, hi = item.bounds
+        yield item.name, np.maximum(lo - values, values - hi), hi - lo
+        yield f"move of {item.name}", np.abs(np.diff(values, prepend=item.rest)) - most, hi - lo
+    for constraint in constraints_of(process):
+        sides = along(process, [constraint.small, constraint.large], states, inputs, parameters)[1:]
+        applies = np.arange(1, len(states)) >= (process.steps if constraint.final else 1)
+        yield constraint.label, np.where(applies, sides[:, 0] - sides[:, 1], -np.inf), _largest(sides)
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(np.max(np.abs(values), where=np.isfinite(values), initial=0))

@@ -22,14 +22,8 @@ def prepare_tube_mpc(
         def policy(x: np.ndarray) -> tuple[np.ndarray, bool]:
             nonlocal state
             state, decision = controller.step(state, x)
-            # A fallback follows an earlier certified plan, so only recovery leaves a step uncovered.
-            return decision.input, decision.status != "recovery"
+            return decision.input, decision.cover > 0
 
         return policy
 
-    # Kernels compile on first use, and the estimator first runs in the second step.
-    rehearsal, plant = start(), process.integrator()
-    x = np.array(process.initial_state, dtype=float)
-    for _ in range(2):
-        x = np.asarray(plant(x, rehearsal(x)[0], process.nominal_parameters)).ravel()
     return start
