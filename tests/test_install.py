@@ -113,8 +113,8 @@ def test_every_file_of_each_package_is_installed(installation, source):
 
 def test_init_writes_the_examples(installation, tmp_path):
     installation.run("dctmpc", "init", "examples", cwd=tmp_path)
-    written = tmp_path / "examples" / "penicillin.yaml"
-    assert written.read_bytes() == (CHECKOUT / "configs" / "penicillin.yaml").read_bytes()
+    for name in ("penicillin.yaml", "published/ethanol.yaml", "published/processes/ethanol.yaml"):
+        assert (tmp_path / "examples" / name).read_bytes() == (CHECKOUT / "configs" / name).read_bytes()
 
 
 def test_the_wheel_runs_the_example_under_adaptive_control(from_wheel, tmp_path):

@@ -1,5 +1,6 @@
 """One batch under one controller, timed and judged alike for every controller."""
 
+import gc
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -42,6 +43,7 @@ def run_batch(process: Process, parameters: Mapping[str, float], policy: Policy)
     plant = SimulatedPlant(process, ReactorSettings.model_validate({"plant": {"parameters": parameters}}), seed=0)
     measured, chosen, seconds = [plant.measure(0).measurement], [], []
     failed_steps = 0
+    gc.collect()  # or a step would pay for what the set-up left behind
     for step in range(process.steps):
         measurement = measured[-1].copy()
         started = time.process_time()

@@ -37,7 +37,8 @@ def as_markdown(outcomes: Sequence[Outcome], horizon: int) -> str:
         "staying at the initial state. A violation is a step that passes a bound, a constraint or `max_move` by more "
         f"than {TOLERANCE:g} of its range, and such a run can exceed the ceiling; the worst is in brackets. Counts and "
         "step times are over the batches that finished. Times are CPU time with one compute thread. Design is from an "
-        f"empty cache with compiled kernels, or building do-mpc's NLP. do-mpc looks {horizon} steps ahead, and is "
+        f"empty cache with compiled kernels, or building do-mpc's NLP. do-mpc looks {horizon} steps ahead and no "
+        "further, which can cost it product, while DC-TMPC can add a forecast to the end of the batch. do-mpc is "
         f"stopped once failed solves have taken {PATIENCE:g} s of a batch."
     )
     return "\n\n".join(filter(None, [markdown_table(header, rows), failures, notes, measured_on()]))
