@@ -100,8 +100,8 @@ class Observer:
 
     def _updated(self, last: Knowledge, step: int, applied: Array, promised: Array, measurement: Array) -> Knowledge:
         sample, missing = self._around(measurement), np.isnan(measurement)
-        promised = promised + self._rounding
-        section = np.array([np.fmax(sample[0], promised[0]), np.fmin(sample[1], promised[1])])
+        low, high = promised + self._rounding
+        section = np.array([np.fmax(sample[0], low), np.fmin(sample[1], high)])
         belief: Belief | None = last.belief if (section[0] <= section[1]).all() else None
         if belief and self._learning and not missing.all():
             before, after = self._system.clocked(last.section, step), self._system.clocked(measurement, step + 1)

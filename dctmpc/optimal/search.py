@@ -17,9 +17,12 @@ from dctmpc.process.stepmap import Rows, StepMap
 from dctmpc.process.system import system_of
 from dctmpc.proof.natural import natural_bounds
 
-ROUGH = {"max_iter": 150, "tol": 1e-5, "mu_init": 1e-2}
+# Near a root or a sharp saturation the multipliers never settle, so a path that is feasible and has stalled will do.
+_STALLED = {"acceptable_tol": 1e10, "acceptable_iter": 10, "acceptable_compl_inf_tol": 1e-4}
+_STALLED |= {"acceptable_constr_viol_tol": 1e-4, "acceptable_obj_change_tol": 1e-6}
+ROUGH = _STALLED | {"max_iter": 150, "tol": 1e-5, "mu_init": 1e-2}
 NEAR = ROUGH | {"mu_strategy": "adaptive", "bound_push": 1e-5, "bound_frac": 1e-5}  # stays closer to its guess
-EXACT = {"max_iter": 500, "tol": 1e-8}
+EXACT = NEAR | {"max_iter": 300, "tol": 1e-8, "acceptable_compl_inf_tol": 1e-6}
 _MOST_NODES = 20_000  # elements times states, in all
 
 
@@ -101,14 +104,17 @@ def optimum(
     values = process.parameter_values(parameters)
     task = Task(ParameterScale(process).theta(values), process.rest_input, disturbances=disturbances)
     search = Search(process, task.theta, process.steps)
-    path, solved = search.best(task, penalise_moves=False), False
+    path = search.best(task, penalise_moves=False)
+    batch, gap = search.replayed(path, task)
+    # IPOPT may never converge where a root is at 0, but a path that obeys the equations and the limits is a batch.
+    solved = gap < 1e-3 and violation(search.rows, batch, search.ranges) < 1e-3
     elements = search.elements(path, 1e-5, 3)
     while True:
         finer, converged = search.problem(elements, EXACT, penalise_moves=False).solve(path, task)
-        if converged or not solved:
-            path, solved = finer, converged
+        if converged:
+            path, solved = finer, True
         elements *= 2
-        affordable = elements <= 12 and elements * path.states.size <= _MOST_NODES
+        affordable = elements <= 8 and elements * path.states.size <= _MOST_NODES
         if not (converged and affordable and search.replayed(path, task)[1] > 1e-4):
             break
     states = path.states[:, : len(process.states)]

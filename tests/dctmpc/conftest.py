@@ -18,6 +18,8 @@ from dctmpc import (
     design_controller,
     make_controller,
 )
+from dctmpc.model.store import step_map
+from dctmpc.process.stepmap import StepMap
 from dctmpc.settings import GainSettings, TerminalSettings
 from dctmpc.uncertainty import by_name
 
@@ -30,6 +32,13 @@ def penicillin():
 @pytest.fixture(scope="session")
 def penicillin_design(penicillin):
     return design_controller(penicillin, ControllerSettings())
+
+
+@pytest.fixture(scope="session")
+def exact_map(penicillin):
+    """Penicillin's one-step map in (x, u, θ), integrated finely."""
+    step = step_map(penicillin, np.ptp(penicillin.state_bounds, axis=0))
+    return StepMap(step.rows, step.flow, 1e-9)
 
 
 @pytest.fixture(scope="session")
@@ -83,7 +92,8 @@ def closed_loop():
             error, push = rng.choice([-1, 1], (2, len(w)))
             state, decision = controller.step(state, tamper(step, batch.states[-1] + eta * error))
             batch.decisions.append(decision)
-            batch.states.append(np.array(advance(batch.states[-1], decision.input, p)).ravel() + w * push)
+            time = [step * process.sample_time] * process.timed
+            batch.states.append(np.array(advance(batch.states[-1], decision.input, p, *time)).ravel() + w * push)
         batch.states = np.array(batch.states)
         return batch
 

@@ -4,13 +4,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from dctmpc.design import tube_planner
 from dctmpc.estimation.estimator import Estimator
 from dctmpc.estimation.polytope import Polytope, tightened
-from dctmpc.process.stepmap import step_map, step_values
+from dctmpc.process.system import system_of
+from dctmpc.proof.prover import Prover
 from dctmpc.settings import EstimatorSettings
 
 seeds = st.integers(0, 2**31)
+
+
+def estimator_for(process, error, **chosen):
+    prover = Prover(system_of(process), np.ptp(process.state_bounds, axis=0), np.zeros(4), np.zeros(4))
+    return Estimator(prover, 2, EstimatorSettings(**chosen), np.full(4, error))
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
@@ -32,16 +37,16 @@ def test_supports_equal_those_of_a_linear_program(seed, size, facets):
 
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(seeds, st.sampled_from(["box", 16]), st.sampled_from([1, 5]), st.sampled_from([0, 1e-4, 1e-3]))
-def test_theta_is_nested_and_keeps_the_truth(penicillin_design, seed, facets, window, noise):
-    rng, (planner, model) = np.random.default_rng(seed), tube_planner(penicillin_design)
-    truth, exact = np.clip(rng.uniform(-1.5, 1.5, 2), -1, 1), step_map(planner.process, 32)
-    estimator = Estimator(model, planner.map, EstimatorSettings(facets=facets, window=window), np.full(4, 2 * noise))
-    normals, bounds = estimator.polytope.normals, planner.process.state_bounds
+def test_theta_is_nested_and_keeps_the_truth(penicillin, exact_map, seed, facets, window, noise):
+    rng = np.random.default_rng(seed)
+    truth = np.clip(rng.uniform(-1.5, 1.5, 2), -1, 1)
+    estimator = estimator_for(penicillin, 2 * noise + 1e-7, facets=facets, window=window)
+    normals, bounds = estimator.polytope.normals, penicillin.state_bounds
     belief = estimator.start(np.zeros(2), estimator.polytope.prior)
     for _ in range(25):
         x, u = rng.uniform(*bounds), rng.uniform(0, 0.2, 1)
         before, push, after = noise * rng.choice([-1, 1], (3, 4))
-        reached = step_values(exact, np.concatenate([x, u, truth])[None])[0] + push
+        reached = exact_map.values(np.concatenate([x, u, truth])[None])[0] + push
         section = np.clip([x + before - noise, x + before + noise], *bounds)
         last, belief = belief, estimator.update(belief, section, u, reached + after)
         assert (belief.supports <= last.supports).all()
@@ -50,15 +55,14 @@ def test_theta_is_nested_and_keeps_the_truth(penicillin_design, seed, facets, wi
     assert np.ptp(estimator.polytope.box(belief.supports), axis=0).max() < 0.1 + 800 * noise
 
 
-def test_the_estimate_moves_towards_the_truth_while_the_set_stays_wide(penicillin_design):
-    planner, model = tube_planner(penicillin_design)
+def test_the_estimate_moves_towards_the_truth_while_the_set_stays_wide(penicillin, exact_map):
     rng, truth, distances = np.random.default_rng(0), np.array([-0.6, 0.5]), []
     for gain in (0, 0.9):
-        estimator = Estimator(model, planner.map, EstimatorSettings(gain=gain), np.full(4, 0.1))
+        estimator = estimator_for(penicillin, 0.1, gain=gain)
         belief = estimator.start(np.zeros(2), estimator.polytope.prior)
         for _ in range(300):
-            x, u = rng.uniform(*planner.process.state_bounds), rng.uniform(0, 0.2, 1)
-            reached = step_values(planner.map, np.concatenate([x, u, truth])[None])[0]
+            x, u = rng.uniform(*penicillin.state_bounds), rng.uniform(0, 0.2, 1)
+            reached = exact_map.values(np.concatenate([x, u, truth])[None])[0]
             belief = estimator.update(belief, np.array([x, x]), u, reached)
         distances.append(np.linalg.norm(belief.estimate - truth))
     assert distances[0] == pytest.approx(np.linalg.norm(truth))

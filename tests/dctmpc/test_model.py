@@ -7,14 +7,13 @@ from hypothesis import strategies as st
 from dctmpc import ModelSettings
 from dctmpc.cache import cached_arrays
 from dctmpc.model import training
+from dctmpc.model.explicit import sampler
 from dctmpc.model.icnn import initial_network
 from dctmpc.model.network import dc_parts, predict
+from dctmpc.model.region import whole_box
 from dctmpc.model.remainder import curvature_at
 from dctmpc.model.remainder_fit import draw_pairs, evaluate_pairs
 from dctmpc.model.store import load_or_train
-from dctmpc.process.sampling import draw
-from dctmpc.process.scale import domain
-from dctmpc.process.stepmap import step_map, step_values
 
 ARCHITECTURES = [
     ModelSettings(hidden=(7,)),
@@ -26,6 +25,11 @@ ARCHITECTURES = [
 @pytest.fixture(scope="module")
 def model(penicillin):
     return load_or_train(penicillin, ModelSettings(), print)
+
+
+@pytest.fixture(scope="module")
+def region(exact_map):
+    return whole_box(exact_map.rows)
 
 
 def assert_convex(network, first, second, theta):
@@ -51,8 +55,8 @@ def test_any_weights_give_convex_parts_and_the_kernel_computes_what_was_trained(
     assert_convex(network, *y, theta)
 
 
-def test_the_trained_networks_are_convex(model, penicillin):
-    first, second = (draw(np.random.default_rng(seed), domain(penicillin), 5000) for seed in (1, 2))
+def test_the_trained_networks_are_convex(model, region):
+    first, second = (region.draw(np.random.default_rng(seed), 5000) for seed in (1, 2))
     assert_convex(model.network, first[:, :5], second[:, :5], first[:, 5:])
 
 
@@ -60,16 +64,16 @@ def test_an_affine_state_needs_no_network(model):
     assert model.network.learned.tolist() == [True, True, True, False]
 
 
-def test_the_global_bound_holds_on_fresh_points(model, penicillin):
-    points = draw(np.random.default_rng(11), domain(penicillin), 100_000)
-    errors = np.abs(step_values(step_map(penicillin, model.substeps), points) - predict(model.network, points))
+def test_the_global_bound_holds_on_fresh_points(model, region, exact_map):
+    points = region.draw(np.random.default_rng(11), 100_000)
+    errors = np.abs(sampler(exact_map, model.substeps).values(points) - predict(model.network, points))
     assert (errors.max(axis=0) <= model.residual + model.floor).all()
     assert model.residual[1] < 0.006
 
 
-def test_the_local_bound_holds_on_fresh_pairs(model, penicillin):
-    anchors, points = draw_pairs(np.random.default_rng(12), domain(penicillin), 100_000)
-    pairs = evaluate_pairs(model.network, step_map(penicillin, model.substeps), anchors, points)
+def test_the_local_bound_holds_on_fresh_pairs(model, region, exact_map):
+    anchors, points = draw_pairs(np.random.default_rng(12), region, 100_000)
+    pairs = evaluate_pairs(model.network, sampler(exact_map, model.substeps), anchors, points)
     curvature = curvature_at(model.remainder, pairs.anchors, pairs.values)
     assert (pairs.excess <= 0.5 * np.einsum("nisz,nz->nis", curvature, (pairs.points - pairs.anchors) ** 2)).all()
 

@@ -6,12 +6,11 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from dctmpc import InputError, Objective, Process, State, optimum
+from dctmpc import ControllerSettings, InputError, Objective, Process, State, design_controller, optimum
+from dctmpc.model.explicit import choose_substeps, sampler
+from dctmpc.model.region import whole_box
 from dctmpc.process.machine import assemble, run, run_many
-from dctmpc.process.sampling import draw
-from dctmpc.process.scale import ParameterScale, domain
-from dctmpc.process.stepmap import dependence, step_map, step_tangents, step_values
-from dctmpc.process.substeps import choose_substeps
+from dctmpc.process.scale import ParameterScale
 
 
 def test_a_process_survives_json_and_pickle(penicillin):
@@ -30,22 +29,25 @@ def test_theta_spans_the_bounds_through_the_reciprocal(penicillin):
     assert scale.parameters(np.zeros(2)) == pytest.approx([2 / (1 / 0.333 + 1 / 0.5), 200])
 
 
-def test_the_integration_error_bound_holds_against_cvodes(penicillin):
-    substeps, floor = choose_substeps(penicillin)
-    points, scale = draw(np.random.default_rng(7), domain(penicillin), 500), ParameterScale(penicillin)
+def test_the_integration_error_bound_holds_against_cvodes(penicillin, exact_map):
+    region = whole_box(exact_map.rows)
+    substeps, floor = choose_substeps(exact_map, region, np.ptp(penicillin.state_bounds, axis=0))
+    points, scale = region.draw(np.random.default_rng(7), 500), ParameterScale(penicillin)
     advance = penicillin.integrator()
     exact = np.hstack([advance(z[:4], z[4], scale.parameters(z[5:])).full() for z in points]).T
-    assert (np.abs(step_values(step_map(penicillin, substeps), points) - exact) <= floor).all()
+    assert (np.abs(sampler(exact_map, substeps).values(points) - exact) <= floor).all()
     assert floor.max() < 1e-4
 
 
-def test_the_jacobian_is_that_of_the_map(penicillin):
-    step, points = step_map(penicillin, 6), draw(np.random.default_rng(1), domain(penicillin), 200)
-    _, jacobians = step_tangents(step, points)
+@pytest.mark.parametrize("substeps", [0, 6], ids=["implicit", "explicit"])
+def test_the_jacobian_is_that_of_the_map(exact_map, substeps):
+    step, points = sampler(exact_map, substeps), whole_box(exact_map.rows).draw(np.random.default_rng(1), 200)
+    points[:, :4] += 1e-4  # off the natural bounds, which the implicit map does not pass
+    _, jacobians = step.tangents(points)
     for j, shift in enumerate(1e-6 * np.eye(7)):
-        slope = (step_values(step, points + shift) - step_values(step, points - shift)) / 2e-6
+        slope = (step.values(points + shift) - step.values(points - shift)) / 2e-6
         assert slope == pytest.approx(jacobians[:, :, j], abs=1e-6)
-    assert np.array_equal(dependence(penicillin), (jacobians != 0).any(axis=0))
+    assert np.array_equal(exact_map.rows.dependence, (jacobians != 0).any(axis=0))
 
 
 def test_the_interpreter_agrees_with_casadi():
@@ -86,11 +88,9 @@ def test_a_faulty_definition_is_refused(mixer, change, message):
         replace(mixer, **change)
 
 
-@pytest.mark.parametrize(
-    ("rate", "message"),
-    [(lambda x: ca.log(x[1]), "derivative of a is undefined inside the bounds"), (lambda x: 9 * x[0] ** 3, "blows up")],
-)
-def test_equations_that_fail_inside_the_bounds_are_refused(mixer, rate, message):
+@pytest.mark.parametrize("rate", [lambda x: ca.log(x[1]), lambda x: 9 * x[0] ** 3 - 9], ids=["undefined", "blows up"])
+def test_a_sampled_certificate_needs_equations_that_hold_everywhere_inside_the_bounds(mixer, rate):
     x, u, p = ca.SX.sym("x", 2), ca.SX.sym("u", 2), ca.SX.sym("p")
-    with pytest.raises(InputError, match=message):
-        choose_substeps(replace(mixer, rates=ca.Function("f", [x, u, p], [ca.vertcat(rate(x), u[0])])))
+    process = replace(mixer, rates=ca.Function("f", [x, u, p], [ca.vertcat(rate(x), u[0])]))
+    with pytest.raises(InputError, match="undefined or their solution blows up"):
+        design_controller(process, ControllerSettings(certificate="sampled"))

@@ -13,7 +13,11 @@ from dctmpc.solvers.fast import FastSolver
 from dctmpc.solvers.interface import evaluate
 from dctmpc.solvers.reference import solve_with_cvxpy
 
-MODELS = {"softplus": ModelSettings(), "relu": ModelSettings(activation="relu", hidden=(32, 32))}
+MODELS = {
+    "softplus": ModelSettings(),
+    "relu": ModelSettings(activation="relu", hidden=(32, 32)),
+    "equations": ModelSettings(kind="equations"),
+}
 CONVERGED = FastSolver(rounds=300, tolerance=1e-8)
 SOLVERS = {"fast": CONVERGED, "cvxpy": solve_with_cvxpy}
 
@@ -21,18 +25,19 @@ SOLVERS = {"fast": CONVERGED, "cvxpy": solve_with_cvxpy}
 def problem_for(process, state, model=MODELS["softplus"], uncertainty=None, **settings):
     """The first problem from `state`, about the resting input: far from the optimum, so that the solver has work."""
     settings = ControllerSettings(**{"horizon": 4, "terminal": {"kind": "horizon"}, "gains": process.gains} | settings)
-    planner, trained = tube_planner(design_controller(process, settings, model, uncertainty or Uncertainty()))
-    situation = TubeController(planner, trained).first_situation()
-    situation = situation._replace(first=np.array([state - planner.noise, state + planner.noise]))
+    design = design_controller(process, settings, model, uncertainty or Uncertainty())
+    planner = tube_planner(design, settings.model_copy(update={"solver": "cvxpy"}))  # which lists every vertex
+    situation, noise = TubeController(planner).first_situation(), planner.formulator.noise[: len(state)]
+    situation = situation._replace(first=np.array([state - noise, state + noise]))
     guess = planner.tuning.guess.rows(0, planner.horizon.length(0))
     guess = guess._replace(inputs=0 * guess.inputs + process.rest_input, gains=0 * guess.gains, duals=0 * guess.duals)
-    problem, start = planner.problem(situation, guess)
+    problem = planner.formulator.formulate(situation, guess).problem
     if process.objective.maximize:
         # The product barely responds in so few steps, which would hide any difference. Biomass does.
         growth = np.zeros_like(problem.linear_cost)
         growth[:, 0, 0] = 0.25
         problem = replace(problem, linear_cost=growth)
-    return problem, evaluate(problem, start.v), guess.duals
+    return problem, evaluate(problem, 0 * problem.lower), guess.duals
 
 
 def assert_same_optimum(problem, start, duals):
@@ -44,10 +49,10 @@ def assert_same_optimum(problem, start, duals):
     assert fast.cost == pytest.approx(plain.cost, abs=tolerance)
 
 
-@pytest.mark.parametrize("activation", MODELS)
+@pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("tube", ["box", "simplex", [["S"], ["X", "P", "V"]]], ids=["box", "simplex", "groups"])
-def test_both_solvers_reach_the_same_cost(penicillin, tube, activation):
-    assert_same_optimum(*problem_for(penicillin, np.array([2, 0.06, 0.3, 1]), MODELS[activation], tube=tube))
+def test_both_solvers_reach_the_same_cost(penicillin, tube, model):
+    assert_same_optimum(*problem_for(penicillin, np.array([2, 0.06, 0.3, 1]), MODELS[model], tube=tube))
 
 
 def test_they_agree_against_a_limit_with_noise(penicillin):

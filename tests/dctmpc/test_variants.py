@@ -68,8 +68,8 @@ def test_terminal_bounds_and_the_reserve_hold_in_the_plan(batch):
 
 
 def test_the_frozen_tail_has_no_moves(penicillin):
-    planner, model = tube_planner(design_controller(penicillin, ControllerSettings(terminal={"frozen": True})))
-    situation = TubeController(planner, model).first_situation()._replace(estimate=np.array([-1.0, -1.0]))
+    planner = tube_planner(design_controller(penicillin, ControllerSettings(terminal={"frozen": True})))
+    situation = TubeController(planner).first_situation()._replace(estimate=np.array([-1.0, -1.0]))
     moves = planner.iterate(situation, planner.tuning.guess).solution.moves
     assert moves[:-6].all()
     assert not moves[-6:].any()
@@ -87,7 +87,7 @@ def test_a_tabulated_profile_holds_each_row_until_the_next(batch):
 
 
 @pytest.mark.parametrize(
-    "model", [{}, {"activation": "relu", "hidden": [8, 8], "paired": True, "parameter_hidden": [4, 4]}], ids=str
+    "model", [{"kind": "network"}, {"activation": "relu", "hidden": [8, 8], "paired": True, "parameter_hidden": [4, 4]}], ids=str
 )
 def test_an_assessed_model_is_convex_and_within_its_bounds(mixer, model):
     for fit in assess_model(mixer, ModelSettings(**model)):
