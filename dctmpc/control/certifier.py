@@ -52,7 +52,7 @@ class Certifier:
         planner, most, proven = self.planner, self.most(situation.step), self._formulator.proven
         least = min(planner.settings.min_horizon, most)
         useful = max(least, min(USEFUL_COVER, most))
-        attempt = planner.plan(situation, guess, iterations, insist=not proven or most <= useful)
+        attempt = planner.plan(situation, guess, iterations, insist=not proven or most <= useful or situation.held > useful)
         best = first = self._judged(situation, attempt, useful)
         rounds = best.attempt.rounds
         for option in self._options(situation, first, useful, least):
@@ -122,9 +122,13 @@ class Certifier:
 
         most = min(self.most(situation.step), len(attempt.solution.reach))
         proof = proof_of(most, 0)
-        if proof.steps < min(useful, most):
-            pieces = proof_of(min(useful, most), _BUDGET)
-            proof = pieces if pieces.steps >= proof.steps else proof
+        kept = min(situation.held, attempt.problem.tube.covered) * attempt.fits
+        for steps, budget in ((min(useful, most), _BUDGET), (min(kept, most), _BUDGET // 3)):
+            if proof.steps < steps:
+                pieces = proof_of(steps, budget)
+                proof = pieces if pieces.steps >= proof.steps else proof
+                if proof.steps < steps:
+                    break
         return Offer(attempt, self._plan(situation, attempt, proof.reach[: max(proof.steps, 1)]), proof.steps, proof)
 
     def _tightened(self, offer: Offer, useful: int) -> Problem | None:

@@ -109,7 +109,7 @@ class Formulator:
 
         all_gains = np.pad(gains, [(0, 0), (0, 0), (0, rows.count - rows.system.nx)])
         first = rows.first(situation.first, situation.step, situation.last_input)
-        tube, reach = self._narrow_part(self._lineariser.tube(anchors, all_gains[:cover], first))
+        tube, reach = self._narrow_part(self._lineariser.tube(anchors, all_gains[:cover], first), situation.held)
         inputs = points[:, rows.count : len(span)]
         window = self.horizon.window(situation.step, np.hstack([values, inputs]))
         slopes = response(finite, all_gains, np.pad(window.basis, [(0, 0), (rows.count, 0), (0, 0)]))
@@ -138,8 +138,8 @@ class Formulator:
             lower=lower,
             upper=upper,
         )
-        complete = bool(np.isfinite(reach).all()) if self.proven else tube.covered == wanted
-        return Formulation(problem, anchors, gains, linear, complete)
+        complete = tube.covered >= (min(wanted, situation.held) if self.proven else wanted) and np.isfinite(reach).all()
+        return Formulation(problem, anchors, gains, linear, bool(complete))
 
     def _usable(self, values: Array) -> int:
         """The steps of a rollout up to where it runs away or cannot be integrated. Tangents beyond would mislead."""
@@ -151,20 +151,26 @@ class Formulator:
     def _reserve(self, situation: Situation, linear: Response, covered: int) -> Array:
         """How far the forecast keeps from each row's limits: what errors of steady sign would add up to.
 
-        θ counts only as far as the certificate goes, and no further at all where Θ will have shrunk by then.
+        A later step's tube will have felt θ for as many steps as this one's, so θ acts in overlapping stretches of
+        that length. A prior that is about to shrink has only the first.
         """
-        count, jacobians = self.rows.count, linear.jacobians
-        (steps, ny), soon = linear.nominal.shape, max(covered, self._least)
+        count, jacobians, (steps, ny) = self.rows.count, linear.jacobians, linear.nominal.shape
         thetas = situation.frame * np.abs((situation.vertices - situation.estimate) @ situation.frame).max(axis=0)
-        first, size = np.ptp(situation.first, axis=0) / 2, thetas.shape[1]
+        stretch, once = max(covered, self._least), self._learning and not situation.step
+        stretch = stretch if once else max(stretch, steps // 6)
+        since = np.arange(steps)[:, None] - np.arange(0, 1 if once else steps - stretch // 2, stretch // 2)
+        acting, first = (since >= 0) & (since < stretch), np.ptp(situation.first, axis=0) / 2
+        size = acting.shape[1] * len(thetas)
         pushes = np.zeros((steps, ny, size + 2 * count))
-        pushes[:soon, :count, :size] = jacobians[:soon, :, ny:] @ thetas
+        by_theta = (jacobians[:, :, ny:] @ thetas)[:, :, None] * acting[:, None, :, None]
+        pushes[:, :count, :size] = by_theta.reshape(steps, count, size)
         pushes[:, :count, size : size + count] = np.diag(self.disturbance)
         pushes[0, :count, size + count :][:, : len(first)] = jacobians[0, :, : len(first)] * first
         pushes[:, count:, size + count :] = linear.gains * self.noise
-        drift = np.abs(response(jacobians, linear.gains, pushes)[:, :count])
-        drift[soon:, :, : size * self._learning] = 0
-        return np.asarray(np.fmin(drift[covered:].sum(axis=2), _MOST_RESERVE * self.horizon.span[:count]))
+        drift = np.abs(response(jacobians, linear.gains, pushes)[covered:, :count])
+        by_stretch = drift[:, :, :size].reshape(by_theta[covered:].shape).sum(axis=3) * acting[covered:, None]
+        reserve = by_stretch.max(axis=2, initial=0) + drift[:, :, size:].sum(axis=2)
+        return np.asarray(np.fmin(reserve, _MOST_RESERVE * self.horizon.span[:count]))
 
     def _keep_in_domain(self, points: Array, values: Array, jacobians: Array) -> None:
         """Sampled error bounds hold only about points within the state bounds. The tube may be built about any."""
@@ -201,13 +207,14 @@ class Formulator:
         sizes[:cover, len(span) :] = radii
         return gains, sizes
 
-    def _narrow_part(self, tube: Tube) -> tuple[Tube, Array]:
+    def _narrow_part(self, tube: Tube, held: int) -> tuple[Tube, Array]:
         """The tube up to where it is too wide to plan with, and its reach at c = 0."""
         nx, steps = self.rows.system.nx, tube.covered
         reach = forward_pass(tube, np.zeros((steps, len(self._r))))[0]
         with np.errstate(invalid="ignore"):
             widths = (reach[:, :, :nx].sum(axis=1) / self.horizon.span[:nx]).max(axis=1)
-        kept = max(1, int((widths < (_WIDE if self.proven else _BLOWN_UP)).cumprod().sum()))
+        widest = np.where((np.arange(steps) >= held) & self.proven, _WIDE, _BLOWN_UP)
+        kept = max(1, int((widths < widest).cumprod().sum()))
         return (tube if kept == steps else tube.cut(kept)), reach[:kept]
 
     def _limits(self, declared: Array, nominal: Array, reach: Array) -> Array:

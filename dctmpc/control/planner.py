@@ -76,7 +76,7 @@ class Planner:
             attempt = self.iterate(situation, self.again(situation, best, _lenient(best.problem)).guess)
             best, rounds = min(best, attempt, key=rank), rounds + attempt.rounds
         # After an upset the last plan may be too far from any good one for short steps to get there.
-        for steady in (self.process.rest_input, self.process.input_bounds[0]) if limits.retries and insist else ():
+        for steady in (self.process.rest_input, self.process.input_bounds[0]) if limits.retries else ():
             if best.formulation.complete and best.solution.violation < _FAR_OFF:
                 break
             fresh = Guess(guess.states, np.tile(steady, (len(guess.inputs), 1)), 0 * guess.gains, 0 * guess.duals)
@@ -183,4 +183,6 @@ def rank(attempt: Attempt) -> tuple[float, float, int, float]:
     solution = attempt.solution
     merit = solution.cost + attempt.error + 3 * max(1, solution.cost) * solution.overshoot
     tube = -np.inf if attempt.formulation.complete else -attempt.problem.tube.covered
-    return tube, solution.violation, -len(solution.reach), merit
+    # A short tube hides no violation: it shows in the forecast.
+    violation = solution.violation and max(solution.violation, solution.overshoot)
+    return tube, violation, -len(solution.reach), merit

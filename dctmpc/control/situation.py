@@ -49,5 +49,6 @@ class Situation(NamedTuple):
     estimate: Array
     last_input: Array
     cover: int = MAX_HORIZON  # the most steps that the tube should have
+    held: int = 0  # the steps that the last tube had, which are not given up lightly
     softening: float = 1.0  # multiplies the LQR's R
     forced: Array | None = None  # the first input, if it is not the controller's to choose

@@ -11,7 +11,7 @@ from dctmpc.control.certifier import Certifier
 from dctmpc.control.diagnosis import shortfall
 from dctmpc.control.interface import Decision, Plan, Status, checked_measurement
 from dctmpc.control.observer import Knowledge, Observer
-from dctmpc.control.planner import Planner
+from dctmpc.control.planner import Attempt, Planner
 from dctmpc.control.situation import Guess, Situation
 from dctmpc.control.snapshot import dump, load
 from dctmpc.estimation.estimator import Belief
@@ -27,6 +27,7 @@ class TubeState:
     knowledge: Knowledge | None = None
     promised: Array | None = None  # the box predicted for this step's state
     backup: Plan | None = None  # what is left of the last certified plan; its row 0 is this step
+    held: int = 0  # the steps of the last tube that fitted
 
 
 class _Choice(NamedTuple):
@@ -37,6 +38,7 @@ class _Choice(NamedTuple):
     dither: Array | float = 0.0
     iterations: int = 0
     rounds: int = 0
+    held: int = 0
 
 
 class TubeController:
@@ -98,7 +100,8 @@ class TubeController:
             vertices = estimator.polytope.corners(frame, slabs)
         else:  # those corners may lie outside the prior, where nothing was sampled
             vertices = estimator.polytope.vertices(belief.supports)
-        return Situation(state.step, knowledge.section, theta, vertices, frame, belief.estimate, state.last_input)
+        known = knowledge.section, theta, vertices, frame, belief.estimate
+        return Situation(state.step, *known, state.last_input, held=state.held)
 
     def _follow(self, backup: Plan | None, measurement: Array) -> Plan | None:
         """The last certified plan with this step's feedback applied, unless that needs a missing sample."""
@@ -111,17 +114,17 @@ class TubeController:
         return Plan(backup.states, inputs, gains, backup.lo, backup.hi)
 
     def _planned(self, state: TubeState, situation: Situation, followed: Plan | None, *, sound: bool) -> _Choice:
-        """A fresh plan is preferred, unless the old one covers more steps and the fresh one is heading for a limit."""
+        """A fresh plan is preferred, unless the old one covers more steps, or twice as many if the forecast is good."""
         iterations = self._settings.iterations.later if state.step else self._settings.iterations.first
         offer, whole = self._certifier.offer(situation, state.guess, iterations)
         attempt, note = offer.attempt, ""
         if offer.cover < self._certifier.most(state.step) or not whole.cover:
             note = shortfall(self._certifier, offer if offer.proof else whole, state.step)
-        outlasted = followed is not None and len(followed.inputs) > offer.cover
-        if not (sound and offer.cover) or (outlasted and not (offer.proof and attempt.promising)):
+        allowance = 2 if offer.proof and attempt.promising else 1
+        if not (sound and offer.cover) or (followed and len(followed.inputs) > allowance * offer.cover):
             note = note if sound else "The state is not known well enough, or may be outside its bounds already."
             status: Status = "fallback" if followed else "recovery"
-            return _Choice(status, followed or offer.plan, attempt.guess, note, 0.0, attempt.iterations, attempt.rounds)
+            return _Choice(status, followed or offer.plan, attempt.guess, note, 0.0, *_effort(attempt))
         if note:
             note += " This plan has weaker gains, or covers fewer steps."
         chosen = offer.plan.inputs[0]
@@ -129,7 +132,7 @@ class TubeController:
             draw = np.random.default_rng([state.seed, state.step]).uniform(-amplitude, amplitude, len(chosen))
             offer = self._certifier.dithered(situation, offer, draw)
         attempt, dither = offer.attempt, offer.plan.inputs[0] - chosen
-        return _Choice("certified", offer.plan, attempt.guess, note, dither, attempt.iterations, attempt.rounds)
+        return _Choice("certified", offer.plan, attempt.guess, note, dither, *_effort(attempt))
 
     def _unplanned(self, state: TubeState, situation: Situation, followed: Plan | None, note: str) -> _Choice:
         """Follow the last certified plan, or else take one step of the last guess."""
@@ -173,4 +176,10 @@ class TubeController:
         if choice.status != "recovery" and len(plan.inputs) > 1:
             backup = Plan(plan.states[1:], plan.inputs[1:], plan.gains[1:], plan.lo[1:], plan.hi[1:])
         promised = np.array([plan.lo[1], plan.hi[1]])
-        return TubeState(state.step + 1, state.seed, plan.inputs[0], guess, knowledge, promised, backup), decision
+        carried = guess, knowledge, promised, backup, choice.held
+        return TubeState(state.step + 1, state.seed, plan.inputs[0], *carried), decision
+
+
+def _effort(attempt: Attempt) -> tuple[int, int, int]:
+    """The last three fields of `_Choice`."""
+    return attempt.iterations, attempt.rounds, attempt.problem.tube.covered * attempt.fits

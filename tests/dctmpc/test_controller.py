@@ -134,8 +134,9 @@ def test_settings_that_do_not_fit_the_process_are_refused(penicillin):
         design_controller(penicillin, ControllerSettings(tube=[["S"], ["X", "P"]]))
 
 
-def test_a_shorter_plan_covers_the_steps_while_theta_is_too_wide_for_the_horizon(closed_loop):
-    """With no feedback the tube widens by 0.2 a step, so 6 steps fit between the limits and 12 do not."""
+@pytest.mark.parametrize(("certificate", "first"), [("proven", 10), ("sampled", 6)])
+def test_a_shorter_plan_covers_the_steps_while_theta_is_too_wide_for_the_horizon(closed_loop, certificate, first):
+    """With no feedback the tube widens by 0.2 a step, so 10 steps fit. A sampled certificate goes by halves."""
     x, u, drift = ca.SX.sym("x"), ca.SX.sym("u"), ca.SX.sym("drift")
     process = Process(
         name="drifter",
@@ -147,11 +148,13 @@ def test_a_shorter_plan_covers_the_steps_while_theta_is_too_wide_for_the_horizon
         sample_time=1,
         steps=40,
     )
-    settings = ControllerSettings(gains={"states": {}, "inputs": {"u": 1}}, terminal={"kind": "horizon"})
+    settings = ControllerSettings(
+        certificate=certificate, gains={"states": {}, "inputs": {"u": 1}}, terminal={"kind": "horizon"}
+    )
     batch = closed_loop(design_controller(process, settings), {"drift": 0.07}, steps=3)
     assert set(batch.column("status")) == {"certified"}
     assert batch.kept_promises()
-    assert [len(decision.plan.inputs) for decision in batch.decisions] == [6, 25, 25]
+    assert batch.column("cover").tolist() == [first, 25, 25]
     assert "covers fewer steps" in batch.decisions[0].note
 
 

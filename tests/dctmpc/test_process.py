@@ -11,6 +11,7 @@ from dctmpc.model.explicit import choose_substeps, sampler
 from dctmpc.model.region import whole_box
 from dctmpc.process.machine import assemble, run, run_many
 from dctmpc.process.scale import ParameterScale
+from dctmpc.process.stepmap import StepMap
 
 
 def test_a_process_survives_json_and_pickle(penicillin):
@@ -41,8 +42,10 @@ def test_the_integration_error_bound_holds_against_cvodes(penicillin, exact_map)
 
 @pytest.mark.parametrize("substeps", [0, 6], ids=["implicit", "explicit"])
 def test_the_jacobian_is_that_of_the_map(exact_map, substeps):
-    step, points = sampler(exact_map, substeps), whole_box(exact_map.rows).draw(np.random.default_rng(1), 200)
+    points = whole_box(exact_map.rows).draw(np.random.default_rng(1), 200)
     points[:, :4] += 1e-4  # off the natural bounds, which the implicit map does not pass
+    exact_map = StepMap(exact_map.rows, exact_map.flow, 1e-12)  # or its choice of steps would show in the differences
+    step = sampler(exact_map, substeps)
     _, jacobians = step.tangents(points)
     for j, shift in enumerate(1e-6 * np.eye(7)):
         slope = (step.values(points + shift) - step.values(points - shift)) / 2e-6
@@ -77,8 +80,8 @@ def test_the_optimum_is_the_published_one(penicillin):
         ({"states": (State("a", 5, (0.1, 2)), State("b", 1, (0, 3)))}, "states.a.initial: 5 lies outside"),
         ({"states": (State("a", 1, (2, 0.1)), State("b", 1, (0, 3)))}, "states.a.bounds"),
         ({"states": (State("a", 1, (0, 2)), State("feed", 1, (0, 3)))}, "used twice"),
-        ({"objective": Objective(maximize="c")}, "no state 'c'"),
-        ({"objective": Objective()}, "either `maximize` or `track`"),
+        ({"objective": Objective(maximize="c")}, "`c` is not defined"),
+        ({"objective": Objective()}, "one of `maximize`, `minimize` and `track`"),
         ({"parameters": ()}, "must map vectors"),
         ({"sample_time": 0}, "positive"),
     ],
