@@ -136,7 +136,7 @@ class Estimator:
         if size > 1 and self._settings.facets != "box":
             own = max((strips for _, strips in pieces), key=lambda strips: len(strips.rows))
             sharp = np.vstack([own.rows / own.widths[:, None], frame.T / (np.ptp(slabs, axis=0)[:, None] / 2 + 1e-12)])
-            frames.append(np.linalg.svd(sharp)[2].T)
+            frames.append(np.linalg.svd(sharp)[2].T.copy())  # laid out as a stored state is, to round alike
         normals = np.vstack([fixed, *(sign * turned.T for turned in frames[1:] for sign in (-1, 1))])
         before = np.concatenate([belief.supports, -slabs[0], slabs[1], np.full(2 * size * (len(frames) - 2), size)])
 
