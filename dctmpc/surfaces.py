@@ -80,7 +80,11 @@ def dc_surfaces(design: Design, points: int = 41) -> Surfaces:
 
 def _local_parts(model: DCModel, step: StepMap, centre: Array, z: Array) -> tuple[Array, Array]:
     """The tangent at the centre plus the upper quadratic, and the lower quadratic."""
-    (values, jacobians), offsets, frame = step.tangents(centre[None]), z - centre, np.eye(len(step.rows.system.nominal_theta))
+    (values, jacobians), offsets, frame = (
+        step.tangents(centre[None]),
+        z - centre,
+        np.eye(len(step.rows.system.nominal_theta)),
+    )
     sizes = np.abs(offsets).max(axis=0)[None, step.rows.own]
     anchors = Anchors(step, centre[None], values, jacobians, sizes, np.zeros((1, len(frame))), frame)
     below, above = 0.5 * np.einsum("isz,nz->sni", model.terms(anchors, 1, local=True).curvature[0], offsets**2)

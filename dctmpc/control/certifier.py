@@ -52,7 +52,9 @@ class Certifier:
         planner, most, proven = self.planner, self.most(situation.step), self._formulator.proven
         least = min(planner.settings.min_horizon, most)
         useful = max(least, min(USEFUL_COVER, most))
-        attempt = planner.plan(situation, guess, iterations, insist=not proven or most <= useful or situation.held > useful)
+        attempt = planner.plan(
+            situation, guess, iterations, insist=not proven or most <= useful or situation.held > useful
+        )
         best = first = self._judged(situation, attempt, useful)
         rounds = best.attempt.rounds
         for option in self._options(situation, first, useful, least):
@@ -78,7 +80,9 @@ class Certifier:
             attempt = replace(attempt, rounds=other.rounds)
             if other.fits or not attempt.fits:
                 found = self._judged(situation, other, min(offer.cover, USEFUL_COVER))
-                if found.cover >= min(offer.cover, max(attempt.problem.tube.covered, self.planner.settings.min_horizon)):
+                if found.cover >= min(
+                    offer.cover, max(attempt.problem.tube.covered, self.planner.settings.min_horizon)
+                ):
                     return found
         return offer._replace(attempt=attempt)
 

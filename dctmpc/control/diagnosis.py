@@ -139,7 +139,11 @@ def _describe(rows: Rows, obstacle: _Obstacle, step: int) -> str:
     if limit is None:
         return f"The tube outgrows the range of {_names(rows)[entry]} after step {step + k + 1}."
     when = step + k + (entry < rows.count and entry not in rows.moves)
-    found = f"it may be passed by {reach:.3g}" if entry in rows.constraints else f"the tube reaches {SIGN[side, 0] * reach:.6g}"
+    found = (
+        f"it may be passed by {reach:.3g}"
+        if entry in rows.constraints
+        else f"the tube reaches {SIGN[side, 0] * reach:.6g}"
+    )
     return f"{_limit_text(rows, side, entry, limit)} is not assured at step {when}: {found}."
 
 

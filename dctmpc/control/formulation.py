@@ -27,7 +27,10 @@ from dctmpc.uncertainty import Uncertainty, by_name
 _MARGIN = 5e-5
 _FAR = 10.0  # from the nominal trajectory: where an open bound is put
 _PAST_NATURAL = 0.01  # The tangent means nothing past a natural bound, so one iteration goes only this far.
-_JOLT, _WIDEST_PROBE = 0.02, 0.25  # how much the inputs are taken to move, for the curvature, and the most for any entry
+_JOLT, _WIDEST_PROBE = (
+    0.02,
+    0.25,
+)  # how much the inputs are taken to move, for the curvature, and the most for any entry
 _RUNAWAY = 0.5  # past a limit
 _MOST_RESERVE = 0.1
 _FADE = 0.02  # an input this close to a limit loses its feedback
@@ -58,7 +61,9 @@ class Formulator:
         def padded(values: Array, fill: float = 0.0) -> Array:
             return np.pad(values, (0, rows.count - len(values)), constant_values=fill)
 
-        self.disturbance, self.noise = (padded(by_name(b, names)) for b in (uncertainty.disturbance, uncertainty.measurement))
+        self.disturbance, self.noise = (
+            padded(by_name(b, names)) for b in (uncertainty.disturbance, uncertainty.measurement)
+        )
         self.every = by_name(uncertainty.every, names, 1)
         self.prover = Prover(system, ranges[: system.nx], self.disturbance[: system.nx], self.noise[: system.nx])
         # A sampled certificate rests on this map, so it is integrated more finely, and its error is counted.
@@ -144,7 +149,9 @@ class Formulator:
     def _usable(self, values: Array) -> int:
         """The steps of a rollout up to where it runs away or cannot be integrated. Tangents beyond would mislead."""
         nx, bounds = self.rows.system.nx, self.rows.system.state_bounds
-        beyond = (np.maximum(bounds[0] - values[:, :nx], values[:, :nx] - bounds[1]) / self.horizon.span[:nx]).max(axis=1)
+        beyond = (np.maximum(bounds[0] - values[:, :nx], values[:, :nx] - bounds[1]) / self.horizon.span[:nx]).max(
+            axis=1
+        )
         tame = int((beyond < max(beyond[0], 0) + _RUNAWAY).cumprod().sum()) + 1
         return max(1, min(max(tame, self._least), int(np.isfinite(values).all(axis=1).cumprod().sum())))
 
@@ -203,7 +210,9 @@ class Formulator:
 
         jolts = np.concatenate([pushes, _JOLT * span[nx:]])
         sizes = np.zeros((len(points), len(rows.own)))
-        sizes[:, : len(span)] = np.fmin(typical_widths(jacobians, gains, first, thetas, jolts, cover), _WIDEST_PROBE * span)
+        sizes[:, : len(span)] = np.fmin(
+            typical_widths(jacobians, gains, first, thetas, jolts, cover), _WIDEST_PROBE * span
+        )
         sizes[:cover, len(span) :] = radii
         return gains, sizes
 

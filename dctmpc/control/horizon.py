@@ -61,7 +61,9 @@ class Horizon:
         frozen = min(terminal.steps, length - 1) if ending and terminal.frozen else 0
         on_limit = (SIGN * nominal[:, None] - limits > -_ON_LIMIT * self.span)[self._horizon : length - frozen]
         junctions = self._horizon + np.flatnonzero((on_limit[1:] != on_limit[:-1]).any(axis=(1, 2)))
-        shapes = _move_shapes(length, self._horizon, terminal.tail_moves, frozen, tuple(junctions[:_JUNCTIONS].tolist()))
+        shapes = _move_shapes(
+            length, self._horizon, terminal.tail_moves, frozen, tuple(junctions[:_JUNCTIONS].tolist())
+        )
         basis = (shapes[:, None, :, None] * np.diag(self.span[nx:])[:, None, :]).reshape(length, len(self._penalty), -1)
 
         linear, square, target = np.zeros((3, *limits.shape))

@@ -126,7 +126,9 @@ class Planner:
 
     def again(self, situation: Situation, attempt: Attempt, problem: Problem) -> Attempt:
         """Solve a changed problem about the same rollout."""
-        found = self._solved(situation, attempt.formulation._replace(problem=problem), attempt.guess, attempt.solution.v)
+        found = self._solved(
+            situation, attempt.formulation._replace(problem=problem), attempt.guess, attempt.solution.v
+        )
         return replace(found, iterations=attempt.iterations, rounds=attempt.rounds + found.rounds)
 
     def _solved(self, situation: Situation, formulation: Formulation, guess: Guess, v: Array) -> Attempt:

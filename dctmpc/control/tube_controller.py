@@ -45,7 +45,9 @@ class TubeController:
     def __init__(self, planner: Planner, parameters: Mapping[str, float] | None = None) -> None:
         self._planner, self._process, self._settings = planner, planner.process, planner.settings
         self._scale, self._certifier = ParameterScale(self._process), Certifier(planner)
-        known = self._scale.theta(self._process.parameter_values(parameters)) if self._settings.kind == "known" else None
+        known = (
+            self._scale.theta(self._process.parameter_values(parameters)) if self._settings.kind == "known" else None
+        )
         self._observer = Observer(self._certifier, known)
 
     def start(self, seed: int = 0) -> TubeState:
@@ -139,7 +141,9 @@ class TubeController:
         if followed:
             return _Choice("fallback", followed, state.guess, note)
         guess, first, middle = state.guess, situation.first, situation.first.mean(axis=0)
-        chosen = guess.inputs[0] + guess.gains[0] @ (self._planner.rows.system.clocked(middle, state.step) - guess.states[0])
+        chosen = guess.inputs[0] + guess.gains[0] @ (
+            self._planner.rows.system.clocked(middle, state.step) - guess.states[0]
+        )
         chosen = self._planner.formulator.allowed(situation, chosen)
         boxes = np.array([first, self._certifier.successors(state.step, first, chosen, situation.theta)])
         states = np.where(np.isfinite(boxes).all(axis=1), np.nan_to_num(boxes, posinf=0, neginf=0).mean(axis=1), middle)

@@ -85,7 +85,11 @@ class Tuner:
 
     def _suffices(self, tuning: Tuning) -> bool:
         """With exact samples and no disturbance, feedback matters only until Θ has shrunk, so one plan tells."""
-        if self._settings.kind == "robust" or any(map(any, (self._uncertainty.disturbance.values(), self._uncertainty.measurement.values()))) or self._uncertainty.every:
+        if (
+            self._settings.kind == "robust"
+            or any(map(any, (self._uncertainty.disturbance.values(), self._uncertainty.measurement.values())))
+            or self._uncertainty.every
+        ):
             return not self._trial(tuning).uncovered
         controller = TubeController(self._planner(tuning))
         decision = controller.step(controller.start(), self._process.initial_state)[1]
@@ -123,7 +127,12 @@ class Tuner:
         situation = TubeController(planner).first_situation()
         attempt = planner.plan(situation, tuning.guess, iterations)
         if self._simplices:
-            guess, span, covered, count = attempt.guess, planner.horizon.span, attempt.problem.tube.covered, len(tuning.scale)
+            guess, span, covered, count = (
+                attempt.guess,
+                planner.horizon.span,
+                attempt.problem.tube.covered,
+                len(tuning.scale),
+            )
 
             def size(scale: Array) -> float:
                 problem = self._planner(replace(tuning, scale=scale)).formulator.formulate(situation, guess).problem

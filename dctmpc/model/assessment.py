@@ -83,7 +83,9 @@ def _assess_equations(step: StepMap, region: Region, rng: np.random.Generator) -
     ]
 
 
-def _assess_networks(trained: NetworkModel, implicit: StepMap, region: Region, rng: np.random.Generator) -> list[StateFit]:
+def _assess_networks(
+    trained: NetworkModel, implicit: StepMap, region: Region, rng: np.random.Generator
+) -> list[StateFit]:
     from dctmpc.model.remainder_fit import draw_pairs, evaluate_pairs  # a controller does not need SciPy's LP
 
     step, box, process = sampler(implicit, trained.substeps), region.box, implicit.rows.system.process

@@ -87,7 +87,8 @@ def choose_substeps(implicit: StepMap, region: Region, ranges: Array) -> tuple[i
     The bound is NaN if some point of the region cannot be integrated at all.
     """
     rng, coarse, fine = np.random.default_rng(0), ExplicitMap(implicit, 1), ExplicitMap(implicit, 1)
-    probe, pair = region.draw(rng, 1000), [coarse, fine]
+    probe = region.draw(rng, 1000)
+    pair: list[StepMap] = [coarse, fine]
 
     def error(points: Array) -> Array:
         return np.asarray(np.abs(pair[0].values(points) - pair[1].values(points)) / ranges)

@@ -119,7 +119,9 @@ def train_model(
     residual = settings.margin * region.worst_case(rng, lambda z: np.abs(step.values(z) - predict(network, z)), count)
     remainder = fit_remainder(rng, network, step, region, count, 0 if substeps else floor)
     remainder.curvature[:] *= settings.margin**2
-    if region.spine is None and not is_smooth(rows.system, np.vstack([region.box, region.draw(rng, 2000)])[:, rows.own]):
+    if region.spine is None and not is_smooth(
+        rows.system, np.vstack([region.box, region.draw(rng, 2000)])[:, rows.own]
+    ):
         # No quadratic covers a kink at small distances, so W becomes part of every bound.
         floor, residual = floor + residual, 0 * residual
     parts = {"network": network._asdict(), "remainder": remainder._asdict()}

@@ -71,7 +71,10 @@ def along(rows: Rows, corridor: Corridor) -> Region:
     """The corridor, for all of θ's prior."""
     process, declared = rows.system.process, whole_box(rows).box
     spine = np.zeros((len(corridor.inputs), declared.shape[1]))
-    spine[:, rows.states], spine[:, rows.count : rows.count + len(process.inputs)] = corridor.states[:-1], corridor.inputs
+    spine[:, rows.states], spine[:, rows.count : rows.count + len(process.inputs)] = (
+        corridor.states[:-1],
+        corridor.inputs,
+    )
     spine[:, rows.held] = np.vstack([process.rest_input, corridor.inputs[:-1]])[:, rows.limited]
     ranges = np.concatenate([corridor.ranges, np.ptp(process.input_bounds, axis=0), np.zeros(len(process.parameters))])
     widths = np.outer([_OF_RANGE, _OWN_SIZE], ranges)
@@ -79,5 +82,9 @@ def along(rows: Rows, corridor: Corridor) -> Region:
     reach = np.minimum(widths[0] + _OWN_SIZE * np.abs(spine), widths[1])
     box = np.clip([(spine - reach).min(axis=0), (spine + reach).max(axis=0)], *declared)
     # An amount that is never negative along the corridor is not made so, whatever its bounds say.
-    box[0, rows.states] = np.where(corridor.states.min(axis=0) > -1e-6 * ranges[rows.states], np.maximum(box[0, rows.states], 0), box[0, rows.states])
+    box[0, rows.states] = np.where(
+        corridor.states.min(axis=0) > -1e-6 * ranges[rows.states],
+        np.maximum(box[0, rows.states], 0),
+        box[0, rows.states],
+    )
     return Region(box, np.clip(spine, *box), widths)

@@ -78,7 +78,10 @@ class Search:
         """The rows after each step, integrated from the path's own states, and how far those are from its next ones."""
         rows, nx = self.rows, self.rows.system.nx
         points = np.zeros((len(path.inputs), rows.count))
-        points[:, :nx], points[:, rows.held] = path.states[:-1], np.vstack([task.last_input, path.inputs[:-1]])[:, rows.limited]
+        points[:, :nx], points[:, rows.held] = (
+            path.states[:-1],
+            np.vstack([task.last_input, path.inputs[:-1]])[:, rows.limited],
+        )
         values = self.step.values(np.hstack([points, path.inputs, np.tile(task.theta, (len(points), 1))]))
         if task.disturbances is not None:
             values[:, : task.disturbances.shape[1]] += task.disturbances
@@ -90,7 +93,9 @@ class Search:
         nx = self.rows.system.nx
         points = np.hstack([path.states[:-1], path.inputs, np.tile(self._theta, (len(path.inputs), 1))])
         slopes = evaluate(self.step.flow.code, points)[:, nx:].reshape(len(points), nx, -1)[:, :, :nx]
-        fastest = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max() * self.step.flow.sample_time
+        fastest = (
+            np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max() * self.step.flow.sample_time
+        )
         return int(np.clip(np.ceil(fastest / (3 * (accuracy / 1e-3) ** (1 / 6))), 1, most))
 
 

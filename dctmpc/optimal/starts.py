@@ -102,15 +102,25 @@ def _evolved(step: StepMap, theta: Array, seeds: list[Array], ranges: Array) -> 
     def merit(genes: Array) -> float:
         batch = simulate(step, inputs_of(genes), theta)
         # Damped, so that a batch far beyond its limits cannot pay for that with its yield.
-        return float(np.arcsinh(min(cost(rows, batch) / ranges[rows.goals[0]], 1e6))) + _PENALTY * violation(rows, batch, ranges)
+        return float(np.arcsinh(min(cost(rows, batch) / ranges[rows.goals[0]], 1e6))) + _PENALTY * violation(
+            rows, batch, ranges
+        )
 
     rng = np.random.default_rng(0)
     genes = np.array([np.sqrt((seed[knots] - low) / (high - low)).ravel() for seed in seeds[: _POPULATION // 2]])
     drawn = genes[rng.integers(len(genes), size=_POPULATION - len(genes))]
     population = np.vstack([genes, np.clip((drawn + 0.05) * np.exp(0.5 * rng.standard_normal(drawn.shape)), 0, 1)])
     generations = min(_GENERATIONS, _SIMULATED_STEPS // (_POPULATION * length))
-    options = {"strategy": "currenttobest1bin", "recombination": 0.9, "mutation": (0.4, 0.9), "tol": 1e-4, "polish": False}
-    found = differential_evolution(merit, [(0, 1)] * genes.shape[1], init=population, maxiter=generations, rng=rng, **options)
+    options = {
+        "strategy": "currenttobest1bin",
+        "recombination": 0.9,
+        "mutation": (0.4, 0.9),
+        "tol": 1e-4,
+        "polish": False,
+    }
+    found = differential_evolution(
+        merit, [(0, 1)] * genes.shape[1], init=population, maxiter=generations, rng=rng, **options
+    )
     inputs = inputs_of(found.x)
     return inputs, simulate(step, inputs, theta)
 

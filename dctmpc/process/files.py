@@ -115,7 +115,9 @@ def _assemble(file: _File, default_name: str, rates: ca.Function) -> Process:
     return Process(
         name=file.name or default_name,
         states=tuple(State(name, s.initial, ends(s), s.unit) for name, s in file.states.items()),
-        inputs=tuple(Input(name, i.bounds, or_middle(i.rest, i), i.unit, i.max_move) for name, i in file.inputs.items()),
+        inputs=tuple(
+            Input(name, i.bounds, or_middle(i.rest, i), i.unit, i.max_move) for name, i in file.inputs.items()
+        ),
         parameters=tuple(
             Parameter(name, or_middle(p.nominal, p), p.bounds, p.reciprocal, p.unit)
             for name, p in file.section("parameters").items()
@@ -154,12 +156,12 @@ def _misunderstandings(document: Document) -> Iterator[Problem]:
             ends = bounds if isinstance(bounds := document.get((section, name, "bounds")), list) else ()
             if any(end is None or _INFINITY.fullmatch(str(end)) for end in ends):
                 yield (section, name, "bounds"), "Only a state's bounds may be open. Give two finite numbers."
-    for section, remedy in (
+    for path, remedy in (
         (("parameters",), "needs bounds, as {nominal: 1, bounds: [0.9, 1.1]}. A known value goes under `constants`."),
         (("objective", "track"), "expected {target: VALUE, weight: 1}."),
     ):
-        entries = found.items() if isinstance(found := document.get(section), dict) else ()
-        yield from (((*section, name), remedy) for name, value in entries if isinstance(value, int | float | list))
+        entries = found.items() if isinstance(found := document.get(path), dict) else ()
+        yield from (((*path, name), remedy) for name, value in entries if isinstance(value, int | float | list))
     for name in found if isinstance(found := document.get(("derivatives",)), dict) else ():
         if match := re.fullmatch(r"d(\w+) ?/ ?dt|(\w+)'", name):
             yield ("derivatives", name), f"is named by its state alone. Write `{match[1] or match[2]}:`."

@@ -149,7 +149,9 @@ class _Search:
         reach = np.concatenate([chain(jacobians, problem.basis), problem.forecast.slopes])
         weights = problem.cost_weights(point.reach)
         cost = weights.ravel() @ reach.reshape(weights.size, -1)
-        cost += 2 * (problem.moves @ point.v + problem.move_offset) @ problem.moves + 2 * problem.forecast.bend @ point.v
+        cost += (
+            2 * (problem.moves @ point.v + problem.move_offset) @ problem.moves + 2 * problem.forecast.bend @ point.v
+        )
         value = point.excess.copy()
         value[0, :, -point.moves.shape[1] :] = -1  # the first input is held by the bounds on v
         slopes = (reach / problem.span[:, None]).reshape(weights.size, -1)

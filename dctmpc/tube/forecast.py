@@ -40,7 +40,9 @@ class Costs(Protocol):
     def target(self) -> Array: ...
 
 
-def forecast(linear: Response, anchors: Anchors, costs: Costs, span: Array, tube_reach: Array, duals: Array) -> Forecast:
+def forecast(
+    linear: Response, anchors: Anchors, costs: Costs, span: Array, tube_reach: Array, duals: Array
+) -> Forecast:
     """The steps after those of `tube_reach`. `duals` estimates the multipliers of all steps' limits."""
     covered, (steps, _, size), rows = len(tube_reach), linear.slopes.shape, anchors.step.rows
     reach = SIGN * linear.nominal[covered:, None]

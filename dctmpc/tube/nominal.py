@@ -97,7 +97,12 @@ def typical_widths(jacobians: Array, gains: Array, first: Array, thetas: Array, 
     """
     (steps, nu, nx), count = gains.shape, thetas.shape[1]
     ny = nx + nu
-    widths, variance, product, drift = np.empty((steps, ny)), np.zeros((ny, ny)), np.empty((nx, ny)), np.zeros((ny, count))
+    widths, variance, product, drift = (
+        np.empty((steps, ny)),
+        np.zeros((ny, ny)),
+        np.empty((nx, ny)),
+        np.zeros((ny, count)),
+    )
     for i in range(nx):
         variance[i, i] = first[i] ** 2
     for k in range(steps):

@@ -8,7 +8,8 @@ The input is u = u° + K·(measurement − x°) + c, and y = (x, u). With Δ = y
 
 This is convex in y, so a section's vertices give its largest value. The `reach` of step k is the largest σ·x over
 the next section, followed by the largest σ·u over this one. Costs and limits are stated in terms of it. An input's
-quadratic is charged once, at the far end of its reach. After the tube's steps come the forecast's, whose reach is affine.
+quadratic is charged once, at the far end of its reach. After the tube's steps come the forecast's, whose reach is
+affine.
 """
 
 from __future__ import annotations

@@ -87,7 +87,9 @@ def test_a_tabulated_profile_holds_each_row_until_the_next(batch):
 
 
 @pytest.mark.parametrize(
-    "model", [{"kind": "network"}, {"activation": "relu", "hidden": [8, 8], "paired": True, "parameter_hidden": [4, 4]}], ids=str
+    "model",
+    [{"kind": "network"}, {"activation": "relu", "hidden": [8, 8], "paired": True, "parameter_hidden": [4, 4]}],
+    ids=str,
 )
 def test_an_assessed_model_is_convex_and_within_its_bounds(mixer, model):
     for fit in assess_model(mixer, ModelSettings(**model)):
