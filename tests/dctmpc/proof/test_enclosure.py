@@ -1,0 +1,26 @@
+"""The enclosure holds the true paths."""
+
+import numpy as np
+import pytest
+
+from dctmpc.proof.prover import Parameters
+
+TRUTH = 1e-9  # the error of the true paths
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_true_paths_stay_in_the_enclosure_of_a_random_process(random_plant, seed):
+    rng = np.random.default_rng(seed)
+    disturbance, noise, radius = rng.choice([0, 1e-4, 5e-3], 3)
+    plant, step = random_plant(rng, disturbance=disturbance, noise=noise), int(rng.integers(3))
+    inputs, first = rng.uniform(0.1, 0.5, 4), plant.box(radius)
+    nominal = plant.paths(plant.law(inputs), step=step, count=2).states[:-1].mean(axis=1)
+    law = plant.law(inputs, nominal, rng.uniform(-0.3, 0.1, (4, 1, nominal.shape[1])) * (seed % 4 > 0))
+    turn = np.linalg.qr(rng.normal(size=(2, 2)))[0]
+    theta = Parameters(rng.uniform(-0.9, 0.9, 2), turn * [0.8, 0.02], plant.prior.box) if seed % 2 else plant.prior
+
+    proof = plant.prove(law, first, step=step, theta=theta)
+    margins = plant.margins(proof, plant.paths(law, first, step=step, theta=theta, seed=seed))
+    assert margins.min() > -TRUTH
+    assert margins[0].max() < 0.2
+    assert np.isfinite(margins[:2]).all()
