@@ -11,7 +11,7 @@ from dctmpc.control.certifier import Certifier, Offer
 from dctmpc.control.planner import Planner
 from dctmpc.optimal.collocation import Task
 from dctmpc.optimal.search import Search
-from dctmpc.optimal.starts import simulate
+from dctmpc.optimal.starts import followable, simulate
 from dctmpc.process.definition import Process
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
@@ -89,7 +89,9 @@ def beyond_reach(process: Process) -> tuple[str, str, str] | None:
     path, rows = search.best(task, penalise_moves=False), search.rows
     if search.converged:
         return None
-    for k, values in enumerate(simulate(search.step, path.inputs, task.theta)[1:], start=1):
+    # The inputs' own limits can always be kept, so the try keeps them, and what it breaks is what is in the way.
+    inputs = followable(process, np.clip(path.inputs, *process.input_bounds))
+    for k, values in enumerate(simulate(search.step, inputs, task.theta)[1:], start=1):
         limits = SIGN * (rows.last_bounds if k == process.steps else rows.bounds)
         excess = (SIGN * values - limits) / search.ranges
         if excess.max() > 1e-3:

@@ -55,7 +55,7 @@ class Formulator:
         system, names, ranges = system_of(process), process.state_names, tuning.ranges
         self.rows = rows = Rows(system)
         self.horizon = Horizon(rows, ranges, settings.horizon, tuning.terminal)
-        self.proven, self._least = settings.certificate == "proven", max(settings.min_horizon, USEFUL_COVER)
+        self.proven, self.least = settings.certificate == "proven", max(settings.min_horizon, USEFUL_COVER)
         self._learning = settings.kind == "adaptive"
 
         def padded(values: Array, fill: float = 0.0) -> Array:
@@ -153,7 +153,7 @@ class Formulator:
             axis=1
         )
         tame = int((beyond < max(beyond[0], 0) + _RUNAWAY).cumprod().sum()) + 1
-        return max(1, min(max(tame, self._least), int(np.isfinite(values).all(axis=1).cumprod().sum())))
+        return max(1, min(max(tame, self.least), int(np.isfinite(values).all(axis=1).cumprod().sum())))
 
     def _reserve(self, situation: Situation, linear: Response, covered: int) -> Array:
         """How far the forecast keeps from each row's limits: what errors of steady sign would add up to.
@@ -163,7 +163,7 @@ class Formulator:
         """
         count, jacobians, (steps, ny) = self.rows.count, linear.jacobians, linear.nominal.shape
         thetas = situation.frame * np.abs((situation.vertices - situation.estimate) @ situation.frame).max(axis=0)
-        stretch, once = max(covered, self._least), self._learning and not situation.step
+        stretch, once = max(covered, self.least), self._learning and not situation.step
         stretch = stretch if once else max(stretch, steps // 6)
         since = np.arange(steps)[:, None] - np.arange(0, 1 if once else steps - stretch // 2, stretch // 2)
         acting, first = (since >= 0) & (since < stretch), np.ptp(situation.first, axis=0) / 2

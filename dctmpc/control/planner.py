@@ -1,5 +1,6 @@
 """Successive linearisation: formulate the convex problem, solve it, and repeat about the new plan."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,11 +76,9 @@ class Planner:
         if _strained(best.solution) and best.problem.forecast.reach.size:
             attempt = self.iterate(situation, self.again(situation, best, _lenient(best.problem)).guess)
             best, rounds = min(best, attempt, key=rank), rounds + attempt.rounds
-        # After an upset the last plan may be too far from any good one for short steps to get there.
-        for steady in (self.process.rest_input, self.process.input_bounds[0]) if limits.retries else ():
+        for fresh in self._restarts(situation, guess):
             if best.formulation.complete and best.solution.violation < _FAR_OFF:
                 break
-            fresh = Guess(guess.states, np.tile(steady, (len(guess.inputs), 1)), 0 * guess.gains, 0 * guess.duals)
             attempt = self.iterate(situation, fresh)
             best, rounds = min(best, attempt, key=rank), rounds + attempt.rounds
         stiffness, gain = _BOLD, best.gain
@@ -107,6 +106,19 @@ class Planner:
             else:
                 break
         return replace(best, iterations=count, rounds=rounds)
+
+    def _restarts(self, situation: Situation, guess: Guess) -> Iterator[Guess]:
+        """After an upset the last plan may be too far from any good one for short steps to get there.
+
+        The design's plan is tried, then steady inputs. Those often fit, and are far from the best plan too, so all wait
+        until the tube is as short as it gets.
+        """
+        cover = min(situation.cover, self.horizon.covered(self.horizon.length(situation.step)))
+        if self.settings.iterations.retries and (cover <= self.formulator.least or not self.formulator.proven):
+            if situation.step:
+                yield self.tuning.guess.rows(situation.step, len(guess.inputs))
+            for steady in (self.process.rest_input, self.process.input_bounds[0]):
+                yield Guess(guess.states, np.tile(steady, (len(guess.inputs), 1)), 0 * guess.gains, 0 * guess.duals)
 
     def iterate(self, situation: Situation, guess: Guess) -> Attempt:
         """Solve about the rollout of `guess`, with more damping each time that the forecast turns out wrong."""

@@ -97,7 +97,7 @@ def _evolved(step: StepMap, theta: Array, seeds: list[Array], ranges: Array) -> 
     hats = np.column_stack([np.interp(np.arange(length), knots, corner) for corner in np.eye(len(knots))])
 
     def inputs_of(genes: Array) -> Array:  # squared, since a feed often matters most far below its bound
-        return _followable(process, low + (high - low) * (hats @ genes.reshape(len(knots), -1)) ** 2)
+        return followable(process, low + (high - low) * (hats @ genes.reshape(len(knots), -1)) ** 2)
 
     def merit(genes: Array) -> float:
         batch = simulate(step, inputs_of(genes), theta)
@@ -125,7 +125,7 @@ def _evolved(step: StepMap, theta: Array, seeds: list[Array], ranges: Array) -> 
     return inputs, simulate(step, inputs, theta)
 
 
-def _followable(process: Process, inputs: Array) -> Array:
+def followable(process: Process, inputs: Array) -> Array:
     """As close to these inputs as `max_move` allows."""
     for k in range(len(inputs) if np.isfinite(process.max_moves).any() else 0):
         last = inputs[k - 1] if k else process.rest_input
@@ -139,7 +139,7 @@ def _profiles(process: Process, shape: Array) -> Iterator[Array]:
     yield rest
     subsets = [np.ones(len(low), bool), *(np.eye(len(low), dtype=bool) if len(low) > 1 else ())]
     for chosen, level in itertools.product(subsets, _LEVELS):
-        yield _followable(process, np.where(chosen, low + level * shape * (high - low), rest))
+        yield followable(process, np.where(chosen, low + level * shape * (high - low), rest))
 
 
 def _carried(states: Array) -> Array:

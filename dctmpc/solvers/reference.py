@@ -81,7 +81,8 @@ def _state(problem: Problem, start: Point) -> tuple[cp.Problem, cp.Variable]:
             height += (above - next_lo[k, i]) / shape.scale[i]
         constraints.append((height - width[k, g]) / unit[g] <= 0)
 
-    cost = cp.sum_squares(problem.moves @ v + problem.move_offset) + PENALTY * cp.sum(slack)
+    size = max(1, abs(start.cost))  # The penalty grows with it, or a large cost would buy a violation.
+    cost = cp.sum_squares(problem.moves @ v + problem.move_offset) + size * PENALTY * cp.sum(slack)
     ahead = problem.forecast
     if length > steps:
         cost += cp.quad_form(v, cp.psd_wrap(ahead.bend))
@@ -95,7 +96,7 @@ def _state(problem: Problem, start: Point) -> tuple[cp.Problem, cp.Variable]:
             cost += problem.square_cost[:, side, j] @ cp.square(cp.pos(column - problem.target[:, side, j]))
         if problem.linear_cost[:, side, j].any():
             cost += problem.linear_cost[:, side, j] @ column
-    return cp.Problem(cp.Minimize(10 / max(1, abs(start.cost)) * cost), constraints), v
+    return cp.Problem(cp.Minimize(10 / size * cost), constraints), v
 
 
 def _bounds(

@@ -11,6 +11,7 @@ from dctmpc import (
     Design,
     Input,
     InputError,
+    ModelSettings,
     Objective,
     Parameter,
     Process,
@@ -38,11 +39,14 @@ def assert_safe(batch, process, truth):
 
 
 @pytest.mark.parametrize("plant", OPTIMA)
-def test_each_corner_is_safe_and_near_its_optimum(penicillin_design, closed_loop, plant):
+@pytest.mark.parametrize("model", ["network", "equations"])
+def test_each_corner_is_safe_smooth_and_near_its_optimum(penicillin, closed_loop, plant, model):
     truth = dict(zip(("Y_xs", "S_i"), plant, strict=True))
-    batch = closed_loop(penicillin_design, truth)
-    assert_safe(batch, penicillin_design.process, truth)
-    assert batch.states[-1, 2] > 0.995 * OPTIMA[plant]
+    batch = closed_loop(design_controller(penicillin, model=ModelSettings(kind=model)), truth)
+    assert_safe(batch, penicillin, truth)
+    assert (batch.column("cover") == np.minimum(25, np.arange(100, 0, -1))).all()
+    assert batch.states[-1, 2] > 0.997 * OPTIMA[plant]
+    assert np.abs(np.diff(batch.column("input")[:, 0])).sum() < 0.3  # The optimum's moves add up to 0.2 L/h.
 
 
 @pytest.mark.parametrize("seed", range(4))
