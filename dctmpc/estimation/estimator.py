@@ -63,7 +63,9 @@ class Estimator:
         """Θ as the proof takes it."""
         frame, slabs = self.framed(belief)
         radius = np.abs(slabs[1] - slabs[0]) / 2
-        return Parameters(frame @ slabs.mean(axis=0), frame * radius, np.sort(self.polytope.box(belief.supports), axis=0))
+        return Parameters(
+            frame @ slabs.mean(axis=0), frame * radius, np.sort(self.polytope.box(belief.supports), axis=0)
+        )
 
     def framed(self, belief: Belief) -> tuple[Array, Array]:
         if belief.frame is None or belief.slabs is None:
@@ -105,9 +107,12 @@ class Estimator:
             after, loose = self._prover.successor(first, start[nx:], theta)
             if (end + self._error < after.box[0, :nx]).any() or (end - self._error > after.box[1, :nx]).any():
                 return None
-            along, widths = after.directions[:nx, :count], np.abs(after.directions[:nx, count:]).sum(axis=1) + self._error
+            along, widths = (
+                after.directions[:nx, :count],
+                np.abs(after.directions[:nx, count:]).sum(axis=1) + self._error,
+            )
             slopes, reach = along @ to_d, np.abs(along).sum(axis=1)
-            useful = np.isfinite(end + after.box[:, :nx].sum(axis=0)) & (reach > 1e-3 * widths)
+            useful = np.isfinite([end, *after.box[:, :nx]]).all(axis=0) & (reach > 1e-3 * widths)
             lengths = np.linalg.norm(slopes[useful], axis=1)
             seen = (end - after.centre[:nx] + slopes @ theta.centre)[useful]
             found.append((slopes[useful] / lengths[:, None], seen / lengths, widths[useful] / lengths))
@@ -123,7 +128,10 @@ class Estimator:
             halves = [half for piece, own in pieces for half in piece.halves(piece.axis_to_halve(own.influence))]
             pieces = [(half, own) for half in halves if (own := self._strips(belief, half))]
             looseness = float(np.mean([own.looseness for _, own in pieces] or 0))
-            record, idle = min(record, looseness), 0 if looseness < 0.9 * record or len(pieces) < len(halves) else idle + 1
+            record, idle = (
+                min(record, looseness),
+                0 if looseness < 0.9 * record or len(pieces) < len(halves) else idle + 1,
+            )
         return pieces
 
     def _cut(self, belief: Belief, pieces: list[tuple[Parameters, _Strips]]) -> Belief | None:
@@ -145,7 +153,11 @@ class Estimator:
             middle, radius = piece.centre @ frame, np.linalg.norm(piece.axes, axis=0)
             rows = np.vstack([strips.rows, frame.T])
             middles, widths = np.concatenate([strips.middles, middle]), np.concatenate([strips.widths, radius + 1e-12])
-            found.append(tightened(normals, before, np.vstack([rows, -rows]), np.concatenate([middles + widths, widths - middles])))
+            found.append(
+                tightened(
+                    normals, before, np.vstack([rows, -rows]), np.concatenate([middles + widths, widths - middles])
+                )
+            )
         if not (found := [supports for supports in found if not np.isnan(supports[0])]):
             return None
         supports = np.max(found, axis=0)

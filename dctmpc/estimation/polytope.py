@@ -115,4 +115,6 @@ class Polytope:
 
     def corners(self, frame: Array, slabs: Array) -> Array:
         """Those of the slabs' intersection."""
-        return np.asarray((np.where(self._corners, slabs[1], slabs[0]) if np.ptp(slabs, axis=0).any() else slabs[:1]) @ frame.T)
+        return np.asarray(
+            (np.where(self._corners, slabs[1], slabs[0]) if np.ptp(slabs, axis=0).any() else slabs[:1]) @ frame.T
+        )

@@ -6,6 +6,7 @@ Read it in this order, beside docs/proof.md:
     rewriting   the equations, arranged so that those ranges are tight
     natural     bounds that the equations keep by themselves
     forms       the equations as an affine form with a remainder
+    stretches   parts of a step, short enough that nothing hides between the moments that are checked
     faces       a box through one step, by differential inequalities
     remainder   how far the reactor can stray from an affine form through one step
     enclosure   one step, with both

@@ -7,10 +7,11 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.kernels import kernel
 from dctmpc.process.flow import MOST_SUBSTEPS, Flow, empty_trace, integrate
-from dctmpc.proof.faces import face_pieces, whole_substeps
+from dctmpc.proof.faces import face_pieces
 from dctmpc.proof.natural import still_natural
 from dctmpc.proof.remainder import stray
 from dctmpc.proof.rewriting import Program
+from dctmpc.proof.stretches import new_watch, smooth_stretches
 
 _RELATIVE = 5e-4  # of the enclosure's width: the defect that the integrator may leave in a substep
 _LOOSE = 0.2  # a remainder of this share of the affine part makes the faces worth their time
@@ -58,9 +59,12 @@ def advance(dynamics: Dynamics, now: Enclosure) -> tuple[Enclosure, float]:
     tighten_box(now)
     after = Enclosure(now.centre.copy(), np.zeros((nz, count + nx)), now.box.copy())
     cuts, through, bounded = flow.fences.copy(), now.centre.copy(), True
+    inside = np.empty(nz)
+    for j in range(nz):
+        inside[j] = min(max(now.centre[j], now.box[0, j]), now.box[1, j])
+        bounded &= now.box[1, j] - now.box[0, j] < 1e100
     for i in range(nx):
-        through[i] = min(max(through[i], now.box[0, i]), now.box[1, i])
-        bounded &= now.box[1, i] - now.box[0, i] < 1e100
+        through[i] = inside[i]
         for side in range(2):
             after.box[side, i] = (2 * side - 1) * np.inf
             if (2 * side - 1) * (now.box[side, i] - cuts[side, i]) > 0:
@@ -78,14 +82,17 @@ def advance(dynamics: Dynamics, now: Enclosure) -> tuple[Enclosure, float]:
         for c in range(count):
             reach[i] += abs(ends[i, 1 + c])
         allowance[i] = 0.01 * reach[i] + 100 * dynamics.tolerance * (abs(ends[i, 0]) + 1e-3 * scale[i])
-    start = now.centre, now.directions, now.box
+    start, watch = (now.centre, now.directions, now.box), new_watch(rates, inside, scale, flow.sample_time)
     while True:
-        rho, end, hull = stray(rates, trace, whole_substeps(substeps, nx), start, cuts, scale)
+        stretches = smooth_stretches(rates, watch, trace, substeps, cuts)
+        if not len(stretches.substep):
+            return after, 1.0
+        rho, end, hull = stray(rates, trace, stretches, start, cuts, scale)
         loose = False
         for i in range(nx):
             loose |= not rho[i] <= _LOOSE * reach[i] + allowance[i] + 1e-5 * scale[i]
         if loose:
-            pieces = face_pieces(rates, trace, substeps, now.box, cuts, allowance)
+            pieces = face_pieces(rates, watch, trace, stretches, now.box, cuts, allowance)
             rho, end, hull = stray(rates, trace, pieces, start, cuts, scale)
         if still_natural(rates, hull, cuts, flow.sample_time):
             break
@@ -133,11 +140,11 @@ def simplified(now: Enclosure, states: int, protected: int) -> tuple[Enclosure, 
     kept, size = np.zeros(count, np.bool_), protected
     kept[:protected] = True
     for _ in range(states):
-        best = 0
+        best, most = -1, 1e-3
         for c in range(protected, count):
-            if not kept[c] and loss[c] > max(loss[best], 1e-3):
-                best = c
-        if best:
+            if not kept[c] and loss[c] > most:
+                best, most = c, loss[c]
+        if best >= 0:
             kept[best], size = True, size + 1
     directions, dropped = np.zeros((nz, size + states)), np.zeros(nz)
     for j in range(nz):

@@ -6,42 +6,23 @@ runs out. The faces are kept as gaps from the centre's cubic, straight in time o
 slopes are found does not matter: a piece is taken only once the inequality is seen to hold on it.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from dctmpc.arrays import Array
 from dctmpc.kernels import inlined, kernel
-from dctmpc.process.flow import NODES, Trace, cubic_weights
+from dctmpc.process.flow import Trace
 from dctmpc.proof.natural import constant_ranges, outward_rate
 from dctmpc.proof.rewriting import Program
+from dctmpc.proof.stretches import Pieces, Watch, centre_through, hidden
 
 _FEWEST_PIECES, _MOST_PIECES = 8, 1000
 _WASTE = 0.01  # of a state's width: how much a piece may give away by being straight
-
-
-class Pieces(NamedTuple):
-    """Consecutive stretches of a step, each within one substep of its trace."""
-
-    substep: Array  # (piece)
-    shares: Array  # (piece, end): of that substep
-    gaps: Array  # (piece, end, side, state): how far each face lies from the centre, or infinity
+_NEGLIGIBLE = 1e-4  # what a piece may hide along the faces, as `hidden` counts it
 
 
 @kernel
-def whole_substeps(substeps: int, states: int) -> Pieces:
-    """One piece a substep, with no faces."""
-    shares = np.zeros((substeps, 2))
-    for n in range(substeps):
-        shares[n, 1] = 1.0
-    return Pieces(np.arange(substeps), shares, np.full((substeps, 2, 2, states), np.inf))
-
-
-@kernel
-def _needed(
-    rates: Program, ranges: Array, cuts: Array, path: Array, gaps: Array, nudges: Array, slopes: Array
-) -> None:
-    """Set the least slope of each gap, where `path` holds the centre and its rate. Each face alone moves by its nudge."""
+def _needed(rates: Program, ranges: Array, cuts: Array, path: Array, gaps: Array, nudges: Array, slopes: Array) -> None:
+    """Set each gap's least slope. `path` holds the centre and its rate. Each face alone moves by its nudge."""
     nx = cuts.shape[1]
     for i in range(nx):
         ranges[i, 0] = min(max(path[0, i] - gaps[0, i], cuts[0, i]), cuts[1, i])
@@ -52,17 +33,6 @@ def _needed(
             face = min(max(path[0, i] + sign * (gaps[side, i] + nudges[i]), cuts[0, i]), cuts[1, i])
             rate, everywhere = outward_rate(rates, ranges, i, side, face, face)
             slopes[side, i] = rate - sign * path[1, i] if everywhere and abs(face) < 1e150 else np.inf
-
-
-@kernel
-def _centre_at(trace: Trace, substep: int, share: float, path: Array) -> None:
-    value, slope = np.empty(len(NODES)), np.empty(len(NODES))
-    cubic_weights(share, value, slope)
-    for i in range(path.shape[1]):
-        path[0, i] = path[1, i] = 0.0
-        for n in range(len(NODES)):
-            path[0, i] += value[n] * trace.values[substep, n, i, 0]
-            path[1, i] += slope[n] * trace.values[substep, n, i, 0] / trace.lengths[substep]
 
 
 @inlined
@@ -119,12 +89,31 @@ def _straight_piece(
 
 
 @kernel
-def face_pieces(rates: Program, trace: Trace, substeps: int, box: Array, cuts: Array, allowance: Array) -> Pieces:
+def _smooth_faces(
+    rates: Program, watch: Watch, cuts: Array, paths: Array, h: float, gaps: Array, slopes: Array
+) -> bool:
+    """Whether nothing hides along the box's lowest and highest corners. A face can meet what the centre does not."""
+    corner = np.empty_like(paths)
+    for side in range(2):
+        sign = 2.0 * side - 1.0
+        for m in range(3):
+            for i in range(cuts.shape[1]):
+                corner[m, 0, i] = paths[m, 0, i] + sign * (gaps[side, i] + 0.5 * m * h * slopes[side, i])
+                corner[m, 1, i] = paths[m, 1, i] + sign * slopes[side, i]
+        if not hidden(rates, watch, corner, h, cuts) <= _NEGLIGIBLE:
+            return False
+    return True
+
+
+@kernel
+def face_pieces(
+    rates: Program, watch: Watch, trace: Trace, stretches: Pieces, box: Array, cuts: Array, allowance: Array
+) -> Pieces:
     """The faces of all paths that start in the `box` of z. From where they are lost, the gaps are infinite.
 
     `allowance` is a width that does not matter, for each state.
     """
-    nx, room = cuts.shape[1], _MOST_PIECES + substeps + 2 * _FEWEST_PIECES
+    nx, room = cuts.shape[1], _MOST_PIECES + 2 * (len(stretches.substep) + _FEWEST_PIECES)
     pieces = Pieces(np.empty(room, np.int64), np.empty((room, 2)), np.empty((room, 2, 2, nx)))
     ranges, paths, slopes = constant_ranges(rates), np.empty((3, 2, nx)), np.zeros((2, nx))
     faces, gaps = np.empty((2, nx)), np.empty((2, nx))
@@ -132,24 +121,24 @@ def face_pieces(rates: Program, trace: Trace, substeps: int, box: Array, cuts: A
         ranges[j, 0], ranges[j, 1] = box[0, j], box[1, j]
     for i in range(nx):
         faces[0, i], faces[1, i] = box[0, i], box[1, i]
-    longest = 0.0
-    for substep in range(substeps):
-        longest += trace.lengths[substep] / _FEWEST_PIECES
-    h, count, lost = longest, 0, False
-    for substep in range(substeps):
-        share, length = 0.0, trace.lengths[substep]
-        while share < 1:
-            end = share + h / length if share + 1.01 * h / length < 1 else 1.0
+    longest = watch.sample_time / _FEWEST_PIECES
+    h, count, chosen, lost = longest, 0, 0, False
+    for stretch, substep in enumerate(stretches.substep):
+        (share, last), length = stretches.shares[stretch], trace.lengths[substep]
+        chosen -= share > 0  # neither the faces nor the integrator asked for this piece
+        while share < last:
+            end = share + h / length if share + 1.01 * h / length < last else last
             taken = (end - share) * length
-            for node in range(3):
-                _centre_at(trace, substep, share + 0.5 * node * (end - share), paths[node])
+            centre_through(trace, substep, share, end, paths)
             for i in range(nx):
                 gaps[0, i], gaps[1, i] = paths[0, 0, i] - faces[0, i], faces[1, i] - paths[0, 0, i]
             if not lost:
                 waste = _straight_piece(rates, ranges, cuts, paths, taken, gaps, slopes, allowance)
-                waste /= 1 + (count / 40) ** 2  # the more pieces it takes, the less is asked of each
+                waste /= 1 + (chosen / 40) ** 2  # the more pieces it takes, the less is asked of each
                 h = min(taken * min(max(0.8 / np.sqrt(max(waste, 0.0) + 1e-9), 0.25), 3.0), longest)
-                lost = h < 1e-9 * longest or count >= _MOST_PIECES
+                if waste <= 1 and not _smooth_faces(rates, watch, cuts, paths, taken, gaps, slopes):
+                    h, waste = 0.4 * taken, np.inf
+                lost = h < 1e-9 * longest or chosen >= _MOST_PIECES
                 if not waste <= 1 and not lost:
                     slopes[:] = 0.0
                     continue
@@ -160,5 +149,5 @@ def face_pieces(rates: Program, trace: Trace, substeps: int, box: Array, cuts: A
                     pieces.gaps[count, 0, side, i] = np.inf if lost else gaps[side, i]
                     pieces.gaps[count, 1, side, i] = later
                     faces[side, i] = min(max(paths[2, 0, i] + (2 * side - 1) * later, cuts[0, i]), cuts[1, i])
-            share, count, h = end, count + 1, longest if lost else h
+            share, count, chosen, h = end, count + 1, chosen + 1, longest if lost else h
     return Pieces(pieces.substep[:count], pieces.shares[:count], pieces.gaps[:count])

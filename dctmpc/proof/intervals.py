@@ -49,11 +49,11 @@ def _size(a: Interval) -> Interval:
 @kernel
 def power(a: Interval, b: Interval) -> Interval:
     """As in the machine, a root of less than 0 is 0."""
-    if b[0] == b[1] and b[0] == math.floor(b[0]):
+    if b[0] == b[1] and b[0] == np.floor(b[0]):
         ends = _size(a) if b[0] % 2 == 0 else a
         whole = math.pow(ends[0], abs(b[0])), math.pow(ends[1], abs(b[0]))
         return whole if b[0] >= 0 else _quotient((1.0, 1.0), whole)
-    if a[0] < 0 and not (b[0] > 0 and math.floor(b[1]) < b[0]):
+    if a[0] < 0 and not (b[0] > 0 and np.floor(b[1]) < b[0]):
         return -np.inf, np.inf
     low, high = (a[0] if a[0] > 0 else 0.0), (a[1] if a[1] > 0 else 0.0)
     return _span(math.pow(low, b[0]), math.pow(low, b[1]), math.pow(high, b[0]), math.pow(high, b[1]))
@@ -150,7 +150,7 @@ def defined(operation: int, a: Interval, b: Interval) -> bool:
     if operation == op.TAN:
         return not _passes(a, np.pi / 2, np.pi)
     if operation in (op.POW, op.CONSTPOW):
-        return a[0] > 0 or b[0] > 0 or (b[0] == b[1] and b[0] == math.floor(b[0]) and a[1] < 0)
+        return a[0] > 0 or b[0] > 0 or (b[0] == b[1] and b[0] == np.floor(b[0]) and a[1] < 0)
     return True
 
 

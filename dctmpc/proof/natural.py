@@ -16,10 +16,11 @@ from dctmpc.proof.rewriting import Program, program_for
 
 @kernel
 def constant_ranges(program: Program) -> Array:
-    """Ranges by (register, side), with the constants in place."""
+    """Ranges by (register, side), with the constants in place. One that is not a number may be anything."""
     ranges = np.empty((len(program.registers), 2))
     for r in range(len(ranges)):
-        ranges[r, 0] = ranges[r, 1] = program.registers[r]
+        value = program.registers[r]
+        ranges[r, 0], ranges[r, 1] = (value, value) if value == value else (-np.inf, np.inf)
     return ranges
 
 
@@ -35,6 +36,15 @@ def outward_rate(rates: Program, ranges: Array, i: int, side: int, low: float, h
     rate = (2.0 * side - 1.0) * ranges[rates.results[i], side]
     ranges[i, 0], ranges[i, 1] = kept
     return rate, everywhere
+
+
+def _fades(system: System, rates: Program, i: int, side: int, face: float) -> bool:
+    """Where the rate has no value on the face, whether it fades next to it: as x·log(x) does, and x·(1/x) does not."""
+    process, ranges = system.process, constant_ranges(rates)
+    start = np.concatenate([system.clocked(process.initial_state, 0), process.rest_input, system.nominal_theta])
+    ranges[: len(start)] = start[:, None]
+    inside = face - (2 * side - 1) * (1e-100 + 4e-16 * abs(face))
+    return outward_rate(rates, ranges, i, side, inside, inside)[0] * process.sample_time <= 1e-20 + 1e-11 * abs(face)
 
 
 def natural_bounds(system: System, rates: Program | None = None) -> Array:
@@ -53,7 +63,8 @@ def natural_bounds(system: System, rates: Program | None = None) -> Array:
             ranges[system.nx - 1] = 0, process.steps * process.sample_time
         kept = np.isfinite(ends)
         for side, i in np.argwhere(kept).tolist():
-            kept[side, i] = outward_rate(rates, ranges, i, side, ends[side, i], ends[side, i])[0] <= 0
+            rate, everywhere = outward_rate(rates, ranges, i, side, ends[side, i], ends[side, i])
+            kept[side, i] = rate <= 0 and (everywhere or _fades(system, rates, i, side, ends[side, i]))
         assumed = np.where(kept, ends, system.state_bounds)
         if np.array_equal(assumed, ends):
             return np.where(kept, ends, none)
@@ -75,7 +86,7 @@ def still_natural(rates: Program, hull: Array, cuts: Array, sample_time: float) 
     for i in range(nx):
         for side in range(2):
             sign, face = 2.0 * side - 1.0, cuts[side, i]
-            if np.isfinite(face) and not sign * (face - hull[side, i]) > 0:
+            if np.isfinite(face) and not sign * (face - ranges[i, side]) > 0:
                 beyond = face + sign * (1e-100 + 4e-16 * abs(face))
                 rate, everywhere = outward_rate(rates, ranges, i, side, min(face, beyond), max(face, beyond))
                 if not (everywhere and rate * sample_time <= 1e-88 + 1e-11 * abs(face)):

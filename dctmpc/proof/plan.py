@@ -25,7 +25,9 @@ class Law(NamedTuple):
 class Limits(NamedTuple):
     """What is checked after each step: the states, the inputs, their moves, and then the constraints' excesses."""
 
-    constraints: Program  # each one's excess, and then each one's two sides
+    constraints: Program  # each one's excess, and then each one's two sides. The final ones are 0 here.
+    at_end: Program  # the same with the final ones, which need a value only there
+    last: int  # the plan's step that ends the batch
     most: Array  # (step, side, entry): the most that −value (side 0) and +value (side 1) may be
     spans: Array  # (entry): the range of each, or 0 where that is open
     hopeless: Array  # (entry): an excess after which later steps are not worth enclosing
@@ -122,7 +124,7 @@ def follow(dynamics: Dynamics, limits: Limits, law: Law, now: Enclosure, paramet
         if not bounded:
             break
         if len(limits.constraints.results):
-            _constraints(limits.constraints, now, reach[k], sizes)
+            _constraints(limits.at_end if k == limits.last else limits.constraints, now, reach[k], sizes)
         for entry in range(entries):
             for side in range(2):
                 over = reach[k, side, entry] - limits.most[k, side, entry]

@@ -12,7 +12,7 @@ from dctmpc.process.system import System
 from dctmpc.proof.enclosure import Dynamics, Enclosure, advance
 from dctmpc.proof.natural import natural_bounds
 from dctmpc.proof.plan import Law, Limits, Passage, follow
-from dctmpc.proof.rewriting import program_for
+from dctmpc.proof.rewriting import Program, program_for
 
 _TOLERANCE = 1e-7
 _HOPELESS = 0.25  # of a range
@@ -60,7 +60,7 @@ class Prover:
         self.dynamics = Dynamics(make_flow(system, scale, self.natural), rates, disturbance, stops, _TOLERANCE)
 
         count, inputs = len(system.constraints), np.ptp(process.input_bounds, axis=0)
-        self._constraints = program_for(system.z, ca.vertcat(system.outputs[:count, :], system.sides))
+        self._constraints = _constraint_program(system, final=False), _constraint_program(system, final=True)
         bounds = [system.state_bounds, process.input_bounds, [-process.max_moves, process.max_moves]]
         self._most = np.hstack([*bounds, [[-np.inf] * count, [0] * count]]) * [[-1], [1]]
         self._final = np.flatnonzero([item.final for item in system.constraints]) + system.nx + 2 * system.nu
@@ -76,9 +76,9 @@ class Prover:
         The piece of Θ that fails first is halved, for as long as that may help and `budget` steps are not spent.
         """
         steps = len(law[1])
-        most = np.tile(self._most, (steps, 1, 1))
-        most[np.ix_(step + 1 + np.arange(steps) != self._system.process.steps, [1], self._final)] = np.inf
-        limits = Limits(self._constraints, most, self._spans, self._hopeless)
+        most, last = np.tile(self._most, (steps, 1, 1)), int(self._system.process.steps - 1 - step)
+        most[np.ix_(np.arange(steps) != last, [1], self._final)] = np.inf
+        limits = Limits(*self._constraints, last, most, self._spans, self._hopeless)
         whole = Law(*(np.array(part, float, order="C") for part in law), self._noise)
 
         def enclosed(piece: Parameters) -> tuple[int, Parameters, Passage]:
@@ -102,6 +102,14 @@ class Prover:
     def successor(self, first: Array, applied: Array, theta: Parameters) -> tuple[Enclosure, float]:
         """One step from anywhere in the box `first`, and its looseness. The first directions are θ's axes."""
         return advance(self.dynamics, _start(first, applied, theta))
+
+
+def _constraint_program(system: System, *, final: bool) -> Program:
+    rows = [[system.outputs[n], system.sides[2 * n : 2 * n + 2]] for n in range(len(system.constraints))]
+    for row, item in zip(rows, system.constraints, strict=True):
+        if item.final and not final:
+            row[:] = ca.SX(0), ca.SX.zeros(2)
+    return program_for(system.z, ca.vertcat(ca.SX(0, 1), *(row[0] for row in rows), *(row[1] for row in rows)))
 
 
 def _start(first: Array, held: Array, theta: Parameters) -> Enclosure:

@@ -18,9 +18,9 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.kernels import kernel
 from dctmpc.process.flow import NODES, Trace, cubic_weights
-from dctmpc.proof.faces import Pieces
 from dctmpc.proof.forms import Forms, constant_forms, run_forms
 from dctmpc.proof.rewriting import Program
+from dctmpc.proof.stretches import Pieces
 
 _BETWEEN = 1.05  # M and b are taken at a piece's ends and middle. This much is added to b for the moments between.
 _TERMS = 8  # of the exponential's series
@@ -63,6 +63,8 @@ def _comparison(rates: Program, forms: Forms, at: Moments, assumed: Array, M: Ar
     for m in range(3):
         for i in range(nx):
             centre, radius = at.values[m, i, 0], at.reach[m, i] + assumed[i]
+            if not radius < 1e150:
+                return False
             low, high = max(centre - radius, at.box[m, 0, i]), min(centre + radius, at.box[m, 1, i])
             forms.centre[i], forms.ranges[i, 0], forms.ranges[i, 1] = centre, min(low, high), max(low, high)
             for c in range(count):

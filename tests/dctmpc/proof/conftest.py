@@ -93,11 +93,12 @@ class Plant:
         """Most draws are corners. Half of the paths keep the same disturbance and noise throughout."""
         rng, first, theta = np.random.default_rng(seed), self.box() if first is None else first, theta or self.prior
 
-        def draws(size):
+        def draws(size, count=count):
             return np.clip(rng.uniform(-4, 4, (count, size)), -1, 1)
 
         nx, stops = len(self.noise), self.prover.dynamics.stops[:, : len(self.noise)]
-        thetas = np.clip(theta.centre + draws(len(theta.centre)) @ theta.axes.T, *theta.box)
+        thetas = theta.centre + draws(len(theta.centre), 50 * count) @ theta.axes.T
+        thetas = thetas[((thetas >= theta.box[0]) & (thetas <= theta.box[1])).all(axis=1)][:count]
         states, inputs = [first.mean(axis=0) + draws(nx) * np.ptp(first, axis=0) / 2], []
         steady, kept = (draws(nx), draws(nx)), (np.arange(count) % 2 == 0)[:, None]
         for k, (nominal, planned, gain) in enumerate(zip(*law, strict=True)):

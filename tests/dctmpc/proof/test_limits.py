@@ -105,3 +105,14 @@ def test_cutting_theta_into_pieces_loses_none(plant, corner):
     refused = made.prove(made.law([0.501]), budget=600)
     assert refused.pieces > 1
     assert refused.steps == 0
+
+
+def test_a_constraint_with_an_undefined_constant_is_refused(plant):
+    made = plant({"x": (1, None, None)}, {"x": "u"}, constraints={"c": "x * log(-1) <= 1"})
+    assert made.prove(made.law([0])).steps == 0
+
+
+def test_a_final_constraint_needs_a_value_only_at_the_end(plant):
+    made = plant({"x": FREE}, {"x": "u"}, constraints={"c": "x <= 2"}, final_constraints={"f": "1 / x <= 2"})
+    assert made.prove(made.law([0, 1]), step=18).steps == 2
+    assert made.prove(made.law([0, 0]), step=18).steps == 1

@@ -29,6 +29,7 @@ def test_penicillins_substrate_has_no_natural_bound(penicillin):
         ("y - min(y, 0.3) - sqrt(x)", True, True),
         ("-x / (0.1 * y + x)", True, True),
         ("-x * log(x)", True, True),
+        ("-x * (0.1 / x)", False, True),
         ("-x - 1e-9", False, True),
         ("0.5 - u * x - y", False, False),
         ("(p - 0.001) * (1 - x)", False, True),

@@ -1,0 +1,86 @@
+"""The proof looks at chosen moments of a step. Nothing may hide between them."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from dctmpc import Input, Objective, Process, State
+from dctmpc.process.system import system_of
+from dctmpc.proof.prover import Parameters, Prover
+
+# Each is about 0.01 wide and 1 high, around s = 0.
+PULSES = [
+    "exp(-({s} / 0.005)**2)",
+    "max(0, 1 - abs({s}) / 0.01)",
+    "max(0, min(1 + 100 * {s}, 1 - 100 * {s}))",
+    "100 * (max({s} + 0.01, 0) - 2 * max({s}, 0) + max({s} - 0.01, 0))",
+    "(tanh(2000 * ({s} + 0.005)) - tanh(2000 * ({s} - 0.005))) / 2",
+    "(atan(1e5 * ({s} + 0.005)) - atan(1e5 * ({s} - 0.005))) / 3",
+    "(1 - tanh({s} / 0.005)**2)",
+    "1 / (1 + ({s} / 0.005)**8)",
+    "2**(-({s} / 0.005)**2)",
+    "((cos({s})**100)**100)**8",
+    "sqrt(max(0, 1 - ({s} / 0.005)**2))",
+]
+
+
+def check(plant, law, first=None, *, widest):
+    margins = plant.margins(plant.prove(law, first), plant.paths(law, first, count=6, longest=0.002))
+    assert margins.min() > -1e-9
+    assert margins.max() < widest
+
+
+@pytest.mark.parametrize("pulse", PULSES)
+@pytest.mark.parametrize("height", ["u", "p"])
+def test_a_pulse_in_time(plant, pulse, height):
+    """With p as its height, it is 0 along the centre."""
+    derivatives = {"x": f"100 * {height} * {pulse.format(s='(t - 0.29)')} - 0.1 * x"}
+    made = plant({"x": (0, None, None)}, derivatives, parameters={"p": (-1, 1)})
+    check(made, made.law([1]), widest=1)
+
+
+@pytest.mark.parametrize("pulse", PULSES)
+def test_a_pulse_that_a_state_runs_through(plant, pulse):
+    derivatives = {"x": f"100 * {pulse.format(s='(y - 0.29)')}", "y": "p * u"}
+    made = plant(dict.fromkeys("xy", (0, None, None)), derivatives, parameters={"p": (0.999, 1.001)})
+    check(made, made.law([1]), widest=3)
+
+
+@pytest.mark.parametrize("pulse", PULSES)
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_barrier_that_only_the_edge_of_the_enclosure_meets(plant, pulse, side):
+    made = plant({"x": (0, None, None)}, {"x": f"u * (1 - 2 * {pulse.format(s=f'(x + {0.21 * side})')})"})
+    check(made, made.law([side]), made.box(0.5), widest=0.15)
+
+
+@pytest.mark.parametrize("turns", [2, 16, 200])
+def test_an_oscillation_that_looks_constant(plant, turns):
+    made = plant({"x": (0, None, 0.4)}, {"x": f"u * sin({turns * np.pi} * t)**2"})
+    proof = made.prove(made.law([1]))
+    assert proof.steps == 0
+    assert proof.reach[0, 1, 0] >= 0.5
+
+
+@pytest.mark.parametrize("rate", ["1e-9 / (t - 0.29)", "1e-9 * log(abs(t - 0.29) - 0.001)", "1e-9 * tan(t + 1.28)"])
+def test_a_pole_in_time_is_refused(plant, rate):
+    made = plant({"x": (0, None, None)}, {"x": f"u + {rate}"})
+    assert made.prove(made.law([1])).steps == 0
+
+
+@pytest.mark.parametrize(("opens", "closes"), [(0.29, 0.3), (0, 0.001), (0.999, 1), (0.5, 2), (1, 2)])
+def test_a_switch_in_time(opens, closes):
+    x, u, p, t = ca.SX.sym("x"), ca.SX.sym("u"), ca.SX.sym("p", 0), ca.SX.sym("t")
+    rates = ca.Function("rates", [x, u, p, t], [ca.if_else((t >= opens) * (t < closes), u, 0)])
+    process = Process("valve", (State("x", 0),), (Input("u", (0, 1), 0),), (), rates, Objective("x"), 1, 5)
+    prover = Prover(system_of(process), np.ones(2), np.zeros(2), np.zeros(2))
+    theta = Parameters(np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)))
+    low, high = prover.successor(np.zeros((2, 2)), np.ones(1), theta)[0].box[:, 0]
+    assert low <= min(closes, 1) - opens <= high
+    assert high - low < 0.01
+
+
+@pytest.mark.parametrize("term", ["abs(x - y)", "sqrt(abs(x - y))", "(x - y)**2", "max(z, 0)", "abs(z)**1.5"])
+def test_resting_on_a_kink_does_not_stop_the_proof(plant, term):
+    derivatives = {"w": term, "x": "u - x", "y": "u - y", "z": "-40 * z"}
+    made = plant({"w": (0, None, None), "x": (0.5, 0, 2), "y": (0.5, 0, 2), "z": (0.1, 0, 1)}, derivatives)
+    check(made, made.law([1, 1, 0.5]), widest=0.01)
