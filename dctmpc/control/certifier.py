@@ -9,7 +9,7 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.control.formulation import USEFUL_COVER
 from dctmpc.control.interface import Plan
-from dctmpc.control.planner import Attempt, Planner
+from dctmpc.control.planner import Attempt, Planner, rank
 from dctmpc.control.situation import Guess, Situation
 from dctmpc.proof.prover import Parameters, Proof
 from dctmpc.tube.problem import Problem
@@ -56,18 +56,25 @@ class Certifier:
             situation, guess, iterations, insist=not proven or most <= useful or situation.held > useful
         )
         best = first = self._judged(situation, attempt, useful)
-        rounds = best.attempt.rounds
+        rounds, mildest = best.attempt.rounds, first.attempt
         for option in self._options(situation, first, useful, least):
             if best.cover >= min(useful, option.cover) and (best.attempt.fits or best.cover == most):
                 break
             attempt = planner.plan(option, first.attempt.guess, iterations, insist=not proven or option.cover <= useful)
             other = self._judged(option, attempt, useful)
-            rounds += other.attempt.rounds
+            rounds, mildest = rounds + other.attempt.rounds, min(mildest, attempt, key=rank)
             if (proven or attempt.promising) and _worth(other, useful) > _worth(best, useful):
                 best = other
         if best.cover < least:
-            # The plan with the longest view is the best one to follow with no certificate.
-            best = first._replace(plan=_first_steps(first.plan, 1), cover=0)
+            # With no certificate, the plan to follow is the one with the longest view, from the mildest one found.
+            best = first
+            if mildest is not first.attempt:
+                attempt = planner.plan(situation, mildest.guess, iterations)
+                rounds += attempt.rounds
+                if rank(attempt) < rank(first.attempt):
+                    best = self._judged(situation, attempt, useful)
+            if best.cover < least:
+                best = best._replace(plan=_first_steps(best.plan, 1), cover=0)
         return best._replace(attempt=replace(best.attempt, rounds=rounds)), first
 
     def dithered(self, situation: Situation, offer: Offer, draw: Array) -> Offer:

@@ -105,7 +105,7 @@ def beyond_reach(process: Process) -> tuple[str, str, str] | None:
 
 def _obstacle(certifier: Certifier, offer: Offer) -> _Obstacle:
     problem, solution, proof = offer.attempt.problem, offer.attempt.solution, offer.proof
-    k = problem.tube.covered - 1
+    k = max(problem.tube.covered, offer.cover) - 1
     if proof and proof.steps < len(proof.excess):
         k, span = proof.steps, problem.span[certifier.planned]
         excess, reach = proof.excess[k][:, certifier.proved], proof.reach[k][:, certifier.proved]

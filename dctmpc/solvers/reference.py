@@ -25,14 +25,17 @@ Expression = Any  # an affine or convex CVXPY expression, or a constant array
 
 
 def solve_with_cvxpy(problem: Problem, start: Point, duals: Array) -> Solution:
-    """Any status but optimal counts as unsolved. The answer still has to pass the forward pass."""
-    program, v = _state(problem, start)
+    """An inaccurate answer is kept only if it passes the forward pass and no accurate one is found."""
+    (program, v), best = _state(problem, start), start
     for fraction in (0.99, 0.8, 0.6):  # shorter steps are slower, but get through where long ones stall
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
             program.solve(solver=cp.CLARABEL, warm_start=False, max_step_fraction=fraction, **_CLARABEL)
             if program.status == cp.OPTIMAL:
                 return evaluate(problem, np.asarray(v.value)).solution(duals, 1, solved=True)
-    return start.solution(duals, 1, solved=False)
+            if program.status == cp.OPTIMAL_INACCURATE:
+                found = evaluate(problem, np.asarray(v.value))
+                best = found if found.certified and not (best.certified and best.cost <= found.cost) else best
+    return best.solution(duals, 1, solved=False)
 
 
 def _state(problem: Problem, start: Point) -> tuple[cp.Problem, cp.Variable]:

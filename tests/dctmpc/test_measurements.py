@@ -77,10 +77,10 @@ def test_a_step_on_a_doubted_sample_says_so(penicillin_design):
 @pytest.mark.parametrize(
     ("settings", "uncertainty", "source"),
     [
-        ({}, {"disturbance": {"X": 0.5}}, "the disturbance of X"),
+        ({}, {"disturbance": {"X": 1}}, "the disturbance of X"),
         ({"certificate": "sampled"}, {"disturbance": {"P": 0.01}}, "the disturbance of P"),
-        ({"certificate": "sampled"}, {"measurement": {"S": 0.3}}, "the measurement error of S"),
-        ({}, {"measurement": {"S": 0.45}}, "the measurement error of S"),
+        ({"certificate": "sampled", "min_horizon": 25}, {"measurement": {"S": 0.3}}, "the measurement error of S"),
+        ({"min_horizon": 25}, {"measurement": {"S": 0.45}}, "the measurement error of S"),
         ({"gains": {"states": {}, "inputs": {"u": 1}}, "horizon": 70, "min_horizon": 70}, {}, "the parameter Y_xs"),
     ],
 )

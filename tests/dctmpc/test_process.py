@@ -40,17 +40,21 @@ def test_the_integration_error_bound_holds_against_cvodes(penicillin, exact_map)
     assert floor.max() < 1e-4
 
 
-@pytest.mark.parametrize("substeps", [0, 6], ids=["implicit", "explicit"])
-def test_the_jacobian_is_that_of_the_map(exact_map, substeps):
-    points = whole_box(exact_map.rows).draw(np.random.default_rng(1), 200)
-    points[:, :4] += 1e-4  # off the natural bounds, which the implicit map does not pass
-    exact_map = StepMap(exact_map.rows, exact_map.flow, 1e-12)  # or its choice of steps would show in the differences
-    step = sampler(exact_map, substeps)
+def test_the_jacobian_is_that_of_the_map(exact_map):
+    points, step = whole_box(exact_map.rows).draw(np.random.default_rng(1), 200), sampler(exact_map, 6)
     _, jacobians = step.tangents(points)
     for j, shift in enumerate(1e-6 * np.eye(7)):
         slope = (step.values(points + shift) - step.values(points - shift)) / 2e-6
         assert slope == pytest.approx(jacobians[:, :, j], abs=1e-6)
     assert np.array_equal(exact_map.rows.dependence, (jacobians != 0).any(axis=0))
+
+
+def test_the_implicit_jacobian_is_the_explicit_one(exact_map):
+    """Differences would not do here: they show the integrator's choice of substeps."""
+    points = whole_box(exact_map.rows).draw(np.random.default_rng(1), 200)
+    points[:, :4] += 1e-4  # off the natural bounds, which the implicit map does not pass
+    implicit = StepMap(exact_map.rows, exact_map.flow, 1e-12)
+    assert implicit.tangents(points)[1] == pytest.approx(sampler(exact_map, 100).tangents(points)[1], abs=1e-8)
 
 
 def test_the_interpreter_agrees_with_casadi():
