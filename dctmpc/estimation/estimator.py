@@ -84,9 +84,9 @@ class Estimator:
         # The remainder shrinks with Θ, so the same steps tell more each time that it has shrunk.
         for _ in range(_ROUNDS):
             whole = self.parameters(belief)
-            if (strips := self._strips(belief, whole)) is None:
+            if (found := self._strips(belief, whole)) is None:
                 return None
-            narrower = self._cut(belief, [(whole, strips)])
+            strips, narrower = found, self._cut(belief, [(whole, found)])
             if narrower and strips.looseness > 3 * _CURVED and not self._shrank(belief, narrower):
                 narrower = self._cut(belief, self._pieces(belief, whole, strips))
             if narrower is None:

@@ -9,11 +9,13 @@ slopes are found does not matter: a piece is taken only once the inequality is s
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel
+from dctmpc.kernels import kernel
 from dctmpc.process.flow import Trace
+from dctmpc.proof.forms import Forms
+from dctmpc.proof.intervals import run_intervals
 from dctmpc.proof.natural import constant_ranges, outward_rate
 from dctmpc.proof.rewriting import Program
-from dctmpc.proof.stretches import Pieces, Watch, centre_through, hidden
+from dctmpc.proof.stretches import SHORTEST, Pieces, Watch, bulge, centre_through, grazes, hidden, note_operands
 
 _FEWEST_PIECES, _MOST_PIECES = 8, 1000
 _WASTE = 0.01  # of a state's width: how much a piece may give away by being straight
@@ -33,15 +35,6 @@ def _needed(rates: Program, ranges: Array, cuts: Array, path: Array, gaps: Array
             face = min(max(path[0, i] + sign * (gaps[side, i] + nudges[i]), cuts[0, i]), cuts[1, i])
             rate, everywhere = outward_rate(rates, ranges, i, side, face, face)
             slopes[side, i] = rate - sign * path[1, i] if everywhere and abs(face) < 1e150 else np.inf
-
-
-@inlined
-def _bulge(start: float, middle: float, end: float) -> float:
-    """How far the parabola through three values rises above the largest of them."""
-    bend, tilt = 2 * (2 * middle - start - end), end - start
-    if bend <= abs(tilt):
-        return 0.0
-    return middle + tilt**2 / (4 * bend) - max(start, max(middle, end))
 
 
 @kernel
@@ -73,11 +66,11 @@ def _straight_piece(
                 start, middle, end = needed[0, side, i], needed[1, side, i], needed[2, side, i]
                 if not abs(start) + abs(middle) + abs(end) < 1e150:
                     return np.inf
-                slope = slopes[side, i] - _bulge(start, middle, end)
-                enough &= slope >= max(start, max(middle, end))
+                slope = slopes[side, i] - bulge(start, middle, end)
+                enough &= slope >= max(start, middle, end)
                 # A Newton step on this face alone, which errs on the wide side.
                 stiffness = h * max((end - needed[3, side, i]) / nudges[i], 0.0)
-                short = max(start - slope, max((middle - slope) / (1 + stiffness / 2), (end - slope) / (1 + stiffness)))
+                short = max(start - slope, (middle - slope) / (1 + stiffness / 2), (end - slope) / (1 + stiffness))
                 needed[3, side, i] = short + 0.25 * abs(short) + 0.01 * (1 + attempt) ** 2 * allowed / h
                 waste = max(waste, h * (slopes[side, i] - (start + 4 * middle + end) / 6) / (1 + stiffness) / allowed)
         if enough:
@@ -90,19 +83,29 @@ def _straight_piece(
 
 @kernel
 def _smooth_faces(
-    rates: Program, watch: Watch, cuts: Array, paths: Array, h: float, gaps: Array, slopes: Array
+    rates: Program, watch: Watch, ranges: Array, cuts: Array, paths: Array, h: float, gaps: Array, slopes: Array
 ) -> bool:
     """Whether nothing hides along the box's lowest and highest corners. A face can meet what the centre does not."""
-    corner = np.empty_like(paths)
+    nx, count = cuts.shape[1], len(ranges)
+    corners, seen = np.empty((2, 3, 2, nx)), np.empty((3, count, 2))
     for side in range(2):
         sign = 2.0 * side - 1.0
         for m in range(3):
-            for i in range(cuts.shape[1]):
-                corner[m, 0, i] = paths[m, 0, i] + sign * (gaps[side, i] + 0.5 * m * h * slopes[side, i])
-                corner[m, 1, i] = paths[m, 1, i] + sign * slopes[side, i]
-        if not hidden(rates, watch, corner, h, cuts) <= _NEGLIGIBLE:
+            for i in range(nx):
+                corners[side, m, 0, i] = paths[m, 0, i] + sign * (gaps[side, i] + 0.5 * m * h * slopes[side, i])
+                corners[side, m, 1, i] = paths[m, 1, i] + sign * slopes[side, i]
+        if not hidden(rates, watch, corners[side], h, cuts) <= _NEGLIGIBLE:
             return False
-    return True
+    if h * _FEWEST_PIECES < SHORTEST * watch.sample_time:
+        return True
+    boxes = Forms(rates.registers, np.empty((count, 0)), np.full(count, np.inf), ranges)
+    for m in range(3):
+        for i in range(nx):
+            for side in range(2):
+                ranges[i, side] = min(max(corners[side, m, 0, i], cuts[0, i]), cuts[1, i])
+        run_intervals(rates.instructions, rates.starts[-2], rates.starts[-1], ranges)
+        note_operands(rates, boxes, seen[m])
+    return not grazes(rates, seen)
 
 
 @kernel
@@ -136,7 +139,7 @@ def face_pieces(
                 waste = _straight_piece(rates, ranges, cuts, paths, taken, gaps, slopes, allowance)
                 waste /= 1 + (chosen / 40) ** 2  # the more pieces it takes, the less is asked of each
                 h = min(taken * min(max(0.8 / np.sqrt(max(waste, 0.0) + 1e-9), 0.25), 3.0), longest)
-                if waste <= 1 and not _smooth_faces(rates, watch, cuts, paths, taken, gaps, slopes):
+                if waste <= 1 and not _smooth_faces(rates, watch, ranges, cuts, paths, taken, gaps, slopes):
                     h, waste = 0.4 * taken, np.inf
                 lost = h < 1e-9 * longest or chosen >= _MOST_PIECES
                 if not waste <= 1 and not lost:

@@ -49,7 +49,7 @@ def _curved(operation: int, x: float, y: float, a: Interval, b: Interval, value:
     if operation == op.COS:
         return -math.sin(x), 0.0, 0.5 * far**2
     if operation == op.TANH:  # the second derivative is at most twice the first, which is largest nearest to 0
-        nearest = max(max(min(a[0], x), -max(a[1], x)), 0.0)
+        nearest = max(min(a[0], x), -max(a[1], x), 0.0)
         return 1 - value**2, 0.0, min(0.385, 1 - math.tanh(nearest) ** 2) * far**2
     if operation == op.ATAN:
         return 1 / (1 + x**2), 0.0, 0.325 * far**2

@@ -24,7 +24,7 @@ def _number(value: float) -> float:
 @inlined
 def _span(a: float, b: float, c: float, d: float) -> Interval:
     a, b, c, d = _number(a), _number(b), _number(c), _number(d)
-    return min(min(a, b), min(c, d)), max(max(a, b), max(c, d))
+    return min(a, b, c, d), max(a, b, c, d)
 
 
 @inlined
@@ -43,7 +43,7 @@ def _quotient(a: Interval, b: Interval) -> Interval:
 
 @inlined
 def _size(a: Interval) -> Interval:
-    return max(max(a[0], -a[1]), 0.0), max(-a[0], a[1])
+    return max(a[0], -a[1], 0.0), max(-a[0], a[1])
 
 
 @kernel

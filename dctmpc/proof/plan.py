@@ -96,7 +96,7 @@ def _constraints(program: Program, now: Enclosure, reach: Array, sizes: Array) -
             excess, sizes[first + n] = program.results[n], 0.0
             reach[0, first + n], reach[1, first + n] = -forms.ranges[excess, 0], forms.ranges[excess, 1]
             for side in program.results[count + 2 * n : count + 2 * n + 2]:
-                sizes[first + n] = max(sizes[first + n], max(forms.ranges[side, 0], -forms.ranges[side, 1]))
+                sizes[first + n] = max(sizes[first + n], forms.ranges[side, 0], -forms.ranges[side, 1])
 
 
 @kernel
@@ -109,11 +109,11 @@ def follow(dynamics: Dynamics, limits: Limits, law: Law, now: Enclosure, paramet
     tighten_box(now)
     for k in range(steps):
         for i in range(nx):
-            sizes[i] = max(sizes[i], max(now.box[0, i], -now.box[1, i])) if k == 0 else sizes[i]
+            sizes[i] = max(sizes[i], now.box[0, i], -now.box[1, i]) if k == 0 else sizes[i]
         now, passage.looseness[k] = advance(dynamics, _with_input(now, dropped, law, k, reach[k]))
         for i in range(nx):
             reach[k, 0, i], reach[k, 1, i] = -now.box[0, i], now.box[1, i]
-            sizes[i], width = max(sizes[i], max(now.box[0, i], -now.box[1, i])), 1e-6 * dynamics.flow.scale[i]
+            sizes[i], width = max(sizes[i], now.box[0, i], -now.box[1, i]), 1e-6 * dynamics.flow.scale[i]
             for c in range(now.directions.shape[1]):
                 width += abs(now.directions[i, c])
             for p in range(parameters):

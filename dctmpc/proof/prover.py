@@ -61,8 +61,8 @@ class Prover:
 
         count, inputs = len(system.constraints), np.ptp(process.input_bounds, axis=0)
         self._constraints = _constraint_program(system, final=False), _constraint_program(system, final=True)
-        bounds = [system.state_bounds, process.input_bounds, [-process.max_moves, process.max_moves]]
-        self._most = np.hstack([*bounds, [[-np.inf] * count, [0] * count]]) * [[-1], [1]]
+        bounds = [system.state_bounds, process.input_bounds, np.outer([-1, 1], process.max_moves)]
+        self._most = np.hstack([*bounds, np.tile([[-np.inf], [0]], count)]) * [[-1], [1]]
         self._final = np.flatnonzero([item.final for item in system.constraints]) + system.nx + 2 * system.nu
         states = np.nan_to_num(np.ptp(system.state_bounds, axis=0), posinf=0)
         self._spans = np.concatenate([states, inputs, inputs, np.zeros(count)])
@@ -77,9 +77,10 @@ class Prover:
         """
         steps = len(law[1])
         most, last = np.tile(self._most, (steps, 1, 1)), int(self._system.process.steps - 1 - step)
-        most[np.ix_(np.arange(steps) != last, [1], self._final)] = np.inf
+        most[np.flatnonzero(np.arange(steps) != last)[:, None], 1, self._final] = np.inf
         limits = Limits(*self._constraints, last, most, self._spans, self._hopeless)
-        whole = Law(*(np.array(part, float, order="C") for part in law), self._noise)
+        states, inputs, gains = (np.array(part, float, order="C") for part in law)
+        whole = Law(states, inputs, gains, self._noise)
 
         def enclosed(piece: Parameters) -> tuple[int, Parameters, Passage]:
             passage = follow(self.dynamics, limits, whole, _start(first, held, piece), len(piece.centre))
@@ -124,5 +125,5 @@ def _start(first: Array, held: Array, theta: Parameters) -> Enclosure:
 
 
 def _proven(excess: Array) -> int:
-    passed = (excess <= 0).all(axis=(1, 2))
+    passed = np.asarray((excess <= 0).all(axis=(1, 2)))
     return len(passed) if passed.all() else int(passed.argmin())

@@ -20,7 +20,7 @@ from dctmpc.kernels import kernel
 from dctmpc.process.flow import NODES, Trace, cubic_weights
 from dctmpc.proof.forms import Forms, constant_forms, run_forms
 from dctmpc.proof.rewriting import Program
-from dctmpc.proof.stretches import Pieces
+from dctmpc.proof.stretches import SHORTEST, Pieces, grazes, note_operands
 
 _BETWEEN = 1.05  # M and b are taken at a piece's ends and middle. This much is added to b for the moments between.
 _TERMS = 8  # of the exponential's series
@@ -33,14 +33,17 @@ class Moments(NamedTuple):
     rates: Array  # (moment, state, column)
     reach: Array  # (moment, state): Σ|V|
     box: Array  # (moment, side, state): what the faces and the cuts allow
+    operands: Array  # (moment, register, side): for `grazes`
 
 
 @kernel
-def _look(trace: Trace, pieces: Pieces, piece: int, cuts: Array, at: Moments) -> None:
+def _look(trace: Trace, pieces: Pieces, piece: int, part: tuple[float, float], cuts: Array, at: Moments) -> None:
+    """At the part of the piece between these two shares of it."""
     substep, (_, nx, columns) = pieces.substep[piece], at.values.shape
     value, slope, nodes = np.empty(len(NODES)), np.empty(len(NODES)), trace.values[substep]
     for m in range(3):
-        cubic_weights(0.5 * ((2 - m) * pieces.shares[piece, 0] + m * pieces.shares[piece, 1]), value, slope)
+        along = 0.5 * ((2 - m) * part[0] + m * part[1])
+        cubic_weights((1 - along) * pieces.shares[piece, 0] + along * pieces.shares[piece, 1], value, slope)
         for i in range(nx):
             reach = 0.0
             for c in range(columns):
@@ -52,7 +55,8 @@ def _look(trace: Trace, pieces: Pieces, piece: int, cuts: Array, at: Moments) ->
                 reach += abs(at.values[m, i, c]) if c else 0.0
             at.reach[m, i] = reach
             for side in range(2):
-                gap = 0.5 * (pieces.gaps[piece, m // 2, side, i] + pieces.gaps[piece, (m + 1) // 2, side, i])
+                first, last = pieces.gaps[piece, 0, side, i], pieces.gaps[piece, 1, side, i]
+                gap = (1 - along) * first + along * last if max(first, last) < np.inf else np.inf
                 at.box[m, side, i] = min(max(at.values[m, i, 0] + (2 * side - 1) * gap, cuts[0, i]), cuts[1, i])
 
 
@@ -72,6 +76,7 @@ def _comparison(rates: Program, forms: Forms, at: Moments, assumed: Array, M: Ar
             forms.slopes[i, count + i] = assumed[i]
         if not run_forms(rates, forms):
             return False
+        note_operands(rates, forms, at.operands[m])
         for i in range(nx):
             rate = rates.results[i]
             push = abs(forms.centre[rate] - at.rates[m, i, 0]) + forms.rest[rate]
@@ -125,8 +130,13 @@ def accumulate(M: Array, h: float, scale: Array, pushes: Array) -> None:
 
 
 @kernel
-def _through_piece(rates: Program, forms: Forms, at: Moments, h: float, scale: Array, rho: Array, most: Array) -> None:
-    """Move ρ to the piece's end. `most` comes as a guess of ρ̄, and leaves as a bound on ρ over the piece."""
+def _through_piece(
+    rates: Program, forms: Forms, at: Moments, h: float, scale: Array, rho: Array, most: Array, divisible: bool
+) -> bool:
+    """Move ρ to the piece's end. `most` comes as a guess of ρ̄, and leaves as a bound on ρ over the piece.
+
+    Returns False, and leaves ρ as it was, if the piece is `divisible` and should be divided.
+    """
     nx = len(rho)
     M, b, pushes, boxed = np.empty((nx, nx)), np.empty(nx), np.empty((2, nx)), np.zeros((2, nx))
     # The faces bound e too: row 0 throughout the piece, and row 1 at its end.
@@ -154,12 +164,15 @@ def _through_piece(rates: Program, forms: Forms, at: Moments, h: float, scale: A
             if not (rho[i] + pushes[1, i] <= most[i] or most[i] == boxed[0, i]):
                 most[i], stands = (1.2 + 0.3 * attempt**2) * (rho[i] + pushes[1, i]), False
         if stands:
+            if divisible and grazes(rates, at.operands):
+                return False
             for i in range(nx):
                 most[i] = min(rho[i] + pushes[1, i], boxed[0, i])
                 rho[i] = min(max(rho[i] + pushes[0, i], 0.0) + 1e-6 * most[i], boxed[1, i])
-            return
+            return True
     for i in range(nx):
         most[i], rho[i] = boxed[0, i], boxed[1, i]
+    return True
 
 
 @kernel
@@ -180,23 +193,31 @@ def stray(
     for i in range(nx):
         for c in range(1 + count):
             last[i, c] = directions[i, c - 1] if c else centre[i]
-    at = Moments(np.empty((3, nx, 1 + count)), np.empty((3, nx, 1 + count)), np.empty((3, nx)), np.empty((3, 2, nx)))
+    cubics, operands = np.empty((2, 3, nx, 1 + count)), np.empty((3, len(rates.registers), 2))
+    at = Moments(cubics[0], cubics[1], np.empty((3, nx)), np.empty((3, 2, nx)), operands)
     rho, most, end = np.zeros(nx), np.zeros(nx), np.empty((2, nx))
 
-    for piece in range(len(pieces.substep)):
-        _look(trace, pieces, piece, cuts, at)
+    piece, done, part = 0, 0.0, 1.0
+    while piece < len(pieces.substep):
+        _look(trace, pieces, piece, (done, done + part), cuts, at)
         for i in range(nx):
             for c in range(1 + count):  # where one cubic does not start at the last one's end, e takes up the jump
                 rho[i] += abs(at.values[0, i, c] - last[i, c])
-                last[i, c] = at.values[2, i, c]
+                last[i, c] = at.values[0, i, c]
             most[i] = 1.3 * rho[i] + 0.04 * max(at.reach[0, i], at.reach[2, i])
-            most[i] += 2e-6 * (abs(last[i, 0]) + 1e-3 * scale[i])
-        h = (pieces.shares[piece, 1] - pieces.shares[piece, 0]) * trace.lengths[pieces.substep[piece]]
-        _through_piece(rates, forms, at, h, scale, rho, most)
+            most[i] += 2e-6 * (abs(at.values[2, i, 0]) + 1e-3 * scale[i])
+        h = part * (pieces.shares[piece, 1] - pieces.shares[piece, 0]) * trace.lengths[pieces.substep[piece]]
+        if not _through_piece(rates, forms, at, h, scale, rho, most, part > SHORTEST):
+            part /= 2
+            continue
         for i in range(nx):
+            for c in range(1 + count):
+                last[i, c] = at.values[2, i, c]
             for m in range(3):
                 hull[0, i] = min(hull[0, i], max(at.values[m, i, 0] - at.reach[m, i] - most[i], at.box[m, 0, i]))
                 hull[1, i] = max(hull[1, i], min(at.values[m, i, 0] + at.reach[m, i] + most[i], at.box[m, 1, i]))
+        done = 1.0 if part == 1 - done else done + part
+        piece, done, part = (piece, done, 1 - done) if done < 1 else (piece + 1, 0.0, 1.0)
     for i in range(nx):
         low = max(last[i, 0] - at.reach[2, i] - rho[i], at.box[2, 0, i])
         high = min(last[i, 0] + at.reach[2, i] + rho[i], at.box[2, 1, i])

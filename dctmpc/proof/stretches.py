@@ -4,6 +4,8 @@ The faces and the remainder are checked at those three moments, and the integrat
 or a narrow barrier could lie between them all. So the equations are also run on an affine form of the path itself,
 which bounds each operation over the whole stretch. One is *sharp* if it may pass a kink there, or if its operand moves
 further than its own scale. A stretch with a sharp operation is halved, until that cannot matter.
+
+The edge of an enclosure can also turn back between two moments, just after it has passed a kink. `grazes` finds that.
 """
 
 from typing import NamedTuple
@@ -15,12 +17,14 @@ from dctmpc.kernels import inlined, kernel
 from dctmpc.process import machine as op
 from dctmpc.process.flow import NODES, Trace, cubic_weights
 from dctmpc.proof.forms import Forms, constant_forms, run_forms
-from dctmpc.proof.intervals import HINT, Interval
+from dctmpc.proof.intervals import HINT, MEET, Interval
 from dctmpc.proof.rewriting import Program
 
 _MOST_STRETCHES = 4000
 _NEGLIGIBLE = 1e-6  # of an operation's largest value times the sample time: what it may hide in one stretch
 _STILL = 1e-9  # of a value: a smaller movement is rounding
+SHORTEST = 1 / 64  # of a piece: how far it is cut where an edge grazes a kink
+_PAIRED = (op.FMIN, op.FMAX, op.LT, op.LE, op.EQ)  # their kink is where the operands meet
 _VANISHED = -40.0  # an exponential of less is no pulse
 
 
@@ -65,12 +69,39 @@ def centre_through(trace: Trace, substep: int, start: float, end: float, paths: 
             paths[m, 0, i], paths[m, 1, i] = nodes[0, i, 0] + total, rate / trace.lengths[substep]
 
 
+@inlined
+def bulge(start: float, middle: float, end: float) -> float:
+    """How far the parabola through three values rises above the largest of them."""
+    bend, tilt = 2 * (2 * middle - start - end), end - start
+    if bend <= abs(tilt):
+        return 0.0
+    return middle + tilt**2 / (4 * bend) - max(start, middle, end)
+
+
+@inlined
+def _operand(forms: Forms, operation: int, left: int, right: int) -> Interval:
+    """The range of what can make the operation sharp."""
+    ranges = forms.ranges
+    if operation not in _PAIRED:
+        which = right if operation == op.DIV else left
+        return ranges[which, 0], ranges[which, 1]
+    difference, radius = forms.centre[left] - forms.centre[right], forms.rest[left] + forms.rest[right]
+    for c in range(forms.slopes.shape[1]):
+        radius += abs(forms.slopes[left, c] - forms.slopes[right, c])
+    low, high = ranges[left, 0] - ranges[right, 1], ranges[left, 1] - ranges[right, 0]
+    return max(low, difference - radius), min(high, difference + radius)
+
+
+@inlined
+def _linear(operation: int) -> bool:
+    """In each operand."""
+    return operation in (op.ADD, op.SUB, op.MUL, op.NEG, op.TWICE, op.ASSIGN, MEET)
+
+
 @kernel
-def _sharp(operation: int, a: Interval, b: Interval, result: Interval) -> bool:
-    travel, nearest = a[1] - a[0], max(max(a[0], -a[1]), 0.0)
-    if operation in (op.DIV, op.INV):
-        return b[1] - b[0] > max(b[0], -b[1])
-    if operation in (op.SQ, op.SQRT, op.LOG):
+def _sharp(operation: int, a: Interval, result: Interval) -> bool:
+    travel, nearest = a[1] - a[0], max(a[0], -a[1], 0.0)
+    if operation in (op.DIV, op.INV, op.SQ, op.SQRT, op.LOG):
         return travel > nearest
     if operation in (op.POW, op.CONSTPOW):
         return travel > nearest or result[1] - result[0] > 3 * max(result[0], -result[1])
@@ -81,18 +112,8 @@ def _sharp(operation: int, a: Interval, b: Interval, result: Interval) -> bool:
     if operation == op.ATAN:
         return travel > max(nearest, 1.0)
     if operation == op.TAN:
-        return travel * max(max(-result[0], result[1]), 1.0) > 1
-    if operation in (op.FMIN, op.FMAX, op.LT, op.LE, op.EQ):
-        return a[0] <= b[1] and b[0] <= a[1]
-    return operation in (op.FABS, op.SIGN, op.NOT, op.IF_ELSE_ZERO) and nearest == 0
-
-
-@inlined
-def _may_meet(forms: Forms, left: int, right: int) -> bool:
-    apart = forms.rest[left] + forms.rest[right]
-    for c in range(3):
-        apart += abs(forms.slopes[left, c] - forms.slopes[right, c])
-    return bool(apart >= abs(forms.centre[left] - forms.centre[right]))
+        return travel * max(-result[0], result[1], 1.0) > 1
+    return nearest == 0  # the others have a kink or a jump at 0
 
 
 @kernel
@@ -130,14 +151,37 @@ def hidden(rates: Program, watch: Watch, paths: Array, h: float, cuts: Array) ->
         moving[to] = moving[left] or moving[right]
         if operation in (op.ADD, op.SUB):
             moving[to] &= result[1] - result[0] > _STILL * abs(forms.centre[left])
-        elif moving[to] and operation != op.MUL:
-            a, b = (ranges[left, 0], ranges[left, 1]), (ranges[right, 0], ranges[right, 1])
-            unseen = min(forms.rest[to], result[1] - result[0]) * h / watch.sample_time
-            if unseen > most * sizes[to] and _sharp(operation, a, b, result):
-                paired = operation in (op.FMIN, op.FMAX, op.LT, op.LE, op.EQ)
-                if not paired or _may_meet(forms, left, right):
-                    most = max(most, min(unseen / sizes[to], h / watch.sample_time))
+        elif moving[to] and not _linear(operation):
+            unseen = min(forms.rest[to], result[1] - result[0])
+            if unseen > 0 and _sharp(operation, _operand(forms, operation, left, right), result):
+                most = max(most, min(unseen / sizes[to], 1.0) * h / watch.sample_time)
     return most
+
+
+@kernel
+def note_operands(rates: Program, forms: Forms, seen: Array) -> None:
+    """Set `seen[register]` to the range of its operand, once the whole program has run for one moment."""
+    rows = rates.instructions
+    for n in range(rates.starts[-2], rates.starts[-1]):
+        if not (rows[n, HINT] or _linear(rows[n, 0])):
+            seen[rows[n, 1], 0], seen[rows[n, 1], 1] = _operand(forms, rows[n, 0], rows[n, 2], rows[n, 3])
+
+
+@kernel
+def grazes(rates: Program, seen: Array) -> bool:
+    """Whether an end of an operand's range, as `seen` at the three moments, turns where its operation is sharp."""
+    rows = rates.instructions
+    for n in range(rates.starts[-2], rates.starts[-1]):
+        for side in range(0 if rows[n, HINT] or _linear(rows[n, 0]) else 2):
+            sign, to = 2.0 * side - 1.0, rows[n, 1]
+            start, middle, end = sign * seen[0, to, side], sign * seen[1, to, side], sign * seen[2, to, side]
+            rise, top = bulge(start, middle, end), max(start, middle, end)
+            # An end that stops at a natural bound does not turn.
+            if rise > _STILL * (seen[1, to, 1] - seen[1, to, 0] + abs(top)) and not (middle == 0 == top):
+                inner, outer = sign * (top - 3 * rise), sign * (top + 2 * rise)
+                if _sharp(rows[n, 0], (min(inner, outer), max(inner, outer)), (0.0, 0.0)):
+                    return True
+    return False
 
 
 @kernel

@@ -84,3 +84,16 @@ def test_resting_on_a_kink_does_not_stop_the_proof(plant, term):
     derivatives = {"w": term, "x": "u - x", "y": "u - y", "z": "-40 * z"}
     made = plant({"w": (0, None, None), "x": (0.5, 0, 2), "y": (0.5, 0, 2), "z": (0.1, 0, 1)}, derivatives)
     check(made, made.law([1, 1, 0.5]), widest=0.01)
+
+
+@pytest.mark.parametrize(
+    "gate", ["max(y - {c}, 0)", "(abs(y - {c}) + y - {c})", "0.001 * (1 + tanh(9000 * (y - {c})))"]
+)
+@pytest.mark.parametrize(("peak", "poke"), [(0.25, 0.02), (0.28, 0.0005)])
+@pytest.mark.parametrize("other", ["0", "-p * z / (0.01 + z)"])
+def test_a_threshold_that_the_edge_of_the_enclosure_grazes(plant, gate, peak, poke, other):
+    """y is a parabola in time, and its top passes the threshold only where p is lowest. z calls for the faces."""
+    threshold = f"({peak**2 - poke} + 0.5 * (p - 1))"
+    derivatives = {"x": f"1e3 * {gate.format(c=threshold)}", "y": f"2 * u * ({peak} - t)", "z": other}
+    made = plant({"x": (0, None, None), "y": (0, None, None), "z": (0.5, 0, 1)}, derivatives, parameters={"p": (1, 2)})
+    check(made, made.law([1]), widest=100)
