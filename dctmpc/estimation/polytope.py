@@ -21,11 +21,25 @@ def facet_normals(size: int, facets: int) -> Array:
 
 
 @kernel
+def _dual_bound(normal: Array, a: Array, b: Array, basis: Array, dual: Array) -> float:
+    """A bound on normal @ θ by weak duality. It holds for any `dual` ≥ 0, whose error is charged against |θ| ≤ 1."""
+    bound = 1e-12
+    for p in range(len(normal)):
+        bound += dual[p] * (b[basis[p]] + 1e-14)
+        residue = normal[p]
+        for q in range(len(normal)):
+            residue -= dual[q] * a[basis[q], p]
+        bound += abs(residue)
+    return float(bound)
+
+
+@kernel
 def tightened(normals: Array, supports: Array, rows: Array, limits: Array) -> Array:
     """The supports of Θ ∩ {rows @ θ ≤ limits}, or NaN if that is empty. `rows` have unit length.
 
     Each is a small linear program, solved by the dual simplex method from a corner of the box. Every iterate of
     that method bounds the support from above, so stopping early would lose tightness but never soundness.
+    Emptiness is checked by a bound of the same kind, since nearly parallel rows can ruin the basis's inverse.
     """
     count, size = normals.shape
     a, b = np.concatenate((normals, rows)), np.concatenate((supports, limits))
@@ -50,16 +64,15 @@ def tightened(normals: Array, supports: Array, rows: Array, limits: Array) -> Ar
                     entering, worst = r, beyond
             if entering < 0:
                 break
-            leaving, ratio, largest = -1, np.inf, 0.0
+            leaving, ratio = -1, np.inf
             for q in range(size):
                 through[q] = 0.0
                 for p in range(size):
                     through[q] += a[entering, p] * inverse[p, q]
-                largest = max(largest, through[q])
                 if through[q] > 1e-7 and dual[q] / through[q] < ratio:
                     leaving, ratio = q, dual[q] / through[q]
             if leaving < 0:
-                if worst > 1e-7 + 4 * size * largest:
+                if -_dual_bound(-a[entering], a, b, basis, np.maximum(-through, 0.0)) > b[entering] + 1e-7:
                     return out * np.nan
                 break
             for p in range(size):
@@ -70,15 +83,7 @@ def tightened(normals: Array, supports: Array, rows: Array, limits: Array) -> Ar
                     for p in range(size):
                         inverse[p, q] -= through[q] * inverse[p, leaving]
             basis[leaving], dual[leaving] = entering, ratio
-        # Weak duality, with the rounding error in the multipliers charged against |θ| ≤ 1.
-        bound = 1e-12
-        for p in range(size):
-            bound += dual[p] * b[basis[p]]
-            residue = normals[facet, p]
-            for q in range(size):
-                residue -= dual[q] * a[basis[q], p]
-            bound += abs(residue)
-        out[facet] = min(out[facet], bound)
+        out[facet] = min(out[facet], _dual_bound(normals[facet], a, b, basis, dual))
     return out
 
 

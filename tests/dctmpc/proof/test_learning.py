@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from dctmpc.estimation.estimator import Estimator
+from dctmpc.estimation.polytope import Polytope, tightened
 from dctmpc.settings import EstimatorSettings
 
 
@@ -62,3 +63,14 @@ def test_a_sample_that_no_parameter_explains_is_a_contradiction(plant):
     prior = estimator.start(np.zeros(1), estimator.polytope.prior)
     for sample, explained in (([1.5, 1.519], True), ([1.5, 1.521], False), ([2.011, np.nan], False)):
         assert (estimator.update(prior, made.box(), np.ones(1), np.array(sample)) is not None) == explained
+
+
+def test_thin_and_nearly_parallel_strips_keep_the_truth():
+    """Exact samples give such strips where several parameters have almost the same effect."""
+    polytope = Polytope(8, 16)
+    for rng in map(np.random.default_rng, range(200)):
+        truth = np.clip(rng.uniform(-1.5, 1.5, 8), -1, 1)
+        rows = rng.normal(size=(12, 8)) * np.logspace(0, -8, 8) @ rng.normal(size=(8, 8))
+        rows = np.vstack([rows, -rows]) / np.tile(np.linalg.norm(rows, axis=1), 2)[:, None]
+        supports = tightened(polytope.normals, polytope.prior, rows, rows @ truth + 1e-8 * rng.random(24))
+        assert (polytope.normals @ truth <= supports).all()
