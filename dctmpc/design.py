@@ -98,7 +98,8 @@ def _assemble(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Design:
     process, controller = Process.from_dict(header["process"]), dict(header["controller"])
     if header["version"] == 1:  # Its networks' sampled bounds were its certificate, and every state had bounds.
         controller["certificate"] = "sampled"
-        arrays = {**arrays, "tuning.ranges": np.ptp(process.state_bounds, axis=0)} if arrays else {}
+        added = {"tuning.ranges": np.ptp(process.state_bounds, axis=0), "tuning.fading": np.array(False)}
+        arrays = {**arrays, **added} if arrays else {}
     learned = {key: value for key, value in arrays.items() if not key.startswith(("tuning.", "guess."))}
     model: DCModel = NetworkModel(learned) if learned else EquationModel(process.digest)
     parts = (model, _tuning_from(arrays)) if arrays else ()
@@ -109,7 +110,7 @@ def _assemble(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Design:
 def _tuning_arrays(tuning: Tuning) -> dict[str, Array]:
     choices = {"gains": tuning.gains.model_dump(mode="json"), "terminal": tuning.terminal.model_dump(mode="json")}
     guess = {f"guess.{key}": value for key, value in tuning.guess._asdict().items()}
-    sizes = {"tuning.scale": tuning.scale, "tuning.ranges": tuning.ranges}
+    sizes = {"tuning.scale": tuning.scale, "tuning.ranges": tuning.ranges, "tuning.fading": np.array(tuning.fading)}
     return {"tuning.choices": np.array(json.dumps(choices)), **sizes, **guess}
 
 
@@ -117,7 +118,8 @@ def _tuning_from(arrays: Mapping[str, Array]) -> Tuning:
     choices = json.loads(str(arrays["tuning.choices"]))
     guess = Guess(*(np.array(arrays[f"guess.{key}"]) for key in Guess._fields))
     gains, terminal = GainSettings(**choices["gains"]), TerminalSettings(**choices["terminal"])
-    return Tuning(gains, terminal, np.array(arrays["tuning.scale"]), guess, np.array(arrays["tuning.ranges"]))
+    scale, ranges = np.array(arrays["tuning.scale"]), np.array(arrays["tuning.ranges"])
+    return Tuning(gains, terminal, scale, guess, ranges, bool(arrays["tuning.fading"]))
 
 
 def design_key(process: Process, controller: ControllerSettings, model: ModelSettings, uncertainty: Uncertainty) -> str:

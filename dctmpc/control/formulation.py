@@ -56,7 +56,7 @@ class Formulator:
         self.rows = rows = Rows(system)
         self.horizon = Horizon(rows, ranges, settings.horizon, tuning.terminal)
         self.proven, self.least = settings.certificate == "proven", max(settings.min_horizon, USEFUL_COVER)
-        self._learning = settings.kind == "adaptive"
+        self._learning, self._fading = settings.kind == "adaptive", tuning.fading
 
         def padded(values: Array, fill: float = 0.0) -> Array:
             return np.pad(values, (0, rows.count - len(values)), constant_values=fill)
@@ -188,8 +188,8 @@ class Formulator:
             values[outside], jacobians[outside] = self.map.tangents(points[outside])
 
     def _feedback(self, situation: Situation, points: Array, jacobians: Array, cover: int) -> tuple[Array, Array]:
-        """LQR gains, each weakened to fit the room that its input has left, and the sizes for `Anchors`."""
-        rows, process, nx = self.rows, self.rows.system.process, self.rows.system.nx
+        """LQR gains, and the sizes for `Anchors`."""
+        rows, nx = self.rows, self.rows.system.nx
         span, count = self.horizon.span[rows.own[: nx + len(self._r)]], len(self.every)
         measured = np.zeros((len(points), nx), bool)  # The first input is one number, so step 0 has no gains.
         measured[1:, :count] = (situation.step + np.arange(1, len(points)))[:, None] % self.every == 0
@@ -200,13 +200,8 @@ class Formulator:
         first = np.pad(np.ptp(situation.first, axis=0) / 2, (0, nx - count))
         thetas, pushes = situation.frame * radii, 2 * self.disturbance[:nx]
         widths = typical_widths(jacobians, gains, first, thetas, np.pad(pushes, (0, len(self._r))), cover)
-        needed = np.einsum("kai,ki->ka", np.abs(gains), np.minimum(widths, span)[:, :nx] + self.noise[:nx])
-        inputs = points[:, rows.count : rows.count + len(self._r)]
-        room = np.minimum(inputs - process.input_bounds[0], process.input_bounds[1] - inputs)
-        if len(rows.limited):
-            spare = (process.max_moves - np.abs(np.diff(inputs, axis=0, prepend=inputs[:1], append=inputs[-1:]))) / 2
-            room = np.minimum(room, np.minimum(spare[:-1], spare[1:]))
-        gains *= np.nan_to_num(np.clip(room / (1.5 * needed + _FADE * span[nx:]), 0, 1))[:, :, None]
+        if self._fading:
+            gains *= self._faded(points, gains, np.minimum(widths, span)[:, :nx])[:, :, None]
 
         jolts = np.concatenate([pushes, _JOLT * span[nx:]])
         sizes = np.zeros((len(points), len(rows.own)))
@@ -215,6 +210,17 @@ class Formulator:
         )
         sizes[:cover, len(span) :] = radii
         return gains, sizes
+
+    def _faded(self, points: Array, gains: Array, widths: Array) -> Array:
+        """By (step, input), the share of its feedback that fits the room which the input has left."""
+        rows, process, span = self.rows, self.rows.system.process, self.horizon.span
+        needed = np.einsum("kai,ki->ka", np.abs(gains), widths + self.noise[: rows.system.nx])
+        inputs = points[:, rows.count : len(span)]
+        room = np.minimum(inputs - process.input_bounds[0], process.input_bounds[1] - inputs)
+        if len(rows.limited):
+            spare = (process.max_moves - np.abs(np.diff(inputs, axis=0, prepend=inputs[:1], append=inputs[-1:]))) / 2
+            room = np.minimum(room, np.minimum(spare[:-1], spare[1:]))
+        return np.asarray(np.nan_to_num(np.clip(room / (1.5 * needed + _FADE * span[rows.count :]), 0, 1)))
 
     def _narrow_part(self, tube: Tube, held: int) -> tuple[Tube, Array]:
         """The tube up to where it is too wide to plan with, and its reach at c = 0."""

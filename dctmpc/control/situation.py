@@ -36,6 +36,7 @@ class Tuning:
     scale: Array  # the simplices' relative size in each state
     guess: Guess  # for step 0
     ranges: Array  # of the planner's rows
+    fading: bool = True  # whether a gain gives way where its input has little room, or the input to the gain
 
 
 class Situation(NamedTuple):

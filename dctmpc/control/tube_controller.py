@@ -122,7 +122,8 @@ class TubeController:
         attempt, note = offer.attempt, ""
         if offer.cover < self._certifier.most(state.step) or not whole.cover:
             note = shortfall(self._certifier, offer if offer.proof else whole, state.step)
-        allowance = 2 if offer.proof and attempt.promising else 1
+        # Without learning, what is in a short plan's way will still be there when the plan gets to it.
+        allowance = 2 if offer.proof and attempt.promising and self._settings.kind != "robust" else 1
         if not (sound and offer.cover) or (followed and len(followed.inputs) > allowance * offer.cover):
             note = note if sound else "The state is not known well enough, or may be outside its bounds already."
             status: Status = "fallback" if followed else "recovery"

@@ -51,15 +51,22 @@ class Tuner:
         self._simplices = any(len(group) > 1 for group in settings.groups(process))
 
     def tune(self) -> Tuning:
+        """A plan may give up its feedback by steering an input to a limit. Without learning, it may not recover."""
+        best = self._tuned()
+        if self._settings.kind != "robust" or not best.fading:
+            return best
+        return min(best, self._settled(replace(best, fading=False)), key=self._trial)
+
+    def _tuned(self) -> Tuning:
         """The default gains, if they do. Otherwise simulated batches decide among those with the best first plans."""
         process, endings = self._process, self._endings()
         self._progress("Finding a first plan")
         states, inputs, ranges = corridor_of(process)
         (length, nu), nx = inputs.shape, states.shape[1]
         guess = Guess(states[:-1], inputs, np.zeros((length, nu, nx)), np.zeros((length, 2, len(ranges) + nu)))
-        scale = np.ones(len(process.states))
-        tunings = [Tuning(gains, endings[0], scale, guess, ranges) for gains in self._gains(ranges)]
-        if self._settings.certificate == "proven" and not self._simplices:
+        scale, proven = np.ones(len(process.states)), self._settings.certificate == "proven"
+        tunings = [Tuning(gains, endings[0], scale, guess, ranges, fading=proven) for gains in self._gains(ranges)]
+        if proven and not self._simplices:
             best = self._settled(tunings[0])
             if len(tunings) == 1 or self._suffices(best):
                 return best

@@ -206,7 +206,9 @@ def test_an_unstable_reaction_is_held_below_its_limit():
 
     states = [State("c", 0.5, (0, 1)), State("T", 350, (330, 356))]
     variables = states, [Input("jacket", (270, 330), 300)], [Parameter("k", 1, (0.98, 1.02))]
-    process = process_of(reacting, *variables, objective=Objective(track={"T": Target(360)}), sample_time=0.05, steps=40)
+    process = process_of(
+        reacting, *variables, objective=Objective(track={"T": Target(360)}), sample_time=0.05, steps=40
+    )
     states, _, decisions = run(design_controller(process), reacting, [1.02])
     assert all(decision.cover for decision in decisions)
     assert states[:, 1].max() <= 356

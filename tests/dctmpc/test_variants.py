@@ -44,6 +44,13 @@ def test_each_variant_is_covered_at_every_step_and_productive(batch, penicillin,
     assert result.states[-1, 2] > ratio * OPTIMUM
 
 
+@pytest.mark.parametrize("plant", [{"Y_xs": 0.5, "S_i": 180}, {"Y_xs": 0.333, "S_i": 180}], ids=str)
+def test_robust_finishes_a_batch_far_from_its_estimate(penicillin, closed_loop, plant):
+    result = closed_loop(design_controller(penicillin, ControllerSettings(kind="robust")), plant)
+    assert "recovery" not in result.column("status")
+    assert result.within(penicillin.state_bounds)
+
+
 def test_robust_keeps_the_prior_and_known_has_the_truth(batch, penicillin):
     robust, known = batch(kind="robust", steps=5).decisions[-1], batch(kind="known", steps=1).decisions[0]
     assert np.array([robust.lo, robust.hi]) == pytest.approx(penicillin.parameter_bounds)
@@ -63,7 +70,9 @@ def test_dither_is_applied_and_sharpens_the_estimate(batch):
 
 def test_terminal_bounds_and_the_reserve_hold_in_the_plan(batch):
     terminal = {"bounds": {"S": [0, 0.1]}, "reserve": {"V": 0.06}}
-    sampled, proven = (batch(terminal=terminal, certificate=c, steps=1).decisions[0].plan for c in ("sampled", "proven"))
+    sampled, proven = (
+        batch(terminal=terminal, certificate=c, steps=1).decisions[0].plan for c in ("sampled", "proven")
+    )
     for plan in (sampled, proven):
         assert plan.hi[-6:, 1].max() <= 0.1 < plan.hi[:-6, 1].max()
     assert sampled.hi[-1, 3] == pytest.approx(5 - 0.06 * 75, abs=1e-3)
