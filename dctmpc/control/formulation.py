@@ -27,10 +27,8 @@ from dctmpc.uncertainty import Uncertainty, by_name
 _MARGIN = 5e-5
 _FAR = 10.0  # from the nominal trajectory: where an open bound is put
 _PAST_NATURAL = 0.01  # The tangent means nothing past a natural bound, so one iteration goes only this far.
-_JOLT, _WIDEST_PROBE = (
-    0.02,
-    0.25,
-)  # how much the inputs are taken to move, for the curvature, and the most for any entry
+_JOLT = 0.02  # how much the inputs are taken to move, for the curvature
+_NARROWEST_PROBE, _WIDEST_PROBE = 1e-3, 0.25  # over which it is measured
 _RUNAWAY = 0.5  # past a limit
 _MOST_RESERVE = 0.1
 _FADE = 0.02  # an input this close to a limit loses its feedback
@@ -208,6 +206,9 @@ class Formulator:
         sizes[:, : len(span)] = np.fmin(
             typical_widths(jacobians, gains, first, thetas, jolts, cover), _WIDEST_PROBE * span
         )
+        # A state that is used up has no width to first order, yet gets some from a kink nearby. Measured over none,
+        # its curvature would blow the tube up at the slightest move.
+        np.maximum(sizes[:, :count], _NARROWEST_PROBE * span[:count], out=sizes[:, :count])
         sizes[:cover, len(span) :] = radii
         return gains, sizes
 

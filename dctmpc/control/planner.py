@@ -7,6 +7,7 @@ import numpy as np
 
 from dctmpc.arrays import Array
 from dctmpc.control.formulation import Formulation, Formulator
+from dctmpc.control.reshaping import reshaped
 from dctmpc.control.situation import Guess, Situation, Tuning
 from dctmpc.model.interface import DCModel
 from dctmpc.process.definition import Process
@@ -70,9 +71,17 @@ class Planner:
 
     def plan(self, situation: Situation, guess: Guess, iterations: int, *, insist: bool = True) -> Attempt:
         """Iterate until the cost settles, at most `iterations` times. To `insist` is to retry while nothing fits."""
-        limits = self.settings.iterations
-        best = self.iterate(situation, guess)
-        count, rounds = 1, best.rounds
+        starts = [first := self.iterate(situation, guess)]
+        if fresh := self._reshaped(situation, guess, first):
+            starts.append(self.iterate(situation, fresh))
+        # Both are followed, since a plan that starts past a limit may end better than one that starts within.
+        ends = [self._descended(situation, guess, start, iterations, insist=insist) for start in starts]
+        return replace(min(ends, key=rank), rounds=sum(attempt.rounds for attempt in ends))
+
+    def _descended(
+        self, situation: Situation, guess: Guess, best: Attempt, iterations: int, *, insist: bool
+    ) -> Attempt:
+        limits, count, rounds = self.settings.iterations, 1, best.rounds
         if _strained(best.solution) and best.problem.forecast.reach.size:
             attempt = self.iterate(situation, self.again(situation, best, _lenient(best.problem)).guess)
             best, rounds = min(best, attempt, key=rank), rounds + attempt.rounds
@@ -101,11 +110,22 @@ class Planner:
             if rank(attempt) < rank(best):
                 gain = abs(rank(best)[-1] - rank(attempt)[-1]) if best.fits else np.inf
                 best, stiffness = attempt, max(stiffness / 2, _BOLD / 4)
-            elif stiffness < 1 and not (best.fits and gain <= _PROMISING * settled):
+            elif stiffness < 1 and best.whole and not (best.fits and gain <= _PROMISING * settled):
                 stiffness *= 4
             else:
                 break
         return replace(best, iterations=count, rounds=rounds)
+
+    def _reshaped(self, situation: Situation, guess: Guess, first: Attempt) -> Guess | None:
+        """A better start than `first`, which is looked for if its rollout went far from where `guess` expected."""
+        if not (self.process.objective.final and self.settings.iterations.retries):
+            return None
+        guess, states = guess.rows(0, len(first.guess.inputs)), self.rows.states
+        lost = not first.whole or first.solution.overshoot > _FAR_OFF or first.solution.violation > _FAR_OFF
+        if not lost and (np.abs(first.guess.states - guess.states) / self.horizon.span[states]).max() < _ASTRAY:
+            return None
+        found = reshaped(self.formulator, situation, guess)
+        return found.guess if lost or found.cost < rank(first)[-1] else None
 
     def _restarts(self, situation: Situation, guess: Guess) -> Iterator[Guess]:
         """After an upset the last plan may be too far from any good one for short steps to get there.

@@ -12,6 +12,8 @@ from dctmpc.process.program import rebuilt
 from dctmpc.process.stepmap import Rows
 from dctmpc.uncertainty import by_name
 
+ROUNDING = 0.003  # of the kinks, as in `rebuilt`
+
 
 class Path(NamedTuple):
     """The system's states, and the inputs between them."""
@@ -42,6 +44,7 @@ class Collocation:
         *,
         penalise_moves: bool,
         options: dict[str, Any],
+        rounding: float = ROUNDING,
     ) -> None:
         """`ranges` scales the rows, and `fences` are the natural bounds. `shape` is (steps, elements in each)."""
         self._rows, self._ranges, self._fences, (self._length, self._elements) = rows, ranges, fences, shape
@@ -57,7 +60,7 @@ class Collocation:
         v = ca.diag(self._units) @ scaled
         u, x = v[:nu, :], v[-nx:, :] + w
         before, held = ca.horzcat(first, x[:, :-1]), ca.horzcat(last_input, u[:, :-1])
-        defects, after = self._step().map(length)(before, held, v, w, theta)
+        defects, after = self._step(rounding).map(length)(before, held, v, w, theta)
         goals = after[rows.goals, :]
         cost = ca.dot(weights, goals if process.objective.final else (goals - targets) ** 2)
         if penalise_moves:
@@ -74,11 +77,11 @@ class Collocation:
             | {"ipopt": {"print_level": 0, "sb": "yes"} | options},
         )
 
-    def _step(self) -> ca.Function:
+    def _step(self, rounding: float) -> ca.Function:
         """(state, input held, this step's variables, disturbance, θ) → (defects, the rows after the step)"""
         rows, system = self._rows, self._rows.system
         nx, nu, h = system.nx, system.nu, system.process.sample_time / self._elements
-        rates = rebuilt(ca.Function("rates", [system.z], [system.rates]), guard_roots=True, round_kinks=True)
+        rates = rebuilt(ca.Function("rates", [system.z], [system.rates]), guard_roots=True, rounding=rounding)
         x, held, w = ca.SX.sym("x", nx), ca.SX.sym("held", nu), ca.SX.sym("w", nx)
         v, theta = ca.SX.sym("v", len(self._units)), ca.SX.sym("theta", system.z.numel() - nx - nu)
         nodes, defects = ca.horzcat(x, ca.reshape(v[nu:], nx, -1)), []

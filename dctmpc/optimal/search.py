@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.optimal.collocation import Collocation, Path, Task
-from dctmpc.optimal.starts import cost, row_ranges, starting_paths, violation
+from dctmpc.errors import InputError
+from dctmpc.optimal.collocation import ROUNDING, Collocation, Path, Task
+from dctmpc.optimal.starts import cost, followable, row_ranges, simulate, starting_paths, violation
 from dctmpc.process.definition import Process
 from dctmpc.process.flow import make_flow
 from dctmpc.process.machine import evaluate
 from dctmpc.process.scale import ParameterScale
+from dctmpc.process.singularities import has_kinks
 from dctmpc.process.stepmap import Rows, StepMap
 from dctmpc.process.system import system_of
 from dctmpc.proof.natural import natural_bounds
@@ -23,12 +25,13 @@ _STALLED |= {"acceptable_constr_viol_tol": 1e-4, "acceptable_obj_change_tol": 1e
 ROUGH = _STALLED | {"max_iter": 150, "tol": 1e-5, "mu_init": 1e-2}
 NEAR = ROUGH | {"mu_strategy": "adaptive", "bound_push": 1e-5, "bound_frac": 1e-5}  # stays closer to its guess
 EXACT = NEAR | {"max_iter": 300, "tol": 1e-8, "acceptable_compl_inf_tol": 1e-6}
+_KEPT = 1e-3  # of a range: how far a batch may be from its limits and its equations
 _MOST_NODES = 20_000  # elements times states, in all
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`score` is the process's, and is NaN where the solver failed."""
+    """`score` is the process's, and is NaN if no batch within the limits was found."""
 
     score: float
     states: Array
@@ -49,20 +52,27 @@ class Search:
         self.starts, ranges = starting_paths(self.step, theta, length, evolve=bool(process.objective.final))
         self._rescale(ranges)
         self._theta, self.converged = theta, False  # whether IPOPT converged on the path that `best` gave
+        self._tried: list[Path] = []
 
     def _rescale(self, ranges: Array) -> None:
         self.ranges, system = ranges, self.rows.system
         self.step = StepMap(self.rows, make_flow(system, ranges[: system.nx], self.fences))
 
-    def problem(self, elements: int, options: dict[str, Any], *, penalise_moves: bool, length: int = 0) -> Collocation:
-        shape = length or self._length, elements
-        return Collocation(self.rows, self.ranges, self.fences, shape, penalise_moves=penalise_moves, options=options)
+    def problem(
+        self, elements: int, options: dict[str, Any], *, penalise_moves: bool, rounding: float = ROUNDING
+    ) -> Collocation:
+        data = self.rows, self.ranges, self.fences, (self._length, elements)
+        return Collocation(*data, penalise_moves=penalise_moves, options=options, rounding=rounding)
 
     def best(self, task: Task, *, penalise_moves: bool) -> Path:
         """A rough solution from each start, of which the best is kept. Its sizes become the ranges."""
         elements, starts = self.elements(self.starts[0], 1e-3, 2), self.starts[:3]
         near, far = (self.problem(elements, options, penalise_moves=penalise_moves) for options in (NEAR, ROUGH))
         found = [near.solve(starts[0], task), *(far.solve(start, task) for start in starts)]
+        if has_kinks(self.rows.system):  # IPOPT finds its way better while they are blunt
+            blunt = self.problem(elements, NEAR, penalise_moves=penalise_moves, rounding=10 * ROUNDING)
+            found.append(blunt.solve(starts[0], task))
+            found.append(near.solve(found[-1][0], task))
         found += [(start, False) for start in starts]
 
         def merit(result: tuple[Path, bool]) -> tuple[float, float]:
@@ -70,9 +80,26 @@ class Search:
             broken = max(violation(self.rows, batch, self.ranges), gap)
             return max(broken / 5 if result[1] else broken, 0.02), cost(self.rows, batch)
 
-        best, self.converged = min((result for result in found if np.isfinite(result[0].states).all()), key=merit)
+        found = [result for result in found if np.isfinite(result[0].states).all()]
+        self._tried = [path for path, _ in found]
+        best, self.converged = min(found, key=merit)
         self._rescale(row_ranges(self.rows, self.replayed(best, task)[0], self.ranges))
         return best
+
+    def salvaged(self, task: Task) -> Path | None:
+        """The best batch within the limits that can be simulated from what `best` tried, for when IPOPT never settled.
+
+        The inputs of each try are blended with those of the first start, no more than it takes.
+        """
+        found, safe = [], self.starts[0].inputs
+        for path in self._tried:
+            for share in (0, *np.geomspace(0.002, 1, 16)):
+                inputs = followable(self.rows.system.process, path.inputs + share * (safe - path.inputs))
+                batch = simulate(self.step, inputs, task.theta, task.disturbances)
+                if violation(self.rows, batch, self.ranges) < _KEPT:
+                    found.append((cost(self.rows, batch), Path(batch[:, : self.rows.system.nx], inputs)))
+                    break
+        return min(found, key=lambda pair: pair[0])[1] if found else None
 
     def replayed(self, path: Path, task: Task) -> tuple[Array, float]:
         """The rows after each step, integrated from the path's own states, and how far those are from its next ones."""
@@ -106,13 +133,18 @@ def optimum(
 
     IPOPT's optima are local, so this is the best of several. It pays no penalty on moves, and keeps `max_move`.
     """
-    values = process.parameter_values(parameters)
+    values, shape = process.parameter_values(parameters), (process.steps, len(process.states))
+    if disturbances is not None:
+        try:
+            disturbances = np.broadcast_to(np.asarray(disturbances, float), shape)
+        except ValueError:
+            raise InputError(f"Give the disturbances as an array of shape {shape}: by step, then by state.") from None
     task = Task(ParameterScale(process).theta(values), process.rest_input, disturbances=disturbances)
     search = Search(process, task.theta, process.steps)
     path = search.best(task, penalise_moves=False)
     batch, gap = search.replayed(path, task)
     # IPOPT may never converge where a root is at 0, but a path that obeys the equations and the limits is a batch.
-    solved = gap < 1e-3 and violation(search.rows, batch, search.ranges) < 1e-3
+    solved = gap < _KEPT and violation(search.rows, batch, search.ranges) < _KEPT
     elements = search.elements(path, 1e-5, 3)
     while True:
         finer, converged = search.problem(elements, EXACT, penalise_moves=False).solve(path, task)
@@ -122,5 +154,9 @@ def optimum(
         affordable = elements <= 8 and elements * path.states.size <= _MOST_NODES
         if not (converged and affordable and search.replayed(path, task)[1] > 1e-4):
             break
+    if not converged and (other := search.salvaged(task)):
+        costs = (cost(search.rows, search.replayed(one, task)[0]) for one in (other, path))
+        if not solved or next(costs) < next(costs):
+            path, solved = other, True
     states = path.states[:, : len(process.states)]
     return Optimum(process.score(states, path.inputs, values) if solved else np.nan, states, path.inputs)

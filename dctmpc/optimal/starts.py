@@ -16,13 +16,21 @@ _KNOTS, _POPULATION, _GENERATIONS, _SIMULATED_STEPS = 9, 30, 30, 100_000
 _PENALTY = 10.0  # on a violation, against the objective, both in ranges
 
 
-def simulate(step: StepMap, inputs: Array, theta: Array) -> Array:
+def simulate(step: StepMap, inputs: Array, theta: Array, disturbances: Array | None = None) -> Array:
     """The rows of a batch under these inputs, from its start. They are NaN from a step that cannot be integrated."""
     rows, system = step.rows, step.rows.system
     first = rows.first(system.process.initial_state, 0, system.process.rest_input)
     law = np.tile(first[: system.nx], (len(inputs), 1)), inputs, np.zeros((len(inputs), system.nu, system.nx))
     box = np.hstack([step.flow.fences, system.process.input_bounds])
-    values = step.roll_out(first, theta, law, box, slopes=False)[1]
+    if disturbances is None or not disturbances.any():
+        values = step.roll_out(first, theta, law, box, slopes=False)[1]
+    else:
+        values, count = np.tile(first, (len(inputs) + 1, 1)), len(system.process.states)
+        for k, push in enumerate(np.pad(disturbances, [(0, 0), (0, system.nx - count)])):
+            point = np.concatenate([values[k], inputs[k], theta])[None]
+            reached = np.clip(step.values(point)[:, : system.nx] + push, *step.flow.fences)
+            values[k + 1] = step.lifted(point, reached[:, :, None])[0]
+        values = values[1:]
     values[np.logical_or.accumulate(~np.isfinite(values[:, : system.nx]).all(axis=1))] = np.nan
     return np.vstack([np.where(np.arange(rows.count) < system.nx, first, values[0]), values])
 
@@ -125,11 +133,11 @@ def _evolved(step: StepMap, theta: Array, seeds: list[Array], ranges: Array) -> 
     return inputs, simulate(step, inputs, theta)
 
 
-def followable(process: Process, inputs: Array) -> Array:
-    """As close to these inputs as `max_move` allows."""
+def followable(process: Process, inputs: Array, before: Array | None = None) -> Array:
+    """As close to these inputs as `max_move` allows, from the input `before` them or else from rest."""
+    last = process.rest_input if before is None else before
     for k in range(len(inputs) if np.isfinite(process.max_moves).any() else 0):
-        last = inputs[k - 1] if k else process.rest_input
-        inputs[k] = np.clip(inputs[k], last - process.max_moves, last + process.max_moves)
+        last = inputs[k] = np.minimum(np.maximum(inputs[k], last - process.max_moves), last + process.max_moves)
     return inputs
 
 

@@ -179,7 +179,12 @@ class Process:
 
     def parameter_values(self, named: Mapping[str, float] | None = None) -> Array:
         """In the order of `parameters`. One that is left out is nominal."""
-        return np.array([(named or {}).get(item.name, item.nominal) for item in self.parameters], float)
+        try:
+            given = {} if named is None else dict(named)
+        except (TypeError, ValueError):
+            example = {item.name: item.nominal for item in self.parameters}
+            raise InputError(f"Give the parameters of {self.name} by name, as in {example}.") from None
+        return np.array([given.get(item.name, item.nominal) for item in self.parameters], float)
 
     def score(self, states: Array, inputs: ArrayLike | None = None, parameters: ArrayLike | None = None) -> float:
         """The objective's last value, or the tracking cost summed over the rows of `states`, which start at step 0.

@@ -28,10 +28,15 @@ def undefined_start(process: Process, parameters: Array | None = None) -> list[t
     return [(("derivatives", name), message.format(name)) for name in names]
 
 
+def has_kinks(system: System) -> bool:
+    formulas = ca.Function("formulas", [system.z], [ca.vertcat(system.rates, system.outputs)])
+    return any(operation in _KINKS for operation, *_ in to_program(formulas))
+
+
 def is_smooth(system: System, points: Array) -> bool:
     """False for a kink, as in `max`, or an infinite slope at one of the points z, as that of a root at 0."""
-    formulas = ca.vertcat(system.rates, system.outputs)
-    if any(operation in _KINKS for operation, *_ in to_program(ca.Function("f", [system.z], [formulas]))):
+    if has_kinks(system):
         return False
+    formulas = ca.vertcat(system.rates, system.outputs)
     slopes = ca.Function("slopes", [system.z], [ca.vec(ca.jacobian(formulas, system.z))])
     return bool(np.isfinite(slopes(points.T).full()).all())

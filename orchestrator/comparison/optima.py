@@ -11,6 +11,7 @@ from dctmpc import Process, optimum
 from orchestrator.comparison.outcomes import Outcome
 
 _Case = tuple[str, tuple[float, ...], bytes]
+_BEATEN = 1.002
 
 
 def with_optima(outcomes: Sequence[Outcome], say: Callable[[str], None]) -> list[Outcome]:
@@ -32,11 +33,13 @@ def with_optima(outcomes: Sequence[Outcome], say: Callable[[str], None]) -> list
     solved = list(outcomes)
     for count, (key, indices) in enumerate(cases.items(), start=1):
         best = optimum(*problems[key])
-        found = f"{best.score:.5g}" if best.solved else "not found, so it has no ratio"
+        found = f"{best.score:.5g}" if best.solved else "not found, since no try kept the limits. It has no ratio."
         say(f"[{count}/{len(cases)}] The optimum for {outcomes[indices[0]].name} is {found}")
         for index in indices if best.solved else ():
             share = _share(outcomes[index], float(best.score))
             solved[index] = replace(outcomes[index], optimum=float(best.score), share=share)
+        if any((solved[index].share or 0) > _BEATEN for index in indices):
+            say("      A run did better. Unless it broke a limit, this optimum is only a local one.")
     return solved
 
 
