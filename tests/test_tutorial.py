@@ -42,7 +42,7 @@ def test_the_tutorial_ends_in_a_safe_and_productive_campaign(dctmpc, tmp_path):
 def test_check_explains_a_plan_that_cannot_be_certified(dctmpc):
     gains = "controller.gains={states: {S: 1}, inputs: {F: 10}}"
     done = dctmpc(
-        f"check study.yaml --set disturbance.bound.V=0.05 --set '{gains}' --set controller.terminal.kind=horizon"
+        f"check study.yaml --set disturbance.bound.V=0.2 --set '{gains}' --set controller.terminal.kind=horizon"
     )
     assert done.returncode == 1
     assert re.search(

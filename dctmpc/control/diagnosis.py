@@ -1,7 +1,7 @@
 """Why a plan is not certified, and what to change."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -67,40 +67,50 @@ def diagnose(certifier: Certifier, offer: Offer, whole: Offer) -> tuple[str, str
         for source, remedy, tube in _without_each_source(planner, problem.tube)
     ]
     saving, source, remedy = max(saved)
-    name = _names(rows)[entry]
+    name, limit = _names(rows)[entry], _limit_name(rows, entry)
     own = solution.reach[obstacle.step, obstacle.side, entry]
     if offer.attempt.formulation.complete and obstacle.limit is not None and own - obstacle.limit > width:
         remedy = (
-            f"Even a tube of no width would break this limit. Widen the bounds of {name} or of the inputs, "
+            f"Even a tube of no width would break this limit. Widen {limit} or the inputs' bounds, "
             "or change the initial state."
         )
     elif offer.cover and planner.settings.kind == "adaptive" and source.startswith("the parameter"):
         remedy = f"The certificate grows as the batch narrows the parameters. For a longer one at once: {remedy}"
     elif obstacle.step > 1 and not foreseen:
-        remedy += f" Or widen the bounds of {name}, or shorten controller.horizon."
+        remedy += f" Or widen {limit}, or shorten controller.horizon."
     source += f" ({min(saving / width, 1):.0%} of the tube's width of {width:.3g} in {name})"
     return _describe(rows, obstacle, 0), source, remedy
 
 
 def beyond_reach(process: Process) -> tuple[str, str, str] | None:
     """The problem, source and remedy if even a controller that knows everything finds no batch within the limits."""
+    if not (broken := _broken_by_best_try(process)):
+        return None
+    source = "none: this is at the nominal parameters, with no uncertainty"
+    # A try breaks whichever limit is cheapest to reach the final ones, so that limit need not be to blame.
+    if process.final_constraints and not _broken_by_best_try(replace(process, final_constraints={})):
+        named = " and ".join(f"{label} ({text})" for label, text in process.final_constraints.items())
+        problem = f"No way was found to keep the limits and end with {named}. The best try breaks {broken[0]}."
+        return problem, source, "Ask for less at the end, change the length of the batch, or widen the other limits."
+    problem = f"No way was found to keep the limits through the batch. The best try breaks {broken[0]}."
+    return problem, source, f"{broken[1]} or the inputs' bounds, or change the start or the length."
+
+
+def _broken_by_best_try(process: Process) -> tuple[str, str] | None:
+    """Each limit that it breaks with the first step at which it does, and how to ease the earliest."""
     task = Task(system_of(process).nominal_theta, process.rest_input)
     search = Search(process, task.theta, process.steps)
     path, rows = search.best(task, penalise_moves=False), search.rows
-    if search.converged:
+    if search.converged or search.salvaged(task):
         return None
     # The inputs' own limits can always be kept, so the try keeps them, and what it breaks is what is in the way.
     inputs = followable(process, np.clip(path.inputs, *process.input_bounds))
+    found: dict[tuple[int, int], str] = {}
     for k, values in enumerate(simulate(search.step, inputs, task.theta)[1:], start=1):
         limits = SIGN * (rows.last_bounds if k == process.steps else rows.bounds)
-        excess = (SIGN * values - limits) / search.ranges
-        if excess.max() > 1e-3:
-            side, row = map(int, np.unravel_index(excess.argmax(), excess.shape))
-            limit = _limit_text(rows, side, row, limits[side, row])
-            problem = f"No way was found to keep the limits through the batch. The best try breaks {limit} at step {k}."
-            remedy = f"Widen the bounds of {rows.names[row]} or of the inputs, or change the start or the length."
-            return problem, "none: this is at the nominal parameters, with no uncertainty", remedy
-    return None
+        for side, row in np.argwhere((SIGN * values - limits) / search.ranges > 1e-3).tolist():
+            found.setdefault((side, row), f"{_limit_text(rows, side, row, limits[side, row])} at step {k}")
+    return (", then ".join(found.values()), f"Widen {_limit_name(rows, next(iter(found))[1])}") if found else None
 
 
 def _obstacle(certifier: Certifier, offer: Offer) -> _Obstacle:
@@ -127,6 +137,13 @@ def _planned_obstacle(offer: Offer, excess: Array) -> _Obstacle:
 
 def _names(rows: Rows) -> list[str]:
     return [*rows.names, *rows.system.process.input_names]
+
+
+def _limit_name(rows: Rows, entry: int) -> str:
+    """As the process file has it."""
+    if entry in rows.moves:
+        return f"inputs.{rows.names[entry - len(rows.limited)]}.max_move"
+    return f"the {'constraint' if entry in rows.constraints else 'bounds of'} {_names(rows)[entry]}"
 
 
 def _limit_text(rows: Rows, side: int, entry: int, limit: float) -> str:

@@ -24,7 +24,9 @@ _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|\S))"
 )
 _AS_TYPESET = str.maketrans(dict(zip("−–×·⋅÷²³", [*"--***/", "^2", "^3"], strict=True)))
+_NO_CONDITIONS = "There are no conditions. Use min or max, or a switch such as (1 + tanh((t - 10) / 0.1)) / 2."
 _OTHER_NAMES = {"ln": "The natural logarithm is `log`.", "pow": "Write a power as a^b."}
+_OTHER_NAMES |= dict.fromkeys(("if", "IF", "if_else", "ifelse", "where", "heaviside", "step", "sign"), _NO_CONDITIONS)
 
 
 class EquationError(ValueError):
@@ -128,9 +130,12 @@ class _Parser:
         if name not in FUNCTIONS:
             remedy = _OTHER_NAMES.get(name) or f"{suggest(name, FUNCTIONS)} To multiply, write `{name} * (`."
             raise EquationError(f"`{name}` is not a function. {remedy}")
-        for opening in "(,"[: FUNCTIONS[name][0]]:
+        for opening in "(,"[: (count := FUNCTIONS[name][0])]:
             self._expect(opening)
             self._sum(depth + 1)
+        if count == 2 and self._tokens[-1].text == ",":
+            remedy = f"For more, write {name}(a, {name}(b, c)). Write decimals with a point."
+            raise EquationError(f"`{name}` takes two values. {remedy}")
         self._expect(")")
         self._items.append(FUNCTIONS[name])
 
@@ -139,7 +144,9 @@ class _Parser:
         if token.text == text:
             return
         remedy = "Check the parentheses."
-        if token.kind in ("name", "number") or token.text == "(":
+        if token.text in ("if", "?", "<", ">"):
+            remedy = _NO_CONDITIONS
+        elif token.kind in ("name", "number") or token.text == "(":
             remedy = "Write each multiplication with `*`, and leave units out."
         elif token.text == ",":
             remedy = "Write decimals with a point."

@@ -82,6 +82,8 @@ class Scope:
 
     def unknown(self, name: str) -> str:
         remedy = suggest(name, dict.fromkeys([*self._values, *self._definitions]))
+        if name == "pi":
+            remedy = "If it means π, add `pi: 3.14159265` under `constants`."
         return f"`{name}` is not defined. " + (f"The time is `{TIME}`." if name.lower() == "time" else remedy)
 
     def function(self, name: str, results: list[ca.SX]) -> ca.Function:

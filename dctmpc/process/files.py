@@ -16,7 +16,7 @@ from dctmpc.process.definition import Input, Objective, Parameter, Process, Proc
 from dctmpc.process.equations import FUNCTIONS, EquationError, is_name, parse_equation
 from dctmpc.process.expressions import Scope
 from dctmpc.process.singularities import undefined_start
-from dctmpc.settings import GainSettings, Number, Settings, TerminalSettings, Whole
+from dctmpc.settings import GainSettings, KeyPath, Number, Settings, TerminalSettings, Whole
 
 MAX_DEFINITIONS, MAX_OPERATIONS = 1000, 20_000
 
@@ -148,9 +148,19 @@ def _with_open_ends(document: Document) -> Document:
 
 def _misunderstandings(document: Document) -> Iterator[Problem]:
     """Mistakes for which the nearest valid spelling would be a different model."""
+    path: KeyPath
     for section in ("constraints", "final_constraints"):
         if isinstance(document.get((section,)), list | str):
             yield (section,), "needs a label for each one, as in {ratio: q <= 0.011 * X}."
+    for name in found if isinstance(found := document.get(("states",)), dict) else ():
+        ends = document.get(path := ("states", name, "bounds"))
+        if isinstance(ends, list) and (len(ends) == 1 or any(end in ("None", "none", "-") for end in ends)):
+            yield path, "Give [low, high], with `null` for an open end, as in [0, null]."
+    for name in found if isinstance(found := document.get(("objective", "track")), dict) else ():
+        target = document.get(path := ("objective", "track", name, "target"))
+        if isinstance(target, dict) or (isinstance(target, str) and re.search(r"\bt\b", target)):
+            remedy = "For one that changes smoothly, track a definition of the error, with target 0."
+            yield path, f"Give a number, or rows of [time, value] as in [[0, 50], [10, 60]]. {remedy}"
     for section in _VARIABLES[1:]:
         for name in found if isinstance(found := document.get((section,)), dict) else ():
             ends = bounds if isinstance(bounds := document.get((section, name, "bounds")), list) else ()

@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 from dctmpc import (
     ControllerSettings,
     Input,
+    InputError,
     ModelSettings,
     Objective,
     Parameter,
@@ -145,7 +146,22 @@ def test_a_design_with_every_feature_survives_pickling():
 def test_check_names_a_constraint_that_cannot_be_kept():
     verdict = check_design(design_controller(replace(HEATER, final_constraints={"budget": "used <= 0.5"})))
     assert "No way was found to keep the limits" in verdict.problem
-    assert "budget (used <= 0.5)" in verdict.problem or "draught (0.3 <= loss * T)" in verdict.problem
+    assert "and end with budget (used <= 0.5)" in verdict.problem
+
+
+def test_check_names_a_limit_that_the_inputs_cannot_move_fast_enough_to_keep():
+    inputs = (Input("heat", (0, 3), 3, max_move=0.01),)
+    process = replace(HEATER, inputs=inputs, final_constraints={})
+    verdict = check_design(design_controller(process))
+    assert "The best try breaks ramp (T <= 1.5 + 0.3 * t) at step 1" in verdict.problem
+    assert verdict.remedy.startswith("Widen the constraint ramp")
+
+
+def test_the_optimum_says_what_is_wrong_with_its_arguments():
+    with pytest.raises(InputError, match=r"by name, as in \{'loss': 0.5\}"):
+        optimum(HEATER, [0.5])
+    with pytest.raises(InputError, match=r"shape \(16, 2\)"):
+        optimum(HEATER, None, np.zeros((2, 16)))
 
 
 @pytest.mark.parametrize(("goal", "sign"), [("maximize", -1), ("minimize", 1)])

@@ -161,6 +161,14 @@ def test_check_names_the_model_and_the_certificate_or_what_is_in_the_way(dctmpc,
     assert "instant" in output
 
 
+def test_check_points_out_a_target_that_comes_after_the_batch(dctmpc, tmp_path):
+    process = process_file(tmp_path, VAT, objective={"track": {"load": {"target": SCHEDULE}}})
+    (tmp_path / "c.yaml").write_text(dump_yaml({"process": process, "controller": {"kind": "profile"}}))
+    code, output, _ = dctmpc("check", tmp_path / "c.yaml")
+    assert code == 0
+    assert "vat ends at time 4, so the target of load for time 99 is never used" in output
+
+
 def test_train_tests_the_model_of_the_equations(dctmpc, tmp_path):
     code, output, _ = dctmpc("train", process_file(tmp_path, HEATER))
     assert code == 0
