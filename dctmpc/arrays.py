@@ -1,4 +1,4 @@
-"""Array types, and the archive format that models and designs are stored in."""
+"""Array types and padding, and the archive format that models and designs are stored in."""
 
 import json
 import os
@@ -11,6 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+def zero_padded(values: Array, size: int, axis: int = -1) -> Array:
+    """With zeros appended along the axis, up to this size. `np.pad` is too slow for every step."""
+    shape = list(values.shape)
+    shape[axis] = size - shape[axis]
+    return np.concatenate([values, np.zeros(shape)], axis=axis) if shape[axis] else values
 
 
 def save_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:

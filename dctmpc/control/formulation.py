@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, zero_padded
 from dctmpc.control.horizon import Horizon
 from dctmpc.control.situation import Guess, Situation, Tuning
 from dctmpc.model.anchors import Anchors
@@ -110,12 +110,13 @@ class Formulator:
         gains, sizes = self._feedback(situation, points, finite[:, rows.states][:, :, rows.own], cover)
         anchors = Anchors(self.map, points, values, jacobians, sizes, situation.vertices, situation.frame)
 
-        all_gains = np.pad(gains, [(0, 0), (0, 0), (0, rows.count - rows.system.nx)])
+        all_gains = zero_padded(gains, rows.count)
         first = rows.first(situation.first, situation.step, situation.last_input)
         tube, reach = self._narrow_part(self._lineariser.tube(anchors, all_gains[:cover], first), situation.held)
         inputs = points[:, rows.count : len(span)]
         window = self.horizon.window(situation.step, np.hstack([values, inputs]))
-        slopes = response(finite, all_gains, np.pad(window.basis, [(0, 0), (rows.count, 0), (0, 0)]))
+        unpushed = np.zeros((length, rows.count, window.basis.shape[2]))
+        slopes = response(finite, all_gains, np.concatenate([unpushed, window.basis], axis=1))
         linear, limits = Response(np.hstack([values, inputs]), slopes, finite, all_gains), window.limits
         if tube.covered < length:
             limits[tube.covered :, :, : rows.count] -= self._reserve(situation, linear, tube.covered)[:, None]
@@ -195,9 +196,9 @@ class Formulator:
         gains = lqr_gains(jacobians, self._q, situation.softening * self._r, measured)
 
         radii = np.abs((situation.vertices - situation.estimate) @ situation.frame).max(axis=0, initial=0)
-        first = np.pad(np.ptp(situation.first, axis=0) / 2, (0, nx - count))
+        first = zero_padded(np.ptp(situation.first, axis=0) / 2, nx)
         thetas, pushes = situation.frame * radii, 2 * self.disturbance[:nx]
-        widths = typical_widths(jacobians, gains, first, thetas, np.pad(pushes, (0, len(self._r))), cover)
+        widths = typical_widths(jacobians, gains, first, thetas, zero_padded(pushes, len(span)), cover)
         if self._fading:
             gains *= self._faded(points, gains, np.minimum(widths, span)[:, :nx])[:, :, None]
 
@@ -238,7 +239,7 @@ class Formulator:
         limits = np.fmin(declared, SIGN * nominal[:, None] + _FAR * span)
         if self.proven:
             limits[:, :, : self.rows.count] += 0.5 * SLACK * span[: self.rows.count]
-            fences = np.pad(SIGN * self.prover.natural, [(0, 0), (0, len(span) - self.rows.system.nx)])
+            fences = zero_padded(SIGN * self.prover.natural, len(span))
             lenient = np.fmax(fences, reach) + _PAST_NATURAL * span
             limits = np.where(self._natural, lenient, limits)
         return np.nan_to_num(limits)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, zero_padded
 from dctmpc.control.formulation import Formulation, Formulator
 from dctmpc.control.reshaping import reshaped
 from dctmpc.control.situation import Guess, Situation, Tuning
@@ -102,9 +102,7 @@ class Planner:
             guess = best.guess
             if stiffness < 1 and best.whole:
                 extra = bold_moves(best.problem, best.solution, stiffness) - best.solution.moves
-                guess = guess._replace(
-                    inputs=guess.inputs + np.pad(extra, [(0, len(guess.inputs) - len(extra)), (0, 0)])
-                )
+                guess = guess._replace(inputs=guess.inputs + zero_padded(extra, len(guess.inputs), axis=0))
             attempt = self.iterate(situation, guess)
             count, rounds = count + 1, rounds + attempt.rounds
             if rank(attempt) < rank(best):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, zero_padded
 from dctmpc.optimal.collocation import Path
 from dctmpc.process.definition import Process
 from dctmpc.process.stepmap import Rows, StepMap
@@ -25,8 +25,8 @@ def simulate(step: StepMap, inputs: Array, theta: Array, disturbances: Array | N
     if disturbances is None or not disturbances.any():
         values = step.roll_out(first, theta, law, box, slopes=False)[1]
     else:
-        values, count = np.tile(first, (len(inputs) + 1, 1)), len(system.process.states)
-        for k, push in enumerate(np.pad(disturbances, [(0, 0), (0, system.nx - count)])):
+        values = np.tile(first, (len(inputs) + 1, 1))
+        for k, push in enumerate(zero_padded(disturbances, system.nx)):
             point = np.concatenate([values[k], inputs[k], theta])[None]
             reached = np.clip(step.values(point)[:, : system.nx] + push, *step.flow.fences)
             values[k + 1] = step.lifted(point, reached[:, :, None])[0]
