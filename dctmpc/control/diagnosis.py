@@ -61,13 +61,16 @@ def diagnose(certifier: Certifier, offer: Offer, whole: Offer) -> tuple[str, str
         return "", "", ""
     obstacle = _planned_obstacle(offer, ahead) if foreseen else _obstacle(certifier, offer)
     k, entry = min(obstacle.step, problem.tube.covered - 1), obstacle.entry
-    width = solution.reach[k, :, entry].sum() + 1e-300
+    widths = solution.reach[k].sum(axis=0)
+    # A tube that ends before the obstacle may have no width in that entry yet, as in the first input.
+    wide = entry if widths[entry] > 1e-9 * problem.span[entry] else int((widths / problem.span)[rows.states].argmax())
+    width = widths[wide] + 1e-300
     saved = [
-        (np.nan_to_num(width - forward_pass(tube, solution.moves)[0][k, :, entry].sum()), source, remedy)
+        (np.nan_to_num(width - forward_pass(tube, solution.moves)[0][k, :, wide].sum()), source, remedy)
         for source, remedy, tube in _without_each_source(planner, problem.tube)
     ]
     saving, source, remedy = max(saved)
-    name, limit = _names(rows)[entry], _limit_name(rows, entry)
+    name, limit = _names(rows)[wide], _limit_name(rows, entry)
     own = solution.reach[obstacle.step, obstacle.side, entry]
     if offer.attempt.formulation.complete and obstacle.limit is not None and own - obstacle.limit > width:
         remedy = (

@@ -7,11 +7,11 @@ import numpy as np
 
 from dctmpc.arrays import Array, zero_padded
 from dctmpc.control.formulation import Formulation, Formulator
-from dctmpc.control.reshaping import reshaped
+from dctmpc.control.reshaping import judged, reshaped
 from dctmpc.control.situation import Guess, Situation, Tuning
 from dctmpc.model.interface import DCModel
 from dctmpc.process.definition import Process
-from dctmpc.settings import ControllerSettings
+from dctmpc.settings import MAX_HORIZON, ControllerSettings
 from dctmpc.solvers.fast import FastSolver, bold_moves
 from dctmpc.solvers.interface import Solver, evaluate
 from dctmpc.tube.problem import SIGN, Problem, Solution
@@ -115,12 +115,23 @@ class Planner:
         return replace(best, iterations=count, rounds=rounds)
 
     def _reshaped(self, situation: Situation, guess: Guess, first: Attempt) -> Guess | None:
-        """A better start than `first`, which is looked for if its rollout went far from where `guess` expected."""
+        """A better start than `first`, which is looked for if its rollout went far from where `guess` expected.
+
+        A tube that is merely too wide is no reason, and nor is a second try at the same step. A controller that never
+        learns strays at every step, so only a runaway counts for it.
+        """
+        again = situation.softening != 1 or situation.cover < MAX_HORIZON
+        if again or (self.settings.kind == "robust" and first.whole):
+            return None
         if not (self.process.objective.final and self.settings.iterations.retries):
             return None
-        guess, states = guess.rows(0, len(first.guess.inputs)), self.rows.states
-        lost = not first.whole or first.solution.overshoot > _FAR_OFF or first.solution.violation > _FAR_OFF
-        if not lost and (np.abs(first.guess.states - guess.states) / self.horizon.span[states]).max() < _ASTRAY:
+        guess, span = guess.rows(0, len(first.guess.inputs)), self.horizon.span
+        unmended = max(first.solution.overshoot, first.solution.violation) > _FAR_OFF
+        nominal = first.formulation.response.nominal
+        lost = not first.whole or (unmended and judged(self.formulator, situation.step, nominal)[0] > _FAR_OFF)
+        unknown = (np.ptp(situation.first, axis=0) / span[: len(self.process.states)]).max()
+        strayed = (np.abs(first.guess.states - guess.states) / span[self.rows.states]).max()
+        if not lost and strayed < _ASTRAY + 3 * unknown:
             return None
         found = reshaped(self.formulator, situation, guess)
         return found.guess if lost or found.cost < rank(first)[-1] else None

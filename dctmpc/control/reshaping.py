@@ -55,14 +55,14 @@ def _scaled(formulator: Formulator, situation: Situation, guess: Guess, tilt: fl
         inputs = followable(process, np.minimum(low + np.exp(scale) * tilted, high), situation.last_input)
         other = guess._replace(inputs=inputs, gains=0 * guess.gains)
         points, values, _ = formulator.roll_out(situation, other, slopes=False)
-        excess, cost = _judged(formulator, situation.step, np.hstack([values, inputs]))
+        excess, cost = judged(formulator, situation.step, np.hstack([values, inputs]))
         if excess < _WITHIN and cost < best.cost:
             best = Reshaped(cost, other._replace(states=points[:, formulator.rows.states]))
         least, most = (scale, most) if excess < _WITHIN else (least, scale)
     return best
 
 
-def _judged(formulator: Formulator, step: int, nominal: Array) -> tuple[float, float]:
+def judged(formulator: Formulator, step: int, nominal: Array) -> tuple[float, float]:
     """How far a rollout passes its limits, in ranges, and its cost."""
     if not np.isfinite(nominal).all():
         return np.inf, np.inf
