@@ -12,7 +12,7 @@ from pathlib import Path
 
 from dctmpc import InputError, Process
 from orchestrator.store import Store
-from orchestrator.store.lock import Lock
+from workers.lock import Lock
 from workers.real.link import reason
 from workers.real.plant import open_plant
 from workers.real.settings import RealPlantSettings

@@ -13,8 +13,8 @@ from typing import Any
 
 from dctmpc import Design, InputError, Process
 from orchestrator.store.files import FORMAT, atomic, read_json, read_process, write_json
-from orchestrator.store.lock import Lock
 from orchestrator.store.records import FORMAT_1_SETTINGS, Manifest, RunRecord
+from workers.lock import Lock
 from workers.real.journal import Journal
 
 _FOLDERS = ("runs", "trajectories", "plans", "designs", "processes", "tracking", "journals")
