@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-from dctmpc import InputError, Process, check_design, design_controller
+from dctmpc import InputError, check_design, design_controller
 from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec
 from orchestrator.fleet import inspect_plants
@@ -27,8 +27,8 @@ def check_campaign(campaign: Campaign, observer: Observer, say: Callable[[str], 
         if count <= MAX_LISTED:
             say(spec.run if spec.name == spec.run else f"{spec.run}  {spec.name}")
     say(f"The campaign is valid, and has {count} run{'s' * (count > 1)}.")
-    for remark in dict.fromkeys(text for spec in first.values() for text in _remarks(spec.process)):
-        say(f"Note: {remark}")
+    for warning in campaign.warnings():
+        say(f"Warning: {warning}")
     if plants:
         inspect_plants(plants)
         say(f"Real reactors: {len(plants)} answered, and all their nodes are usable. Nothing was written.")
@@ -56,11 +56,3 @@ def check_campaign(campaign: Campaign, observer: Observer, say: Callable[[str], 
             say(f"  Largest source of tube width (the spread of what may happen): {verdict.source}.")
             say(f"  What to change: {verdict.remedy}")
     return well
-
-
-def _remarks(process: Process) -> Iterator[str]:
-    """What is valid, as in a batch that was cut short, but may be a slip of the unit."""
-    end = process.steps * process.sample_time
-    for name, goal in process.objective.track.items():
-        if len(late := goal.schedule[goal.schedule[:, 0] > end * (1 + 1e-9), 0]):
-            yield f"{process.name} ends at time {end:g}, so the target of {name} for time {late[0]:g} is never used."

@@ -8,8 +8,9 @@ from typing import Self
 
 from pydantic import BaseModel, ConfigDict
 
-from dctmpc import Process
+from dctmpc import BUILTIN_PROCESSES, Process, builtin_process
 from dctmpc.documents import KeyPath, Problem, suggest
+from dctmpc.process.builtin import builtin_file
 from dctmpc.process.singularities import undefined_start
 
 
@@ -26,9 +27,10 @@ class PlantSection(Section):
         return {p.name: self.parameters.get(p.name, float(p.nominal)) for p in process.parameters}
 
     def problems(self, process: Process) -> Iterator[Problem]:
-        yield from unknown_keys(
-            ("parameters",), self.parameters, process.parameter_names, f"parameter of {process.name}"
-        )
+        what = f"parameter of {process.name}"
+        for path, message in unknown_keys(("parameters",), self.parameters, process.parameter_names, what):
+            advice = name_advice(str(path[-1]), process)
+            yield path, f"is not a {what}. {advice}" if advice else message
         if undefined_start(process, process.parameter_values(self.parameters)):
             culprit = next(((name,) for name, value in self.parameters.items() if value == 0), ())
             message = "the equations are undefined here, as after a division by zero. Choose another value."
@@ -41,6 +43,31 @@ class PlantSection(Section):
     def anchored(self, folder: Path) -> Self:
         """With any paths, which are relative to `folder`, made absolute."""
         return self
+
+
+def name_advice(name: str, process: Process) -> str | None:
+    """How to set or vary `name`, if that is one of the process's own."""
+    edit = f"in {process_file(process)}"
+    advice = {
+        **dict.fromkeys(
+            process.definitions,
+            "{0} is a constant or a definition, which a campaign cannot change. To vary it, move it under "
+            "`parameters` {1}, with bounds, and vary plant.parameters.{0}.",
+        ),
+        **dict.fromkeys(process.state_names, "{0} is a state. Its start and its bounds are set {1}."),
+        **dict.fromkeys(process.input_names, "{0} is an input. A `profile` controller takes controller.inputs.{0}."),
+        **dict.fromkeys(process.parameter_names, "Did you mean plant.parameters.{0}?"),
+    }
+    # Where only the letter case differs, a parameter is the likeliest.
+    found = name if name in advice else {known.casefold(): known for known in advice}.get(name.casefold())
+    return advice[found].format(found, edit) if found else None
+
+
+def process_file(process: Process | None) -> str:
+    """Where a user can change `process`."""
+    if process and process.name in BUILTIN_PROCESSES and process is builtin_process(process.name):
+        return f"a copy of the process file {builtin_file(process.name)}"
+    return "the process file"
 
 
 def unknown_keys(path: KeyPath, given: Iterable[str], known: Sequence[str], what: str) -> Iterator[Problem]:

@@ -38,6 +38,10 @@ def looks_western(text: str) -> bool:
     return not re.search(r"[À-ÖØ-öø-ÿ]{4}|\b[À-ÖØ-öø-ÿ]{3}\b|[a-z][À-ÖØ-ÞŠŽŸŒ]|[³£¼½¾][a-zà-ÿ]|[ƒˆ]", text)
 
 
+def is_number(cell: str | float) -> bool:
+    return not isinstance(cell, str) or _NUMBER.fullmatch(cell.translate(_SIGNS)) is not None
+
+
 def decimal_mark(text: str) -> str | None:
     """The decimal mark of a number that can be read in only one way."""
     text = text.translate(_SIGNS)

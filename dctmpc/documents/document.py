@@ -87,6 +87,10 @@ class Document:
 
         return Document(replaced(self.data, 0), locations)
 
+    def under(self, path: KeyPath, key: str) -> Document:
+        """A copy in which the value at `path` has moved down to `key`, as `nmpc` does to become `{kind: nmpc}`."""
+        return self.assign(path, Document({}, {(): self.locate(path)})).assign((*path, key), self.at(path))
+
     def as_text(self, path: KeyPath) -> Document:
         """A copy in which the scalar at `path` is the text that was typed: a name `1.10` is not the number 1.1."""
         value, origin = self.get(path), self.locate(path)

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dctmpc.documents.cells import cell_value, decimal_mark, looks_western, plain_number, tidy
+from dctmpc.documents.cells import cell_value, decimal_mark, is_number, looks_western, plain_number, tidy
 from dctmpc.documents.document import Document, KeyPath, Location
 from dctmpc.documents.encoding import UNREADABLE
 from dctmpc.documents.sheets import Cell, Row, Sheet, Unusable, read_sheets
+from dctmpc.documents.units import is_unit
 from dctmpc.errors import InputError
 
 MAX_ROWS = 20_000
 _HEADER_WITHIN = 50  # rows that are not empty
+_NO_UNIT = re.compile(r"[\[(]?[-–—−][])]?|:?-{2,}:?")  # a dash, or Markdown's rule under a header
+_UNITS_LABEL = re.compile(r"[#\[(]? ?(units?|einheit(en)?|unités?|unidad(es)?)[]):]?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,20 @@ class Table:
         kept = [not unwanted(heading) for heading in self.header]
         rows = [(line, list(itertools.compress(row, kept))) for line, row in self.rows]
         return replace(self, header=list(itertools.compress(self.header, kept)), rows=rows)
+
+    def units(self, named: Sequence[bool]) -> list[str] | None:
+        """Each column's unit or "", if the first row holds units. `named` marks the columns that take any text."""
+        (_, first), *others = self.rows
+        cells = ["" if _UNITS_LABEL.fullmatch(str(cell)) else str(cell) for cell in first]
+        units = ["" if _NO_UNIT.fullmatch(cell) or cell == "1" else cell for cell in cells]
+        if not all(is_unit(unit) and not text for unit, text in zip(units, named, strict=True) if unit):
+            return None
+        for column, cell in enumerate(cells):
+            # A bare dash could stand for a missing value, but then its row would have a name.
+            telling = is_unit(cell) or (_NO_UNIT.fullmatch(cell) and (any(named) or len(cell) > 1))
+            if telling and not named[column] and any(is_number(row[column]) for _, row in others):
+                return units
+        return None
 
     def document(self, keys: Sequence[str], text_keys: Collection[str] = ()) -> Document:
         """A list with a mapping for each row, from `keys` to its cells that are not empty."""

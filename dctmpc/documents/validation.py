@@ -6,17 +6,22 @@ import difflib
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from dctmpc.documents.document import Document, KeyPath, Problem, dotted
+from dctmpc.documents.spelling import appearance
+from dctmpc.documents.units import is_duration, is_unit, time_in
+from dctmpc.documents.yaml_text import scalar
 
 Model = TypeVar("Model", bound=BaseModel)
+ByPath = Callable[[KeyPath], str | None]
 
 _ABSENT = object()
+_NUMERIC = ("int_type", "int_parsing", "float_type", "float_parsing")
 _EXPECTED = {
     **dict.fromkeys(("int_type", "int_parsing", "int_from_float"), "a whole number"),
     **dict.fromkeys(("float_type", "float_parsing"), "a number"),
@@ -28,29 +33,71 @@ _EXPECTED = {
 }
 
 
-def validate(model: type[Model], document: Document, path: KeyPath = ()) -> Model:
-    """The part of `document` at `path` as a `model`, or an InputError that lists all that is wrong with it."""
-    data = document.get(path)
+def validate(
+    model: type[Model], document: Document, *, advice: ByPath = lambda _: None, time_unit: ByPath = lambda _: None
+) -> Model:
+    """`document` as a `model`, or an InputError that lists all that is wrong with it.
+
+    A number may be in quotes, and any section may have a note. `advice` gives the remedy for an unknown key, where it
+    knows better than the nearest spelling. `time_unit` gives the unit of each value that is a time, or "" if the
+    process names none; such a value may be written as `30 min`.
+    """
     try:
-        result = model.model_validate(data)
+        result = model.model_validate(document.data)
     except ValidationError as error:
-        found = list(_problems(model, document.at(path), error.errors()))
+        if meant := dict(_meanings(document, error.errors(), time_unit)):
+            mended = Document(_replaced(document.data, meant), document.locations)
+            return validate(model, mended, advice=advice, time_unit=time_unit)
+        found = list(_problems(model, document, error.errors(), advice, time_unit))
     else:
-        found = list(_coerced(data, result.model_dump(by_alias=True), ()))
+        found = list(_coerced(document.data, result.model_dump(by_alias=True), ()))
         if not found:
             return result
-    raise document.error((path + inner, message) for inner, message in found)
+    raise document.error(found)
+
+
+def is_note(key: str) -> bool:
+    """Whether a key or a heading is for people only."""
+    return re.fullmatch(r"(description|note|comment|remark)s?", key, re.IGNORECASE) is not None
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
     """A sentence that offers the choice nearest to `word`, or lists them all."""
     by_case = {choice.casefold(): choice for choice in choices}
+    if any(choice != word and appearance(choice) == appearance(str(word)) for choice in by_case.values()):
+        return "It looks the same as a name that is typed with other characters. Copy that one."
     if close := difflib.get_close_matches(str(word).casefold(), by_case, n=1):
         return f"Did you mean {by_case[close[0]]}?"
     return f"Choose from: {', '.join(by_case.values())}." if by_case else "Remove it."
 
 
-def _problems(model: type[BaseModel], document: Document, errors: list[ErrorDetails]) -> Iterator[Problem]:
+def _meanings(document: Document, errors: list[ErrorDetails], time_unit: ByPath) -> Iterator[tuple[KeyPath, Any]]:
+    """What to put in place of each refused value that can mean only one thing."""
+    for error in errors:
+        value = document.get(path := _written_path(document, error))
+        if error["type"] == "extra_forbidden" and is_note(str(path[-1])) and not isinstance(value, dict):
+            yield path, _ABSENT
+        elif error["type"] in _NUMERIC and isinstance(value, str):
+            if type(number := scalar(value.strip().replace("−", "-"))) in (int, float):
+                yield path, number
+            elif (unit := time_unit(path)) and (time := time_in(value, unit)) is not None:
+                yield path, time
+
+
+def _replaced(data: Any, changes: Mapping[KeyPath, Any], path: KeyPath = ()) -> Any:
+    if path in changes:
+        return changes[path]
+    if isinstance(data, dict):
+        items = ((key, _replaced(value, changes, (*path, key))) for key, value in data.items())
+        return {key: value for key, value in items if value is not _ABSENT}
+    if isinstance(data, list):
+        return [_replaced(value, changes, (*path, index)) for index, value in enumerate(data)]
+    return data
+
+
+def _problems(
+    model: type[BaseModel], document: Document, errors: list[ErrorDetails], advice: ByPath, time_unit: ByPath
+) -> Iterator[Problem]:
     by_path: dict[KeyPath, list[ErrorDetails]] = defaultdict(list)
     for error in errors:
         by_path[_written_path(document, error)].append(error)
@@ -60,7 +107,8 @@ def _problems(model: type[BaseModel], document: Document, errors: list[ErrorDeta
             continue
         error, kind = group[0], group[0]["type"]
         if kind == "extra_forbidden":
-            yield path, _unknown_key(model, path, in_file=document.locate(path).line is not None)
+            in_file = document.locate(path).line is not None
+            yield path, f"unknown key. {advice(path) or _nearest_key(model, path, in_file=in_file)}"
         elif kind == "missing":
             yield path, "is required. Add it."
         elif kind == "union_tag_invalid":
@@ -70,7 +118,7 @@ def _problems(model: type[BaseModel], document: Document, errors: list[ErrorDeta
         elif own := [e for e in group if e["type"] in ("value_error", "assertion_error")]:
             yield path, str(own[0]["ctx"]["error"])
         else:
-            yield path, _wrong_value(group)
+            yield path, _wrong_value(group, time_unit(path))
 
 
 def _written_path(document: Document, error: ErrorDetails) -> KeyPath:
@@ -82,7 +130,7 @@ def _written_path(document: Document, error: ErrorDetails) -> KeyPath:
     return (*path, error["loc"][-1]) if error["type"] == "missing" else path
 
 
-def _unknown_key(model: type[BaseModel], path: KeyPath, *, in_file: bool) -> str:
+def _nearest_key(model: type[BaseModel], path: KeyPath, *, in_file: bool) -> str:
     known, key = set(key_paths(model)), str(path[-1])
     section = tuple("*" if isinstance(part, int) else part for part in path[:-1])
     siblings = sorted(
@@ -91,11 +139,13 @@ def _unknown_key(model: type[BaseModel], path: KeyPath, *, in_file: bool) -> str
         if len(other) == len(path) and all(a in ("*", b) for a, b in zip(other, section, strict=False))
     )
     if "." in key:
-        return "unknown key. Write each part of a dotted key as a section of its own here."
+        return "Write each part of a dotted key as a section of its own here."
     elsewhere = sorted(dotted(other) for other in known if other[-1] == key and "*" not in other)
     if elsewhere and not difflib.get_close_matches(key, siblings, cutoff=0.8):
-        return f"unknown key. Did you mean {' or '.join(elsewhere)}?" + (" Check the indentation." if in_file else "")
-    return f"unknown key. {suggest(key, siblings)}"
+        return f"Did you mean {' or '.join(elsewhere)}?" + (" Check the indentation." if in_file else "")
+    if difflib.get_close_matches(key.casefold(), ["description"], cutoff=0.8):
+        return "It takes text." if is_note(key) else "Did you mean description?"
+    return suggest(key, siblings)
 
 
 def key_paths(annotation: Any, path: KeyPath = ()) -> Iterator[KeyPath]:
@@ -114,18 +164,44 @@ def key_paths(annotation: Any, path: KeyPath = ()) -> Iterator[KeyPath]:
             yield from key_paths(argument, (*path, "*") if container else path)
 
 
-def _wrong_value(group: list[ErrorDetails]) -> str:
+def _wrong_value(group: list[ErrorDetails], time_unit: str | None) -> str:
     value = group[0]["input"]
     wanted = dict.fromkeys(_EXPECTED.get(e["type"]) or _requirement(e) for e in group)
     message = f"expected {' or '.join(wanted)}, but found {_shown(value)}."
     words = [word for e in group if e["type"] == "literal_error" for word in _quoted(e["ctx"]["expected"])]
-    if isinstance(value, str) and re.fullmatch(r"[-+]?\d+,\d+", value):
+    kinds = {error["type"] for error in group}
+    if isinstance(value, list) and "too_long" in kinds and sum(type(item) is int for item in value) > 1:
         return f"{message} Write decimals with a point."
-    if isinstance(value, str) and "`key: value` pairs" in wanted and re.match(r"[\w.]+:\S", value):
+    if isinstance(value, list) and "string_type" in kinds and len(value) == 1:
+        return f"{message} YAML reads square brackets as a list. Leave them out, or put quotes around them."
+    if not isinstance(value, str):
+        return message
+    if re.search(r"(?<![\w.])\d+,\d", value):
+        return f"{message} Write decimals with a point."
+    if "`key: value` pairs" in wanted and re.match(r"[\w.]+:\S", value):
         return f"{message} Put a space after the colon."
-    if isinstance(value, str) and difflib.get_close_matches(value.casefold(), words):
+    if "`key: value` pairs" in wanted and re.match(r"[\w.]+ ?=", value):
+        return f"{message} Write a colon and a space in place of `=`."
+    if difflib.get_close_matches(value.casefold(), words):
         return f"{message} {suggest(value, words)}"
+    if kinds.intersection(_NUMERIC) and (remedy := _number_remedy(value, time_unit)):
+        return f"{message} {remedy}"
     return message
+
+
+def _number_remedy(text: str, time_unit: str | None) -> str | None:
+    measure = re.fullmatch(r"[-+]?[\d.]+(?:[eE][-+]?\d+)? *(\D.*)", text)
+    if time_unit is not None and is_duration(text):
+        return "To have it converted, give the process a `time_unit`: s, min, h or d."
+    if time_unit is not None and measure and measure[1].isalpha():
+        return "A time may be in s, min, h or d."
+    if is_duration(text):
+        return "This is not a time. Give the number alone, and count any period in steps."
+    if measure and measure[1] == "%":
+        return "Give the amount itself, not a percentage."
+    if measure and measure[1][0].isalpha() and is_unit(measure[1]):
+        return "Leave the unit out, and give the number in the process's own unit."
+    return "Work it out, and write the result." if re.search(r"[\w)] ?[*/^+×] ?[\d(]|\d ?[*/^+×]", text) else None
 
 
 def _requirement(error: ErrorDetails) -> str:

@@ -15,6 +15,8 @@ from ruamel.yaml.representer import SafeRepresenter
 
 from dctmpc.documents.document import Document, KeyPath, Location, dotted
 from dctmpc.documents.encoding import UNREADABLE, read_text
+from dctmpc.documents.spelling import appearance
+from dctmpc.documents.yaml_slips import comma_in_braces, comma_in_list, plain_text, syntax_remedy
 from dctmpc.errors import InputError
 
 MAX_BYTES = 2_000_000
@@ -44,7 +46,7 @@ def parse_yaml(text: str, source: str, *, numbered: bool = True) -> Document:
     try:
         root = YAML(typ="safe", pure=True).compose(text.replace(_NO_BREAK_SPACE, " "))
     except MarkedYAMLError as error:
-        raise InputError(_syntax_message(error, builder)) from None
+        raise InputError(_syntax_message(error, text, builder)) from None
     except ReaderError as error:
         where = builder.location(text.count("\n", 0, error.position))
         raise InputError(f"{where}: holds a control character. Save the file as plain UTF-8 text.") from None
@@ -77,12 +79,11 @@ class _Representer(SafeRepresenter):
 _Representer.add_representer(str, _Representer.represent_text)
 
 
-def _syntax_message(error: MarkedYAMLError, builder: _Builder) -> str:
+def _syntax_message(error: MarkedYAMLError, text: str, builder: _Builder) -> str:
     mark, problem = error.problem_mark or error.context_mark, str(error.problem or error.context)
-    if "'\\t'" in problem:
-        return f"{builder.location(mark.line)}: YAML does not allow a tab here. Use spaces."
-    if problem.startswith("sequence entries are not allowed"):
-        return f"{builder.location(mark.line)}: YAML reads `- ` as a list. Remove the space after the minus sign."
+    line = "".join(text.replace(_NO_BREAK_SPACE, " ").split("\n")[mark.line : mark.line + 1])
+    if remedy := syntax_remedy(error, line, mark.column):
+        return f"{builder.location(mark.line)}: {remedy}"
     if error.context and error.context_mark and error.context_mark.line != mark.line:
         problem += f", {error.context} that starts on line {error.context_mark.line + 1}"
     suspects = "indentation, colons and brackets" if builder.numbered else "colons and brackets"
@@ -119,10 +120,12 @@ class _Builder:
             entries = self.entries(node, path, len(path))
             return {name: self.child(key, value, (*path, name)) for name, (key, value) in entries.items()}
         if isinstance(node, SequenceNode):
+            if node.flow_style and (slip := comma_in_list(node.value)):
+                raise self.refuse(node, f"{dotted(path)}: {slip}".removeprefix(": "))
             return [self.child(item, item, (*path, index)) for index, item in enumerate(node.value)]
         text = self.text(node)
         marked_as_text = tag == "str" and node.ctag.handle is not None
-        return text if _quoted(node) or marked_as_text else _scalar(text)
+        return text if _quoted(node) or marked_as_text else scalar(text)
 
     def child(self, marker: Node, node: Node, path: KeyPath) -> Any:
         self.locations[path] = self.location(marker.start_mark.line, node)
@@ -143,44 +146,39 @@ class _Builder:
         self.check_braces(node, path)
         own: dict[str, tuple[Node, Node]] = {}
         merged: dict[str, tuple[Node, Node]] = {}
+        seen: dict[str, Node] = {}
         for key, value in node.value:
             name = self.text(key)
             if name == "<<" and not _quoted(key):
                 for other in value.value if isinstance(value, SequenceNode) else [value]:
                     merged = self.entries(other, path, depth + 1) | merged
-            elif name in own:
-                first = own[name][0].start_mark.line + 1
+            elif appearance(name) in seen:
+                first = seen[appearance(name)].start_mark.line + 1
                 raise self.refuse(key, f"{dotted((*path, name))}: is given twice (first on line {first}). Remove one.")
             else:
-                own[name] = key, value
+                own[name], seen[appearance(name)] = (key, value), key
         return merged | own
 
     def check_braces(self, node: MappingNode, path: KeyPath) -> None:
         """`{a: 0,4}` and `{a:0.4}` are valid YAML, but each has a key without a value that nobody meant."""
         for index, (key, value) in enumerate(node.value if node.flow_style else ()):
-            if _quoted(key) or _plain_text(value) != "":
+            if _quoted(key) or plain_text(value) != "":
                 continue
             name = self.text(key)
             if match := re.fullmatch(r"([^:]+):(.+)", name):
                 where = dotted((*path, match[1]))
                 raise self.refuse(key, f"{where}: needs a space after the colon. Write {match[1]}: {match[2]}.")
-            owner, number = node.value[index - 1]
-            whole = _plain_text(number) or ""
-            if index and _INTEGER.fullmatch(whole) and re.fullmatch(r"[0-9]+([eE][-+]?[0-9]+)?", name):
-                where = dotted((*path, self.text(owner)))
-                remedy = f"Write decimals with a point: {whole}.{name}."
-                raise self.refuse(key, f"{where}: the comma in {whole},{name} starts a new key. {remedy}")
-
-
-def _plain_text(node: Node) -> str | None:
-    return str(node.value) if isinstance(node, ScalarNode) and not node.style else None
+            owner, before = node.value[index - 1]
+            if index and (slip := comma_in_braces(self.text(owner), before, key)):
+                raise self.refuse(key, f"{dotted((*path, self.text(owner)))}: {slip}")
 
 
 def _quoted(node: Node) -> bool:
     return isinstance(node, ScalarNode) and bool(node.style)
 
 
-def _scalar(text: str) -> Any:
+def scalar(text: str) -> Any:
+    """What `text` means without quotes."""
     if text in _WORDS:
         return _WORDS[text]
     if _INTEGER.fullmatch(text):

@@ -15,4 +15,8 @@ BUILTIN_PROCESSES = ("penicillin", "coupled-tank", "chemostat")
 def builtin_process(name: str) -> Process:
     if name not in BUILTIN_PROCESSES:
         raise InputError(f"No built-in process is named '{name}'. {suggest(name, BUILTIN_PROCESSES)}")
-    return load_process(Path(__file__).with_name("library") / f"{name}.yaml")
+    return load_process(builtin_file(name))
+
+
+def builtin_file(name: str) -> Path:
+    return Path(__file__).with_name("library") / f"{name}.yaml"

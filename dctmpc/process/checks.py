@@ -7,10 +7,11 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import casadi as ca
 import numpy as np
 
 from dctmpc.process.equations import EquationError
-from dctmpc.process.expressions import parse_constraint, scope_of
+from dctmpc.process.expressions import constraints_of, parse_constraint, scope_of
 from dctmpc.settings import KeyPath, gain_problems, terminal_problems, unknown_names
 
 if TYPE_CHECKING:
@@ -29,6 +30,29 @@ def process_problems(process: Process) -> list[tuple[KeyPath, str]]:
     if process.terminal:
         found += [(("terminal", *path), text) for path, text in terminal_problems(process.terminal, process)]
     return found
+
+
+def process_warnings(process: Process) -> Iterator[tuple[KeyPath, str]]:
+    """What is valid, but more likely a slip than meant."""
+    end, bounds = process.steps * process.sample_time, {state.name: state.bounds for state in process.states}
+    for name, goal in process.objective.track.items():
+        path, (lo, hi) = ("objective", "track", name, "target"), bounds.get(name, (-math.inf, math.inf))
+        if late := [time for time, _ in goal.schedule if time > end * (1 + 1e-9)]:
+            unused = f"the target of {name} for time {late[0]:g} is never used"
+            yield path, f"{process.name} ends at time {end:g}, so {unused}. Check its unit, or add steps."
+        if outside := [value for _, value in goal.schedule if not lo <= value <= hi]:
+            beyond = f"{outside[0]:g} lies outside the bounds [{lo:g}, {hi:g}] of {name}"
+            yield path, f"{beyond}, so it will never be reached. Move it, or widen them."
+    scope = scope_of(process)
+    texts = [*process.objective.terms, *(side for c in constraints_of(process) for side in (c.small, c.large))]
+    everything = ca.vertcat(process.rates(*scope.symbols[: 3 + process.timed]), *map(scope.expression, texts))
+    for section, symbols in (("inputs", scope.symbols[1]), ("parameters", scope.symbols[2])):
+        for index, item in enumerate(getattr(process, section)):
+            if not ca.depends_on(everything, symbols[index]):
+                yield (
+                    (section, item.name),
+                    "is unused: no derivative, objective or constraint has it. Use or remove it.",
+                )
 
 
 def _size_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:

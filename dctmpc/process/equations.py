@@ -13,20 +13,32 @@ from dctmpc.documents import suggest
 
 MAX_LENGTH, MAX_NESTING = 10_000, 50
 
-FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
-    **{name: (1, getattr(ca, name)) for name in ("exp", "log", "log10", "sqrt", "tanh", "sin", "cos", "tan", "atan")},
-    "abs": (1, ca.fabs),
-    "min": (2, ca.fmin),
-    "max": (2, ca.fmax),
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(ca, name) for name in ("exp", "log", "log10", "sqrt", "tanh", "sin", "cos", "tan", "atan")},
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
 }
+_OF_SEVERAL = ("min", "max")
 _SUMS, _PRODUCTS = {"+": operator.add, "-": operator.sub}, {"*": operator.mul, "/": operator.truediv}
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|\S))"
 )
+_DECIMAL_COMMA = re.compile(r"(?<![\w.])([0-9]+),(?=([0-9]+)(?![0-9.]))")
 _AS_TYPESET = str.maketrans(dict(zip("−–×·⋅÷²³", [*"--***/", "^2", "^3"], strict=True)))
-_NO_CONDITIONS = "There are no conditions. Use min or max, or a switch such as (1 + tanh((t - 10) / 0.1)) / 2."
+NO_CONDITIONS = "There are no conditions. Use min or max, or a switch such as (1 + tanh((t - 10) / 0.1)) / 2."
 _OTHER_NAMES = {"ln": "The natural logarithm is `log`.", "pow": "Write a power as a^b."}
-_OTHER_NAMES |= dict.fromkeys(("if", "IF", "if_else", "ifelse", "where", "heaviside", "step", "sign"), _NO_CONDITIONS)
+_OTHER_NAMES |= dict.fromkeys(("if", "if_else", "ifelse", "where", "piecewise", "heaviside", "step"), NO_CONDITIONS)
+_OTHER_NAMES |= {"sign": NO_CONDITIONS, "power": _OTHER_NAMES["pow"], "log2": "Write log(a) / log(2)."}
+_OTHER_NAMES |= dict.fromkeys(("clip", "clamp", "sat"), "Write min(max(a, low), high).")
+# Notations from elsewhere. They explain a failure better than the first token that does not fit.
+_FOREIGN = {
+    r"(?i)\b(if|then|else)\b|[?<>≤≥]|[=!]=": NO_CONDITIONS,
+    r"=": "Write only what stands to the right of `=`.",
+    r"\b(np|numpy|math|ca|casadi)\.\w": "Write a function without its module, as in exp(a).",
+    r"[0-9] ?%": "Write a percentage as a fraction, such as 0.05.",
+    r"[][{}]": "Use only round parentheses, and plain names.",
+}
 
 
 class EquationError(ValueError):
@@ -72,6 +84,7 @@ def parse_equation(text: str) -> Equation:
 
 class _Parser:
     def __init__(self, text: str) -> None:
+        self._text = text
         found = [(str(match.lastgroup), match) for match in _TOKEN.finditer(text)]
         self._tokens = [_Token("end", "", len(text) + 1)]  # the next one is last
         self._tokens += [_Token(kind, match[kind], match.start(kind) + 1) for kind, match in reversed(found)]
@@ -120,7 +133,7 @@ class _Parser:
             self._sum(depth + 1)
             self._expect(")")
         elif token.kind != "name":
-            raise _unexpected(token, "a number, a name or `(`", "Check the operators around it.")
+            raise self._unexpected(token, "a number, a name or `(`", "Check the operators around it.")
         elif self._tokens[-1].text == "(":
             self._call(token.text, depth)
         else:
@@ -128,33 +141,46 @@ class _Parser:
 
     def _call(self, name: str, depth: int) -> None:
         if name not in FUNCTIONS:
-            remedy = _OTHER_NAMES.get(name) or f"{suggest(name, FUNCTIONS)} To multiply, write `{name} * (`."
+            remedy = _OTHER_NAMES.get(name.lower()) or f"{suggest(name, FUNCTIONS)} To multiply, write `{name} * (`."
+            if [token.text for token in self._tokens[-3:]] == [")", "t", "("] and name.lower() not in _OTHER_NAMES:
+                remedy = f"Write `{name}` without `(t)`."
             raise EquationError(f"`{name}` is not a function. {remedy}")
-        for opening in "(,"[: (count := FUNCTIONS[name][0])]:
-            self._expect(opening)
+        self._expect("(")
+        start = self._tokens[-1].column
+        self._sum(depth + 1)
+        if name not in _OF_SEVERAL:
+            if self._tokens[-1].text == ",":
+                other = " For another base, write log(a) / log(base)." * (name == "log")
+                raise EquationError(f"`{name}` takes one value. Write decimals with a point.{other}")
+            self._items.append((1, FUNCTIONS[name]))
+        commas: list[int] = []
+        while name in _OF_SEVERAL and (not commas or self._tokens[-1].text == ","):
+            commas.append(self._tokens[-1].column - 1)
+            self._expect(",")
             self._sum(depth + 1)
-        if count == 2 and self._tokens[-1].text == ",":
-            remedy = f"For more, write {name}(a, {name}(b, c)). Write decimals with a point."
-            raise EquationError(f"`{name}` takes two values. {remedy}")
+            self._items.append((2, FUNCTIONS[name]))
         self._expect(")")
-        self._items.append(FUNCTIONS[name])
+        for match in _DECIMAL_COMMA.finditer(self._text, start - 1, commas[-1] + 50) if len(commas) > 1 else ():
+            if match.end(1) in commas:
+                remedy = f"Write decimals with a point: {match[1]}.{match[2]}. For two, put a space after the comma."
+                raise EquationError(f"{match[1]},{match[2]} may be one value of `{name}` or two. {remedy}")
 
     def _expect(self, text: str) -> None:
         token = self._tokens.pop()
         if token.text == text:
             return
         remedy = "Check the parentheses."
-        if token.text in ("if", "?", "<", ">"):
-            remedy = _NO_CONDITIONS
-        elif token.kind in ("name", "number") or token.text == "(":
+        if token.kind in ("name", "number") or token.text == "(":
             remedy = "Write each multiplication with `*`, and leave units out."
         elif token.text == ",":
             remedy = "Write decimals with a point."
+        elif (text, token.text) == (",", ")"):
+            remedy = "Give min and max two values or more."
         elif token.text not in ("", ")"):
             remedy = "Use only + - * / ** ^, parentheses and functions."
-        raise _unexpected(token, f"`{text}`" if text else "an operator", remedy)
+        raise self._unexpected(token, f"`{text}`" if text else "an operator", remedy)
 
-
-def _unexpected(token: _Token, wanted: str, remedy: str) -> EquationError:
-    found = f"{token.text[:40]!r} at character {token.column}" if token.text else "the end"
-    return EquationError(f"expected {wanted}, but found {found}. {remedy}")
+    def _unexpected(self, token: _Token, wanted: str, remedy: str) -> EquationError:
+        found = f"{token.text[:40]!r} at character {token.column}" if token.text else "the end"
+        remedy = next((better for pattern, better in _FOREIGN.items() if re.search(pattern, self._text)), remedy)
+        return EquationError(f"expected {wanted}, but found {found}. {remedy}")

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dctmpc.arrays import Array
-from dctmpc.documents import suggest
-from dctmpc.process.equations import EquationError, parse_equation
+from dctmpc.documents import Spelling, suggest
+from dctmpc.process.equations import NO_CONDITIONS, Equation, EquationError, parse_equation
 
 if TYPE_CHECKING:
     from dctmpc.process.definition import Process
@@ -33,6 +33,8 @@ class Constraint(NamedTuple):
 
 def parse_constraint(label: str, text: str, *, final: bool) -> Constraint:
     left, *rest = re.split(r"(<=|>=|=<|=>|[<>≤≥]|==?)", text)
+    if len(rest) > 2 and re.search(r"\b(if|when)\b", text):
+        raise EquationError(f"has a condition. {NO_CONDITIONS}")
     if len(rest) > 2:
         raise EquationError("has more than one comparison. Give each its own label.")
     if not rest:
@@ -56,20 +58,21 @@ class Scope:
         self._values = {} if TIME in definitions else {TIME: self.symbols[3]}
         for names, vector in zip(variables, vectors, strict=True):
             self._values |= {name: vector[i] for i, name in enumerate(names)}
+        self._spelling = Spelling([*self._values, *definitions])
         self.used: set[str] = set()  # the definitions that have been needed so far
 
     def expression(self, text: str) -> ca.SX:
         """Raises EquationError for a fault in `text` or a definition that it uses, and CycleError for a circle."""
         if text in self._values:  # in Python, a variable may have a name that no equation could spell
             return self._values[text]
-        equations = {"": parse_equation(text)}
+        equations = {"": self.parse(text)}
         pending = equations[""].names
         while pending:
             if (name := pending.pop()) in self._values or name in equations:
                 continue
             if name not in self._definitions:
                 raise EquationError(self.unknown(name))
-            equations[name] = parse_equation(str(self._definitions[name]))
+            equations[name] = self.parse(str(self._definitions[name]))
             pending += equations[name].names
         uses = {name: [used for used in equation.names if used in equations] for name, equation in equations.items()}
         for name in filter(None, graphlib.TopologicalSorter(uses).static_order()):
@@ -77,13 +80,20 @@ class Scope:
             self.used.add(name)
         return equations[""].expression(self._values)
 
+    def parse(self, text: str) -> Equation:
+        """With each name spelt as it was declared."""
+        items = parse_equation(text).items
+        return Equation(tuple(self._spelling.name(item) if isinstance(item, str) else item for item in items))
+
     def knows(self, name: str) -> bool:
         return name in self._values or name in self._definitions
 
     def unknown(self, name: str) -> str:
         remedy = suggest(name, dict.fromkeys([*self._values, *self._definitions]))
-        if name == "pi":
-            remedy = "If it means π, add `pi: 3.14159265` under `constants`."
+        if name in ("pi", "π"):
+            remedy = f"If it means π, add `{name}: 3.14159265` under `constants`."
+        elif name == "e":
+            remedy = "If it means Euler's number, write e^a as exp(a)."
         return f"`{name}` is not defined. " + (f"The time is `{TIME}`." if name.lower() == "time" else remedy)
 
     def function(self, name: str, results: list[ca.SX]) -> ca.Function:

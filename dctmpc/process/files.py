@@ -11,10 +11,11 @@ from typing import Annotated, Any
 import casadi as ca
 from pydantic import Field
 
-from dctmpc.documents import Document, Problem, read_yaml, suggest, validate
+from dctmpc.documents import Document, Problem, Spelling, appearance, read_yaml, suggest, validate
 from dctmpc.process.definition import Input, Objective, Parameter, Process, ProcessError, State, Target
-from dctmpc.process.equations import FUNCTIONS, EquationError, is_name, parse_equation
+from dctmpc.process.equations import FUNCTIONS, EquationError, is_name
 from dctmpc.process.expressions import Scope
+from dctmpc.process.other_keys import key_advice
 from dctmpc.process.singularities import undefined_start
 from dctmpc.settings import GainSettings, KeyPath, Number, Settings, TerminalSettings, Whole
 
@@ -85,12 +86,21 @@ def load_process(path: str | os.PathLike[str]) -> Process:
     if not isinstance(document.data, dict):
         raise document.error([((), "expected a process: `states`, `inputs`, `derivatives` and so on.")])
     document = document.as_text(("name",))
+    if isinstance(document.get(("terminal",)), str):
+        document = document.under(("terminal",), "kind")
     for section in _VARIABLES:
         for name in found if isinstance(found := document.get((section,)), dict) else ():
             document = document.as_text((section, name, "unit"))  # a unit of 1 is text too
+    declared = (document.get((section,)) for section in (*_VARIABLES, *_FORMULAS))
+    document = Spelling(name for names in declared if isinstance(names, dict) for name in names).document(document)
     if problems := list(_misunderstandings(document)):
         raise document.error(problems)
-    file = validate(_File, _with_open_ends(document))
+
+    def time_unit(at: KeyPath) -> str | None:
+        is_time = at == ("sample_time",) or (at[:2] == ("objective", "track") and at[3::2] == ("target", 0))
+        return str(document.get(("time_unit",)) or "") if is_time else None
+
+    file = validate(_File, _with_open_ends(document), advice=key_advice, time_unit=time_unit)
     if problems := list(_name_problems(file)):
         raise document.error(problems)
     try:
@@ -168,10 +178,18 @@ def _misunderstandings(document: Document) -> Iterator[Problem]:
                 yield (section, name, "bounds"), "Only a state's bounds may be open. Give two finite numbers."
     for path, remedy in (
         (("parameters",), "needs bounds, as {nominal: 1, bounds: [0.9, 1.1]}. A known value goes under `constants`."),
+        (("states",), "expected {initial: VALUE, bounds: [LOW, HIGH]}."),
+        (("inputs",), "expected {bounds: [LOW, HIGH]}. A fixed value goes under `constants`."),
         (("objective", "track"), "expected {target: VALUE, weight: 1}."),
     ):
         entries = found.items() if isinstance(found := document.get(path), dict) else ()
         yield from (((*path, name), remedy) for name, value in entries if isinstance(value, int | float | list))
+    for name, value in found.items() if isinstance(found := document.get(("constants",)), dict) else ():
+        if isinstance(value, dict | list):
+            remedy = "Put its unit in a # comment. A value that is known only within bounds goes under `parameters`."
+            yield ("constants", name), f"takes one number. {remedy}"
+    if isinstance(document.get(("objective",)), str):
+        yield ("objective",), "expected {maximize: EXPRESSION}, {minimize: EXPRESSION} or {track: ...}."
     for name in found if isinstance(found := document.get(("derivatives",)), dict) else ():
         if match := re.fullmatch(r"d(\w+) ?/ ?dt|(\w+)'", name):
             yield ("derivatives", name), f"is named by its state alone. Write `{match[1] or match[2]}:`."
@@ -185,9 +203,9 @@ def _name_problems(file: _File) -> Iterator[Problem]:
                 yield (section, name), "is not a usable name. Use letters, digits and _, and start with a letter."
             elif name in FUNCTIONS:
                 yield (section, name), "is the name of a function. Choose another."
-            elif name in seen:
-                yield (section, name), f"is already defined under `{seen[name]}`. Rename or remove one."
-            seen[name] = section
+            elif other := seen.get(appearance(name)):
+                yield (section, name), f"is already defined under `{other}`. Rename or remove one."
+            seen[appearance(name)] = section
     missing = [name for name in file.states if name not in file.derivatives]
     for name in missing:
         yield ("derivatives",), f"the state {name} has no derivative. Add one, such as `{name}: 0`."
@@ -220,7 +238,7 @@ def _equation_problems(file: _File, scope: Scope) -> list[Problem]:
     for section in (*_FORMULAS, "derivatives"):
         for name, formula in file.section(section).items():
             try:
-                equation = parse_equation(str(formula))
+                equation = scope.parse(str(formula))
             except EquationError as error:
                 problems.append(((section, name), str(error)))
                 continue

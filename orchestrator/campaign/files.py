@@ -48,6 +48,10 @@ class Processes:
                 raise document.error([(at, f"is not a built-in process, and there is no file {name}. {remedy}")])
         return self._loaded[name]
 
+    def named_in(self, document: Document) -> list[Process]:
+        by_name = {document.get(place): place for place in process_keys(document)}
+        return [self.get(document, place) for place in by_name.values()]
+
 
 def stored_name(process: Process) -> str:
     """Where an output folder keeps `process`."""

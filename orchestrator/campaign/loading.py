@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from dctmpc import InputError, Process, design_key
-from dctmpc.documents import Document, KeyPath, dotted, parse_yaml, read_yaml, validate
+from dctmpc.documents import Document, KeyPath, Spelling, dotted, parse_yaml, read_yaml, validate
+from orchestrator.campaign.advice import IN_THE_PROCESS, key_advice
+from orchestrator.campaign.cautions import cautions
 from orchestrator.campaign.execution import ExecutionSettings
 from orchestrator.campaign.files import Processes, anchor_paths, is_built_in
 from orchestrator.campaign.naming import FileNames, derive_seed, describe
-from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings
+from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings, in_seconds
+from orchestrator.campaign.shorthand import spelt_out, variants_section
 from orchestrator.campaign.table import inline_table
 from orchestrator.campaign.variants import Assignments, Axis, assignments, build_axes, expand, too_many_runs
 from orchestrator.store import FORMAT_1_SETTINGS
@@ -50,6 +53,12 @@ class Campaign:
     processes: Processes
     execution: ExecutionSettings
     folder: Path  # what a plant's files are relative to
+
+    def warnings(self) -> list[str]:
+        """A line for each thing that is valid, but more likely a slip than meant."""
+        base = self.document.without("variants")
+        variants = (_assign(base, variant.assignments) for variant in expand(self.axes))
+        return cautions(self.document, variants, self.processes)
 
     def runs(self) -> Iterator[RunSpec]:
         base, names = self.document.without("variants"), FileNames()
@@ -108,14 +117,24 @@ def load_campaign(
     if "name" not in document.data:
         document = document.assign(("name",), Document(default_name, {(): document.locate(())}))
     processes = Processes(known or {})
-    overridden = {path: value for key, new in overrides for path, value in _override(key, processes.adopt(new)).items()}
-    document = _assign(anchor_paths(processes.adopt(document), folder, processes), overridden)
+    overridden: Assignments = {}
+    for key, new in overrides:
+        for path, value in _override(key, processes.adopt(new)).items():
+            overridden.pop(path, None)  # so that they apply in the order given
+            overridden[path] = value
+    document = spelt_out(processes.adopt(document), folder)
+    document = _assign(anchor_paths(document, folder, processes), overridden)
     document = anchor_paths(document, Path(), processes).as_text(("name",))
 
     settings = _settings(document, processes)
     if isinstance(table := settings.variants.table, str):
         table_folder = Path() if ("variants", "table") in overridden else folder
         document = inline_table(document, table_folder / table, folder, processes)
+        settings = _settings(document, processes)
+    if not str(document.data).isascii():
+        spelling = Spelling(name for process in processes.named_in(document) for name in _names(process))
+        document = spelling.document(document)
+        overridden = {spelling.path(path): value for path, value in overridden.items()}
         settings = _settings(document, processes)
     base = document.without("variants")
 
@@ -156,15 +175,21 @@ def parse_workers(workers: int | None, source: str) -> int | None:
 
 
 def _settings(document: Document, processes: Processes) -> CampaignSettings:
-    """Validates, and shows where a parameter belongs if it was given by its bare name."""
-    stray = [key for key in document.data if key not in CampaignSettings.model_fields]
-    if stray and isinstance(document.get(("process",)), str):
-        known = {name.casefold(): name for name in processes.get(document, ("process",)).parameter_names}
-        if bare := [key for key in stray if key.casefold() in known]:
-            raise document.error(
-                ((key,), f"unknown key. Did you mean plant.parameters.{known[key.casefold()]}?") for key in bare
-            )
-    return validate(CampaignSettings, document)
+    def process() -> Process | None:
+        return processes.get(document, ("process",)) if isinstance(document.get(("process",)), str) else None
+
+    def time_unit(path: KeyPath) -> str | None:
+        if path[:2] == ("controller", "inputs") and path[4:] == (0,):
+            return found.time_unit if (found := process()) else ""
+        return "s" if in_seconds(path) else None
+
+    if isinstance(document.get(("process",)), dict):
+        raise document.error([(("process",), IN_THE_PROCESS)])
+    return validate(CampaignSettings, document, advice=lambda path: key_advice(path, process()), time_unit=time_unit)
+
+
+def _names(process: Process) -> tuple[str, ...]:
+    return *process.state_names, *process.input_names, *process.parameter_names, *process.definitions
 
 
 def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> dict[str, Any]:
@@ -186,7 +211,10 @@ def _override(key: str, value: Document) -> Assignments:
                 return (*section, dotted(path[len(section) :]))
         return path
 
-    return {as_written(path): leaf for path, leaf in assignments(key, value).items()}
+    found: Assignments = {}
+    if key.strip() == "variants" and isinstance(value.data, str | list):  # these replace all variants
+        found[("variants",)], value = Document({}, {(): value.locate(())}), variants_section(value, Path())
+    return found | {as_written(path): leaf for path, leaf in assignments(key, value).items()}
 
 
 def _assign(document: Document, values: Assignments) -> Document:

@@ -6,12 +6,17 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, StringConstraints
 
+from dctmpc.documents import KeyPath
 from orchestrator.campaign.execution import ExecutionSettings
 from workers.spec import ReactorSettings
 
 MAX_RUNS = 100_000
 
 CAMPAIGN_KEYS = ("name", "variants", *ExecutionSettings.model_fields)  # the same for all runs; others can be varied
+
+
+def in_seconds(path: KeyPath) -> bool:
+    return len(path) == 2 and (path[0] == "timeout" or str(path[1]).endswith("_seconds"))
 
 
 class _Section(BaseModel):

@@ -7,16 +7,21 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from dctmpc import InputError, Process
-from dctmpc.documents import Document, Location, Table, dotted, key_paths, read_table, suggest
-from orchestrator.campaign.files import Processes, anchor_paths, process_keys
-from orchestrator.campaign.schema import CampaignSettings
+from dctmpc.documents import Document, Location, Table, dotted, is_note, key_paths, read_table, same_unit, suggest
+from orchestrator.campaign.advice import key_advice
+from orchestrator.campaign.files import Processes, anchor_paths
+from orchestrator.campaign.schema import CampaignSettings, in_seconds
+from workers.sections import name_advice
 
 MAX_INLINED_BYTES = 1_500_000  # so that the stored campaign stays within the limit for a YAML file
 
-_NOTES = re.compile(r"#.*|(note|comment|remark|description)s?", re.IGNORECASE)
+_TEXT_KEYS = ("name", "process")
+_WITH_UNIT = re.compile(r"(?P<key>.*?) ?(?P<unit>\[[^][]+\]|\(.+\))?", re.DOTALL)
+_IN_STEPS = ("horizon", "min_horizon", "steps", "window", "every", "plan_every", "max_uncovered_steps", "max_gap_steps")
 _TOTAL = re.compile(r"(grand )?(totale?s?|sum|summe|gesamt|somme|suma|totaal):?", re.IGNORECASE)
 
 
@@ -24,7 +29,8 @@ class _Headings:
     """The keys that a heading can stand for, given the processes in the campaign."""
 
     def __init__(self, processes: Iterable[Process]) -> None:
-        self._keys = list(dict.fromkeys(key for process in processes for key in _keys(process)))
+        self._processes = list(processes)
+        self._keys = list(dict.fromkeys(key for process in self._processes for key in _keys(process)))
         bare = {key.removeprefix("plant.parameters."): key for key in self._keys}
         self._exact = bare | {key: key for key in self._keys}
         self._folded: dict[str, list[str]] = defaultdict(list)
@@ -32,7 +38,7 @@ class _Headings:
             self._folded[spelling.casefold()].append(key)
 
     def matches(self, heading: str) -> list[str]:
-        spelling = re.sub(r" ?\. ?", ".", heading).replace(" ", "_")
+        spelling = re.sub(r" ?\. ?", ".", _split(heading)[0]).replace(" ", "_")
         if spelling.startswith("plant.options."):  # a plug-in's own
             return [spelling]
         return [self._exact[spelling]] if spelling in self._exact else self._folded.get(spelling.casefold(), [])
@@ -42,7 +48,7 @@ class _Headings:
         for heading in table.header:
             where, found = f"{Location(table.source, table.line)}: {heading}", self.matches(heading)
             if not found:
-                raise InputError(f"{where}: unknown key. {self._remedy(heading)}")
+                raise InputError(f"{where}: unknown key. {self._remedy(_split(heading)[0])}")
             if len(found) > 1:
                 raise InputError(f"{where}: may be {' or '.join(found)}. Write it exactly as the one that you mean.")
             if found[0] in keys:
@@ -50,7 +56,22 @@ class _Headings:
             keys += found
         return keys
 
+    def check_unit(self, key: str, unit: str, where: Location) -> None:
+        """Nothing is converted, so a column's unit must be its key's, as far as that is known."""
+        wanted = [own for process in self._processes if (own := _unit(key, process))]
+        if other := next((own for own in wanted if not same_unit(unit, own)), None):
+            raise InputError(f"{where}: {key}: is in {other}, not {unit}. Convert the column, and write {other} here.")
+        if not wanted and "%" in unit:
+            raise InputError(f"{where}: {key}: is not a percentage. Give the amounts themselves, and remove {unit}.")
+
     def _remedy(self, heading: str) -> str:
+        path = tuple(heading.split("."))
+        for process in self._processes:
+            if path[:-1] == ("plant", "parameters") and (advice := name_advice(path[-1], process)):
+                return advice
+            # A state's bare name more often means its noise than its start.
+            if heading not in process.state_names and (advice := key_advice(path, process)):
+                return advice
         if longer := [key for key in self._keys if key.casefold().endswith(f".{heading.casefold()}")]:
             return f"Did you mean {' or '.join(longer)}?"
         if (nearest := suggest(heading[:200], self._exact)).startswith("Did"):
@@ -61,26 +82,47 @@ class _Headings:
 def inline_table(document: Document, path: Path, folder: Path, processes: Processes) -> Document:
     """`document` with the rows of the table at `path`. Process files in its cells are relative to `folder`."""
 
-    def headings(campaign: Document) -> _Headings:
-        by_name = {campaign.get(place): place for place in process_keys(campaign)}
-        return _Headings(processes.get(campaign, place) for place in by_name.values())
-
     def with_rows(keys: list[str]) -> Document:
-        return anchor_paths(
-            document.assign(("variants", "table"), table.document(keys, ("name", "process"))), folder, processes
-        )
+        return anchor_paths(document.assign(("variants", "table"), table.document(keys, _TEXT_KEYS)), folder, processes)
 
-    known = headings(document)
+    known = _Headings(processes.named_in(document))
     table = read_table(path, lambda heading: bool(known.matches(heading)))
-    table = table.without(lambda heading: bool(_NOTES.fullmatch(heading)) and not known.matches(heading))
+    table = table.without(lambda heading: (is_note(heading) or heading.startswith("#")) and not known.matches(heading))
     provisional = [(known.matches(heading) or [heading])[0] for heading in table.header]
+    units = [(table.line, [_split(heading)[1] for heading in table.header])]
+    if row := table.units([key in _TEXT_KEYS for key in provisional]):
+        units.append((table.rows[0][0], row))
+        table = replace(table, rows=table.rows[1:])
     if "process" in provisional:  # the table brings processes of its own, and so more names
-        known = headings(with_rows(provisional))
-    inlined = with_rows(known.keys(table))
+        known = _Headings(processes.named_in(with_rows(provisional)))
+    keys = known.keys(table)
+    for line, row in units:
+        for key, unit in zip(keys, row, strict=True):
+            if unit.strip("[]()-– ") and key not in _TEXT_KEYS:
+                known.check_unit(key, unit, Location(table.source, line))
+    inlined = with_rows(keys)
     _refuse_totals(inlined.at(("variants", "table")))
     if len(json.dumps(inlined.get(("variants", "table")), ensure_ascii=False).encode()) > MAX_INLINED_BYTES:
         raise InputError(f"{path}: is over the limit of {MAX_INLINED_BYTES:,} bytes once written out. Split it.")
     return inlined
+
+
+def _split(heading: str) -> tuple[str, str]:
+    """A heading's key, and the unit in brackets after it."""
+    match = _WITH_UNIT.fullmatch(heading[:500])
+    return (match["key"], match["unit"]) if match and match["key"] and match["unit"] else (heading, "")
+
+
+def _unit(key: str, process: Process) -> str:
+    """The unit in which `key` is given, or "" if that is not known."""
+    path = tuple(key.split("."))
+    section, last = ".".join(path[:-1]), path[-1]
+    if section.endswith(("parameters", "bound", "bounds", "safe", "offset", "controller.inputs")):
+        groups = (process.states, process.inputs, process.parameters)
+        return next((item.unit for group in groups for item in group if item.name == last), "")
+    if "options" not in path and (last in _IN_STEPS or section.endswith("every")):
+        return "steps"
+    return "s" if in_seconds(path) else ""
 
 
 def _refuse_totals(rows: Document) -> None:

@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from dctmpc import InputError
-from dctmpc.documents import Document, KeyPath, dotted, leaves
+from dctmpc.documents import Document, KeyPath, dotted, is_note, leaves
+from orchestrator.campaign.advice import IN_THE_PROCESS
 from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings
+from orchestrator.campaign.shorthand import implied_key
 
 Assignments = dict[KeyPath, Document]
 Axis = list[Assignments]  # a variant takes one entry from each axis
@@ -28,11 +30,14 @@ class Variant:
 def assignments(key: str, value: Document) -> Assignments:
     """Spell `key: value` out leaf by leaf, so that `plant.parameters: {a: 1}` equals `plant.parameters.a: 1`."""
     found: Assignments = {}
-    for inner, _ in leaves(value.data):
+    for inner, leaf in leaves(value.data):
         path = tuple(part.strip() for name in (key, *inner) for part in str(name).split("."))
         if not all(path):
             raise InputError(f"{value.locate(inner)}: {key!r} is not a key. Write a path such as controller.horizon.")
-        found[path] = value.at(inner)
+        if path[0] == "process" and len(path) > 1:
+            raise InputError(f"{value.locate(inner)}: {dotted(path)}: {IN_THE_PROCESS}")
+        if len(path) != 2 or not is_note(path[1]):  # deeper down, such a key may be a name from the process
+            found[path + implied_key(path, leaf)] = value.at(inner)
     return found
 
 
@@ -72,7 +77,7 @@ def _name(value: Document) -> str:
 
 def _list_entry(document: Document, at: KeyPath) -> Assignments:
     entry: Assignments = {}
-    for key in document.get(at):
+    for key in itertools.filterfalse(is_note, document.get(at)):
         for path, value in assignments(key, document.at((*at, key))).items():
             if path in entry:
                 raise document.error([((*at, key), f"sets {dotted(path)} a second time. Remove one.")])
@@ -96,11 +101,15 @@ def _sample_axis(document: Document, count: int, seed: int, resolve: Resolver) -
     ranges = sorted(leaves(document.get(section)), key=lambda item: dotted(item[0]))
     shares = qmc.LatinHypercube(len(ranges), rng=seed).random(count)
     axis: Axis = [{} for _ in range(count)]
-    for (inner, ends), column in zip(ranges, shares.T.tolist(), strict=True):
-        at, key = section + inner, dotted(inner)
+    for (inner, _), column in zip(ranges, shares.T.tolist(), strict=True):
+        at, key, ends = section + inner, dotted(inner), document.get(section + inner)
+        if isinstance(ends, list):  # an end may be in quotes, or have a unit
+            written = [document.at((*at, i)) for i in range(len(ends))]
+            ends = [resolve(assignments(key, end)) if isinstance(end.data, str) else end.data for end in written]
         numbers = isinstance(ends, list) and all(type(end) in (int, float) and math.isfinite(end) for end in ends)
         if not numbers or len(ends) != 2 or ends[0] > ends[1]:
-            raise document.error([(at, "expected [low, high]: two numbers, the smaller first.")])
+            hint = " Write decimals with a point." * (numbers and len(ends) > 2)
+            raise document.error([(at, f"expected [low, high]: two numbers, the smaller first.{hint}")])
         low, high = ends
         whole = isinstance(resolve(assignments(key, document.at((*at, 1)))), int)
         for entry, share in zip(axis, column, strict=True):
@@ -115,7 +124,7 @@ def _check_keys(axes: list[Axis]) -> None:
         own = {path: value for entry in axis for path, value in entry.items()}
         for path, value in own.items():
             where = f"{value.locate(())}: {dotted(path)}"
-            if path[0] in CAMPAIGN_KEYS and path != _NAME:
+            if (path[0] in CAMPAIGN_KEYS and path != _NAME) or is_note(dotted(path)):
                 raise InputError(f"{where}: holds for the whole campaign and cannot be varied. Set it at the top.")
             if path in taken:
                 raise InputError(f"{where}: is already varied at {taken[path].locate(())}. Vary it in one place.")

@@ -1,6 +1,6 @@
 import pytest
 
-from dctmpc import BUILTIN_PROCESSES, InputError, builtin_process, load_process
+from dctmpc import BUILTIN_PROCESSES, InputError, Process, builtin_process, load_process
 
 FILE = """\
 sample_time: 0.5
@@ -53,7 +53,51 @@ def test_parameters_are_optional(load):
         ("k * limited", "k * limted", 12, "`limted` is not defined. Did you mean limited?"),
         ("k * limited", "time * limited", 12, "The time is `t`"),
         ("k * limited", "pi * limited", 12, "`pi: 3.14159265` under `constants`"),
-        ("k * limited", "min(k, limited, 2)", 12, "min(a, min(b, c))"),
+        ("k * limited", "min(k, 0,5)", 12, "Write decimals with a point: 0.5"),
+        ("k * limited", "max(0,5*k,S)", 12, "Write decimals with a point: 0.5"),
+        ("k * limited", "log(k, 10)", 12, "log(a) / log(base)"),
+        ("k * limited", "np.exp(k)", 12, "without its module"),
+        ("k * limited", "e^k", 12, "exp(a)"),
+        ("k * limited", "k * S(t)", 12, "`S` without `(t)`"),
+        ("k * limited", "k * [S]", 12, "round parentheses"),
+        ("k * limited", "[k + 1] * S", 12, "use ( and )"),
+        ("k * limited", "rate = k * S", 12, "to the right of `=`"),
+        ("k * limited", "5% * S", 12, "as a fraction"),
+        ("k * limited", "if t > 2 then k else 0", 12, "There are no conditions"),
+        ("k * limited", "k if S else 0", 12, "There are no conditions"),
+        ("k * limited", "t > 2 ? k : 0", 12, "There are no conditions"),
+        ("maximize: S", "maximize: S\nconstraints: {low: S <= 1 if t > 2 else 3}", 19, "There are no conditions"),
+        ("maximize: S", "maximize: S\nconstraints: {low: S <= 0,5}", 19, "point: 0.5"),
+        ("{K: 1/4}", "{K: max(1, 2)}", 10, "Put quotes around the whole value"),
+        ("{K: 1/4}", "{K: 0,5 * 2}", 10, "point: 0.5"),
+        ("{K: 1/4}", "{K: {value: 1, unit: g/L}}", 10, "takes one number"),
+        ("{K: 1/4}", "{K: 1/4, µ: 1, μ: 2}", 10, "given twice"),
+        ("1/4}\ndefinitions:", "1/4, µ: 1}\ndefinitions:\n  μ: 2", 12, "already defined under `constants`"),
+        ("[0, 1]}\ninputs", "[0, 0,1]}\ninputs", 5, "states.S.bounds: 0,1 would be read as two values"),
+        ("[0, 1]}\ninputs", "[0,0,1]}\ninputs", 5, "Write decimals with a point"),
+        ("unit: 1", "unit: %", 4, 'Put quotes around the value: "%"'),
+        ("unit: 1", "unit: [g/L]", 4, "square brackets"),
+        ("unit: 1", "description: cells, dry", 4, "Put quotes around the whole value"),
+        ("unit: 1", "descripton: cells", 4, "Did you mean description?"),
+        ("steps: 20", "steps: 20\ntime_unit: % of a day", 3, 'Put quotes around the value: "% of a day"'),
+        ("steps: 20", "steps: 20\ntime_unit: -", 3, 'Put quotes around the value: "-"'),
+        ("steps: 20", "steps: 20\ndescription: Aim: growth", 3, 'Put quotes around the value: "Aim: growth"'),
+        ("derivatives:", "equations:", 14, "goes under `derivatives`"),
+        ("derivatives:", "ODEs:", 14, "goes under `derivatives`"),
+        ("inputs:", "controls:", 6, "Did you mean inputs?"),
+        ("sample_time:", "dt:", 1, "Did you mean sample_time?"),
+        ("steps:", "duration:", 2, "`steps` times `sample_time`"),
+        ("steps: 20", "steps: 20\ncontroller: nmpc", 3, "belongs in the campaign file"),
+        ("unit: 1", "min: 0", 4, "bounds: [LOW, HIGH]"),
+        ("nominal: 0.5", "value: 0.5", 9, "Did you mean nominal?"),
+        ("sample_time: 0.5", "sample_time: 30 min", 1, "give the process a `time_unit`"),
+        ("sample_time: 0.5", "sample_time: 30 m\ntime_unit: h", 1, "s, min, h or d"),
+        ("sample_time: 0.5", "sample_time: 0,5 h\ntime_unit: h", 1, "with a point"),
+        ("sample_time: 0.5", "sample_time: 1/60", 1, "write the result"),
+        ("steps: 20", "steps: 20 h\ntime_unit: h", 2, "in steps"),
+        ("steps: 20", "steps: '2.5'", 2, "expected a whole number"),
+        ("initial: 1,", "initial: 1 g/L,", 4, "Leave the unit out"),
+        ("initial: 1,", "initial: '.nan',", 4, "finite"),
         ("k * limited", "k if t > 2 else 0", 12, "There are no conditions"),
         ("k * limited", "k * (t > 2)", 12, "There are no conditions"),
         ("k * limited", "if_else(t > 2, k, 0)", 12, "There are no conditions"),
@@ -95,6 +139,52 @@ def test_a_fault_is_reported_with_its_line(load, old, new, line, message):
         load(old, new)
     assert f"mine.yaml, line {line}: " in str(error.value)
     assert message in str(error.value)
+
+
+TRACKED = "track: {S: {target: [[0, 0.2], [%s, 0.4]]}}\ntime_unit: h"
+
+
+@pytest.mark.parametrize(
+    ("old", "written", "plain"),
+    [
+        ("steps: 20", "steps: '20'", "steps: 20"),
+        ("initial: 1, bounds: [0.1, 2]", 'initial: "1", bounds: ["−1e-1", " 2 "]', "initial: 1, bounds: [-0.1, 2]"),
+        ("maximize: S", TRACKED % "'1.5'", TRACKED % "1.5"),
+        ("maximize: S", TRACKED % "90 min", TRACKED % "1.5"),
+        ("sample_time: 0.5", "sample_time: 6 min\ntime_unit: hours", "sample_time: 0.1\ntime_unit: hours"),
+        ("sample_time: 0.5", "sample_time: 0.5h\ntime_unit: s", "sample_time: 1800\ntime_unit: s"),
+        ("sample_time: 0.5", "sample_time: 2 cycles\ntime_unit: cycles", "sample_time: 2\ntime_unit: cycles"),
+        ("k * limited", "min(k, limited, 2, S)", "min(min(min(k, limited), 2), S)"),
+        ("k * limited", "max(k,0,min(1,2),S)", "max(max(max(k, 0), min(1, 2)), S)"),
+        ("steps: 20", "steps: 20\ndescription: |\n  Two\n  lines", "steps: 20"),
+        ("unit: 1}", "unit: 1, description: gas}", "unit: 1}"),
+        ("nominal: 0.5", "notes: from a paper, nominal: 0.5", "nominal: 0.5"),
+        ("steps: 20", "steps: 20\nterminal: horizon", "steps: 20\nterminal: {kind: horizon}"),
+    ],
+)
+def test_what_has_one_meaning_gives_the_same_process(load, old, written, plain):
+    assert load(old, written).digest == load(old, plain).digest
+
+
+@pytest.mark.parametrize(("declared", "typed"), ["µμ", "μµ"])
+def test_micro_and_mu_are_one_letter_and_keep_their_declared_spelling(tmp_path, declared, typed):
+    (tmp_path / "p.yaml").write_text(
+        f"""
+        sample_time: 1
+        steps: 2
+        states: {{{declared}: {{initial: 1}}}}
+        inputs: {{{declared}_in: {{bounds: [0, 1]}}}}
+        constants: {{{declared}_max: 3}}
+        derivatives: {{{typed}: {typed}_max * {typed}_in - {typed}}}
+        constraints: {{cap: {typed} <= {typed}_max}}
+        objective: {{track: {{{typed}: {{target: 2}}}}, move_penalty: {{{typed}_in: 1}}}}
+        """,
+        "utf-8",
+    )
+    process = load_process(tmp_path / "p.yaml")
+    assert process.state_names == tuple(process.objective.track) == (declared,)
+    assert float(process.rates(1, 2, [])) == 5
+    assert Process.from_dict(process.to_dict()).digest == process.digest
 
 
 def test_definitions_that_double_at_each_level_stay_small(load):

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -45,6 +47,9 @@ BOMB = "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for
         ("a: !!python/object/apply:print [x]", "line 1: the tag .* is not supported"),
         ("a: &a [*a]", "refers to itself"),
         ("a: &a {<<: *a}", "refers to itself"),
+        ('a: "C:\\data"', "line 1: .*single quotes"),
+        ('a: "C:\\Users"', "line 1: .*single quotes"),
+        ("a:\n  - @home", 'line 2: .*quotes around the value: "@home"'),
         ("[1]: 2", "key must be plain text"),
         pytest.param("[" * 600, "nested", id="deep"),
         pytest.param(BOMB, "expands to more than", id="aliases"),
@@ -53,6 +58,35 @@ BOMB = "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for
 def test_bad_yaml_is_refused_with_its_cause(text, message):
     with pytest.raises(InputError, match=message):
         parse_yaml(text, "f")
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("[190,5, 210,5]", "190.5"),
+        ("[0, 0,1]", "0.1"),
+        ("[-1,5e3, 2]", "-1.5e3"),
+        ("[0.5, 1,5]", "1.5"),
+        ("[0,5; 1,5]", "0.5"),
+        ("[0,5 1,5]", "0.5"),
+        ("[0,05]", "0.05"),
+        ("[1,5,\n  2,5]", "1.5"),
+        ("[[0, 1], [40, 0,5]]", "0.5"),
+        ("[0,1, null]", "0.1"),
+        ("[1,000, 2,000]", "1.000. Thousands take no comma: 1000"),
+    ],
+)
+def test_a_list_whose_spacing_shows_decimal_commas_is_refused(text, meant):
+    with pytest.raises(InputError, match=rf"f, line 2: b\b.*with a point: {meant}\."):
+        parse_yaml(f"a: 1\nb: {text}", "f")
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["[1,2,3]", "[ 1,2 ]", "[0,0]", "[[0,1], [2,3]]", "[0.5,1.5, 2]", "[1,2,3, 4]", "[1,2,3,\n 4,5]", '["a b",1,2]'],
+)
+def test_a_list_whose_commas_only_separate_is_read(text):
+    assert parse_yaml(text, "f").data == json.loads(text)
 
 
 TEXTS = st.text("aeE01.-+_: #é\xa0", max_size=5) | st.sampled_from(["null", "true", "NO", ".inf", "1e3", "<<", ".5e3"])

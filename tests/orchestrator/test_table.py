@@ -56,6 +56,11 @@ SAVED = {
     "german": "sep=;\r\nPlate 1, May;;\r\n;;\r\nNAME;y_xs;Controller.Horizon\r\nGröße é;0,38;20,00\r\n007;0,425;\r\n",
     "pasted": "```csv\nname,Y Xs,Remarks,controller.horizon\nGröße é,０．３８,new,20\n007,0.425,,\n```\n",
     "spaced": "\t name\xa0\t\tY_xs\tcontroller.horizon\n\n\tGröße\xa0é \t\t3.8E−1\t20\n\t007\t\t 0.425\n",
+    "units": "name,Y_xs,controller.horizon\n,g/g,steps\nGröße é,0.38,20\n007,0.425,\n",
+    "labelled": "name;Y_xs;controller.horizon;Notes\nUnit;[-];(steps);free text\nGröße é;0,38;20\n007;0,425\n",
+    "dash": "name,Y_xs,controller.horizon\n,-,\nGröße é,0.38,20\n007,0.425,\n",
+    "headings": "name,Y_xs [g/g],controller.horizon (steps)\nGröße é,0.38,20\n007,0.425,\n",
+    "markdown": "| name | Y_xs | controller.horizon |\n|---|--:|---|\n| Größe é | 0.38 | 20 |\n| 007 | 0.425 | |\n",
     "xlsx": workbook(
         [["Notes"]], [["Plate"], ["Name", "Y_xs", "controller.horizon"], *(list(r.values()) for r in LISTED)]
     ),
@@ -81,6 +86,17 @@ REFUSED = [
     ("name\nПроба".encode("cp1251"), "line 2: .*UTF-8"),
     ("name\nŁódź".encode("cp1250"), "line 2: .*UTF-8"),
     ("name,S_i\na,190\nb,200\nTotal,390", "line 4: .*adds up"),
+    ("name,S_i\n,mg/L\na,190", "line 2: plant.parameters.S_i: is in g/L, not mg/L"),
+    ("name,S_i (kg/L)\na,190", r"line 1: plant.parameters.S_i: is in g/L, not \(kg/L\)"),
+    ("name,controller.horizon\n,h\na,9", "line 2: controller.horizon: is in steps, not h"),
+    ("name,Y_xs\n,%\na,38", "line 2: .*not a percentage"),
+    ("name,S_i\nfirst,g/L\na,190", "line 2: .*expected a number, but found 'g/L'"),
+    ("name,S_i\n,n/a\na,190", "line 2: .*expected a number, but found 'n/a'"),
+    ("S_i\n-\n190", "line 2: .*expected a number, but found '-'"),
+    ("name,K_s\na,1", "line 1: K_s: .*is a constant.*under `parameters`"),
+    ("name,plant.parameters.K_s\na,1", "line 1: .*K_s is a constant"),
+    ("name,steps\na,1", "line 1: steps: .*process file"),
+    ('name,model.hidden\na,"[1,5, 2]"', "line 2: model.hidden: .*point: 1.5"),
     ("name,seed\n", "no rows"),
     ("\n", "is empty"),
     ("seed\n" + "1\n" * 20_001, "limit of 20,000 rows"),
@@ -97,6 +113,17 @@ REFUSED = [
 def test_a_bad_table_is_refused_by_file_and_line(campaign, table, message):
     with pytest.raises(InputError, match=rf"t\.csv\b.*{message}"):
         load_campaign(campaign(table))
+
+
+@pytest.mark.parametrize("unit", ["g/l", "[g L-1]", "g·L⁻¹", "(g L^-1)"])
+def test_a_unit_may_be_written_in_any_usual_way(campaign, unit):
+    assert runs(campaign(f"S_i,Y_xs\n{unit},1\n190,0.4")) == runs(campaign("S_i,Y_xs\n190,0.4"))
+
+
+def test_a_first_row_without_numbers_is_still_a_variant(campaign):
+    table = 'controller.kind,controller.inputs.u\nnmpc,\nprofile,"[[0, 0.1]]"\nprofile,0.1'
+    assert len(runs(campaign(table))) == 3
+    assert len(runs(campaign("name,seed\nL,\n2,1"))) == 2
 
 
 def test_the_stored_campaign_needs_no_table(campaign, tmp_path):
@@ -117,6 +144,26 @@ def test_the_stored_campaign_needs_no_table(campaign, tmp_path):
         ("plant:\n  parameters:\n    Y_xs:0.4", "space after the colon"),
         ("variants: {grid: {Y_xs: [0.4]}}", r"Did you mean plant\.parameters\.Y_xs"),
         ("variants: {list: [{y_xs: 0.4}]}", r"Did you mean plant\.parameters\.Y_xs"),
+        ("variants: {grid: {plant.parameters.S_i: [190,5, 210,5]}}", r"point: 190\.5"),
+        ("variants: {sample: {count: 2, ranges: {plant.parameters.Y_xs: [0,3,0,5]}}}", "with a point"),
+        ("steps: 50", r"are set in a copy of the process file .*penicillin\.yaml"),
+        ("variants: {grid: {sample_time: [1, 2]}}", "list several files under `process`"),
+        ("variants: {grid: {process.steps: [1, 2]}}", "list several files under `process`"),
+        ("objective: {maximize: X}", "belongs in a copy of the process file"),
+        ("variants: {grid: {K_s: [1, 2]}}", r"is a constant.*under `parameters`.*plant\.parameters\.K_s"),
+        ("variants: {grid: {plant.parameters.K_s: [1, 2]}}", "is a constant.*under `parameters`"),
+        ("variants: {list: [{constants.K_s: 1}]}", "cannot change a constant.*under `parameters`"),
+        ("plant: {constants: {K_s: 1}}", "cannot change a constant"),
+        ("plant: {parameters: {X: 2}}", "X is a state"),
+        ("u: 0.1", r"controller\.inputs\.u"),
+        ("variants: {plant.parameters.S_i: [190, 200]}", "under `grid`"),
+        ("variants: {grid: {description: [a, b]}}", "cannot be varied"),
+        ("replicates: 3", "Did you mean repeats"),
+        ("controller: nmcp", "Did you mean nmpc"),
+        ("controller: {type: nmpc}", "Did you mean kind"),
+        ("controller: {horizon: 10 h}", "in steps"),
+        ("controller:\n  horizon = 10", "in place of `=`"),
+        ("measurement: {bound: {S: 5%}}", "not a percentage"),
         ("disturbance: {bound: 0.001}", r"as in \{S: 0\.001\}"),
         ("measurement: {every: 4}", r"as in \{S: 4\}"),
         ("measurement: {every: {p: 4}}", "Did you mean P"),

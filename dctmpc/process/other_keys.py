@@ -1,0 +1,43 @@
+"""Keys that people bring to a process file from papers and other tools, and what each is called here."""
+
+import re
+
+from dctmpc.settings import KeyPath
+
+LENGTH_KEYS = r"duration|(batch|end|final|total|simulation|sim)_?time|t_?(end|final|max)|tf|(n|num)_?steps"
+INTERVAL_KEYS = r"dt|ts|time_?step|step_?size|(sampling|sample)_?(interval|period)|sampling_?time"
+
+_VARIABLE = r"(states|inputs|parameters)\.[^.]+"
+_ADVICE = {
+    r"equations?|odes?|rates|rhs|dynamics|(mass_?)?balances?|differential_?equations": (
+        "Each state's equation goes under `derivatives`, and any that they share under `definitions`."
+    ),
+    r"model": "The equations go under `derivatives`. The controller's `model` belongs in the campaign file.",
+    r"algebraics?|auxiliar(y|ies)|expressions|intermediates|kinetics|outputs": "Did you mean definitions?",
+    r"(state_?)?variables|species": "Did you mean states?",
+    r"controls?|(control|manipulated)_?variables|feeds?|actuators": "Did you mean inputs?",
+    r"cost|goal|reward": "Did you mean objective?",
+    r"initial(_?(conditions?|states?|values?))?|x0": "Give each state its own `initial`, under `states`.",
+    r"bounds|limits": "Give each state and input its own `bounds`. Other limits go under `constraints`.",
+    r"targets?|set_?points?|objective\.(targets?|set_?points?)": "Write objective: {track: {NAME: {target: VALUE}}}.",
+    LENGTH_KEYS: "A batch lasts `steps` times `sample_time`. Give those.",
+    INTERVAL_KEYS: "Did you mean sample_time?",
+    r"horizon": "A batch's length is `steps`. The controller's horizon belongs in the campaign file.",
+    r"process|controller|plant|variants|measurements?|disturbances?|noise|seed|repeats|workers|tracking": (
+        "It belongs in the campaign file, which names this one under `process`."
+    ),
+    rf"{_VARIABLE}\.(min(imum)?|max(imum)?|lo(w(er)?)?|hi(gh)?|upper|lb|ub|range|limits?|uncertainty)": (
+        "Write bounds: [LOW, HIGH]."
+    ),
+    r"states\.[^.]+\.(value|start|x0|nominal)": "Did you mean initial?",
+    r"states\.[^.]+\.(equation|derivative|ode|rate|rhs)": "A state's equation goes under `derivatives`.",
+    r"inputs\.[^.]+\.(value|start|initial|default|nominal)": "Did you mean rest?",
+    r"inputs\.[^.]+\.(rate|ramp|slew)(_?limit)?|inputs\.[^.]+\.max_?(rate|change|step)": "Did you mean max_move?",
+    r"parameters\.[^.]+\.(value|initial|default|guess|estimate|mean)": "Did you mean nominal?",
+    r"objective\.track\.[^.]+\.(set_?point|value|ref(erence)?)": "Did you mean target?",
+}
+
+
+def key_advice(path: KeyPath) -> str | None:
+    key = ".".join(map(str, path)).replace(" ", "_")
+    return next((text for keys, text in _ADVICE.items() if re.fullmatch(keys, key, re.IGNORECASE)), None)

@@ -1,0 +1,48 @@
+"""Where a key belongs that a campaign does not have, when its nearest spelling would mislead."""
+
+from __future__ import annotations
+
+import re
+
+from dctmpc import Process
+from dctmpc.documents import KeyPath
+from dctmpc.process.other_keys import INTERVAL_KEYS, LENGTH_KEYS
+from orchestrator.campaign.schema import CampaignSettings
+from workers.sections import name_advice, process_file
+
+IN_THE_PROCESS = (
+    "`process` holds a value, not keys: a name or a file. Write the keys in that file. To vary a constant, move it "
+    "under `parameters` there. To vary anything else, list several files under `process`."
+)
+
+_SEVERAL = "To vary it, list several files under `process`."
+_ADVICE = {
+    rf"((plant|process)\.)?(steps|sample_time|time_unit|{LENGTH_KEYS}|{INTERVAL_KEYS})|controller\.sample_time": (
+        f"A batch's `steps` and `sample_time` are set in {{file}}. {_SEVERAL}"
+    ),
+    r"controller\.steps": "Did you mean horizon? A batch's `steps` are set in {file}.",
+    r"((plant|process)\.)?(constants|definitions)(\..*)?": (
+        "A campaign cannot change a constant. To vary one, move it under `parameters` in {file}, with bounds, and "
+        "vary plant.parameters.NAME."
+    ),
+    r"((plant|process|controller)\.)?(states|initial|derivatives|equations|objective|(final_)?constraints)(\..*)?": (
+        f"It belongs in {{file}}. {_SEVERAL}"
+    ),
+    r"inputs(\..*)?": "Inputs are declared in {file}. A `profile` controller's values go under controller.inputs.",
+    r"(plant\.)?(measurement_|sensor_)?noise": "Did you mean measurement.bound or disturbance.bound?",
+    r"(measurement|disturbance)\.(noise|std|sd|sigma|variance|error|amplitude)": "Give the largest error, as `bound`.",
+    r"(n_?|num_)?(runs|replicates|replications|repetitions|trials)": "Did you mean repeats?",
+    r"(controller|model|plant|measurement|disturbance)\.(type|name|method|mode)": "Did you mean kind?",
+}
+
+
+def key_advice(path: KeyPath, process: Process | None) -> str | None:
+    key = ".".join(map(str, path))
+    if path[0] == "variants" and len(path) == 2:
+        first = str(path[1]).split(".")[0]
+        varied = first in CampaignSettings.model_fields or (process and name_advice(first, process))
+        return "Put it under `grid`, as in variants: {grid: {KEY: [a, b]}}." if varied else None
+    if process and path[:-1] in ((), ("plant",)) and (advice := name_advice(str(path[-1]), process)):
+        return advice
+    found = (text for keys, text in _ADVICE.items() if re.fullmatch(keys, key.replace(" ", "_"), re.IGNORECASE))
+    return next((text.format(file=process_file(process)) for text in found), None)

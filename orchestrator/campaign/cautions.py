@@ -1,0 +1,63 @@
+"""What is valid in a campaign, but more likely a slip than meant."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+
+from dctmpc import ControllerSettings, Process
+from dctmpc.documents import Document, KeyPath, Location, dotted, is_note, leaves
+from dctmpc.process.checks import process_warnings
+from orchestrator.campaign.files import Processes
+
+_READ_BY_BASELINE = {"nmpc": ("kind", "horizon"), "profile": ("kind", "inputs")}
+
+
+def cautions(campaign: Document, variants: Iterable[Document], processes: Processes) -> list[str]:
+    """A line for each. `variants` has the campaign with each variant's values, and all are valid."""
+    used: set[tuple[KeyPath, Location]] = set()
+    ignored: dict[tuple[KeyPath, Location], str] = {}
+    named: dict[str, Process] = {}
+    for variant in variants:
+        named[variant.get(("process",))] = processes.get(variant, ("process",))
+        for path, reason in _reasons_to_ignore(variant):
+            if reason:
+                ignored.setdefault((path, variant.locate(path)), reason)
+            else:
+                used.add((path, variant.locate(path)))
+    places: dict[str, list[Location]] = defaultdict(list)
+    for (path, where), reason in ignored.items():
+        if (path, where) not in used:  # what several variants share need matter to only one
+            places[f"{dotted(path)}: has no effect, since {reason}"].append(where)
+    lines = [f"{at[0]}{f' and {len(at) - 1} more' * (len(at) > 1)}: {text}" for text, at in places.items()]
+    lines += _repeated_values(campaign)
+    for name, process in named.items():
+        source = process.name if name.endswith(".process.json") else name
+        lines += [f"{source}: {dotted(path)}: {text}" for path, text in process_warnings(process)]
+    return lines
+
+
+def _reasons_to_ignore(variant: Document) -> Iterator[tuple[KeyPath, str | None]]:
+    """Each given key that only some runs read, and why this variant's do not."""
+    kind = variant.get(("controller", "kind"), ControllerSettings.model_fields["kind"].default)
+    for key, value in variant.get(("controller",), {}).items():
+        reason = None
+        if key == "inputs" and kind != "profile":
+            reason = f"the {kind} controller chooses its own. Add `kind: profile` to apply them, or remove them."
+        elif key not in _READ_BY_BASELINE.get(kind, (key,)):
+            reason = f"the {kind} controller does not read it. Remove it, or choose another `kind`."
+        if value not in ({}, None) and not is_note(key):
+            yield ("controller", key), reason
+    for section in ("disturbance", "measurement"):
+        if variant.get((section, "kind"), "none") != "none":
+            reason = f"nothing has a bound. Add {section}.bound, by state."
+            yield (section, "kind"), None if variant.get((section, "bound")) else reason
+
+
+def _repeated_values(campaign: Document) -> Iterator[str]:
+    """As in `[190,5,210,5]`, whose spacing gives nothing away."""
+    for inner, values in leaves(campaign.get(("variants", "grid"), {})):
+        path = ("variants", "grid", *inner)
+        if repeated := [value for value, count in Counter(v for v in values if type(v) is int).items() if count > 1]:
+            remedy = "Write decimals with a point, or use `repeats`."
+            yield f"{campaign.locate(path)}: {dotted(path)}: has {repeated[0]} more than once. {remedy}"
