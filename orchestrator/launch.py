@@ -43,6 +43,8 @@ def run_campaign(
     if workers is not None:
         changes.append(("workers", Document.from_python(workers, "argument")))
     loaded = load_campaign(campaign, changes)
+    for warning in loaded.warnings():
+        warnings.warn(warning, stacklevel=2)
     with observing(progress) as observer:
         store = launch(loaded, Path(out), address, tracking_uri, observer)
     return concluded(store)

@@ -37,6 +37,8 @@ def run(
     if workers is not None:
         overrides.append(("workers", Document.from_python(workers, "--workers")))
     loaded = load_campaign(campaign, overrides)
+    for warning in loaded.warnings():
+        print(f"Warning: {printable(warning)}", file=sys.stderr)
     _carry_out(out, lambda observer: launch(loaded, out, address, tracking_uri, observer))
 
 
