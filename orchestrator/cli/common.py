@@ -18,7 +18,7 @@ Changes = Annotated[
 ]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="An output folder.")]
 Workers = Annotated[int | None, typer.Option(help="The most reactors to run at once. By default, all that fit.")]
-Address = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Join this Ray cluster.")]
+Address = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Join this Ray cluster, or `auto` to find one.")]
 TrackingUri = Annotated[str | None, typer.Option(metavar="URI", help="Log to this MLflow server or database.")]
 
 

@@ -6,12 +6,14 @@ import io
 import logging
 import signal
 import sys
+import warnings
 from importlib import metadata
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from dctmpc import InputError
+from dctmpc.errors import SetupWarning
 from orchestrator.cli.common import BAD_INPUT, FAILED
 from orchestrator.cli.comparing import compare
 from orchestrator.cli.equipment import certificate, safe, serve
@@ -57,7 +59,17 @@ def _options(
     """Run campaigns of reactors under adaptive tube MPC."""
 
 
+_python_format = warnings.formatwarning
+
+
+def _format_warning(message: Warning | str, category: type[Warning], *place: Any, **line: Any) -> str:
+    if issubclass(category, SetupWarning):
+        return f"Warning: {printable(str(message))}\n"
+    return _python_format(message, category, *place, **line)
+
+
 def main() -> None:
+    warnings.formatwarning = _format_warning
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a run's name may not fit the terminal's encoding
     logging.raiseExceptions = False  # a log on a full disk must not fill the terminal with tracebacks

@@ -6,13 +6,18 @@ import logging
 import math
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from dctmpc import InputError
+from dctmpc.errors import SetupWarning
 from orchestrator.cluster.embedded import LOOPBACK, QUIET, EmbeddedRay
 from orchestrator.cluster.joining import check_joinable
+
+# What `ray job submit` tells a driver about its cluster. The second names files that only that cluster has.
+_OUTER_CLUSTER = {"RAY_ADDRESS": None, "RAY_JOB_CONFIG_JSON_ENV_VAR": None}
 
 
 class Cluster:
@@ -28,6 +33,10 @@ class Cluster:
             if self._borrowed:
                 raise InputError("This process is already connected to Ray. Drop `address`, or call ray.shutdown().")
         elif not self._borrowed:
+            if os.environ.get("RAY_ADDRESS", "") not in ("", "local"):
+                ignored = "RAY_ADDRESS is ignored, and a private cluster is started on this machine."
+                warnings.warn(f"{ignored} To use the cluster that it names, add --address auto.", SetupWarning, 1)
+            stack.enter_context(_environment(_OUTER_CLUSTER))
             self._embedded = EmbeddedRay(cores, log_file)
             stack.callback(self._embedded.stop)
             self.actor_environment["HOME"] = str(Path.home())  # where the cache of compiled code is
@@ -77,17 +86,22 @@ def available_cores() -> int:
 
 
 @contextmanager
-def _environment(values: Mapping[str, str]) -> Iterator[None]:
+def _environment(values: Mapping[str, str | None]) -> Iterator[None]:
+    """A variable that is given as None is unset."""
     before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
+    _assign(values)
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+        _assign(before)
+
+
+def _assign(values: Mapping[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
 
 
 @contextmanager

@@ -23,6 +23,12 @@ _IF_OPEN = "If the cluster uses no token, set RAY_AUTH_MODE=disabled."
 
 def check_joinable(address: str) -> None:
     """Raises InputError, with the remedy, wherever `ray.init(address)` would hang or fail."""
+    if address == "auto" and (named := os.environ.get("RAY_ADDRESS", "")) not in ("", "auto"):
+        try:
+            check_joinable(named)
+        except InputError as error:
+            raise InputError(f"{error} --address auto took this address from RAY_ADDRESS.") from None
+        return
     if address != "auto":
         _check_reachable(address)
     if finding := _probe(address):
