@@ -6,12 +6,14 @@ import platform
 import traceback
 import uuid
 from importlib import metadata
+from pathlib import Path
 
 from dctmpc import InputError, design_controller
 from dctmpc.documents import dump_yaml
 from orchestrator.campaign import Campaign, RunSpec, stored_name
 from orchestrator.observer import Observer
 from orchestrator.store import FORMAT, Manifest, RunRecord, Store, now
+from workers.version import code_digest
 
 _PACKAGES = (
     "dctmpc", "casadi", "clarabel", "cvxpy", "daqp", "equinox", "jax", "jaxlib", "mlflow", "numba", "numpy", "optax",
@@ -102,14 +104,18 @@ def _pending(spec: RunSpec) -> RunRecord:
 
 
 def changed_versions(manifest: Manifest) -> str:
-    """Which of the packages that compute a trajectory have changed since the campaign was launched."""
+    """What has changed since the campaign was launched, in the code and the packages that compute its results."""
     before, current = manifest.versions, _versions()
-    changed = [name for name in ("dctmpc", "casadi", "daqp", "numba", "numpy") if before[name] != current[name]]
-    return ", ".join(f"{name} was {before[name]} and is {current[name]}" for name in changed)
+    changed = [name for name in _PACKAGES if name not in ("mlflow", "pyarrow", "ray") and before[name] != current[name]]
+    changes = [f"{name} was {before[name]} and is {current[name]}" for name in changed]
+    if before.get("code") != current["code"]:  # the code that wrote format 1 recorded no digest
+        changes.append("dctmpc's code has changed")
+    return ", ".join(changes)
 
 
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version(), "platform": f"{platform.system()} {platform.machine()}"}
+    versions["code"] = code_digest(Path(__file__).parent)
     for package in _PACKAGES:
         try:
             versions[package] = metadata.version(package)

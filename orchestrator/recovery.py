@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from dctmpc import InputError
@@ -31,8 +33,9 @@ def resume_campaign(
     progress: bool = False,
 ) -> Results:
     """Do what `dctmpc resume` does, and return the results. Errors and signals are as in `run_campaign`."""
+    cap, warn = parse_workers(workers, "argument"), partial(warnings.warn, category=RuntimeWarning, stacklevel=3)
     with observing(progress) as observer:
-        store = resume(Path(folder), parse_workers(workers, "argument"), address, tracking_uri, observer, after_gap)
+        store = resume(Path(folder), cap, address, tracking_uri, observer, after_gap, warn)
     return concluded(store)
 
 
@@ -43,8 +46,12 @@ def resume(
     tracking_uri: str | None,
     observer: Observer,
     after_gap: bool = False,
+    warn: Callable[[str], None] | None = None,
 ) -> Store:
-    """Take on every run that is not final. If there is none, and MLflow is complete, no result is touched."""
+    """Take on every run that is not final. If there is none, and MLflow is complete, no result is touched.
+
+    A change of code is told to `warn`, or else to the observer.
+    """
     with _claimed(folder, tracking_uri) as (store, signals):
         execution, manifest = Execution(store, observer, signals), store.manifest()
         if not after_gap:
@@ -63,7 +70,7 @@ def resume(
         else:  # it was stopped while its runs were being listed
             record_runs(store, manifest, _stored_campaign(store, manifest), observer)
         if changes := changed_versions(manifest):
-            observer.message(f"Warning: results may differ from an undisturbed campaign's, since {changes}")
+            (warn or observer.message)(f"Warning: results may differ from an undisturbed campaign's, since {changes}")
         manifest.status, manifest.ended, manifest.seconds = "running", None, {}
         manifest.execution["workers"] = workers or manifest.execution["workers"]
         uri = _redirect(manifest, tracking_uri)
