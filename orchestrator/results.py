@@ -43,7 +43,7 @@ class Results:
 
     @property
     def ok(self) -> bool:
-        """Whether every run finished."""
+        """Whether there are runs, and every one finished."""
         return set(self.summary["status"].to_pylist()) == {"finished"}
 
     def trajectory(self, run: str) -> pa.Table:

@@ -25,9 +25,8 @@ def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str
     yield f"{manifest.name}: {state}"
 
     counts, listed, left = Counter[str](), list[str](), 0
-    for record in store.records():
-        status = "interrupted" if record.status == "running" and not holder else record.status
-        counts[status] += 1
+    for record in store.observed_records():
+        counts[status := record.status] += 1
         left += not record.final
         if status not in ("finished", "pending") and len(listed) < MAX_LISTED:
             steps = store.process(record.process).steps

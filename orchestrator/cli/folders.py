@@ -12,7 +12,7 @@ from orchestrator.cli.common import FAILED, Folder, TrackingUri, spelt
 from orchestrator.display import ProgressDisplay, printable
 from orchestrator.status import describe_status
 from orchestrator.store import Store
-from orchestrator.tracking import serve_ui, stored_uri
+from orchestrator.tracking import await_store, check_uri, serve_ui, stored_uri, whereabouts
 
 
 def status(folder: Folder) -> None:
@@ -23,12 +23,15 @@ def status(folder: Folder) -> None:
 
 def sync(folder: Folder, tracking_uri: TrackingUri = None) -> None:
     """Catch MLflow up with a folder's results, or rebuild it. Exits with 1 if it is still incomplete."""
+    check_uri(tracking_uri)
     store = Store.open(folder)
     where = stored_uri(tracking_uri) or store.manifest().tracking_uri or store.mlflow_file
     if not recovery.sync(folder, tracking_uri, ProgressDisplay()):
         print(f"MLflow at {where} is still incomplete. The cause is in {store.log_file}.", file=sys.stderr)
         raise typer.Exit(FAILED)
     print(f"MLflow at {where} is up to date.")
+    for line in whereabouts(store):
+        print(printable(line))
 
 
 def ui(
@@ -36,7 +39,7 @@ def ui(
     port: Annotated[int | None, typer.Option(min=1, max=65535, help="By default 5000, or any free port.")] = None,
 ) -> None:
     """Open a campaign's results in MLflow's interface, served on loopback."""
-    store = Store.open(folder)
+    store = await_store(folder, lambda text: print(text, file=sys.stderr, flush=True))
     if not serve_ui(store, port, lambda url: print(f"MLflow is at {url} (Ctrl-C stops it)", flush=True)):
         print(f"MLflow's server stopped. The cause is in {store.log_file}.", file=sys.stderr)
         raise typer.Exit(FAILED)

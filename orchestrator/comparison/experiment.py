@@ -18,8 +18,10 @@ import pyarrow as pa
 from dctmpc import InputError, Process
 from dctmpc.documents import suggest
 from orchestrator.comparison.outcomes import Goal, Outcome, effective_settings, variant_name
+from orchestrator.credentials import concealed, without_credentials
 from orchestrator.store import read_process, read_table
-from orchestrator.tracking.uri import IMPATIENT, OFFLINE, OWN_URI, check_uri, without_credentials
+from orchestrator.tracking.database import prepare_database
+from orchestrator.tracking.uri import IMPATIENT, OFFLINE, OWN_URI, check_uri, client_uri, sqlite_file
 from workers.spec import ReactorSettings
 
 if TYPE_CHECKING:
@@ -34,18 +36,20 @@ _PAGE = 1000
 def read_experiment(name: str, uri: str | None) -> list[Outcome]:
     """Every reactor of every launch. Without a `uri`, the store is `mlflow.db` in the working folder."""
     check_uri(uri := uri or OWN_URI)
-    if uri.startswith("sqlite:///") and not Path(uri.removeprefix("sqlite:///").partition("?")[0]).is_file():
-        raise InputError(f"{uri}: does not exist. Name a store, as in --tracking-uri sqlite:///DIR/mlflow.db.")
+    shown, uri = without_credentials(uri), client_uri(uri)
+    if (file := sqlite_file(uri)) and not file.is_file():
+        raise InputError(f"{shown}: does not exist. Name a store, as in --tracking-uri sqlite:///DIR/mlflow.db.")
     os.environ.update({**IMPATIENT, **os.environ, **OFFLINE, "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false"})
     from mlflow import MlflowClient
 
     logging.getLogger("mlflow").setLevel(logging.ERROR)
     with _explained(uri):
+        prepare_database(uri)
         client = MlflowClient(uri)
         experiment = client.get_experiment_by_name(name)
         if experiment is None or experiment.lifecycle_stage != "active":
             hint = suggest(name, [found.name for found in client.search_experiments()])
-            raise InputError(f"{without_credentials(uri)}: has no experiment {name!r}. {hint}")
+            raise InputError(f"{shown}: has no experiment {name!r}. {hint}")
         runs = {run.info.run_id: run for run in _runs(client, experiment.experiment_id)}
     children = [run for run in runs.values() if "dctmpc.variant" in run.data.tags]
     if not children:
@@ -74,7 +78,9 @@ def _outcome(client: MlflowClient, uri: str, run: Run, labels: dict[str, str]) -
     return Outcome(
         campaign=labels[parent],
         variant=(parent, int(tags["dctmpc.variant"])),
-        name=variant_name(run.info.run_name, params.get("repeat", 1), params.get("repeats", 1)),
+        name=variant_name(
+            tags.get("dctmpc.name", run.info.run_name), params.get("repeat", 1), params.get("repeats", 1)
+        ),
         run=tags["dctmpc.run"],
         status=_STATUSES.get(run.info.status, "running"),
         goal=Goal(tags["dctmpc.process_file"], tags["dctmpc.process"], *expressions),
@@ -109,7 +115,7 @@ def _explained(uri: str) -> Iterator[None]:
         raise
     except Exception as error:
         shown = without_credentials(uri)
-        cause = without_credentials(str(error).partition("\n")[0]) or type(error).__name__
+        cause = concealed(str(error), uri).partition("\n")[0] or type(error).__name__
         raise InputError(
             f"{shown}: cannot be read ({cause[:200]}). Check the URI, or compare the output folders instead."
         ) from None

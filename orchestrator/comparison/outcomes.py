@@ -56,7 +56,7 @@ class Outcome:
 def read_outcomes(store: Store, campaign: str | None = None) -> list[Outcome]:
     """Every run of a folder, ended or not. `campaign` labels them, and is by default the folder's name."""
     outcomes = []
-    for record in store.records():
+    for record in store.observed_records():
         process = store.process(record.process)
         flat = {dotted(path): value for path, value in leaves(record.settings)}
         outcomes.append(

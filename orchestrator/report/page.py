@@ -27,7 +27,8 @@ _COUNTS = ("steps", "violations", "uncertified_steps", "fallback_steps", "contra
 
 
 def render_page(store: Store, most: int | None = None) -> str:
-    manifest, rankings, records = store.manifest(), rank_variants(read_outcomes(store)), list(store.records())
+    manifest, rankings = store.manifest(), rank_variants(read_outcomes(store))
+    records = list(store.observed_records())
     read = _worth_reading(records, rankings, most)
     runs = [load_run(store, record, record.run in read) for record in records]
     places = {record.run: index for index, record in enumerate(records)}

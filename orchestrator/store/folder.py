@@ -7,11 +7,12 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from dctmpc import Design, InputError, Process
+from orchestrator.credentials import without_credentials
 from orchestrator.store.files import FORMAT, atomic, read_json, read_process, write_json
 from orchestrator.store.records import FORMAT_1_SETTINGS, Manifest, RunRecord
 from workers.lock import Lock
@@ -31,7 +32,7 @@ class Store:
             folder / name for name in _FILES
         )
         self.artifacts = folder / _ARTIFACTS
-        self.mlflow_draft = folder / ".mlflow-draft.db"
+        self.mlflow_draft = folder / ".mlflow-draft.db"  # how the names of its drafts and their lock begin
         self.lock = Lock(folder / ".orchestrator.lock", "another dctmpc")
         self.tracking_lock = Lock(folder / ".tracking.lock", "an MLflow writer")
         self._processes: dict[str, Process] = {}
@@ -64,15 +65,23 @@ class Store:
             raise InputError(f"{folder}: holds no campaign. Name the folder that `dctmpc run --out` wrote.")
         return store
 
+    def is_unused(self) -> bool:
+        """Whether the folder is missing, or holds no more than `create` makes."""
+        try:
+            return {path.name for path in self.folder.iterdir()} <= {*_FOLDERS, self.lock.path.name}
+        except OSError as error:
+            return isinstance(error, FileNotFoundError)
+
     def discard(self) -> None:
         """Undo `create`, for a campaign that was refused before any run began."""
         for name in (*_FOLDERS, _ARTIFACTS):
             shutil.rmtree(self.folder / name, ignore_errors=True)
         for name in (*_FILES, self.lock.path.name, self.tracking_lock.path.name):
             (self.folder / name).unlink(missing_ok=True)
-        for database in (self.mlflow_file, self.mlflow_draft):  # the writer may have been killed in mid-write
-            for suffix in ("", "-journal", "-wal", "-shm"):
-                database.with_name(database.name + suffix).unlink(missing_ok=True)
+        for suffix in ("-journal", "-wal", "-shm"):  # the writer may have been killed in mid-write
+            self.mlflow_file.with_name(self.mlflow_file.name + suffix).unlink(missing_ok=True)
+        for draft in self.folder.glob(f"{self.mlflow_draft.name}*"):
+            draft.unlink(missing_ok=True)
         if not any(self.folder.iterdir()) and not self.folder.is_symlink() and self.folder != Path.cwd():
             with suppress(OSError):  # a mount point
                 self.folder.rmdir()
@@ -110,7 +119,9 @@ class Store:
         return self.folder / "tracking" / f"{run or '@campaign'}.json"
 
     def manifest(self) -> Manifest:
-        return Manifest(**read_json(self.manifest_file))
+        manifest = Manifest(**read_json(self.manifest_file))
+        manifest.tracking_uri = without_credentials(manifest.tracking_uri)  # format 1 kept a password that held a /
+        return manifest
 
     def save_manifest(self, manifest: Manifest) -> None:
         write_json(self.manifest_file, vars(manifest))
@@ -128,6 +139,15 @@ class Store:
 
     def records(self) -> Iterator[RunRecord]:
         return map(self.record, self.manifest().runs)
+
+    def observed_records(self) -> Iterator[RunRecord]:
+        """The records for a reader. A run that a crash left `running` is `interrupted`, as a resume will record."""
+        for record in self.records():
+            if record.status != "running" or self.lock.holder():
+                yield record
+                continue
+            latest = self.record(record.run)  # it may have ended since, and its campaign too
+            yield replace(latest, status="interrupted") if latest.status == "running" else latest
 
     def save_record(self, record: RunRecord) -> None:
         write_json(self.record_file(record.run), asdict(record))

@@ -53,14 +53,14 @@ def write_summary(store: Store) -> None:
 
 def build_summary(store: Store) -> pa.Table:
     columns: dict[str, list[Any]] = {}
-    for index, record in enumerate(store.records()):
+    for index, record in enumerate(store.observed_records()):
         row = _row(record, (store.cursor(record.run) or {}).get("run_id"))
         for name in row:
             if name not in columns:  # runs of different processes have different columns
                 columns[name] = [None] * index
         for name, values in columns.items():
             values.append(row.get(name))
-    return pa.table({name: column(name, values) for name, values in columns.items()})
+    return pa.table({name: column(name, columns.get(name, [])) for name in columns or _TYPES})
 
 
 def _row(record: RunRecord, mlflow_run_id: str | None) -> dict[str, Any]:

@@ -1,17 +1,21 @@
 """MLflow as a view of the result store. During a campaign, only the writer's own process imports MLflow."""
 
+from orchestrator.credentials import without_credentials
 from orchestrator.tracking.database import relocate_artifacts
-from orchestrator.tracking.server import serve_ui
-from orchestrator.tracking.tracker import Tracker, is_mirrored, tracking_problem
-from orchestrator.tracking.uri import check_uri, stored_uri, without_credentials
+from orchestrator.tracking.server import await_store, serve_ui
+from orchestrator.tracking.tracker import Tracker, artifacts_note, is_mirrored, tracking_problem, whereabouts
+from orchestrator.tracking.uri import check_uri, stored_uri
 
 __all__ = [
     "Tracker",
+    "artifacts_note",
+    "await_store",
     "check_uri",
     "is_mirrored",
     "relocate_artifacts",
     "serve_ui",
     "stored_uri",
     "tracking_problem",
+    "whereabouts",
     "without_credentials",
 ]

@@ -1,4 +1,4 @@
-"""Attach the report and the figures to a campaign's parent run. For the writer, once the log itself is complete."""
+"""Attach the report and the figures to a campaign's parent run. For the writer, once it has logged all that it can."""
 
 from __future__ import annotations
 

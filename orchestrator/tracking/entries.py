@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
 import re
@@ -9,14 +10,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import pyarrow as pa
-from mlflow.entities import Metric, Param
+from mlflow.entities import Metric, Param, RunTag
 
 from dctmpc import Process
 from dctmpc.documents import dotted, leaves
 from orchestrator.store import RunRecord
 
 _BY_STEP = ("x.", "u.", "estimate.", "lo.", "hi.", "cover", "solve_seconds")
+_MAX_ERROR_LENGTH = 5000
 _MAX_VALUE_LENGTH = 6000
+_MAX_NAME_LENGTH = 250  # of a run, an experiment or a key. PostgreSQL and MySQL refuse more
 
 
 def run_params(record: RunRecord) -> list[Param]:
@@ -27,15 +30,26 @@ def run_params(record: RunRecord) -> list[Param]:
 def identity_tags(record: RunRecord, process: Process) -> dict[str, str]:
     """What `dctmpc compare --experiment` groups and ranks a run by."""
     tags = {"variant": str(record.variant), "process": process.name, "process_file": record.process}
+    if fitted(record.name) != record.name:
+        tags["name"] = record.name
     goals = {"maximize": process.objective.maximize, "minimize": process.objective.minimize}
-    tags |= {key: text[:_MAX_VALUE_LENGTH] for key, text in goals.items() if text}
-    return {f"dctmpc.{key}": value for key, value in tags.items()}
+    tags |= {key: text for key, text in goals.items() if text}
+    return {f"dctmpc.{key}": _storable(value)[:_MAX_VALUE_LENGTH] for key, value in tags.items()}
+
+
+def state_tags(record: RunRecord) -> list[RunTag]:
+    tags = []
+    if record.status != "running" or record.results.get("falsified"):
+        tags.append(RunTag("falsified", "true" if record.results.get("falsified") else "false"))
+    if record.error:
+        tags.append(RunTag("error", _storable(record.error)[:_MAX_ERROR_LENGTH]))
+    return tags
 
 
 def params(values: Mapping[str, Any]) -> list[Param]:
     """Nested values under dotted keys. Whatever is not text is written as JSON."""
     return [
-        Param(_key(dotted(path)), (value if isinstance(value, str) else json.dumps(value))[:_MAX_VALUE_LENGTH])
+        Param(_key(dotted(path)), _storable(value if isinstance(value, str) else json.dumps(value))[:_MAX_VALUE_LENGTH])
         for path, value in leaves(dict(values))
     ]
 
@@ -60,5 +74,19 @@ def result_metrics(results: Mapping[str, float], timestamp: int | None) -> list[
     ]
 
 
+def fitted(name: str) -> str:
+    """A name that every store takes. The middle of a long one gives way to a digest, which keeps it distinct."""
+    name = _storable(name)
+    if len(name) <= _MAX_NAME_LENGTH:
+        return name
+    end = f"...{hashlib.sha256(name.encode()).hexdigest()[:8]}...{name[-40:]}"
+    return name[: _MAX_NAME_LENGTH - len(end)] + end
+
+
 def _key(name: str) -> str:
-    return re.sub(r"[^\w.\- ]", "_", name)
+    return fitted(re.sub(r"[^\w.\- ]", "_", name))
+
+
+def _storable(text: str) -> str:
+    """PostgreSQL stores no NUL, and no store takes the half character that stands for a stray byte in a path."""
+    return re.sub("[\0\ud800-\udfff]", "\ufffd", text)

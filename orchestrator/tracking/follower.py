@@ -7,22 +7,30 @@ an orchestrator that is killed, so even then no run stays RUNNING.
 from __future__ import annotations
 
 import gc
+import io
 import logging
 import math
 import os
 import signal
 import sys
 import threading
+import time
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from orchestrator.credentials import concealed
 from orchestrator.store import Store
 from orchestrator.tracking.attachments import attach_report
-from orchestrator.tracking.database import prepare_database
-from orchestrator.tracking.uri import OWN_URI, URI_VARIABLE
+from orchestrator.tracking.backlog import MAX_PAUSE_SECONDS, POLL_SECONDS, Backlog
+from orchestrator.tracking.database import prepare_database, relocate_artifacts
+from orchestrator.tracking.uri import OWN_URI, URI_VARIABLE, client_uri
 
-POLL_SECONDS = 1.0
-MAX_PAUSE_SECONDS = 30.0
+if TYPE_CHECKING:
+    from orchestrator.tracking.mirror import Mirror
+
 LAST_ATTEMPTS = 2
+FUTILE_SECONDS = 20  # the most that artifacts which fail may take from one round
 DRAWING_SECONDS = 300
 
 _log = logging.getLogger("dctmpc.tracking")
@@ -35,34 +43,80 @@ def follow(store: Store, uri: str, released: threading.Event, hurried: threading
     gc.freeze()  # or each collection walks all of MLflow's modules
     mirror: Mirror | None = None
     offset, pause, attempts = store.changes(0)[1], POLL_SECONDS, LAST_ATTEMPTS
-    # An ordered set. It starts from the records, since a crash may have kept one out of the list of changes.
-    behind = dict.fromkeys(record.run for record in store.records() if record.status != "pending")
+    values, artifacts = Backlog("values"), Backlog("artifacts")
+    values.add(_begun(store))
     while attempts:
         last = released.is_set()
+        attempts -= last
         changed, offset = store.changes(offset)
-        behind |= dict.fromkeys(changed)
+        values.add(changed)
         try:
-            if mirror is None and uri == OWN_URI:
-                prepare_database(store)
-            mirror = mirror or Mirror(store, uri)
-            for run in list(behind):
-                if hurried.is_set():
-                    break
-                mirror.sync(run)
-                del behind[run]
+            if mirror is None:
+                prepare_database(uri)
+                if uri == OWN_URI:
+                    relocate_artifacts(store)
+                mirror = Mirror(store, uri)
+            if last and not hurried.is_set():
+                _renew(store, mirror, values)
+            _send(store, mirror, values, artifacts, last, hurried)
             if last:
-                mirror.close(complete=not behind)
-                return not behind
+                cut_short = hurried.is_set() and bool(values or artifacts)
+                complete = mirror.close(not cut_short, values.problem() or artifacts.problem())
+                if complete or hurried.is_set():
+                    return complete
             pause = POLL_SECONDS
         except Exception:
-            _log.exception("Logging to MLflow failed, with %d runs waiting", len(behind))
+            _log.exception("Logging to MLflow failed, with %d runs waiting", len(values))
             pause = min(2 * pause, MAX_PAUSE_SECONDS)
-            attempts -= last
         released.wait(pause)
     return False
 
 
+def _begun(store: Store) -> list[str]:
+    """From the records, since a crash may have kept one out of the list of changes."""
+    return [record.run for record in store.records() if record.status != "pending"]
+
+
+def _renew(store: Store, mirror: Mirror, values: Backlog) -> None:
+    if mirror.renew():
+        values.add(_begun(store))
+
+
+def _send(
+    store: Store, mirror: Mirror, values: Backlog, artifacts: Backlog, last: bool, hurried: threading.Event
+) -> None:
+    """One round: every run's values and status, and then the artifacts. Raises if MLflow has stopped answering."""
+    for run in values.due(last):
+        if hurried.is_set():
+            return
+        if values.attempt(run, mirror.sync):
+            artifacts.add([run])
+        else:
+            _renew(store, mirror, values)
+    futile = 0.0
+    for run in artifacts.due(last):
+        if hurried.is_set() or futile > FUTILE_SECONDS:
+            return
+        began = time.monotonic()
+        if not artifacts.attempt(run, mirror.attach):
+            futile += time.monotonic() - began
+
+
+class _Concealing(io.TextIOWrapper):
+    """The writer's output, which is `dctmpc.log`. Libraries quote the URI in their errors."""
+
+    def __init__(self, uri: str) -> None:
+        super().__init__(sys.stderr.buffer, "utf-8", "backslashreplace", line_buffering=True)
+        self._uri = uri
+
+    def write(self, text: str) -> int:
+        super().write(concealed(text, self._uri))
+        return len(text)
+
+
 def main() -> int:
+    uri = client_uri(os.environ[URI_VARIABLE] or OWN_URI)
+    sys.stdout = sys.stderr = _Concealing(uri)
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
     released, hurried = threading.Event(), threading.Event()
 
@@ -79,22 +133,22 @@ def main() -> int:
     threading.Thread(target=watch_lifeline, daemon=True).start()
     store = Store(Path(sys.argv[1]))
     with store.tracking_lock.held(patience=math.inf):  # the writer of a killed orchestrator may still be catching up
-        uri = os.environ[URI_VARIABLE] or OWN_URI
-        if not follow(store, uri, released, hurried):
-            return 1
+        code = 0 if follow(store, uri, released, hurried) else 1
+        if code and not (store.cursor(None) or {}).get("problem"):  # MLflow was not reached
+            return code
         for number in (signal.SIGTERM, signal.SIGALRM):
-            signal.signal(number, _give_up_drawing)
+            signal.signal(number, partial(_give_up_drawing, code))
         if not hurried.is_set():
             signal.alarm(DRAWING_SECONDS)
             attach_report(store, uri)
             signal.alarm(0)
-        return 0
+        return code
 
 
-def _give_up_drawing(number: int, _: object) -> None:
-    """The log is complete, so the writer has succeeded all the same."""
+def _give_up_drawing(code: int, number: int, _: object) -> None:
+    """The exit code speaks of the log alone."""
     _log.warning("The report was not attached (%s). `dctmpc sync` tries again", signal.Signals(number).name)
-    sys.exit(0)
+    sys.exit(code)
 
 
 if __name__ == "__main__":

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+import shlex
 import signal
 import socket
 import subprocess
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 from dctmpc import InputError
 from orchestrator.children import start_child
@@ -19,12 +21,34 @@ from orchestrator.tracking.uri import OFFLINE, OWN_URI
 
 HOST = "127.0.0.1"
 DEFAULT_PORT = 5000
+LAUNCH_SECONDS = 15  # how long a campaign may take to check its file, before it touches its folder
+
+
+def await_store(folder: Path, say: Callable[[str], None]) -> Store:
+    """Wait while a campaign is about to create the folder's own MLflow database."""
+    store, deadline, said = Store(folder), time.monotonic() + LAUNCH_SECONDS, False
+    while _is_starting(store, early=time.monotonic() < deadline):
+        if not said:
+            say(f"Waiting for a campaign to create {store.mlflow_file}")
+            said = True
+        time.sleep(0.2)
+    return Store.open(folder)
+
+
+def _is_starting(store: Store, early: bool) -> bool:
+    in_use = store.lock.holder() or store.tracking_lock.holder()
+    if not store.manifest_file.exists():
+        return bool(in_use) or (early and store.is_unused())
+    manifest = store.manifest()
+    own = manifest.execution["tracking"]["enabled"] and not manifest.tracking_uri
+    return bool(in_use and own and not store.mlflow_file.exists())
 
 
 def serve_ui(store: Store, port: int | None, announce: Callable[[str], None]) -> bool:
     """Serve until a signal comes, and return True; or False if the server stops. `announce` gets the address."""
     if uri := store.manifest().tracking_uri:
-        remedy = "Open that address." if uri.startswith("http") else f"Run: mlflow ui --backend-store-uri {uri}"
+        command = f"mlflow ui --backend-store-uri {shlex.quote(uri)}"
+        remedy = "Open that address." if uri.startswith("http") else f"Run: {command}"
         raise InputError(f"{store.folder}: this campaign was logged to {uri}, not to its own folder. {remedy}")
     if not store.mlflow_file.exists():
         raise InputError(f"{store.folder}: has no mlflow.db. Build it with `dctmpc sync`.")

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import os
+import re
 import resource
 import shlex
 import subprocess
 from collections.abc import Callable
 from contextlib import suppress
+from urllib.parse import unquote
 
 from orchestrator.children import release, start_child
 from orchestrator.store import Store
-from orchestrator.tracking.uri import IMPATIENT, OFFLINE, URI_VARIABLE
+from orchestrator.tracking.uri import IMPATIENT, OFFLINE, URI_VARIABLE, sqlite_file
 
 _HURRY_SECONDS = 10
 
@@ -74,10 +76,33 @@ def tracking_problem(store: Store) -> str | None:
     manifest = store.manifest()
     if not manifest.execution["tracking"]["enabled"] or is_mirrored(store) or not store.changes(0)[0]:
         return None
+    cursor, uri = store.cursor(None) or {}, manifest.tracking_uri
+    cause = cursor.get("problem") if cursor.get("uri") == uri else None
+    login = " (add --tracking-uri if it needs a login, which is never stored)" if uri and not sqlite_file(uri) else ""
     return (
-        f"MLflow at {manifest.tracking_uri or store.mlflow_file} is incomplete; see {store.log_file}. The Parquet "
-        f"results are not affected. To catch up: dctmpc sync {shlex.quote(str(store.folder))}"
+        f"MLflow at {uri or store.mlflow_file} is incomplete{f': {cause}' if cause else ''}; see {store.log_file}. "
+        f"The Parquet results are not affected. To catch up{login}: dctmpc sync {shlex.quote(str(store.folder))}"
     )
+
+
+def whereabouts(store: Store) -> list[str]:
+    """Sentences on where in MLflow the campaign is, as far as the user may not expect it."""
+    cursor, manifest, lines = store.cursor(None) or {}, store.manifest(), []
+    if cursor.get("uri") != manifest.tracking_uri:
+        return []
+    if re.fullmatch(rf"{re.escape(manifest.name)} \(\d+\)", experiment := cursor.get("experiment") or ""):
+        lines.append(f"The experiment {manifest.name} was deleted in MLflow, so this campaign is in {experiment}.")
+    if manifest.tracking_uri and (note := artifacts_note(cursor.get("artifacts"))):
+        lines.append(note)
+    return lines
+
+
+def artifacts_note(location: str | None) -> str | None:
+    """Where an experiment's artifacts are, unless its server keeps them."""
+    if not location or location.startswith("mlflow-artifacts:"):
+        return None
+    local = location.removeprefix("file://")
+    return f"MLflow's artifacts are in {location if local == location else unquote(local)}"
 
 
 def _children_cpu() -> float:

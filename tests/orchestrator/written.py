@@ -61,3 +61,16 @@ def store_campaign(folder, campaign, skip=()):
                 writer.add(actor.advance())
     settle(store)
     return store
+
+
+def store_vats(folder, count, **changes):
+    """A finished campaign of so many short runs, in `folder`/out. Its name is the folder's."""
+    folder.mkdir(exist_ok=True)
+    campaign = {"name": folder.name, "process": process_file(folder, VAT), "repeats": count}
+    quick = {"controller": {"kind": "profile"}, "tracking": {"report": False}}
+    return store_campaign(folder / "out", campaign | quick | changes)
+
+
+def texts(folder):
+    """All that the files under a folder say."""
+    return "".join(path.read_text(errors="replace") for path in folder.rglob("*") if path.is_file())

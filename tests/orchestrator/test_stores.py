@@ -1,0 +1,200 @@
+"""MLflow's stores, SQLite and PostgreSQL: creating them, and what happens when they refuse something."""
+
+import os
+import pwd
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from mlflow import MlflowClient
+
+from orchestrator.comparison.experiment import read_experiment
+from orchestrator.store import RunWriter
+from orchestrator.tracking import Tracker, await_store, tracking_problem, whereabouts
+from orchestrator.tracking.follower import follow
+from orchestrator.tracking.uri import client_uri
+from tests.orchestrator.commands import PATIENCE, wait_until
+from tests.orchestrator.written import store_vats, texts
+
+PASSWORD = "hunter2/@:#?%tiger"
+
+
+@pytest.fixture
+def postgresql():
+    """The URI of an empty database, on a server of this test's own that asks for a password."""
+    pytest.importorskip("psycopg", reason="needs PostgreSQL's driver: run `make setup`")
+    initdb = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
+    if initdb is None:
+        pytest.skip("needs PostgreSQL: install Debian's package postgresql, or put `initdb` on the PATH")
+    programs = Path(initdb).resolve().parent
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    with tempfile.TemporaryDirectory(prefix="dctmpc-postgresql-") as folder:  # only this user can enter tmp_path
+        options = {"cwd": folder}
+        if os.geteuid() == 0:  # which PostgreSQL refuses
+            user = pwd.getpwnam("nobody")
+            os.chown(folder, user.pw_uid, user.pw_gid)
+            options |= {"user": user.pw_uid, "group": user.pw_gid, "extra_groups": []}
+        Path(folder, "password").write_text(PASSWORD)
+        Path(folder, "password").chmod(0o644)
+        login = ["--username=me", "--pwfile=password", "--auth=scram-sha-256"]
+        subprocess.run(
+            [programs / "initdb", "data", *login, "-EUTF8", "--no-locale", "--no-sync"], check=True, **options
+        )
+        serve = [programs / "postgres", "-D", "data", "-F", "-k", "", "-h", "127.0.0.1", "-p", str(port)]
+        with subprocess.Popen(serve, **options) as server:
+            try:
+                ready = [programs / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]
+                wait_until(lambda: server.poll() is not None or subprocess.run(ready, check=False).returncode == 0)
+                yield f"postgresql://me:{PASSWORD}@127.0.0.1:{port}/postgres?sslmode=disable"
+            finally:
+                server.send_signal(signal.SIGQUIT)  # without waiting for its clients
+
+
+def catch_up(store, uri):
+    (released := threading.Event()).set()
+    return follow(store, uri, released, threading.Event())
+
+
+@contextmanager
+def following(store, uri):
+    """A writer at work in a thread. It must end with MLflow complete."""
+    released = threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        writer = pool.submit(follow, store, uri, released, threading.Event())
+        try:
+            yield
+        finally:
+            released.set()
+        assert writer.result(PATIENCE)
+
+
+def logged(store, uri):
+    """Each run's status in MLflow, its number of levels, and its parent's status."""
+    client = MlflowClient(uri)
+    runs = [client.get_run(store.cursor(run)["run_id"]) for run in store.manifest().runs]
+    parents = [client.get_run(run.data.tags["mlflow.parentRunId"]) for run in runs]
+    assert {run.info.lifecycle_stage for run in runs + parents} == {"active"}
+    return [
+        (run.info.status, len(client.get_metric_history(run.info.run_id, "x.level")), parent.info.status)
+        for run, parent in zip(runs, parents, strict=True)
+    ]
+
+
+WHOLE = ("FINISHED", 9, "FINISHED")
+
+
+def write_at_once(stores, uri):
+    """Each with a writer's process of its own. A collision would be retried, but not without a word in the log."""
+    for tracker, store in [(Tracker(store, uri), store) for store in stores]:
+        tracker.finish(hurry=lambda: False)
+        assert tracker.succeeded, store.log_file.read_text()
+        assert "Traceback" not in store.log_file.read_text()
+
+
+def test_sqlite_survives_a_kill_and_two_campaigns_while_it_is_created(tmp_path):
+    stores = [store_vats(tmp_path / name, 1, name="both") for name in ("one", "two")]
+    (shared := tmp_path / "shared").mkdir()
+    uri = f"sqlite:///{shared}/runs.db"
+    killed = Tracker(stores[0], uri)
+    try:
+        wait_until(
+            lambda: any(path.stat().st_size > 200_000 for path in shared.iterdir() if "journal" not in path.name)
+        )
+    finally:
+        killed.abandon()
+    assert not (shared / "runs.db").exists()
+    write_at_once(stores, uri)
+    assert [logged(store, uri) for store in stores] == [[WHOLE], [WHOLE]]
+    assert {path.name for path in shared.iterdir()} == {"runs.db", "mlflow-artifacts"}
+
+
+def test_postgresql_takes_two_campaigns_long_names_and_any_password(tmp_path, postgresql, dctmpc, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data"))
+    long = store_vats(tmp_path / "long", 1, name="n" * 200, variants={"grid": {"seed": [1, 2]}})
+    names = [f"{'key=1, ' * 30}{record.name}{', key=1' * 30}" for record in long.records()]
+    for record, name in zip(long.records(), names, strict=True):
+        long.save_record(replace(record, name=name))
+    odd = store_vats(tmp_path / "odd", 1)
+    record = odd.record("run-001")
+    record.status, record.error = "failed", "The pump answered \0."
+    odd.save_record(record)
+    write_at_once([long, odd], postgresql)
+    uri = client_uri(postgresql)
+    assert logged(long, uri) == [WHOLE, WHOLE]
+    assert logged(odd, uri)[0][:2] == ("FAILED", 9)
+    assert [outcome.name for outcome in read_experiment("n" * 200, postgresql)] == names
+
+    code, output, error = dctmpc("sync", long.folder, "--tracking-uri", postgresql)
+    artifacts = tmp_path / "data" / "dctmpc" / "mlflow-artifacts"
+    assert (code, f"artifacts are in {artifacts}\n" in output) == (0, True), error
+    assert len(list(artifacts.glob("*/artifacts/trajectories/*.parquet"))) == 3
+    assert not (tmp_path / "mlruns").exists()
+    assert long.manifest().tracking_uri == f"postgresql://{postgresql.rpartition('@')[2]}"
+    assert [word for word in ("hunter2", "tiger") if word in output + error + texts(tmp_path)] == []
+
+
+def test_artifacts_that_cannot_be_stored_cost_no_value_and_follow_later(tmp_path, database):
+    store, client = store_vats(tmp_path, 2), MlflowClient(database)
+    (obstacle := tmp_path / "root").touch()
+    client.create_experiment(tmp_path.name, obstacle.as_uri())
+    assert not catch_up(store, database)
+    assert logged(store, database) == [WHOLE, WHOLE]
+    assert "the artifacts of run-001-r1 and 1 more failed with" in tracking_problem(store)
+    obstacle.unlink()
+    assert catch_up(store, database)
+    assert tracking_problem(store) is None
+    folders = sorted(path.parent.name for path in obstacle.glob("*/artifacts/*/*"))
+    assert folders == ["designs", "designs", "processes", "trajectories", "trajectories"]
+
+
+def test_a_run_that_is_refused_is_closed_and_holds_up_no_other(tmp_path, database):
+    store, client = store_vats(tmp_path, 2), MlflowClient(database)
+    assert catch_up(store, database)
+    for run in store.manifest().runs:
+        client.delete_run(store.cursor(run)["run_id"])
+    tags = {"dctmpc.id": f"{store.manifest().launch}/run-001-r1", "mlflow.parentRunId": store.cursor(None)["run_id"]}
+    taken = client.create_run(client.get_experiment_by_name(tmp_path.name).experiment_id, tags=tags)
+    client.log_param(taken.info.run_id, "seed", "another")  # MLflow never changes a parameter
+    assert not catch_up(store, database)
+    assert logged(store, database) == [("FINISHED", 0, "FINISHED"), WHOLE]
+    assert "the values of run-001-r1 failed with" in tracking_problem(store)
+
+
+@pytest.mark.parametrize("deleted", ["run", "parent", "experiment"])
+def test_what_is_deleted_during_a_campaign_is_logged_anew(tmp_path, database, deleted):
+    store, client = store_vats(tmp_path, 2), MlflowClient(database)
+    finished = store.record("run-001-r1")
+    RunWriter(store, store.record(finished.run), store.process(finished.process)).begin("here")
+    with following(store, database):
+        wait_until(lambda: (store.cursor("run-001-r2") or {}).get("closed"))
+        if deleted == "experiment":
+            client.delete_experiment(client.get_experiment_by_name(tmp_path.name).experiment_id)
+        else:
+            client.delete_run(store.cursor(finished.run if deleted == "run" else None)["run_id"])
+        store.save_record(finished)
+    assert logged(store, database) == [WHOLE, WHOLE]
+    moved = [f"The experiment {tmp_path.name} was deleted in MLflow, so this campaign is in {tmp_path.name} (2)."]
+    assert whereabouts(store) == moved * (deleted == "experiment")
+
+
+def test_ui_waits_for_a_campaign_that_is_starting(tmp_path):
+    made, said = store_vats(tmp_path / "made", 1), []
+    with ThreadPoolExecutor(1) as pool, made.lock.held():
+        waiting = pool.submit(await_store, tmp_path / "out", said.append)
+        wait_until(lambda: said or waiting.done())
+        made.folder.rename(tmp_path / "out")  # with its lock held, and no database yet
+        with pytest.raises(TimeoutError):
+            waiting.result(0.5)
+        (tmp_path / "out" / "mlflow.db").touch()
+        assert waiting.result(PATIENCE).mlflow_file.exists()
+    assert said == [f"Waiting for a campaign to create {tmp_path / 'out' / 'mlflow.db'}"]
