@@ -21,7 +21,7 @@ from orchestrator.results import Results
 from orchestrator.signals import Interrupted
 from orchestrator.store import Store
 from orchestrator.table import print_summary
-from orchestrator.tracking import tracking_problem
+from orchestrator.tracking import tracking_problem, whereabouts
 
 
 def run(
@@ -74,9 +74,12 @@ def _carry_out(out: Path, work: Callable[[Observer], Store]) -> None:
     if problem := tracking_problem(store):
         print(f"Warning: {problem}", file=sys.stderr)
     elif manifest.tracking_uri:
-        console.print(f"They are in MLflow at {manifest.tracking_uri}, in the experiment {printable(manifest.name)}.")
+        experiment = (store.cursor(None) or {}).get("experiment") or manifest.name
+        console.print(f"They are in MLflow at {manifest.tracking_uri}, in the experiment {printable(experiment)}.")
     elif manifest.execution["tracking"]["enabled"]:
         console.print(f"To open them in MLflow: {spelt('ui', out)}")
+    for line in whereabouts(store):
+        console.print(printable(line))
     raise typer.Exit(0 if results.ok else FAILED)
 
 

@@ -23,7 +23,7 @@ from orchestrator.scaling.plan import Mode, count_runs, default_counts, parse_co
 from orchestrator.scaling.report import print_study
 from orchestrator.scaling.study import Study, TrialError, claim_folder, fill_cache
 from orchestrator.signals import Interrupted, StopSignals
-from orchestrator.tracking import check_uri, without_credentials
+from orchestrator.tracking import artifacts_note, check_uri, without_credentials
 
 
 def scale(
@@ -67,7 +67,10 @@ def scale(
     console.print(f"Tables and plots are in {out}")
     if study.logbook:
         where = without_credentials(tracking_uri) or f"sqlite:///{out / 'mlflow.db'}"
-        console.print(f"They are in MLflow at {where}, in the experiment {printable(study.name)}.")
+        experiment = study.logbook.experiment
+        console.print(f"They are in MLflow at {where}, in the experiment {printable(experiment.name)}.")
+        if tracking_uri and (note := artifacts_note(without_credentials(experiment.artifact_location))):
+            console.print(printable(note))
 
 
 def _conduct(

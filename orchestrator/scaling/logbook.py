@@ -10,30 +10,25 @@ from pathlib import Path
 
 from orchestrator.scaling.measures import Row
 from orchestrator.store import Store, now, write_summary
-from orchestrator.tracking.uri import OFFLINE, stored_uri
-
-_IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "20"}
+from orchestrator.tracking.database import prepare_database
+from orchestrator.tracking.uri import IMPATIENT, OFFLINE, client_uri, sqlite_uri, stored_uri
 
 
 class Logbook:
     """The study is one run in its campaign's experiment, and each trial is there like any other launch."""
 
     def __init__(self, folder: Path, uri: str | None, name: str) -> None:
-        os.environ.update({**_IMPATIENT, **os.environ, **OFFLINE})
+        os.environ.update({**IMPATIENT, **os.environ, **OFFLINE})
         from mlflow import MlflowClient
 
+        from orchestrator.tracking.entries import fitted
+        from orchestrator.tracking.experiments import open_experiment
+
         logging.getLogger("mlflow").setLevel(logging.WARNING)
-        escaped = str(folder.absolute()).replace("%", "%25").replace("?", "%3F")
-        self._uri = uri or f"sqlite:///{escaped}/mlflow.db"
-        self._client, self._title, self._started = MlflowClient(self._uri), f"scaling ({folder.name})", now()
-        artifacts = None
-        if self._uri.startswith("sqlite:///"):
-            beside = Path(uri.removeprefix("sqlite:///").partition("?")[0]).parent if uri else folder
-            artifacts = (beside.absolute() / "mlflow-artifacts").as_uri()
-        found = self._client.get_experiment_by_name(name)
-        if found and found.lifecycle_stage != "active":
-            raise RuntimeError(f"its experiment {name!r} was deleted")
-        self._experiment = found.experiment_id if found else self._client.create_experiment(name, artifacts)
+        self._uri = client_uri(uri or sqlite_uri(folder.absolute() / "mlflow.db"))
+        prepare_database(self._uri)
+        self._client, self._title, self._started = MlflowClient(self._uri), fitted(f"scaling ({folder.name})"), now()
+        self.experiment = open_experiment(self._client, self._uri, name)
 
     def log_trial(self, store: Store) -> float:
         """Do what a campaign's MLflow writer does, and return the seconds that it took."""
@@ -46,7 +41,9 @@ class Logbook:
         try:
             for run in manifest.runs:
                 mirror.sync(run)
-        except KeyboardInterrupt:
+            for run in manifest.runs:
+                mirror.attach(run)
+        except BaseException:
             mirror.close(complete=False)
             raise
         mirror.close(complete=True)
@@ -59,7 +56,8 @@ class Logbook:
         from mlflow.entities import Metric, Param
 
         client, status, stamp = self._client, "FAILED", now()
-        run = client.create_run(self._experiment, self._started, {"dctmpc.study": "scaling"}, self._title).info.run_id
+        experiment = self.experiment.experiment_id
+        run = client.create_run(experiment, self._started, {"dctmpc.study": "scaling"}, self._title).info.run_id
         try:
             client.log_batch(run, params=[Param(key, str(value)) for key, value in settings.items()])
             for row in summary:

@@ -12,13 +12,13 @@ import pyarrow as pa
 
 from dctmpc import InputError, design_controller
 from orchestrator.campaign import Campaign
+from orchestrator.credentials import concealed, without_credentials
 from orchestrator.launch import launch
 from orchestrator.observer import Observer
 from orchestrator.scaling.logbook import Logbook
 from orchestrator.scaling.measures import Row, measure, summarise, with_speedups
 from orchestrator.scaling.plan import Point
 from orchestrator.store.files import write_table
-from orchestrator.tracking import without_credentials
 
 
 class TrialError(RuntimeError):
@@ -48,7 +48,7 @@ class Study:
         try:
             self.logbook = Logbook(self.folder, uri, self.name)
         except Exception as error:
-            cause = str(error).replace(uri, str(without_credentials(uri))) if uri else str(error)
+            cause = concealed(str(error), uri)
             where = without_credentials(uri) or self.folder / "mlflow.db"
             raise InputError(f"MLflow at {where} cannot be used ({cause[:300]}). Check --tracking-uri.") from None
 
