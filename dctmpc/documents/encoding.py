@@ -1,6 +1,7 @@
 """Turn a user's file into text, however their editor saved it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from dctmpc.errors import InputError
@@ -42,6 +43,11 @@ def is_legacy(raw: bytes) -> bool:
 def decode(raw: bytes, encoding: str | None = None) -> str:
     text = raw.decode(encoding or _encoding(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a\x00")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def unfenced(text: str) -> str:
+    """With empty lines for the fence around text that was copied from Markdown."""
+    return re.sub(r"(?m)^```\w* *$", "", text)
 
 
 def _encoding(raw: bytes) -> str:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dctmpc.documents.encoding import decode, is_legacy, read_bytes
+from dctmpc.documents.encoding import decode, is_legacy, read_bytes, unfenced
 from dctmpc.errors import InputError
 
 MAX_BYTES = 10_000_000
@@ -54,7 +54,7 @@ def read_sheets(path: Path) -> list[Sheet]:
     text, separators = decode(raw, "cp1252" if legacy else None), _SEPARATORS
     if "\0" in text:
         raise InputError(f"{path}: is neither text nor a workbook. {_RESAVE}")
-    text = re.sub(r"(?m)^```\w* *$", "", text)  # the fence around a table copied from Markdown
+    text = unfenced(text)
     if declared := re.match(r'\s*"?sep=([^"\n])', text, re.IGNORECASE):
         separators = declared[1]
     return [Sheet(_text_rows(path, text, mark), separator=mark, legacy=legacy) for mark in separators]

@@ -190,11 +190,13 @@ def _wrong_value(group: list[ErrorDetails], time_unit: str | None) -> str:
 
 
 def _number_remedy(text: str, time_unit: str | None) -> str | None:
+    if text.startswith("#"):
+        return "Correct the formula in the spreadsheet."
     measure = re.fullmatch(r"[-+]?[\d.]+(?:[eE][-+]?\d+)? *(\D.*)", text)
     if time_unit is not None and is_duration(text):
         return "To have it converted, give the process a `time_unit`: s, min, h or d."
-    if time_unit is not None and measure and measure[1].isalpha():
-        return "A time may be in s, min, h or d."
+    if time_unit is not None and measure and (measure[1][0].isalpha() or measure[1][0] == ":"):
+        return "Write a time as one number, in s, min, h or d."
     if is_duration(text):
         return "This is not a time. Give the number alone, and count any period in steps."
     if measure and measure[1] == "%":

@@ -32,12 +32,25 @@ def syntax_remedy(error: MarkedYAMLError, line: str, column: int) -> str | None:
         return "YAML reads `- ` as a list. Remove the space after the minus sign."
     if value == "-" or (value.startswith(tuple(_RESERVED)) and (keys or not line.startswith("%YAML"))):
         return f"YAML gives `{value[0]}` a meaning of its own at the start of a value. {quote}"
+    if problem.endswith("cannot start any token") and line[column : column + 1] in tuple(_RESERVED):
+        return f"YAML gives `{line[column]}` a meaning of its own here. {quote}"
     if keys and problem.startswith("mapping values are not allowed"):
         if re.search(r"\?.* :", value):
             return "There are no conditions such as `a ? b : c`. Use min or max, or a switch made with tanh."
         return f"YAML reads the second colon on this line as another key. {quote} If it is a key, give it a new line."
     if keys and re.fullmatch(r"\[[^][,]*\]\s*[-+*/^].*", value):
         return "YAML reads square brackets as a list. In an equation, use ( and )."
+    return None
+
+
+def equals_for_colon(error: MarkedYAMLError, lines: list[str]) -> int | None:
+    """The index of a line such as `K = 0.5`, which YAML notices only at the next key."""
+    end = (error.problem_mark or error.context_mark).line
+    for index in range(min(end, len(lines) - 1), -1, -1):
+        if re.match(r"\s*[\w.]+ *=[^=:]*$", lines[index].split("#")[0]):
+            return index
+        if index < end and ":" in lines[index].split("#")[0]:
+            break
     return None
 
 
@@ -65,6 +78,8 @@ def comma_in_braces(owner: str, value: Node, stray: Node) -> str | None:
     unclosed = before.count("(") > before.count(")")
     if whole and fraction and (whole[0] == before or not unclosed):
         remedy = f"Write decimals with a point: {whole[0]}.{fraction[0]}."
+        if _gap(value, stray) != ",":
+            remedy += " Put several values between [ and ]."
         return f"the comma in {whole[0]},{fraction[0]} starts a new key. {remedy}"
     if unclosed or (before and owner in ("name", "unit", "description") and value.end_mark.line == stray.end_mark.line):
         return f"between braces, the comma after {before!r} starts a new key. Put quotes around the whole value."

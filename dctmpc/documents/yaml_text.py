@@ -14,9 +14,9 @@ from ruamel.yaml.reader import ReaderError
 from ruamel.yaml.representer import SafeRepresenter
 
 from dctmpc.documents.document import Document, KeyPath, Location, dotted
-from dctmpc.documents.encoding import UNREADABLE, read_text
+from dctmpc.documents.encoding import UNREADABLE, read_text, unfenced
 from dctmpc.documents.spelling import appearance
-from dctmpc.documents.yaml_slips import comma_in_braces, comma_in_list, plain_text, syntax_remedy
+from dctmpc.documents.yaml_slips import comma_in_braces, comma_in_list, equals_for_colon, plain_text, syntax_remedy
 from dctmpc.errors import InputError
 
 MAX_BYTES = 2_000_000
@@ -37,7 +37,7 @@ _WORDS: dict[str, bool | None] = {
 
 
 def read_yaml(path: Path) -> Document:
-    return parse_yaml(read_text(path, MAX_BYTES), str(path))
+    return parse_yaml(unfenced(read_text(path, MAX_BYTES)), str(path))
 
 
 def parse_yaml(text: str, source: str, *, numbered: bool = True) -> Document:
@@ -81,9 +81,11 @@ _Representer.add_representer(str, _Representer.represent_text)
 
 def _syntax_message(error: MarkedYAMLError, text: str, builder: _Builder) -> str:
     mark, problem = error.problem_mark or error.context_mark, str(error.problem or error.context)
-    line = "".join(text.replace(_NO_BREAK_SPACE, " ").split("\n")[mark.line : mark.line + 1])
-    if remedy := syntax_remedy(error, line, mark.column):
+    lines = text.replace(_NO_BREAK_SPACE, " ").split("\n")
+    if remedy := syntax_remedy(error, "".join(lines[mark.line : mark.line + 1]), mark.column):
         return f"{builder.location(mark.line)}: {remedy}"
+    if (index := equals_for_colon(error, lines)) is not None:
+        return f"{builder.location(index)}: is not valid YAML. Write a colon and a space in place of `=`."
     if error.context and error.context_mark and error.context_mark.line != mark.line:
         problem += f", {error.context} that starts on line {error.context_mark.line + 1}"
     suspects = "indentation, colons and brackets" if builder.numbered else "colons and brackets"

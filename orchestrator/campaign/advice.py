@@ -1,21 +1,23 @@
-"""Where a key belongs that a campaign does not have, when its nearest spelling would mislead."""
+"""Where something belongs that a campaign cannot hold, when the nearest spelling would mislead."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 
 from dctmpc import Process
-from dctmpc.documents import KeyPath
+from dctmpc.documents import Document, KeyPath, Problem
 from dctmpc.process.other_keys import INTERVAL_KEYS, LENGTH_KEYS
 from orchestrator.campaign.schema import CampaignSettings
 from workers.sections import name_advice, process_file
 
 IN_THE_PROCESS = (
     "`process` holds a value, not keys: a name or a file. Write the keys in that file. To vary a constant, move it "
-    "under `parameters` there. To vary anything else, list several files under `process`."
+    "under `parameters` there. To vary anything else, list several files under variants.grid.process."
 )
 
-_SEVERAL = "To vary it, list several files under `process`."
+_OFTEN_VARIED = (("process",), ("seed",), ("controller",), ("controller", "kind"), ("controller", "horizon"))
+_SEVERAL = "To vary it, list several files under variants.grid.process."
 _ADVICE = {
     rf"((plant|process)\.)?(steps|sample_time|time_unit|{LENGTH_KEYS}|{INTERVAL_KEYS})|controller\.sample_time": (
         f"A batch's `steps` and `sample_time` are set in {{file}}. {_SEVERAL}"
@@ -34,6 +36,16 @@ _ADVICE = {
     r"(n_?|num_)?(runs|replicates|replications|repetitions|trials)": "Did you mean repeats?",
     r"(controller|model|plant|measurement|disturbance)\.(type|name|method|mode)": "Did you mean kind?",
 }
+
+
+def misshapen(document: Document) -> Iterator[Problem]:
+    """Keys that hold a whole process, or a list of the values that they are to take."""
+    if isinstance(document.get(("process",)), dict):
+        yield ("process",), IN_THE_PROCESS
+    parameters = found if isinstance(found := document.get(("plant", "parameters")), dict) else ()
+    for path in (*_OFTEN_VARIED, *(("plant", "parameters", name) for name in parameters)):
+        if isinstance(document.get(path), list):
+            yield path, f"takes one value. To vary it, write variants: {{grid: {{{'.'.join(path)}: [a, b]}}}}."
 
 
 def key_advice(path: KeyPath, process: Process | None) -> str | None:

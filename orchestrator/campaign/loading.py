@@ -10,7 +10,7 @@ from typing import Any
 
 from dctmpc import InputError, Process, design_key
 from dctmpc.documents import Document, KeyPath, Spelling, dotted, parse_yaml, read_yaml, validate
-from orchestrator.campaign.advice import IN_THE_PROCESS, key_advice
+from orchestrator.campaign.advice import key_advice, misshapen
 from orchestrator.campaign.cautions import cautions
 from orchestrator.campaign.execution import ExecutionSettings
 from orchestrator.campaign.files import Processes, anchor_paths, is_built_in
@@ -183,8 +183,8 @@ def _settings(document: Document, processes: Processes) -> CampaignSettings:
             return found.time_unit if (found := process()) else ""
         return "s" if in_seconds(path) else None
 
-    if isinstance(document.get(("process",)), dict):
-        raise document.error([(("process",), IN_THE_PROCESS)])
+    if problems := list(misshapen(document)):
+        raise document.error(problems)
     return validate(CampaignSettings, document, advice=lambda path: key_advice(path, process()), time_unit=time_unit)
 
 

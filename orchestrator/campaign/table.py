@@ -20,6 +20,7 @@ from workers.sections import name_advice
 MAX_INLINED_BYTES = 1_500_000  # so that the stored campaign stays within the limit for a YAML file
 
 _TEXT_KEYS = ("name", "process")
+_OPTIONS = "plant.options."  # a plug-in's own keys, with any values
 _WITH_UNIT = re.compile(r"(?P<key>.*?) ?(?P<unit>\[[^][]+\]|\(.+\))?", re.DOTALL)
 _IN_STEPS = ("horizon", "min_horizon", "steps", "window", "every", "plan_every", "max_uncovered_steps", "max_gap_steps")
 _TOTAL = re.compile(r"(grand )?(totale?s?|sum|summe|gesamt|somme|suma|totaal):?", re.IGNORECASE)
@@ -39,7 +40,7 @@ class _Headings:
 
     def matches(self, heading: str) -> list[str]:
         spelling = re.sub(r" ?\. ?", ".", _split(heading)[0]).replace(" ", "_")
-        if spelling.startswith("plant.options."):  # a plug-in's own
+        if spelling.startswith(_OPTIONS):
             return [spelling]
         return [self._exact[spelling]] if spelling in self._exact else self._folded.get(spelling.casefold(), [])
 
@@ -90,7 +91,7 @@ def inline_table(document: Document, path: Path, folder: Path, processes: Proces
     table = table.without(lambda heading: (is_note(heading) or heading.startswith("#")) and not known.matches(heading))
     provisional = [(known.matches(heading) or [heading])[0] for heading in table.header]
     units = [(table.line, [_split(heading)[1] for heading in table.header])]
-    if row := table.units([key in _TEXT_KEYS for key in provisional]):
+    if row := table.units([key in _TEXT_KEYS or key.startswith(_OPTIONS) for key in provisional]):
         units.append((table.rows[0][0], row))
         table = replace(table, rows=table.rows[1:])
     if "process" in provisional:  # the table brings processes of its own, and so more names
@@ -109,7 +110,7 @@ def inline_table(document: Document, path: Path, folder: Path, processes: Proces
 
 def _split(heading: str) -> tuple[str, str]:
     """A heading's key, and the unit in brackets after it."""
-    match = _WITH_UNIT.fullmatch(heading[:500])
+    match = None if heading.startswith(_OPTIONS) else _WITH_UNIT.fullmatch(heading[:500])
     return (match["key"], match["unit"]) if match and match["key"] and match["unit"] else (heading, "")
 
 
@@ -120,7 +121,7 @@ def _unit(key: str, process: Process) -> str:
     if section.endswith(("parameters", "bound", "bounds", "safe", "offset", "controller.inputs")):
         groups = (process.states, process.inputs, process.parameters)
         return next((item.unit for group in groups for item in group if item.name == last), "")
-    if "options" not in path and (last in _IN_STEPS or section.endswith("every")):
+    if last in _IN_STEPS or section.endswith("every"):
         return "steps"
     return "s" if in_seconds(path) else ""
 
