@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dctmpc import InputError, check_design, design_controller
 from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec
-from orchestrator.fleet import inspect_plants
+from orchestrator.fleet import Equipment, inspect_plants
 from orchestrator.observer import Observer
 
 MAX_LISTED = 200
@@ -23,7 +23,7 @@ def check_campaign(campaign: Campaign, observer: Observer, say: Callable[[str], 
         first.setdefault(spec.design, spec)
         runs[spec.design].append(spec.run)
         if spec.reactor.settings.real:
-            plants[spec.run] = spec.process, spec.reactor.settings.plant
+            plants[spec.run] = Equipment(spec.process, spec.reactor.settings)
         if count <= MAX_LISTED:
             say(spec.run if spec.name == spec.run else f"{spec.run}  {spec.name}")
     say(f"The campaign is valid, and has {count} run{'s' * (count > 1)}.")

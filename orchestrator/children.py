@@ -13,7 +13,11 @@ from workers.actor import SINGLE_THREAD
 
 
 def start_child(
-    arguments: Sequence[str], environment: Mapping[str, str], log_file: Path, cwd: Path | None = None
+    arguments: Sequence[str],
+    environment: Mapping[str, str],
+    log_file: Path,
+    cwd: Path | None = None,
+    descriptors: Sequence[int] = (),
 ) -> subprocess.Popen[bytes]:
     """Run Python with its output in `log_file`.
 
@@ -33,6 +37,7 @@ def start_child(
             stderr=log,
             env=inherited | dict(environment),
             cwd=cwd,
+            pass_fds=descriptors,
             start_new_session=True,
         )
 

@@ -8,12 +8,13 @@ import shlex
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from dctmpc import InputError
 from orchestrator.campaign import Campaign, ExecutionSettings
 from orchestrator.cluster import ClusterError, available_cores, open_cluster
-from orchestrator.fleet import claimed_plants
+from orchestrator.fleet import Equipment, claimed_plants
+from orchestrator.fleet.guardian import guarded
 from orchestrator.observer import Observer
 from orchestrator.preparation import make_designs
 from orchestrator.signals import StopSignals
@@ -59,32 +60,39 @@ class Execution:
         if not (runs or real):
             return
         embedded = address is None and not ("ray" in sys.modules and sys.modules["ray"].is_initialized())
-        plants = {record.run: (store.process(record.process), record.reactor().settings.plant) for record in real}
-        cores = _cores(settings, len(runs) or 1)
-        with claimed_plants(plants, self._under_way), open_cluster(address, cores, store.log_file) as cluster:
+        plants = {record.run: Equipment.of(store, record) for record in real}
+        with ExitStack() as stack:
+            guardian = stack.enter_context(guarded(store, observer.message)) if real else None
+            driven = stack.enter_context(claimed_plants(plants, observer.message))
+            cluster = stack.enter_context(open_cluster(address, _cores(settings, len(runs) or 1), store.log_file))
             with signals.at_once(), self._timed("design"):
                 failed_designs = make_designs(store, fresh, observer)
             observer.message("Waiting for Ray")
             with self._timed("connect"):
                 cluster.connect(signals.check)
             signals.install()  # Ray has just put in its own handler for SIGTERM
-            from orchestrator.fleet.supervisor import Fleet  # these import Ray, which waits for the cluster's settings
+            from orchestrator.cluster.health import watched  # these import Ray, which waits for the cluster's settings
+            from orchestrator.fleet.supervisor import Fleet
             from orchestrator.pool import Pool
             from orchestrator.scheduler import Scheduler, fail_undesigned
 
+            health = stack.enter_context(watched())
+
+            def check() -> None:
+                signals.check()
+                health.check()
+
             runs = fail_undesigned(store, runs, failed_designs, observer)
             scheduler = Scheduler(store, runs, settings.retries, observer)
-            designed = fail_undesigned(store, list(plants), failed_designs, observer)
-            fleet = Fleet(
-                store, list(map(store.record, designed)), cluster.actor_environment, settings.retries, observer
-            )
+            designed = list(map(store.record, fail_undesigned(store, driven, failed_designs, observer)))
+            fleet = Fleet(store, designed, cluster.actor_environment, settings.retries, observer, health, guardian)
             try:
                 fleet.start(signals.check)
                 environment = cluster.actor_environment | ({NICENESS: "10"} if designed else {})
                 try:
-                    scheduler.run(Pool(settings, environment, embedded, observer), signals.check)
+                    scheduler.run(Pool(settings, environment, embedded, observer, health), check)
                 except Exception as error:  # no reason to end a real batch
-                    if designed:
+                    if designed and not health.fault:
                         observer.message(f"The simulations stopped, and the real reactors go on: {error}")
                     fleet.wait(signals.check)
                     raise
@@ -94,12 +102,6 @@ class Execution:
                 if scheduler.began is not None:
                     self._seconds["startup"] = scheduler.began - self._began
                     self._seconds["runs"] = time.monotonic() - scheduler.began
-
-    def _under_way(self, run: str, problem: str) -> bool:
-        """A batch that has begun is taken up even if it cannot be reached now, so that it holds up no other."""
-        if begun := bool(self._store.journal(run).read()[0]):
-            self._observer.message(f"{run}: {problem} It is tried again at each step.")
-        return begun
 
     def _wind_up(self, tracker: Tracker | None) -> None:
         store = self._store

@@ -14,6 +14,7 @@ import ray
 from dctmpc import InputError
 from orchestrator.campaign import ExecutionSettings
 from orchestrator.cluster import ClusterError
+from orchestrator.cluster.health import Health
 from orchestrator.observer import Observer
 from workers.actor import spawn_actor
 from workers.reactor import Chunk
@@ -37,9 +38,14 @@ class Pool:
     """Each actor has one call in flight. A cluster that is `fixed` gets no time to grow."""
 
     def __init__(
-        self, settings: ExecutionSettings, environment: Mapping[str, str], fixed: bool, observer: Observer
+        self,
+        settings: ExecutionSettings,
+        environment: Mapping[str, str],
+        fixed: bool,
+        observer: Observer,
+        health: Health,
     ) -> None:
-        self._settings, self._environment, self._observer = settings, environment, observer
+        self._settings, self._environment, self._observer, self._health = settings, environment, observer, health
         self._demand = settings.resources.demand()
         self._patience = 0.0 if fixed else settings.timeout.cluster
         self._calls: dict[Any, Worker] = {}
@@ -119,7 +125,7 @@ class Pool:
             self._observer.message(f"A worker could not be started: {cause}")
 
     def _survey(self) -> None:
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        nodes = [node["Resources"] for node in self._health.nodes if node["Alive"]]
         self._slots = sum(
             min(int(node.get(name, 0) / amount + 1e-9) for name, amount in self._demand.items()) for node in nodes
         )

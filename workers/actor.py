@@ -6,12 +6,14 @@ import contextlib
 import gc
 import os
 import socket
+import threading
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from dctmpc import Controller, Design, InputError, make_controller
+from workers.lock import Lock
 from workers.reactor import Chunk, Reactor
 from workers.real.journal import Journal
 from workers.real.link import Link
@@ -27,6 +29,7 @@ SINGLE_THREAD = {
     f"{library}_THREADS": "1" for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "NUMBA_NUM", "VECLIB_MAXIMUM")
 }
 NICENESS = "DCTMPC_ACTOR_NICENESS"  # set for simulations that share a machine with real reactors
+_HANDOVER_SECONDS = 5.0  # for an earlier actor of the same reactor to be gone
 
 
 class ReactorActor:
@@ -41,6 +44,7 @@ class ReactorActor:
         self._reactor: Reactor | None = None
         self._paced: PacedReactor | None = None
         self._controller: tuple[object, Controller] | None = None
+        self._for_life = contextlib.ExitStack()
 
     def identify(self) -> tuple[str, str]:
         """Where this actor is, and which dctmpc it runs."""
@@ -75,19 +79,31 @@ class ReactorActor:
         return chunk
 
     def arm(
-        self, spec: ReactorSpec, design: Design, journal: Path, secrets: dict[str, str], version: str
-    ) -> tuple[str, int]:
-        """Connect to a real reactor, touching no input. Returns this actor's name and process id."""
-        plant, process = spec.settings.plant, design.process
+        self, spec: ReactorSpec, design: Design, journal_file: Path, owner: Lock, secrets: dict[str, str], version: str
+    ) -> str:
+        """Connect to a real reactor, touching no input, and return this actor's name.
+
+        The orchestrator holds `owner`. Once it no longer does, nobody can stop this actor, so it stops itself.
+        """
+        plant, process, journal = spec.settings.plant, design.process, Journal(journal_file)
         assert isinstance(plant, RealPlantSettings)
-        if version != code_version() or not journal.parent.is_dir():
+        if version != code_version() or not journal_file.parent.is_dir():
             raise InputError("Real reactors need a Ray node on the orchestrator's own machine, with the same dctmpc.")
-        link = Link(process, plant, open_plant(process, plant, secrets))
-        self._paced = PacedReactor(process, spec, make_controller(design, _told(spec, design)), link, Journal(journal))
+        self._for_life.enter_context(journal.lock.held(_HANDOVER_SECONDS))
+        with contextlib.suppress(OSError):  # Ray marks its workers as the first to be killed when memory runs out
+            Path("/proc/self/oom_score_adj").write_text("0")
+        link = Link(process, plant, open_plant(process, plant, secrets, journal))
+        self._paced = PacedReactor(process, spec, make_controller(design, _told(spec, design)), link, journal)
+        threading.Thread(target=self._stop_without, args=(owner,), daemon=True).start()
         with contextlib.suppress(Exception):  # connects, so that the first step need not; a failure shows then
             link.plant.verify()
         gc.freeze()  # a full collection over all that was just loaded would make a step late
-        return self.identify()[0], os.getpid()
+        return self.identify()[0]
+
+    def _stop_without(self, owner: Lock) -> None:
+        with contextlib.suppress(OSError):  # a file system on which locks cannot be waited for
+            owner.await_release()
+            self.stop()
 
     def drive(self, origin: float) -> Chunk:
         assert self._paced is not None

@@ -6,7 +6,6 @@ import asyncio
 import ipaddress
 import signal
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -17,28 +16,19 @@ import typer
 from orchestrator.campaign import Campaign, RunSpec, load_campaign, parse_override
 from orchestrator.cli.common import FAILED, CampaignFile, Changes, Folder
 from orchestrator.display import printable
-from orchestrator.fleet import claimed_plants
-from orchestrator.fleet.safety import left_running, make_safe
+from orchestrator.fleet.guardian import after_guardian
+from orchestrator.fleet.safety import WRITTEN, make_all_safe
 from orchestrator.store import Store
-from workers.real.settings import OpcUaSettings, RealPlantSettings
+from workers.real.settings import OpcUaSettings
 
 
 def safe(folder: Folder) -> None:
     """Write the safe inputs of the real reactors that a crash left running. Exits with 1 if that fails for one."""
     store = Store.open(folder)
-    with store.lock.held():
-        plants = {r.run: (store.process(r.process), r.reactor().settings.plant) for r in left_running(store)}
-
-        def attempt(run: str) -> str | None:
-            process, settings = plants[run]
-            assert isinstance(settings, RealPlantSettings)
-            return make_safe(process, settings, store.journal(run))
-
-        # Another campaign may have taken a reactor over since, and that one is not ours to stop.
-        with claimed_plants(plants, lambda run, problem: True), ThreadPoolExecutor(8) as threads:
-            problems = dict(zip(plants, threads.map(attempt, plants), strict=True))
+    with store.lock.held(), after_guardian(store, print):
+        problems = make_all_safe(store)
     for run, problem in problems.items():
-        print(printable(f"{run}: {problem or 'the safe inputs were written.'}"))
+        print(printable(f"{run}: {problem or WRITTEN}"))
     if not problems:
         print("No real reactor of this campaign was left running.")
     raise typer.Exit(FAILED if any(problems.values()) else 0)

@@ -30,7 +30,7 @@ _MAX_TEMP_PATH = 25  # Ray's sockets lie some 80 characters deeper, and a socket
 
 
 class ClusterError(RuntimeError):
-    """Ray could not be started."""
+    """Ray could not be started, or has failed."""
 
 
 class EmbeddedRay:
@@ -53,6 +53,7 @@ class EmbeddedRay:
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this keeps Ray on loopback
             "RAY_enable_worker_prestart": "0",  # actors have their own environment and cannot use these workers
             "RAY_prestart_worker_first_driver": "0",
+            "RAY_memory_monitor_refresh_ms": "0",  # it would kill our actors for the memory that other programs use
         }
         script = Path(__file__).with_name("head.py")
         self._head = start_child([str(script), str(self._folder), str(cores)], environment, log_file)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
-import signal
 import time
 from collections.abc import Mapping
 from concurrent.futures import Executor, Future
@@ -13,21 +11,22 @@ from typing import Any
 
 import ray
 
-from orchestrator.fleet.safety import make_safe
+from orchestrator.fleet.equipment import Equipment
+from orchestrator.fleet.remote import RemoteActor
+from orchestrator.fleet.safety import WRITTEN, make_safe
 from orchestrator.observer import Observer
 from orchestrator.store import RunRecord, RunWriter, Store
-from workers.actor import spawn_local_actor
 from workers.reactor import Chunk
-from workers.real.link import SAFE_PATIENCE_SECONDS, reason
-from workers.real.settings import RealPlantSettings
+from workers.real.link import reason
 from workers.version import code_version
 
 _STORE_SECONDS = 1.0
 _ARMING_SECONDS = 900.0
+_MEMORY_REMEDY = "Free some memory, and next time start this node's Ray with RAY_memory_monitor_refresh_ms=0"
 
 
 class Charge:
-    """The actor is first armed, which touches no input, and then drives. `tend` never waits for either."""
+    """The actor is first armed, which touches no input, and then drives. `tend` never waits for Ray."""
 
     def __init__(
         self,
@@ -39,16 +38,17 @@ class Charge:
         helpers: Executor,
     ) -> None:
         self.run, self._spec, self._process = record.run, record.reactor(), store.process(record.process)
-        assert isinstance(self._spec.settings.plant, RealPlantSettings)
-        self._settings, self._journal = self._spec.settings.plant, store.journal(record.run)
+        self._equipment, self._journal, self._owner = Equipment.of(store, record), store.journal(record.run), store.lock
+        self._settings = self._equipment.settings
+        self._fenced = self._journal.lock.evict()  # an earlier orchestrator's actor
         self._environment, self._retries, self._observer, self._helpers = environment, retries, observer, helpers
         self._design, self._writer = store.design(record.design), RunWriter(store, record, self._process)
         record.model_hash = self._design.model_hash
         self.origin: float | None = next((event["origin"] for event in self._journal.read()[0][:1]), None)
         self.ready = self.done = self.stopping = False
-        self._actor: Any = None
-        self._call: Any = None  # to `arm`, then to `drive`
-        self._pid, self._driving, self._patience_ends = 0, False, math.inf
+        self._actor: RemoteActor | None = None
+        self._call: Future[Any] | None = None  # to `arm`, then to `drive`
+        self._driving, self._patience_ends = False, math.inf
         self._safe_at = math.inf  # when to write the safe inputs, unless an actor drives again by then
         self._saving: Future[str | None] | None = None
         self._ending: Chunk | None = None  # how the run ends, once that is known
@@ -56,8 +56,8 @@ class Charge:
 
     def tend(self) -> None:
         self._follow_journal()
-        if self._call is not None and ray.wait([self._call], timeout=0)[0]:
-            self._collect()
+        if self._call is not None and self._call.done():
+            self._collect(self._call)
         elif self._call is not None and time.monotonic() > self._patience_ends:
             self._lose("its actor stopped answering", grace=0)
         if self.stopping and not self._ending:
@@ -75,35 +75,47 @@ class Charge:
         elif self._actor is None:
             self._arm()
         elif self.ready and self.origin is not None and not self._driving:
-            self._call, self._driving, self._safe_at = self._actor.drive.remote(self.origin), True, math.inf
+            self._call, self._driving, self._safe_at = self._actor.call("drive", self.origin), True, math.inf
             self._heard()
 
-    def abandon(self) -> None:
-        """Leave the reactor safe without Ray's help."""
-        if not self.done and self.origin is not None:
+    def give_up(self) -> None:
+        """Ray is of no more use. Go on to the safe inputs without it, and leave the run to be resumed."""
+        self.stopping = True
+        if not self._ending:
             self._kill()
-            self._make_safe()
+            self._end_here(Chunk(checkpoint={}))
+
+    def abandon(self) -> None:
+        """Leave the reactor safe, when `tend` itself has failed."""
+        if not self.done:
+            self._kill()
+            if self.origin is not None:
+                self._make_safe()
 
     def _arm(self) -> None:
-        self._actor, self._patience_ends = spawn_local_actor(self._environment), time.monotonic() + _ARMING_SECONDS
-        arguments = self._spec, self._design, self._journal.path, self._settings.secrets(), code_version()
-        self._call = self._actor.arm.remote(*arguments)
+        self._actor, self._patience_ends = RemoteActor(self._environment), time.monotonic() + _ARMING_SECONDS
+        arguments = self._spec, self._design, self._journal.path, self._owner, self._settings.secrets(), code_version()
+        self._call = self._actor.call("arm", *arguments)
 
-    def _collect(self) -> None:
-        call, self._call = self._call, None
+    def _collect(self, call: Future[Any]) -> None:
+        self._call, step = None, self._settings.step_seconds
         try:
-            answer = ray.get(call)
+            answer = call.result()
         except ray.exceptions.RayTaskError as error:
-            self._lose(f"its actor failed ({reason(error.cause)})", grace=self._settings.step_seconds)
-        except ray.exceptions.RayError as error:
-            self._lose(f"its actor died ({type(error).__name__})", grace=self._settings.step_seconds)
+            self._lose(f"its actor failed ({reason(error.cause)})", grace=step)
+        except ray.exceptions.OutOfMemoryError:
+            # Ray watches the whole machine, so this says nothing about the run. It is tried while it lasts.
+            self._retries += self.origin is not None and time.time() < self.origin + self._process.steps * step
+            self._lose(f"Ray killed its actor, as the machine is short of memory ({_MEMORY_REMEDY})", grace=step)
+        except Exception as error:
+            self._lose(f"its actor died ({type(error).__name__})", grace=step)
         else:
             if self._driving:  # it has seen to the safe inputs
                 self._ending = answer
             else:
-                self.ready, (name, self._pid) = True, answer
+                self.ready = True
                 with suppress(OSError):
-                    self._writer.begin(name)
+                    self._writer.begin(answer)
 
     def _lose(self, cause: str, grace: float) -> None:
         """The pump stays as it is while a new actor starts, but for no longer than `grace`."""
@@ -118,12 +130,12 @@ class Charge:
             self._observer.message(f"{self.run}: {cause}. Starting another.")
 
     def _stop(self) -> None:
-        if not self._driving:
+        if self._actor is None or not self._driving:
             self._kill()
             self._end_here(Chunk(checkpoint={}))
         elif not self._told_to_stop:
-            self._told_to_stop, self._patience_ends = True, time.monotonic() + SAFE_PATIENCE_SECONDS + 10
-            self._actor.stop.remote()
+            self._told_to_stop, self._patience_ends = True, time.monotonic() + self._settings.longest_stop
+            self._actor.call("stop")
 
     def _end_here(self, ending: Chunk) -> None:
         """No actor is left to write the safe inputs. A batch that never began has had no input to take back."""
@@ -132,19 +144,16 @@ class Charge:
             self._safe_at = 0
 
     def _kill(self) -> None:
-        """By its process id too: one that is merely stalled must not wake up later and write."""
-        if self._pid and self._call is not None:
-            with suppress(ProcessLookupError, PermissionError):
-                os.kill(self._pid, signal.SIGKILL)
+        """Not through Ray alone, which may call an actor dead whose process lives on and would write again."""
+        self._fenced = self._journal.lock.evict()
         if self._actor is not None:
-            with suppress(Exception):
-                ray.kill(self._actor)
-        self._actor, self._call, self._pid, self.ready, self._driving = None, None, 0, False, False
+            self._actor.dismiss()
+        self._actor, self._call, self.ready, self._driving = None, None, False, False
 
     def _make_safe(self) -> str | None:
-        problem = make_safe(self._process, self._settings, self._journal)
+        problem = make_safe(self._equipment, self._fenced)
         if not self._settings.advisory:
-            self._observer.message(f"{self.run}: {problem or 'the safe inputs were written.'}")
+            self._observer.message(f"{self.run}: {problem or WRITTEN}")
         return problem
 
     def _heard(self) -> None:

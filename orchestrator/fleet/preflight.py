@@ -2,74 +2,61 @@
 
 from __future__ import annotations
 
-import hashlib
-import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 
-from dctmpc import InputError, Process
+from dctmpc import InputError
+from orchestrator.fleet.claims import TakenError, claimed
+from orchestrator.fleet.equipment import Equipment
 from orchestrator.store import Store
-from workers.lock import Lock
-from workers.real.link import reason
-from workers.real.plant import open_plant
 from workers.real.settings import RealPlantSettings
-from workers.sections import PlantSection
 
-Plants = Mapping[str, tuple[Process, PlantSection]]  # by run
-Excuse = Callable[[str, str], bool]  # whether a run may go ahead despite a problem
+Plants = Mapping[str, Equipment]  # by run
 
-_CLAIMS = Path("/tmp/dctmpc-actuators")  # the same for every user and TMPDIR, or it would exclude nobody
 _MAX_SHOWN = 12
 
 
-def inspect_plants(plants: Plants, excuse: Excuse = lambda run, problem: False) -> dict[str, str]:
-    """Connect to each plant and verify it, writing nothing. Returns the run that drives each actuator."""
+def inspect_plants(plants: Plants, warn: Callable[[str], None] = lambda text: None) -> dict[str, list[str]]:
+    """Connect to each plant and verify it, writing no input. Returns the actuators of each run that may go ahead.
 
-    def inspect(run: str) -> tuple[list[str], list[str]]:
-        process, settings = plants[run]
-        assert isinstance(settings, RealPlantSettings)
-        try:
-            with closing(open_plant(process, settings, settings.secrets())) as plant:
-                problems = plant.verify()
-                return problems, [] if problems or settings.advisory else plant.claims()
-        except Exception as error:
-            return [f"{reason(error)}."], []
-
+    A batch that has begun is taken up even if it cannot be reached now, so that it holds up no other.
+    """
+    actuators: dict[str, list[str]] = {}
     owners: dict[str, str] = {}
     lines = []
-    with ThreadPoolExecutor(4) as threads:
-        for run, (problems, claims) in zip(plants, threads.map(inspect, plants), strict=True):
-            lines += [f"{run}: plant: {problem}" for problem in problems if not excuse(run, problem)]
-            shared = [claim for claim in claims if owners.setdefault(claim, run) != run]
-            lines += [
-                f"{run}: plant: {claim} is also driven by {owners[claim]}. Give each its own." for claim in shared
-            ]
+    with ThreadPoolExecutor(8) as threads:
+        for run, (problems, found) in zip(plants, threads.map(Equipment.inspect, plants.values()), strict=True):
+            if not plants[run].begun:
+                lines += [f"{run}: plant: {problem}" for problem in problems]
+            elif found is None:
+                warn(f"{run}: {' '.join(problems)} Its actuators cannot be locked, so it is left for the next resume.")
+            elif problems:
+                warn(f"{run}: {' '.join(problems)} It is tried again at each step.")
+            if found is not None:
+                actuators[run] = found
+                shared = [name for name in found if owners.setdefault(name, run) != run]
+                lines += [
+                    f"{run}: plant: {name} is also driven by {owners[name]}. Give each its own." for name in shared
+                ]
     if lines:
         lines[_MAX_SHOWN:] = [f"... and {len(lines) - _MAX_SHOWN} more."] * (len(lines) > _MAX_SHOWN)
         raise InputError("\n".join(lines))
-    return owners
+    return actuators
 
 
 @contextmanager
-def claimed_plants(plants: Plants, excuse: Excuse = lambda run, problem: False) -> Iterator[None]:
-    """Verify the plants, and keep other campaigns on this machine off their actuators meanwhile."""
+def claimed_plants(plants: Plants, warn: Callable[[str], None] = lambda text: None) -> Iterator[list[str]]:
+    """Verify the plants, and keep other campaigns on this machine off their actuators. Gives the runs to drive."""
     with ExitStack() as stack:
-        for claim, run in inspect_plants(plants, excuse).items():
-            _CLAIMS.mkdir(exist_ok=True)
-            lock = Lock(_CLAIMS / hashlib.sha256(claim.encode()).hexdigest(), "another campaign")
-            with suppress(FileExistsError, PermissionError):
-                os.close(os.open(lock.path, os.O_CREAT | os.O_EXCL))
-                lock.path.chmod(0o666)
-                _CLAIMS.chmod(0o777)
+        actuators = inspect_plants(plants, warn)
+        for run, names in actuators.items():
             try:
-                stack.enter_context(lock.held())
-            except InputError:
-                holder = f"another campaign ({lock.holder()})"
-                raise InputError(f"{run}: plant: {claim} is being driven by {holder}. Stop that one first.") from None
-        yield
+                stack.enter_context(claimed(names))
+            except TakenError as error:
+                raise InputError(f"{run}: plant: {error} Stop that one first.") from None
+        yield list(actuators)
 
 
 def refuse_long_gaps(store: Store) -> None:

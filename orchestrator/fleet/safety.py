@@ -2,27 +2,69 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from dctmpc import Process
+from dctmpc import InputError
+from orchestrator.fleet.claims import TakenError, claimed
+from orchestrator.fleet.equipment import Equipment
 from orchestrator.store import RunRecord, Store
 from workers.real.journal import Journal
 from workers.real.link import UNSAFE, Link, reason
-from workers.real.plant import open_plant
-from workers.real.settings import RealPlantSettings
+
+WRITTEN = "the safe inputs were written."
+
+_MAX_THREADS = 256
 
 
-def make_safe(process: Process, settings: RealPlantSettings, journal: Journal) -> str | None:
-    """Returns None once the safe inputs are read back, or else why they are not."""
+def make_safe(equipment: Equipment, fenced: bool) -> str | None:
+    """Returns None once the safe inputs hold, or else why they may not. `fenced`: its last actor is surely dead."""
+    assert equipment.journal is not None
     try:
-        plant = open_plant(process, settings, settings.secrets())
+        plant = equipment.open()
     except Exception as error:
         return f"{UNSAFE} {reason(error)}."
-    with closing(Link(process, settings, plant)) as link:
-        return link.make_safe(journal)
+    with closing(Link(equipment.process, equipment.settings, plant)) as link:
+        problem = link.make_safe(equipment.journal)
+    if not (fenced or equipment.settings.advisory):
+        return f"{UNSAFE} Its actor ({equipment.journal.lock.holder()}) cannot be killed, and may write again."
+    return problem
+
+
+def make_all_safe(store: Store, grace: float = 0.0) -> dict[str, str | None]:
+    """See to each reactor that a crash left running, and return its problem if it has one.
+
+    An actor that is still alive gets `grace` seconds to do so itself.
+    """
+
+    def attempt(record: RunRecord) -> str | None:
+        try:
+            equipment = Equipment.of(store, record)
+            problems, actuators = ([], known) if (known := equipment.stored_actuators()) else equipment.inspect()
+            if actuators is None:
+                return " ".join([UNSAFE, *problems])
+            with claimed(actuators):
+                return make_safe(equipment, fenced=store.journal(record.run).lock.holder() is None)
+        except TakenError as error:
+            return f"nothing was written, since {error} It is not this campaign's to stop."
+        except Exception as error:  # one damaged file must not keep the other pumps running
+            return f"{UNSAFE} {reason(error)}."
+
+    locks = [store.journal(record.run).lock for record in store.records() if record.real]
+    with ThreadPoolExecutor(_MAX_THREADS) as threads:
+        list(threads.map(lambda lock: lock.evict(grace), locks))  # first, since one may be about to begin its batch
+        records = left_running(store)
+        return {record.run: problem for record, problem in zip(records, threads.map(attempt, records), strict=True)}
 
 
 def left_running(store: Store) -> list[RunRecord]:
     """The real reactors that have been driven, and whose safe inputs have not been confirmed since."""
     driven = (record for record in store.records() if record.real and not record.settings["plant"]["advisory"])
-    return [r for r in driven if any(event["event"] != "released" for event in store.journal(r.run).read()[0][-1:])]
+    return [record for record in driven if _maybe_on(store.journal(record.run))]
+
+
+def _maybe_on(journal: Journal) -> bool:
+    try:
+        return any(event["event"] != "released" for event in journal.read()[0][-1:])
+    except InputError:  # it is damaged, so nothing says that the pump is off
+        return True

@@ -8,7 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from orchestrator.cluster import ClusterError
+from orchestrator.cluster.health import Health
 from orchestrator.fleet.charge import Charge
+from orchestrator.fleet.guardian import Guardian
 from orchestrator.observer import Observer
 from orchestrator.store import RunRecord, Store
 
@@ -26,7 +28,10 @@ class Fleet:
         environment: Mapping[str, str],
         retries: int,
         observer: Observer,
+        health: Health,
+        guardian: Guardian | None,
     ) -> None:
+        self._health, self._guardian = health, guardian
         self._observer, self._helpers = observer, ThreadPoolExecutor(max(len(records), 1))
         self._charges = [Charge(store, record, environment, retries, observer, self._helpers) for record in records]
         self._stopping, self._started = threading.Event(), threading.Event()
@@ -58,15 +63,22 @@ class Fleet:
         self._helpers.shutdown()
 
     def _watch(self) -> None:
+        gave_up = False
         try:
             while active := [charge for charge in self._charges if not charge.done]:
+                if self._guardian:
+                    self._guardian.tend()
+                if self._health.fault and not gave_up:
+                    gave_up, self._error = True, ClusterError(self._health.fault)
+                    self._stopping.set()
+                    list(self._helpers.map(Charge.give_up, active))
                 # New batches start together or not at all. One that is under way never waits for the others.
                 new = [charge for charge in self._charges if charge.origin is None]
                 if failed := next((charge for charge in new if charge.done and not self._stopping.is_set()), None):
                     self._error = ClusterError(f"{failed.run} could not be made ready, so no new batch was started.")
                     for charge in new:
                         charge.stopping = True
-                elif all(charge.ready for charge in new):
+                elif all(charge.ready for charge in new) and not self._stopping.is_set():
                     origin = time.time() + _LEAD_SECONDS
                     for charge in new:
                         charge.origin = origin
@@ -75,6 +87,6 @@ class Fleet:
                     charge.stopping |= self._stopping.is_set()
                     charge.tend()
                 time.sleep(_TICK_SECONDS)
-        except BaseException as error:  # Ray itself is gone, or this code has a fault
+        except BaseException as error:  # a fault in this code, or a journal that cannot be read
             self._error = error
             list(self._helpers.map(Charge.abandon, self._charges))

@@ -35,6 +35,7 @@ class Store:
         self.mlflow_draft = folder / ".mlflow-draft.db"  # how the names of its drafts and their lock begin
         self.lock = Lock(folder / ".orchestrator.lock", "another dctmpc")
         self.tracking_lock = Lock(folder / ".tracking.lock", "an MLflow writer")
+        self.guardian_lock = Lock(folder / ".guardian.lock", "a guardian that is writing the safe inputs")
         self._processes: dict[str, Process] = {}
 
     @classmethod
@@ -76,7 +77,7 @@ class Store:
         """Undo `create`, for a campaign that was refused before any run began."""
         for name in (*_FOLDERS, _ARTIFACTS):
             shutil.rmtree(self.folder / name, ignore_errors=True)
-        for name in (*_FILES, self.lock.path.name, self.tracking_lock.path.name):
+        for name in (*_FILES, self.lock.path.name, self.tracking_lock.path.name, self.guardian_lock.path.name):
             (self.folder / name).unlink(missing_ok=True)
         for suffix in ("-journal", "-wal", "-shm"):  # the writer may have been killed in mid-write
             self.mlflow_file.with_name(self.mlflow_file.name + suffix).unlink(missing_ok=True)

@@ -2,19 +2,23 @@
 
 import asyncio
 import gc
+import signal
 import socket
 import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import psutil
 import pytest
 from asyncua import ua
 
 from dctmpc import design_controller, make_controller
 from orchestrator.campaign import load_campaign
+from tests.orchestrator.commands import ended, wait_until
 from workers.opcua.server import ReactorServer, ServedReactor
 from workers.real.journal import Journal
 from workers.real.link import Link
@@ -48,6 +52,16 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def cut_the_power(command):
+    """End a command and all that it started, so that none of them can react."""
+    family = [parent := psutil.Process(command.pid), *parent.children(recursive=True)]
+    for number in (signal.SIGSTOP, signal.SIGKILL):
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                process.send_signal(number)
+    wait_until(lambda: all(map(ended, family)))
+
+
 class Bench:
     """Serves a campaign's reactors from a thread. `writes` lists each value that a client sent to a pump."""
 
@@ -61,8 +75,9 @@ class Bench:
     def call(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(60)
 
-    def start(self):
-        self.served = ReactorServer(self.reactors, self.reactors[0].settings.secrets())
+    def start(self, reactors=None):
+        """The order of the `reactors` decides how their namespaces are numbered."""
+        self.served = ReactorServer(reactors or self.reactors, self.reactors[0].settings.secrets())
         note = self.served._written
 
         def written(event, dispatcher):
@@ -87,6 +102,17 @@ class Bench:
 
     def pump(self, index=0):
         return self.call(self.reactors[index].nodes["pump"].read_value())
+
+    def spoil(self, value=2.0, status=0, age=0.0):
+        """From now on, this is what the first reactor's sensor says."""
+
+        async def publish():
+            stamp = datetime.now(UTC) - timedelta(seconds=age)
+            reading = ua.DataValue(ua.Variant(value), ua.StatusCode(status), SourceTimestamp=stamp)
+            await self.reactors[0].nodes["level"].write_value(reading)
+
+        self.reactors[0].publish = publish
+        self.call(publish())
 
     def retype(self, name, value, kind):
         async def change():
@@ -134,6 +160,7 @@ def basin(tmp_path):
             "url": f"opc.tcp://127.0.0.1:{free_port()}",
             "security": "none",
             "step_seconds": 0.4,
+            "settle_seconds": 0.1,
             "nodes": {"level": "ns=2;s=level", "pump": "ns=2;s=pump"},
             "safe": {"pump": SAFE},
             "parameters": {"gain": 0.45},
@@ -147,6 +174,12 @@ def basin(tmp_path):
         }
 
     return campaign
+
+
+def two_basins(campaign):
+    """A and B, each in a namespace of its own, which a server numbers 2 and 3."""
+    nodes = [{f"plant.nodes.{node}": f"nsu=urn:{name};s={node}" for node in ("level", "pump")} for name in "AB"]
+    return campaign | {"variants": {"list": [{"name": name} | own for name, own in zip("AB", nodes, strict=True)]}}
 
 
 @pytest.fixture
@@ -170,7 +203,7 @@ class Drive:
         spec = next(load_campaign(campaign).runs())
         settings, self.journal = spec.reactor.settings, Journal(journal)
         design = design_controller(spec.process, settings.controller, settings.model, settings.uncertainty())
-        self.link = Link(spec.process, settings.plant, open_plant(spec.process, settings.plant, {}))
+        self.link = Link(spec.process, settings.plant, open_plant(spec.process, settings.plant, {}, self.journal))
         self.reactor = PacedReactor(spec.process, spec.reactor, wrap(make_controller(design)), self.link, self.journal)
         self.link.inputs()
         self._ending = ThreadPoolExecutor(1).submit(self.reactor.drive, time.time() + 0.1)

@@ -18,7 +18,7 @@ from orchestrator.cli.equipment import safe
 from orchestrator.status import describe_status
 from orchestrator.store import Store
 from tests.orchestrator.commands import DCTMPC, started
-from tests.real.conftest import SAFE, free_port
+from tests.real.conftest import SAFE, cut_the_power, free_port
 
 
 def rows_of(folder, run="run-001"):
@@ -72,16 +72,19 @@ def test_a_killed_actor_is_replaced(cluster, basin, serve, tmp_path, step_second
         assert rows[gap[-1] + 1]["hi.gain"] <= rows[3]["hi.gain"] < 0.5, "it kept what it had learned"
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL], ids=lambda number: number.name)
-def test_a_stopped_batch_resumes_where_the_clock_is(cluster, basin, serve, tmp_path, user_environment, number):
+@pytest.mark.parametrize("everything", [False, True], ids=["SIGTERM", "power cut"])
+def test_a_stopped_batch_resumes_where_the_clock_is(cluster, basin, serve, tmp_path, user_environment, everything):
     bench = serve(basin(steps=52, max_gap_steps=2, heartbeat="ns=2;s=alive", heartbeat_seconds=0.6))
     (tmp_path / "c.yaml").write_text(dump_yaml(bench.campaign))
     out = tmp_path / "out"
     with started([*DCTMPC, "run", tmp_path / "c.yaml", "--out", out], user_environment) as process:
         bench.until_step(3)
-        process.send_signal(number)
+        if everything:
+            cut_the_power(process)
+        else:
+            process.terminate()
         process.wait(120)
-    if number == signal.SIGTERM:
+    if not everything:
         assert (process.returncode, bench.writes[-1], bench.pump()) == (143, SAFE, SAFE)
     else:
         bench.until(lambda: bench.pump() == SAFE)

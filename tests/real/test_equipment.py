@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from asyncua import ua
 
-from tests.real.conftest import SAFE
+from tests.real.conftest import SAFE, two_basins
 from workers.real import link
 
 
@@ -31,9 +31,17 @@ def test_steps_keep_to_the_clock_and_end_at_the_safe_input(basin, serve, drive):
     assert bench.call(bench.served.server.get_node("ns=2;s=alive").read_value()) > 0
 
 
-@pytest.mark.parametrize("fault", ["bad status", "frozen", "not finite"])
+FAULTS = {
+    "bad status": (ua.StatusCodes.Uncertain, 9.0),
+    "not finite": (0, math.inf),
+    "overridden": (ua.StatusCodes.GoodLocalOverride, 9.0),
+    "at its high limit": (0x0600, 9.0),
+}
+
+
+@pytest.mark.parametrize("fault", ["frozen", *FAULTS])
 def test_a_faulty_reading_is_a_missing_sample(basin, serve, drive, fault):
-    bench = serve(basin())
+    bench = serve(basin(steps=8))
     (reactor,) = bench.reactors
     publish = reactor.publish
 
@@ -41,7 +49,7 @@ def test_a_faulty_reading_is_a_missing_sample(basin, serve, drive, fault):
         if not 4 <= reactor.step < 7:
             await publish()
         elif fault != "frozen":
-            code, value = (ua.StatusCodes.Uncertain, 9.0) if fault == "bad status" else (0, math.inf)
+            code, value = FAULTS[fault]
             await reactor.nodes["level"].write_value(
                 ua.DataValue(ua.Variant(value), ua.StatusCode(code), SourceTimestamp=datetime.now(UTC))
             )
@@ -112,6 +120,20 @@ def test_control_carries_on_after_a_server_restart(basin, serve, drive, certific
     assert {row["status"] for row in gaps} == {"recovery"}
     assert rows[-2]["status"] in ("certified", "fallback")
     assert rows[-2]["lo.gain"] <= 0.45 <= rows[-2]["hi.gain"] <= rows[2]["hi.gain"]
+
+
+def test_a_restart_that_renumbers_the_namespaces_leaves_us_with_the_same_reactor(basin, serve, drive):
+    campaign = basin(steps=16)  # by index, as ns=2
+    bench = serve(two_basins(campaign))
+    running = drive(campaign)
+    bench.until_step(3)
+    bench.stop()
+    bench.start(bench.reactors[::-1])
+    assert bench.reactors[0].nodes["pump"].nodeid.NamespaceIndex == 3
+    error, rows = running.finish()
+    assert (error, bench.pump(0)) == (None, SAFE)
+    assert math.isinf(bench.reactors[1].began), "nothing was ever written to B"
+    assert rows[-2]["status"] == "certified"
 
 
 def test_a_served_reactor_follows_stiff_equations_that_use_the_time(basin, serve, tmp_path):

@@ -55,19 +55,106 @@ def rig(basin, journal_file):
     return build
 
 
+class Gateway(Pump):
+    """Passes each write on after `transit` seconds. `then` gives what it holds, from what arrived and how long ago."""
+
+    def __init__(self, transit=0.0, then=lambda value, age: value, error=None):
+        super().__init__()
+        self.transit, self.then, self.error, self.arrivals = transit, then, error, []
+
+    def read_inputs(self):
+        arrived = [(value, age) for value, moment in self.arrivals if (age := time.monotonic() - moment) >= 0]
+        return {"pump": self.then(*arrived[-1]) if arrived else 0.2}
+
+    def write(self, inputs):
+        self.arrivals.append((inputs["pump"], time.monotonic() + self.transit))
+        if self.error:
+            raise self.error
+
+
+def local_mode(value, age):
+    return value if age < 0.1 else 1.75
+
+
 def rows(journal):
     return [event["row"] for event in journal.read()[0] if event["event"] == "row"]
 
 
 def test_a_small_move_is_read_back_once_the_equipment_shows_it(rig):
     joined, *_ = rig(Pump(held=0.73, lag=2), step_seconds=60)
-    assert joined.write(np.array([0.735])) == [0.735]
+    assert joined.write(np.array([0.735])).held == [0.735]
 
 
 def test_a_refused_safe_write_is_a_failure_however_near_the_pump_is(rig, monkeypatch):
     monkeypatch.setattr(link, "SAFE_PATIENCE_SECONDS", 0)
     joined, _, journal = rig(Pump(held=SAFE + 0.0005, refusing=True))
     assert joined.make_safe(journal).startswith(link.UNSAFE)
+
+
+@pytest.mark.parametrize(
+    ("equipment", "longest", "held"),
+    [
+        ({"transit": 0.1}, math.inf, 1.234),
+        ({"transit": 9}, math.inf, math.nan),
+        ({"then": local_mode}, math.inf, math.nan),
+        ({"then": lambda value, age: round(value, 3) + 0.0004}, 0.1, 1.2344),
+        ({"then": lambda value, age: round(value, 2)}, math.inf, 1.23),
+        ({"then": lambda value, age: round(value, 2)}, 0.1, math.nan),
+        ({"transit": 9, "error": TimeoutError()}, math.inf, math.nan),
+        ({"error": ConnectionResetError()}, math.inf, 1.234),
+        ({"transit": 9, "error": PermissionError()}, math.inf, 0.2),
+    ],
+    ids=["slow", "too slow", "local", "fine", "coarse", "coarse in haste", "timed out", "answer lost", "refused"],
+)
+def test_an_input_is_known_only_once_it_is_confirmed(rig, equipment, longest, held):
+    joined, *_ = rig(Gateway(**equipment), settle_seconds=0.4)
+    assert joined.write(np.array([1.234]), longest).held == pytest.approx([held], nan_ok=True)
+    assert joined.notes or not math.isnan(held)
+
+
+def test_an_input_that_reads_right_is_unknown_while_another_is_on_its_way(rig):
+    joined, *_ = rig(Gateway(transit=5), settle_seconds=6)
+    joined.write(np.array([1.0]), 0)
+    assert np.isnan(joined.write(np.array([0.2]), 0).held).all()
+
+
+def test_behind_a_slow_gateway_no_row_has_the_input_of_the_step_before(rig):
+    pump = Gateway(transit=0.56)
+    pump.read_states = lambda: {"level": 5.9 + 0.02 * len(rows(journal))}
+    _, reactor, journal = rig(pump, steps=4, settle_seconds=0.8)
+    assert reactor.drive(time.time() + 0.1).error is None
+    assert [(math.isnan(row["u.pump"]), row["gap"], row["status"]) for row in rows(journal)[:4]] == [
+        (True, True, "recovery")
+    ] * 4
+    assert pump.read_inputs() == {"pump": SAFE}
+
+
+def test_a_safe_input_that_is_overwritten_is_a_failure_by_default(rig, monkeypatch):
+    monkeypatch.setattr(link, "SAFE_PATIENCE_SECONDS", 0.5)
+    joined, _, journal = rig(Gateway(then=local_mode), settle_seconds=None)
+    journal.append("start", origin=0)
+    problem = joined.make_safe(journal)
+    assert problem.startswith(link.UNSAFE)
+    assert "overwritten" in problem
+    assert journal.read()[0][-1]["event"] == "safe"
+
+
+def test_a_dead_actors_write_that_is_still_on_its_way_does_not_have_the_last_word(rig):
+    pump = Gateway()
+    pump.read_inputs = lambda: {"pump": max((at, value) for value, at in pump.arrivals if at <= time.monotonic())[1]}
+    joined, _, journal = rig(pump, settle_seconds=1)
+    pump.arrivals.append((1.5, time.monotonic() + 0.3))
+    assert joined.make_safe(journal) is None
+    assert [value for value, _ in pump.arrivals] == [1.5, SAFE, SAFE]
+
+
+def test_the_heartbeat_goes_on_while_a_write_settles(rig):
+    pump, heard = Pump(), []
+    read = pump.read_inputs
+    pump.read_inputs = lambda: heard.append((len(rows(journal)), pump.beats)) or read()
+    _, reactor, journal = rig(pump, steps=1, step_seconds=1, settle_seconds=0.3, heartbeat_seconds=0.05)
+    reactor.drive(time.time() + 0.1)
+    assert len({beats for done, beats in heard if done == 0}) > 2
 
 
 def test_writes_that_keep_landing_late_lead_to_the_safe_input(rig):

@@ -1,5 +1,7 @@
 """What is refused before anything is written."""
 
+import math
+
 import pytest
 from asyncua import ua
 
@@ -7,9 +9,10 @@ from dctmpc import InputError
 from orchestrator import run_campaign
 from orchestrator.campaign import load_campaign
 from orchestrator.checking import check_campaign
-from orchestrator.fleet import claimed_plants
+from orchestrator.fleet import Equipment, claimed_plants, equipment
 from orchestrator.observer import Observer
 from tests.real.conftest import SAFE
+from tests.real.file_plant import FilePlant
 from workers.opcua.certificates import create_certificate
 
 
@@ -55,7 +58,7 @@ def test_two_runs_never_drive_one_input(basin, serve):
         check(
             bench.campaign | {"variants": {"list": [{"name": "a"}, {"name": "b", "plant.nodes.pump": "ns=2;s=pump"}]}}
         )
-    plants = {spec.run: (spec.process, spec.reactor.settings.plant) for spec in bench.specs}
+    plants = {spec.run: Equipment(spec.process, spec.reactor.settings) for spec in bench.specs}
     with claimed_plants(plants), pytest.raises(InputError, match="another campaign"), claimed_plants(plants):
         pass
     assert (bench.writes, bench.pump()) == ([], SAFE)
@@ -79,6 +82,40 @@ def test_check_verifies_each_node_and_writes_nothing(basin, serve):
         with pytest.raises(InputError, match=message):
             check(bench.campaign)
     assert bench.writes == []
+
+
+def test_no_batch_begins_with_a_sensor_that_does_not_measure(basin, serve, tmp_path, monkeypatch):
+    monkeypatch.setattr(equipment, "_SENSOR_SECONDS", 0)
+    bench = serve(basin())
+    for reading, message in [
+        ({"status": ua.StatusCodes.BadNoCommunication}, "has the quality BadNoCommunication"),
+        ({"status": ua.StatusCodes.UncertainLastUsableValue}, "has the quality UncertainLastUsableValue"),
+        ({"status": ua.StatusCodes.GoodLocalOverride}, "has the quality GoodLocalOverride"),
+        ({"status": ua.StatusCodes.GoodEdited | 0x0400}, "has the quality GoodEdited"),
+        ({"status": 0x0500}, "has the low limit bit set"),
+        ({"value": math.nan}, "holds nan"),
+        ({"age": 600}, r"is 60\d\.\d s old"),
+    ]:
+        bench.spoil(**reading)
+        with pytest.raises(InputError, match=f"ns=2;s=level, for level, {message}"):
+            check(bench.campaign)
+    with pytest.raises(InputError, match="max_age_seconds"):
+        run_campaign(bench.campaign, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+    assert bench.writes == []
+    assert check(bench.campaign | {"plant": bench.campaign["plant"] | {"max_age_seconds": 900}})
+
+
+def test_a_plug_in_that_reads_nothing_is_refused(basin, tmp_path, monkeypatch):
+    monkeypatch.setattr(equipment, "_SENSOR_SECONDS", 0)
+    monkeypatch.setattr(FilePlant, "read_states", lambda self: {})
+    plant = {
+        "kind": "custom",
+        "factory": "tests.real.file_plant:FilePlant",
+        "options": {"file": str(tmp_path / "pump")},
+    }
+    with pytest.raises(InputError, match="No good reading of level"):
+        check(basin() | {"plant": plant | {"step_seconds": 1, "safe": {"pump": SAFE}}})
 
 
 @pytest.mark.parametrize("wrong", ["server", "client", "password", "address"])

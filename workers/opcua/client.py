@@ -27,24 +27,31 @@ _WHOLE = {
 _NUMBERS = {_Type.Double, _Type.Float, *_WHOLE}
 _CLOCK = f"i={ua.ObjectIds.Server_ServerStatus_CurrentTime}"
 _READ, _WRITE = 1, 2  # bits of an access level
+_LIMITS = {1: "low", 2: "high", 3: "constant"}  # bits 8 and 9 of a status
+_NOT_MEASURED = ("GoodLocalOverride", "GoodClamped", "GoodEdited", "GoodNoData", "GoodFaultStateActive")
 
 
 class OpcUaPlant(RealPlant):
-    def __init__(self, process: Process, settings: OpcUaSettings, secrets: Mapping[str, str]) -> None:
+    def __init__(
+        self, process: Process, settings: OpcUaSettings, secrets: Mapping[str, str], namespaces: Sequence[str] = ()
+    ) -> None:
         super().__init__(process, {})
-        self._settings, self._session = settings, Session(settings, secrets)
+        self._settings, self._session = settings, Session(settings, secrets, namespaces)
         self._stamps: dict[str, datetime] = {}
         self._types: dict[str, ua.VariantType] = {}
 
     def read_states(self) -> dict[str, float]:
-        names = self.process.state_names
-        clock, *values = self._read([_CLOCK, *(self._settings.nodes[name] for name in names)])
-        now, theirs = datetime.now(UTC), _content(clock)
-        # Ages are by the server's clock where that is off. Otherwise ours is better, as some tick once a second.
-        if isinstance(theirs, datetime) and abs((theirs - now).total_seconds()) > 3:
-            now = theirs
-        fresh = {name: value for name, value in zip(names, values, strict=True) if self._fresh(name, value, now)}
-        return self._in_process_units(fresh)
+        values, now = self._read_states()
+        repeated = {name for name, value in values.items() if self._repeated(name, value)}
+        return self._in_process_units(
+            {name: value for name, value in values.items() if name not in repeated and not self._flaw(value, now)}
+        )
+
+    def unusable_readings(self) -> dict[str, str]:
+        """By state, why its reading would be no sample now."""
+        (values, now), nodes = self._read_states(), self._settings.nodes
+        flaws = {name: self._flaw(value, now) for name, value in values.items()}
+        return {name: f"{nodes[name]}, for {name}, {flaw}" for name, flaw in flaws.items() if flaw}
 
     def read_inputs(self) -> dict[str, float]:
         names = self.process.input_names
@@ -101,8 +108,13 @@ class OpcUaPlant(RealPlant):
         """The same for a node however its host and namespace are spelt."""
         url = urlsplit(self._settings.url)
         host = min(str(found[4][0]) for found in socket.getaddrinfo(url.hostname, url.port))
-        nodes = (self._session.node(self._settings.nodes[name]) for name in self.process.input_names)
-        return [f"{node.to_string()} at {host}:{url.port}" for node in nodes]
+        nodes = (self._session.lasting_name(self._settings.nodes[name]) for name in self.process.input_names)
+        return [f"{node} at {host}:{url.port}" for node in nodes]
+
+    @property
+    def namespaces(self) -> list[str]:
+        """As the server first numbered them."""
+        return self._session.first_namespaces
 
     def close(self) -> None:
         self._session.close()
@@ -110,14 +122,39 @@ class OpcUaPlant(RealPlant):
     def _flags(self, name: str) -> set[ua.VariantType]:
         return set() if name in self._settings.nodes else {_Type.Boolean}
 
-    def _fresh(self, name: str, value: ua.DataValue, now: datetime) -> bool:
-        stamp, oldest = value.SourceTimestamp, self._settings.max_age_seconds
-        if stamp is None:
-            return True
-        repeated, self._stamps[name] = self._stamps.get(name) == stamp, stamp
-        if oldest is None and repeated:
+    def _read_states(self) -> tuple[dict[str, ua.DataValue], datetime]:
+        """The readings, and the time by which their ages go."""
+        names = self.process.state_names
+        clock, *values = self._read([_CLOCK, *(self._settings.nodes[name] for name in names)])
+        now, theirs = datetime.now(UTC), _content(clock)
+        # Ages are by the server's clock where that is off. Otherwise ours is better, as some tick once a second.
+        if isinstance(theirs, datetime) and abs((theirs - now).total_seconds()) > 3:
+            now = theirs
+        return dict(zip(names, values, strict=True)), now
+
+    def _repeated(self, name: str, value: ua.DataValue) -> bool:
+        if (stamp := value.SourceTimestamp) is None or self._settings.max_age_seconds:
             return False
-        return bool((now - stamp).total_seconds() <= (oldest or 1.5 * self._settings.step_seconds))
+        repeated, self._stamps[name] = self._stamps.get(name) == stamp, stamp
+        return bool(repeated)
+
+    def _flaw(self, value: ua.DataValue, now: datetime) -> str | None:
+        """What keeps a reading from being a measurement, with the remedy."""
+        code = value.StatusCode.value if value.StatusCode else 0
+        status = ua.StatusCode(code & 0xFFFF0000)
+        if not status.is_good():
+            return f"has the quality {status.name}. Check the sensor and its connection."
+        if status.name.startswith(_NOT_MEASURED):
+            return f"has the quality {status.name}, so its value is not measured. Release it at the equipment."
+        if limit := _LIMITS.get(code >> 8 & 3):
+            return f"has the {limit} limit bit set, so its value is not measured. Check the sensor's range."
+        if type(number := _content(value)) not in (int, float) or not math.isfinite(number):
+            return f"holds {number}, which is no measurement. Check the sensor."
+        oldest = self._settings.max_age_seconds or 1.5 * self._settings.step_seconds
+        if value.SourceTimestamp and (age := (now - value.SourceTimestamp).total_seconds()) > oldest:
+            remedy = "Check the sensor, or set plant.max_age_seconds if the server stamps only changes."
+            return f"is {age:.1f} s old, and a reading may be {oldest:g} s old. {remedy}"
+        return None
 
     def _in_process_units(self, values: Mapping[str, ua.DataValue]) -> dict[str, float]:
         scale, offset = self._settings.scale, self._settings.offset

@@ -6,7 +6,7 @@ import asyncio
 import contextlib
 import logging
 import threading
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -25,13 +25,15 @@ logging.getLogger("asyncua").addHandler(logging.NullHandler())  # each failure i
 
 
 class Session:
-    def __init__(self, settings: OpcUaSettings, secrets: Mapping[str, str]) -> None:
+    """A restarted server may number its namespaces differently, so `ns=2` stays the URI that it was first seen as."""
+
+    def __init__(self, settings: OpcUaSettings, secrets: Mapping[str, str], first_namespaces: Sequence[str]) -> None:
         self._settings, self._secrets = settings, secrets
         for name in (settings.password_env, settings.key_password_env):
             if name and name not in secrets:
                 raise InputError(f"The environment variable {name} is not set. Put the password in it.")
         self._client: Client | None = None
-        self.namespaces: list[str] = []
+        self.first_namespaces, self._namespaces = list(first_namespaces), list[str]()
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)  # it keeps the session alive
         self._thread.start()
@@ -40,14 +42,32 @@ class Session:
         return asyncio.run_coroutine_threadsafe(self._call(request), self._loop).result()
 
     def node(self, text: str) -> ua.NodeId:
-        """Valid during a call: a restarted server may number its namespaces differently."""
+        """Valid during a call only."""
+        namespace, identifier = self._split(text)
+        if isinstance(namespace, str):
+            if namespace not in self._namespaces:
+                raise InputError(f"The server has no namespace {namespace}. It has: {', '.join(self._namespaces)}.")
+            namespace = self._namespaces.index(namespace)
+        plain = ua.NodeId.from_string(identifier) if identifier[0] != "s" else ua.NodeId(identifier[2:])
+        return ua.NodeId(plain.Identifier, namespace, None if identifier[0] == "i" else plain.NodeIdType)
+
+    def lasting_name(self, text: str) -> str:
+        """The same for a node however it is spelt, and after a restart."""
+        if not self.first_namespaces:
+            raise ConnectionError(f"{self._settings.url} has never answered")
+        namespace, identifier = self._split(text)
+        if isinstance(namespace, int) and namespace < len(self.first_namespaces):
+            namespace = self.first_namespaces[namespace]
+        spelt = identifier if identifier[0] == "s" else ua.NodeId.from_string(identifier).to_string()
+        return f"{'nsu' if isinstance(namespace, str) else 'ns'}={namespace};{spelt}"
+
+    def _split(self, text: str) -> tuple[str | int, str]:
+        """The namespace, as a URI if its index can change, which 0 and 1 cannot, and the rest."""
         match = NODE.fullmatch(text)
         assert match is not None
-        if match["uri"] and match["uri"] not in self.namespaces:
-            raise InputError(f"The server has no namespace {match['uri']}. It has: {', '.join(self.namespaces)}.")
-        index = self.namespaces.index(match["uri"]) if match["uri"] else int(match["index"] or 0)
-        plain = ua.NodeId.from_string(match["id"]) if match["id"][0] != "s" else ua.NodeId(match["id"][2:])
-        return ua.NodeId(plain.Identifier, index, None if match["id"][0] == "i" else plain.NodeIdType)
+        index = int(match["index"] or 0)
+        pinned = 2 <= index < len(self.first_namespaces)
+        return match["uri"] or (self.first_namespaces[index] if pinned else index), match["id"]
 
     def close(self) -> None:
         if self._thread.is_alive():
@@ -63,9 +83,7 @@ class Session:
             try:
                 async with asyncio.timeout(3 * self._settings.timeout_seconds):
                     return await request(self._client or await self._connect())
-            except InputError:
-                raise
-            except Exception:
+            except Exception:  # a missing namespace too, which a server that is starting up may yet add
                 await self._disconnect()
                 if fresh:
                     raise
@@ -85,7 +103,8 @@ class Session:
             client.set_user(settings.username)
             client.set_password(self._secrets[settings.password_env])
         await client.connect()
-        self.namespaces = await client.get_namespace_array()
+        self._namespaces = await client.get_namespace_array()
+        self.first_namespaces += self._namespaces[len(self.first_namespaces) :]
         return client
 
     async def _secure(self, client: Client) -> None:

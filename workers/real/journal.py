@@ -17,6 +17,7 @@ from typing import Any
 
 from dctmpc import InputError
 from workers import strict_json
+from workers.lock import Lock
 
 FORMAT = 2
 
@@ -26,6 +27,9 @@ Event = dict[str, Any]
 class Journal:
     def __init__(self, path: Path) -> None:
         self.path, self._state_file = path, path.with_name(f"{path.name}.state")
+        self._equipment_file = path.with_name(f"{path.name}.equipment")
+        # An actor holds this for as long as it can write an input, so whoever finds it free has the last word.
+        self.lock = Lock(path.with_name(f".{path.name}.lock"), "a reactor's actor")
 
     def append(self, event: str, **fields: Any) -> None:
         line = strict_json.dumps({"format": FORMAT, "event": event, "at": time.time(), **fields}).encode() + b"\n"
@@ -49,16 +53,20 @@ class Journal:
 
     def save_state(self, step: int, controller: dict[str, Any], uncovered: int) -> None:
         """The controller's state before `step`. It is large, so only the latest is kept."""
-        draft = self._state_file.with_name(f".{self._state_file.name}.{os.getpid()}.tmp")
-        state = {"format": FORMAT, "step": step, "controller": controller, "uncovered": uncovered}
-        with draft.open("w", encoding="utf-8") as file:
-            file.write(strict_json.dumps(state))
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self._state_file)
+        _replace(self._state_file, {"step": step, "controller": controller, "uncovered": uncovered})
 
     def state(self) -> Event | None:
-        return self._parse(self._state_file.read_bytes(), self._state_file) if self._state_file.exists() else None
+        return self._load(self._state_file)
+
+    def save_equipment(self, namespaces: list[str], claims: list[str]) -> None:
+        """What the equipment was at first contact: its server's namespaces, and the names of its actuators."""
+        _replace(self._equipment_file, {"namespaces": namespaces, "claims": claims})
+
+    def equipment(self) -> Event | None:
+        return self._load(self._equipment_file)
+
+    def _load(self, file: Path) -> Event | None:
+        return self._parse(file.read_bytes(), file) if file.exists() else None
 
     @staticmethod
     def _parse(text: bytes, path: Path) -> Event:
@@ -69,6 +77,15 @@ class Journal:
         if event.get("format") not in range(1, FORMAT + 1):
             raise InputError(f"{path}: has format {event.get('format')}, not {FORMAT}. Upgrade dctmpc.")
         return event
+
+
+def _replace(path: Path, content: Event) -> None:
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    with draft.open("w", encoding="utf-8") as file:
+        file.write(strict_json.dumps({"format": FORMAT, **content}))
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
 
 
 def _sync_folder(folder: Path) -> None:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +14,25 @@ from dctmpc import Process
 from workers.plant import Vector
 from workers.real.journal import Journal
 from workers.real.plant import RealPlant
-from workers.real.settings import RealPlantSettings
+from workers.real.settings import SAFE_PATIENCE_SECONDS, RealPlantSettings
 
-SAFE_PATIENCE_SECONDS = 15.0
 UNSAFE = "THE SAFE INPUTS COULD NOT BE WRITTEN, so check the reactor now."
 
 _SAME = 1e-6  # of an input's range, which forgives a 32-bit float
 _ROUNDED = 5e-4  # and equipment that accepts a value but rounds it, as to 12 bits
+_COARSE = 1e-2  # or more roughly, which only a whole settling time tells from a write that has yet to show
+
+Pause = Callable[[float], bool]  # waits for so many seconds, and returns False if there must be no more waiting
+
+
+class Written(NamedTuple):
+    held: Vector  # NaN where that is unknown
+    shown: float  # the wall-clock time from which the equipment has shown it
+
+
+def _sleep(seconds: float) -> bool:
+    time.sleep(seconds)
+    return True
 
 
 class Link:
@@ -29,6 +43,7 @@ class Link:
         self._span = process.input_bounds[1] - process.input_bounds[0]
         self.safe = np.array([settings.safe[name] for name in process.input_names])
         self.notes: list[str] = []
+        self._unconfirmed: list[tuple[float, Vector]] = []  # writes that may yet land, and until when
 
     def states(self) -> Vector:
         return self._read(self.plant.read_states, self._process.state_names)
@@ -39,44 +54,92 @@ class Link:
     def same(self, first: Vector, second: Vector, tolerance: float = _SAME) -> bool:
         return bool((np.abs(first - second) <= tolerance * self._span).all())
 
-    def write(self, value: Vector) -> Vector:
-        """Clamp, write, and return what the equipment holds afterwards, with NaN where that is unknown."""
-        return self._write(value)[1]
+    def write(self, value: Vector, longest: float = math.inf, pause: Pause = _sleep) -> Written:
+        """Clamp, write, and watch the inputs for the settling time, or for `longest` seconds if that is shorter.
+
+        A value may show late, or show and be overwritten, so only the last reading counts.
+        """
+        ends = time.monotonic() + longest
+        sent, failure = self._send(value)
+        settled = time.monotonic() + self._settings.settle
+        held, shown = self.safe * np.nan, time.time()
+        for reading in self._watch(min(settled, ends), pause):
+            if not self.same(reading, held):
+                shown = time.time()
+            held = reading
+
+        now = time.monotonic()
+        error, whole = np.abs(held - sent) / self._span, now >= settled
+        known = error <= (_SAME if failure else _COARSE if whole else _ROUNDED)
+        if _refused(failure) and (whole or len(sent) == 1):  # with several inputs, the others may have been accepted
+            known |= True
+        earlier = [(until, other) for until, other in self._unconfirmed if until > now]
+        self._unconfirmed = earlier + [(settled, sent)] * (not known.all())
+        if not failure and not known.all() and np.isfinite(held).all():
+            wait = "" if whole else " Steps are too short to wait for all of plant.settle_seconds."
+            self._note(f"The write of {sent.tolist()} was not confirmed: it reads back {held.tolist()}.{wait}")
+        for _, other in earlier:
+            if (known & (apart := np.abs(held - other) > _ROUNDED * self._span)).any():
+                self._note("An earlier write may still land.")
+                known &= ~apart
+        return Written(np.where(known, held, np.nan), shown)
 
     def make_safe(self, journal: Journal) -> str | None:
-        """Write the safe inputs, and keep trying for a while. Returns None once they are read back, or else why not."""
+        """Write the safe inputs, and keep trying for a while. Returns None once they hold, or else why they do not."""
         if self._settings.advisory:
             return None
         self.notes.clear()
         _mention(journal, "safe")
         deadline = time.monotonic() + SAFE_PATIENCE_SECONDS
-        while True:
-            sent, held = self._write(self.safe)
-            if self.same(held, self.safe) or (sent is not None and self.same(held, sent, _ROUNDED)):
-                _mention(journal, "released")
-                return None
+        while (held := self._try_safe()) is not None:
             if time.monotonic() > deadline:
                 return " ".join([UNSAFE, *self.notes, f"It reads back {held.tolist()}."])
             time.sleep(0.5)
+        _mention(journal, "released")
+        return None
 
-    def _write(self, value: Vector) -> tuple[Vector | None, Vector]:
-        """What was sent, or None if that failed, and what was read back."""
+    def _try_safe(self) -> Vector | None:
+        """None if the safe inputs show within the settling time and then hold for as long, or else what was read."""
+        sent, failure = self._send(self.safe)
+
+        def is_safe(held: Vector) -> bool:
+            return self.same(held, self.safe) or (not failure and self.same(held, sent, _ROUNDED))
+
+        for held in self._watch(time.monotonic() + (0 if failure else self._settings.settle)):
+            if is_safe(held):
+                break
+        else:
+            return held
+        for held in self._watch(time.monotonic() + self._settings.settle):
+            if not is_safe(held):
+                if np.isfinite(held).all():
+                    self._note("They showed, and were then overwritten, as by equipment in local mode.")
+                return held
+        return None
+
+    def _send(self, value: Vector) -> tuple[Vector, Exception | None]:
+        """What was sent, and why that failed if it did."""
         assert not self._settings.advisory
         if not np.isfinite(value).all():
             raise ArithmeticError(f"the controller chose the input {value}, which was not written")
-        names = self._process.input_names
-        wanted = dict(zip(names, np.clip(value, *self._process.input_bounds).tolist(), strict=True))
+        names, clamped = self._process.input_names, np.clip(value, *self._process.input_bounds)
+        wanted = dict(zip(names, clamped.tolist(), strict=True))
         try:
             rounded = self.plant.write(wanted) or wanted
-            sent = np.array([rounded[name] for name in names])
+            return np.array([rounded[name] for name in names]), None
         except Exception as error:
             self._note(f"The write failed: {reason(error)}.")
-            return None, self.inputs()
-        # Some equipment shows a new value only after its next scan.
-        deadline = time.monotonic() + min(1.0, 0.15 * self._settings.step_seconds)
-        while not self.same(held := self.inputs(), sent) and time.monotonic() < deadline:
-            time.sleep(0.02)
-        return sent, held
+            return clamped, error
+
+    def _watch(self, until: float, pause: Pause = _sleep) -> Iterator[Vector]:
+        """Readings of the inputs, ever further apart. The first is at once, and the last at `until` or later."""
+        began = time.monotonic()
+        while True:
+            left = until - time.monotonic()
+            yield self.inputs()
+            apart = min(max((time.monotonic() - began) / 4, 0.02), 1.0)
+            if left <= 0 or not pause(max(min(apart, until - time.monotonic()), 0)):
+                return
 
     def beat(self, count: int) -> None:
         if not self._settings.advisory:
@@ -102,6 +165,12 @@ class Link:
     def _note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+
+def _refused(failure: Exception | None) -> bool:
+    """Whether the equipment is known not to have taken a write. One whose answer was lost may have landed."""
+    lost = isinstance(failure, ConnectionError | TimeoutError) and not isinstance(failure, ConnectionRefusedError)
+    return failure is not None and not lost
 
 
 def _mention(journal: Journal, event: str) -> None:

@@ -35,7 +35,7 @@ class PacedReactor:
         self._process, self._settings, self._plan_every = process, spec.settings.plant, spec.settings.record.plan_every
         self._controller, self._link, self._journal = controller, link, journal
         self._solver = ThreadPoolExecutor(1)
-        self._beats, self._origin = itertools.count(1), math.inf
+        self._beats, self._next_beat, self._origin = itertools.count(1), -math.inf, math.inf
         self._state, self._uncovered = controller.start(spec.controller_seed), 0
         self._state_step = self._step = 0  # what the controller's state is for, and the next step without a row
         self._held: Vector | None = None  # what the last step left the inputs at
@@ -86,13 +86,19 @@ class PacedReactor:
 
     def _wait_until(self, moment: float) -> bool:
         """Beat meanwhile, from this thread, so that a loop that hangs falls silent. False means that it must stop."""
-        while (left := moment - time.time()) > 0 and not self.stop.is_set():
-            self._link.beat(next(self._beats))
-            until = time.time() + min(left, self._settings.beat_every)
+        while moment > time.time() and not self.stop.is_set():
+            if time.monotonic() >= self._next_beat:
+                self._beat()
             # In short naps, so that a clock that is set forward is noticed.
-            while (nap := min(until, moment) - time.time()) > 0 and not self.stop.wait(min(nap, 1.0)):
-                pass
+            self.stop.wait(min(moment - time.time(), self._next_beat - time.monotonic(), 1.0))
         return not self.stop.is_set()
+
+    def _pause(self, seconds: float) -> bool:
+        return self._wait_until(time.time() + seconds)
+
+    def _beat(self) -> None:
+        self._next_beat = time.monotonic() + self._settings.beat_every
+        self._link.beat(next(self._beats))
 
     def _take_step(self) -> None:
         process, settings, link, step = self._process, self._settings, self._link, self._step
@@ -113,8 +119,11 @@ class PacedReactor:
         row |= records.advice_row(process, advice, safe=safe)
         self._journal.append("intent", row=row | records.decision_row(process, decision, seconds))
 
-        held = found if settings.advisory else link.write(advice)
-        late = self._lateness()
+        if settings.advisory:
+            held, shown = found, time.time()
+        else:
+            held, shown = link.write(advice, (_TOO_LATE - self._lateness()) * settings.step_seconds, self._pause)
+        late = (shown - self._due(step)) / settings.step_seconds
         if too_late := off_grid or (late > _TOO_LATE and not link.same(held, found)):
             link.notes.append(f"The input landed {late:.0%} of a step late.")
         if too_late or not link.same(held, decision.input):
@@ -153,7 +162,7 @@ class PacedReactor:
             while not wait([solving], min(max(limit - time.time(), 0), self._settings.beat_every)).done:
                 if time.time() >= limit or self.stop.is_set():
                     break
-                self._link.beat(next(self._beats))
+                self._beat()
             if solving.done():
                 return solving.result()
             solving.cancel()

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dctmpc import InputError, Process
+from workers.real.journal import Journal
 from workers.real.settings import CustomPlantSettings, OpcUaSettings, RealPlantSettings
 
 
@@ -49,11 +50,15 @@ class RealPlant(ABC):
         """Let go of the equipment, leaving its inputs as they are."""
 
 
-def open_plant(process: Process, settings: RealPlantSettings, secrets: Mapping[str, str]) -> RealPlant:
+def open_plant(
+    process: Process, settings: RealPlantSettings, secrets: Mapping[str, str], journal: Journal | None = None
+) -> RealPlant:
+    """With its run's `journal`, node ids mean what they did at first contact."""
     if isinstance(settings, OpcUaSettings):
         from workers.opcua.client import OpcUaPlant  # simulations never load asyncua
 
-        return OpcUaPlant(process, settings, secrets)
+        known = journal.equipment() if journal else None
+        return OpcUaPlant(process, settings, secrets, known["namespaces"] if known else [])
     assert isinstance(settings, CustomPlantSettings)
     module, _, name = settings.factory.partition(":")
     try:

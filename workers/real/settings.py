@@ -17,6 +17,7 @@ from workers.sections import PlantSection, unknown_keys
 
 NODE = re.compile(r"(?:ns=(?P<index>\d{1,5});|nsu=(?P<uri>[^;]+);)?(?P<id>i=\d{1,10}|s=.+|g=[\dA-Fa-f-]{36}|b=\S+)")
 FILE_KEYS = ("certificate", "private_key", "server_certificate")
+SAFE_PATIENCE_SECONDS = 15.0  # for how long a safe write that fails is tried again
 
 _Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 
@@ -29,6 +30,7 @@ class RealPlantSettings(PlantSection):
     advisory: bool = False
     deadline_seconds: PositiveFloat | None = None
     heartbeat_seconds: PositiveFloat | None = None
+    settle_seconds: Annotated[float, Field(gt=0, le=3600)] | None = None
     max_uncovered_steps: PositiveInt = 5
     max_gap_steps: PositiveInt = 10
 
@@ -41,9 +43,18 @@ class RealPlantSettings(PlantSection):
         return self.heartbeat_seconds or min(self.step_seconds, 5)
 
     @property
+    def settle(self) -> float:
+        return self.settle_seconds or min(max(self.step_seconds / 10, 2), 10)
+
+    @property
+    def longest_stop(self) -> float:
+        """How long a healthy control loop can take over the safe inputs: a last try waits to see them, then to hold."""
+        return SAFE_PATIENCE_SECONDS + 2 * self.settle + 10
+
+    @property
     def longest_silence(self) -> float:
         """How long a healthy control loop can go without a line in its journal."""
-        return self.step_seconds + self.deadline + 30
+        return self.step_seconds + self.deadline + 2 * self.settle + 30
 
     def secrets(self) -> dict[str, str]:
         """The environment's values that the equipment needs. They are never stored."""

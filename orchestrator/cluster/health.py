@@ -1,0 +1,61 @@
+"""Notice that Ray has failed, before its client ends this process without a word."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import ray
+
+from orchestrator.cluster.embedded import ClusterError
+
+_TICK_SECONDS = 0.5
+
+
+class Health:
+    """A question to a dead head never returns, so one thread asks and another counts how long that takes."""
+
+    def __init__(self) -> None:
+        self.nodes: list[dict[str, Any]] = ray.nodes()
+        self.fault: str | None = None
+        self._own, self._silence, self._closed = ray.get_runtime_context().get_node_id(), 0.0, threading.Event()
+        # Ray's client waits this long for a head to return. The rest of that time is for stopping in order.
+        self._patience = float(os.environ.get("RAY_gcs_rpc_server_reconnect_timeout_s", "60")) / 3  # noqa: SIM112
+        self._threads = [threading.Thread(target=job, daemon=True) for job in (self._ask, self._count)]
+        for thread in self._threads:
+            thread.start()
+
+    def check(self) -> None:
+        if self.fault:
+            raise ClusterError(self.fault)
+
+    def close(self) -> None:
+        self._closed.set()
+        for thread in self._threads:
+            thread.join(2)
+
+    def _ask(self) -> None:
+        while not self._closed.wait(_TICK_SECONDS) and not self.fault:
+            with suppress(Exception):  # which is silence
+                self.nodes, self._silence = ray.nodes(), 0.0
+            if not any(node["Alive"] and node["NodeID"] == self._own for node in self.nodes):
+                self.fault = "This machine's Ray node has died."
+
+    def _count(self) -> None:
+        """In ticks and not by the clock, so that time in which this process was suspended does not count."""
+        while not self._closed.wait(_TICK_SECONDS) and not self.fault:
+            self._silence += _TICK_SECONDS
+            if self._silence > self._patience:
+                self.fault = f"Ray's head has not answered for {self._patience:.0f} s."
+
+
+@contextmanager
+def watched() -> Iterator[Health]:
+    health = Health()
+    try:
+        yield health
+    finally:
+        health.close()

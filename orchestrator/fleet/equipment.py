@@ -1,0 +1,95 @@
+"""A real reactor as the orchestrator meets it: what is wrong with it, and which actuators it has."""
+
+from __future__ import annotations
+
+import time
+from contextlib import closing
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self, cast
+
+import numpy as np
+
+from dctmpc import Process
+from orchestrator.store import RunRecord, Store
+from workers.real.journal import Journal
+from workers.real.link import Link, reason
+from workers.real.plant import RealPlant, open_plant
+from workers.real.settings import OpcUaSettings, RealPlantSettings
+from workers.spec import ReactorSettings
+
+if TYPE_CHECKING:  # simulations never load asyncua
+    from workers.opcua.client import OpcUaPlant
+
+_SENSOR_SECONDS = 3.0  # for a first sample to arrive, or a bad one to pass
+
+
+@dataclass(frozen=True)
+class Equipment:
+    """A run that is only being checked has no `journal`, so nothing is stored for it."""
+
+    process: Process
+    reactor: ReactorSettings
+    journal: Journal | None = None
+
+    @classmethod
+    def of(cls, store: Store, record: RunRecord) -> Self:
+        return cls(store.process(record.process), record.reactor().settings, store.journal(record.run))
+
+    @property
+    def settings(self) -> RealPlantSettings:
+        assert isinstance(self.reactor.plant, RealPlantSettings)
+        return self.reactor.plant
+
+    @property
+    def begun(self) -> bool:
+        return self.journal is not None and bool(self.journal.read()[0])
+
+    def open(self) -> RealPlant:
+        return open_plant(self.process, self.settings, self.settings.secrets(), self.journal)
+
+    def stored_actuators(self) -> list[str] | None:
+        known = self.journal.equipment() if self.journal else None
+        return [] if self.settings.advisory else known["claims"] if known else None
+
+    def inspect(self) -> tuple[list[str], list[str] | None]:
+        """Connect, and write no input. Returns the problems, and the actuators unless they cannot be told."""
+        problems, actuators = list[str](), self.stored_actuators()
+        try:
+            with closing(self.open()) as plant:
+                problems = plant.verify()
+                if not self.begun and (problems := problems or self._sensor_problems(plant)):
+                    return problems, None
+                found = [] if self.settings.advisory else plant.claims()
+                actuators = list(dict.fromkeys([*(actuators or ()), *found]))
+                self._store(server.namespaces if (server := self._as_opcua(plant)) else [], actuators)
+        except Exception as error:
+            problems = problems or [f"{reason(error)}."]
+        return problems, actuators
+
+    def _as_opcua(self, plant: RealPlant) -> OpcUaPlant | None:
+        return cast("OpcUaPlant", plant) if isinstance(self.settings, OpcUaSettings) else None
+
+    def _store(self, namespaces: list[str], actuators: list[str]) -> None:
+        try:
+            if self.journal is not None:
+                self.journal.save_equipment(namespaces, actuators)
+        except OSError:
+            if not self.begun:  # a full disk must not keep a running pump from being stopped
+                raise
+
+    def _sensor_problems(self, plant: RealPlant) -> list[str]:
+        deadline = time.monotonic() + _SENSOR_SECONDS
+        while (problems := self._blind_spots(plant)) and time.monotonic() < deadline:
+            time.sleep(0.2)
+        return problems
+
+    def _blind_spots(self, plant: RealPlant) -> list[str]:
+        """A state that is sampled only now and then may have no reading yet, as long as another has one."""
+        names = self.process.state_names
+        if server := self._as_opcua(plant):
+            flaws, every = server.unusable_readings(), self.reactor.measurement.every
+            return [flaw for name, flaw in flaws.items() if every.get(name, 1) == 1 or len(flaws) == len(names)]
+        link = Link(self.process, self.settings, plant)
+        if np.isnan(link.states()).all():
+            return [" ".join([*link.notes, "A batch cannot begin blind, so check the sensors and read_states."])]
+        return []
