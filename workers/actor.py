@@ -44,7 +44,7 @@ class ReactorActor:
         self._reactor: Reactor | None = None
         self._paced: PacedReactor | None = None
         self._controller: tuple[object, Controller] | None = None
-        self._for_life = contextlib.ExitStack()
+        self._right_to_write = contextlib.ExitStack()
 
     def identify(self) -> tuple[str, str]:
         """Where this actor is, and which dctmpc it runs."""
@@ -89,7 +89,7 @@ class ReactorActor:
         assert isinstance(plant, RealPlantSettings)
         if version != code_version() or not journal_file.parent.is_dir():
             raise InputError("Real reactors need a Ray node on the orchestrator's own machine, with the same dctmpc.")
-        self._for_life.enter_context(journal.lock.held(_HANDOVER_SECONDS))
+        self._right_to_write.enter_context(journal.lock.held(_HANDOVER_SECONDS))
         with contextlib.suppress(OSError):  # Ray marks its workers as the first to be killed when memory runs out
             Path("/proc/self/oom_score_adj").write_text("0")
         link = Link(process, plant, open_plant(process, plant, secrets, journal))
@@ -107,7 +107,8 @@ class ReactorActor:
 
     def drive(self, origin: float) -> Chunk:
         assert self._paced is not None
-        return self._paced.drive(origin)
+        with self._right_to_write:
+            return self._paced.drive(origin)
 
     def stop(self) -> None:
         assert self._paced is not None

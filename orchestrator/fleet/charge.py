@@ -145,9 +145,9 @@ class Charge:
 
     def _kill(self) -> None:
         """Not through Ray alone, which may call an actor dead whose process lives on and would write again."""
-        self._fenced = self._journal.lock.evict()
         if self._actor is not None:
             self._actor.dismiss()
+        self._fenced = self._journal.lock.evict(grace=0 if self._driving else 0.5)
         self._actor, self._call, self.ready, self._driving = None, None, False, False
 
     def _make_safe(self) -> str | None:

@@ -124,7 +124,7 @@ class PacedReactor:
         else:
             held, shown = link.write(advice, (_TOO_LATE - self._lateness()) * settings.step_seconds, self._pause)
         late = (shown - self._due(step)) / settings.step_seconds
-        if too_late := off_grid or (late > _TOO_LATE and not link.same(held, found)):
+        if too_late := off_grid or (late > _TOO_LATE and np.isfinite(held).all() and not link.same(held, found)):
             link.notes.append(f"The input landed {late:.0%} of a step late.")
         if too_late or not link.same(held, decision.input):
             # The certificate was for another input. Take the step again with the real one, to see what holds.
