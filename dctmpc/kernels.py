@@ -1,22 +1,89 @@
-"""How the numerical kernels are compiled."""
+"""How the numerical kernels are compiled, and where their machine code is kept."""
 
+import contextlib
+import hashlib
+import os
+import pickle
+import time
+import uuid
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import caching, compiler, serialize
+
+from dctmpc.cache import KERNELS, cache_folders
+from dctmpc.kernel_keys import kernel_key
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise. The flags that assume away NaN and infinity stay off,
 # because a certificate has to notice both.
-_OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_KEPT_SECONDS = 30 * 86_400  # after an entry's last use
+_CHECKSUM_BYTES = 32
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk."""
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    return _compiled(function)
 
 
 def inlined(function: Function) -> Function:
     """A small kernel that is merged into its callers' loops."""
-    return cast(Function, numba.njit(**_OPTIONS, forceinline=True)(function))
+    return _compiled(function, forceinline=True)
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    dispatcher._cache = _KernelCache(dispatcher)  # Numba's settings for its cache would apply to the whole process
+    return cast(Function, dispatcher)
+
+
+class _KernelCache(caching.NullCache):
+    """One file for each key, which appears whole or not at all. There is no index for two processes to race for."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        for path in self._paths(signature):
+            with contextlib.suppress(OSError):
+                stored = path.read_bytes()
+                checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+                if checksum == hashlib.sha256(content).digest():
+                    with contextlib.suppress(OSError):
+                        os.utime(path)
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(content))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        paths = self._paths(signature)
+        if not paths or result.library.has_dynamic_globals:  # those are addresses in this process
+            return
+        path, content = paths[-1], serialize.dumps(result._reduce())
+        partial = path.with_name(f"partial-{uuid.uuid4().hex}.nbc")
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _prune(path.parent)
+            try:
+                partial.write_bytes(hashlib.sha256(content).digest() + content)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def _paths(self, signature: Any) -> list[Path]:
+        name = f"{self._dispatcher.__name__}-{kernel_key(self._dispatcher, signature)}.nbc"
+        return [folder / KERNELS / name for folder in cache_folders()]
+
+
+@cache
+def _prune(folder: Path) -> None:
+    """Once in each process that compiles. Other keys may be those of another installation, so only age counts."""
+    for path in folder.glob("*.nbc"):
+        with contextlib.suppress(OSError):
+            if path.stat().st_mtime < time.time() - _KEPT_SECONDS:
+                path.unlink()

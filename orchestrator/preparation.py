@@ -9,6 +9,7 @@ from importlib import metadata
 from pathlib import Path
 
 from dctmpc import InputError, design_controller
+from dctmpc.cache import cache_folders
 from dctmpc.documents import dump_yaml
 from orchestrator.campaign import Campaign, RunSpec, stored_name
 from orchestrator.observer import Observer
@@ -57,6 +58,7 @@ def make_designs(store: Store, fresh: Campaign | None, observer: Observer) -> di
 
     If the settings of a `fresh` campaign allow no design at all, that is bad input.
     """
+    cache_folders()  # warns if the cache cannot be written, which an actor could say only to the log
     failures: dict[str, str] = {}
     refusals, seen = [], set()
     for record in store.records():

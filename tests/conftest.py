@@ -1,16 +1,20 @@
-"""What all tests share: one model cache, and one Ray cluster."""
+"""What all tests share: one model cache, the user's machine code, and one Ray cluster."""
 
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import pytest
+
+from dctmpc.cache import share_kernels
 
 
 def pytest_configure(config):
     os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
     if "DCTMPC_CACHE" not in os.environ:
-        os.environ["DCTMPC_CACHE"] = cache = tempfile.mkdtemp(prefix="dctmpc-cache-")
+        share_kernels(cache := Path(tempfile.mkdtemp(prefix="dctmpc-cache-")))
+        os.environ["DCTMPC_CACHE"] = str(cache)
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
 
 

@@ -17,6 +17,10 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import pytest
 
+from dctmpc.cache import KERNELS, cache_folders
+from dctmpc.documents import dump_yaml
+from tests.orchestrator.written import VAT, process_file
+
 CHECKOUT = Path(__file__).resolve().parents[1]
 PACKAGES = ("dctmpc", "workers", "orchestrator", "configs")
 PIP = ("-m", "pip", "--isolated", "--disable-pip-version-check")
@@ -123,6 +127,44 @@ def test_the_wheel_runs_the_example_under_adaptive_control(from_wheel, tmp_path)
     from_wheel.run("dctmpc", "run", "penicillin.yaml", "--out", "out", "--set", one_plant, cwd=tmp_path)
     [run] = pq.read_table(tmp_path / "out" / "summary.parquet").to_pylist()
     assert (run["status"], run["violations"], run["uncertified_steps"]) == ("finished", 0, 0)
+
+
+READ_ONLY = """
+for folder in "$1" "$HOME"; do mount --bind "$folder" "$folder"; mount -o remount,bind,ro "$folder"; done
+mount --bind "$2" "$HOME/.cache/dctmpc/kernels"; mount -o remount,bind,ro "$HOME/.cache/dctmpc/kernels"
+"$1/bin/dctmpc" --help
+"$1/bin/dctmpc" check c.yaml
+"$1/bin/dctmpc" run c.yaml --out out
+"""
+
+
+def test_everything_works_with_a_read_only_installation_and_home(from_wheel, user_environment, tmp_path):
+    """The home's cache holds the kernels, as in an image that was built with them, and no model."""
+    if not shutil.which("unshare") or subprocess.run(["unshare", "--mount", "true"], check=False).returncode:
+        pytest.skip("needs permission to make a mount namespace, since root ignores a file's permissions")
+    (tmp_path / "home/.cache/dctmpc/kernels").mkdir(parents=True)
+    (tmp_path / "tmp").mkdir()
+    campaign = {
+        "process": process_file(tmp_path, VAT, constraints={"full": "level <= 3"}),
+        "tracking": {"report": False},
+    }
+    (tmp_path / "c.yaml").write_text(dump_yaml(campaign))
+    dropped = ("PYTHONPATH", "DCTMPC_", "XDG_", "NUMBA_CACHE")
+    environment = {name: value for name, value in user_environment.items() if not name.startswith(dropped)}
+    environment |= {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path / "tmp")}
+    (kernels := cache_folders()[-1] / KERNELS).mkdir(exist_ok=True)
+    command = ["unshare", "--mount", "sh", "-ec", READ_ONLY, "sh", from_wheel.root, kernels]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600, check=False
+    )
+    assert done.returncode == 0, done.stderr
+    assert all(text in done.stdout for text in ("Usage:", "is certified", "Runs: 1 finished", "open them in MLflow"))
+    (spare,) = tmp_path.glob("tmp/dctmpc-cache-*")
+    by_check, by_run = (line for line in done.stderr.splitlines() if "Warning" in line)
+    assert by_check == by_run
+    assert by_run.startswith(f"Warning: The cache {tmp_path}/home/.cache/dctmpc cannot be written (Read-only")
+    assert f"{spare}. Set DCTMPC_CACHE" in by_run
+    assert list(spare.glob("tuning-*.npz"))
 
 
 def test_the_git_installation_runs_a_campaign(from_git, tmp_path):

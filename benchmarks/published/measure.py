@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from benchmarks.peers.report import OURS
 from benchmarks.peers.tube_mpc import prepare_tube_mpc
 from benchmarks.published.cases import Case
 from dctmpc import builtin_process
+from dctmpc.cache import share_kernels
 from workers.simulated import SimulationError
 
 PEER = "nominal"
@@ -106,9 +108,10 @@ def impatient(policy: Policy, patience: float) -> Policy:
 
 @contextmanager
 def _empty_cache() -> Iterator[None]:
-    """For designs and models. Numba keeps the kernels elsewhere."""
+    """For designs and models. The kernels stay as they are."""
     before = os.environ.get("DCTMPC_CACHE")
     with tempfile.TemporaryDirectory(prefix="dctmpc-cache-") as folder:
+        share_kernels(Path(folder))
         os.environ["DCTMPC_CACHE"] = folder
         try:
             yield

@@ -8,7 +8,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from dctmpc import InputError
@@ -39,7 +39,8 @@ class Cluster:
             stack.enter_context(_environment(_OUTER_CLUSTER))
             self._embedded = EmbeddedRay(cores, log_file)
             stack.callback(self._embedded.stop)
-            self.actor_environment["HOME"] = str(Path.home())  # where the cache of compiled code is
+            with suppress(RuntimeError):  # a user need not have one
+                self.actor_environment["HOME"] = str(Path.home())  # where the cache of compiled code is
 
     def connect(self, check: Callable[[], None]) -> int:
         """Connect, and return the cluster's number of cores. `check` is called while waiting."""

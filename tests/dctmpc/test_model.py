@@ -1,3 +1,5 @@
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from hypothesis import strategies as st
 
 from dctmpc import ModelSettings
 from dctmpc.cache import cached_arrays
+from dctmpc.errors import SetupWarning
 from dctmpc.model import training
 from dctmpc.model.explicit import sampler
 from dctmpc.model.icnn import initial_network
@@ -105,7 +108,14 @@ def test_a_damaged_cache_entry_is_rebuilt(tmp_path, monkeypatch, damage):
     assert len(calls) == 2
 
 
-def test_a_cache_that_cannot_be_written_is_bypassed(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("mode", "outcome"), [(0o700, "kept only in the temporary"), (0o777, "not cached")])
+def test_a_cache_that_cannot_be_written_is_bypassed(tmp_path, monkeypatch, mode, outcome):
+    """A spare folder that others can write to might hold anything."""
     (tmp_path / "file").touch()
+    (spare := tmp_path / f"dctmpc-cache-{os.getuid()}").mkdir()
+    spare.chmod(mode)
     monkeypatch.setenv("DCTMPC_CACHE", str(tmp_path / "file" / "cache"))
-    assert cached_arrays("model", "key", lambda: {"a": np.ones(1)})["a"] == 1
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with pytest.warns(SetupWarning, match=f"file/cache cannot be written .* {outcome}.* Set DCTMPC_CACHE"):
+        assert cached_arrays("model", "key", lambda: {"a": np.ones(1)})["a"] == 1
+    assert cached_arrays("model", "key", lambda: {"a": np.zeros(1)})["a"] == (mode == 0o700)
