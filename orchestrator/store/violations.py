@@ -6,6 +6,8 @@ On hardware a limit counts as broken only where the sensors' errors and the para
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,26 +17,58 @@ from orchestrator.store.batch import Batch, formulas
 TOLERANCE = 1e-6  # as a share of a range
 
 
+class _Bounded(NamedTuple):
+    """Quantities that have bounds, one a column."""
+
+    names: Sequence[str]
+    values: np.ndarray  # (row, quantity)
+    bounds: np.ndarray  # (side, quantity)
+    slack: np.ndarray
+
+    def outside(self) -> np.ndarray:
+        return np.asarray((self.values < self.bounds[0] - self.slack) | (self.values > self.bounds[1] + self.slack))
+
+
 def violated_rows(batch: Batch) -> np.ndarray:
+    by_bounds = [bounded.outside().any(axis=1) for bounded in _bounded(batch)]
+    return np.any(by_bounds + [_broken_rows(batch, item) for item in constraints_of(batch.process)], axis=0)
+
+
+def first_violation(batch: Batch) -> str | None:
+    """As in `h ≤ 2 at step 3, with 2.05`."""
+    found = []
+    for bounded in _bounded(batch):
+        for step, column in np.argwhere(bounded.outside())[:1].tolist():
+            value, (low, high) = bounded.values[step, column], bounded.bounds[:, column]
+            limit = f"≥ {low:.8g}" if value < low else f"≤ {high:.8g}"
+            found.append((step, f"{bounded.names[column]} {limit} at step {step}, with {value:.8g}"))
+    for item in constraints_of(batch.process):
+        steps = np.flatnonzero(_broken_rows(batch, item))[:1].tolist()
+        found += [(step, f"{item.label} ({item.text}) at step {step}") for step in steps]
+    return min(found, key=lambda pair: pair[0])[1] if found else None
+
+
+def _bounded(batch: Batch) -> list[_Bounded]:
     process = batch.process
     closed, input_ranges = np.ptp(process.state_bounds, axis=0), np.ptp(process.input_bounds, axis=0)
     state_ranges = np.where(np.isfinite(closed), closed, _largest(batch.states))
-    broken = _outside(batch.states, process.state_bounds, TOLERANCE * state_ranges + batch.doubt)
-    broken |= _outside(batch.inputs, process.input_bounds, TOLERANCE * input_ranges)
-    broken |= _outside(batch.moves, np.outer([-1, 1], process.max_moves), TOLERANCE * input_ranges)
-    for constraint in constraints_of(process):
-        rows = slice(process.steps if constraint.final else 1, None)
-        broken[rows] |= _breaks(batch, constraint)[rows]
+    moves = [f"the move of {name}" for name in process.input_names]
+    return [
+        _Bounded(process.state_names, batch.states, process.state_bounds, TOLERANCE * state_ranges + batch.doubt),
+        _Bounded(process.input_names, batch.inputs, process.input_bounds, TOLERANCE * input_ranges),
+        _Bounded(moves, batch.moves, np.outer([-1, 1], process.max_moves), TOLERANCE * input_ranges),
+    ]
+
+
+def _broken_rows(batch: Batch, constraint: Constraint) -> np.ndarray:
+    broken = _breaks(batch, constraint)
+    broken[: batch.process.steps if constraint.final else 1] = False
     return broken
 
 
 def _largest(values: np.ndarray) -> np.ndarray:
     """Each column's largest magnitude."""
     return np.asarray(np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0))
-
-
-def _outside(values: np.ndarray, bounds: np.ndarray, slack: np.ndarray) -> np.ndarray:
-    return np.asarray(((values < bounds[0] - slack) | (values > bounds[1] + slack)).any(axis=1))
 
 
 def _breaks(batch: Batch, constraint: Constraint) -> np.ndarray:
