@@ -88,14 +88,23 @@ class SimulatedPlant:
 
     def _integrate(self, step: int, applied: Vector) -> Vector:
         start = [step * self._process.sample_time] * self._process.timed
-        failure = "the plant's equations cannot be integrated from the state {}. Check plant.parameters."
         try:
             reached = np.array(self._integrator(self._state, applied, self._parameters, *start)).ravel()
         except RuntimeError as error:
-            raise SimulationError(failure.format(self._state)) from error
+            raise self._failure(applied) from error
         if not np.isfinite(reached).all():
-            raise SimulationError(failure.format(self._state))
+            raise self._failure(applied)
         return reached
+
+    def _failure(self, applied: Vector) -> SimulationError:
+        process = self._process
+        names, values = (*process.state_names, *process.input_names), (*self._state, *applied)
+        start = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
+        changed = ", and check plant.parameters" * (not np.array_equal(self._parameters, process.nominal_parameters))
+        return SimulationError(
+            f"the plant's equations cannot be integrated from {start}. Look for a division by 0, a logarithm of 0 or "
+            f"less, or a state that grows without bound{changed}."
+        )
 
     def dump(self) -> dict[str, Any]:
         return {"state": self._state.tolist()}

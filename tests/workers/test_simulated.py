@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 
 from dctmpc import builtin_process, load_process
 from dctmpc.documents import dump_yaml
-from workers.simulated import SimulatedPlant
+from workers.simulated import SimulatedPlant, SimulationError
 from workers.spec import ReactorSettings
 
 PROCESS = builtin_process("penicillin")
@@ -113,6 +113,21 @@ def test_a_substrate_that_runs_out_ends_at_0_and_not_just_below(written):
     x, w = starved(written({"S": {"initial": 1, "bounds": [0, None]}}, {"S": "feed - k * S / (1e-4 + S)"}))
     assert 0 <= x.min() <= x[-1, 0] < 1e-12
     assert not w.any()
+
+
+@pytest.mark.parametrize("outflow", ["sqrt(h)", "h^0.5", "0.1 * k * sqrt(2 * h)", "h^0.3"])
+def test_a_tank_may_run_empty(written, outflow):
+    x, _ = starved(written({"h": {"initial": 1, "bounds": [0, 2]}}, {"h": f"feed - {outflow}"}))
+    assert (np.diff(x[:3, 0]) < 0).all()
+    assert np.abs(x[5:]).max() < 1e-9
+
+
+@pytest.mark.parametrize("changed", [{}, {"k": 9}])
+def test_a_failure_names_the_state_and_blames_only_parameters_that_were_changed(written, changed):
+    simulated = written({"x": {"initial": 1}}, {"x": "k * x^2 + feed"}, plant={"parameters": changed})
+    with pytest.raises(SimulationError, match=r"from x = 1, feed = 0\. .* grows without bound") as caught:
+        starved(simulated)
+    assert ("plant.parameters" in str(caught.value)) == bool(changed)
 
 
 def test_the_actuator_saturates():
