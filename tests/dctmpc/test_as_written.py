@@ -240,3 +240,18 @@ def test_either_model_is_drawn_as_two_convex_parts_and_assessed(kind):
     assert (surfaces.first - surfaces.second)[10, 10] == pytest.approx(surfaces.exact[10, 10], rel=1e-3)
     fits = assess_model(process, ModelSettings(kind=kind))
     assert [(fit.state, fit.sound) for fit in fits] == [(name, True) for name in process.state_names]
+
+
+@pytest.mark.parametrize(("start", "rate", "short"), [(0, 1, 0), (2, -1, 0), (0, 1, 2e-6)])
+def test_a_state_may_end_exactly_on_its_bound_but_not_a_violation_past_it(start, rate, short):
+    def rates(x, u, p):
+        return [u[0] - 0.2 * x[1] * x[0], rate]
+
+    states = [State("level", 1, (0, 4)), State("age", start, (0, 2 - short))]
+    goal = Objective(track={"level": Target(2)})
+    process = process_of(rates, states, [Input("flow", (0, 1), 0)], [], objective=goal, sample_time=0.1, steps=20)
+    x, _, decisions = run(design_controller(process), rates, [])
+    assert x[-1, 1] == pytest.approx(start + 2 * rate, abs=1e-12)
+    assert decisions[0].cover == 20 - bool(short)
+    assert (decisions[-1].status == "certified") == (not short)
+    assert short or {decision.status for decision in decisions} == {"certified"}
