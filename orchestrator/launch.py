@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dctmpc.documents import Document
+from orchestrator.backlog import early_stop
 from orchestrator.campaign import Campaign, load_campaign
 from orchestrator.display import ProgressDisplay
 from orchestrator.execution import Execution, explained
@@ -55,10 +56,12 @@ def observing(progress: bool) -> AbstractContextManager[Observer]:
 
 
 def concluded(store: Store) -> Results:
-    """What the Python API returns, with a warning to its caller if MLflow is incomplete."""
-    if problem := tracking_problem(store):
+    """What the Python API returns, with a warning to its caller if MLflow is incomplete or it stopped early."""
+    results = Results(store)
+    stopped = early_stop(results.summary) if store.manifest().status == "interrupted" else None
+    for problem in filter(None, (tracking_problem(store), stopped)):
         warnings.warn(problem, RuntimeWarning, stacklevel=3)
-    return Results(store)
+    return results
 
 
 def launch(campaign: Campaign, out: Path, address: str | None, tracking_uri: str | None, observer: Observer) -> Store:

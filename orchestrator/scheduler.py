@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,6 +10,7 @@ from typing import Any
 
 import ray
 
+from orchestrator.backlog import Backlog
 from orchestrator.observer import Observer
 from orchestrator.pool import Pool, Worker
 from orchestrator.store import RunWriter, Store
@@ -33,16 +33,17 @@ class Scheduler:
     def __init__(self, store: Store, runs: Sequence[str], retries: int, observer: Observer) -> None:
         self._store, self._retries, self._observer = store, retries, observer
         self.began: float | None = None  # when the first run did, on the monotonic clock
-        self._waiting: deque[str | _Job] = deque(runs)
+        self._backlog = Backlog(store, runs)
+        self._orphans: list[_Job] = []  # whose workers were lost
         self._jobs: dict[Worker, _Job] = {}
         self._design = lru_cache(maxsize=8)(self._share_design)
 
     def run(self, pool: Pool, check: Callable[[], None]) -> None:
-        """Return when every run has ended. `check` is called between events, and may raise to stop."""
+        """Return when every run has ended or is held back. `check` is called between events, and may raise to stop."""
         try:
-            while self._waiting or self._jobs:
+            while left := len(self._backlog) + len(self._orphans) + len(self._jobs):
                 check()
-                pool.adjust(len(self._waiting) + len(self._jobs), CHUNK_STEPS, CHUNK_SECONDS)
+                pool.adjust(left, CHUNK_STEPS, CHUNK_SECONDS)
                 for worker, answer in pool.events(check):
                     if isinstance(answer, str):
                         self._lose(worker, answer)
@@ -64,6 +65,7 @@ class Scheduler:
         writer = self._jobs[worker].writer
         if chunk.ended:
             del self._jobs[worker]
+            self._backlog.note_end(chunk.error)
             try:
                 self._assign(pool, worker)
             finally:
@@ -73,13 +75,14 @@ class Scheduler:
             self._add(writer, chunk)
 
     def _assign(self, pool: Pool, worker: Worker) -> None:
-        if not self._waiting:
+        if not (self._orphans or self._backlog):
             pool.dismiss(worker)
             return
         self.began = self.began or time.monotonic()
-        job = self._waiting.popleft()
-        if isinstance(job, str):
-            record = self._store.record(job)
+        if self._orphans:
+            job = self._orphans.pop()
+        else:
+            record = self._backlog.take()
             job = _Job(RunWriter(self._store, record, self._store.process(record.process)))
         record = job.writer.record
         design, record.model_hash = self._design(record.design)
@@ -99,9 +102,10 @@ class Scheduler:
         record.lost_workers += 1
         if job.losses <= self._retries:
             self._observer.message(f"{record.run}: {cause}. It continues from step {record.rows} on another.")
-            self._waiting.appendleft(job)
+            self._orphans.append(job)
         else:
             error = f"{cause}, with no retry left (retries: {self._retries}). `dctmpc resume` tries again."
+            self._backlog.note_end(error)
             self._add(job.writer, Chunk(error=error), retryable=True)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from rich import box
 from rich.console import Console
@@ -12,8 +13,11 @@ from rich.table import Table
 from rich.text import Text
 
 from orchestrator.display import printable
+from orchestrator.store import Batch, Store, read_table
+from orchestrator.store.violations import first_violation
 
 MAX_ROWS = 40
+MAX_VIOLATIONS = 5
 
 _PIPE_WIDTH = 1000
 _LONGEST_HEADING = 24
@@ -59,6 +63,24 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
             f"Falsified: in {falsified} of them the measurements keep contradicting the model, so its guarantees do "
             "not hold. Check the parameter, disturbance and measurement bounds."
         )
+
+
+def print_violations(console: Console, store: Store, summary: pa.Table) -> None:
+    """The first limit that was broken, for the first few runs that broke one."""
+    rows = [row for row in summary.select(["run", "name", "violations"]).to_pylist() if row["violations"]]
+    for row in rows[:MAX_VIOLATIONS]:
+        if first := _first_violation(store, row["run"]):
+            console.print(printable(f"Violations: {row['name']} first broke {first}."))
+    if (more := len(rows) - MAX_VIOLATIONS) > 0:
+        console.print(f"Violations: {more} more run{'s' * (more > 1)} broke a limit.")
+
+
+def _first_violation(store: Store, run: str) -> str | None:
+    if not store.trajectory_file(run).exists():
+        return None
+    record, rows = store.record(run), read_table(store.trajectory_file(run)).to_pylist()
+    process = store.process(record.process)
+    return first_violation(Batch.of(process, record, lambda name: np.array([row.get(name) for row in rows], float)))
 
 
 def print_table(console: Console, table: Table) -> None:

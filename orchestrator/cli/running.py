@@ -11,6 +11,7 @@ import typer
 
 from dctmpc.documents import Document
 from orchestrator import recovery
+from orchestrator.backlog import early_stop
 from orchestrator.campaign import load_campaign, parse_override, parse_workers
 from orchestrator.cli.common import FAILED, Address, CampaignFile, Changes, Folder, TrackingUri, Workers, spelt
 from orchestrator.comparison import Goal
@@ -20,7 +21,7 @@ from orchestrator.observer import Observer
 from orchestrator.results import Results
 from orchestrator.signals import Interrupted
 from orchestrator.store import Store
-from orchestrator.table import print_summary
+from orchestrator.table import print_summary, print_violations
 from orchestrator.tracking import tracking_problem, whereabouts
 
 
@@ -67,6 +68,10 @@ def _carry_out(out: Path, work: Callable[[Observer], Store]) -> None:
 
     results, manifest, console = Results(store), store.manifest(), plain_console()
     print_summary(console, results.summary, _objective_heading(store))
+    print_violations(console, store, results.summary)
+    if stopped := early_stop(results.summary):
+        console.print(printable(stopped))
+        console.print(f"To try the pending runs all the same: {spelt('resume', out)}")
     console.print(f"Results are in {out}")
     if len(set(results.summary["variant"].to_pylist())) > 1:
         console.print(f"To rank the variants: {spelt('compare', out)}")

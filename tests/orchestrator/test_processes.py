@@ -80,6 +80,7 @@ def test_the_terminal_shows_progress_and_a_table_but_no_chatter(launched):
     objective = pq.read_table(out / "summary.parquet")["objective"][0].as_py()
     assert re.search(rf"S_i=200 +finished +{objective:#.5g}", done.stdout)
     assert "dctmpc ui 'my results'" in done.stdout
+    assert re.search(r"Violations: \S*S_i=1000 first broke S ≤ 1 at step \d+, with 1\.", done.stdout)
     assert "[3/3]" in done.stderr
     assert not re.search("INFO|WARNING|Warning|Traceback", done.stdout + done.stderr)
     assert "INFO" in (out / "dctmpc.log").read_text()

@@ -1,12 +1,16 @@
 """The summary's `violations` and `objective`, from rows that are given."""
 
+import io
+
 import numpy as np
 import pytest
+from rich.console import Console
 
 from orchestrator.campaign import load_campaign
 from orchestrator.observer import Observer
 from orchestrator.preparation import record_campaign
-from orchestrator.store import RunWriter, Store
+from orchestrator.store import RunWriter, Store, build_summary
+from orchestrator.table import print_violations
 from tests.orchestrator.written import SCHEDULE, VAT, process_file
 from workers.reactor import Chunk
 
@@ -18,8 +22,8 @@ LIMITED = {"flow": {"bounds": [-1, 2], "rest": 0, "max_move": 0.5}}
 
 
 @pytest.fixture
-def results(tmp_path_factory):
-    """The stored results of a vat with these levels and flows. It has four steps, of half an hour."""
+def stored(tmp_path_factory):
+    """The store of a vat with these levels and flows. It has four steps, of half an hour."""
 
     def assess(levels, flows=(0, 0, 0, 0), campaign=None, columns=None, **changes):
         folder = tmp_path_factory.mktemp("vat")
@@ -31,9 +35,14 @@ def results(tmp_path_factory):
                 row[name] = value
         record = store.record("run-001")
         RunWriter(store, record, store.process(record.process)).add(Chunk(rows))
-        return store.record("run-001").results
+        return store
 
     return assess
+
+
+@pytest.fixture
+def results(stored):
+    return lambda *rows, **changes: stored(*rows, **changes).record("run-001").results
 
 
 def test_an_open_range_is_as_wide_as_the_largest_magnitude(results):
@@ -90,6 +99,22 @@ def test_on_hardware_only_what_the_sensors_and_parameters_cannot_explain_is_a_vi
     assert results(levels, campaign=REAL, constraints=weight)["violations"] == 1  # 0.8 · (2.65 − 0.1) > 2
     learned = {"lo.gain": [0.8, 0.9, 1, 1], "hi.gain": [1.2] * 4}
     assert results(levels, campaign=REAL, columns=learned, constraints=weight)["violations"] == 3
+
+
+@pytest.mark.parametrize(
+    ("levels", "flows", "changes", "first"),
+    [
+        ([1, 1, -0.5, -1, 1], [0] * 4, {}, "level ≥ 0 at step 2, with -0.5"),
+        ([1, 1, -0.5, -1, 1], [0, 2.5, 0, 0], {}, "flow ≤ 2 at step 1, with 2.5"),
+        ([1] * 5, [0, 0, 0, -0.75], {"inputs": LIMITED}, "the move of flow ≥ -0.5 at step 3, with -0.75"),
+        ([9, 1, 3, -1, 1], [0] * 4, {"constraints": {"full": "load <= 4"}}, "full (load <= 4) at step 2"),
+        ([1, 5, 5, 5, 3], [0] * 4, {"final_constraints": {"low": "level <= 2"}}, "low (level <= 2) at step 4"),
+    ],
+)
+def test_the_first_broken_limit_is_named(stored, levels, flows, changes, first):
+    store, screen = stored(levels, flows, **changes), io.StringIO()
+    print_violations(Console(file=screen, width=200), store, build_summary(store))
+    assert screen.getvalue() == f"Violations: {store.record('run-001').name} first broke {first}.\n"
 
 
 def test_the_objective_takes_the_last_input_the_parameters_and_the_time(results):
