@@ -5,6 +5,8 @@ from __future__ import annotations
 import logging
 import math
 import os
+import re
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -15,6 +17,7 @@ from dctmpc import InputError
 from dctmpc.errors import SetupWarning
 from orchestrator.cluster.embedded import LOOPBACK, QUIET, EmbeddedRay
 from orchestrator.cluster.joining import check_joinable
+from orchestrator.credentials import without_credentials
 
 # What `ray job submit` tells a driver about its cluster. The second names files that only that cluster has.
 _OUTER_CLUSTER = {"RAY_ADDRESS": None, "RAY_JOB_CONFIG_JSON_ENV_VAR": None}
@@ -50,6 +53,7 @@ class Cluster:
 
         if not self._borrowed:
             self._stack.enter_context(_logging_to(self._log_file))
+            self._stack.enter_context(_discreet_entrypoint())
             if self._embedded is not None:
                 address = self._embedded.address(check)
                 self._stack.enter_context(_private_driver(self._embedded.credentials))
@@ -123,6 +127,19 @@ def _private_driver(credentials: Mapping[str, str]) -> Iterator[None]:
     finally:
         AuthenticationTokenLoader.instance().reset_cache()
         ray_constants.ENABLE_RAY_CLUSTER = before
+
+
+@contextmanager
+def _discreet_entrypoint() -> Iterator[None]:
+    """Ray keeps a driver's command line in its list of jobs, and a tracking URI there may hold a password."""
+    from ray._private import utils
+
+    words = [re.sub(r"(?s)[\w+.-]+://.*", lambda uri: str(without_credentials(uri[0])), word) for word in sys.orig_argv]
+    before, utils.get_entrypoint_name = utils.get_entrypoint_name, lambda: shlex.join(words)
+    try:
+        yield
+    finally:
+        utils.get_entrypoint_name = before
 
 
 @contextmanager

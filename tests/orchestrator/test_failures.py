@@ -181,6 +181,17 @@ def test_a_campaign_killed_before_any_design_needs_none_of_its_files(tmp_path, p
     assert [spec.design for spec in repeated.runs()] == expected.summary["design"].to_pylist()
 
 
+def test_a_shared_cluster_is_not_told_the_tracking_password(tmp_path, joining):
+    script = (
+        "import pathlib, sys; from orchestrator.cluster import open_cluster\n"
+        "with open_cluster(sys.argv[2], 1, pathlib.Path('log')) as cluster: cluster.connect(lambda: None)"
+    )
+    command = [sys.executable, "-c", script, *joining[0], "--tracking-uri=postgresql://me:hunter2/x@db/listed"]
+    subprocess.run(command, cwd=tmp_path, env=joining[1], timeout=PATIENCE, check=True)
+    (listed,) = (job["Entrypoint"] for job in ray._private.state.jobs() if "db/listed" in job["Entrypoint"])
+    assert listed.endswith(" --tracking-uri=postgresql://db/listed")
+
+
 class Saboteur(Observer):
     """Sends each signal in turn to the second run's worker, once a worker has stored a chunk."""
 
