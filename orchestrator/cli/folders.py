@@ -12,7 +12,7 @@ from orchestrator.cli.common import FAILED, Folder, TrackingUri, spelt
 from orchestrator.display import ProgressDisplay, printable
 from orchestrator.status import describe_status
 from orchestrator.store import Store
-from orchestrator.tracking import await_store, check_uri, serve_ui, stored_uri, whereabouts
+from orchestrator.tracking import await_store, check_uri, may_need_login, serve_ui, stored_uri, whereabouts
 
 
 def status(folder: Folder) -> None:
@@ -28,6 +28,8 @@ def sync(folder: Folder, tracking_uri: TrackingUri = None) -> None:
     where = stored_uri(tracking_uri) or store.manifest().tracking_uri or store.mlflow_file
     if not recovery.sync(folder, tracking_uri, ProgressDisplay()):
         print(f"MLflow at {where} is still incomplete. The cause is in {store.log_file}.", file=sys.stderr)
+        if not tracking_uri and may_need_login(store.manifest().tracking_uri):
+            print("If it needs a login, give --tracking-uri again: a login is never stored.", file=sys.stderr)
         raise typer.Exit(FAILED)
     print(f"MLflow at {where} is up to date.")
     for line in whereabouts(store):

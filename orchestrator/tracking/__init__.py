@@ -4,7 +4,7 @@ from orchestrator.credentials import without_credentials
 from orchestrator.tracking.database import relocate_artifacts
 from orchestrator.tracking.server import await_store, serve_ui
 from orchestrator.tracking.tracker import Tracker, artifacts_note, is_mirrored, tracking_problem, whereabouts
-from orchestrator.tracking.uri import check_uri, stored_uri
+from orchestrator.tracking.uri import check_uri, may_need_login, stored_uri
 
 __all__ = [
     "Tracker",
@@ -12,6 +12,7 @@ __all__ = [
     "await_store",
     "check_uri",
     "is_mirrored",
+    "may_need_login",
     "relocate_artifacts",
     "serve_ui",
     "stored_uri",

@@ -13,7 +13,7 @@ from urllib.parse import unquote
 
 from orchestrator.children import release, start_child
 from orchestrator.store import Store
-from orchestrator.tracking.uri import IMPATIENT, OFFLINE, URI_VARIABLE, sqlite_file
+from orchestrator.tracking.uri import IMPATIENT, OFFLINE, URI_VARIABLE, may_need_login
 
 _HURRY_SECONDS = 10
 
@@ -78,7 +78,7 @@ def tracking_problem(store: Store) -> str | None:
         return None
     cursor, uri = store.cursor(None) or {}, manifest.tracking_uri
     cause = cursor.get("problem") if cursor.get("uri") == uri else None
-    login = " (add --tracking-uri if it needs a login, which is never stored)" if uri and not sqlite_file(uri) else ""
+    login = " (add --tracking-uri if it needs a login, which is never stored)" if may_need_login(uri) else ""
     return (
         f"MLflow at {uri or store.mlflow_file} is incomplete{f': {cause}' if cause else ''}; see {store.log_file}. "
         f"The Parquet results are not affected. To catch up{login}: dctmpc sync {shlex.quote(str(store.folder))}"

@@ -51,6 +51,10 @@ def stored_uri(uri: str | None) -> str | None:
     return without_credentials(uri)
 
 
+def may_need_login(uri: str | None) -> bool:
+    return uri is not None and sqlite_file(uri) is None
+
+
 def is_database(uri: str) -> bool:
     return bool(re.match(r"(sqlite|postgresql|mysql|mssql)(\+\w+)?://", uri))
 
