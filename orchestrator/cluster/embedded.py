@@ -72,8 +72,7 @@ class EmbeddedRay:
         release(self._head)
         with suppress(subprocess.TimeoutExpired):
             self._head.wait(_STOP_SECONDS)
-        if self._head.returncode != 0:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._head.pid, signal.SIGKILL)  # the group holds only what the head started
-            self._head.wait()
+        with suppress(ProcessLookupError, PermissionError):  # a Ray that has failed leaves its agents behind
+            os.killpg(self._head.pid, signal.SIGKILL)  # the group holds only what the head started
+        self._head.wait()
         shutil.rmtree(self._folder, ignore_errors=True)
