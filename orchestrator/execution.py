@@ -71,12 +71,11 @@ class Execution:
             with self._timed("connect"):
                 cluster.connect(signals.check)
             signals.install()  # Ray has just put in its own handler for SIGTERM
-            from orchestrator.cluster.health import watched  # these import Ray, which waits for the cluster's settings
-            from orchestrator.fleet.supervisor import Fleet
+            from orchestrator.fleet.supervisor import Fleet  # these import Ray, which waits for the cluster's settings
             from orchestrator.pool import Pool
             from orchestrator.scheduler import Scheduler, fail_undesigned
 
-            health = stack.enter_context(watched())
+            health = cluster.watch()
 
             def check() -> None:
                 signals.check()

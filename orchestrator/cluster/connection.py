@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import atexit
 import logging
 import math
 import os
 import re
 import shlex
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dctmpc import InputError
 from dctmpc.errors import SetupWarning
@@ -19,6 +22,10 @@ from orchestrator.cluster.embedded import LOOPBACK, QUIET, EmbeddedRay
 from orchestrator.cluster.joining import check_joinable
 from orchestrator.credentials import without_credentials
 
+if TYPE_CHECKING:
+    from orchestrator.cluster.health import Health
+
+_LEAVING_SECONDS = 20
 # What `ray job submit` tells a driver about its cluster. The second names files that only that cluster has.
 _OUTER_CLUSTER = {"RAY_ADDRESS": None, "RAY_JOB_CONFIG_JSON_ENV_VAR": None}
 
@@ -29,6 +36,7 @@ class Cluster:
     def __init__(self, stack: ExitStack, address: str | None, cores: int, log_file: Path) -> None:
         self._stack, self._address, self._log_file = stack, address, log_file
         self._embedded: EmbeddedRay | None = None
+        self._health: Health | None = None
         self._borrowed = "ray" in sys.modules and sys.modules["ray"].is_initialized()
         self.actor_environment: dict[str, str] = {}
         if address is not None:
@@ -69,8 +77,31 @@ class Cluster:
                     ray.init(self._address, log_to_driver=False, configure_logging=False)
                 except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
                     raise InputError(f"Cannot join the Ray cluster at {self._address}: {error}") from None
-            self._stack.callback(ray.shutdown)
+            self._stack.callback(self._leave)
         return int(ray.cluster_resources().get("CPU", 0))
+
+    def watch(self) -> Health:
+        """Once connected."""
+        from orchestrator.cluster.health import Health
+
+        self._health = Health()
+        self._stack.callback(self._health.close)
+        return self._health
+
+    def _leave(self) -> None:
+        """Ray's client waits for ever to say goodbye to a node that hangs."""
+        import ray
+
+        if not (self._health and self._health.fault):
+            ray.shutdown()
+            return
+        if self._embedded is not None:
+            self._embedded.kill()
+        leaving = threading.Thread(target=ray.shutdown, daemon=True)
+        leaving.start()
+        leaving.join(_LEAVING_SECONDS)
+        if leaving.is_alive():
+            atexit.unregister(ray.shutdown)
 
 
 @contextmanager

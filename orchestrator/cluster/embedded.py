@@ -41,7 +41,7 @@ class EmbeddedRay:
         self._folder = Path(
             tempfile.mkdtemp(prefix="dct", dir=temporary if len(temporary) <= _MAX_TEMP_PATH else "/tmp")
         )
-        self._log_file = log_file
+        self._log_file, self._killed = log_file, False
         self.credentials = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
         # Unless its HOME holds this file, Ray's head asks the clouds' metadata addresses where it is running.
         (self._folder / "ray_bootstrap_config.yaml").write_text("{}\n")
@@ -72,7 +72,12 @@ class EmbeddedRay:
         release(self._head)
         with suppress(subprocess.TimeoutExpired):
             self._head.wait(_STOP_SECONDS)
-        with suppress(ProcessLookupError, PermissionError):  # a Ray that has failed leaves its agents behind
-            os.killpg(self._head.pid, signal.SIGKILL)  # the group holds only what the head started
-        self._head.wait()
+        self.kill()  # a Ray that has failed leaves its agents behind
         shutil.rmtree(self._folder, ignore_errors=True)
+
+    def kill(self) -> None:
+        if not self._killed:
+            self._killed = True
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._head.pid, signal.SIGKILL)  # the group holds only what the head started
+            self._head.wait()

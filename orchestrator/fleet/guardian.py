@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import importlib
 import os
+import shlex
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from orchestrator.children import release, start_child
+from orchestrator.display import printable
 from orchestrator.fleet.safety import WRITTEN, make_all_safe
-from orchestrator.store import Store, now
+from orchestrator.store import Store
 
 _ACTORS_SECONDS = 1.0  # an actor that is left alone writes the safe inputs itself, over a session that is already open
 _PATIENCE_SECONDS = 180.0
-_PROGRAM = f"import sys; from {__name__} import guard; guard(sys.argv[1])"
+_PROGRAM = f"import sys; from {__name__} import guard; guard(sys.argv[1], int(sys.argv[2]))"
 
 
 class Guardian:
@@ -46,8 +49,12 @@ class Guardian:
 
     def _start(self) -> subprocess.Popen[bytes]:
         search = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)  # where a user's own plant is found
-        arguments = ["-c", _PROGRAM, str(self._store.folder)]
-        return start_child(arguments, {"PYTHONPATH": search}, self._store.log_file, descriptors=[self._descriptor])
+        terminal = os.dup(2)
+        try:
+            arguments, kept = ["-c", _PROGRAM, str(self._store.folder), str(terminal)], [self._descriptor, terminal]
+            return start_child(arguments, {"PYTHONPATH": search}, self._store.log_file, descriptors=kept)
+        finally:
+            os.close(terminal)
 
 
 @contextmanager
@@ -69,11 +76,16 @@ def guarded(store: Store, say: Callable[[str], None]) -> Iterator[Guardian]:
             guardian.dismiss()
 
 
-def guard(folder: str) -> None:
+def guard(folder: str, terminal: int) -> None:
     """The guardian's process. Signals that are meant for a whole service leave it in place."""
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     importlib.import_module("workers.opcua.client")  # now, while there is no hurry
     sys.stdin.buffer.read()
-    for run, problem in make_all_safe(Store(Path(folder)), _ACTORS_SECONDS).items():
-        print(f"{now()} The orchestrator died. {run}: {problem or WRITTEN}", flush=True)
+    problems = make_all_safe(Store(Path(folder)), _ACTORS_SECONDS)
+    lines = [f"dctmpc died at {time.strftime('%F %T')}. To continue: dctmpc resume {shlex.quote(folder)}"]
+    lines += [f"{run}: {problem or WRITTEN}" for run, problem in problems.items()]
+    lines += ["No real reactor was left running."] * (not any(problems.values()))
+    for descriptor in (sys.stdout.fileno(), terminal):
+        with suppress(OSError):  # a full disk, or a terminal that was closed
+            os.write(descriptor, "".join(f"{printable(line)}\n" for line in lines).encode(errors="replace"))

@@ -59,13 +59,14 @@ def batch(basin, serve, tmp_path, user_environment):
     ("part", "cause"), [("raylet/raylet", "Ray node has died"), ("gcs_server", "has not answered")]
 )
 def test_the_loss_of_a_part_of_ray_ends_the_command_with_the_pump_safe(batch, part, cause):
-    with batch() as running:
+    with batch(RAY_gcs_rpc_server_reconnect_timeout_s="36") as running:
         running.member(part).kill()
         output = running.command.communicate(timeout=120)[0]
         assert running.command.returncode == 1, output
         assert cause in output
         assert "dctmpc resume" in output
         running.assert_left_safe()
+        wait_until(lambda: all(map(ended, running.family)))
     rows = [event for event in running.store.journal("run-001").read()[0] if event["event"] == "row"]
     assert open_results(running.store.folder).trajectory("run-001").num_rows == len(rows) >= 2
     assert running.store.record("run-001").status == "interrupted"
