@@ -27,13 +27,16 @@ $(INSTALLED): pyproject.toml constraints.txt
 demo: setup
 	$(BIN)/dctmpc run configs/penicillin.yaml --out results/demo-$$(date +%Y%m%d-%H%M%S) $(ARGS)
 
-# The tests of real reactors follow the wall clock, so they get the machine to themselves.
+# Some tests of real reactors must keep to the wall clock, so no heavy test runs beside them. The light ones mostly wait.
+PACED_LIGHT := $(addprefix tests/real/test_,equipment.py link.py independent_server.py)
+PACED_HEAVY := $(addprefix tests/real/test_,campaigns.py early_stop.py)
 test: setup
 ifdef ARGS
 	$(BIN)/python -m pytest $(ARGS)
 else
-	$(BIN)/python -m pytest --durations=8 --numprocesses 2 --dist loadfile --ignore tests/real
-	$(BIN)/python -m pytest --durations=3 tests/real
+	$(BIN)/python -m pytest --durations=8 --numprocesses 3 --dist loadfile $(addprefix --ignore=,$(PACED_LIGHT) $(PACED_HEAVY))
+	$(BIN)/python -m pytest --durations=3 --numprocesses 3 $(PACED_LIGHT)
+	$(BIN)/python -m pytest --durations=3 $(PACED_HEAVY)
 endif
 
 lint: setup

@@ -107,6 +107,7 @@ def test_control_carries_on_after_a_server_restart(basin, serve, drive, certific
     bench = serve(
         basin(steps=24, nodes={"level": "nsu=urn:plant;s=level", "pump": "nsu=urn:plant;s=pump"}, **certificates)
     )
+    bench.prepare_restart()
     running = drive(bench.campaign)
     bench.until_step(3)
     bench.stop()
@@ -125,6 +126,7 @@ def test_control_carries_on_after_a_server_restart(basin, serve, drive, certific
 def test_a_restart_that_renumbers_the_namespaces_leaves_us_with_the_same_reactor(basin, serve, drive):
     campaign = basin(steps=16)  # by index, as ns=2
     bench = serve(two_basins(campaign))
+    bench.prepare_restart()
     running = drive(campaign)
     bench.until_step(3)
     bench.stop()
