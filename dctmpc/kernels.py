@@ -6,13 +6,15 @@ import os
 import pickle
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import filelock
 import numba
-from numba.core import caching, compiler, serialize
+from llvmlite.binding import Linkage
+from numba.core import caching, codegen, compiler, compiler_lock, serialize
 
 from dctmpc.cache import KERNELS, cache_folders
 from dctmpc.kernel_keys import kernel_key
@@ -24,6 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 _KEPT_SECONDS = 30 * 86_400  # after an entry's last use
 _CHECKSUM_BYTES = 32
+_TURN_SECONDS = 300  # for another process to compile the same kernel
 
 
 def kernel(function: Function) -> Function:
@@ -37,9 +40,40 @@ def inlined(function: Function) -> Function:
 
 
 def _compiled(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
-    dispatcher._cache = _KernelCache(dispatcher)  # Numba's settings for its cache would apply to the whole process
+    dispatcher = numba.njit(**_OPTIONS, **options, pipeline_class=_Compiler)(function)
+    dispatcher._cache = kept = _KernelCache(dispatcher)  # Numba's settings for its cache apply to the whole process
+    compile_or_load = dispatcher.compile
+
+    def in_turn(signature: Any) -> Any:
+        with compiler_lock.global_compiler_lock, kept.turn(signature):
+            return compile_or_load(signature)
+
+    dispatcher.compile = in_turn
     return cast(Function, dispatcher)
+
+
+class _Library(codegen.JITCodeLibrary):
+    """A kernel that always calls its own copies of other kernels.
+
+    Numba lets it call whichever copy the process loaded first. The copies order their sums differently, so results
+    would depend on what had been compiled or run before.
+    """
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # what callers get is cloned now, while its functions can still be merged
+        self._finalized = False
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
+                function.linkage = Linkage.internal
+        super()._finalize_final_module()
+
+
+class _Compiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
 
 
 class _KernelCache(caching.NullCache):
@@ -47,6 +81,17 @@ class _KernelCache(caching.NullCache):
 
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher = dispatcher
+
+    @contextlib.contextmanager
+    def turn(self, signature: Any) -> Iterator[None]:
+        """Of the processes that miss a kernel at once, one compiles it and the others load that."""
+        with contextlib.ExitStack() as stack:
+            paths = [] if signature in self._dispatcher.overloads else self._paths(signature)
+            with contextlib.suppress(OSError, NotImplementedError):  # no locks there, or the wait was too long
+                if paths and not any(path.exists() for path in paths):
+                    lock = paths[-1].with_name(f"turn-{paths[-1].stem}.lock")
+                    stack.enter_context(filelock.FileLock(lock, _TURN_SECONDS))
+            yield
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -83,7 +128,7 @@ class _KernelCache(caching.NullCache):
 @cache
 def _prune(folder: Path) -> None:
     """Once in each process that compiles. Other keys may be those of another installation, so only age counts."""
-    for path in folder.glob("*.nbc"):
+    for path in (*folder.glob("*.nbc"), *folder.glob("*.lock")):
         with contextlib.suppress(OSError):
             if path.stat().st_mtime < time.time() - _KEPT_SECONDS:
                 path.unlink()

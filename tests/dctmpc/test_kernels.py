@@ -101,6 +101,23 @@ def test_equal_sources_share_machine_code_and_a_record_s_fields_count(package, t
     assert list(map(finish, [start(same), start(swapped)])) == ["110.0 loaded", "120.0 compiled"]
 
 
+def test_processes_that_start_at_once_compile_a_kernel_once(package):
+    assert sorted(map(finish, [start(package), start(package)])) == ["110.0 compiled", "110.0 loaded"]
+
+
+def test_a_kernel_never_calls_a_copy_of_another_that_happened_to_be_loaded_first(package, call):
+    """Copies can differ in their last bits, and then a resumed run differs from an undisturbed one."""
+    long = "    x = np.sin(x) + np.cos(x)\n" * 60  # too long to be merged into its caller
+    text = f"@kernel\ndef callee(x):\n{long}    return x\n@kernel\ndef caller(x):\n    return callee(callee(x))\n"
+    (package / "long.py").write_text(HEAD + text)
+    call()
+    caller = importlib.import_module("vat.long").caller
+    caller(1.0)
+    (code,) = caller.inspect_llvm().values()
+    (copy,) = [line for line in code.splitlines() if line.startswith("define") and "4long6callee" in line]
+    assert copy.startswith("define internal")
+
+
 def test_a_damaged_entry_is_compiled_again(call, tmp_path):
     call()
     (entry,) = tmp_path.glob("cache/kernels/level-*")
