@@ -97,7 +97,8 @@ class Pool:
                 yield worker, f"the worker {worker.name} timed out after {self._settings.timeout.step:g} s"
 
     def dismiss(self, worker: Worker) -> None:
-        ray.kill(worker.actor)
+        if not self._health.fault:  # it would wait for a node that hangs
+            ray.kill(worker.actor)
 
     def close(self) -> None:
         for worker in self._calls.values():

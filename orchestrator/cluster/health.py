@@ -13,6 +13,7 @@ import ray
 from orchestrator.cluster.embedded import ClusterError
 
 _TICK_SECONDS = 0.5
+_STUCK_SECONDS = 60
 _NODE_LOST = "This machine's Ray node has died."
 
 
@@ -61,6 +62,11 @@ class Health:
             if self._silence > self._patience:
                 self.fault = f"Ray's head has not answered for {self._patience:.0f} s."
             self._look_at_raylet()
+        if self.fault and not self._closed.wait(_STUCK_SECONDS):
+            # A call into Ray cannot be broken off. This is a crash like any other: nothing is lost, nothing left on.
+            with suppress(OSError):
+                os.write(2, f"dctmpc stopped: {self.fault} Ray hangs. To continue, use `dctmpc resume`.\n".encode())
+            os._exit(1)
 
 
 def _raylet_of(node: dict[str, Any]) -> psutil.Process | None:

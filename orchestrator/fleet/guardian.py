@@ -28,6 +28,7 @@ class Guardian:
 
     def __init__(self, store: Store, descriptor: int, warn: Callable[[str], None]) -> None:
         self._store, self._descriptor, self._warn = store, descriptor, warn
+        self.attended: set[str] = set()  # the runs whose safe inputs a `Fleet` sees to
         self._process: subprocess.Popen[bytes] | None = self._start()
 
     def tend(self) -> None:
@@ -73,7 +74,11 @@ def guarded(store: Store, say: Callable[[str], None]) -> Iterator[Guardian]:
         try:
             yield guardian
         finally:
-            guardian.dismiss()
+            try:  # a resume that ends early must not leave on what the crash did
+                for run, problem in make_all_safe(store, but=guardian.attended).items():
+                    say(f"{run}: {problem or WRITTEN}")
+            finally:
+                guardian.dismiss()
 
 
 def guard(folder: str, terminal: int) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -31,8 +32,8 @@ def make_safe(equipment: Equipment, fenced: bool) -> str | None:
     return problem
 
 
-def make_all_safe(store: Store, grace: float = 0.0) -> dict[str, str | None]:
-    """See to each reactor that a crash left running, and return its problem if it has one.
+def make_all_safe(store: Store, grace: float = 0.0, but: Container[str] = ()) -> dict[str, str | None]:
+    """See to each reactor that a crash left running, `but` for some, and return its problem if it has one.
 
     An actor that is still alive gets `grace` seconds to do so itself.
     """
@@ -53,7 +54,7 @@ def make_all_safe(store: Store, grace: float = 0.0) -> dict[str, str | None]:
     locks = [store.journal(record.run).lock for record in store.records() if record.real]
     with ThreadPoolExecutor(_MAX_THREADS) as threads:
         list(threads.map(lambda lock: lock.evict(grace), locks))  # first, since one may be about to begin its batch
-        records = left_running(store)
+        records = [record for record in left_running(store) if record.run not in but]
         return {record.run: problem for record, problem in zip(records, threads.map(attempt, records), strict=True)}
 
 

@@ -43,6 +43,8 @@ class Fleet:
         if self._charges:
             self._observer.message(f"Starting {len(self._charges)} real reactor{'s' * (len(self._charges) > 1)}")
         self._thread.start()
+        if self._guardian:
+            self._guardian.attended |= {charge.run for charge in self._charges}
         while self._thread.is_alive() and not self._started.wait(0.1):
             check()
 

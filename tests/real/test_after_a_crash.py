@@ -7,13 +7,14 @@ import pytest
 import typer
 
 from dctmpc import InputError
+from orchestrator import resume_campaign
 from orchestrator.campaign import load_campaign
 from orchestrator.cli.equipment import safe
 from orchestrator.fleet import Equipment, claimed_plants
 from orchestrator.observer import Observer
 from orchestrator.preparation import record_campaign
 from orchestrator.store import Store
-from tests.real.conftest import SAFE, two_basins
+from tests.real.conftest import SAFE, free_port, two_basins
 
 ON = 0.75
 
@@ -77,6 +78,15 @@ def test_safe_is_not_put_off_by_a_dead_sensor_or_a_damaged_journal(basin, serve,
     store.journal("B").path.write_text("damaged\n")
     assert exit_code_of_safe(store) == 0
     assert (bench.pump(0), bench.pump(1)) == (SAFE, SAFE)
+
+
+def test_a_resume_that_ends_before_it_drives_leaves_the_safe_input(basin, serve, crashed):
+    bench = serve(basin())
+    store = crashed(bench.campaign)
+    switch_on(bench)
+    with pytest.raises(InputError, match="No Ray cluster answers"):
+        resume_campaign(store.folder, address=f"127.0.0.1:{free_port()}", after_gap=True)
+    assert bench.pump() == SAFE
 
 
 def test_a_reactor_that_is_unreachable_at_resume_is_locked_all_the_same(basin, serve, crashed):

@@ -80,6 +80,26 @@ def test_a_refused_write_records_what_the_pump_really_held(basin, serve, drive):
     assert (error, bench.pump()) == (None, SAFE)
 
 
+def test_a_write_that_a_gateway_timed_out_on_is_unknown(basin, serve, drive):
+    bench = serve(basin(steps=1))
+    service = bench.served.server.iserver.attribute_service
+    write = service.write
+
+    async def gateway(parameters, *user, **named):
+        if any(item.Value.Value.Value == pytest.approx(2) for item in parameters.NodesToWrite if is_pump(item)):
+            return [ua.StatusCode(ua.StatusCodes.BadTimeout)]
+        return await write(parameters, *user, **named)
+
+    def is_pump(item):
+        return item.NodeId.Identifier == "pump"
+
+    service.write = gateway
+    error, (row, _) = drive(bench.campaign).finish()
+    assert "BadTimeout" in row["note"]
+    assert math.isnan(row["u.pump"])
+    assert (error, row["status"], bench.pump()) == (None, "recovery", SAFE)
+
+
 def test_a_safe_input_that_cannot_be_written_fails_the_run_loudly(basin, serve, drive, monkeypatch):
     monkeypatch.setattr(link, "SAFE_PATIENCE_SECONDS", 0.5)
     bench = serve(basin(steps=3))

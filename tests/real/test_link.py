@@ -98,18 +98,53 @@ def test_a_refused_safe_write_is_a_failure_however_near_the_pump_is(rig, monkeyp
         ({"transit": 9}, math.inf, math.nan),
         ({"then": local_mode}, math.inf, math.nan),
         ({"then": lambda value, age: round(value, 3) + 0.0004}, 0.1, 1.2344),
-        ({"then": lambda value, age: round(value, 2)}, math.inf, 1.23),
-        ({"then": lambda value, age: round(value, 2)}, 0.1, math.nan),
+        ({"then": lambda value, age: round(value, 2)}, 0.1, 1.23),
+        ({"then": lambda value, age: round(value, 1)}, 0.1, math.nan),
         ({"transit": 9, "error": TimeoutError()}, math.inf, math.nan),
         ({"error": ConnectionResetError()}, math.inf, 1.234),
         ({"transit": 9, "error": PermissionError()}, math.inf, 0.2),
     ],
-    ids=["slow", "too slow", "local", "fine", "coarse", "coarse in haste", "timed out", "answer lost", "refused"],
+    ids=["slow", "too slow", "local", "fine", "coarse", "too coarse", "timed out", "answer lost", "refused"],
 )
 def test_an_input_is_known_only_once_it_is_confirmed(rig, equipment, longest, held):
     joined, *_ = rig(Gateway(**equipment), settle_seconds=0.4)
+    joined.inputs()
     assert joined.write(np.array([1.234]), longest).held == pytest.approx([held], nan_ok=True)
     assert joined.notes or not math.isnan(held)
+
+
+def test_a_small_move_that_has_yet_to_show_is_not_taken_for_rounding(rig):
+    joined, *_ = rig(Gateway(transit=0.3), settle_seconds=0.01)
+    for value in (0.21, 0.2101, 0.2):
+        joined.inputs()
+        assert np.isnan(joined.write(np.array([value])).held).all()
+        time.sleep(0.3)
+
+
+def test_an_earlier_write_that_shows_late_is_not_taken_for_this_one_rounded(rig):
+    joined, *_ = rig(pump := Gateway(transit=60), settle_seconds=0.01)
+    joined.inputs()
+    joined.write(np.array([1.0]))
+    joined.inputs()
+    pump.arrivals[0] = 1.0, time.monotonic()
+    assert np.isnan(joined.write(np.array([1.005])).held).all()
+
+
+def test_a_pump_that_rounds_to_where_it_stands_is_unknown_for_one_step_only(rig):
+    joined, *_ = rig(Gateway(then=lambda value, age: round(value, 2)), settle_seconds=0.01)
+    held = []
+    for value in (0.204, 0.203, 0.197):
+        joined.inputs()
+        held += joined.write(np.array([value])).held.tolist()
+    assert held == pytest.approx([math.nan, 0.2, 0.2], nan_ok=True)
+
+
+def test_jitter_in_a_reading_is_not_a_late_write(rig):
+    joined, *_ = rig(Gateway(then=lambda value, age: value + 1e-4 * age), settle_seconds=0.6)
+    joined.inputs()
+    held, shown = joined.write(np.array([1.0]))
+    assert held == pytest.approx([1], abs=1e-3)
+    assert shown < time.time() - 0.3
 
 
 def test_an_input_that_reads_right_is_unknown_while_another_is_on_its_way(rig):
@@ -123,9 +158,10 @@ def test_behind_a_slow_gateway_no_row_has_the_input_of_the_step_before(rig):
     pump.read_states = lambda: {"level": 5.9 + 0.02 * len(rows(journal))}
     _, reactor, journal = rig(pump, steps=4, settle_seconds=0.8)
     assert reactor.drive(time.time() + 0.1).error is None
-    assert [(math.isnan(row["u.pump"]), row["gap"], row["status"]) for row in rows(journal)[:4]] == [
-        (True, True, "recovery")
-    ] * 4
+    first, *later, _ = rows(journal)
+    assert (math.isnan(first["u.pump"]), first["gap"], first["status"]) == (True, True, "recovery")
+    for row in later:  # the same input twice in a row can be confirmed
+        assert row["u.pump"] == pytest.approx(math.nan if row["gap"] else row["advice.pump"], abs=2e-6, nan_ok=True)
     assert pump.read_inputs() == {"pump": SAFE}
 
 

@@ -27,6 +27,8 @@ _WHOLE = {
 _NUMBERS = {_Type.Double, _Type.Float, *_WHOLE}
 _CLOCK = f"i={ua.ObjectIds.Server_ServerStatus_CurrentTime}"
 _READ, _WRITE = 1, 2  # bits of an access level
+# After any other status, such as a gateway's BadTimeout, a write may still land.
+_REFUSALS = ("NotWritable", "Denied", "Mismatch", "OutOfRange", "NodeId", "NotSupported", "InvalidState", "Locked")
 _LIMITS = {1: "low", 2: "high", 3: "constant"}  # bits 8 and 9 of a status
 _NOT_MEASURED = ("GoodLocalOverride", "GoodClamped", "GoodEdited", "GoodNoData", "GoodFaultStateActive")
 
@@ -190,10 +192,16 @@ class OpcUaPlant(RealPlant):
             ]
             return list(await client.uaclient.write(ua.WriteParameters(items)))
 
-        for node, status in zip(values, self._session.call(write), strict=True):
+        try:
+            statuses = self._session.call(write)
+        except ua.UaError as error:
+            raise ConnectionError(reason(error)) from error
+        for node, status in zip(values, statuses, strict=True):
             if not status.is_good():
                 self._types.pop(node, None)
-                raise OSError(f"{node} refused it ({status.name})")
+                if any(word in status.name for word in _REFUSALS):
+                    raise OSError(f"{node} refused it ({status.name})")
+                raise ConnectionError(f"{node} may not have got it ({status.name})")
 
 
 def _content(value: ua.DataValue) -> Any:

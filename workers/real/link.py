@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ UNSAFE = "THE SAFE INPUTS COULD NOT BE WRITTEN, so check the reactor now."
 
 _SAME = 1e-6  # of an input's range, which forgives a 32-bit float
 _ROUNDED = 5e-4  # and equipment that accepts a value but rounds it, as to 12 bits
-_COARSE = 1e-2  # or more roughly, which only a whole settling time tells from a write that has yet to show
+_COARSE = 1e-2  # or more roughly
 
 Pause = Callable[[float], bool]  # waits for so many seconds, and returns False if there must be no more waiting
 
@@ -44,12 +45,16 @@ class Link:
         self.safe = np.array([settings.safe[name] for name in process.input_names])
         self.notes: list[str] = []
         self._unconfirmed: list[tuple[float, Vector]] = []  # writes that may yet land, and until when
+        self._latest = self._last_sent = self._last_held = self.safe * np.nan
+        self._overdue = deque([self._latest], maxlen=4)  # the last writes, with NaN for those that were confirmed
+        self._slack = np.full(len(self.safe), _SAME)  # how roughly each input has been seen to round
 
     def states(self) -> Vector:
         return self._read(self.plant.read_states, self._process.state_names)
 
     def inputs(self) -> Vector:
-        return self._read(self.plant.read_inputs, self._process.input_names)
+        self._latest = self._read(self.plant.read_inputs, self._process.input_names)
+        return self._latest
 
     def same(self, first: Vector, second: Vector, tolerance: float = _SAME) -> bool:
         return bool((np.abs(first - second) <= tolerance * self._span).all())
@@ -59,20 +64,24 @@ class Link:
 
         A value may show late, or show and be overwritten, so only the last reading counts.
         """
-        ends = time.monotonic() + longest
+        ends, before = time.monotonic() + longest, self._latest
         sent, failure = self._send(value)
         settled = time.monotonic() + self._settings.settle
         held, shown = self.safe * np.nan, time.time()
         for reading in self._watch(min(settled, ends), pause):
-            if not self.same(reading, held):
+            if not self.same(reading, held, _ROUNDED):
                 shown = time.time()
             held = reading
 
         now = time.monotonic()
-        error, whole = np.abs(held - sent) / self._span, now >= settled
-        known = error <= (_SAME if failure else _COARSE if whole else _ROUNDED)
+        # A reading that is exactly an earlier, unconfirmed write is that one, late, and not this one, rounded.
+        belated = (np.abs(held - np.array(self._overdue)) <= _SAME * self._span).any(axis=0)
+        self._learn_rounding(before, np.where(belated | bool(failure), np.nan, sent), held)
+        slack = np.where(belated | bool(failure), _SAME, self._slack)
+        known, whole = np.abs(held - sent) <= slack * self._span, now >= settled
         if _refused(failure) and (whole or len(sent) == 1):  # with several inputs, the others may have been accepted
             known |= True
+        self._overdue.append(np.where(known, np.nan, sent))
         earlier = [(until, other) for until, other in self._unconfirmed if until > now]
         self._unconfirmed = earlier + [(settled, sent)] * (not known.all())
         if not failure and not known.all() and np.isfinite(held).all():
@@ -83,6 +92,19 @@ class Link:
                 self._note("An earlier write may still land.")
                 known &= ~apart
         return Written(np.where(known, held, np.nan), shown)
+
+    def _learn_rounding(self, before: Vector, sent: Vector, held: Vector) -> None:
+        """A reading near what was sent may be rounded, or the old value. So rounding must first show itself.
+
+        It does when a reading moves to near what was sent, or when it is still as near a whole step later.
+        """
+        moved = np.abs(held - sent) <= np.abs(held - before)
+        stayed = np.abs(before - self._last_held) <= _ROUNDED * self._span
+        for shows, miss in ((moved, held - sent), (stayed, before - self._last_sent)):
+            for least, slack in ((_SAME, _ROUNDED), (_ROUNDED, _COARSE)):
+                rounds = shows & (least * self._span < np.abs(miss)) & (np.abs(miss) <= slack * self._span)
+                self._slack[rounds] = np.maximum(self._slack[rounds], slack)
+        self._last_sent, self._last_held = sent, held
 
     def make_safe(self, journal: Journal) -> str | None:
         """Write the safe inputs, and keep trying for a while. Returns None once they hold, or else why they do not."""
