@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator
 
+from orchestrator.fleet import Equipment
+from orchestrator.fleet.alarms import latest_trouble
 from orchestrator.fleet.safety import left_running
 from orchestrator.store import Store
 from orchestrator.tracking import tracking_problem
@@ -24,7 +26,7 @@ def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str
         state = "crashed"
     yield f"{manifest.name}: {state}"
 
-    counts, listed, left = Counter[str](), list[str](), 0
+    counts, listed, alarms, left = Counter[str](), list[str](), list[str](), 0
     for record in store.observed_records():
         counts[status := record.status] += 1
         left += not record.final
@@ -32,8 +34,11 @@ def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str
             steps = store.process(record.process).steps
             step = f"step {min(record.rows, steps)} of {steps}"
             listed.append(f"  {record.run}: {status} at {step}" + (f": {record.error}" if record.error else ""))
+        if status == "running" and record.real and (trouble := latest_trouble(Equipment.of(store, record))):
+            alarms.append(f"Warning: {record.run}: {trouble}")
     yield f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items()) or 'not listed yet'}."
     yield from listed
+    yield from alarms
 
     if holder:
         yield "Wait for it, or stop it with Ctrl-C or SIGTERM. It can be resumed afterwards."

@@ -29,6 +29,8 @@ def safe(folder: Folder) -> None:
         problems = make_all_safe(store)
     for run, problem in problems.items():
         print(printable(f"{run}: {problem or WRITTEN}"))
+    if others := [record.run for record in store.records() if record.real and record.run not in problems]:
+        print(printable(f"Not contacted, since their journals show no input left on: {', '.join(others)}."))
     if not problems:
         print("No real reactor of this campaign was left running.")
     raise typer.Exit(FAILED if any(problems.values()) else 0)

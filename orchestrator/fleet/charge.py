@@ -11,6 +11,7 @@ from typing import Any
 
 import ray
 
+from orchestrator.fleet.alarms import Alarms
 from orchestrator.fleet.equipment import Equipment
 from orchestrator.fleet.remote import RemoteActor
 from orchestrator.fleet.safety import WRITTEN, make_safe
@@ -39,7 +40,7 @@ class Charge:
     ) -> None:
         self.run, self._spec, self._process = record.run, record.reactor(), store.process(record.process)
         self._equipment, self._journal, self._owner = Equipment.of(store, record), store.journal(record.run), store.lock
-        self._settings = self._equipment.settings
+        self._settings, self._alarms = self._equipment.settings, Alarms(self._equipment)
         self._fenced = self._journal.lock.evict()  # an earlier orchestrator's actor
         self._environment, self._retries, self._observer, self._helpers = environment, retries, observer, helpers
         self._design, self._writer = store.design(record.design), RunWriter(store, record, self._process)
@@ -168,6 +169,8 @@ class Charge:
             if event["event"] == "row" and event["row"]["step"] >= stored:
                 self._pending.rows.append(event["row"])
                 self._pending.plans += event["plans"]
+                if news := self._alarms.news(event["row"]):
+                    self._observer.message(f"{self.run}: {news}")
         if self._pending.rows and self.ready and time.monotonic() - self._stored >= _STORE_SECONDS:
             self._store(Chunk(checkpoint={}))
 

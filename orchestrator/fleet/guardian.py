@@ -87,8 +87,8 @@ def guard(folder: str, terminal: int) -> None:
         signal.signal(number, signal.SIG_IGN)
     importlib.import_module("workers.opcua.client")  # now, while there is no hurry
     sys.stdin.buffer.read()
-    problems = make_all_safe(Store(Path(folder)), _ACTORS_SECONDS)
     lines = [f"dctmpc died at {time.strftime('%F %T')}. To continue: dctmpc resume {shlex.quote(folder)}"]
+    problems = make_all_safe(Store(Path(folder)), _ACTORS_SECONDS)
     lines += [f"{run}: {problem or WRITTEN}" for run, problem in problems.items()]
     lines += ["No real reactor was left running."] * (not any(problems.values()))
     for descriptor in (sys.stdout.fileno(), terminal):

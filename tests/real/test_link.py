@@ -99,7 +99,7 @@ def test_a_refused_safe_write_is_a_failure_however_near_the_pump_is(rig, monkeyp
         ({"then": local_mode}, math.inf, math.nan),
         ({"then": lambda value, age: round(value, 3) + 0.0004}, 0.1, 1.2344),
         ({"then": lambda value, age: round(value, 2)}, 0.1, 1.23),
-        ({"then": lambda value, age: round(value, 1)}, 0.1, math.nan),
+        ({"then": lambda value, age: round(value)}, 0.1, math.nan),
         ({"transit": 9, "error": TimeoutError()}, math.inf, math.nan),
         ({"error": ConnectionResetError()}, math.inf, 1.234),
         ({"transit": 9, "error": PermissionError()}, math.inf, 0.2),
@@ -182,6 +182,16 @@ def test_a_dead_actors_write_that_is_still_on_its_way_does_not_have_the_last_wor
     pump.arrivals.append((1.5, time.monotonic() + 0.3))
     assert joined.make_safe(journal) is None
     assert [value for value, _ in pump.arrivals] == [1.5, SAFE, SAFE]
+
+
+def test_a_pump_that_still_reads_safe_is_watched_until_the_dose_on_its_way_has_passed(rig):
+    pump = Gateway(transit=0.6)
+    pump.arrivals.append((SAFE, 0))
+    joined, _, journal = rig(pump, settle_seconds=0.05)
+    joined.write(np.array([1.5]))
+    time.sleep(0.2)
+    assert joined.make_safe(journal) is None
+    assert time.monotonic() > pump.arrivals[2][1], "the safe write had not arrived"
 
 
 def test_the_heartbeat_goes_on_while_a_write_settles(rig):

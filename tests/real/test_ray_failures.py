@@ -6,10 +6,12 @@ from pathlib import Path
 
 import psutil
 import pytest
+from asyncua import ua
 
 from dctmpc.documents import dump_yaml
 from orchestrator import open_results
 from orchestrator.fleet.safety import left_running
+from orchestrator.status import describe_status
 from orchestrator.store import Store
 from tests.orchestrator.commands import DCTMPC, ended, started, wait_until
 from tests.real.conftest import SAFE
@@ -74,6 +76,9 @@ def test_the_loss_of_a_part_of_ray_ends_the_command_with_the_pump_safe(batch, pa
 
 def test_the_guardian_stops_the_pump_of_a_killed_orchestrator_and_of_its_stalled_actor(batch):
     with batch() as running:
+        running.bench.spoil(status=ua.StatusCodes.GoodLocalOverride)  # and meanwhile, trouble is told at once
+        assert "No good reading of level" in next(line for line in running.command.stdout if "is missing" in line)
+        assert "Warning: run-001: step" in "".join(describe_status(running.store, str))
         first = running.member("guardian")
         first.kill()
         wait_until(lambda: set(psutil.Process(running.command.pid).children()) - set(running.family))

@@ -7,6 +7,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ UNSAFE = "THE SAFE INPUTS COULD NOT BE WRITTEN, so check the reactor now."
 
 _SAME = 1e-6  # of an input's range, which forgives a 32-bit float
 _ROUNDED = 5e-4  # and equipment that accepts a value but rounds it, as to 12 bits
-_COARSE = 1e-2  # or more roughly
+_SLACKS = (_SAME, _ROUNDED, 1e-2, 5e-2)  # or more roughly still
 
 Pause = Callable[[float], bool]  # waits for so many seconds, and returns False if there must be no more waiting
 
@@ -85,8 +86,8 @@ class Link:
         earlier = [(until, other) for until, other in self._unconfirmed if until > now]
         self._unconfirmed = earlier + [(settled, sent)] * (not known.all())
         if not failure and not known.all() and np.isfinite(held).all():
-            wait = "" if whole else " Steps are too short to wait for all of plant.settle_seconds."
-            self._note(f"The write of {sent.tolist()} was not confirmed: it reads back {held.tolist()}.{wait}")
+            self._note(f"The write of {self._named(sent)} was not confirmed: it reads back {self._named(held)}.")
+            self._note("If it is slow, raise plant.settle_seconds." if whole else "A write has half a step to show.")
         for _, other in earlier:
             if (known & (apart := np.abs(held - other) > _ROUNDED * self._span)).any():
                 self._note("An earlier write may still land.")
@@ -101,7 +102,7 @@ class Link:
         moved = np.abs(held - sent) <= np.abs(held - before)
         stayed = np.abs(before - self._last_held) <= _ROUNDED * self._span
         for shows, miss in ((moved, held - sent), (stayed, before - self._last_sent)):
-            for least, slack in ((_SAME, _ROUNDED), (_ROUNDED, _COARSE)):
+            for least, slack in pairwise(_SLACKS):
                 rounds = shows & (least * self._span < np.abs(miss)) & (np.abs(miss) <= slack * self._span)
                 self._slack[rounds] = np.maximum(self._slack[rounds], slack)
         self._last_sent, self._last_held = sent, held
@@ -113,14 +114,19 @@ class Link:
         self.notes.clear()
         _mention(journal, "safe")
         deadline = time.monotonic() + SAFE_PATIENCE_SECONDS
-        while (held := self._try_safe()) is not None:
+        # If the last write has not shown, a reading that is safe may only be older than both. So wait for it.
+        unseen = np.abs(self._overdue[-1] - self.safe) > self._slack * self._span
+        hold = SAFE_PATIENCE_SECONDS if unseen.any() and self.same(self._latest, self.safe) else 0.0
+        while (held := self._try_safe(hold)) is not None:
+            if hold:
+                hold, deadline = 0.0, time.monotonic() + SAFE_PATIENCE_SECONDS
             if time.monotonic() > deadline:
-                return " ".join([UNSAFE, *self.notes, f"It reads back {held.tolist()}."])
+                return " ".join([UNSAFE, *self.notes, f"It reads back {self._named(held)}."])
             time.sleep(0.5)
         _mention(journal, "released")
         return None
 
-    def _try_safe(self) -> Vector | None:
+    def _try_safe(self, hold: float) -> Vector | None:
         """None if the safe inputs show within the settling time and then hold for as long, or else what was read."""
         sent, failure = self._send(self.safe)
 
@@ -132,7 +138,7 @@ class Link:
                 break
         else:
             return held
-        for held in self._watch(time.monotonic() + self._settings.settle):
+        for held in self._watch(time.monotonic() + max(self._settings.settle, hold)):
             if not is_safe(held):
                 if np.isfinite(held).all():
                     self._note("They showed, and were then overwritten, as by equipment in local mode.")
@@ -183,6 +189,9 @@ class Link:
         if missing := [name for name, value in zip(names, values, strict=True) if np.isnan(value)]:
             self._note(f"No good reading of {', '.join(missing)}.")
         return values
+
+    def _named(self, values: Vector) -> str:
+        return ", ".join(f"{name} = {value:.7g}" for name, value in zip(self._process.input_names, values, strict=True))
 
     def _note(self, text: str) -> None:
         if text not in self.notes:

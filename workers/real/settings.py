@@ -49,12 +49,12 @@ class RealPlantSettings(PlantSection):
     @property
     def longest_stop(self) -> float:
         """How long a healthy control loop can take over the safe inputs: a last try waits to see them, then to hold."""
-        return SAFE_PATIENCE_SECONDS + 2 * self.settle + 10
+        return 2 * SAFE_PATIENCE_SECONDS + 3 * self.settle + 10
 
     @property
     def longest_silence(self) -> float:
         """How long a healthy control loop can go without a line in its journal."""
-        return self.step_seconds + self.deadline + 2 * self.settle + 30
+        return self.step_seconds + self.deadline + self.longest_stop
 
     def secrets(self) -> dict[str, str]:
         """The environment's values that the equipment needs. They are never stored."""

@@ -1,0 +1,45 @@
+"""What somebody should know about a real reactor now, and not only from its rows once the batch is over."""
+
+from __future__ import annotations
+
+import math
+
+from orchestrator.fleet.equipment import Equipment
+from workers.records import Row
+
+_QUIET_STEPS = 10  # a trouble that comes and goes is announced again only after this long without it
+
+
+def trouble(equipment: Equipment, row: Row) -> str | None:
+    """The worst that this step shows."""
+    if "status" not in row:
+        return None
+    if row.get("gap"):
+        return (
+            "THE SAFE INPUTS ARE NOT CONFIRMED, so check the reactor now" if row.get("safe") else "an input is unknown"
+        )
+    if row.get("safe"):
+        return "the safe inputs apply"
+    expected = (name for name in equipment.process.state_names if equipment.reactor.measurement.every.get(name, 1) == 1)
+    return "a sample is missing" if any(math.isnan(row[f"y.{name}"]) for name in expected) else None
+
+
+def describe(found: str, row: Row) -> str:
+    return f"step {row['step']}: {found}. {row.get('note', '')}".strip()
+
+
+def latest_trouble(equipment: Equipment) -> str | None:
+    events = equipment.journal.read()[0] if equipment.journal else []
+    row: Row = next((event["row"] for event in reversed(events) if event["event"] == "row"), {})
+    return describe(found, row) if (found := trouble(equipment, row)) else None
+
+
+class Alarms:
+    def __init__(self, equipment: Equipment) -> None:
+        self._equipment, self._last_seen = equipment, dict[str, int]()
+
+    def news(self, row: Row) -> str | None:
+        if (found := trouble(self._equipment, row)) is None:
+            return None
+        before, self._last_seen[found] = self._last_seen.get(found, -math.inf), row["step"]
+        return describe(found, row) if row["step"] - before > _QUIET_STEPS else None

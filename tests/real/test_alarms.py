@@ -1,0 +1,22 @@
+"""Trouble at a real reactor is announced as it begins, and not at every step."""
+
+import math
+
+from orchestrator.campaign import load_campaign
+from orchestrator.fleet import Equipment
+from orchestrator.fleet.alarms import Alarms
+
+
+def test_each_kind_of_trouble_is_announced_once_until_it_has_long_been_over(basin):
+    spec = next(load_campaign(basin()).runs())
+    alarms = Alarms(Equipment(spec.process, spec.reactor.settings))
+    blind, unknown = {"y.level": math.nan, "note": "Why."}, {"gap": True}
+    steps = {1: blind, 2: blind, 4: blind, 5: unknown, 6: unknown | {"safe": True}, 7: {"safe": True}, 15: blind}
+    rows = ({"step": step, "status": "recovery", "y.level": 2.0} | steps.get(step, {}) for step in range(20))
+    assert list(filter(None, map(alarms.news, rows))) == [
+        "step 1: a sample is missing. Why.",
+        "step 5: an input is unknown.",
+        "step 6: THE SAFE INPUTS ARE NOT CONFIRMED, so check the reactor now.",
+        "step 7: the safe inputs apply.",
+        "step 15: a sample is missing. Why.",
+    ]
