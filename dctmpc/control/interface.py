@@ -57,12 +57,19 @@ class Controller(Protocol):
         """The state before step 0. The seed drives the dither."""
 
     def step(
-        self, state: Any, measurement: Array, *, applied: Array | None = None, hurry: bool = False
+        self,
+        state: Any,
+        measurement: Array,
+        *,
+        applied: Array | None = None,
+        hurry: bool = False,
+        seconds: float = np.inf,
     ) -> tuple[Any, Decision]:
         """Decide the next input. An entry of `measurement` that is not finite is a missing sample.
 
         With `applied`, the input is not chosen but given, NaN if unknown, and the decision says what holds for it.
         With `hurry`, nothing is solved and the last plan is followed. That may overlap a call in another thread.
+        After `seconds` on the clock, a plan that fits is no longer improved. Its certificate is checked as ever.
         """
 
     def skip(self, state: Any, steps: int) -> Any:

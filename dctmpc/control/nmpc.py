@@ -34,7 +34,13 @@ class NmpcController:
         return NmpcState(0, np.array(self._process.rest_input), self._first)
 
     def step(
-        self, state: NmpcState, measurement: Array, *, applied: Array | None = None, hurry: bool = False
+        self,
+        state: NmpcState,
+        measurement: Array,
+        *,
+        applied: Array | None = None,
+        hurry: bool = False,
+        seconds: float = np.inf,
     ) -> tuple[NmpcState, Decision]:
         """A missing sample is replaced by its prediction. After a failed solve, the solver's last iterate is used."""
         process, guess = self._process, state.guess

@@ -93,7 +93,7 @@ class Planner:
         stiffness, gain = _BOLD, best.gain
         while count < iterations + limits.retries:
             settled = limits.tolerance * (abs(best.solution.cost) + 1e-3)
-            if best.fits and best.whole and gain <= settled:
+            if best.fits and best.whole and (gain <= settled or situation.pressed):
                 break
             # A forecast that has just changed a lot, as when Θ collapses, is worth the retries too.
             shaken = best.fits and best.problem.forecast.reach.size and max(gain, abs(best.error)) > _SHAKEN + settled

@@ -22,7 +22,13 @@ class ProfileController:
         return 0
 
     def step(
-        self, state: int, measurement: Array, *, applied: Array | None = None, hurry: bool = False
+        self,
+        state: int,
+        measurement: Array,
+        *,
+        applied: Array | None = None,
+        hurry: bool = False,
+        seconds: float = np.inf,
     ) -> tuple[int, Decision]:
         now = (state + 1e-9) * self._sample_time  # so that rounding cannot delay a row by a step
         inputs = np.array([values[np.searchsorted(times, now) - 1] for times, values in self._tables])

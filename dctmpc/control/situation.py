@@ -1,5 +1,6 @@
 """What a plan is made from: the design's choices, what is known at this step, and the last plan."""
 
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -53,3 +54,9 @@ class Situation(NamedTuple):
     held: int = 0  # the steps that the last tube had, which are not given up lightly
     softening: float = 1.0  # multiplies the LQR's R
     forced: Array | None = None  # the first input, if it is not the controller's to choose
+    until: float = np.inf  # on the monotonic clock
+
+    @property
+    def pressed(self) -> bool:
+        """Whether a plan that fits must now do."""
+        return time.monotonic() > self.until

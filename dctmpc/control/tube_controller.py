@@ -1,5 +1,6 @@
 """The tube controller's step: observe, plan, and say what covers the input."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -58,9 +59,15 @@ class TubeController:
         return self._situation(self.start(), self._observer.first(self._process.initial_state))
 
     def step(
-        self, state: TubeState, measurement: Array, *, applied: Array | None = None, hurry: bool = False
+        self,
+        state: TubeState,
+        measurement: Array,
+        *,
+        applied: Array | None = None,
+        hurry: bool = False,
+        seconds: float = np.inf,
     ) -> tuple[TubeState, Decision]:
-        measurement = checked_measurement(measurement, self._process.state_names)
+        measurement, until = checked_measurement(measurement, self._process.state_names), time.monotonic() + seconds
         if state.knowledge is None or state.promised is None:
             knowledge = self._observer.first(measurement)
         else:
@@ -81,7 +88,7 @@ class TubeController:
                 state, situation, followed, "" if followed else "No earlier plan covers this step."
             )
         else:
-            choice = self._planned(state, situation, followed, sound=sound)
+            choice = self._planned(state, situation._replace(until=until), followed, sound=sound)
         return self._conclude(state, knowledge, choice)
 
     def skip(self, state: TubeState, steps: int) -> TubeState:

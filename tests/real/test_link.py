@@ -200,7 +200,8 @@ def test_the_heartbeat_goes_on_while_a_write_settles(rig):
     pump.read_inputs = lambda: heard.append((len(rows(journal)), pump.beats)) or read()
     _, reactor, journal = rig(pump, steps=1, step_seconds=1, settle_seconds=0.3, heartbeat_seconds=0.05)
     reactor.drive(time.time() + 0.1)
-    assert len({beats for done, beats in heard if done == 0}) > 2
+    *_, shown, last = (beats for done, beats in heard if done == 0)
+    assert last >= shown + 2
 
 
 def test_writes_that_keep_landing_late_lead_to_the_safe_input(rig):

@@ -69,7 +69,7 @@ class Link:
         sent, failure = self._send(value)
         settled = time.monotonic() + self._settings.settle
         held, shown = self.safe * np.nan, time.time()
-        for reading in self._watch(min(settled, ends), pause):
+        for reading in self._watch(min(settled, ends), pause, sent):
             if not self.same(reading, held, _ROUNDED):
                 shown = time.time()
             held = reading
@@ -159,13 +159,17 @@ class Link:
             self._note(f"The write failed: {reason(error)}.")
             return clamped, error
 
-    def _watch(self, until: float, pause: Pause = _sleep) -> Iterator[Vector]:
-        """Readings of the inputs, ever further apart. The first is at once, and the last at `until` or later."""
+    def _watch(self, until: float, pause: Pause = _sleep, awaited: Vector | None = None) -> Iterator[Vector]:
+        """Readings of the inputs, ever further apart. The first is at once, and the last at `until` or later.
+
+        Once one is as `awaited`, only the last follows, to spare the equipment.
+        """
         began = time.monotonic()
         while True:
             left = until - time.monotonic()
-            yield self.inputs()
+            yield (reading := self.inputs())
             apart = min(max((time.monotonic() - began) / 4, 0.02), 1.0)
+            apart = left if awaited is not None and self.same(reading, awaited) else apart
             if left <= 0 or not pause(max(min(apart, until - time.monotonic()), 0)):
                 return
 

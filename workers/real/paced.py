@@ -22,6 +22,7 @@ from workers.records import Row
 from workers.spec import ReactorSpec
 
 _TOO_LATE = 0.5  # of a step: a later sample or input is not this step's, so nothing covers it
+_REFINING = 0.25  # of the time to the deadline: after it, the controller finishes the plan that it has
 _GAP: Row = {"status": "recovery", "cover": 0, "gap": True}
 
 
@@ -157,8 +158,8 @@ class PacedReactor:
     def _decide(self, sample: Vector, deadline: float, applied: Vector | None = None) -> tuple[Any, Decision]:
         """A solve that misses the deadline is left to finish unheeded, and the last plan is followed."""
         limit = self._due(self._step) + deadline
-        if time.time() < limit:
-            solving = self._solver.submit(self._controller.step, self._state, sample, applied=applied)
+        if (spare := _REFINING * (limit - time.time())) > 0:
+            solving = self._solver.submit(self._controller.step, self._state, sample, applied=applied, seconds=spare)
             while not wait([solving], min(max(limit - time.time(), 0), self._settings.beat_every)).done:
                 if time.time() >= limit or self.stop.is_set():
                     break
