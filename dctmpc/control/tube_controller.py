@@ -131,6 +131,8 @@ class TubeController:
             note = shortfall(self._certifier, offer if offer.proof else whole, state.step)
         # Without learning, what is in a short plan's way will still be there when the plan gets to it.
         allowance = 2 if offer.proof and attempt.promising and self._settings.kind != "robust" else 1
+        if followed and state.step + len(followed.inputs) >= self._process.steps:
+            allowance = 1  # the whole batch is assured, and shorter plans could use up the room for its last steps
         if not (sound and offer.cover) or (followed and len(followed.inputs) > allowance * offer.cover):
             note = note if sound else "The state is not known well enough, or may be outside its bounds already."
             status: Status = "fallback" if followed else "recovery"

@@ -26,6 +26,15 @@ def test_extreme_measurement_errors_are_carried_soundly(penicillin, closed_loop)
     assert not batch.column("contradiction").any()
 
 
+def test_a_controller_that_is_out_of_time_certifies_the_first_plan_that_fits(penicillin):
+    controller = make_controller(design_controller(penicillin, uncertainty=Uncertainty(measurement=NOISE)))
+    state, first = controller.step(controller.start(), penicillin.initial_state)
+    sample = np.array(penicillin.integrator()(penicillin.initial_state, first.input, [0.35, 188])).ravel()
+    leisurely, pressed = (controller.step(state, sample, seconds=seconds)[1] for seconds in (np.inf, 0))
+    assert pressed.status == "certified"
+    assert pressed.rounds < leisurely.rounds
+
+
 @pytest.mark.parametrize("missing", [np.nan, np.inf])
 def test_the_tube_is_carried_over_missing_samples(penicillin_design, closed_loop, missing):
     rng = np.random.default_rng(0)
