@@ -33,7 +33,7 @@ CAMPAIGN = {  # the estimator, the dither's random state and the plant's noise a
     "process": "penicillin",
     "workers": 1,
     "tracking": {"report": False},
-    "controller": {"dither": 0.001},
+    "controller": {"dither": 0.001, "horizon": 10, "iterations": {"retries": 0}},
     "disturbance": {"bound": {"X": 1e-3, "S": 1e-3, "P": 1e-4, "V": 1e-3}},
     "variants": {"grid": {"plant.parameters.Y_xs": [0.35, 0.4, 0.48]}},
 }
