@@ -60,6 +60,8 @@ class Certifier:
         for option in self._options(situation, first, useful, least):
             if best.cover >= min(useful, option.cover) and (best.attempt.fits or best.cover == most):
                 break
+            if situation.settles_for(best.cover >= useful):
+                break
             attempt = planner.plan(option, first.attempt.guess, iterations, insist=not proven or option.cover <= useful)
             other = self._judged(option, attempt, useful)
             rounds, mildest = rounds + other.attempt.rounds, min(mildest, attempt, key=rank)

@@ -69,7 +69,7 @@ class Controller(Protocol):
 
         With `applied`, the input is not chosen but given, NaN if unknown, and the decision says what holds for it.
         With `hurry`, nothing is solved and the last plan is followed. That may overlap a call in another thread.
-        After `seconds` on the clock, a plan that fits is no longer improved. Its certificate is checked as ever.
+        After `seconds` on the clock, the search ends once a plan fits or an earlier one covers this step.
         """
 
     def skip(self, state: Any, steps: int) -> Any:

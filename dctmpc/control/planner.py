@@ -86,14 +86,14 @@ class Planner:
             attempt = self.iterate(situation, self.again(situation, best, _lenient(best.problem)).guess)
             best, rounds = min(best, attempt, key=rank), rounds + attempt.rounds
         for fresh in self._restarts(situation, guess):
-            if best.formulation.complete and best.solution.violation < _FAR_OFF:
+            if (best.formulation.complete and best.solution.violation < _FAR_OFF) or situation.settles_for(False):
                 break
             attempt = self.iterate(situation, fresh)
             best, rounds = min(best, attempt, key=rank), rounds + attempt.rounds
         stiffness, gain = _BOLD, best.gain
         while count < iterations + limits.retries:
             settled = limits.tolerance * (abs(best.solution.cost) + 1e-3)
-            if best.fits and best.whole and (gain <= settled or situation.pressed):
+            if (best.fits and best.whole and gain <= settled) or situation.settles_for(best.fits and best.whole):
                 break
             # A forecast that has just changed a lot, as when Θ collapses, is worth the retries too.
             shaken = best.fits and best.problem.forecast.reach.size and max(gain, abs(best.error)) > _SHAKEN + settled

@@ -55,8 +55,12 @@ class Situation(NamedTuple):
     softening: float = 1.0  # multiplies the LQR's R
     forced: Array | None = None  # the first input, if it is not the controller's to choose
     until: float = np.inf  # on the monotonic clock
+    backed: bool = False  # whether an earlier plan covers this step
 
     @property
     def pressed(self) -> bool:
-        """Whether a plan that fits must now do."""
         return time.monotonic() > self.until
+
+    def settles_for(self, fitting: bool) -> bool:
+        """Whether to stop at this plan. Even one that does not fit is a better start for the next step than none."""
+        return (fitting or self.backed) and self.pressed

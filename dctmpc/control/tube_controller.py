@@ -88,7 +88,7 @@ class TubeController:
                 state, situation, followed, "" if followed else "No earlier plan covers this step."
             )
         else:
-            choice = self._planned(state, situation._replace(until=until), followed, sound=sound)
+            choice = self._planned(state, situation._replace(until=until, backed=bool(followed)), followed, sound=sound)
         return self._conclude(state, knowledge, choice)
 
     def skip(self, state: TubeState, steps: int) -> TubeState:
