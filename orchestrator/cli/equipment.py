@@ -17,7 +17,7 @@ from orchestrator.campaign import Campaign, RunSpec, load_campaign, parse_overri
 from orchestrator.cli.common import FAILED, CampaignFile, Changes, Folder
 from orchestrator.display import printable
 from orchestrator.fleet.guardian import after_guardian
-from orchestrator.fleet.safety import WRITTEN, make_all_safe
+from orchestrator.fleet.safety import make_all_safe, safe_report
 from orchestrator.store import Store
 from workers.real.settings import OpcUaSettings
 
@@ -28,7 +28,7 @@ def safe(folder: Folder) -> None:
     with store.lock.held(), after_guardian(store, print):
         problems = make_all_safe(store)
     for run, problem in problems.items():
-        print(printable(f"{run}: {problem or WRITTEN}"))
+        print(printable(safe_report(run, problem)))
     if others := [record.run for record in store.records() if record.real and record.run not in problems]:
         print(printable(f"Not contacted, since their journals show no input left on: {', '.join(others)}."))
     if not problems:

@@ -20,8 +20,7 @@ def trouble(equipment: Equipment, row: Row) -> str | None:
         )
     if row.get("safe"):
         return "the safe inputs apply"
-    expected = (name for name in equipment.process.state_names if equipment.reactor.measurement.every.get(name, 1) == 1)
-    return "a sample is missing" if any(math.isnan(row[f"y.{name}"]) for name in expected) else None
+    return "a sample is missing" if any(math.isnan(row[f"y.{name}"]) for name in equipment.always_sampled) else None
 
 
 def describe(found: str, row: Row) -> str:

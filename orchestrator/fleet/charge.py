@@ -14,7 +14,7 @@ import ray
 from orchestrator.fleet.alarms import Alarms
 from orchestrator.fleet.equipment import Equipment
 from orchestrator.fleet.remote import RemoteActor
-from orchestrator.fleet.safety import WRITTEN, make_safe
+from orchestrator.fleet.safety import make_safe, safe_report
 from orchestrator.observer import Observer
 from orchestrator.store import RunRecord, RunWriter, Store
 from workers.reactor import Chunk
@@ -154,7 +154,7 @@ class Charge:
     def _make_safe(self) -> str | None:
         problem = make_safe(self._equipment, self._fenced)
         if not self._settings.advisory:
-            self._observer.message(f"{self.run}: {problem or WRITTEN}")
+            self._observer.message(safe_report(self.run, problem))
         return problem
 
     def _heard(self) -> None:

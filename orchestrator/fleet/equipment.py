@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
@@ -41,7 +42,13 @@ class Equipment:
         return self.reactor.plant
 
     @property
+    def always_sampled(self) -> list[str]:
+        """The states that have a sample at every step."""
+        return [name for name in self.process.state_names if self.reactor.measurement.every.get(name, 1) == 1]
+
+    @cached_property
     def begun(self) -> bool:
+        """As first asked, since that reads the whole journal."""
         return self.journal is not None and bool(self.journal.read()[0])
 
     def open(self) -> RealPlant:
@@ -87,8 +94,8 @@ class Equipment:
         """A state that is sampled only now and then may have no reading yet, as long as another has one."""
         names = self.process.state_names
         if server := self._as_opcua(plant):
-            flaws, every = server.unusable_readings(), self.reactor.measurement.every
-            return [flaw for name, flaw in flaws.items() if every.get(name, 1) == 1 or len(flaws) == len(names)]
+            flaws = server.unusable_readings()
+            return [flaw for name, flaw in flaws.items() if name in self.always_sampled or len(flaws) == len(names)]
         link = Link(self.process, self.settings, plant)
         if np.isnan(link.states()).all():
             return [" ".join([*link.notes, "A batch cannot begin blind, so check the sensors and read_states."])]

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from orchestrator.children import release, start_child
 from orchestrator.display import printable
-from orchestrator.fleet.safety import WRITTEN, make_all_safe
+from orchestrator.fleet.safety import make_all_safe, safe_report
 from orchestrator.store import Store
 
 _ACTORS_SECONDS = 1.0  # an actor that is left alone writes the safe inputs itself, over a session that is already open
@@ -76,7 +76,7 @@ def guarded(store: Store, say: Callable[[str], None]) -> Iterator[Guardian]:
         finally:
             try:  # a resume that ends early must not leave on what the crash did
                 for run, problem in make_all_safe(store, but=guardian.attended).items():
-                    say(f"{run}: {problem or WRITTEN}")
+                    say(safe_report(run, problem))
             finally:
                 guardian.dismiss()
 
@@ -89,7 +89,7 @@ def guard(folder: str, terminal: int) -> None:
     sys.stdin.buffer.read()
     lines = [f"dctmpc died at {time.strftime('%F %T')}. To continue: dctmpc resume {shlex.quote(folder)}"]
     problems = make_all_safe(Store(Path(folder)), _ACTORS_SECONDS)
-    lines += [f"{run}: {problem or WRITTEN}" for run, problem in problems.items()]
+    lines += [safe_report(run, problem) for run, problem in problems.items()]
     lines += ["No real reactor was left running."] * (not any(problems.values()))
     for descriptor in (sys.stdout.fileno(), terminal):
         with suppress(OSError):  # a full disk, or a terminal that was closed

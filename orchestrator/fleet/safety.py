@@ -13,8 +13,6 @@ from orchestrator.store import RunRecord, Store
 from workers.real.journal import Journal
 from workers.real.link import UNSAFE, Link, reason
 
-WRITTEN = "the safe inputs were written."
-
 _MAX_THREADS = 256
 
 
@@ -30,6 +28,10 @@ def make_safe(equipment: Equipment, fenced: bool) -> str | None:
     if not (fenced or equipment.settings.advisory):
         return f"{UNSAFE} Its actor ({equipment.journal.lock.holder()}) cannot be killed, and may write again."
     return problem
+
+
+def safe_report(run: str, problem: str | None) -> str:
+    return f"{run}: {problem or 'the safe inputs were written.'}"
 
 
 def make_all_safe(store: Store, grace: float = 0.0, but: Container[str] = ()) -> dict[str, str | None]:
@@ -54,14 +56,14 @@ def make_all_safe(store: Store, grace: float = 0.0, but: Container[str] = ()) ->
     locks = [store.journal(record.run).lock for record in store.records() if record.real]
     with ThreadPoolExecutor(_MAX_THREADS) as threads:
         list(threads.map(lambda lock: lock.evict(grace), locks))  # first, since one may be about to begin its batch
-        records = [record for record in left_running(store) if record.run not in but]
+        records = left_running(store, but)
         return {record.run: problem for record, problem in zip(records, threads.map(attempt, records), strict=True)}
 
 
-def left_running(store: Store) -> list[RunRecord]:
+def left_running(store: Store, but: Container[str] = ()) -> list[RunRecord]:
     """The real reactors that have been driven, and whose safe inputs have not been confirmed since."""
     driven = (record for record in store.records() if record.real and not record.settings["plant"]["advisory"])
-    return [record for record in driven if _maybe_on(store.journal(record.run))]
+    return [record for record in driven if record.run not in but and _maybe_on(store.journal(record.run))]
 
 
 def _maybe_on(journal: Journal) -> bool:
