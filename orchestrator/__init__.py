@@ -2,8 +2,8 @@
 
 from dctmpc import InputError
 from orchestrator.comparison.export import compare
-from orchestrator.launch import run_campaign
-from orchestrator.recovery import resume_campaign
 from orchestrator.results import Results, load_results, open_results
+from orchestrator.running.launch import run_campaign
+from orchestrator.running.resume import resume_campaign
 
 __all__ = ["InputError", "Results", "compare", "load_results", "open_results", "resume_campaign", "run_campaign"]

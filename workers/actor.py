@@ -15,10 +15,10 @@ from typing import Any
 from dctmpc import Controller, Design, InputError, make_controller
 from workers.lock import Lock
 from workers.reactor import Chunk, Reactor
+from workers.real.drivers import open_plant
 from workers.real.journal import Journal
 from workers.real.link import Link
 from workers.real.paced import PacedReactor
-from workers.real.plant import open_plant
 from workers.real.settings import RealPlantSettings
 from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSpec

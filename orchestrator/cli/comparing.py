@@ -13,7 +13,7 @@ from orchestrator.comparison.experiment import read_experiment
 from orchestrator.comparison.export import write_csv, write_json
 from orchestrator.comparison.optima import with_optima
 from orchestrator.comparison.terminal import print_ranking
-from orchestrator.display import ProgressDisplay, plain_console
+from orchestrator.terminal.display import ProgressDisplay, plain_console
 
 
 def compare(

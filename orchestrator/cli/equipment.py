@@ -15,10 +15,10 @@ import typer
 
 from orchestrator.campaign import Campaign, RunSpec, load_campaign, parse_override
 from orchestrator.cli.common import FAILED, CampaignFile, Changes, Folder
-from orchestrator.display import printable
-from orchestrator.fleet.guardian import after_guardian
-from orchestrator.fleet.safety import make_all_safe, safe_report
+from orchestrator.real.guardian import after_guardian
+from orchestrator.real.safety import make_all_safe, safe_report
 from orchestrator.store import Store
+from orchestrator.terminal.display import printable
 from workers.real.settings import OpcUaSettings
 
 

@@ -7,11 +7,11 @@ from typing import Annotated
 
 import typer
 
-from orchestrator import recovery
 from orchestrator.cli.common import FAILED, Folder, TrackingUri, spelt
-from orchestrator.display import ProgressDisplay, printable
-from orchestrator.status import describe_status
+from orchestrator.cli.status import describe_status
+from orchestrator.running import resume as resuming
 from orchestrator.store import Store
+from orchestrator.terminal.display import ProgressDisplay, printable
 from orchestrator.tracking import await_store, check_uri, may_need_login, serve_ui, stored_uri, whereabouts
 
 
@@ -26,7 +26,7 @@ def sync(folder: Folder, tracking_uri: TrackingUri = None) -> None:
     check_uri(tracking_uri)
     store = Store.open(folder)
     where = stored_uri(tracking_uri) or store.manifest().tracking_uri or store.mlflow_file
-    if not recovery.sync(folder, tracking_uri, ProgressDisplay()):
+    if not resuming.sync(folder, tracking_uri, ProgressDisplay()):
         print(f"MLflow at {where} is still incomplete. The cause is in {store.log_file}.", file=sys.stderr)
         if not tracking_uri and may_need_login(store.manifest().tracking_uri):
             print("If it needs a login, give --tracking-uri again: a login is never stored.", file=sys.stderr)

@@ -9,11 +9,11 @@ import typer
 
 from dctmpc import assess_model
 from orchestrator.campaign import load_campaign, parse_override
-from orchestrator.checking import check_campaign
+from orchestrator.cli.checking import check_campaign
 from orchestrator.cli.common import FAILED, CampaignFile, Changes, spelt
-from orchestrator.display import ProgressDisplay, plain_console, printable
-from orchestrator.examples import write_examples
-from orchestrator.fits import model_overrides, print_fits
+from orchestrator.cli.examples import write_examples
+from orchestrator.cli.fits import model_overrides, print_fits
+from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
 
 
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write them.")]) -> None:

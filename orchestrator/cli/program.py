@@ -19,11 +19,11 @@ from orchestrator.cli.comparing import compare
 from orchestrator.cli.equipment import certificate, safe, serve
 from orchestrator.cli.folders import status, sync, ui
 from orchestrator.cli.preparing import check, init, train
+from orchestrator.cli.reporting import figures, report
 from orchestrator.cli.running import resume, run
+from orchestrator.cli.scaling import scale
 from orchestrator.cluster import ClusterError
-from orchestrator.display import printable
-from orchestrator.report.command import figures, report
-from orchestrator.scaling.command import scale
+from orchestrator.terminal.display import printable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (

@@ -10,18 +10,18 @@ from typing import Annotated
 import typer
 
 from dctmpc.documents import Document
-from orchestrator import recovery
-from orchestrator.backlog import early_stop
 from orchestrator.campaign import load_campaign, parse_override, parse_workers
 from orchestrator.cli.common import FAILED, Address, CampaignFile, Changes, Folder, TrackingUri, Workers, spelt
 from orchestrator.comparison import Goal
-from orchestrator.display import ProgressDisplay, plain_console, printable
-from orchestrator.launch import launch
-from orchestrator.observer import Observer
+from orchestrator.listener import Listener
 from orchestrator.results import Results
+from orchestrator.running import resume as resuming
+from orchestrator.running.backlog import early_stop
+from orchestrator.running.launch import launch
 from orchestrator.signals import Interrupted
 from orchestrator.store import Store
-from orchestrator.table import print_summary, print_violations
+from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
+from orchestrator.terminal.summary import print_summary, print_violations
 from orchestrator.tracking import tracking_problem, whereabouts
 
 
@@ -40,7 +40,7 @@ def run(
     loaded = load_campaign(campaign, overrides)
     for warning in loaded.warnings():
         print(f"Warning: {printable(warning)}", file=sys.stderr)
-    _carry_out(out, lambda observer: launch(loaded, out, address, tracking_uri, observer))
+    _carry_out(out, lambda listener: launch(loaded, out, address, tracking_uri, listener))
 
 
 def resume(
@@ -54,10 +54,10 @@ def resume(
 ) -> None:
     """Finish an interrupted campaign from its folder. Exits as `run` does."""
     cap = parse_workers(workers, "--workers")
-    _carry_out(folder, lambda observer: recovery.resume(folder, cap, address, tracking_uri, observer, after_gap))
+    _carry_out(folder, lambda listener: resuming.resume(folder, cap, address, tracking_uri, listener, after_gap))
 
 
-def _carry_out(out: Path, work: Callable[[Observer], Store]) -> None:
+def _carry_out(out: Path, work: Callable[[Listener], Store]) -> None:
     try:
         with ProgressDisplay() as display:
             store = work(display)

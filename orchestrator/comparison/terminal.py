@@ -12,8 +12,8 @@ from rich.text import Text
 
 from orchestrator.campaign.naming import describe
 from orchestrator.comparison.ranking import CONFIDENCE, Estimate, Ranking, Variant
-from orchestrator.display import printable
-from orchestrator.table import MAX_ROWS, print_table
+from orchestrator.terminal.display import printable
+from orchestrator.terminal.summary import MAX_ROWS, print_table
 
 _STYLES = {"certified": None, "uncertified": "yellow", "unfinished": "dim", "failed": "red", "violated": "red"}
 

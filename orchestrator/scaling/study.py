@@ -13,8 +13,8 @@ import pyarrow as pa
 from dctmpc import InputError, design_controller
 from orchestrator.campaign import Campaign
 from orchestrator.credentials import concealed, without_credentials
-from orchestrator.launch import launch
-from orchestrator.observer import Observer
+from orchestrator.listener import Listener
+from orchestrator.running.launch import launch
 from orchestrator.scaling.logbook import Logbook
 from orchestrator.scaling.measures import Row, measure, summarise, with_speedups
 from orchestrator.scaling.plan import Point
@@ -101,7 +101,7 @@ class Study:
             return None
 
 
-class _Warnings(Observer):
+class _Warnings(Listener):
     """Passes on what a trial says about its cluster, such as that it is waiting for room, and not its routine."""
 
     _ROUTINE = ("Waiting for Ray", "Running on", "Finishing", "Tuning", "Compiling")

@@ -4,10 +4,10 @@ import pytest
 
 from dctmpc.documents import dump_yaml
 from orchestrator import open_results
-from orchestrator.backlog import FAILURES, TRIALS, Backlog
 from orchestrator.campaign import load_campaign
-from orchestrator.observer import Observer
-from orchestrator.preparation import record_campaign
+from orchestrator.listener import Listener
+from orchestrator.running.backlog import FAILURES, TRIALS, Backlog
+from orchestrator.running.preparation import record_campaign
 from orchestrator.store import Store
 from tests.orchestrator.written import VAT, process_file
 
@@ -21,7 +21,7 @@ def tried(tmp_path):
     def work_off(outcome, variants=1, repeats=1):
         campaign = {"process": process_file(tmp_path, VAT), "repeats": repeats}
         loaded = load_campaign(campaign | {"variants": {"grid": {"seed": list(range(variants))}}})
-        runs = record_campaign(store := Store.create(tmp_path / "out"), loaded, None, Observer()).runs
+        runs = record_campaign(store := Store.create(tmp_path / "out"), loaded, None, Listener()).runs
         backlog, begun = Backlog(store, runs), []
         while backlog:
             begun.append(record := backlog.take())

@@ -10,11 +10,11 @@ import pytest
 from rich.cells import cell_len
 from rich.console import Console
 
-from orchestrator import display
-from orchestrator.display import ProgressDisplay, printable
-from orchestrator.live import draw, headline
-from orchestrator.progress import Progress
 from orchestrator.store import RunRecord
+from orchestrator.terminal import display
+from orchestrator.terminal.display import ProgressDisplay, printable
+from orchestrator.terminal.live import draw, headline
+from orchestrator.terminal.progress import Progress
 
 
 def record(name, rows, status="running", step_status="certified", plant=None):
@@ -71,7 +71,7 @@ def test_threads_lose_no_run_and_only_a_terminal_is_drawn_on(terminal, monkeypat
 
 
 def test_a_closed_pipe_does_not_end_the_program():
-    script = "from orchestrator.display import ProgressDisplay\ninput()\nProgressDisplay().message('a')\nprint('on')"
+    script = "from orchestrator.terminal.display import ProgressDisplay as D\ninput()\nD().message('a')\nprint('on')"
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen([sys.executable, "-c", script], text=True, **pipes) as process:
         process.stderr.close()

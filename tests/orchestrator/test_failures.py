@@ -21,8 +21,8 @@ from dctmpc import load_process
 from dctmpc.documents import dump_yaml
 from orchestrator import open_results, resume_campaign, run_campaign
 from orchestrator.campaign import load_campaign
-from orchestrator.launch import launch
-from orchestrator.observer import Observer
+from orchestrator.listener import Listener
+from orchestrator.running.launch import launch
 from orchestrator.store import Store
 from tests.orchestrator.commands import PATIENCE, ended, started, wait_until
 
@@ -192,7 +192,7 @@ def test_a_shared_cluster_is_not_told_the_tracking_password(tmp_path, joining):
     assert listed.endswith(" --tracking-uri=postgresql://db/listed")
 
 
-class Saboteur(Observer):
+class Saboteur(Listener):
     """Sends each signal in turn to the second run's worker, once a worker has stored a chunk."""
 
     def __init__(self, *signals):
@@ -211,7 +211,7 @@ class Saboteur(Observer):
 
 @pytest.fixture
 def short_chunks(monkeypatch):
-    monkeypatch.setattr("orchestrator.scheduler.CHUNK_STEPS", 10)
+    monkeypatch.setattr("orchestrator.running.scheduler.CHUNK_STEPS", 10)
 
 
 @pytest.mark.usefixtures("short_chunks")
@@ -242,7 +242,7 @@ def test_retries_are_bounded_and_a_resume_tries_again(tmp_path, undisturbed, dat
 
 
 def test_a_hung_mlflow_store_delays_no_run_and_catches_up(tmp_path, undisturbed, database):
-    class Release(Observer):
+    class Release(Listener):
         def message(self, text):
             if text == "Finishing the MLflow log":
                 assert open_results(tmp_path).ok

@@ -13,10 +13,10 @@ from rich.console import Console
 from dctmpc import InputError, design_controller
 from orchestrator import open_results, preparation, run_campaign
 from orchestrator.campaign import load_campaign
-from orchestrator.launch import launch
-from orchestrator.observer import Observer
+from orchestrator.listener import Listener
+from orchestrator.running.launch import launch
 from orchestrator.store import Store, run_writer
-from orchestrator.table import print_summary
+from orchestrator.terminal.summary import print_summary
 from workers.reactor import Chunk
 
 ADAPTIVE = {
@@ -88,7 +88,7 @@ def test_a_dead_actor_without_retries_and_a_failed_design_cost_only_their_own_ru
             raise InputError("no plan fits")
         return design_controller(process, controller, *others, **keywords)
 
-    class KillFirstActor(Observer):
+    class KillFirstActor(Listener):
         killed = False
 
         def advanced(self, record, steps):
@@ -97,7 +97,7 @@ def test_a_dead_actor_without_retries_and_a_failed_design_cost_only_their_own_ru
                 self.killed = True
 
     monkeypatch.setattr(preparation, "design_controller", design)
-    monkeypatch.setattr("orchestrator.scheduler.CHUNK_STEPS", 30)
+    monkeypatch.setattr("orchestrator.running.scheduler.CHUNK_STEPS", 30)
     campaign = load_campaign(
         profile | {"workers": 1, "retries": 0, "variants": {"grid": {"controller.horizon": [12, 13, 14]}}}
     )

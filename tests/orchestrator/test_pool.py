@@ -26,7 +26,7 @@ def test_resources_limit_how_many_reactors_run_at_once(cluster, profile, tmp_pat
 
 
 def test_a_worker_with_other_code_is_refused(cluster, profile, tmp_path, monkeypatch):
-    monkeypatch.setattr("orchestrator.pool.code_version", lambda: "9.9 (code 0)")
+    monkeypatch.setattr("orchestrator.running.pool.code_version", lambda: "9.9 (code 0)")
     with pytest.raises(InputError, match=r"has dctmpc .* \(code \w{12}\), but this is 9\.9 .*Install the same"):
         run_campaign(profile | UNTRACKED, tmp_path)
 
@@ -38,7 +38,7 @@ def test_a_worker_without_the_package_is_refused(cluster, profile, tmp_path, mon
     def spawn(steps, seconds, environment, resources):
         return spawn_actor(steps, seconds, {**environment, "PYTHONPATH": str(tmp_path)}, resources)
 
-    monkeypatch.setattr("orchestrator.pool.spawn_actor", spawn)
+    monkeypatch.setattr("orchestrator.running.pool.spawn_actor", spawn)
     with pytest.raises(InputError, match=r"cannot import dctmpc .*Install the same"):
         run_campaign(profile | UNTRACKED, tmp_path / "out")
 

@@ -53,9 +53,9 @@ def test_a_resume_notices_code_that_changed_under_the_same_version(tmp_path, dct
     with (tmp_path / "code" / "workers" / "simulated.py").open("a") as file:
         file.write("# edited\n")
     script = (
-        "import sys; from orchestrator import launch; from orchestrator.campaign import load_campaign;"
+        "import sys; from orchestrator.running import launch; from orchestrator.campaign import load_campaign;"
         "launch.record_campaign(launch.Store.create(launch.Path('out')), load_campaign(sys.argv[1]), None,"
-        "launch.Observer())"
+        "launch.Listener())"
     )
     command = [sys.executable, "-c", script, store.campaign_file]
     subprocess.run(command, cwd=tmp_path / "code", timeout=PATIENCE, check=True)

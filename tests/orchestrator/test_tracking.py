@@ -10,8 +10,8 @@ from mlflow import MlflowClient
 
 from orchestrator import InputError, open_results
 from orchestrator.campaign import load_campaign
-from orchestrator.observer import Observer
-from orchestrator.preparation import make_designs, record_campaign
+from orchestrator.listener import Listener
+from orchestrator.running.preparation import make_designs, record_campaign
 from orchestrator.store import RunWriter, Store
 from orchestrator.tracking import tracking_problem, without_credentials
 from orchestrator.tracking.follower import follow
@@ -22,9 +22,9 @@ from workers.actor import ReactorActor
 def begin(folder, campaign):
     """A new store, and a function that stores 40 more steps of its first run."""
     campaign, store = load_campaign(campaign), Store.create(folder)
-    record_campaign(store, campaign, None, Observer())
+    record_campaign(store, campaign, None, Listener())
     spec, actor = next(campaign.runs()), ReactorActor(40, math.inf)
-    assert not make_designs(store, campaign, Observer())
+    assert not make_designs(store, campaign, Listener())
     writer = RunWriter(store, store.record(spec.run), spec.process)
     writer.begin("here")
     writer.add(actor.begin(spec.reactor, spec.design, store.design(spec.design)))

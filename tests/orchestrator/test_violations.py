@@ -7,10 +7,10 @@ import pytest
 from rich.console import Console
 
 from orchestrator.campaign import load_campaign
-from orchestrator.observer import Observer
-from orchestrator.preparation import record_campaign
+from orchestrator.listener import Listener
+from orchestrator.running.preparation import record_campaign
 from orchestrator.store import RunWriter, Store, build_summary
-from orchestrator.table import print_violations
+from orchestrator.terminal.summary import print_violations
 from tests.orchestrator.written import SCHEDULE, VAT, process_file
 from workers.reactor import Chunk
 
@@ -28,7 +28,7 @@ def stored(tmp_path_factory):
     def assess(levels, flows=(0, 0, 0, 0), campaign=None, columns=None, **changes):
         folder = tmp_path_factory.mktemp("vat")
         loaded = load_campaign({"process": process_file(folder, VAT, steps=4, **changes), **(campaign or {})})
-        record_campaign(store := Store.create(folder / "out"), loaded, None, Observer())
+        record_campaign(store := Store.create(folder / "out"), loaded, None, Listener())
         rows = [{"step": step, "x.level": level} for step, level in enumerate(levels)]
         for name, values in {"u.flow": flows, **(columns or {})}.items():
             for row, value in zip(rows, values, strict=False):

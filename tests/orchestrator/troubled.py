@@ -12,8 +12,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from orchestrator import cli, preparation, scheduler
-from orchestrator.display import ProgressDisplay
+from orchestrator import cli
+from orchestrator.running import preparation, scheduler
+from orchestrator.terminal.display import ProgressDisplay
 
 
 def pause(path):

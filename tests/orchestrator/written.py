@@ -4,9 +4,9 @@ import math
 
 from dctmpc.documents import dump_yaml
 from orchestrator.campaign import load_campaign
-from orchestrator.execution import settle
-from orchestrator.observer import Observer
-from orchestrator.preparation import make_designs, record_campaign
+from orchestrator.listener import Listener
+from orchestrator.running.execution import settle
+from orchestrator.running.preparation import make_designs, record_campaign
 from orchestrator.store import RunWriter, Store
 from workers.actor import ReactorActor
 
@@ -50,8 +50,8 @@ def process_file(folder, process, **changes):
 def store_campaign(folder, campaign, skip=()):
     """Real runs, in this process and without Ray. Those named in `skip` never begin."""
     campaign, store = load_campaign(campaign), Store.create(folder)
-    record_campaign(store, campaign, None, Observer())
-    assert not make_designs(store, campaign, Observer())
+    record_campaign(store, campaign, None, Listener())
+    assert not make_designs(store, campaign, Listener())
     for spec in campaign.runs():
         if spec.run not in skip:
             actor, writer = ReactorActor(1000, math.inf), RunWriter(store, store.record(spec.run), spec.process)

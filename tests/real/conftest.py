@@ -20,10 +20,10 @@ from dctmpc import design_controller, make_controller
 from orchestrator.campaign import load_campaign
 from tests.orchestrator.commands import ended, wait_until
 from workers.opcua.server import ReactorServer, ServedReactor
+from workers.real.drivers import open_plant
 from workers.real.journal import Journal
 from workers.real.link import Link
 from workers.real.paced import PacedReactor
-from workers.real.plant import open_plant
 
 PROCESS = """
 name: basin

@@ -10,9 +10,9 @@ from dctmpc import InputError
 from orchestrator import resume_campaign
 from orchestrator.campaign import load_campaign
 from orchestrator.cli.equipment import safe
-from orchestrator.fleet import Equipment, claimed_plants
-from orchestrator.observer import Observer
-from orchestrator.preparation import record_campaign
+from orchestrator.listener import Listener
+from orchestrator.real import Equipment, claimed_plants
+from orchestrator.running.preparation import record_campaign
 from orchestrator.store import Store
 from tests.real.conftest import SAFE, free_port, two_basins
 
@@ -29,7 +29,7 @@ def crashed(tmp_path):
 
     def make(campaign):
         store = Store.create(tmp_path / "out")
-        record_campaign(store, load_campaign(campaign), None, Observer())
+        record_campaign(store, load_campaign(campaign), None, Listener())
         with claimed_plants(plants_of(store)) as runs:
             for run in runs:
                 store.journal(run).append("start", origin=time.time())

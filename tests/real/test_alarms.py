@@ -3,8 +3,8 @@
 import math
 
 from orchestrator.campaign import load_campaign
-from orchestrator.fleet import Equipment
-from orchestrator.fleet.alarms import Alarms
+from orchestrator.real import Equipment
+from orchestrator.real.alarms import Alarms
 
 
 def test_each_kind_of_trouble_is_announced_once_until_it_has_long_been_over(basin):

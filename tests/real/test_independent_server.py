@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from orchestrator.campaign import load_campaign
-from orchestrator.fleet import Equipment, inspect_plants
+from orchestrator.real import Equipment, inspect_plants
 from tests.real.conftest import SAFE
 from workers.opcua.certificates import create_certificate
 

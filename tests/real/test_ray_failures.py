@@ -10,8 +10,8 @@ from asyncua import ua
 
 from dctmpc.documents import dump_yaml
 from orchestrator import open_results
-from orchestrator.fleet.safety import left_running
-from orchestrator.status import describe_status
+from orchestrator.cli.status import describe_status
+from orchestrator.real.safety import left_running
 from orchestrator.store import Store
 from tests.orchestrator.commands import DCTMPC, ended, started, wait_until
 from tests.real.conftest import SAFE

@@ -8,16 +8,16 @@ from asyncua import ua
 from dctmpc import InputError
 from orchestrator import run_campaign
 from orchestrator.campaign import load_campaign
-from orchestrator.checking import check_campaign
-from orchestrator.fleet import Equipment, claimed_plants, equipment
-from orchestrator.observer import Observer
+from orchestrator.cli.checking import check_campaign
+from orchestrator.listener import Listener
+from orchestrator.real import Equipment, claimed_plants, equipment
 from tests.real.conftest import SAFE
 from tests.real.file_plant import FilePlant
 from workers.opcua.certificates import create_certificate
 
 
 def check(campaign):
-    return check_campaign(load_campaign(campaign), Observer(), lambda line: None)
+    return check_campaign(load_campaign(campaign), Listener(), lambda line: None)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from rich.text import Text
 from dctmpc import InputError, Process, StateFit
 from dctmpc.documents import Document
 from orchestrator.campaign import parse_override
-from orchestrator.display import printable
+from orchestrator.terminal.display import printable
 
 
 def model_overrides(changes: Sequence[str]) -> list[tuple[str, Document]]:

@@ -12,9 +12,10 @@ import numpy as np
 
 from dctmpc import Process
 from orchestrator.store import RunRecord, Store
+from workers.real.drivers import open_plant
 from workers.real.journal import Journal
 from workers.real.link import Link, reason
-from workers.real.plant import RealPlant, open_plant
+from workers.real.plant import RealPlant
 from workers.real.settings import OpcUaSettings, RealPlantSettings
 from workers.spec import ReactorSettings
 

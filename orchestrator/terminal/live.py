@@ -10,7 +10,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.progress import Reactor, Snapshot
+from orchestrator.terminal.progress import Reactor, Snapshot
 
 _STYLES = {"certified": "green", "fallback": "yellow", "recovery": "red"}
 _CELL_WIDTH = 56  # the most that a long name may claim while reactors are left out

@@ -13,10 +13,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from dctmpc import InputError
 from orchestrator.campaign import Campaign, ExecutionSettings
 from orchestrator.cluster import ClusterError, available_cores, open_cluster
-from orchestrator.fleet import Equipment, claimed_plants
-from orchestrator.fleet.guardian import guarded
-from orchestrator.observer import Observer
-from orchestrator.preparation import make_designs
+from orchestrator.listener import Listener
+from orchestrator.real import Equipment, claimed_plants
+from orchestrator.real.guardian import guarded
+from orchestrator.running.preparation import make_designs
 from orchestrator.signals import StopSignals
 from orchestrator.store import Store, now, write_summary
 from orchestrator.tracking import Tracker
@@ -28,8 +28,8 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 class Execution:
     """However `run` ends, it leaves no run running in the store or in MLflow, if the disk lets it say so."""
 
-    def __init__(self, store: Store, observer: Observer, signals: StopSignals) -> None:
-        self._store, self._observer, self._signals = store, observer, signals
+    def __init__(self, store: Store, listener: Listener, signals: StopSignals) -> None:
+        self._store, self._listener, self._signals = store, listener, signals
         self._began = time.monotonic()
         self._seconds: dict[str, float] = {}
 
@@ -54,7 +54,7 @@ class Execution:
         signals.check()
 
     def _execute(self, settings: ExecutionSettings, address: str | None, fresh: Campaign | None) -> None:
-        store, observer, signals = self._store, self._observer, self._signals
+        store, listener, signals = self._store, self._listener, self._signals
         runs = [record.run for record in store.records() if not (record.final or record.real)]
         real = [record for record in store.records() if record.real and not record.final]
         if not (runs or real):
@@ -62,18 +62,18 @@ class Execution:
         embedded = address is None and not ("ray" in sys.modules and sys.modules["ray"].is_initialized())
         plants = {record.run: Equipment.of(store, record) for record in real}
         with ExitStack() as stack:
-            guardian = stack.enter_context(guarded(store, observer.message)) if real else None
-            driven = stack.enter_context(claimed_plants(plants, observer.message))
+            guardian = stack.enter_context(guarded(store, listener.message)) if real else None
+            driven = stack.enter_context(claimed_plants(plants, listener.message))
             cluster = stack.enter_context(open_cluster(address, _cores(settings, len(runs) or 1), store.log_file))
             with signals.at_once(), self._timed("design"):
-                failed_designs = make_designs(store, fresh, observer)
-            observer.message("Waiting for Ray")
+                failed_designs = make_designs(store, fresh, listener)
+            listener.message("Waiting for Ray")
             with self._timed("connect"):
                 cluster.connect(signals.check)
             signals.install()  # Ray has just put in its own handler for SIGTERM
-            from orchestrator.fleet.supervisor import Fleet  # these import Ray, which waits for the cluster's settings
-            from orchestrator.pool import Pool
-            from orchestrator.scheduler import Scheduler, fail_undesigned
+            from orchestrator.real.supervisor import Fleet  # these import Ray, which waits for the cluster's settings
+            from orchestrator.running.pool import Pool
+            from orchestrator.running.scheduler import Scheduler, fail_undesigned
 
             health = cluster.watch()
 
@@ -81,18 +81,18 @@ class Execution:
                 signals.check()
                 health.check()
 
-            runs = fail_undesigned(store, runs, failed_designs, observer)
-            scheduler = Scheduler(store, runs, settings.retries, observer)
-            designed = list(map(store.record, fail_undesigned(store, driven, failed_designs, observer)))
-            fleet = Fleet(store, designed, cluster.actor_environment, settings.retries, observer, health, guardian)
+            runs = fail_undesigned(store, runs, failed_designs, listener)
+            scheduler = Scheduler(store, runs, settings.retries, listener)
+            designed = list(map(store.record, fail_undesigned(store, driven, failed_designs, listener)))
+            fleet = Fleet(store, designed, cluster.actor_environment, settings.retries, listener, health, guardian)
             try:
                 fleet.start(signals.check)
                 environment = cluster.actor_environment | ({NICENESS: "10"} if designed else {})
                 try:
-                    scheduler.run(Pool(settings, environment, embedded, observer, health), check)
+                    scheduler.run(Pool(settings, environment, embedded, listener, health), check)
                 except Exception as error:  # no reason to end a real batch
                     if designed and not health.fault:
-                        observer.message(f"The simulations stopped, and the real reactors go on: {error}")
+                        listener.message(f"The simulations stopped, and the real reactors go on: {error}")
                     fleet.wait(signals.check)
                     raise
                 fleet.wait(signals.check)
@@ -109,7 +109,7 @@ class Execution:
             settle(store)
         finally:
             if tracker:
-                self._observer.message("Finishing the MLflow log")
+                self._listener.message("Finishing the MLflow log")
                 with self._timed("tracking_tail"):
                     self._seconds["tracking_cpu"] = tracker.finish(hurry=lambda: len(self._signals.received) > 1)
         write_summary(store)

@@ -8,13 +8,13 @@ from collections.abc import Callable
 from dctmpc import InputError, check_design, design_controller
 from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec
-from orchestrator.fleet import Equipment, inspect_plants
-from orchestrator.observer import Observer
+from orchestrator.listener import Listener
+from orchestrator.real import Equipment, inspect_plants
 
 MAX_LISTED = 200
 
 
-def check_campaign(campaign: Campaign, observer: Observer, say: Callable[[str], None]) -> bool:
+def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], None]) -> bool:
     """Returns whether all is well. It starts nothing, and writes only to the model cache."""
     first: dict[str, RunSpec] = {}
     runs: dict[str, list[str]] = defaultdict(list)
@@ -39,7 +39,7 @@ def check_campaign(campaign: Campaign, observer: Observer, say: Callable[[str], 
         scope = "All runs" if len(names) == count else names[0] + f" and {len(names) - 1} more" * (len(names) > 1)
         try:
             design = design_controller(
-                spec.process, settings.controller, settings.model, settings.uncertainty(), observer.message
+                spec.process, settings.controller, settings.model, settings.uncertainty(), listener.message
             )
         except InputError as error:
             raise campaign.document.error([(("process",), str(error))]) from None

@@ -12,12 +12,12 @@ from pathlib import Path
 from dctmpc import InputError
 from dctmpc.documents import Document
 from orchestrator.campaign import Campaign, load_campaign, parse_workers
-from orchestrator.execution import Execution, explained, settle
-from orchestrator.fleet import refuse_long_gaps
-from orchestrator.launch import concluded, observing
-from orchestrator.observer import Observer
-from orchestrator.preparation import changed_versions, record_runs
+from orchestrator.listener import Listener
+from orchestrator.real import refuse_long_gaps
 from orchestrator.results import Results
+from orchestrator.running.execution import Execution, explained, settle
+from orchestrator.running.launch import concluded, observing
+from orchestrator.running.preparation import changed_versions, record_runs
 from orchestrator.signals import StopSignals
 from orchestrator.store import FORMAT_1_SETTINGS, Manifest, Store, write_summary
 from orchestrator.tracking import Tracker, check_uri, is_mirrored, relocate_artifacts, stored_uri, tracking_problem
@@ -34,8 +34,8 @@ def resume_campaign(
 ) -> Results:
     """Do what `dctmpc resume` does, and return the results. Errors and signals are as in `run_campaign`."""
     cap, warn = parse_workers(workers, "argument"), partial(warnings.warn, category=RuntimeWarning, stacklevel=3)
-    with observing(progress) as observer:
-        store = resume(Path(folder), cap, address, tracking_uri, observer, after_gap, warn)
+    with observing(progress) as listener:
+        store = resume(Path(folder), cap, address, tracking_uri, listener, after_gap, warn)
     return concluded(store)
 
 
@@ -44,33 +44,33 @@ def resume(
     workers: int | None,
     address: str | None,
     tracking_uri: str | None,
-    observer: Observer,
+    listener: Listener,
     after_gap: bool = False,
     warn: Callable[[str], None] | None = None,
 ) -> Store:
     """Take on every run that is not final. If there is none, and MLflow is complete, no result is touched.
 
-    A change of code is told to `warn`, or else to the observer.
+    A change of code is told to `warn`, or else to the listener.
     """
     with _claimed(folder, tracking_uri) as (store, signals):
-        execution, manifest = Execution(store, observer, signals), store.manifest()
+        execution, manifest = Execution(store, listener, signals), store.manifest()
         if not after_gap:
             refuse_long_gaps(store)
         if manifest.runs:
             left = [store.process(r.process).steps - r.rows for r in store.records() if not r.final]
             if not left and manifest.seconds and store.summary_file.exists():
-                observer.message("No run is left to do.")
+                listener.message("No run is left to do.")
                 relocate_artifacts(store)
                 if tracking_problem(store) or (tracking_uri and stored_uri(tracking_uri) != manifest.tracking_uri):
-                    _catch_up(store, tracking_uri, observer, signals)
+                    _catch_up(store, tracking_uri, listener, signals)
                 return store
             settle(store)
-            observer.message(f"Resuming: {len(manifest.runs) - len(left)} of {len(manifest.runs)} runs are done")
-            observer.began(len(left), sum(left))
+            listener.message(f"Resuming: {len(manifest.runs) - len(left)} of {len(manifest.runs)} runs are done")
+            listener.began(len(left), sum(left))
         else:  # it was stopped while its runs were being listed
-            record_runs(store, manifest, _stored_campaign(store, manifest), observer)
+            record_runs(store, manifest, _stored_campaign(store, manifest), listener)
         if changes := changed_versions(manifest):
-            (warn or observer.message)(f"Warning: results may differ from an undisturbed campaign's, since {changes}")
+            (warn or listener.message)(f"Warning: results may differ from an undisturbed campaign's, since {changes}")
         manifest.status, manifest.ended, manifest.seconds = "running", None, {}
         manifest.execution["workers"] = workers or manifest.execution["workers"]
         uri = _redirect(manifest, tracking_uri)
@@ -79,12 +79,12 @@ def resume(
     return store
 
 
-def sync(folder: Path, tracking_uri: str | None, observer: Observer) -> bool:
+def sync(folder: Path, tracking_uri: str | None, listener: Listener) -> bool:
     """Bring MLflow up to date with the folder, and return whether that worked."""
     with _claimed(folder, tracking_uri) as (store, signals):
         if store.manifest().status == "running":  # it crashed, since the lock was free
             settle(store)
-        return _catch_up(store, tracking_uri, observer, signals)
+        return _catch_up(store, tracking_uri, listener, signals)
 
 
 @contextmanager
@@ -114,13 +114,13 @@ def _redirect(manifest: Manifest, given: str | None) -> str | None:
     return given or manifest.tracking_uri
 
 
-def _catch_up(store: Store, given: str | None, observer: Observer, signals: StopSignals) -> bool:
+def _catch_up(store: Store, given: str | None, listener: Listener, signals: StopSignals) -> bool:
     """A store that cannot be reached does not replace the one that the campaign had."""
     before, manifest = store.manifest(), store.manifest()
     uri = _redirect(manifest, given)
     manifest.execution["tracking"]["enabled"] = True
     store.save_manifest(manifest)
-    observer.message("Bringing MLflow up to date")
+    listener.message("Bringing MLflow up to date")
     tracker = Tracker(store, uri)
     tracker.finish(hurry=lambda: bool(signals.received))
     if not (done := tracker.succeeded and is_mirrored(store)):

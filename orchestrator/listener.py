@@ -3,7 +3,7 @@
 from orchestrator.store import RunRecord
 
 
-class Observer:
+class Listener:
     """Hears of each event and does nothing. A display overrides what it shows.
 
     Calls come from the main thread and from the real reactors' supervisor, perhaps at the same time.

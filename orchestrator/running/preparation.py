@@ -12,7 +12,7 @@ from dctmpc import InputError, design_controller
 from dctmpc.cache import cache_folders
 from dctmpc.documents import dump_yaml
 from orchestrator.campaign import Campaign, RunSpec, stored_name
-from orchestrator.observer import Observer
+from orchestrator.listener import Listener
 from orchestrator.store import FORMAT, Manifest, RunRecord, Store, now
 from workers.version import code_digest
 
@@ -22,7 +22,7 @@ _PACKAGES = (
 )  # fmt: skip
 
 
-def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, observer: Observer) -> Manifest:
+def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, listener: Listener) -> Manifest:
     """Write the campaign with every run pending. From the manifest on, a resume needs nothing but the folder."""
     processes: dict[str, str] = {}
     for spec in campaign.runs():
@@ -34,10 +34,10 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
     manifest = Manifest(campaign.name, uuid.uuid4().hex, [], _versions(), tracking_uri, now(), execution, processes)
     manifest.first_format = FORMAT
     store.save_manifest(manifest)
-    return record_runs(store, manifest, campaign, observer)
+    return record_runs(store, manifest, campaign, listener)
 
 
-def record_runs(store: Store, manifest: Manifest, campaign: Campaign, observer: Observer) -> Manifest:
+def record_runs(store: Store, manifest: Manifest, campaign: Campaign, listener: Listener) -> Manifest:
     runs, steps, outside = [], 0, set()
     for spec in campaign.runs():
         truth = spec.reactor.settings.plant.true_parameters(spec.process)
@@ -47,13 +47,13 @@ def record_runs(store: Store, manifest: Manifest, campaign: Campaign, observer: 
         steps += spec.process.steps
     manifest.runs = runs
     store.save_manifest(manifest)
-    observer.began(len(runs), steps)
+    listener.began(len(runs), steps)
     if outside:
-        observer.message(f"Caution: some plants have {', '.join(sorted(outside))} outside the controller's bounds")
+        listener.message(f"Caution: some plants have {', '.join(sorted(outside))} outside the controller's bounds")
     return manifest
 
 
-def make_designs(store: Store, fresh: Campaign | None, observer: Observer) -> dict[str, str]:
+def make_designs(store: Store, fresh: Campaign | None, listener: Listener) -> dict[str, str]:
     """Design each controller that is needed and not yet stored, and return the cause for each key that failed.
 
     If the settings of a `fresh` campaign allow no design at all, that is bad input.
@@ -68,7 +68,7 @@ def make_designs(store: Store, fresh: Campaign | None, observer: Observer) -> di
         settings, process = record.reactor().settings, store.process(record.process)
         try:
             design = design_controller(
-                process, settings.controller, settings.model, settings.uncertainty(), progress=observer.message
+                process, settings.controller, settings.model, settings.uncertainty(), progress=listener.message
             )
         except InputError as error:
             refusals.append(str(error))
@@ -117,7 +117,7 @@ def changed_versions(manifest: Manifest) -> str:
 
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version(), "platform": f"{platform.system()} {platform.machine()}"}
-    versions["code"] = code_digest(Path(__file__).parent)
+    versions["code"] = code_digest(Path(__file__).parents[1])
     for package in _PACKAGES:
         try:
             versions[package] = metadata.version(package)

@@ -15,7 +15,7 @@ from dctmpc import InputError
 from orchestrator.campaign import ExecutionSettings
 from orchestrator.cluster import ClusterError
 from orchestrator.cluster.health import Health
-from orchestrator.observer import Observer
+from orchestrator.listener import Listener
 from workers.actor import spawn_actor
 from workers.reactor import Chunk
 from workers.version import code_version
@@ -42,10 +42,10 @@ class Pool:
         settings: ExecutionSettings,
         environment: Mapping[str, str],
         fixed: bool,
-        observer: Observer,
+        listener: Listener,
         health: Health,
     ) -> None:
-        self._settings, self._environment, self._observer, self._health = settings, environment, observer, health
+        self._settings, self._environment, self._listener, self._health = settings, environment, listener, health
         self._demand = settings.resources.demand()
         self._patience = 0.0 if fixed else settings.timeout.cluster
         self._calls: dict[Any, Worker] = {}
@@ -62,7 +62,7 @@ class Pool:
         cap = self._settings.workers
         if (usable := min(runs, cap or runs, self._slots)) > self._announced:
             self._announced = usable
-            self._observer.message(f"Running on {usable} worker{'s' * (usable > 1)}")
+            self._listener.message(f"Running on {usable} worker{'s' * (usable > 1)}")
         # Actors that wait for room are what makes an autoscaler add nodes.
         wanted = min(runs, min(cap, 2 * self._slots + 1) if cap else max(self._slots, 1))
         for _ in range(wanted - len(self._calls)):
@@ -123,7 +123,7 @@ class Pool:
         if alone and self._failed_starts >= _START_ATTEMPTS * max(self._announced, 1):
             raise ClusterError(f"No worker could be started: {cause}") from None
         if self._failed_starts == 1:
-            self._observer.message(f"A worker could not be started: {cause}")
+            self._listener.message(f"A worker could not be started: {cause}")
 
     def _survey(self) -> None:
         nodes = [node["Resources"] for node in self._health.nodes if node["Alive"]]
@@ -149,7 +149,7 @@ class Pool:
     def _say(self, notice: str) -> None:
         if notice != self._notice:
             self._notice = notice
-            self._observer.message(notice)
+            self._listener.message(notice)
 
     def _unusable(self, message: str) -> Exception:
         """A cluster that was wrong from the start is bad input. One that went wrong later is a failure."""

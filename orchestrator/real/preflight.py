@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 from dctmpc import InputError
-from orchestrator.fleet.claims import TakenError, claimed
-from orchestrator.fleet.equipment import Equipment
+from orchestrator.real.claims import TakenError, claimed
+from orchestrator.real.equipment import Equipment
 from orchestrator.store import Store
 from workers.real.settings import RealPlantSettings
 

@@ -10,10 +10,10 @@ from typing import Self
 from rich.console import Console, RenderableType
 from rich.live import Live
 
-from orchestrator.live import draw, headline
-from orchestrator.observer import Observer
-from orchestrator.progress import Progress
+from orchestrator.listener import Listener
 from orchestrator.store import RunRecord
+from orchestrator.terminal.live import draw, headline
+from orchestrator.terminal.progress import Progress
 
 PLAIN_SECONDS = 30.0  # between lines of progress, where there is no terminal
 
@@ -34,7 +34,7 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-class ProgressDisplay(Observer):
+class ProgressDisplay(Listener):
     """A line for each event, on standard error. On a terminal, the live view stands below them."""
 
     def __init__(self, console: Console | None = None) -> None:

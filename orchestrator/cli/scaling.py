@@ -18,11 +18,11 @@ from dctmpc import InputError
 from orchestrator.campaign import load_campaign, parse_override
 from orchestrator.campaign.loading import Override
 from orchestrator.cluster import available_cores, open_cluster
-from orchestrator.display import ProgressDisplay, plain_console, printable
 from orchestrator.scaling.plan import Mode, count_runs, default_counts, parse_counts, plan_points
 from orchestrator.scaling.report import print_study
 from orchestrator.scaling.study import Study, TrialError, claim_folder, fill_cache
 from orchestrator.signals import Interrupted, StopSignals
+from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
 from orchestrator.tracking import artifacts_note, check_uri, without_credentials
 
 

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 from dctmpc import InputError
-from orchestrator.fleet.claims import TakenError, claimed
-from orchestrator.fleet.equipment import Equipment
+from orchestrator.real.claims import TakenError, claimed
+from orchestrator.real.equipment import Equipment
 from orchestrator.store import RunRecord, Store
 from workers.real.journal import Journal
 from workers.real.link import UNSAFE, Link, reason

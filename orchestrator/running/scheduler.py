@@ -10,9 +10,9 @@ from typing import Any
 
 import ray
 
-from orchestrator.backlog import Backlog
-from orchestrator.observer import Observer
-from orchestrator.pool import Pool, Worker
+from orchestrator.listener import Listener
+from orchestrator.running.backlog import Backlog
+from orchestrator.running.pool import Pool, Worker
 from orchestrator.store import RunWriter, Store
 from workers.reactor import Chunk
 
@@ -30,8 +30,8 @@ class _Job:
 class Scheduler:
     """A run goes only to an actor that is up, so none waits on a missing core. Only active runs are in memory."""
 
-    def __init__(self, store: Store, runs: Sequence[str], retries: int, observer: Observer) -> None:
-        self._store, self._retries, self._observer = store, retries, observer
+    def __init__(self, store: Store, runs: Sequence[str], retries: int, listener: Listener) -> None:
+        self._store, self._retries, self._listener = store, retries, listener
         self.began: float | None = None  # when the first run did, on the monotonic clock
         self._backlog = Backlog(store, runs)
         self._orphans: list[_Job] = []  # whose workers were lost
@@ -93,7 +93,7 @@ class Scheduler:
     def _add(self, writer: RunWriter, chunk: Chunk, retryable: bool = False) -> None:
         before = writer.record.rows
         writer.add(chunk, retryable)
-        self._observer.advanced(writer.record, writer.steps - before if chunk.ended else len(chunk.rows))
+        self._listener.advanced(writer.record, writer.steps - before if chunk.ended else len(chunk.rows))
 
     def _lose(self, worker: Worker, cause: str) -> None:
         job = self._jobs.pop(worker)
@@ -101,7 +101,7 @@ class Scheduler:
         job.losses += 1
         record.lost_workers += 1
         if job.losses <= self._retries:
-            self._observer.message(f"{record.run}: {cause}. It continues from step {record.rows} on another.")
+            self._listener.message(f"{record.run}: {cause}. It continues from step {record.rows} on another.")
             self._orphans.append(job)
         else:
             error = f"{cause}, with no retry left (retries: {self._retries}). `dctmpc resume` tries again."
@@ -109,7 +109,7 @@ class Scheduler:
             self._add(job.writer, Chunk(error=error), retryable=True)
 
 
-def fail_undesigned(store: Store, runs: Sequence[str], causes: Mapping[str, str], observer: Observer) -> list[str]:
+def fail_undesigned(store: Store, runs: Sequence[str], causes: Mapping[str, str], listener: Listener) -> list[str]:
     """End the runs whose designs failed, and return the others."""
     if not causes:
         return list(runs)
@@ -119,7 +119,7 @@ def fail_undesigned(store: Store, runs: Sequence[str], causes: Mapping[str, str]
             writer = RunWriter(store, record, store.process(record.process))
             writer.begin(None)
             writer.add(Chunk(error=causes[record.design]), retryable=True)
-            observer.advanced(record, writer.steps - record.rows)
+            listener.advanced(record, writer.steps - record.rows)
         else:
             others.append(record.run)
     return others

@@ -14,9 +14,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from orchestrator.children import release, start_child
-from orchestrator.display import printable
-from orchestrator.fleet.safety import make_all_safe, safe_report
+from orchestrator.real.safety import make_all_safe, safe_report
 from orchestrator.store import Store
+from orchestrator.terminal.display import printable
 
 _ACTORS_SECONDS = 1.0  # an actor that is left alone writes the safe inputs itself, over a session that is already open
 _PATIENCE_SECONDS = 180.0

@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 from orchestrator.cluster import ClusterError
 from orchestrator.cluster.health import Health
-from orchestrator.fleet.charge import Charge
-from orchestrator.fleet.guardian import Guardian
-from orchestrator.observer import Observer
+from orchestrator.listener import Listener
+from orchestrator.real.guardian import Guardian
+from orchestrator.real.watchdog import Watchdog
 from orchestrator.store import RunRecord, Store
 
 _TICK_SECONDS = 0.05
@@ -27,24 +27,24 @@ class Fleet:
         records: Sequence[RunRecord],
         environment: Mapping[str, str],
         retries: int,
-        observer: Observer,
+        listener: Listener,
         health: Health,
         guardian: Guardian | None,
     ) -> None:
         self._health, self._guardian = health, guardian
-        self._observer, self._helpers = observer, ThreadPoolExecutor(max(len(records), 1))
-        self._charges = [Charge(store, record, environment, retries, observer, self._helpers) for record in records]
+        self._listener, self._helpers = listener, ThreadPoolExecutor(max(len(records), 1))
+        self._watchdogs = [Watchdog(store, record, environment, retries, listener, self._helpers) for record in records]
         self._stopping, self._started = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._watch, name="fleet")
         self._error: BaseException | None = None
 
     def start(self, check: Callable[[], None]) -> None:
         """Return once the reactors are running. Until then, no simulation competes with their start."""
-        if self._charges:
-            self._observer.message(f"Starting {len(self._charges)} real reactor{'s' * (len(self._charges) > 1)}")
+        if self._watchdogs:
+            self._listener.message(f"Starting {len(self._watchdogs)} real reactor{'s' * (len(self._watchdogs) > 1)}")
         self._thread.start()
         if self._guardian:
-            self._guardian.attended |= {charge.run for charge in self._charges}
+            self._guardian.attended |= {watchdog.run for watchdog in self._watchdogs}
         while self._thread.is_alive() and not self._started.wait(0.1):
             check()
 
@@ -59,7 +59,7 @@ class Fleet:
         self._stopping.set()
         if self._thread.is_alive():
             try:
-                self._observer.message("Stopping the real reactors")
+                self._listener.message("Stopping the real reactors")
             finally:
                 self._thread.join()
         self._helpers.shutdown()
@@ -67,28 +67,30 @@ class Fleet:
     def _watch(self) -> None:
         gave_up = False
         try:
-            while active := [charge for charge in self._charges if not charge.done]:
+            while active := [watchdog for watchdog in self._watchdogs if not watchdog.done]:
                 if self._guardian:
                     self._guardian.tend()
                 if self._health.fault and not gave_up:
                     gave_up, self._error = True, ClusterError(self._health.fault)
                     self._stopping.set()
-                    list(self._helpers.map(Charge.give_up, active))
+                    list(self._helpers.map(Watchdog.give_up, active))
                 # New batches start together or not at all. One that is under way never waits for the others.
-                new = [charge for charge in self._charges if charge.origin is None]
-                if failed := next((charge for charge in new if charge.done and not self._stopping.is_set()), None):
+                new = [watchdog for watchdog in self._watchdogs if watchdog.origin is None]
+                if failed := next(
+                    (watchdog for watchdog in new if watchdog.done and not self._stopping.is_set()), None
+                ):
                     self._error = ClusterError(f"{failed.run} could not be made ready, so no new batch was started.")
-                    for charge in new:
-                        charge.stopping = True
-                elif all(charge.ready for charge in new) and not self._stopping.is_set():
+                    for watchdog in new:
+                        watchdog.stopping = True
+                elif all(watchdog.ready for watchdog in new) and not self._stopping.is_set():
                     origin = time.time() + _LEAD_SECONDS
-                    for charge in new:
-                        charge.origin = origin
+                    for watchdog in new:
+                        watchdog.origin = origin
                     self._started.set()
-                for charge in active:
-                    charge.stopping |= self._stopping.is_set()
-                    charge.tend()
+                for watchdog in active:
+                    watchdog.stopping |= self._stopping.is_set()
+                    watchdog.tend()
                 time.sleep(_TICK_SECONDS)
         except BaseException as error:  # a fault in this code, or a journal that cannot be read
             self._error = error
-            list(self._helpers.map(Charge.abandon, self._charges))
+            list(self._helpers.map(Watchdog.abandon, self._watchdogs))

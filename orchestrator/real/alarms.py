@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from orchestrator.fleet.equipment import Equipment
+from orchestrator.real.equipment import Equipment
 from workers.records import Row
 
 _QUIET_STEPS = 10  # a trouble that comes and goes is announced again only after this long without it

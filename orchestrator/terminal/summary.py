@@ -12,9 +12,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.display import printable
 from orchestrator.store import Batch, Store, read_table
 from orchestrator.store.violations import first_violation
+from orchestrator.terminal.display import printable
 
 MAX_ROWS = 40
 MAX_VIOLATIONS = 5

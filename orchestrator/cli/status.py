@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from orchestrator.fleet import Equipment
-from orchestrator.fleet.alarms import latest_trouble
-from orchestrator.fleet.safety import left_running
+from orchestrator.real import Equipment
+from orchestrator.real.alarms import latest_trouble
+from orchestrator.real.safety import left_running
 from orchestrator.store import Store
 from orchestrator.tracking import tracking_problem
 

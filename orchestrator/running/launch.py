@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from dctmpc.documents import Document
-from orchestrator.backlog import early_stop
 from orchestrator.campaign import Campaign, load_campaign
-from orchestrator.display import ProgressDisplay
-from orchestrator.execution import Execution, explained
-from orchestrator.observer import Observer
-from orchestrator.preparation import record_campaign
+from orchestrator.listener import Listener
 from orchestrator.results import Results
+from orchestrator.running.backlog import early_stop
+from orchestrator.running.execution import Execution, explained
+from orchestrator.running.preparation import record_campaign
 from orchestrator.signals import StopSignals
 from orchestrator.store import Store
+from orchestrator.terminal.display import ProgressDisplay
 from orchestrator.tracking import check_uri, stored_uri, tracking_problem
 
 
@@ -46,13 +46,13 @@ def run_campaign(
     loaded = load_campaign(campaign, changes)
     for warning in loaded.warnings():
         warnings.warn(warning, stacklevel=2)
-    with observing(progress) as observer:
-        store = launch(loaded, Path(out), address, tracking_uri, observer)
+    with observing(progress) as listener:
+        store = launch(loaded, Path(out), address, tracking_uri, listener)
     return concluded(store)
 
 
-def observing(progress: bool) -> AbstractContextManager[Observer]:
-    return ProgressDisplay() if progress else nullcontext(Observer())
+def observing(progress: bool) -> AbstractContextManager[Listener]:
+    return ProgressDisplay() if progress else nullcontext(Listener())
 
 
 def concluded(store: Store) -> Results:
@@ -64,7 +64,7 @@ def concluded(store: Store) -> Results:
     return results
 
 
-def launch(campaign: Campaign, out: Path, address: str | None, tracking_uri: str | None, observer: Observer) -> Store:
+def launch(campaign: Campaign, out: Path, address: str | None, tracking_uri: str | None, listener: Listener) -> Store:
     """However this ends, no run is left running in the store or in MLflow."""
     check_uri(tracking_uri)
     if tracking_uri and not campaign.execution.tracking.enabled:
@@ -72,7 +72,7 @@ def launch(campaign: Campaign, out: Path, address: str | None, tracking_uri: str
     with StopSignals() as signals:
         store = Store.create(out)
         with explained(store), store.lock.held():
-            execution = Execution(store, observer, signals)
-            record_campaign(store, campaign, stored_uri(tracking_uri), observer)
+            execution = Execution(store, listener, signals)
+            record_campaign(store, campaign, stored_uri(tracking_uri), listener)
             execution.run(address, tracking_uri, campaign)
     return store

@@ -11,11 +11,11 @@ from typing import Any
 
 import ray
 
-from orchestrator.fleet.alarms import Alarms
-from orchestrator.fleet.equipment import Equipment
-from orchestrator.fleet.remote import RemoteActor
-from orchestrator.fleet.safety import make_safe, safe_report
-from orchestrator.observer import Observer
+from orchestrator.listener import Listener
+from orchestrator.real.alarms import Alarms
+from orchestrator.real.equipment import Equipment
+from orchestrator.real.remote import RemoteActor
+from orchestrator.real.safety import make_safe, safe_report
 from orchestrator.store import RunRecord, RunWriter, Store
 from workers.reactor import Chunk
 from workers.real.link import reason
@@ -26,7 +26,7 @@ _ARMING_SECONDS = 900.0
 _MEMORY_REMEDY = "Free some memory, and next time start this node's Ray with RAY_memory_monitor_refresh_ms=0"
 
 
-class Charge:
+class Watchdog:
     """The actor is first armed, which touches no input, and then drives. `tend` never waits for Ray."""
 
     def __init__(
@@ -35,14 +35,14 @@ class Charge:
         record: RunRecord,
         environment: Mapping[str, str],
         retries: int,
-        observer: Observer,
+        listener: Listener,
         helpers: Executor,
     ) -> None:
         self.run, self._spec, self._process = record.run, record.reactor(), store.process(record.process)
         self._equipment, self._journal, self._owner = Equipment.of(store, record), store.journal(record.run), store.lock
         self._settings, self._alarms = self._equipment.settings, Alarms(self._equipment)
         self._fenced = self._journal.lock.evict()  # an earlier orchestrator's actor
-        self._environment, self._retries, self._observer, self._helpers = environment, retries, observer, helpers
+        self._environment, self._retries, self._listener, self._helpers = environment, retries, listener, helpers
         self._design, self._writer = store.design(record.design), RunWriter(store, record, self._process)
         record.model_hash = self._design.model_hash
         self.origin: float | None = next((event["origin"] for event in self._journal.read()[0][:1]), None)
@@ -128,7 +128,7 @@ class Charge:
         if self._retries < 0 and not self.stopping:
             self._end_here(Chunk(error=f"{cause}, with no retry left. `dctmpc resume` tries again."))
         elif not self.stopping:
-            self._observer.message(f"{self.run}: {cause}. Starting another.")
+            self._listener.message(f"{self.run}: {cause}. Starting another.")
 
     def _stop(self) -> None:
         if self._actor is None or not self._driving:
@@ -154,7 +154,7 @@ class Charge:
     def _make_safe(self) -> str | None:
         problem = make_safe(self._equipment, self._fenced)
         if not self._settings.advisory:
-            self._observer.message(safe_report(self.run, problem))
+            self._listener.message(safe_report(self.run, problem))
         return problem
 
     def _heard(self) -> None:
@@ -170,7 +170,7 @@ class Charge:
                 self._pending.rows.append(event["row"])
                 self._pending.plans += event["plans"]
                 if news := self._alarms.news(event["row"]):
-                    self._observer.message(f"{self.run}: {news}")
+                    self._listener.message(f"{self.run}: {news}")
         if self._pending.rows and self.ready and time.monotonic() - self._stored >= _STORE_SECONDS:
             self._store(Chunk(checkpoint={}))
 
@@ -189,5 +189,5 @@ class Charge:
         try:
             self._writer.add(chunk, retryable=status.error is not None)
         except OSError as error:
-            self._observer.message(f"{self.run}: its results cannot be stored ({error.strerror}).")
-        self._observer.advanced(self._writer.record, len(chunk.rows))
+            self._listener.message(f"{self.run}: its results cannot be stored ({error.strerror}).")
+        self._listener.advanced(self._writer.record, len(chunk.rows))

@@ -1,0 +1,1 @@
+"""What a running campaign shows in the terminal."""
