@@ -8,7 +8,6 @@ from mlflow import MlflowClient
 
 from dctmpc.documents import dump_yaml
 from orchestrator import open_results
-from orchestrator.scaling import command
 from orchestrator.scaling.measures import measure, summarise, with_speedups
 from orchestrator.scaling.plan import Mode, default_counts, plan_points
 from orchestrator.store import read_table
@@ -22,7 +21,7 @@ def campaign(tmp_path, profile):
 
 
 def test_a_study_is_stored_logged_and_drawn(dctmpc, cluster, campaign, database, mirrored, tmp_path, monkeypatch):
-    monkeypatch.setattr(command, "available_cores", lambda: 1)
+    monkeypatch.setattr("orchestrator.cli.scaling.available_cores", lambda: 1)
     out, handler = tmp_path / "out", signal.getsignal(signal.SIGTERM)
     code, output, error = dctmpc("scale", campaign, "--out", out, "--repeats", 1, "--tracking-uri", database)
     assert code == 0, error

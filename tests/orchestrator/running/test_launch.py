@@ -11,9 +11,10 @@ from mlflow import MlflowClient
 from rich.console import Console
 
 from dctmpc import InputError, design_controller
-from orchestrator import open_results, preparation, run_campaign
+from orchestrator import open_results, run_campaign
 from orchestrator.campaign import load_campaign
 from orchestrator.listener import Listener
+from orchestrator.running import preparation
 from orchestrator.running.launch import launch
 from orchestrator.store import Store, run_writer
 from orchestrator.terminal.summary import print_summary
