@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from dctmpc import InputError
-from workers import strict_json
+from workers import json_lines, strict_json
 from workers.lock import Lock
 
 FORMAT = 2
@@ -32,24 +32,12 @@ class Journal:
         self.lock = Lock(path.with_name(f".{path.name}.lock"), "a reactor's actor")
 
     def append(self, event: str, **fields: Any) -> None:
-        line = strict_json.dumps({"format": FORMAT, "event": event, "at": time.time(), **fields}).encode() + b"\n"
-        with self.path.open("a+b") as file:
-            if file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n":  # torn by a crash
-                file.truncate(self.path.read_bytes().rfind(b"\n") + 1)
-            file.write(line)
-            file.flush()
-            os.fsync(file.fileno())
+        json_lines.append_durably(self.path, {"format": FORMAT, "event": event, "at": time.time(), **fields})
         if event == "start":
             _sync_folder(self.path.parent)
 
-    def read(self, offset: int = 0) -> tuple[list[Event], int]:
-        """The whole lines from `offset` on, and the offset to ask with next time."""
-        if not self.path.exists():
-            return [], offset
-        with self.path.open("rb") as file:
-            file.seek(offset)
-            complete, newline, _ = file.read().rpartition(b"\n")
-        return [self._parse(line, self.path) for line in complete.splitlines()], offset + len(complete + newline)
+    def read(self, offset: int = 0) -> json_lines.Tail:
+        return json_lines.tail(self.path, offset, lambda line: self._parse(line, self.path))
 
     def save_state(self, step: int, controller: dict[str, Any], uncovered: int) -> None:
         """The controller's state before `step`. It is large, so only the latest is kept."""
