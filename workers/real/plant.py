@@ -10,38 +10,89 @@ from dctmpc import Process
 
 
 class RealPlant(ABC):
-    """Subclass this to drive other equipment. Values are by name, in the process's units.
+    """The base class of a driver for equipment that does not speak OPC UA.
 
-    Pacing, clamping, the journal and the safe inputs are taken care of. A method should return within a few seconds,
-    raise if it cannot do its job, and connect again by itself on a later call. Creating one must write nothing.
+    Implement `read_states`, `read_inputs` and `write`, and name the subclass in a campaign's `plant` section, with
+    `kind: custom` and `factory: module:Class`. Values go by name, in the process's units. Pacing, clamping, the
+    journal and the safe inputs are taken care of.
+
+    A method should return within a few seconds, raise if it cannot do its job, and connect again by itself on a later
+    call. Creating a plant must write nothing: besides the one that is driven, others are created to check the set-up,
+    and to write the safe inputs after a crash.
+
+    Args:
+        process: The process that the reactor runs. Its `state_names` and `input_names` are the keys of all values.
+        options: The campaign's `plant.options`. They are stored and logged, so take passwords from the environment.
+
+    Attributes:
+        process: The process that the reactor runs.
+        options: The campaign's `plant.options`.
     """
 
     def __init__(self, process: Process, options: Mapping[str, Any]) -> None:
-        self.process, self.options = process, options
+        self.process = process
+        self.options = options
 
     @abstractmethod
     def read_states(self) -> Mapping[str, float]:
-        """The latest samples. Leave out one that is stale or bad."""
+        """Read the sensors. This is called once in each step.
+
+        Returns:
+            The latest sample of each state, by name. Leave out one that is stale or bad, and the controller does
+                without it. A new batch needs at least one sample to begin.
+        """
 
     @abstractmethod
     def read_inputs(self) -> Mapping[str, float]:
-        """The inputs that the equipment holds now."""
+        """Read back the actuators. This is called before each write, and after it until the write has settled.
+
+        Returns:
+            The value that the equipment holds now for each input, by name. Ask the equipment, and do not repeat
+                what was last written: this is how a write is confirmed, the safe inputs included.
+        """
 
     @abstractmethod
     def write(self, inputs: Mapping[str, float]) -> Mapping[str, float] | None:
-        """Set these inputs, to be held until the next write. If they had to be rounded, return what was sent."""
+        """Set the inputs, to be held until the next write. This is never called in advisory mode.
+
+        Args:
+            inputs: A finite value for every input, by name, within the input's bounds.
+
+        Returns:
+            Every input as it was sent, if any had to be rounded. Otherwise None.
+
+        Raises:
+            TimeoutError: No answer came, so the write may have landed.
+            ConnectionError: The connection broke, so the write may have landed. A `ConnectionRefusedError`, like an
+                exception of any other type, says that the equipment did not take it.
+        """
 
     def beat(self, count: int) -> None:  # noqa: B027 - optional
-        """Tell the equipment that the control loop is alive."""
+        """Tell the equipment that the control loop is alive. By default this does nothing.
+
+        It is called every `plant.heartbeat_seconds`, and never in advisory mode. An exception is ignored.
+
+        Args:
+            count: The number of this beat. It starts at 1, and again at 1 when the control loop is restarted.
+        """
 
     def verify(self) -> list[str]:
-        """What is wrong with the set-up, a sentence each. It must write nothing."""
+        """Check the set-up, writing nothing. By default this checks that every input can be read.
+
+        Returns:
+            A sentence for each fault, best with its remedy. If there is any, no new batch begins.
+        """
         held = self.read_inputs()
         return [f"The input {name} cannot be read." for name in self.process.input_names if name not in held]
 
     def claims(self) -> list[str]:
-        """A lasting name for each actuator. No two runs on this machine may drive one of the same name."""
+        """Name the actuators that this plant drives, so that no other run on this machine may drive them.
+
+        Returns:
+            A name for each actuator, which must be the same in every campaign and after a restart, such as
+                `"pump 3 at 10.0.0.7"`. By default there are none, and nothing is locked.
+        """
         return []
 
     def close(self) -> None:  # noqa: B027 - optional
-        """Let go of the equipment, leaving its inputs as they are."""
+        """Let go of the equipment, leaving its inputs as they are. By default this does nothing."""
