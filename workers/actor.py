@@ -17,8 +17,8 @@ from workers.lock import Lock
 from workers.reactor import Chunk, Reactor
 from workers.real.drivers import open_plant
 from workers.real.journal import Journal
-from workers.real.link import Link
 from workers.real.paced import PacedReactor
+from workers.real.plant_io import PlantIO
 from workers.real.settings import RealPlantSettings
 from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSpec
@@ -92,11 +92,11 @@ class ReactorActor:
         self._right_to_write.enter_context(journal.lock.held(_HANDOVER_SECONDS))
         with contextlib.suppress(OSError):  # Ray marks its workers as the first to be killed when memory runs out
             Path("/proc/self/oom_score_adj").write_text("0")
-        link = Link(process, plant, open_plant(process, plant, secrets, journal))
-        self._paced = PacedReactor(process, spec, make_controller(design, _told(spec, design)), link, journal)
+        io = PlantIO(process, plant, open_plant(process, plant, secrets, journal))
+        self._paced = PacedReactor(process, spec, make_controller(design, _told(spec, design)), io, journal)
         threading.Thread(target=self._stop_without, args=(owner,), daemon=True).start()
         with contextlib.suppress(Exception):  # connects, so that the first step need not; a failure shows then
-            link.plant.verify()
+            io.plant.verify()
         gc.freeze()  # a full collection over all that was just loaded would make a step late
         return self.identify()[0]
 

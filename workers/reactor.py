@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dctmpc import Controller, InputError, Process
-from workers import records
+from workers import rows
 from workers.plant import Plant
-from workers.records import Row
+from workers.rows import Row
 
 CHECKPOINT_FORMAT = 2  # the controller reads the state that format 1 holds too
 
@@ -71,7 +71,7 @@ class Reactor:
                     chunk.checkpoint = self.checkpoint()
                     return chunk
                 self._take_step(chunk)
-            chunk.rows.append(records.reading_row(self._process, self._step, self._plant.measure(self._step)))
+            chunk.rows.append(rows.reading_row(self._process, self._step, self._plant.measure(self._step)))
         except Exception as error:
             chunk.fail(f"step {self._step}", error)
         finally:
@@ -82,16 +82,16 @@ class Reactor:
     def _take_step(self, chunk: Chunk) -> None:
         process, step = self._process, self._step
         reading = self._plant.measure(step)
-        row = records.reading_row(process, step, reading)
+        row = rows.reading_row(process, step, reading)
 
         started = time.perf_counter()
         self._state, decision = self._controller.step(self._state, reading.measurement)
-        row |= records.decision_row(process, decision, time.perf_counter() - started)
+        row |= rows.decision_row(process, decision, time.perf_counter() - started)
         if not all(map(math.isfinite, decision.input)):
             raise ArithmeticError(f"the controller chose the input {decision.input}, which was not applied")
 
-        row |= records.actuation_row(process, self._plant.apply(step, decision.input))
+        row |= rows.actuation_row(process, self._plant.apply(step, decision.input))
         chunk.rows.append(row)
         if decision.plan is not None and step % self._plan_every == 0:
-            chunk.plans += records.plan_rows(process, step, decision.plan)
+            chunk.plans += rows.plan_rows(process, step, decision.plan)
         self._step += 1

@@ -9,7 +9,7 @@ from dctmpc import InputError, check_design, design_controller
 from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec
 from orchestrator.listener import Listener
-from orchestrator.real import Equipment, inspect_plants
+from orchestrator.real import RealRun, inspect_plants
 
 MAX_LISTED = 200
 
@@ -23,7 +23,7 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
         first.setdefault(spec.design, spec)
         runs[spec.design].append(spec.run)
         if spec.reactor.settings.real:
-            plants[spec.run] = Equipment(spec.process, spec.reactor.settings)
+            plants[spec.run] = RealRun(spec.process, spec.reactor.settings)
         if count <= MAX_LISTED:
             say(spec.run if spec.name == spec.run else f"{spec.run}  {spec.name}")
     say(f"The campaign is valid, and has {count} run{'s' * (count > 1)}.")

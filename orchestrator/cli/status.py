@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from orchestrator.real import Equipment
+from orchestrator.real import RealRun
 from orchestrator.real.alarms import latest_trouble
 from orchestrator.real.safety import left_running
 from orchestrator.store import Store
@@ -34,7 +34,7 @@ def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str
             steps = store.process(record.process).steps
             step = f"step {min(record.rows, steps)} of {steps}"
             listed.append(f"  {record.run}: {status} at {step}" + (f": {record.error}" if record.error else ""))
-        if status == "running" and record.real and (trouble := latest_trouble(Equipment.of(store, record))):
+        if status == "running" and record.real and (trouble := latest_trouble(RealRun.of(store, record))):
             alarms.append(f"Warning: {record.run}: {trouble}")
     yield f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items()) or 'not listed yet'}."
     yield from listed

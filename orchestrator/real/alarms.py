@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 
-from orchestrator.real.equipment import Equipment
-from workers.records import Row
+from orchestrator.real.run import RealRun
+from workers.rows import Row
 
 _QUIET_STEPS = 10  # a trouble that comes and goes is announced again only after this long without it
 
 
-def trouble(equipment: Equipment, row: Row) -> str | None:
+def trouble(real_run: RealRun, row: Row) -> str | None:
     """The worst that this step shows."""
     if "status" not in row:
         return None
@@ -20,25 +20,25 @@ def trouble(equipment: Equipment, row: Row) -> str | None:
         )
     if row.get("safe"):
         return "the safe inputs apply"
-    return "a sample is missing" if any(math.isnan(row[f"y.{name}"]) for name in equipment.always_sampled) else None
+    return "a sample is missing" if any(math.isnan(row[f"y.{name}"]) for name in real_run.always_sampled) else None
 
 
 def describe(found: str, row: Row) -> str:
     return f"step {row['step']}: {found}. {row.get('note', '')}".strip()
 
 
-def latest_trouble(equipment: Equipment) -> str | None:
-    events = equipment.journal.read()[0] if equipment.journal else []
+def latest_trouble(real_run: RealRun) -> str | None:
+    events = real_run.journal.read()[0] if real_run.journal else []
     row: Row = next((event["row"] for event in reversed(events) if event["event"] == "row"), {})
-    return describe(found, row) if (found := trouble(equipment, row)) else None
+    return describe(found, row) if (found := trouble(real_run, row)) else None
 
 
 class Alarms:
-    def __init__(self, equipment: Equipment) -> None:
-        self._equipment, self._last_seen = equipment, dict[str, int]()
+    def __init__(self, real_run: RealRun) -> None:
+        self._real_run, self._last_seen = real_run, dict[str, int]()
 
     def news(self, row: Row) -> str | None:
-        if (found := trouble(self._equipment, row)) is None:
+        if (found := trouble(self._real_run, row)) is None:
             return None
         before, self._last_seen[found] = self._last_seen.get(found, -math.inf), row["step"]
         return describe(found, row) if row["step"] - before > _QUIET_STEPS else None

@@ -28,7 +28,7 @@ class Guardian:
 
     def __init__(self, store: Store, descriptor: int, warn: Callable[[str], None]) -> None:
         self._store, self._descriptor, self._warn = store, descriptor, warn
-        self.attended: set[str] = set()  # the runs whose safe inputs a `Fleet` sees to
+        self.attended: set[str] = set()  # the runs whose safe inputs a `Supervisor` sees to
         self._process: subprocess.Popen[bytes] | None = self._start()
 
     def tend(self) -> None:

@@ -8,12 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 from dctmpc import InputError
-from orchestrator.real.claims import TakenError, claimed
-from orchestrator.real.equipment import Equipment
+from orchestrator.real.actuator_locks import TakenError, claimed
+from orchestrator.real.run import RealRun
 from orchestrator.store import Store
 from workers.real.settings import RealPlantSettings
 
-Plants = Mapping[str, Equipment]  # by run
+Plants = Mapping[str, RealRun]  # by run
 
 _MAX_SHOWN = 12
 
@@ -27,7 +27,7 @@ def inspect_plants(plants: Plants, warn: Callable[[str], None] = lambda text: No
     owners: dict[str, str] = {}
     lines = []
     with ThreadPoolExecutor(8) as threads:
-        for run, (problems, found) in zip(plants, threads.map(Equipment.inspect, plants.values()), strict=True):
+        for run, (problems, found) in zip(plants, threads.map(RealRun.inspect, plants.values()), strict=True):
             if not plants[run].begun:
                 lines += [f"{run}: plant: {problem}" for problem in problems]
             elif found is None:

@@ -7,26 +7,26 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 from dctmpc import InputError
-from orchestrator.real.claims import TakenError, claimed
-from orchestrator.real.equipment import Equipment
+from orchestrator.real.actuator_locks import TakenError, claimed
+from orchestrator.real.run import RealRun
 from orchestrator.store import RunRecord, Store
 from workers.real.journal import Journal
-from workers.real.link import UNSAFE, Link, reason
+from workers.real.plant_io import UNSAFE, PlantIO, reason
 
 _MAX_THREADS = 256
 
 
-def make_safe(equipment: Equipment, fenced: bool) -> str | None:
+def make_safe(real_run: RealRun, fenced: bool) -> str | None:
     """Returns None once the safe inputs hold, or else why they may not. `fenced`: its last actor is surely dead."""
-    assert equipment.journal is not None
+    assert real_run.journal is not None
     try:
-        plant = equipment.open()
+        plant = real_run.open()
     except Exception as error:
         return f"{UNSAFE} {reason(error)}."
-    with closing(Link(equipment.process, equipment.settings, plant)) as link:
-        problem = link.make_safe(equipment.journal)
-    if not (fenced or equipment.settings.advisory):
-        return f"{UNSAFE} Its actor ({equipment.journal.lock.holder()}) cannot be killed, and may write again."
+    with closing(PlantIO(real_run.process, real_run.settings, plant)) as io:
+        problem = io.make_safe(real_run.journal)
+    if not (fenced or real_run.settings.advisory):
+        return f"{UNSAFE} Its actor ({real_run.journal.lock.holder()}) cannot be killed, and may write again."
     return problem
 
 
@@ -42,12 +42,12 @@ def make_all_safe(store: Store, grace: float = 0.0, but: Container[str] = ()) ->
 
     def attempt(record: RunRecord) -> str | None:
         try:
-            equipment = Equipment.of(store, record)
-            problems, actuators = ([], known) if (known := equipment.stored_actuators()) else equipment.inspect()
+            real_run = RealRun.of(store, record)
+            problems, actuators = ([], known) if (known := real_run.stored_actuators()) else real_run.inspect()
             if actuators is None:
                 return " ".join([UNSAFE, *problems])
             with claimed(actuators):
-                return make_safe(equipment, fenced=store.journal(record.run).lock.holder() is None)
+                return make_safe(real_run, fenced=store.journal(record.run).lock.holder() is None)
         except TakenError as error:
             return f"nothing was written, since {error} It is not this campaign's to stop."
         except Exception as error:  # one damaged file must not keep the other pumps running

@@ -18,7 +18,7 @@ _TICK_SECONDS = 0.05
 _LEAD_SECONDS = 1.0  # between the word to start and step 0
 
 
-class Fleet:
+class Supervisor:
     """After `stop`, each reactor that was driven is at its safe inputs, or its run says that it is not."""
 
     def __init__(
@@ -35,7 +35,7 @@ class Fleet:
         self._listener, self._helpers = listener, ThreadPoolExecutor(max(len(records), 1))
         self._watchdogs = [Watchdog(store, record, environment, retries, listener, self._helpers) for record in records]
         self._stopping, self._started = threading.Event(), threading.Event()
-        self._thread = threading.Thread(target=self._watch, name="fleet")
+        self._thread = threading.Thread(target=self._watch, name="supervisor")
         self._error: BaseException | None = None
 
     def start(self, check: Callable[[], None]) -> None:

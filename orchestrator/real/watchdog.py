@@ -13,12 +13,12 @@ import ray
 
 from orchestrator.listener import Listener
 from orchestrator.real.alarms import Alarms
-from orchestrator.real.equipment import Equipment
 from orchestrator.real.remote import RemoteActor
+from orchestrator.real.run import RealRun
 from orchestrator.real.safety import make_safe, safe_report
 from orchestrator.store import RunRecord, RunWriter, Store
 from workers.reactor import Chunk
-from workers.real.link import reason
+from workers.real.plant_io import reason
 from workers.version import code_version
 
 _STORE_SECONDS = 1.0
@@ -39,8 +39,8 @@ class Watchdog:
         helpers: Executor,
     ) -> None:
         self.run, self._spec, self._process = record.run, record.reactor(), store.process(record.process)
-        self._equipment, self._journal, self._owner = Equipment.of(store, record), store.journal(record.run), store.lock
-        self._settings, self._alarms = self._equipment.settings, Alarms(self._equipment)
+        self._real_run, self._journal, self._owner = RealRun.of(store, record), store.journal(record.run), store.lock
+        self._settings, self._alarms = self._real_run.settings, Alarms(self._real_run)
         self._fenced = self._journal.lock.evict()  # an earlier orchestrator's actor
         self._environment, self._retries, self._listener, self._helpers = environment, retries, listener, helpers
         self._design, self._writer = store.design(record.design), RunWriter(store, record, self._process)
@@ -152,7 +152,7 @@ class Watchdog:
         self._actor, self._call, self.ready, self._driving = None, None, False, False
 
     def _make_safe(self) -> str | None:
-        problem = make_safe(self._equipment, self._fenced)
+        problem = make_safe(self._real_run, self._fenced)
         if not self._settings.advisory:
             self._listener.message(safe_report(self.run, problem))
         return problem

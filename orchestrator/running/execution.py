@@ -14,7 +14,7 @@ from dctmpc import InputError
 from orchestrator.campaign import Campaign, ExecutionSettings
 from orchestrator.cluster import ClusterError, available_cores, open_cluster
 from orchestrator.listener import Listener
-from orchestrator.real import Equipment, claimed_plants
+from orchestrator.real import RealRun, claimed_plants
 from orchestrator.real.guardian import guarded
 from orchestrator.running.preparation import make_designs
 from orchestrator.signals import StopSignals
@@ -60,7 +60,7 @@ class Execution:
         if not (runs or real):
             return
         embedded = address is None and not ("ray" in sys.modules and sys.modules["ray"].is_initialized())
-        plants = {record.run: Equipment.of(store, record) for record in real}
+        plants = {record.run: RealRun.of(store, record) for record in real}
         with ExitStack() as stack:
             guardian = stack.enter_context(guarded(store, listener.message)) if real else None
             driven = stack.enter_context(claimed_plants(plants, listener.message))
@@ -71,7 +71,8 @@ class Execution:
             with self._timed("connect"):
                 cluster.connect(signals.check)
             signals.install()  # Ray has just put in its own handler for SIGTERM
-            from orchestrator.real.supervisor import Fleet  # these import Ray, which waits for the cluster's settings
+            # These import Ray, which waits for the cluster's settings.
+            from orchestrator.real.supervisor import Supervisor
             from orchestrator.running.pool import Pool
             from orchestrator.running.scheduler import Scheduler, fail_undesigned
 
@@ -84,20 +85,22 @@ class Execution:
             runs = fail_undesigned(store, runs, failed_designs, listener)
             scheduler = Scheduler(store, runs, settings.retries, listener)
             designed = list(map(store.record, fail_undesigned(store, driven, failed_designs, listener)))
-            fleet = Fleet(store, designed, cluster.actor_environment, settings.retries, listener, health, guardian)
+            supervisor = Supervisor(
+                store, designed, cluster.actor_environment, settings.retries, listener, health, guardian
+            )
             try:
-                fleet.start(signals.check)
+                supervisor.start(signals.check)
                 environment = cluster.actor_environment | ({NICENESS: "10"} if designed else {})
                 try:
                     scheduler.run(Pool(settings, environment, embedded, listener, health), check)
                 except Exception as error:  # no reason to end a real batch
                     if designed and not health.fault:
                         listener.message(f"The simulations stopped, and the real reactors go on: {error}")
-                    fleet.wait(signals.check)
+                    supervisor.wait(signals.check)
                     raise
-                fleet.wait(signals.check)
+                supervisor.wait(signals.check)
             finally:
-                fleet.stop()
+                supervisor.stop()
                 if scheduler.began is not None:
                     self._seconds["startup"] = scheduler.began - self._began
                     self._seconds["runs"] = time.monotonic() - scheduler.began

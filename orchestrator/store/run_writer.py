@@ -15,7 +15,7 @@ from orchestrator.store.folder import Store
 from orchestrator.store.records import RunRecord, now
 from orchestrator.store.violations import violated_rows
 from workers.reactor import Chunk
-from workers.records import Row, plan_columns, step_columns
+from workers.rows import Row, plan_columns, step_columns
 
 _ARROW_TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
 

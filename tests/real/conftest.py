@@ -22,8 +22,8 @@ from tests.orchestrator.commands import ended, wait_until
 from workers.opcua.server import ReactorServer, ServedReactor
 from workers.real.drivers import open_plant
 from workers.real.journal import Journal
-from workers.real.link import Link
 from workers.real.paced import PacedReactor
+from workers.real.plant_io import PlantIO
 
 PROCESS = """
 name: basin
@@ -214,7 +214,7 @@ class Drive:
         spec = next(load_campaign(campaign).runs())
         settings, self.journal = spec.reactor.settings, Journal(journal)
         design = design_controller(spec.process, settings.controller, settings.model, settings.uncertainty())
-        self.link = Link(spec.process, settings.plant, open_plant(spec.process, settings.plant, {}, self.journal))
+        self.link = PlantIO(spec.process, settings.plant, open_plant(spec.process, settings.plant, {}, self.journal))
         self.reactor = PacedReactor(spec.process, spec.reactor, wrap(make_controller(design)), self.link, self.journal)
         self.link.inputs()
         self._ending = ThreadPoolExecutor(1).submit(self.reactor.drive, time.time() + 0.1)

@@ -11,7 +11,7 @@ from orchestrator import resume_campaign
 from orchestrator.campaign import load_campaign
 from orchestrator.cli.equipment import safe
 from orchestrator.listener import Listener
-from orchestrator.real import Equipment, claimed_plants
+from orchestrator.real import RealRun, claimed_plants
 from orchestrator.running.preparation import record_campaign
 from orchestrator.store import Store
 from tests.real.conftest import SAFE, free_port, two_basins
@@ -20,7 +20,7 @@ ON = 0.75
 
 
 def plants_of(store):
-    return {record.run: Equipment.of(store, record) for record in store.records()}
+    return {record.run: RealRun.of(store, record) for record in store.records()}
 
 
 @pytest.fixture
@@ -64,7 +64,7 @@ def test_safe_skips_only_the_reactor_that_another_campaign_holds(basin, serve, c
     bench = serve(two_basins(basin()))
     store = crashed(bench.campaign)
     switch_on(bench)
-    with claimed_plants({"theirs": Equipment(bench.specs[0].process, bench.specs[0].reactor.settings)}):
+    with claimed_plants({"theirs": RealRun(bench.specs[0].process, bench.specs[0].reactor.settings)}):
         assert exit_code_of_safe(store) == 1
     assert (bench.pump(0), bench.pump(1)) == (ON, SAFE)
     assert "A: nothing was written" in capsys.readouterr().out
@@ -95,7 +95,7 @@ def test_a_reactor_that_is_unreachable_at_resume_is_locked_all_the_same(basin, s
     bench.stop()
     with claimed_plants(plants_of(store), warnings.append) as runs:
         bench.start()
-        theirs = {"theirs": Equipment(bench.specs[0].process, bench.specs[0].reactor.settings)}
+        theirs = {"theirs": RealRun(bench.specs[0].process, bench.specs[0].reactor.settings)}
         with pytest.raises(InputError, match="another campaign"), claimed_plants(theirs):
             pass
     assert runs == ["run-001"]

@@ -9,7 +9,7 @@ import pytest
 from asyncua import ua
 
 from tests.real.conftest import SAFE, two_basins
-from workers.real import link
+from workers.real import plant_io
 
 
 def column(rows, name):
@@ -101,7 +101,7 @@ def test_a_write_that_a_gateway_timed_out_on_is_unknown(basin, serve, drive):
 
 
 def test_a_safe_input_that_cannot_be_written_fails_the_run_loudly(basin, serve, drive, monkeypatch):
-    monkeypatch.setattr(link, "SAFE_PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(plant_io, "SAFE_PATIENCE_SECONDS", 0.5)
     bench = serve(basin(steps=3))
     running = drive(bench.campaign)
     bench.until_step(1)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from orchestrator.campaign import load_campaign
-from orchestrator.real import Equipment, inspect_plants
+from orchestrator.real import RealRun, inspect_plants
 from tests.real.conftest import SAFE
 from workers.opcua.certificates import create_certificate
 
@@ -29,7 +29,7 @@ def test_a_batch_runs_over_an_encrypted_connection(basin, drive, tmp_path):
             files = {"certificate": str(own), "private_key": str(key), "server_certificate": pinned}
             campaign["plant"] |= {"security": "Basic256Sha256", **files}
             spec = next(load_campaign(campaign).runs())
-            assert inspect_plants({"basin": Equipment(spec.process, spec.reactor.settings)})["basin"]
+            assert inspect_plants({"basin": RealRun(spec.process, spec.reactor.settings)})["basin"]
             error, rows = drive(campaign).finish()
         finally:
             server.kill()

@@ -13,7 +13,7 @@ from orchestrator.campaign import load_campaign
 from tests.real.conftest import SAFE
 from tests.real.test_equipment import Meddling
 from workers import RealPlant
-from workers.real import link, paced
+from workers.real import paced, plant_io
 from workers.real.journal import Journal
 
 
@@ -45,7 +45,7 @@ def rig(basin, journal_file):
         spec = next(load_campaign(basin(**settings)).runs())
         chosen, journal = spec.reactor.settings, Journal(journal_file)
         design = design_controller(spec.process, chosen.controller, chosen.model, chosen.uncertainty())
-        joined = link.Link(spec.process, chosen.plant, plant)
+        joined = plant_io.PlantIO(spec.process, chosen.plant, plant)
         return (
             joined,
             paced.PacedReactor(spec.process, spec.reactor, wrap(make_controller(design)), joined, journal),
@@ -86,9 +86,9 @@ def test_a_small_move_is_read_back_once_the_equipment_shows_it(rig):
 
 
 def test_a_refused_safe_write_is_a_failure_however_near_the_pump_is(rig, monkeypatch):
-    monkeypatch.setattr(link, "SAFE_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(plant_io, "SAFE_PATIENCE_SECONDS", 0)
     joined, _, journal = rig(Pump(held=SAFE + 0.0005, refusing=True))
-    assert joined.make_safe(journal).startswith(link.UNSAFE)
+    assert joined.make_safe(journal).startswith(plant_io.UNSAFE)
 
 
 @pytest.mark.parametrize(
@@ -166,11 +166,11 @@ def test_behind_a_slow_gateway_no_row_has_the_input_of_the_step_before(rig):
 
 
 def test_a_safe_input_that_is_overwritten_is_a_failure_by_default(rig, monkeypatch):
-    monkeypatch.setattr(link, "SAFE_PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(plant_io, "SAFE_PATIENCE_SECONDS", 0.5)
     joined, _, journal = rig(Gateway(then=local_mode), settle_seconds=None)
     journal.append("start", origin=0)
     problem = joined.make_safe(journal)
-    assert problem.startswith(link.UNSAFE)
+    assert problem.startswith(plant_io.UNSAFE)
     assert "overwritten" in problem
     assert journal.read()[0][-1]["event"] == "safe"
 

@@ -10,7 +10,7 @@ from orchestrator import run_campaign
 from orchestrator.campaign import load_campaign
 from orchestrator.cli.checking import check_campaign
 from orchestrator.listener import Listener
-from orchestrator.real import Equipment, claimed_plants, equipment
+from orchestrator.real import RealRun, claimed_plants, run
 from tests.real.conftest import SAFE
 from tests.real.file_plant import FilePlant
 from workers.opcua.certificates import create_certificate
@@ -58,7 +58,7 @@ def test_two_runs_never_drive_one_input(basin, serve):
         check(
             bench.campaign | {"variants": {"list": [{"name": "a"}, {"name": "b", "plant.nodes.pump": "ns=2;s=pump"}]}}
         )
-    plants = {spec.run: Equipment(spec.process, spec.reactor.settings) for spec in bench.specs}
+    plants = {spec.run: RealRun(spec.process, spec.reactor.settings) for spec in bench.specs}
     with claimed_plants(plants), pytest.raises(InputError, match="another campaign"), claimed_plants(plants):
         pass
     assert (bench.writes, bench.pump()) == ([], SAFE)
@@ -85,7 +85,7 @@ def test_check_verifies_each_node_and_writes_nothing(basin, serve):
 
 
 def test_no_batch_begins_with_a_sensor_that_does_not_measure(basin, serve, tmp_path, monkeypatch):
-    monkeypatch.setattr(equipment, "_SENSOR_SECONDS", 0)
+    monkeypatch.setattr(run, "_SENSOR_SECONDS", 0)
     bench = serve(basin())
     for reading, message in [
         ({"status": ua.StatusCodes.BadNoCommunication}, "has the quality BadNoCommunication"),
@@ -107,7 +107,7 @@ def test_no_batch_begins_with_a_sensor_that_does_not_measure(basin, serve, tmp_p
 
 
 def test_a_plug_in_that_reads_nothing_is_refused(basin, tmp_path, monkeypatch):
-    monkeypatch.setattr(equipment, "_SENSOR_SECONDS", 0)
+    monkeypatch.setattr(run, "_SENSOR_SECONDS", 0)
     monkeypatch.setattr(FilePlant, "read_states", lambda self: {})
     plant = {
         "kind": "custom",

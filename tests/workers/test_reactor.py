@@ -6,7 +6,7 @@ import pytest
 from dctmpc import builtin_process, design_controller, make_controller
 from workers.actor import ReactorActor
 from workers.reactor import Reactor
-from workers.records import plan_columns, step_columns
+from workers.rows import plan_columns, step_columns
 from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSettings, ReactorSpec
 

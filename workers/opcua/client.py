@@ -14,8 +14,8 @@ from asyncua import Client, ua
 
 from dctmpc import Process
 from workers.opcua.session import Session
-from workers.real.link import reason
 from workers.real.plant import RealPlant
+from workers.real.plant_io import reason
 from workers.real.settings import OpcUaSettings
 
 _Type, _Attribute = ua.VariantType, ua.AttributeIds

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from dctmpc import Controller, Decision, Process
-from workers import records
+from workers import rows
 from workers.plant import Actuation, Reading, Vector
 from workers.reactor import Chunk
 from workers.real.journal import Journal
-from workers.real.link import Link
+from workers.real.plant_io import PlantIO
 from workers.real.settings import RealPlantSettings
-from workers.records import Row
+from workers.rows import Row
 from workers.spec import ReactorSpec
 
 _TOO_LATE = 0.5  # of a step: a later sample or input is not this step's, so nothing covers it
@@ -30,11 +30,11 @@ class PacedReactor:
     """Creating one reads the journal and touches no input. `drive` goes on from where the clock is."""
 
     def __init__(
-        self, process: Process, spec: ReactorSpec, controller: Controller, link: Link, journal: Journal
+        self, process: Process, spec: ReactorSpec, controller: Controller, io: PlantIO, journal: Journal
     ) -> None:
         assert isinstance(spec.settings.plant, RealPlantSettings)
         self._process, self._settings, self._plan_every = process, spec.settings.plant, spec.settings.record.plan_every
-        self._controller, self._link, self._journal = controller, link, journal
+        self._controller, self._io, self._journal = controller, io, journal
         self._solver = ThreadPoolExecutor(1)
         self._beats, self._next_beat, self._origin = itertools.count(1), -math.inf, math.inf
         self._state, self._uncovered = controller.start(spec.controller_seed), 0
@@ -57,9 +57,9 @@ class PacedReactor:
         except Exception as error:
             outcome.fail(f"step {self._step}", error)
         finally:
-            if problem := self._link.make_safe(self._journal):
+            if problem := self._io.make_safe(self._journal):
                 outcome.error, outcome.checkpoint = " ".join(filter(None, (problem, outcome.error))), None
-            self._link.close()
+            self._io.close()
         return outcome
 
     def _run(self, outcome: Chunk) -> None:
@@ -74,13 +74,13 @@ class PacedReactor:
                 raise TimeoutError(f"the clock jumped to step {reached}. Check the batch, then resume with --after-gap")
             while self._step < min(reached, process.steps):
                 self._record(self._gap_row(self._step, "No controller was running at this step."))
-            self._link.notes.clear()
+            self._io.notes.clear()
             if self._step < process.steps:
                 self._take_step()
             else:
                 late = reached > process.steps
-                sample = np.full(len(process.states), np.nan) if late else self._link.states()
-                self._record(records.reading_row(process, self._step, Reading(sample)))
+                sample = np.full(len(process.states), np.nan) if late else self._io.states()
+                self._record(rows.reading_row(process, self._step, Reading(sample)))
 
     def _due(self, step: int) -> float:
         return self._origin + step * self._settings.step_seconds
@@ -99,15 +99,15 @@ class PacedReactor:
 
     def _beat(self) -> None:
         self._next_beat = time.monotonic() + self._settings.beat_every
-        self._link.beat(next(self._beats))
+        self._io.beat(next(self._beats))
 
     def _take_step(self) -> None:
-        process, settings, link, step = self._process, self._settings, self._link, self._step
-        sample = link.states()
+        process, settings, io, step = self._process, self._settings, self._io, self._step
+        sample = io.states()
         off_grid = self._lateness() > _TOO_LATE
-        row, found = records.reading_row(process, step, Reading(sample)), link.inputs()
-        if step and (off_grid or self._state_step < step or self._held is None or not link.same(found, self._held)):
-            link.notes.append("The inputs since the last step, or their timing, are not known.")
+        row, found = rows.reading_row(process, step, Reading(sample)), io.inputs()
+        if step and (off_grid or self._state_step < step or self._held is None or not io.same(found, self._held)):
+            io.notes.append("The inputs since the last step, or their timing, are not known.")
             self._state = self._controller.skip(self._state, step - self._state_step)
 
         began = time.perf_counter()
@@ -115,29 +115,29 @@ class PacedReactor:
         seconds = time.perf_counter() - began
         planless = decision.status == "recovery"
         if safe := self._uncovered + planless >= settings.max_uncovered_steps:
-            link.notes.append("Too many steps in a row were not covered, so the safe inputs apply.")
-        advice = link.safe if safe else self._within_reach(decision.input, found)
-        row |= records.advice_row(process, advice, safe=safe)
-        self._journal.append("intent", row=row | records.decision_row(process, decision, seconds))
+            io.notes.append("Too many steps in a row were not covered, so the safe inputs apply.")
+        advice = io.safe if safe else self._within_reach(decision.input, found)
+        row |= rows.advice_row(process, advice, safe=safe)
+        self._journal.append("intent", row=row | rows.decision_row(process, decision, seconds))
 
         if settings.advisory:
             held, shown = found, time.time()
         else:
-            held, shown = link.write(advice, (_TOO_LATE - self._lateness()) * settings.step_seconds, self._pause)
+            held, shown = io.write(advice, (_TOO_LATE - self._lateness()) * settings.step_seconds, self._pause)
         late = (shown - self._due(step)) / settings.step_seconds
-        if too_late := off_grid or (late > _TOO_LATE and np.isfinite(held).all() and not link.same(held, found)):
-            link.notes.append(f"The input landed {late:.0%} of a step late.")
-        if too_late or not link.same(held, decision.input):
+        if too_late := off_grid or (late > _TOO_LATE and np.isfinite(held).all() and not io.same(held, found)):
+            io.notes.append(f"The input landed {late:.0%} of a step late.")
+        if too_late or not io.same(held, decision.input):
             # The certificate was for another input. Take the step again with the real one, to see what holds.
             state, decision = self._decide(sample, 0.9 * settings.step_seconds, held * np.nan if too_late else held)
         spoilt = decision.status == "recovery" and not (safe or settings.advisory)  # by a late or refused write
         self._uncovered = self._uncovered + 1 if planless or spoilt else 0
-        row |= records.decision_row(process, decision, seconds) | records.actuation_row(process, Actuation(held))
+        row |= rows.decision_row(process, decision, seconds) | rows.actuation_row(process, Actuation(held))
         row |= {"late_seconds": late * settings.step_seconds, "gap": bool(np.isnan(held).any())}
-        row["note"] = " ".join([*link.notes, decision.note]).strip()
+        row["note"] = " ".join([*io.notes, decision.note]).strip()
         self._state, self._state_step, self._held = state, step + 1, held
         plan = decision.plan if step % self._plan_every == 0 else None
-        self._record(row, records.plan_rows(process, step, plan) if plan else [])
+        self._record(row, rows.plan_rows(process, step, plan) if plan else [])
         self._journal.save_state(step + 1, self._controller.dump(state), self._uncovered)
 
     def _within_reach(self, wanted: Vector, found: Vector) -> Vector:
@@ -146,9 +146,9 @@ class PacedReactor:
             return wanted
         moves = self._process.max_moves
         reachable = np.where(np.isnan(found), wanted, np.clip(wanted, found - moves, found + moves))
-        if self._link.same(reachable, wanted) or not np.isfinite(wanted).all():
+        if self._io.same(reachable, wanted) or not np.isfinite(wanted).all():
             return wanted
-        self._link.notes.append("The move was cut to its max_move.")
+        self._io.notes.append("The move was cut to its max_move.")
         return reachable
 
     def _lateness(self) -> float:
@@ -168,7 +168,7 @@ class PacedReactor:
                 return solving.result()
             solving.cancel()
         if applied is None:
-            self._link.notes.append("The decision missed its deadline.")
+            self._io.notes.append("The decision missed its deadline.")
         return self._controller.step(self._state, sample, applied=applied, hurry=True)
 
     def _record(self, row: Row, plans: list[Row] | None = None) -> None:
@@ -176,7 +176,7 @@ class PacedReactor:
         self._step += 1
 
     def _gap_row(self, step: int, note: str) -> Row:
-        row = records.reading_row(self._process, step, Reading(np.full(len(self._process.states), np.nan)))
+        row = rows.reading_row(self._process, step, Reading(np.full(len(self._process.states), np.nan)))
         row["timestamp"] = round(1000 * self._due(step))
         return row | _GAP | {"contradiction": False, "falsified": False, "note": note}
 
@@ -190,7 +190,7 @@ class PacedReactor:
             self._uncovered = saved["uncovered"]
         last = next(event for event in reversed(events) if event["event"] not in ("safe", "released"))
         if last["event"] == "intent":  # never written again: it may have landed, and it is out of date
-            unknown = records.actuation_row(self._process, Actuation(self._link.safe * np.nan))
+            unknown = rows.actuation_row(self._process, Actuation(self._io.safe * np.nan))
             note = "The controller died around this write, which may or may not have landed."
             self._record(last["row"] | unknown | _GAP | {"note": note})
         elif events[-1]["event"] == "row":

@@ -14,8 +14,8 @@ from dctmpc import Process
 from orchestrator.store import RunRecord, Store
 from workers.real.drivers import open_plant
 from workers.real.journal import Journal
-from workers.real.link import Link, reason
 from workers.real.plant import RealPlant
+from workers.real.plant_io import PlantIO, reason
 from workers.real.settings import OpcUaSettings, RealPlantSettings
 from workers.spec import ReactorSettings
 
@@ -26,7 +26,7 @@ _SENSOR_SECONDS = 3.0  # for a first sample to arrive, or a bad one to pass
 
 
 @dataclass(frozen=True)
-class Equipment:
+class RealRun:
     """A run that is only being checked has no `journal`, so nothing is stored for it."""
 
     process: Process
@@ -97,7 +97,7 @@ class Equipment:
         if server := self._as_opcua(plant):
             flaws = server.unusable_readings()
             return [flaw for name, flaw in flaws.items() if name in self.always_sampled or len(flaws) == len(names)]
-        link = Link(self.process, self.settings, plant)
-        if np.isnan(link.states()).all():
-            return [" ".join([*link.notes, "A batch cannot begin blind, so check the sensors and read_states."])]
+        io = PlantIO(self.process, self.settings, plant)
+        if np.isnan(io.states()).all():
+            return [" ".join([*io.notes, "A batch cannot begin blind, so check the sensors and read_states."])]
         return []

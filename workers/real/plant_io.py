@@ -37,7 +37,7 @@ def _sleep(seconds: float) -> bool:
     return True
 
 
-class Link:
+class PlantIO:
     """`notes` collects what went wrong, for the step's record."""
 
     def __init__(self, process: Process, settings: RealPlantSettings, plant: RealPlant) -> None:
