@@ -1,14 +1,14 @@
 """Array types and padding, and the archive format that models and designs are stored in."""
 
 import json
-import os
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from dctmpc.files import atomic
 
 Array = NDArray[Any]
 
@@ -24,13 +24,8 @@ def save_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Arr
     """Write a JSON header and named arrays as one .npz file, atomically and without pickles."""
     path.parent.mkdir(parents=True, exist_ok=True)
     contents: dict[str, Any] = {"header": np.array(json.dumps(header)), **arrays}
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as scratch:
-        partial = Path(scratch) / path.name
-        with partial.open("wb") as file:
-            np.savez(file, **contents)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+    with atomic(path) as file:
+        np.savez(file, **contents)
 
 
 def load_archive(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:

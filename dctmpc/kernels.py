@@ -5,7 +5,6 @@ import hashlib
 import os
 import pickle
 import time
-import uuid
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
@@ -17,6 +16,7 @@ from llvmlite.binding import Linkage
 from numba.core import caching, codegen, compiler, compiler_lock, serialize
 
 from dctmpc.cache import KERNELS, cache_folders
+from dctmpc.files import atomic
 from dctmpc.kernel_keys import kernel_key
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -110,15 +110,11 @@ class _KernelCache(caching.NullCache):
         if not paths or result.library.has_dynamic_globals:  # those are addresses in this process
             return
         path, content = paths[-1], serialize.dumps(result._reduce())
-        partial = path.with_name(f"partial-{uuid.uuid4().hex}.nbc")
         with contextlib.suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
             _prune(path.parent)
-            try:
-                partial.write_bytes(hashlib.sha256(content).digest() + content)
-                partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)
+            with atomic(path) as file:
+                file.write(hashlib.sha256(content).digest() + content)
 
     def _paths(self, signature: Any) -> list[Path]:
         name = f"{self._dispatcher.__name__}-{kernel_key(self._dispatcher, signature)}.nbc"
@@ -128,7 +124,7 @@ class _KernelCache(caching.NullCache):
 @cache
 def _prune(folder: Path) -> None:
     """Once in each process that compiles. Other keys may be those of another installation, so only age counts."""
-    for path in (*folder.glob("*.nbc"), *folder.glob("*.lock")):
+    for path in (*folder.glob("*.nbc"), *folder.glob("*.lock"), *folder.glob(".*.tmp")):
         with contextlib.suppress(OSError):
             if path.stat().st_mtime < time.time() - _KEPT_SECONDS:
                 path.unlink()

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import difflib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, Strict, model_validator
+
+from dctmpc.documents import Problem, unknown_keys
 
 if TYPE_CHECKING:
     from dctmpc.process.definition import Process
@@ -17,7 +18,6 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
 Whole = Annotated[int, Strict()]
 Layers = Annotated[tuple[Annotated[Whole, Field(ge=1, le=256)], ...], Field(min_length=1, max_length=8)]
-KeyPath = tuple[str | int, ...]
 
 DEFAULT_HORIZON, MAX_HORIZON = 25, 1000
 MAX_VERTICES = 4096
@@ -25,7 +25,9 @@ BASELINES = ("nmpc", "profile")
 
 
 class Settings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    """The base of every section that users write: frozen, with no unknown key and no number that is not finite."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class ModelSettings(Settings):
@@ -56,7 +58,7 @@ class ModelSettings(Settings):
         networks = built_in or controller.certificate == "sampled" or controller.error_bound == "global"
         return self.model_copy(update={"kind": "network" if networks else "equations"})
 
-    def problems(self, controller: ControllerSettings) -> Iterator[tuple[KeyPath, str]]:
+    def problems(self, controller: ControllerSettings) -> Iterator[Problem]:
         if self.kind == "equations" and controller.kind not in BASELINES:
             if controller.certificate == "sampled":
                 yield ("kind",), "The equations' model has no sampled bounds. Use `network`, or certificate: proven."
@@ -127,7 +129,7 @@ class ControllerSettings(Settings):
             return [list(range(len(names)))]
         return [[names.index(name) for name in group] for group in self.tube]
 
-    def problems(self, process: Process) -> list[tuple[KeyPath, str]]:
+    def problems(self, process: Process) -> list[Problem]:
         """Everything here that does not fit the process, as (key path, message)."""
         found = list(self._profile_problems(process))
         if self.kind not in BASELINES:
@@ -144,8 +146,8 @@ class ControllerSettings(Settings):
             ]
         return found
 
-    def _profile_problems(self, process: Process) -> Iterator[tuple[KeyPath, str]]:
-        yield from unknown_names(("inputs",), self.inputs, process.input_names, "input")
+    def _profile_problems(self, process: Process) -> Iterator[Problem]:
+        yield from unknown_keys(("inputs",), self.inputs, process.input_names, f"an input of {process.name}")
         for item in process.inputs:
             feed = self.inputs.get(item.name, item.rest)
             table = feed if isinstance(feed, tuple) else ((0.0, feed),)
@@ -155,7 +157,7 @@ class ControllerSettings(Settings):
             if any(not lo <= value <= hi for _, value in table):
                 yield ("inputs", item.name), f"{item.name} is outside its bounds. Use values from {lo:g} to {hi:g}."
 
-    def _tube_problems(self, process: Process) -> Iterator[tuple[KeyPath, str]]:
+    def _tube_problems(self, process: Process) -> Iterator[Problem]:
         if not isinstance(self.tube, str):
             named = [name for group in self.tube for name in group]
             if sorted(named) != sorted(process.state_names) or not all(self.tube):
@@ -169,20 +171,20 @@ class ControllerSettings(Settings):
             yield ("tube",), f"This tube has {vertices} vertices, over the limit of {MAX_VERTICES}. Use larger groups."
 
 
-def gain_problems(gains: GainSettings | None, process: Process) -> Iterator[tuple[KeyPath, str]]:
+def gain_problems(gains: GainSettings | None, process: Process) -> Iterator[Problem]:
     if gains is None:
         return
-    yield from unknown_names(("states",), gains.states, process.state_names, "state")
-    yield from unknown_names(("inputs",), gains.inputs, process.input_names, "input")
+    yield from unknown_keys(("states",), gains.states, process.state_names, f"a state of {process.name}")
+    yield from unknown_keys(("inputs",), gains.inputs, process.input_names, f"an input of {process.name}")
     if missing := [name for name in process.input_names if name not in gains.inputs]:
         yield ("inputs",), f"Each input needs a positive weight. Add {', '.join(missing)}."
 
 
 def terminal_problems(
     terminal: TerminalSettings, process: Process, horizon: int = DEFAULT_HORIZON
-) -> Iterator[tuple[KeyPath, str]]:
-    yield from unknown_names(("bounds",), terminal.bounds, process.state_names, "state")
-    yield from unknown_names(("reserve",), terminal.reserve, process.state_names, "state")
+) -> Iterator[Problem]:
+    yield from unknown_keys(("bounds",), terminal.bounds, process.state_names, f"a state of {process.name}")
+    yield from unknown_keys(("reserve",), terminal.reserve, process.state_names, f"a state of {process.name}")
     if terminal.kind in ("forecast", "batch") and (terminal.bounds or terminal.reserve or terminal.frozen):
         yield ("kind",), "This plans to the end of the batch, where bounds, reserve and frozen lapse. Use `horizon`."
     for state in process.states:
@@ -192,13 +194,3 @@ def terminal_problems(
         lo, hi = terminal.bounds.get(state.name, state.bounds)
         if max(lo, state.bounds[0]) >= min(hi, state.bounds[1]):
             yield ("bounds", state.name), f"Give [low, high], overlapping the state's bounds {list(state.bounds)}."
-
-
-def unknown_names(
-    path: KeyPath, given: Iterable[str], known: Sequence[str], what: str
-) -> Iterator[tuple[KeyPath, str]]:
-    for name in given:
-        if name not in known:
-            close = difflib.get_close_matches(name, known, n=1)
-            remedy = f"Did you mean '{close[0]}'?" if close else f"Use one of: {', '.join(known)}."
-            yield (*path, name), f"The process has no {what} '{name}'. {remedy}"

@@ -7,21 +7,24 @@ import numpy as np
 from pydantic import Field
 
 from dctmpc.arrays import Array
+from dctmpc.documents import Problem, unknown_keys
 from dctmpc.process.definition import Process
-from dctmpc.settings import KeyPath, NonNegative, Settings, Whole, unknown_names
+from dctmpc.settings import NonNegative, Settings, Whole
 
 
 class Uncertainty(Settings):
     """By state: the largest disturbance in a step, the largest measurement error, and the steps between samples."""
 
-    disturbance: dict[str, NonNegative] = Field(default={})
-    measurement: dict[str, NonNegative] = Field(default={})
-    every: dict[str, Annotated[Whole, Field(ge=1)]] = Field(default={})
+    disturbance: dict[str, NonNegative] = {}
+    measurement: dict[str, NonNegative] = {}
+    every: dict[str, Annotated[Whole, Field(ge=1)]] = {}
 
-    def problems(self, process: Process) -> list[tuple[KeyPath, str]]:
+    def problems(self, process: Process) -> list[Problem]:
         sections = self.model_dump().items()
         return [
-            found for key, names in sections for found in unknown_names((key,), names, process.state_names, "state")
+            found
+            for key, names in sections
+            for found in unknown_keys((key,), names, process.state_names, f"a state of {process.name}")
         ]
 
 

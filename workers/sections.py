@@ -2,35 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
-from pydantic import BaseModel, ConfigDict
-
 from dctmpc import BUILTIN_PROCESSES, Process, builtin_process
-from dctmpc.documents import KeyPath, Problem, suggest
+from dctmpc.documents import Problem, unknown_keys
 from dctmpc.process.builtin import builtin_file
 from dctmpc.process.singularities import undefined_start
+from dctmpc.settings import Settings
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class PlantSection(Section):
+class PlantSection(Settings):
     """The true parameters, which may lie outside the controller's bounds. One left out is nominal."""
 
     parameters: dict[str, float] = {}
 
     def true_parameters(self, process: Process) -> dict[str, float]:
-        return {p.name: self.parameters.get(p.name, float(p.nominal)) for p in process.parameters}
+        return dict(zip(process.parameter_names, process.parameter_values(self.parameters).tolist(), strict=True))
 
     def problems(self, process: Process) -> Iterator[Problem]:
-        what = f"parameter of {process.name}"
+        what = f"a parameter of {process.name}"
         for path, message in unknown_keys(("parameters",), self.parameters, process.parameter_names, what):
             advice = name_advice(str(path[-1]), process)
-            yield path, f"is not a {what}. {advice}" if advice else message
+            yield path, f"is not {what}. {advice}" if advice else message
         if undefined_start(process, process.parameter_values(self.parameters)):
             culprit = next(((name,) for name, value in self.parameters.items() if value == 0), ())
             message = "the equations are undefined here, as after a division by zero. Choose another value."
@@ -68,9 +63,3 @@ def process_file(process: Process | None) -> str:
     if process and process.name in BUILTIN_PROCESSES and process is builtin_process(process.name):
         return f"a copy of the process file {builtin_file(process.name)}"
     return "the process file"
-
-
-def unknown_keys(path: KeyPath, given: Iterable[str], known: Sequence[str], what: str) -> Iterator[Problem]:
-    for name in given:
-        if name not in known:
-            yield (*path, name), f"is not a {what}. {suggest(name, known)}"

@@ -57,7 +57,7 @@ class SimulatedPlant:
 
     def __init__(self, process: Process, settings: ReactorSettings, seed: int) -> None:
         self._process, self._integrator = process, process.integrator()
-        self._parameters = np.array(list(settings.plant.true_parameters(process).values()))
+        self._parameters = process.parameter_values(settings.plant.parameters)
         self._disturbance = _Noise(process, settings.disturbance, seed, stream=0)
         self._error = _Noise(process, settings.measurement, seed, stream=1)
         self._gaps = _Gaps(process, settings.measurement, seed, stream=2)

@@ -8,14 +8,15 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator
 
 from dctmpc import ControllerSettings, ModelSettings, Process, Uncertainty
-from dctmpc.documents import Problem
+from dctmpc.documents import Problem, unknown_keys
+from dctmpc.settings import Settings
 from workers.real.settings import CustomPlantSettings, OpcUaSettings, RealPlantSettings
-from workers.sections import PlantSection, Section, unknown_keys
+from workers.sections import PlantSection
 
 Probability = Annotated[float, Field(ge=0, le=1)]
 
 
-class NoiseSettings(Section):
+class NoiseSettings(Settings):
     """A bound for each state, which the controller is told, and how a simulated plant draws within it."""
 
     bound: dict[str, NonNegativeFloat] = Field(default={})
@@ -44,20 +45,20 @@ class MeasurementSettings(NoiseSettings):
     def problems(self, process: Process) -> Iterator[Problem]:
         for key, given in (("drop", self.drop), ("every", self.every)):
             if isinstance(given, dict):
-                yield from unknown_keys((key,), given, process.state_names, f"state of {process.name}")
+                yield from unknown_keys((key,), given, process.state_names, f"a state of {process.name}")
 
 
 class SimulatedPlantSettings(PlantSection):
     kind: Literal["simulated"] = "simulated"
 
 
-class RecordSettings(Section):
+class RecordSettings(Settings):
     """`plan_every`: keep the whole plan of step 0 and of every so many steps after it."""
 
     plan_every: PositiveInt = 25
 
 
-class ReactorSettings(Section):
+class ReactorSettings(Settings):
     """The sections of a campaign file that describe one reactor."""
 
     controller: ControllerSettings = ControllerSettings()
@@ -103,14 +104,14 @@ class ReactorSettings(Section):
         if self.real and (exact := [name for name in process.state_names if not self.measurement.bound.get(name)]):
             yield ("measurement", "bound"), f"no real sensor is exact. Give the largest error of {', '.join(exact)}."
         for key, noise in (("disturbance", self.disturbance), ("measurement", self.measurement)):
-            yield from unknown_keys((key, "bound"), noise.bound, process.state_names, f"state of {process.name}")
+            yield from unknown_keys((key, "bound"), noise.bound, process.state_names, f"a state of {process.name}")
             for state in process.states:
                 if 2 * noise.bound.get(state.name, 0) >= (span := state.bounds[1] - state.bounds[0]):
                     message = f"covers the whole range of {state.name}. Use a bound well below {span / 2:g}."
                     yield (key, "bound", state.name), message
 
 
-class ReactorSpec(Section):
+class ReactorSpec(Settings):
     """One reactor's settings and seeds. With a design, they fix its whole trajectory."""
 
     settings: ReactorSettings

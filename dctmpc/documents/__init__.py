@@ -1,10 +1,10 @@
 """Read users' YAML files and tables and check them, so that every complaint names a file, a line and a remedy."""
 
 from dctmpc.documents.document import Document, KeyPath, Location, Problem, dotted, leaves
-from dctmpc.documents.spelling import Spelling, appearance
+from dctmpc.documents.spelling import Spelling, appearance, suggest, unknown_keys
 from dctmpc.documents.table import Table, read_table
 from dctmpc.documents.units import same_unit
-from dctmpc.documents.validation import is_note, key_paths, suggest, validate
+from dctmpc.documents.validation import is_note, key_paths, validate
 from dctmpc.documents.yaml_text import dump_yaml, parse_yaml, read_yaml
 
 __all__ = [
@@ -25,5 +25,6 @@ __all__ = [
     "read_yaml",
     "same_unit",
     "suggest",
+    "unknown_keys",
     "validate",
 ]

@@ -1,17 +1,38 @@
-"""Names that look the same are the same, whichever key typed them: the micro sign µ is the Greek μ."""
+"""Match a name to the one that was meant: offer the nearest, and take two that look the same as one.
+
+The micro sign µ is the Greek μ, whichever key typed it.
+"""
 
 from __future__ import annotations
 
+import difflib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from dctmpc.documents.document import Document, KeyPath
+from dctmpc.documents.document import Document, KeyPath, Problem
 
 
 def appearance(name: str) -> str:
     """Equal for names that nobody could tell apart."""
     return unicodedata.normalize("NFC", name).replace("\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}")
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to `word`, or lists them all."""
+    by_case = {choice.casefold(): choice for choice in choices}
+    if any(choice != word and appearance(choice) == appearance(str(word)) for choice in by_case.values()):
+        return "It looks the same as a name that is typed with other characters. Copy that one."
+    if close := difflib.get_close_matches(str(word).casefold(), by_case, n=1):
+        return f"Did you mean {by_case[close[0]]}?"
+    return f"Choose from: {', '.join(by_case.values())}." if by_case else "Remove it."
+
+
+def unknown_keys(path: KeyPath, given: Iterable[str], known: Sequence[str], what: str) -> Iterator[Problem]:
+    """A problem for each key under `path` that is not `known`. `what` ends the sentence "is not ...": "a state"."""
+    for name in given:
+        if name not in known:
+            yield (*path, name), f"is not {what}. {suggest(name, known)}"
 
 
 class Spelling:

@@ -6,14 +6,14 @@ import difflib
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from dctmpc.documents.document import Document, KeyPath, Problem, dotted
-from dctmpc.documents.spelling import appearance
+from dctmpc.documents.spelling import suggest
 from dctmpc.documents.units import is_duration, is_unit, time_in
 from dctmpc.documents.yaml_text import scalar
 
@@ -59,16 +59,6 @@ def validate(
 def is_note(key: str) -> bool:
     """Whether a key or a heading is for people only."""
     return re.fullmatch(r"(description|note|comment|remark)s?", key, re.IGNORECASE) is not None
-
-
-def suggest(word: object, choices: Iterable[str]) -> str:
-    """A sentence that offers the choice nearest to `word`, or lists them all."""
-    by_case = {choice.casefold(): choice for choice in choices}
-    if any(choice != word and appearance(choice) == appearance(str(word)) for choice in by_case.values()):
-        return "It looks the same as a name that is typed with other characters. Copy that one."
-    if close := difflib.get_close_matches(str(word).casefold(), by_case, n=1):
-        return f"Did you mean {by_case[close[0]]}?"
-    return f"Choose from: {', '.join(by_case.values())}." if by_case else "Remove it."
 
 
 def _meanings(document: Document, errors: list[ErrorDetails], time_unit: ByPath) -> Iterator[tuple[KeyPath, Any]]:

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
+from dctmpc.documents import KeyPath, Problem, unknown_keys
 from dctmpc.process.equations import EquationError
 from dctmpc.process.expressions import constraints_of, parse_constraint, scope_of
-from dctmpc.settings import KeyPath, gain_problems, terminal_problems, unknown_names
+from dctmpc.settings import gain_problems, terminal_problems
 
 if TYPE_CHECKING:
     from dctmpc.process.definition import Process
@@ -22,7 +23,7 @@ MAX_VARIABLES = {"states": 12, "inputs": 6, "parameters": 8}
 MAX_CONSTRAINTS = 12
 
 
-def process_problems(process: Process) -> list[tuple[KeyPath, str]]:
+def process_problems(process: Process) -> list[Problem]:
     """Each fault, with its key path in a process file."""
     found = [*_size_problems(process), *_variable_problems(process), *_objective_problems(process)]
     found += _expression_problems(process)
@@ -32,7 +33,7 @@ def process_problems(process: Process) -> list[tuple[KeyPath, str]]:
     return found
 
 
-def process_warnings(process: Process) -> Iterator[tuple[KeyPath, str]]:
+def process_warnings(process: Process) -> Iterator[Problem]:
     """What is valid, but more likely a slip than meant."""
     end, bounds = process.steps * process.sample_time, {state.name: state.bounds for state in process.states}
     for name, goal in process.objective.track.items():
@@ -55,7 +56,7 @@ def process_warnings(process: Process) -> Iterator[tuple[KeyPath, str]]:
                 )
 
 
-def _size_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
+def _size_problems(process: Process) -> Iterator[Problem]:
     for section, most in MAX_VARIABLES.items():
         count = len(getattr(process, section))
         if count > most:
@@ -75,7 +76,7 @@ def _size_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
         yield ("constraints",), f"There are {count} constraints, over the limit of {MAX_CONSTRAINTS}. Use fewer."
 
 
-def _variable_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
+def _variable_problems(process: Process) -> Iterator[Problem]:
     seen: set[str] = set()
     for section, key in (("states", "initial"), ("inputs", "rest"), ("parameters", "nominal")):
         for item in getattr(process, section):
@@ -98,13 +99,15 @@ def _variable_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
         yield ("definitions", name), f"The name '{name}' is used twice. Rename one."
 
 
-def _objective_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
+def _objective_problems(process: Process) -> Iterator[Problem]:
     goal = process.objective
     if sum(map(bool, (goal.maximize, goal.minimize, goal.track))) != 1:
         yield ("objective",), "Give one of `maximize`, `minimize` and `track`."
     trackable = (*process.state_names, *process.definitions)
-    yield from unknown_names(("objective", "track"), goal.track, trackable, "state or definition")
-    yield from unknown_names(("objective", "move_penalty"), goal.move_penalty, process.input_names, "input")
+    yield from unknown_keys(("objective", "track"), goal.track, trackable, f"a state or definition of {process.name}")
+    yield from unknown_keys(
+        ("objective", "move_penalty"), goal.move_penalty, process.input_names, f"an input of {process.name}"
+    )
     for name, target in goal.track.items():
         try:
             times, values = target.schedule.T
@@ -120,7 +123,7 @@ def _objective_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
             yield ("objective", "move_penalty", name), "Give a penalty of 0 or more."
 
 
-def _expression_problems(process: Process) -> Iterator[tuple[KeyPath, str]]:
+def _expression_problems(process: Process) -> Iterator[Problem]:
     goal, scope = process.objective, scope_of(process)
     texts: dict[KeyPath, object] = {("objective", "maximize"): goal.maximize, ("objective", "minimize"): goal.minimize}
     texts = {path: text for path, text in texts.items() if text}

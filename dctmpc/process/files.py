@@ -11,13 +11,13 @@ from typing import Annotated, Any
 import casadi as ca
 from pydantic import Field
 
-from dctmpc.documents import Document, Problem, Spelling, appearance, read_yaml, suggest, validate
+from dctmpc.documents import Document, KeyPath, Problem, Spelling, appearance, read_yaml, suggest, validate
 from dctmpc.process.definition import Input, Objective, Parameter, Process, ProcessError, State, Target
 from dctmpc.process.equations import FUNCTIONS, EquationError, is_name
 from dctmpc.process.expressions import Scope
 from dctmpc.process.other_keys import key_advice
 from dctmpc.process.singularities import undefined_start
-from dctmpc.settings import GainSettings, KeyPath, Number, Settings, TerminalSettings, Whole
+from dctmpc.settings import GainSettings, Number, Settings, TerminalSettings, Whole
 
 MAX_DEFINITIONS, MAX_OPERATIONS = 1000, 20_000
 
@@ -55,8 +55,8 @@ class _Target(Settings):
 class _Objective(Settings):
     maximize: str | None = None
     minimize: str | None = None
-    track: dict[str, _Target] = Field(default={})
-    move_penalty: dict[str, Number] = Field(default={})
+    track: dict[str, _Target] = {}
+    move_penalty: dict[str, Number] = {}
 
 
 class _File(Settings):

@@ -4,10 +4,10 @@ import casadi as ca
 import numpy as np
 
 from dctmpc.arrays import Array
+from dctmpc.documents import KeyPath
 from dctmpc.process.definition import Process
 from dctmpc.process.program import to_program
 from dctmpc.process.system import System
-from dctmpc.settings import KeyPath
 
 _KINKS = {"fabs", "fmin", "fmax", "sign", "lt", "le", "eq", "if_else_zero"}
 

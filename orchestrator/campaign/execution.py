@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from typing import Annotated
 
-from pydantic import BaseModel, ByteSize, ConfigDict, Field, PositiveFloat, PositiveInt, field_validator
+from pydantic import ByteSize, Field, PositiveFloat, PositiveInt, field_validator
+
+from dctmpc.settings import Settings
 
 MAX_WORKERS = 10_000
 
 _Amount = Annotated[float, Field(ge=0.001, le=10**6)]
 
 
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class ResourceSettings(_Section):
+class ResourceSettings(Settings):
     """What each reactor asks Ray for. `memory` is in bytes, or text such as `500MB`."""
 
     cpus: _Amount = 1
@@ -48,20 +46,20 @@ class ResourceSettings(_Section):
         return {"CPU": self.cpus, **({"memory": int(self.memory)} if self.memory else {}), **self.custom}
 
 
-class TimeoutSettings(_Section):
+class TimeoutSettings(Settings):
     """Seconds to wait: for a worker's next answer, and for a cluster to have a node that fits a reactor."""
 
     step: Annotated[float, Field(ge=2)] = 600
     cluster: PositiveFloat = 60
 
 
-class TrackingSettings(_Section):
+class TrackingSettings(Settings):
     enabled: bool = True
     every: Annotated[PositiveInt, Field(le=10**9)] = 1
     report: bool = True
 
 
-class ExecutionSettings(_Section):
+class ExecutionSettings(Settings):
     workers: Annotated[PositiveInt, Field(le=MAX_WORKERS)] | None = None
     resources: ResourceSettings = ResourceSettings()
     retries: Annotated[int, Field(ge=0, le=1000)] = 3

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, StringConstraints
+from pydantic import Field, NonNegativeInt, PositiveInt, StringConstraints
 
 from dctmpc.documents import KeyPath
+from dctmpc.settings import Settings
 from orchestrator.campaign.execution import ExecutionSettings
 from workers.spec import ReactorSettings
 
@@ -19,16 +20,12 @@ def in_seconds(path: KeyPath) -> bool:
     return len(path) == 2 and (path[0] == "timeout" or str(path[1]).endswith("_seconds"))
 
 
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-
-class SampleSettings(_Section):
+class SampleSettings(Settings):
     count: Annotated[int, Field(ge=1, le=MAX_RUNS)]
     ranges: Annotated[dict[str, Any], Field(min_length=1)]
 
 
-class VariantSettings(_Section):
+class VariantSettings(Settings):
     grid: Annotated[dict[str, Any], Field(min_length=1)] = {}
     listed: Annotated[list[dict[str, Any]], Field(min_length=1, alias="list")] = []
     table: Annotated[str, Field(min_length=1)] | Annotated[list[dict[str, Any]], Field(min_length=1)] | None = None

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import IO
 
 from dctmpc import InputError
+from dctmpc.files import atomic
 from orchestrator.report.runs import choose_run, load_run
 from orchestrator.store import Store
-from orchestrator.store.files import atomic
 
 ATTACHED_RUNS = 200  # the most trajectories that the report at a campaign's end reads
 

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from dctmpc.files import atomic
 from orchestrator.scaling.measures import PERCENTILES, PHASES, Row
-from orchestrator.store.files import atomic
 
 _PHASE_COLOURS = ("#999999", "#0072B2", "#56B4E9", "#E69F00", "#333333", "#CC79A7")
 _MODE_STYLES = {"strong": ("#0072B2", "o"), "weak": ("#D55E00", "s")}

@@ -1,36 +1,21 @@
-"""Files that appear whole or not at all, and say which format they have."""
+"""The store's JSON and Parquet files, each of which says which format it has."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dctmpc import InputError, Process
+from dctmpc.files import atomic
 from workers import strict_json
 
 FORMAT = 2
 
 _FORMAT_KEY = b"dctmpc.format"
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """Write beside `path`, then rename. The leading dot hides the draft from Parquet's folder readers."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_json(path: Path, data: Mapping[str, Any]) -> None:

@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from dctmpc import Design, InputError, Process
+from dctmpc.files import atomic
 from orchestrator.credentials import without_credentials
-from orchestrator.store.files import FORMAT, atomic, read_json, read_process, write_json
+from orchestrator.store.files import FORMAT, read_json, read_process, write_json
 from orchestrator.store.records import FORMAT_1_SETTINGS, Manifest, RunRecord
 from workers.lock import Lock
 from workers.real.journal import Journal
@@ -95,7 +96,7 @@ class Store:
             for draft in (self.folder / name).glob(".*.[0-9]*.tmp"):
                 if name or draft.name[1:].startswith(_FILES):
                     draft.unlink()
-        for partial in (self.folder / "designs").glob(".partial-*"):
+        for partial in (self.folder / "designs").glob(".partial-*"):  # the first release's drafts
             shutil.rmtree(partial)
         if self._changes.exists():
             os.truncate(self._changes, self._changes.read_bytes().rfind(b"\n") + 1)

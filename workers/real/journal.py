@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from dctmpc import InputError
+from dctmpc.files import atomic
 from workers import json_lines, strict_json
 from workers.lock import Lock
 
@@ -68,12 +69,8 @@ class Journal:
 
 
 def _replace(path: Path, content: Event) -> None:
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    with draft.open("w", encoding="utf-8") as file:
-        file.write(strict_json.dumps({"format": FORMAT, **content}))
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+    with atomic(path) as file:
+        file.write(strict_json.dumps({"format": FORMAT, **content}).encode())
 
 
 def _sync_folder(folder: Path) -> None:

@@ -12,8 +12,8 @@ from urllib.parse import urlsplit
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from dctmpc import Process
-from dctmpc.documents import Problem
-from workers.sections import PlantSection, unknown_keys
+from dctmpc.documents import Problem, unknown_keys
+from workers.sections import PlantSection
 
 NODE = re.compile(r"(?:ns=(?P<index>\d{1,5});|nsu=(?P<uri>[^;]+);)?(?P<id>i=\d{1,10}|s=.+|g=[\dA-Fa-f-]{36}|b=\S+)")
 FILE_KEYS = ("certificate", "private_key", "server_certificate")
@@ -62,7 +62,7 @@ class RealPlantSettings(PlantSection):
 
     def problems(self, process: Process) -> Iterator[Problem]:
         yield from super().problems(process)
-        yield from unknown_keys(("safe",), self.safe, process.input_names, f"input of {process.name}")
+        yield from unknown_keys(("safe",), self.safe, process.input_names, f"an input of {process.name}")
         for item in process.inputs:
             if item.name not in self.safe:
                 yield ("safe",), f"is required for {item.name}. Give the value to leave it at when control ends."
@@ -116,7 +116,7 @@ class OpcUaSettings(RealPlantSettings):
             yield ("url",), "is required. Give the server's address, as opc.tcp://HOST:PORT."
         names = process.state_names + process.input_names
         for key in ("nodes", "scale", "offset"):
-            yield from unknown_keys((key,), getattr(self, key), names, f"state or input of {process.name}")
+            yield from unknown_keys((key,), getattr(self, key), names, f"a state or input of {process.name}")
         if missing := [name for name in names if name not in self.nodes]:
             yield ("nodes",), f"has no node for {', '.join(missing)}. Each state and input needs one."
         given = {("nodes", name): node for name, node in self.nodes.items()} | {("heartbeat",): self.heartbeat}
