@@ -1,4 +1,38 @@
-"""Array types and padding, and the archive format that models and designs are stored in."""
+"""The legend of array axes, and the archive format that models and designs are stored in.
+
+An annotation such as `Float[Array, "step side y"]` names each axis. One axis alone takes a leading space, so that the
+linter does not look it up as a type. Kernels take plain `Array`s. `tests/dctmpc/test_shapes.py` holds the code to the
+annotations, and the annotations to this legend.
+
+The process fixes these:
+
+    state       its states
+    input       its inputs, u
+    parameter   its uncertain parameters, or θ, which is those scaled to [−1, 1]
+    x           its states, and then a clock if anything uses the time
+    z           (x, u, θ): the argument of the equations
+    row         the planner's state: x, and then all else that a limit or the objective is about. See `Rows`.
+    y           (row, u)
+    lifted      (row, u, θ): the planner's z
+    checked     what the proof checks: x, u, the moves of u, and then the constraints
+    side        lower and then upper. A *box* is "side x". A *reach* holds −lower and +upper, so larger is wider.
+
+These vary from one call to the next:
+
+    step        of a plan or a batch
+    n           any number of points
+    v           the free variables of the convex problem
+    cut         linear bounds in a QP
+    vertex      of Θ, the set of parameters that are still possible
+    facet       of Θ
+    direction   of an enclosure
+    group       of states that share a simplex
+    layer unit  of a network
+    node        of a tree, or of the integrator's cubic
+    substep     of the integrator
+    stretch     of a step, in the proof
+    register    of the equations' code
+"""
 
 import json
 from collections.abc import Mapping
@@ -6,11 +40,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dctmpc.files import atomic
 
-Array = NDArray[Any]
+Array = np.ndarray
 
 
 def zero_padded(values: Array, size: int, axis: int = -1) -> Array:

@@ -23,7 +23,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise. The flags that assume away NaN and infinity stay off,
 # because a certificate has to notice both.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 _KEPT_SECONDS = 30 * 86_400  # after an entry's last use
 _CHECKSUM_BYTES = 32
 _TURN_SECONDS = 300  # for another process to compile the same kernel
@@ -31,12 +35,20 @@ _TURN_SECONDS = 300  # for another process to compile the same kernel
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk."""
-    return _compiled(function)
+    return _compiled(function, forceinline=False, _nrt=True)  # both would otherwise follow the first caller's
 
 
 def inlined(function: Function) -> Function:
     """A small kernel that is merged into its callers' loops."""
-    return _compiled(function, forceinline=True)
+    return _compiled(function, forceinline=True, _nrt=True)
+
+
+def part(function: Function) -> Function:
+    """One step of a long kernel, at no cost for the call. It may not allocate or return an array.
+
+    Only kernels can call it. It counts no references, which for a record of arrays would take longer than the step.
+    """
+    return _compiled(function, forceinline=True, _nrt=False, no_cpython_wrapper=True)
 
 
 def _compiled(function: Function, **options: Any) -> Function:

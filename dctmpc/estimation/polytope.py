@@ -104,7 +104,7 @@ class Polytope:
         """Points whose hull holds Θ: a polygon's own corners, and otherwise those of the bounding box."""
         lo, hi = self.box(supports)
         if self.size != 2:
-            return np.where(self._corners, hi, lo) if (hi > lo).any() else lo[None]
+            return np.asarray(np.where(self._corners, hi, lo) if (hi > lo).any() else lo[None])
         corners = np.einsum("nab,nb->na", self._meeting, supports[self._neighbours])
         distinct = np.abs(corners - np.roll(corners, 1, axis=0)).max(axis=1) > 1e-10
         return corners[distinct] if distinct.any() else corners[:1]
