@@ -3,7 +3,6 @@
 from dctmpc import InputError
 from orchestrator.comparison.export import compare
 from orchestrator.results import Results, load_results, open_results
-from orchestrator.running.launch import run_campaign
-from orchestrator.running.resume import resume_campaign
+from orchestrator.running.api import resume_campaign, run_campaign
 
 __all__ = ["InputError", "Results", "compare", "load_results", "open_results", "resume_campaign", "run_campaign"]

@@ -15,5 +15,9 @@ class Listener:
     def message(self, text: str) -> None:
         """One line about the work before or after the runs."""
 
+    def warn(self, text: str) -> None:
+        """Something that the user should know, although the work goes on."""
+        self.message(f"Warning: {text}")
+
     def advanced(self, record: RunRecord, steps: int) -> None:
         """A run has taken or forgone `steps` more steps. Its status says whether it has ended."""

@@ -16,7 +16,13 @@ from orchestrator.store import Store, build_summary, read_table
 
 
 class Tables(NamedTuple):
-    """What `load_results` returns: three Arrow tables, or three pandas frames."""
+    """What `load_results` returns: three Arrow tables, or three pandas frames.
+
+    Attributes:
+        summary: One row a run, with the columns of `summary.parquet`.
+        trajectories: One row for each step of each run, with the run in the column `run`.
+        plans: One row for each step ahead in each stored plan, with the run in the column `run`.
+    """
 
     summary: Any
     trajectories: Any
@@ -24,7 +30,10 @@ class Tables(NamedTuple):
 
 
 class Results:
-    """What `run_campaign` and `open_results` return."""
+    """The results in a campaign's output folder, read when they are asked for.
+
+    Get one from `run_campaign`, `resume_campaign` or `open_results`.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -34,6 +43,7 @@ class Results:
 
     @property
     def folder(self) -> Path:
+        """The output folder, as an absolute path."""
         return self._store.folder
 
     @cached_property
@@ -47,7 +57,17 @@ class Results:
         return set(self.summary["status"].to_pylist()) == {"finished"}
 
     def trajectory(self, run: str) -> pa.Table:
-        """One row a step of the run that the summary's `run` column names."""
+        """Read one run's steps, as far as it has got.
+
+        Args:
+            run: The run, as the summary's column `run` names it, such as `run-001`.
+
+        Returns:
+            One row a step, with the columns of `trajectories/<run>.parquet`.
+
+        Raises:
+            InputError: There is no such run, or it has taken no step.
+        """
         runs = self._store.manifest().runs
         if run not in runs:
             raise InputError(f"{self.folder}: has no run {run!r}. {suggest(run, runs)}")
@@ -57,12 +77,34 @@ class Results:
 
 
 def open_results(folder: str | os.PathLike[str]) -> Results:
-    """The results in an output folder, whether or not its campaign has ended."""
+    """Open an output folder, whether or not its campaign has ended.
+
+    Args:
+        folder: A folder that `dctmpc run` or `run_campaign` has written.
+
+    Returns:
+        Its results. No table is read until it is asked for.
+
+    Raises:
+        InputError: The folder holds no campaign.
+    """
     return Results(Store.open(Path(folder)))
 
 
 def load_results(folder: str | os.PathLike[str], *, pandas: bool = False) -> Tables:
-    """A whole campaign in memory, whether or not it has ended. The steps and plans gain a `run` column."""
+    """Read a whole campaign into memory, whether or not it has ended.
+
+    Args:
+        folder: A folder that `dctmpc run` or `run_campaign` has written.
+        pandas: Whether to return pandas frames in place of Arrow tables.
+
+    Returns:
+        The named tuple `(summary, trajectories, plans)`. The last two hold the rows of all runs, and gain the column
+            `run`. Where the runs' processes differ, a column is null for the runs that lack it.
+
+    Raises:
+        InputError: The folder holds no campaign, or one of its files is damaged or in a newer format.
+    """
     store = Store.open(Path(folder))
     summary, runs = build_summary(store), store.manifest().runs
     tables = (summary, _stacked(runs, store.trajectory_file), _stacked(runs, store.plans_file))

@@ -8,7 +8,7 @@ import pytest
 from dctmpc import load_process, optimum
 from orchestrator import open_results
 from orchestrator.campaign import load_campaign
-from orchestrator.cli.examples import write_examples
+from orchestrator.cli.commands.init import write_examples
 
 
 @pytest.fixture

@@ -2,11 +2,12 @@
 
 from orchestrator.campaign.execution import ExecutionSettings
 from orchestrator.campaign.files import stored_name
-from orchestrator.campaign.loading import Campaign, RunSpec, load_campaign, parse_override, parse_workers
+from orchestrator.campaign.loading import Campaign, Override, RunSpec, load_campaign, parse_override, parse_workers
 
 __all__ = [
     "Campaign",
     "ExecutionSettings",
+    "Override",
     "RunSpec",
     "load_campaign",
     "parse_override",

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dctmpc import InputError, Process, design_key
 from dctmpc.documents import Document, KeyPath, Spelling, dotted, parse_yaml, read_yaml, validate
@@ -22,9 +22,19 @@ from orchestrator.campaign.variants import Assignments, Axis, assignments, build
 from orchestrator.store import FORMAT_1_SETTINGS
 from workers.spec import ReactorSpec
 
-Override = tuple[str, Document]
-
 _SECTIONS_WITH_DOTTED_KEYS = (("variants", "grid"), ("variants", "sample", "ranges"))
+
+
+class Override(NamedTuple):
+    """A value for a dotted key, in place of the campaign's own."""
+
+    key: str
+    value: Document
+
+    @classmethod
+    def of(cls, key: str, value: object, source: str) -> Override:
+        """`source` is where a complaint will say that the value came from."""
+        return cls(key, Document.from_python(value, source))
 
 
 @dataclass(frozen=True)
@@ -166,7 +176,7 @@ def parse_override(text: str) -> Override:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: expected KEY=VALUE, such as controller.horizon=30.")
-    return key, parse_yaml(value, f"--set {text}", numbered=False)
+    return Override(key, parse_yaml(value, f"--set {text}", numbered=False))
 
 
 def parse_workers(workers: int | None, source: str) -> int | None:

@@ -1,4 +1,4 @@
-"""The program: its subcommands, and how an error becomes a message and an exit code."""
+"""The program: its commands, and how an error becomes a message and an exit code."""
 
 from __future__ import annotations
 
@@ -14,35 +14,32 @@ import typer
 
 from dctmpc import InputError
 from dctmpc.errors import SetupWarning
-from orchestrator.cli.common import BAD_INPUT, FAILED
-from orchestrator.cli.comparing import compare
-from orchestrator.cli.equipment import certificate, safe, serve
-from orchestrator.cli.folders import status, sync, ui
-from orchestrator.cli.preparing import check, init, train
-from orchestrator.cli.reporting import figures, report
-from orchestrator.cli.running import resume, run
-from orchestrator.cli.scaling import scale
+from orchestrator.cli.commands.certificate import certificate
+from orchestrator.cli.commands.check import check
+from orchestrator.cli.commands.compare import compare
+from orchestrator.cli.commands.figures import figures
+from orchestrator.cli.commands.init import init
+from orchestrator.cli.commands.report import report
+from orchestrator.cli.commands.resume import resume
+from orchestrator.cli.commands.run import run
+from orchestrator.cli.commands.safe import safe
+from orchestrator.cli.commands.scale import scale
+from orchestrator.cli.commands.serve import serve
+from orchestrator.cli.commands.status import status
+from orchestrator.cli.commands.sync import sync
+from orchestrator.cli.commands.train import train
+from orchestrator.cli.commands.ui import ui
+from orchestrator.cli.conventions import BAD_INPUT, FAILED
 from orchestrator.cluster import ClusterError
 from orchestrator.terminal.display import printable
 
+# In the order of --help.
+COMMANDS = (
+    init, check, train, run, resume, status, compare, report, figures, sync, ui, scale, safe, serve, certificate,
+)  # fmt: skip
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (
-    init,
-    check,
-    train,
-    run,
-    resume,
-    status,
-    compare,
-    report,
-    figures,
-    sync,
-    ui,
-    scale,
-    safe,
-    serve,
-    certificate,
-):
+for _command in COMMANDS:
     app.command(short_help=str(_command.__doc__).split(". ")[0].splitlines()[0].rstrip(".") + ".")(_command)
 
 

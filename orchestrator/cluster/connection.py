@@ -53,6 +53,10 @@ class Cluster:
             with suppress(RuntimeError):  # a user need not have one
                 self.actor_environment["HOME"] = str(Path.home())  # where the cache of compiled code is
 
+    @property
+    def is_embedded(self) -> bool:
+        return self._embedded is not None
+
     def connect(self, check: Callable[[], None]) -> int:
         """Connect, and return the cluster's number of cores. `check` is called while waiting."""
         if not self._borrowed:

@@ -24,7 +24,20 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def compare(*folders: str | os.PathLike[str], optimum: bool = False) -> pa.Table:
-    """Do what `dctmpc compare` does, and return the rows of its exports: one a variant, best first."""
+    """Rank the variants of one or more campaigns, as `dctmpc compare` does: by safety, and then by their objective.
+
+    Args:
+        *folders: Output folders, whose campaigns need not have ended. A folder that is named twice counts once.
+        optimum: Whether to fill in `ratio` and `share`, which set each finished simulation against the best that its
+            plant allowed. That takes seconds for each distinct plant.
+
+    Returns:
+        One row a variant, with the columns of the command's CSV and JSON files. Each process is ranked apart, with its
+            best variant first.
+
+    Raises:
+        InputError: No folder is named, or one holds no campaign.
+    """
     if not folders:
         raise InputError("There is nothing to compare. Name one or more output folders.")
     outcomes = read_folders(folders)

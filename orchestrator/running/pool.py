@@ -7,7 +7,7 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import ray
 
@@ -32,6 +32,20 @@ class Worker:
     actor: Any
     name: str | None = None  # known once the actor is up
     deadline: float = math.inf  # an actor that is not up may be waiting for a core, for as long as that takes
+
+
+class Started(NamedTuple):
+    worker: Worker
+
+
+class Answered(NamedTuple):
+    worker: Worker
+    chunk: Chunk
+
+
+class Lost(NamedTuple):
+    worker: Worker
+    cause: str
 
 
 class Pool:
@@ -73,8 +87,8 @@ class Pool:
         worker.deadline = time.monotonic() + self._settings.timeout.step
         self._calls[call] = worker
 
-    def events(self, check: Callable[[], None]) -> Iterator[tuple[Worker, Chunk | str | None]]:
-        """Wait briefly. A worker comes with its chunk, with None when it is newly up, or with why it was lost."""
+    def events(self, check: Callable[[], None]) -> Iterator[Started | Answered | Lost]:
+        """Wait briefly, and say what has become of the calls in flight."""
         ray.wait(list(self._calls), timeout=_POLL_SECONDS)
         moment = time.monotonic()
         ready, silent = ray.wait(list(self._calls), num_returns=len(self._calls), timeout=0)
@@ -88,13 +102,13 @@ class Pool:
                 if worker.name is None:
                     self._note_failed_start(error)
                 else:
-                    yield worker, f"the worker {worker.name} died ({type(error).__name__})"
+                    yield Lost(worker, f"the worker {worker.name} died ({type(error).__name__})")
             else:
-                yield worker, self._admit(worker, answer) if worker.name is None else answer
+                yield self._admit(worker, answer) if worker.name is None else Answered(worker, answer)
         for call in silent:
             if self._calls[call].deadline < moment:
                 self.dismiss(worker := self._calls.pop(call))
-                yield worker, f"the worker {worker.name} timed out after {self._settings.timeout.step:g} s"
+                yield Lost(worker, f"the worker {worker.name} timed out after {self._settings.timeout.step:g} s")
 
     def dismiss(self, worker: Worker) -> None:
         if not self._health.fault:  # it would wait for a node that hangs
@@ -105,12 +119,13 @@ class Pool:
             self.dismiss(worker)
         self._calls.clear()
 
-    def _admit(self, worker: Worker, identity: object) -> Any:
+    def _admit(self, worker: Worker, identity: object) -> Started:
         name, version = identity if isinstance(identity, tuple) else (identity, "of another version")
         if version != code_version():
             self.dismiss(worker)
             raise self._unusable(f"The worker {name} has dctmpc {version}, but this is {code_version()}. {_REMEDY}")
         worker.name, self._served, self._failed_starts = str(name), True, 0
+        return Started(worker)
 
     def _note_failed_start(self, error: Exception) -> None:
         if missing := re.search(r"(ModuleNotFoundError|ImportError): .*", str(error)):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import platform
 import traceback
 import uuid
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from dctmpc.cache import cache_folders
 from dctmpc.documents import dump_yaml
 from orchestrator.campaign import Campaign, RunSpec, stored_name
 from orchestrator.listener import Listener
-from orchestrator.store import FORMAT, Manifest, RunRecord, Store, now
+from orchestrator.store import FORMAT, Manifest, RunRecord, RunWriter, Store, now
+from workers.reactor import Chunk
 from workers.version import code_digest
 
 _PACKAGES = (
@@ -82,6 +84,22 @@ def make_designs(store: Store, fresh: Campaign | None, listener: Listener) -> di
     if fresh and refusals and len(refusals) == len(seen):
         raise fresh.document.error([(("controller",), refusals[0])])
     return failures
+
+
+def fail_undesigned(store: Store, runs: Sequence[str], causes: Mapping[str, str], listener: Listener) -> list[str]:
+    """End the runs whose designs failed, and return the others."""
+    if not causes:
+        return list(runs)
+    others = []
+    for record in map(store.record, runs):
+        if record.design in causes:
+            writer = RunWriter(store, record, store.process(record.process))
+            writer.begin(None)
+            writer.add(Chunk(error=causes[record.design]), retryable=True)
+            listener.advanced(record, writer.steps - record.rows)
+        else:
+            others.append(record.run)
+    return others
 
 
 def _pending(spec: RunSpec) -> RunRecord:

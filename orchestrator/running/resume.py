@@ -3,57 +3,36 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 from dctmpc import InputError
-from dctmpc.documents import Document
-from orchestrator.campaign import Campaign, load_campaign, parse_workers
+from orchestrator.campaign import Campaign, Override, load_campaign
 from orchestrator.listener import Listener
 from orchestrator.real import refuse_long_gaps
-from orchestrator.results import Results
-from orchestrator.running.execution import Execution, explained, settle
-from orchestrator.running.launch import concluded, observing
 from orchestrator.running.preparation import changed_versions, record_runs
+from orchestrator.running.runner import CampaignRunner, errors_with_remedy, record_end
 from orchestrator.signals import StopSignals
 from orchestrator.store import FORMAT_1_SETTINGS, Manifest, Store, write_summary
 from orchestrator.tracking import Tracker, check_uri, is_mirrored, relocate_artifacts, stored_uri, tracking_problem
 
 
-def resume_campaign(
-    folder: str | os.PathLike[str],
-    *,
-    workers: int | None = None,
-    address: str | None = None,
-    tracking_uri: str | None = None,
-    after_gap: bool = False,
-    progress: bool = False,
-) -> Results:
-    """Do what `dctmpc resume` does, and return the results. Errors and signals are as in `run_campaign`."""
-    cap, warn = parse_workers(workers, "argument"), partial(warnings.warn, category=RuntimeWarning, stacklevel=3)
-    with observing(progress) as listener:
-        store = resume(Path(folder), cap, address, tracking_uri, listener, after_gap, warn)
-    return concluded(store)
-
-
-def resume(
+def resume_folder(
     folder: Path,
     workers: int | None,
     address: str | None,
     tracking_uri: str | None,
+    after_gap: bool,
     listener: Listener,
-    after_gap: bool = False,
-    warn: Callable[[str], None] | None = None,
+    warn: Callable[[str], None],
 ) -> Store:
     """Take on every run that is not final. If there is none, and MLflow is complete, no result is touched.
 
-    A change of code is told to `warn`, or else to the listener.
+    `warn` is told of a change of code.
     """
     with _claimed(folder, tracking_uri) as (store, signals):
-        execution, manifest = Execution(store, listener, signals), store.manifest()
+        runner, manifest = CampaignRunner(store, listener, signals), store.manifest()
         if not after_gap:
             refuse_long_gaps(store)
         if manifest.runs:
@@ -64,26 +43,26 @@ def resume(
                 if tracking_problem(store) or (tracking_uri and stored_uri(tracking_uri) != manifest.tracking_uri):
                     _catch_up(store, tracking_uri, listener, signals)
                 return store
-            settle(store)
+            record_end(store)
             listener.message(f"Resuming: {len(manifest.runs) - len(left)} of {len(manifest.runs)} runs are done")
             listener.began(len(left), sum(left))
         else:  # it was stopped while its runs were being listed
             record_runs(store, manifest, _stored_campaign(store, manifest), listener)
         if changes := changed_versions(manifest):
-            (warn or listener.message)(f"Warning: results may differ from an undisturbed campaign's, since {changes}")
+            warn(f"results may differ from an undisturbed campaign's, since {changes}")
         manifest.status, manifest.ended, manifest.seconds = "running", None, {}
         manifest.execution["workers"] = workers or manifest.execution["workers"]
         uri = _redirect(manifest, tracking_uri)
         store.save_manifest(manifest)
-        execution.run(address, uri)
+        runner.run(address, uri)
     return store
 
 
-def sync(folder: Path, tracking_uri: str | None, listener: Listener) -> bool:
+def sync_folder(folder: Path, tracking_uri: str | None, listener: Listener) -> bool:
     """Bring MLflow up to date with the folder, and return whether that worked."""
     with _claimed(folder, tracking_uri) as (store, signals):
         if store.manifest().status == "running":  # it crashed, since the lock was free
-            settle(store)
+            record_end(store)
         return _catch_up(store, tracking_uri, listener, signals)
 
 
@@ -93,7 +72,7 @@ def _claimed(folder: Path, tracking_uri: str | None) -> Iterator[tuple[Store, St
     store = Store.open(folder)
     if not os.access(folder, os.W_OK):
         raise InputError(f"{folder}: cannot be written. Change its permissions, or work on a copy.")
-    with StopSignals() as signals, explained(store), store.lock.held():
+    with StopSignals() as signals, errors_with_remedy(store), store.lock.held():
         store.manifest()  # refuses a newer format before anything is changed
         store.tidy()
         yield store, signals
@@ -103,7 +82,7 @@ def _stored_campaign(store: Store, manifest: Manifest) -> Campaign:
     """With the defaults under which it was launched."""
     known = {name: store.process(file) for name, file in manifest.processes.items()}
     implied = FORMAT_1_SETTINGS if manifest.first_format == 1 else {}
-    overrides = [(key, Document.from_python(value, "format 1")) for key, value in implied.items()]
+    overrides = [Override.of(key, value, "format 1") for key, value in implied.items()]
     return load_campaign(store.campaign_file, overrides, known)
 
 

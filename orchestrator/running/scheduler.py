@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -12,7 +12,7 @@ import ray
 
 from orchestrator.listener import Listener
 from orchestrator.running.backlog import Backlog
-from orchestrator.running.pool import Pool, Worker
+from orchestrator.running.pool import Answered, Lost, Pool, Started, Worker
 from orchestrator.store import RunWriter, Store
 from workers.reactor import Chunk
 
@@ -44,11 +44,14 @@ class Scheduler:
             while left := len(self._backlog) + len(self._orphans) + len(self._jobs):
                 check()
                 pool.adjust(left, CHUNK_STEPS, CHUNK_SECONDS)
-                for worker, answer in pool.events(check):
-                    if isinstance(answer, str):
-                        self._lose(worker, answer)
-                    else:
-                        self._collect(pool, worker, answer)
+                for event in pool.events(check):
+                    match event:
+                        case Started(worker):
+                            self._assign(pool, worker)
+                        case Answered(worker, chunk):
+                            self._collect(pool, worker, chunk)
+                        case Lost(worker, cause):
+                            self._lose(worker, cause)
         finally:
             pool.close()
 
@@ -57,11 +60,8 @@ class Scheduler:
         design = self._store.design(key)
         return ray.put(design), design.model_hash
 
-    def _collect(self, pool: Pool, worker: Worker, chunk: Chunk | None) -> None:
+    def _collect(self, pool: Pool, worker: Worker, chunk: Chunk) -> None:
         """The actor gets its next call before this chunk is stored, so it never waits for the disk."""
-        if chunk is None:
-            self._assign(pool, worker)
-            return
         writer = self._jobs[worker].writer
         if chunk.ended:
             del self._jobs[worker]
@@ -107,19 +107,3 @@ class Scheduler:
             error = f"{cause}, with no retry left (retries: {self._retries}). `dctmpc resume` tries again."
             self._backlog.note_end(error)
             self._add(job.writer, Chunk(error=error), retryable=True)
-
-
-def fail_undesigned(store: Store, runs: Sequence[str], causes: Mapping[str, str], listener: Listener) -> list[str]:
-    """End the runs whose designs failed, and return the others."""
-    if not causes:
-        return list(runs)
-    others = []
-    for record in map(store.record, runs):
-        if record.design in causes:
-            writer = RunWriter(store, record, store.process(record.process))
-            writer.begin(None)
-            writer.add(Chunk(error=causes[record.design]), retryable=True)
-            listener.advanced(record, writer.steps - record.rows)
-        else:
-            others.append(record.run)
-    return others

@@ -8,10 +8,8 @@ from enum import StrEnum
 from pathlib import Path
 
 from dctmpc import InputError
-from dctmpc.documents import Document
-from orchestrator.campaign import Campaign, load_campaign
+from orchestrator.campaign import Campaign, Override, load_campaign
 from orchestrator.campaign.execution import MAX_WORKERS
-from orchestrator.campaign.loading import Override
 
 
 class Mode(StrEnum):
@@ -79,7 +77,7 @@ def plan_points(source: Path, overrides: Sequence[Override], counts: Sequence[in
         changes = {"workers": workers, "tracking.enabled": False}  # MLflow is written afterwards, and timed apart
         if factor > 1:
             changes["repeats"] = factor * next(base.runs()).settings["repeats"]
-        extra = [(key, Document.from_python(value, "dctmpc scale")) for key, value in changes.items()]
+        extra = [Override.of(key, value, "dctmpc scale") for key, value in changes.items()]
         return Point(shared, workers, factor * runs, load_campaign(source, [*overrides, *extra]))
 
     larger = [point((m,), count, count // fewest if m == Mode.WEAK else 1) for count in counts[1:] for m in modes]

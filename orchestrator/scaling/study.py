@@ -10,8 +10,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from dctmpc import InputError, design_controller
-from orchestrator.campaign import Campaign
+from dctmpc import InputError
 from orchestrator.credentials import concealed, without_credentials
 from orchestrator.listener import Listener
 from orchestrator.running.launch import launch
@@ -31,7 +30,7 @@ class Study:
 
     folder: Path
     name: str
-    say: Callable[[str], None]
+    listener: Listener
     trials: list[Row] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     logbook: Logbook | None = None
@@ -42,7 +41,7 @@ class Study:
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)
-        self.say(f"Warning: {text}")
+        self.listener.warn(text)
 
     def open_logbook(self, uri: str | None) -> None:
         try:
@@ -66,7 +65,9 @@ class Study:
             self.trials += [{"mode": m, **place, "oversubscribed": point.workers > cores, **row} for m in point.modes]
             write_table(self.folder / "trials.parquet", pa.Table.from_pylist(with_speedups(self.trials)))
             write_table(self.folder / "scaling.parquet", pa.Table.from_pylist(self.summary))
-            self.say(f"[{number}/{len(rounds)}] {point.label(repeat)}: {row['steps_per_second']:.0f} steps/s")
+            self.listener.message(
+                f"[{number}/{len(rounds)}] {point.label(repeat)}: {row['steps_per_second']:.0f} steps/s"
+            )
             if row["workers_used"] < min(point.workers, cores):
                 self.warn(
                     f"{point.label(repeat)} ended with only {row['workers_used']} of its workers used. "
@@ -83,7 +84,7 @@ class Study:
     def _trial(self, point: Point, repeat: int, tracked: bool) -> Row:
         folder = Path("trials", point.label(repeat))
         began = time.time()
-        store = launch(point.campaign, self.folder / folder, None, None, _Warnings(self.say))
+        store = launch(point.campaign, self.folder / folder, None, None, _ClusterNotices(self.listener.message))
         ended = time.time()
         if failed := next((record for record in store.records() if record.status != "finished"), None):
             raise TrialError(f"{store.folder}: {failed.run} did not finish: {failed.error}")
@@ -101,7 +102,7 @@ class Study:
             return None
 
 
-class _Warnings(Listener):
+class _ClusterNotices(Listener):
     """Passes on what a trial says about its cluster, such as that it is waiting for room, and not its routine."""
 
     _ROUTINE = ("Waiting for Ray", "Running on", "Finishing", "Tuning", "Compiling")
@@ -112,20 +113,3 @@ class _Warnings(Listener):
     def message(self, text: str) -> None:
         if not text.startswith(self._ROUTINE):
             self._say(text)
-
-
-def claim_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if any(folder.iterdir()):
-            raise InputError(f"{folder}: is not empty, and results are never overwritten. Choose another folder.")
-        (folder / "trials").mkdir()
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be used as a folder ({error.strerror}). Choose another.") from None
-
-
-def fill_cache(campaign: Campaign, say: Callable[[str], None]) -> None:
-    """Train and compile before the first trial, which would otherwise pay for all of them."""
-    for spec in {spec.design: spec for spec in campaign.runs()}.values():
-        settings = spec.reactor.settings
-        design_controller(spec.process, settings.controller, settings.model, settings.uncertainty(), say)

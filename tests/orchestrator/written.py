@@ -5,8 +5,8 @@ import math
 from dctmpc.documents import dump_yaml
 from orchestrator.campaign import load_campaign
 from orchestrator.listener import Listener
-from orchestrator.running.execution import settle
 from orchestrator.running.preparation import make_designs, record_campaign
+from orchestrator.running.runner import record_end
 from orchestrator.store import RunWriter, Store
 from workers.actor import ReactorActor
 
@@ -59,7 +59,7 @@ def store_campaign(folder, campaign, skip=()):
             writer.add(actor.begin(spec.reactor, spec.design, store.design(spec.design)))
             while writer.record.status == "running":
                 writer.add(actor.advance())
-    settle(store)
+    record_end(store)
     return store
 
 

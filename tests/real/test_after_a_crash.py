@@ -9,7 +9,7 @@ import typer
 from dctmpc import InputError
 from orchestrator import resume_campaign
 from orchestrator.campaign import load_campaign
-from orchestrator.cli.equipment import safe
+from orchestrator.cli.commands.safe import safe
 from orchestrator.listener import Listener
 from orchestrator.real import RealRun, claimed_plants
 from orchestrator.running.preparation import record_campaign

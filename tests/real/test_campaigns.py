@@ -14,8 +14,8 @@ import typer
 from dctmpc import InputError
 from dctmpc.documents import dump_yaml
 from orchestrator import open_results, resume_campaign, run_campaign
-from orchestrator.cli.equipment import safe
-from orchestrator.cli.status import describe_status
+from orchestrator.cli.commands.safe import safe
+from orchestrator.cli.commands.status import describe_status
 from orchestrator.store import Store
 from tests.orchestrator.commands import DCTMPC, started
 from tests.real.conftest import SAFE, cut_the_power, free_port

@@ -10,7 +10,7 @@ from asyncua import ua
 
 from dctmpc.documents import dump_yaml
 from orchestrator import open_results
-from orchestrator.cli.status import describe_status
+from orchestrator.cli.commands.status import describe_status
 from orchestrator.real.safety import left_running
 from orchestrator.store import Store
 from tests.orchestrator.commands import DCTMPC, ended, started, wait_until

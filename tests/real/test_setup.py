@@ -8,7 +8,7 @@ from asyncua import ua
 from dctmpc import InputError
 from orchestrator import run_campaign
 from orchestrator.campaign import load_campaign
-from orchestrator.cli.checking import check_campaign
+from orchestrator.cli.commands.check import check_campaign
 from orchestrator.listener import Listener
 from orchestrator.real import RealRun, claimed_plants, run
 from tests.real.conftest import SAFE

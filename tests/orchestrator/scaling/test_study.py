@@ -21,7 +21,7 @@ def campaign(tmp_path, profile):
 
 
 def test_a_study_is_stored_logged_and_drawn(dctmpc, cluster, campaign, database, mirrored, tmp_path, monkeypatch):
-    monkeypatch.setattr("orchestrator.cli.scaling.available_cores", lambda: 1)
+    monkeypatch.setattr("orchestrator.scaling.launch.available_cores", lambda: 1)
     out, handler = tmp_path / "out", signal.getsignal(signal.SIGTERM)
     code, output, error = dctmpc("scale", campaign, "--out", out, "--repeats", 1, "--tracking-uri", database)
     assert code == 0, error

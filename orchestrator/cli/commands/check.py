@@ -5,13 +5,29 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 
+import typer
+
 from dctmpc import InputError, check_design, design_controller
 from dctmpc.settings import BASELINES
-from orchestrator.campaign import Campaign, RunSpec
+from orchestrator.campaign import Campaign, RunSpec, load_campaign
+from orchestrator.cli.conventions import FAILED
+from orchestrator.cli.options import (
+    CampaignFile,
+    Overrides,
+    parse_overrides,
+)
 from orchestrator.listener import Listener
 from orchestrator.real import RealRun, inspect_plants
+from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
 
 MAX_LISTED = 200
+
+
+def check(campaign: CampaignFile, overrides: Overrides = None) -> None:
+    """Validate a campaign, list its runs and try each first plan. Exits with 1 if one cannot be certified."""
+    loaded, console = load_campaign(campaign, parse_overrides(overrides)), plain_console()
+    well = check_campaign(loaded, ProgressDisplay(), lambda line: console.print(printable(line)))
+    raise typer.Exit(0 if well else FAILED)
 
 
 def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], None]) -> bool:

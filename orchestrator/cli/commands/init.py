@@ -1,4 +1,4 @@
-"""Write out the example campaigns that ship with the package."""
+"""`dctmpc init`: write out the example campaigns that ship with the package."""
 
 from __future__ import annotations
 
@@ -8,6 +8,17 @@ from importlib.resources.abc import Traversable
 from pathlib import Path
 
 from dctmpc import InputError
+from orchestrator.cli.conventions import command_line
+from orchestrator.cli.options import (
+    Destination,
+)
+
+
+def init(folder: Destination) -> None:
+    """Write the example campaigns to a folder."""
+    for path in write_examples(folder):
+        print(f"Wrote {path}")
+    print(f"Next: {command_line('run', folder / 'penicillin.yaml', '--out', folder / 'results')}")
 
 
 def write_examples(folder: Path) -> list[Path]:

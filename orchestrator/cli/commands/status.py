@@ -1,17 +1,30 @@
-"""What `dctmpc status` says about an output folder. It changes nothing there."""
+"""`dctmpc status`: say how an output folder stands. It changes nothing there."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator
 
+from orchestrator.cli.conventions import command_line
+from orchestrator.cli.options import (
+    Folder,
+)
 from orchestrator.real import RealRun
 from orchestrator.real.alarms import latest_trouble
 from orchestrator.real.safety import left_running
 from orchestrator.store import Store
-from orchestrator.tracking import tracking_problem
+from orchestrator.terminal.display import printable
+from orchestrator.tracking import (
+    tracking_problem,
+)
 
 MAX_LISTED = 20
+
+
+def status(folder: Folder) -> None:
+    """Say whether a campaign is running, has ended or has crashed, and what to do next."""
+    for line in describe_status(Store.open(folder), lambda name: command_line(name, folder)):
+        print(printable(line))
 
 
 def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str]:

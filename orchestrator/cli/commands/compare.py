@@ -1,4 +1,4 @@
-"""The subcommand `compare`."""
+"""`dctmpc compare`: rank the variants in output folders or in an MLflow experiment."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The subcommands `report` and `figures`."""
+"""`dctmpc figures`: draw one run's figures."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from typing import Annotated
 
 import typer
 
-from orchestrator.report.outputs import write_figures, write_report
+from orchestrator.cli.options import (
+    Folder,
+)
+from orchestrator.report.outputs import write_figures
 from orchestrator.store import Store
-
-_Folder = Annotated[Path, typer.Argument(metavar="DIR", help="An output folder.")]
 
 
 class Format(StrEnum):
@@ -20,16 +21,8 @@ class Format(StrEnum):
     PDF = "pdf"
 
 
-def report(
-    folder: _Folder,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default DIR/report.html.")] = None,
-) -> None:
-    """Write what a campaign has found as one HTML file that works offline."""
-    print(f"Wrote {write_report(Store.open(folder), out)}")
-
-
 def figures(
-    folder: _Folder,
+    folder: Folder,
     run: Annotated[str | None, typer.Option("--run", metavar="RUN", help="By default a typical one.")] = None,
     kind: Annotated[Format, typer.Option("--format", help="The files' format.")] = Format.PNG,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default DIR/figures/RUN.")] = None,

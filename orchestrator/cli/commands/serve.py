@@ -1,4 +1,4 @@
-"""The subcommands for real reactors: `safe`, `serve` and `certificate`."""
+"""`dctmpc serve`: simulate a campaign's OPC UA reactors."""
 
 from __future__ import annotations
 
@@ -7,49 +7,22 @@ import ipaddress
 import signal
 from collections import defaultdict
 from contextlib import suppress
-from pathlib import Path
-from typing import Annotated
 from urllib.parse import urlsplit
 
-import typer
-
-from orchestrator.campaign import Campaign, RunSpec, load_campaign, parse_override
-from orchestrator.cli.common import FAILED, CampaignFile, Changes, Folder
-from orchestrator.real.guardian import after_guardian
-from orchestrator.real.safety import make_all_safe, safe_report
-from orchestrator.store import Store
-from orchestrator.terminal.display import printable
+from orchestrator.campaign import Campaign, RunSpec, load_campaign
+from orchestrator.cli.options import (
+    CampaignFile,
+    Overrides,
+    parse_overrides,
+)
 from workers.real.settings import OpcUaSettings
 
 
-def safe(folder: Folder) -> None:
-    """Write the safe inputs of the real reactors that a crash left running. Exits with 1 if that fails for one."""
-    store = Store.open(folder)
-    with store.lock.held(), after_guardian(store, print):
-        problems = make_all_safe(store)
-    for run, problem in problems.items():
-        print(printable(safe_report(run, problem)))
-    if others := [record.run for record in store.records() if record.real and record.run not in problems]:
-        print(printable(f"Not contacted, since their journals show no input left on: {', '.join(others)}."))
-    if not problems:
-        print("No real reactor of this campaign was left running.")
-    raise typer.Exit(FAILED if any(problems.values()) else 0)
-
-
-def serve(campaign: CampaignFile, changes: Changes = None) -> None:
+def serve(campaign: CampaignFile, overrides: Overrides = None) -> None:
     """Simulate a campaign's OPC UA reactors on loopback, at its plant.step_seconds, until Ctrl-C."""
-    loaded = load_campaign(campaign, [parse_override(text) for text in changes or ()])
+    loaded = load_campaign(campaign, parse_overrides(overrides))
     with suppress(asyncio.CancelledError):
         asyncio.run(_serve(_by_url(loaded)))
-
-
-def certificate(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write them.")]) -> None:
-    """Make the certificate and private key with which this machine identifies itself to OPC UA servers."""
-    from workers.opcua.certificates import create_certificate
-
-    public, private = folder / "controller.der", folder / "controller-key.pem"
-    create_certificate(public, private, "controller")
-    print(f"Wrote {public} and {private}. Add the first to the server's trusted certificates.")
 
 
 def _by_url(campaign: Campaign) -> dict[str, list[RunSpec]]:

@@ -1,0 +1,56 @@
+"""What `run` and `resume` share: show the progress, then print the results and what to do next, and exit."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import typer
+
+from orchestrator.cli.conventions import FAILED, command_line
+from orchestrator.comparison import Goal
+from orchestrator.listener import Listener
+from orchestrator.results import Results
+from orchestrator.running.backlog import early_stop
+from orchestrator.signals import Interrupted
+from orchestrator.store import Store
+from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
+from orchestrator.terminal.summary import print_summary, print_violations
+from orchestrator.tracking import tracking_problem, whereabouts
+
+
+def run_to_conclusion(out: Path, work: Callable[[Listener], Store]) -> None:
+    try:
+        with ProgressDisplay() as display:
+            store = work(display)
+    except Interrupted as stop:
+        print(f"Stopped by {stop}. The results so far are in {out}.", file=sys.stderr)
+        print(f"To continue: {command_line('resume', out)}", file=sys.stderr)
+        raise typer.Exit(128 + stop.number) from None
+
+    results, manifest, console = Results(store), store.manifest(), plain_console()
+    print_summary(console, results.summary, _objective_heading(store))
+    print_violations(console, store, results.summary)
+    if stopped := early_stop(results.summary):
+        console.print(printable(stopped))
+        console.print(f"To try the pending runs all the same: {command_line('resume', out)}")
+    console.print(f"Results are in {out}")
+    if len(set(results.summary["variant"].to_pylist())) > 1:
+        console.print(f"To rank the variants: {command_line('compare', out)}")
+    console.print(f"To write the report: {command_line('report', out)}")
+    if problem := tracking_problem(store):
+        display.warn(problem)
+    elif manifest.tracking_uri:
+        experiment = (store.cursor(None) or {}).get("experiment") or manifest.name
+        console.print(f"They are in MLflow at {manifest.tracking_uri}, in the experiment {printable(experiment)}.")
+    elif manifest.execution["tracking"]["enabled"]:
+        console.print(f"To open them in MLflow: {command_line('ui', out)}")
+    for line in whereabouts(store):
+        console.print(printable(line))
+    raise typer.Exit(0 if results.ok else FAILED)
+
+
+def _objective_heading(store: Store) -> str:
+    headings = {Goal.of(file, store.process(file)).heading for file in store.manifest().processes.values()}
+    return printable(headings.pop()) if len(headings) == 1 else "objective"
