@@ -42,7 +42,7 @@ class _Parts(NamedTuple):
         return f"{self.scheme}{self.login}{'@' * bool(self.login)}{self.place}{'?' * bool(query)}{query}"
 
 
-def encoded(uri: str) -> str | None:
+def percent_encoded(uri: str) -> str | None:
     """`uri` spelt so that every library finds the same password in it, or None if it has no single meaning."""
     if (parts := _split(uri)) is None:
         return None
@@ -61,8 +61,8 @@ def without_credentials(uri: str | None) -> str | None:
     return parts._replace(login="", options=[option for option in parts.options if not option.secret]).joined()
 
 
-def concealed(text: str, uri: str | None) -> str:
-    """A library's message, without the secrets of `uri`, which the library was given `encoded`."""
+def mask_secrets(text: str, uri: str | None) -> str:
+    """A library's message, without the secrets of `uri`, which the library was given `percent_encoded`."""
     text = re.sub(r"(?<=://)[^/@\s]*@", "", text)
     if uri is None or (parts := _split(uri)) is None:
         return text

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from dctmpc import InputError
 from dctmpc.documents import suggest
-from orchestrator.store import Store, build_summary, read_table
+from orchestrator.store import Store, build_summary, read_parquet
 
 
 class Tables(NamedTuple):
@@ -73,7 +73,7 @@ class Results:
             raise InputError(f"{self.folder}: has no run {run!r}. {suggest(run, runs)}")
         if not self._store.trajectory_file(run).exists():
             raise InputError(f"{self.folder}: {run} has taken no step. See its status and error in the summary.")
-        return read_table(self._store.trajectory_file(run))
+        return read_parquet(self._store.trajectory_file(run))
 
 
 def open_results(folder: str | os.PathLike[str]) -> Results:
@@ -116,6 +116,6 @@ def _stacked(runs: list[str], file: Callable[[str], Path]) -> pa.Table:
     tables = [pa.table({"run": pa.array([], pa.string()), "step": pa.array([], pa.int64())})]
     for run in runs:
         if file(run).exists():
-            table = read_table(file(run))
+            table = read_parquet(file(run))
             tables.append(table.add_column(0, "run", pa.repeat(run, len(table))))
     return pa.concat_tables(tables, promote_options="default")

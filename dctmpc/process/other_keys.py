@@ -1,6 +1,7 @@
 """Keys that people bring to a process file from papers and other tools, and what each is called here."""
 
 import re
+from collections.abc import Mapping
 
 from dctmpc.documents import KeyPath
 
@@ -38,6 +39,7 @@ _ADVICE = {
 }
 
 
-def key_advice(path: KeyPath) -> str | None:
+def key_advice(path: KeyPath, advice: Mapping[str, str] = _ADVICE) -> str | None:
+    """What `advice` says under the first of its patterns that the key matches. By default, for a process file."""
     key = ".".join(map(str, path)).replace(" ", "_")
-    return next((text for keys, text in _ADVICE.items() if re.fullmatch(keys, key, re.IGNORECASE)), None)
+    return next((text for keys, text in advice.items() if re.fullmatch(keys, key, re.IGNORECASE)), None)

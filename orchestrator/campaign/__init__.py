@@ -1,8 +1,8 @@
 """From a campaign file to the specifications of its runs."""
 
 from orchestrator.campaign.execution import ExecutionSettings
-from orchestrator.campaign.files import stored_name
 from orchestrator.campaign.loading import Campaign, Override, RunSpec, load_campaign, parse_override, parse_workers
+from orchestrator.campaign.processes import stored_name
 
 __all__ = [
     "Campaign",

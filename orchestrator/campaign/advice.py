@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 
 from dctmpc import Process
 from dctmpc.documents import Document, KeyPath, Problem
-from dctmpc.process.other_keys import INTERVAL_KEYS, LENGTH_KEYS
+from dctmpc.process.other_keys import INTERVAL_KEYS, LENGTH_KEYS, key_advice
 from orchestrator.campaign.schema import CampaignSettings
 from workers.sections import name_advice, process_file
 
@@ -38,7 +37,7 @@ _ADVICE = {
 }
 
 
-def misshapen(document: Document) -> Iterator[Problem]:
+def shape_problems(document: Document) -> Iterator[Problem]:
     """Keys that hold a whole process, or a list of the values that they are to take."""
     if isinstance(document.get(("process",)), dict):
         yield ("process",), IN_THE_PROCESS
@@ -48,13 +47,12 @@ def misshapen(document: Document) -> Iterator[Problem]:
             yield path, f"takes one value. To vary it, write variants: {{grid: {{{'.'.join(path)}: [a, b]}}}}."
 
 
-def key_advice(path: KeyPath, process: Process | None) -> str | None:
-    key = ".".join(map(str, path))
+def campaign_key_advice(path: KeyPath, process: Process | None) -> str | None:
     if path[0] == "variants" and len(path) == 2:
         first = str(path[1]).split(".")[0]
         varied = first in CampaignSettings.model_fields or (process and name_advice(first, process))
         return "Put it under `grid`, as in variants: {grid: {KEY: [a, b]}}." if varied else None
     if process and path[:-1] in ((), ("plant",)) and (advice := name_advice(str(path[-1]), process)):
         return advice
-    found = (text for keys, text in _ADVICE.items() if re.fullmatch(keys, key.replace(" ", "_"), re.IGNORECASE))
-    return next((text.format(file=process_file(process)) for text in found), None)
+    text = key_advice(path, _ADVICE)
+    return text and text.format(file=process_file(process))

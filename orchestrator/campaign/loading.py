@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 from dctmpc import InputError, Process, design_key
 from dctmpc.documents import Document, KeyPath, Spelling, dotted, parse_yaml, read_yaml, validate
-from orchestrator.campaign.advice import key_advice, misshapen
-from orchestrator.campaign.cautions import cautions
+from orchestrator.campaign.advice import campaign_key_advice, shape_problems
 from orchestrator.campaign.execution import ExecutionSettings
-from orchestrator.campaign.files import Processes, anchor_paths, is_built_in
-from orchestrator.campaign.naming import FileNames, derive_seed, describe
+from orchestrator.campaign.naming import FileNames, derive_seed, values_label
+from orchestrator.campaign.processes import Processes, anchor_paths, is_built_in
 from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings, in_seconds
-from orchestrator.campaign.shorthand import spelt_out, variants_section
-from orchestrator.campaign.table import inline_table
+from orchestrator.campaign.shorthand import expand_shorthand, variants_section
+from orchestrator.campaign.slips import likely_slips
+from orchestrator.campaign.variant_table import inline_table
 from orchestrator.campaign.variants import Assignments, Axis, assignments, build_axes, expand, too_many_runs
 from orchestrator.store import FORMAT_1_SETTINGS
 from workers.spec import ReactorSpec
@@ -68,7 +68,7 @@ class Campaign:
         """A line for each thing that is valid, but more likely a slip than meant."""
         base = self.document.without("variants")
         variants = (_assign(base, variant.assignments) for variant in expand(self.axes))
-        return cautions(self.document, variants, self.processes)
+        return likely_slips(self.document, variants, self.processes)
 
     def runs(self) -> Iterator[RunSpec]:
         base, names = self.document.without("variants"), FileNames()
@@ -86,7 +86,7 @@ class Campaign:
             own = _own_values(variant.assignments, resolved, asked)
             identity = {key: value for key, value in own.items() if key != "repeats"}
             design = design_key(process, settings.controller, settings.model, settings.uncertainty())
-            label = variant.name or describe(own) or self.name
+            label = variant.name or values_label(own) or self.name
             for repeat in range(1, settings.repeats + 1):
                 repeated = settings.repeats > 1
                 yield RunSpec(
@@ -132,7 +132,7 @@ def load_campaign(
         for path, value in _override(key, processes.adopt(new)).items():
             overridden.pop(path, None)  # so that they apply in the order given
             overridden[path] = value
-    document = spelt_out(processes.adopt(document), folder)
+    document = expand_shorthand(processes.adopt(document), folder)
     document = _assign(anchor_paths(document, folder, processes), overridden)
     document = anchor_paths(document, Path(), processes).as_text(("name",))
 
@@ -193,9 +193,11 @@ def _settings(document: Document, processes: Processes) -> CampaignSettings:
             return found.time_unit if (found := process()) else ""
         return "s" if in_seconds(path) else None
 
-    if problems := list(misshapen(document)):
+    if problems := list(shape_problems(document)):
         raise document.error(problems)
-    return validate(CampaignSettings, document, advice=lambda path: key_advice(path, process()), time_unit=time_unit)
+    return validate(
+        CampaignSettings, document, advice=lambda path: campaign_key_advice(path, process()), time_unit=time_unit
+    )
 
 
 def _names(process: Process) -> tuple[str, ...]:

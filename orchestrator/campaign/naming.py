@@ -30,7 +30,7 @@ class FileNames:
         return claimed
 
 
-def describe(values: Mapping[str, Any]) -> str:
+def values_label(values: Mapping[str, Any]) -> str:
     """`Y_xs=0.4, disturbance.kind=extreme`"""
     return ", ".join(f"{key.removeprefix('plant.parameters.')}={_shown(value)}" for key, value in values.items())
 

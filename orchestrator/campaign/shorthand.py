@@ -18,7 +18,7 @@ def implied_key(path: KeyPath, value: object) -> tuple[str, ...]:
     return ("enabled",) if path == _TRACKING and isinstance(value, bool) else ()
 
 
-def spelt_out(document: Document, folder: Path) -> Document:
+def expand_shorthand(document: Document, folder: Path) -> Document:
     """A campaign with every section in full, so that other keys can be set in it."""
     for path in (*_WITH_KIND, _TRACKING):
         for key in implied_key(path, document.get(path)):

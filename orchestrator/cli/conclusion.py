@@ -17,7 +17,7 @@ from orchestrator.signals import Interrupted
 from orchestrator.store import Store
 from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
 from orchestrator.terminal.summary import print_summary, print_violations
-from orchestrator.tracking import tracking_problem, whereabouts
+from orchestrator.tracking import location_notes, tracking_problem
 
 
 def run_to_conclusion(out: Path, work: Callable[[Listener], Store]) -> None:
@@ -46,7 +46,7 @@ def run_to_conclusion(out: Path, work: Callable[[Listener], Store]) -> None:
         console.print(f"They are in MLflow at {manifest.tracking_uri}, in the experiment {printable(experiment)}.")
     elif manifest.execution["tracking"]["enabled"]:
         console.print(f"To open them in MLflow: {command_line('ui', out)}")
-    for line in whereabouts(store):
+    for line in location_notes(store):
         console.print(printable(line))
     raise typer.Exit(0 if results.ok else FAILED)
 

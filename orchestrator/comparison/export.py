@@ -15,9 +15,9 @@ import pyarrow as pa
 from dctmpc import InputError
 from orchestrator.comparison.optima import with_optima
 from orchestrator.comparison.outcomes import read_folders
-from orchestrator.comparison.ranking import CONFIDENCE, Estimate, Ranking, rank_variants
+from orchestrator.comparison.ranking import CONFIDENCE, Mean, Ranking, rank_variants
 from orchestrator.store.files import FORMAT
-from orchestrator.store.summary import column
+from orchestrator.store.summary import typed_column
 
 _COUNTS = ("violations", "uncertified_steps", "fallback_steps", "contradictions", "falsified")
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -77,16 +77,16 @@ def write_json(path: Path, rankings: Sequence[Ranking]) -> None:
     _write(path, json.dumps(data, indent=1, allow_nan=False) + "\n")
 
 
-def _interval(name: str, estimate: Estimate | None) -> dict[str, float | None]:
+def _interval(name: str, mean: Mean | None) -> dict[str, float | None]:
     low = high = None
-    if estimate and estimate.margin is not None:
-        low, high = estimate.mean - estimate.margin, estimate.mean + estimate.margin
-    return {name: estimate.mean if estimate else None, f"{name}_lo": low, f"{name}_hi": high}
+    if mean and mean.margin is not None:
+        low, high = mean.value - mean.margin, mean.value + mean.margin
+    return {name: mean.value if mean else None, f"{name}_lo": low, f"{name}_hi": high}
 
 
 def _array(name: str, values: list[Any]) -> pa.Array:
     estimated = name.startswith(("objective", "ratio", "share"))
-    return pa.array(values, pa.float64()) if estimated else column(name, values)
+    return pa.array(values, pa.float64()) if estimated else typed_column(name, values)
 
 
 def _cell(value: object) -> str:

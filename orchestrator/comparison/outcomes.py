@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from dctmpc import Process
 from dctmpc.documents import dotted, leaves
-from orchestrator.store import FORMAT_1_SETTINGS, Store, read_table
+from orchestrator.store import FORMAT_1_SETTINGS, Store, read_parquet
 
 _RESOLVED = {"true.": "plant.parameters.", "w_bound.": "disturbance.bound.", "y_bound.": "measurement.bound."}
 
@@ -36,19 +36,31 @@ class Goal:
         return f"final {final}" if (final := self.maximize or self.minimize) else "cost"
 
 
+class VariantId(NamedTuple):
+    """The same for a variant's repeats, and for no other run."""
+
+    launch: str  # the folder's path, or the id of MLflow's parent run
+    number: int
+
+
+class Trajectory(NamedTuple):
+    process: Process
+    rows: pa.Table
+
+
 @dataclass(frozen=True)
 class Outcome:
     """One run. `results` has the summary's column names, and `settings` dotted keys."""
 
     campaign: str  # the folder, or MLflow's parent run
-    variant: tuple[str, int]  # the same for repeats, and for no other run
+    variant: VariantId
     name: str  # the variant's
     run: str
     status: str
     goal: Goal
     settings: Mapping[str, Any]
     results: Mapping[str, Any]
-    load: Callable[[], tuple[Process, pa.Table]]  # its process and trajectory
+    load: Callable[[], Trajectory]
     optimum: float | None = None
     share: float | None = None  # of the optimum: 1 is the best, and less is worse, whatever the goal
 
@@ -62,7 +74,7 @@ def read_outcomes(store: Store, campaign: str | None = None) -> list[Outcome]:
         outcomes.append(
             Outcome(
                 campaign=campaign or store.folder.name,
-                variant=(str(store.folder), record.variant),
+                variant=VariantId(str(store.folder), record.variant),
                 name=variant_name(record.name, record.repeat, flat["repeats"]),
                 run=record.run,
                 status=record.status,
@@ -100,5 +112,5 @@ def effective_settings(flat: Mapping[str, Any], given: Mapping[str, Any]) -> dic
     return settings
 
 
-def _load(process: Process, trajectory: Path) -> tuple[Process, pa.Table]:
-    return process, read_table(trajectory)
+def _load(process: Process, trajectory: Path) -> Trajectory:
+    return Trajectory(process, read_parquet(trajectory))

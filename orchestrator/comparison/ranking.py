@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
-from orchestrator.comparison.outcomes import Goal, Outcome
+from orchestrator.comparison.outcomes import Goal, Outcome, VariantId
 
 CONFIDENCE = 0.95
 
@@ -21,15 +21,15 @@ _NOT_COMPARED = re.compile(r"(process|repeats|plant\.(url|nodes|heartbeat))(\.|$
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Mean:
     """A mean of `count` values, and half the width of its Student's t interval, which takes two of them."""
 
-    mean: float
+    value: float
     margin: float | None
     count: int
 
     @classmethod
-    def of(cls, values: Iterable[float | None]) -> Estimate | None:
+    def of(cls, values: Iterable[float | None]) -> Mean | None:
         from scipy.special import stdtrit
 
         known = [value for value in values if value is not None and math.isfinite(value)]
@@ -38,15 +38,15 @@ class Estimate:
         quantile = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2))
         return cls(statistics.fmean(known), quantile * statistics.stdev(known) / math.sqrt(count), count)
 
-    def overlaps(self, other: Estimate) -> bool:
+    def overlaps(self, other: Mean) -> bool:
         if self.margin is None or other.margin is None:
             return False
-        return abs(self.mean - other.mean) <= self.margin + other.margin
+        return abs(self.value - other.value) <= self.margin + other.margin
 
 
 @dataclass(frozen=True)
-class Variant:
-    """One variant's repeats. The counts are sums over all of them, and the estimates use the finished ones."""
+class RankedVariant:
+    """One variant's repeats. The counts are sums over all of them, and the means use the finished ones."""
 
     rank: int | None  # only if every repeat finished within its limits; equal results share one
     verdict: Verdict
@@ -56,9 +56,9 @@ class Variant:
     runs: tuple[str, ...]
     repeats: int
     finished: int
-    objective: Estimate | None
-    ratio: Estimate | None  # of each run's objective to its optimum
-    share: Estimate | None  # of each run's optimum
+    objective: Mean | None
+    ratio: Mean | None  # of each run's objective to its optimum
+    share: Mean | None  # of each run's optimum
     violations: int
     uncertified_steps: int
     fallback_steps: int
@@ -72,31 +72,31 @@ class Ranking:
 
     goal: Goal
     keys: tuple[str, ...]
-    variants: tuple[Variant, ...]
+    variants: tuple[RankedVariant, ...]
 
     @property
-    def winner(self) -> Variant | None:
+    def winner(self) -> RankedVariant | None:
         """None if no variant finished within its limits."""
         return self.variants[0] if self.variants[0].rank else None
 
 
 def rank_variants(outcomes: Iterable[Outcome]) -> list[Ranking]:
     """One ranking for each process. For a folder: `rank_variants(read_outcomes(store))`."""
-    goals: dict[Goal, dict[tuple[str, int], list[Outcome]]] = defaultdict(lambda: defaultdict(list))
+    goals: dict[Goal, dict[VariantId, list[Outcome]]] = defaultdict(lambda: defaultdict(list))
     for outcome in outcomes:
         goals[outcome.goal][outcome.variant].append(outcome)
     return [_rank(goal, list(groups.values())) for goal, groups in goals.items()]
 
 
 def _rank(goal: Goal, groups: Sequence[Sequence[Outcome]]) -> Ranking:
-    def merit(variant: Variant) -> tuple[int, float]:
-        cost = (-1 if goal.maximize else 1) * variant.objective.mean if variant.objective else math.inf
+    def merit(variant: RankedVariant) -> tuple[int, float]:
+        cost = (-1 if goal.maximize else 1) * variant.objective.value if variant.objective else math.inf
         return get_args(Verdict).index(variant.verdict), cost
 
     settings = [group[0].settings for group in groups]
     every_key = dict.fromkeys(key for values in settings for key in values if not _NOT_COMPARED.match(key))
     keys = tuple(key for key in every_key if any(values.get(key) != settings[0].get(key) for values in settings))
-    variants = sorted((_summarise(group, keys) for group in groups), key=merit)
+    variants = sorted((_pool_repeats(group, keys) for group in groups), key=merit)
     places: dict[tuple[int, float], int] = {}
     ranked = [
         replace(variant, rank=places.setdefault(merit(variant), place))
@@ -105,12 +105,12 @@ def _rank(goal: Goal, groups: Sequence[Sequence[Outcome]]) -> Ranking:
     return Ranking(goal, keys, (*ranked, *(variant for variant in variants if not _competes(variant))))
 
 
-def _competes(variant: Variant) -> bool:
+def _competes(variant: RankedVariant) -> bool:
     """A real reactor whose last sample was lost has finished, but has no objective."""
     return variant.verdict in _RANKED and variant.objective is not None
 
 
-def _summarise(group: Sequence[Outcome], keys: Sequence[str]) -> Variant:
+def _pool_repeats(group: Sequence[Outcome], keys: Sequence[str]) -> RankedVariant:
     def total(column: str) -> int:
         return sum(int(outcome.results.get(column) or 0) for outcome in group)
 
@@ -125,7 +125,7 @@ def _summarise(group: Sequence[Outcome], keys: Sequence[str]) -> Variant:
         verdict = "unfinished"
     elif total("uncertified_steps") or total("contradictions") or total("falsified"):
         verdict = "uncertified"
-    return Variant(
+    return RankedVariant(
         rank=None,
         verdict=verdict,
         campaign=first.campaign,
@@ -134,9 +134,9 @@ def _summarise(group: Sequence[Outcome], keys: Sequence[str]) -> Variant:
         runs=tuple(outcome.run for outcome in group),
         repeats=repeats,
         finished=len(finished),
-        objective=Estimate.of(outcome.results.get("objective") for outcome in finished),
-        ratio=Estimate.of(o.results.get("objective", math.nan) / o.optimum for o in finished if o.optimum),
-        share=Estimate.of(outcome.share for outcome in finished),
+        objective=Mean.of(outcome.results.get("objective") for outcome in finished),
+        ratio=Mean.of(o.results.get("objective", math.nan) / o.optimum for o in finished if o.optimum),
+        share=Mean.of(outcome.share for outcome in finished),
         violations=total("violations"),
         uncertified_steps=total("uncertified_steps"),
         fallback_steps=total("fallback_steps"),

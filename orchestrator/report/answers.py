@@ -5,14 +5,14 @@ from __future__ import annotations
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from dctmpc import Parameter
-from orchestrator.comparison import Estimate, Ranking
+from orchestrator.comparison import Mean, Ranking
 from orchestrator.report.quantities import Quantity, axis_title, quantities
-from orchestrator.report.runs import Run, objective_title
+from orchestrator.report.runs import PlottedRun, objective_title
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Answer:
 class Learned:
     """A run's last bounds on a parameter. `truth` is None for a real reactor."""
 
-    run: Run
+    run: PlottedRun
     lo: float
     hi: float
     estimate: float | None
@@ -38,17 +38,23 @@ class Learned:
         return self.truth is not None and not self.lo - slack <= self.truth <= self.hi + slack
 
 
+class Extremes(NamedTuple):
+    quantity: Quantity
+    lowest: float
+    highest: float
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def shown(estimate: Estimate | None) -> str:
-    if estimate is None:
+def shown(mean: Mean | None) -> str:
+    if mean is None:
         return "–"
-    return f"{estimate.mean:.5g}" + (f" ± {estimate.margin:.2g}" if estimate.margin is not None else "")
+    return f"{mean.value:.5g}" + (f" ± {mean.margin:.2g}" if mean.margin is not None else "")
 
 
-def who_won(ranking: Ranking, runs: Sequence[Run]) -> Answer:
+def who_won(ranking: Ranking, runs: Sequence[PlottedRun]) -> Answer:
     winner, variants = ranking.winner, ranking.variants
     waiting = sum(variant.verdict == "unfinished" for variant in variants)
     details = [f"{counted(waiting, 'variant')} yet to finish, so this may change."] if waiting else []
@@ -61,16 +67,16 @@ def who_won(ranking: Ranking, runs: Sequence[Run]) -> Answer:
     others = [(variant, variant.objective) for variant in variants[1:] if variant.objective]
     if tied := sum(variant.rank == winner.rank for variant, _ in others):
         lines.append(f"It ties with {counted(tied, 'other variant')}.")
-    elif close := sum(v.verdict == winner.verdict and best.overlaps(value) for v, value in others):
+    elif close := sum(v.verdict == winner.verdict and best.overlaps(mean) for v, mean in others):
         lines.append(f"Its interval overlaps with {counted(close, 'other')}, so the order is not settled.")
-    if ahead := sum(sign * (value.mean - best.mean) > 0 and v.verdict != "unfinished" for v, value in others):
+    if ahead := sum(sign * (mean.value - best.value) > 0 and v.verdict != "unfinished" for v, mean in others):
         lines.append(f"{counted(ahead, 'variant')} scored better, but broke a limit, failed or went uncertified.")
     if winner.verdict != "certified":
         lines.append("It kept its limits, but without a guarantee at every step.")
     return Answer("good" if winner.verdict == "certified" and not waiting else "caution", winner.name, lines + details)
 
 
-def was_it_safe(runs: Sequence[Run]) -> Answer:
+def was_it_safe(runs: Sequence[PlottedRun]) -> Answer:
     def having(column: str) -> tuple[int, int]:
         counts = [int(run.record.results.get(column) or 0) for run in runs]
         return sum(map(bool, counts)), sum(counts)
@@ -104,7 +110,7 @@ def was_it_safe(runs: Sequence[Run]) -> Answer:
     return Answer("good", headline, details)
 
 
-def what_was_learned(runs: Sequence[Run]) -> Answer:
+def what_was_learned(runs: Sequence[PlottedRun]) -> Answer:
     parameters, details, shares, missed = runs[0].process.parameters, [], [], False
     if not parameters:
         return Answer("plain", "Nothing to learn", ["The process has no uncertain parameter."])
@@ -136,7 +142,7 @@ def what_was_learned(runs: Sequence[Run]) -> Answer:
     )
 
 
-def learned(item: Parameter, runs: Sequence[Run]) -> list[Learned]:
+def learned(item: Parameter, runs: Sequence[PlottedRun]) -> list[Learned]:
     ends = []
     for run in runs:
         lo, hi, estimate = (run.last(f"{prefix}.{item.name}") for prefix in ("lo", "hi", "estimate"))
@@ -145,18 +151,18 @@ def learned(item: Parameter, runs: Sequence[Run]) -> list[Learned]:
     return ends
 
 
-def extremes(runs: Sequence[Run]) -> list[tuple[Quantity, float, float]]:
+def extremes(runs: Sequence[PlottedRun]) -> list[Extremes]:
     """The lowest and highest value that any run gave each quantity, at the steps where its limits hold."""
     found, process = [], runs[0].process
     for item in quantities(process):
         first = process.steps if item.final else 0
         values = np.concatenate([[], *(run.columns[item.column][first:] for run in runs if item.column in run.columns)])
         if np.isfinite(values).any():
-            found.append((item, float(np.nanmin(values)), float(np.nanmax(values))))
+            found.append(Extremes(item, float(np.nanmin(values)), float(np.nanmax(values))))
     return found
 
 
-def _unseen(run: Run) -> int:
+def _unseen(run: PlottedRun) -> int:
     nothing = np.full(len(run.columns.get("time", ())), np.nan)
     lost = np.isnan([run.columns.get(f"x.{name}", nothing) for name in run.process.state_names]).any(axis=0)
     return int(lost.sum())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from orchestrator.report.quantities import Quantity, axis_title, quantities, with_unit
-from orchestrator.report.runs import STATUSES, Columns, Run, fitted, read_columns
+from orchestrator.report.runs import STATUSES, Columns, PlottedRun, read_columns, wrapped_title
 from orchestrator.report.surfaces import draw_surfaces
 from orchestrator.store import Store
 
@@ -33,20 +33,36 @@ _STYLE: Any = {
 }
 
 
-def draw_figures(store: Store, run: Run) -> Iterator[tuple[str, Figure | str]]:
-    """Each file's stem with its figure, or with the reason why this run has none."""
+class Drawn(NamedTuple):
+    stem: str  # of its file's name
+    figure: Figure
+
+
+class Omitted(NamedTuple):
+    stem: str
+    reason: str
+
+
+def draw_figures(store: Store, run: PlottedRun) -> Iterator[Drawn | Omitted]:
     record, plans = run.record, store.plans_file(run.record.run)
     baseline = f"a {run.kind} controller has no model, tube or estimate."
     modelled = record.certificate is not None
     with mpl.rc_context(_STYLE):
-        yield "dc-surfaces", draw_surfaces(store.design(record.design)) if modelled else baseline
-        planless = "this run has stored no plan." if modelled else baseline
-        yield "tube", tube(run, read_columns(plans)) if plans.exists() else planless
-        yield "closed-loop", closed_loop(run)
-        if not run.process.parameters:
-            yield "parameter-bounds", "the process has no uncertain parameter."
+        if modelled:
+            yield Drawn("dc-surfaces", draw_surfaces(store.design(record.design)))
         else:
-            yield "parameter-bounds", parameter_bounds(run) if modelled else baseline
+            yield Omitted("dc-surfaces", baseline)
+        if plans.exists():
+            yield Drawn("tube", tube(run, read_columns(plans)))
+        else:
+            yield Omitted("tube", "this run has stored no plan." if modelled else baseline)
+        yield Drawn("closed-loop", closed_loop(run))
+        if not run.process.parameters:
+            yield Omitted("parameter-bounds", "the process has no uncertain parameter.")
+        elif modelled:
+            yield Drawn("parameter-bounds", parameter_bounds(run))
+        else:
+            yield Omitted("parameter-bounds", baseline)
 
 
 def save_figure(figure: Figure, file: IO[bytes], kind: str) -> None:
@@ -55,7 +71,7 @@ def save_figure(figure: Figure, file: IO[bytes], kind: str) -> None:
         figure.savefig(file, format=kind, dpi=130)
 
 
-def tube(run: Run, plans: Columns) -> Figure:
+def tube(run: PlottedRun, plans: Columns) -> Figure:
     """The first stored plan, on its own scale, since a tube is narrow beside the limits."""
     process, first = run.process, plans["step"][0]
     plan = {name: values[plans["step"] == first] for name, values in plans.items()}
@@ -74,7 +90,7 @@ def tube(run: Run, plans: Columns) -> Figure:
     return _finish(figure, run, f"the tube predicted at step {first:.0f}")
 
 
-def closed_loop(run: Run) -> Figure:
+def closed_loop(run: PlottedRun) -> Figure:
     process, columns = run.process, run.columns
     time, nothing = columns["time"], np.full(len(columns["time"]), np.nan)
     edges = np.append(time, time[-1] + process.sample_time)
@@ -102,7 +118,7 @@ def closed_loop(run: Run) -> Figure:
     return _finish(figure, run, f"the closed loop under {run.kind} control")
 
 
-def parameter_bounds(run: Run) -> Figure:
+def parameter_bounds(run: PlottedRun) -> Figure:
     time = run.columns["time"]
     figure, panels = _panels(run, len(run.process.parameters))
     for axes, item in zip(panels, run.process.parameters, strict=True):
@@ -118,7 +134,7 @@ def parameter_bounds(run: Run) -> Figure:
     return _finish(figure, run, "the parameter bounds")
 
 
-def _state(axes: Axes, run: Run, name: str) -> None:
+def _state(axes: Axes, run: PlottedRun, name: str) -> None:
     time = run.columns["time"]
     nothing = np.full(len(time), np.nan)
     x, y, lo, hi = (run.columns.get(f"{prefix}.{name}", nothing) for prefix in ("x", "y", "next_lo", "next_hi"))
@@ -133,7 +149,7 @@ def _state(axes: Axes, run: Run, name: str) -> None:
             axes.plot(time, y, ".", color=_GREY, markersize=3, label="measurement")
 
 
-def _widths(axes: Axes, run: Run) -> None:
+def _widths(axes: Axes, run: PlottedRun) -> None:
     """How much of each parameter's declared range is left. The scale is logarithmic, since little may be."""
     axes.set_prop_cycle(color=["#7A5195", _ORANGE, "#56B4E9", "#CC79A7", _GREY, "black"])
     for item in run.process.parameters:
@@ -145,7 +161,7 @@ def _widths(axes: Axes, run: Run) -> None:
     axes.tick_params(axis="y", which="minor", labelleft=False)
 
 
-def _panels(run: Run, count: int) -> tuple[Figure, list[Axes]]:
+def _panels(run: PlottedRun, count: int) -> tuple[Figure, list[Axes]]:
     across = 2 if count == 4 else min(count, 3)
     down = -(-count // across)
     figure = Figure((max(3.7 * across, 8.5), 1.1 + 2.4 * down))
@@ -157,7 +173,7 @@ def _panels(run: Run, count: int) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
-def _limits(axes: Axes, run: Run, item: Quantity) -> None:
+def _limits(axes: Axes, run: PlottedRun, item: Quantity) -> None:
     """Draw the limits that are near enough to leave the curve at least a third of the panel."""
     axes.autoscale_view()
     low, high = axes.get_ylim()
@@ -169,14 +185,16 @@ def _limits(axes: Axes, run: Run, item: Quantity) -> None:
             axes.plot(
                 [0, 1], [bound] * 2, "--", color=_RED, linewidth=1, label="limit", transform=axes.get_yaxis_transform()
             )
-    axes.set_ylabel(fitted(item.title, 28))
+    axes.set_ylabel(wrapped_title(item.title, 28))
 
 
-def _finish(figure: Figure, run: Run, subject: str) -> Figure:
+def _finish(figure: Figure, run: PlottedRun, subject: str) -> Figure:
     entries = {
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     across = len(entries) if len(entries) <= figure.get_figwidth() / 1.55 else 4
     figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=across, frameon=False)
-    figure.suptitle(fitted(f"{run.process.name}, {run.label}: {subject}", int(11 * figure.get_figwidth())), fontsize=11)
+    figure.suptitle(
+        wrapped_title(f"{run.process.name}, {run.label}: {subject}", int(11 * figure.get_figwidth())), fontsize=11
+    )
     return figure

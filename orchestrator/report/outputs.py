@@ -36,16 +36,16 @@ def write_figures(
     remark: Callable[[str], None] = lambda _: None,
 ) -> list[Path]:
     """The figures that this run has. `remark` is told why any other is left out."""
-    from orchestrator.report.figures import draw_figures, save_figure
+    from orchestrator.report.figures import Omitted, draw_figures, save_figure
 
     chosen, paths = load_run(store, choose_run(store, run)), []
-    for stem, figure in draw_figures(store, chosen):
-        if isinstance(figure, str):
-            remark(f"No {stem} figure: {figure}")
+    for drawing in draw_figures(store, chosen):
+        if isinstance(drawing, Omitted):
+            remark(f"No {drawing.stem} figure: {drawing.reason}")
             continue
-        paths.append((out or store.folder / "figures" / chosen.record.run) / f"{stem}.{kind}")
+        paths.append((out or store.folder / "figures" / chosen.record.run) / f"{drawing.stem}.{kind}")
         with _writing(paths[-1]) as file:
-            save_figure(figure, file, kind)
+            save_figure(drawing.figure, file, kind)
     return paths
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.report.runs import Run
+from orchestrator.report.runs import PlottedRun
 
 BUDGET = 11_000_000  # characters, for all runs together
 
@@ -17,7 +17,7 @@ _QUANTITIES = ("x", "u", "move", "goal", "constraint")
 _DRAWN = ("time", "status", "cover", "solve_seconds", "y", "advice", "next_lo", "next_hi", "estimate", "lo", "hi")
 
 
-def pack_runs(runs: Sequence[Run], budget: int = BUDGET) -> list[dict[str, Any] | None]:
+def pack_runs(runs: Sequence[PlottedRun], budget: int = BUDGET) -> list[dict[str, Any] | None]:
     """Every step if that fits the budget, and otherwise every second, fourth and so on."""
     stride, longest = 1, max((len(run.columns.get("time", ())) for run in runs), default=0)
     while True:
@@ -28,7 +28,7 @@ def pack_runs(runs: Sequence[Run], budget: int = BUDGET) -> list[dict[str, Any] 
         stride *= max(2, size // budget)
 
 
-def _pack(run: Run, stride: int) -> dict[str, Any]:
+def _pack(run: PlottedRun, stride: int) -> dict[str, Any]:
     """A deflated matrix of float32, a row for each name. Like bytes are kept together, since they compress better."""
     columns = {name: values for name, values in run.columns.items() if name.partition(".")[0] in _DRAWN + _QUANTITIES}
     for state in run.process.state_names:
@@ -40,7 +40,7 @@ def _pack(run: Run, stride: int) -> dict[str, Any]:
     return {"names": " ".join(columns), "stride": stride, "data": base64.b64encode(zlib.compress(planes)).decode()}
 
 
-def _kept_rows(run: Run, stride: int) -> np.ndarray:
+def _kept_rows(run: PlottedRun, stride: int) -> np.ndarray:
     """Thinning keeps the ends, each quantity's extremes and each status's first step, so it hides no trouble."""
     count = len(run.columns["time"])
     rows = {*range(0, count, stride), max(count - 2, 0), count - 1}

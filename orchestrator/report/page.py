@@ -17,12 +17,12 @@ import numpy as np
 from dctmpc.process.expressions import constraints_of
 from orchestrator.comparison import Ranking, rank_variants, read_outcomes
 from orchestrator.report import answers
-from orchestrator.report.fleet import MOST_KEYS, describe_fleet, numbers
+from orchestrator.report.overview import MOST_KEYS, describe_overview, json_numbers
 from orchestrator.report.packing import pack_runs
-from orchestrator.report.runs import STATUSES, Run, load_run, objective_title
+from orchestrator.report.runs import STATUSES, PlottedRun, load_run, objective_title
 from orchestrator.store import RunRecord, Store
 
-_SCRIPTS = ("plots.js", "fleet.js", "reactor.js", "page.js")
+_SCRIPTS = ("plots.js", "overview.js", "reactor.js", "page.js")
 _COUNTS = ("steps", "violations", "uncertified_steps", "fallback_steps", "contradictions")
 
 
@@ -33,12 +33,12 @@ def render_page(store: Store, most: int | None = None) -> str:
     runs = [load_run(store, record, record.run in read) for record in records]
     places = {record.run: index for index, record in enumerate(records)}
     groups = {ranking.goal.key: [run for run in runs if run.record.process == ranking.goal.key] for ranking in rankings}
-    fleets = [describe_fleet(groups[r.goal.key], r.winner.runs if r.winner else (), places) for r in rankings]
+    overviews = [describe_overview(groups[r.goal.key], r.winner.runs if r.winner else (), places) for r in rankings]
     data = {
         "statuses": STATUSES,
-        "fleets": fleets,
+        "overviews": overviews,
         "runs": [
-            _describe_run(run) | {"fleet": list(groups).index(run.record.process), "series": series}
+            _describe_run(run) | {"overview": list(groups).index(run.record.process), "series": series}
             for run, series in zip(runs, pack_runs(runs), strict=True)
         ],
     }
@@ -53,7 +53,7 @@ def render_page(store: Store, most: int | None = None) -> str:
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
         statuses=Counter(record.status for record in records),
         unread=len(records) - len(read),
-        sections=[_section(r, groups[r.goal.key], fleet) for r, fleet in zip(rankings, fleets, strict=True)],
+        sections=[_section(r, groups[r.goal.key], overview) for r, overview in zip(rankings, overviews, strict=True)],
         places=places,
         most_keys=MOST_KEYS,
         style=_asset("page.css"),
@@ -79,13 +79,13 @@ def _troubled(record: RunRecord) -> bool:
     return record.status == "failed" or any(record.results.get(name) for name in counts)
 
 
-def _section(ranking: Ranking, runs: Sequence[Run], fleet: dict[str, Any]) -> dict[str, Any]:
+def _section(ranking: Ranking, runs: Sequence[PlottedRun], overview: dict[str, Any]) -> dict[str, Any]:
     troubled = [run.record for run in runs if _troubled(run.record)]
     return {
         "process": runs[0].process,
         "objective": objective_title(runs[0].process),
         "ranking": ranking,
-        "fleet": fleet,
+        "overview": overview,
         "answers": {
             "Which variant won?": answers.who_won(ranking, runs),
             "Did every reactor stay within its limits?": answers.was_it_safe(runs),
@@ -97,7 +97,7 @@ def _section(ranking: Ranking, runs: Sequence[Run], fleet: dict[str, Any]) -> di
     }
 
 
-def _describe_run(run: Run) -> dict[str, Any]:
+def _describe_run(run: PlottedRun) -> dict[str, Any]:
     record = run.record
     return {
         "run": record.run,
@@ -108,7 +108,7 @@ def _describe_run(run: Run) -> dict[str, Any]:
         "kind": run.kind,
         "certificate": record.certificate,
         "real": record.real,
-        "objective": numbers([record.results.get("objective")])[0],
+        "objective": json_numbers([record.results.get("objective")])[0],
         "truth": [record.given.get(f"true.{name}") for name in run.process.parameter_names],
         **{name: record.results.get(name, 0) for name in _COUNTS},
     }

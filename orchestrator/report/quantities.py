@@ -5,13 +5,23 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc import Input, Parameter, Process, State, Target
+from dctmpc.arrays import Array
 from dctmpc.process.expressions import Constraint, constraints_of
 from orchestrator.store import Batch
 from orchestrator.store.batch import formulas
+
+
+class Schedule(NamedTuple):
+    """The times at which a target changes and the batch ends, and its value from each on."""
+
+    times: Float[Array, " n"]
+    values: Float[Array, " n"]
 
 
 @dataclass(frozen=True)
@@ -33,12 +43,11 @@ class Quantity:
     def name(self) -> str:
         return self.column.partition(".")[2]
 
-    def schedule(self, duration: float) -> tuple[np.ndarray, np.ndarray]:
-        """The times at which the target changes and the batch ends, and its value from each on."""
+    def schedule(self, duration: float) -> Schedule:
         assert self.target is not None
         starts = self.target.schedule[:, 0]
         times = np.append(starts[starts < duration], duration)
-        return times, self.target.at(times)
+        return Schedule(times, self.target.at(times))
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -87,7 +96,7 @@ def _constant(process: Process, text: str) -> float | None:
     return float(function(process.initial_state, process.rest_input, process.nominal_parameters, 0))
 
 
-def derived_columns(batch: Batch) -> dict[str, np.ndarray]:
+def derived_columns(batch: Batch) -> dict[str, Float[Array, " step"]]:
     """The values of the quantities that a trajectory does not store."""
     process, columns = batch.process, {}
     for item in quantities(process):

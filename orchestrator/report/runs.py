@@ -8,19 +8,21 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from jaxtyping import Float
 
 from dctmpc import InputError, Process
+from dctmpc.arrays import Array
 from dctmpc.documents import suggest
 from orchestrator.report.quantities import axis_title, derived_columns
-from orchestrator.store import Batch, RunRecord, Store, read_table
+from orchestrator.store import Batch, RunRecord, Store, read_parquet
 
 STATUSES = ("certified", "fallback", "recovery", "unguarded", "gap")
 
-Columns = dict[str, np.ndarray]
+Columns = dict[str, Float[Array, " step"]]
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class PlottedRun:
     """`columns` holds floats, with NaN for what is missing, and leaves out a column that has no value at all.
 
     Its `status` indexes `STATUSES`, and it has a column for each of the process's `quantities`. It is empty for a run
@@ -46,21 +48,21 @@ class Run:
         return float(values[-1]) if len(values) else None
 
 
-def load_run(store: Store, record: RunRecord, read: bool = True) -> Run:
+def load_run(store: Store, record: RunRecord, read: bool = True) -> PlottedRun:
     file, process = store.trajectory_file(record.run), store.process(record.process)
     if not (read and file.exists()):
-        return Run(record, process, {})
+        return PlottedRun(record, process, {})
     columns = read_columns(file)
     nothing = np.full(len(columns["step"]), np.nan)
-    columns |= derived_columns(Batch.of(process, record, lambda name: columns.get(name, nothing)))
+    columns |= derived_columns(Batch.from_columns(process, record, lambda name: columns.get(name, nothing)))
     # An uncovered step promises nothing, and its interval may have any width.
     uncovered = columns.get("status", nothing) == STATUSES.index("recovery")
     columns |= {name: np.where(uncovered, np.nan, v) for name, v in columns.items() if name.startswith("next_")}
-    return Run(record, process, _finite(columns))
+    return PlottedRun(record, process, _finite(columns))
 
 
 def read_columns(file: Path) -> Columns:
-    table, columns = read_table(file), {}
+    table, columns = read_parquet(file), {}
     for name, column in zip(table.column_names, table.columns, strict=True):
         if name == "status":
             codes = (STATUSES.index(text) if text in STATUSES else np.nan for text in column.to_pylist())
@@ -107,6 +109,6 @@ def objective_title(process: Process) -> str:
     return f"final {next((axis_title(state) for state in process.states if state.name == final), final)}"
 
 
-def fitted(text: str, width: int) -> str:
+def wrapped_title(text: str, width: int) -> str:
     """A title of at most three lines, without the control characters that SVG forbids."""
     return textwrap.fill("".join(c if c.isprintable() else " " for c in text), width, max_lines=3)

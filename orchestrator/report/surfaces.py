@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from dctmpc import Design, dc_surfaces
 from orchestrator.report.quantities import axis_title, with_unit
-from orchestrator.report.runs import fitted
+from orchestrator.report.runs import wrapped_title
 
 _PARTS = {"f₁": "Blues", "f₂": "Oranges", "f₁ − f₂": "Greens"}
 
@@ -41,5 +41,5 @@ def draw_surfaces(design: Design) -> Figure:
     error = f"{np.nanmax(np.abs(model - cut.exact)):.2g} {cut.state.unit}".strip()
     detail = f"At {held}. " * bool(held) + f"The largest error in this slice is {error}."
     subject = f"{design.process.name}: the model of {cut.state.name} as a difference of convex functions"
-    figure.suptitle(f"{fitted(subject, 130)}\n{fitted(detail, 130)}", fontsize=11)
+    figure.suptitle(f"{wrapped_title(subject, 130)}\n{wrapped_title(detail, 130)}", fontsize=11)
     return figure

@@ -53,7 +53,7 @@ class CampaignRunner:
         try:
             self._run_remaining(settings, address, fresh)
         except BaseException as error:
-            if isinstance(error, InputError) and fresh and not store.changes(0)[0]:
+            if isinstance(error, InputError) and fresh and not store.changes().runs:
                 if tracker:
                     tracker.abandon()
                 store.discard()

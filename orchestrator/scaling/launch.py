@@ -12,7 +12,7 @@ from dctmpc import InputError, design_controller
 from orchestrator.campaign import Campaign, Override, load_campaign
 from orchestrator.cluster import available_cores, open_cluster
 from orchestrator.listener import Listener
-from orchestrator.scaling.plan import Mode, count_runs, default_counts, plan_points
+from orchestrator.scaling.points import Mode, count_runs, default_counts, list_points
 from orchestrator.scaling.study import Study
 from orchestrator.signals import StopSignals
 
@@ -31,7 +31,7 @@ def run_study(
     """Without `counts`, the numbers of workers follow the cluster's cores."""
     campaign = load_campaign(source, overrides)
     limit = None if mode is Mode.WEAK else max(count_runs(campaign), 2)
-    points = plan_points(source, overrides, counts or default_counts(1 if address else available_cores(), limit), mode)
+    points = list_points(source, overrides, counts or default_counts(1 if address else available_cores(), limit), mode)
     study, cpus = Study(out, campaign.name, listener), campaign.execution.resources.cpus
     slots = math.ceil(points[-1].workers * cpus)
     existed = out.exists()
@@ -40,13 +40,13 @@ def run_study(
         # An embedded cluster is given a slot for every worker, even if the machine has fewer cores.
         with StopSignals() as signals, open_cluster(address, slots, out / "dctmpc.log") as cluster:
             with signals.at_once():
-                study.open_logbook(tracking_uri)
+                study.open_log(tracking_uri)
                 _fill_cache(campaign, listener.message)
             offered = cluster.connect(signals.check)
             signals.install()  # Ray has just put in its own handler for SIGTERM
             cores = offered if address else available_cores()
             if address and counts is None:
-                points = plan_points(source, overrides, default_counts(cores, limit), mode)
+                points = list_points(source, overrides, default_counts(cores, limit), mode)
             with signals.at_once():
                 study.run(points, repeats, cores, campaign.execution.tracking.enabled)
     except InputError:

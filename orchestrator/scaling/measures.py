@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.store import Store, read_table
+from orchestrator.store import Store, read_parquet
 
-Row = dict[str, Any]
+Measures = dict[str, Any]
 
 PHASES = ("startup", "solving", "plant", "scheduling", "closing", "tracking")
 PERCENTILES = (50, 90, 99)
@@ -18,7 +18,7 @@ _KEYS = ("mode", "workers", "runs", "steps", "cores", "oversubscribed")
 _PER_TRIAL = ("repeat", "folder")
 
 
-def measure(store: Store, began: float, ended: float) -> Row:
+def measure(store: Store, began: float, ended: float) -> Measures:
     """Split the time from `began` to `ended`, in seconds since 1970, as the average worker spent it.
 
     Workers come up one by one, so start-up ends at the mean of their first steps. `running` lasts from then until
@@ -27,7 +27,7 @@ def measure(store: Store, began: float, ended: float) -> Row:
     first_step: dict[str | None, float] = {}
     solves, stepping, last = [], 0.0, began
     for record in store.records():
-        rows = read_table(store.trajectory_file(record.run))
+        rows = read_parquet(store.trajectory_file(record.run))
         stamps = rows["timestamp"].to_numpy()
         span, stored = float(stamps[-1] - stamps[0]) / 1e3, (record.ended or 0) / 1e3
         first_step[record.worker] = min(first_step.get(record.worker, ended), stored - span)
@@ -52,7 +52,7 @@ def measure(store: Store, began: float, ended: float) -> Row:
     }
 
 
-def with_speedups(trials: Sequence[Mapping[str, Any]]) -> list[Row]:
+def with_speedups(trials: Sequence[Mapping[str, Any]]) -> list[Measures]:
     """Compare each trial's throughput with the median at its mode's fewest workers."""
     rows = []
     for trial in trials:
@@ -63,7 +63,7 @@ def with_speedups(trials: Sequence[Mapping[str, Any]]) -> list[Row]:
     return rows
 
 
-def summarise(trials: Sequence[Mapping[str, Any]]) -> list[Row]:
+def median_rows(trials: Sequence[Mapping[str, Any]]) -> list[Measures]:
     """One row for each mode and number of workers: the medians over its repeats, and the range of the speed-up."""
     rows = []
     for key in sorted({(trial["mode"], trial["workers"]) for trial in trials}):

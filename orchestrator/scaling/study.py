@@ -11,13 +11,13 @@ from pathlib import Path
 import pyarrow as pa
 
 from dctmpc import InputError
-from orchestrator.credentials import concealed, without_credentials
+from orchestrator.credentials import mask_secrets, without_credentials
 from orchestrator.listener import Listener
 from orchestrator.running.launch import launch
-from orchestrator.scaling.logbook import Logbook
-from orchestrator.scaling.measures import Row, measure, summarise, with_speedups
-from orchestrator.scaling.plan import Point
-from orchestrator.store.files import write_table
+from orchestrator.scaling.measures import Measures, measure, median_rows, with_speedups
+from orchestrator.scaling.points import Point
+from orchestrator.scaling.study_log import StudyLog
+from orchestrator.store.files import write_parquet
 
 
 class TrialError(RuntimeError):
@@ -31,23 +31,23 @@ class Study:
     folder: Path
     name: str
     listener: Listener
-    trials: list[Row] = field(default_factory=list)
+    trials: list[Measures] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    logbook: Logbook | None = None
+    log: StudyLog | None = None
 
     @property
-    def summary(self) -> list[Row]:
-        return summarise(with_speedups(self.trials))
+    def medians(self) -> list[Measures]:
+        return median_rows(with_speedups(self.trials))
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)
         self.listener.warn(text)
 
-    def open_logbook(self, uri: str | None) -> None:
+    def open_log(self, uri: str | None) -> None:
         try:
-            self.logbook = Logbook(self.folder, uri, self.name)
+            self.log = StudyLog(self.folder, uri, self.name)
         except Exception as error:
-            cause = concealed(str(error), uri)
+            cause = mask_secrets(str(error), uri)
             where = without_credentials(uri) or self.folder / "mlflow.db"
             raise InputError(f"MLflow at {where} cannot be used ({cause[:300]}). Check --tracking-uri.") from None
 
@@ -63,8 +63,8 @@ class Study:
             row = self._trial(point, repeat, tracked)
             place = {"workers": point.workers, "repeat": repeat, "cores": cores}
             self.trials += [{"mode": m, **place, "oversubscribed": point.workers > cores, **row} for m in point.modes]
-            write_table(self.folder / "trials.parquet", pa.Table.from_pylist(with_speedups(self.trials)))
-            write_table(self.folder / "scaling.parquet", pa.Table.from_pylist(self.summary))
+            write_parquet(self.folder / "trials.parquet", pa.Table.from_pylist(with_speedups(self.trials)))
+            write_parquet(self.folder / "scaling.parquet", pa.Table.from_pylist(self.medians))
             self.listener.message(
                 f"[{number}/{len(rounds)}] {point.label(repeat)}: {row['steps_per_second']:.0f} steps/s"
             )
@@ -77,27 +77,27 @@ class Study:
     def publish(self, settings: dict[str, object]) -> None:
         from orchestrator.scaling.plots import draw_plots  # matplotlib is slow to import
 
-        files = draw_plots(self.folder, self.name, with_speedups(self.trials), self.summary)
+        files = draw_plots(self.folder, self.name, with_speedups(self.trials), self.medians)
         files += [self.folder / "scaling.parquet", self.folder / "trials.parquet"]
-        self._log(lambda logbook: logbook.log_study(settings, self.summary, files))
+        self._try_to_log(lambda log: log.log_study(settings, self.medians, files))
 
-    def _trial(self, point: Point, repeat: int, tracked: bool) -> Row:
+    def _trial(self, point: Point, repeat: int, tracked: bool) -> Measures:
         folder = Path("trials", point.label(repeat))
         began = time.time()
         store = launch(point.campaign, self.folder / folder, None, None, _ClusterNotices(self.listener.message))
         ended = time.time()
         if failed := next((record for record in store.records() if record.status != "finished"), None):
             raise TrialError(f"{store.folder}: {failed.run} did not finish: {failed.error}")
-        tracking = self._log(lambda logbook: logbook.log_trial(store)) if tracked else 0.0
+        tracking = self._try_to_log(lambda log: log.log_trial(store)) if tracked else 0.0
         row = measure(store, began, ended)
         return {**row, "tracking_seconds": math.nan if tracking is None else tracking, "folder": folder.as_posix()}
 
-    def _log(self, write: Callable[[Logbook], float | None]) -> float | None:
+    def _try_to_log(self, write: Callable[[StudyLog], float | None]) -> float | None:
         """A server that dies midway costs the study its tracking times, and nothing else."""
         try:
-            return write(self.logbook) if self.logbook else None
+            return write(self.log) if self.log else None
         except Exception as error:
-            self.logbook = None
+            self.log = None
             self.warn(f"MLflow failed ({type(error).__name__}) and is incomplete. The Parquet results are unaffected.")
             return None
 

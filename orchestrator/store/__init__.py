@@ -1,7 +1,7 @@
 """The output folder: the one true record of a campaign."""
 
 from orchestrator.store.batch import Batch
-from orchestrator.store.files import FORMAT, read_process, read_table, write_json
+from orchestrator.store.files import FORMAT, read_parquet, read_process, write_json
 from orchestrator.store.folder import Store
 from orchestrator.store.records import FORMAT_1_SETTINGS, Manifest, RunRecord, Status, now
 from orchestrator.store.run_writer import RunWriter
@@ -18,8 +18,8 @@ __all__ = [
     "Store",
     "build_summary",
     "now",
+    "read_parquet",
     "read_process",
-    "read_table",
     "write_json",
     "write_summary",
 ]

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from dctmpc import Process
+from dctmpc.arrays import Array
 from dctmpc.process.expressions import at_rows, scope_of
 from orchestrator.store.records import RunRecord
 
@@ -23,21 +25,25 @@ class Batch:
 
     process: Process
     real: bool
-    states: np.ndarray  # (row, state)
-    inputs: np.ndarray  # (row, input): what was applied from that row on
-    safe: np.ndarray  # (row): whether those were the safe inputs
-    doubt: np.ndarray  # (state): how far the truth may be from `states`
-    parameters: np.ndarray
-    parameter_bounds: np.ndarray  # (side, parameter)
+    states: Float[Array, "step state"]
+    inputs: Float[Array, "step input"]  # what was applied from that step on
+    safe: Bool[Array, " step"]  # whether those were the safe inputs
+    sensor_error: Float[Array, " state"]  # how far the truth may be from `states`
+    parameters: Float[Array, " parameter"]
+    parameter_bounds: Float[Array, "side parameter"]
 
     @classmethod
-    def of(cls, process: Process, record: RunRecord, column: Callable[[str], np.ndarray]) -> Batch:
+    def from_rows(cls, process: Process, record: RunRecord, rows: Sequence[Mapping[str, Any]]) -> Batch:
+        return cls.from_columns(process, record, lambda name: np.array([row.get(name) for row in rows], float))
+
+    @classmethod
+    def from_columns(cls, process: Process, record: RunRecord, column: Callable[[str], Float[Array, " step"]]) -> Batch:
         """`column` gives a trajectory's column as floats."""
 
-        def matrix(prefix: str, names: tuple[str, ...]) -> np.ndarray:
+        def matrix(prefix: str, names: tuple[str, ...]) -> Array:
             return np.column_stack([column(f"{prefix}.{name}") for name in names])
 
-        def latest(prefix: str, declared: np.ndarray) -> np.ndarray:
+        def latest(prefix: str, declared: Array) -> Array:
             columns = (column(f"{prefix}.{name}") for name in process.parameter_names)
             return np.array([np.append(d, c[np.isfinite(c)])[-1] for d, c in zip(declared, columns, strict=True)])
 
@@ -47,17 +53,17 @@ class Batch:
         else:
             parameters = np.array([record.given[f"true.{name}"] for name in process.parameter_names])
             bounds = np.array([parameters, parameters])
-        doubt = np.array([record.given[f"y_bound.{name}"] * record.real for name in process.state_names])
+        sensor_error = np.array([record.given[f"y_bound.{name}"] * record.real for name in process.state_names])
         states, inputs = matrix("x", process.state_names), matrix("u", process.input_names)
-        return cls(process, record.real, states, inputs, column("safe") == 1, doubt, parameters, bounds)
+        return cls(process, record.real, states, inputs, column("safe") == 1, sensor_error, parameters, bounds)
 
     @property
-    def moves(self) -> np.ndarray:
+    def moves(self) -> Float[Array, "step input"]:
         """Each input's change since the row before, starting from `rest`. NaN for safe inputs, which may jump."""
         return np.where(self.safe[:, None], np.nan, np.diff(self.inputs, axis=0, prepend=[self.process.rest_input]))
 
-    def values(self, *texts: str) -> np.ndarray:
-        """By (row, expression). An input has the value held before that row."""
+    def values(self, *texts: str) -> Float[Array, "step n"]:
+        """A column for each expression. An input has the value held before that step."""
         return at_rows(self.process, formulas(self.process, texts), self.states, self.inputs, self.parameters)
 
 

@@ -41,12 +41,12 @@ def read_process(path: Path) -> Process:
         raise InputError(f"{path}: is not a stored process ({error!r}). Restore it from a copy.") from None
 
 
-def write_table(path: Path, table: pa.Table) -> None:
+def write_parquet(path: Path, table: pa.Table) -> None:
     with atomic(path) as file:
         pq.write_table(table.replace_schema_metadata({_FORMAT_KEY: str(FORMAT)}), file, compression="zstd")
 
 
-def read_table(path: Path) -> pa.Table:
+def read_parquet(path: Path) -> pa.Table:
     with path.open("rb") as file:
         try:
             table = pq.ParquetFile(file).read(use_threads=False)

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-import json
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dctmpc import Design, InputError, Process
 from dctmpc.files import atomic
 from orchestrator.credentials import without_credentials
 from orchestrator.store.files import FORMAT, read_json, read_process, write_json
 from orchestrator.store.records import FORMAT_1_SETTINGS, Manifest, RunRecord
+from workers import json_lines
 from workers.lock import Lock
 from workers.real.journal import Journal
 
 _FOLDERS = ("runs", "trajectories", "plans", "designs", "processes", "tracking", "journals")
 _FILES = ("campaign.json", "campaign.yaml", "summary.parquet", "changes.jsonl", "dctmpc.log", "mlflow.db")
 _ARTIFACTS = "mlflow-artifacts"
+
+
+class Changes(NamedTuple):
+    runs: list[str]  # whose records have changed, once they had begun
+    offset: int  # with which to ask for the later ones
 
 
 class Store:
@@ -98,8 +103,7 @@ class Store:
                     draft.unlink()
         for partial in (self.folder / "designs").glob(".partial-*"):  # the first release's drafts
             shutil.rmtree(partial)
-        if self._changes.exists():
-            os.truncate(self._changes, self._changes.read_bytes().rfind(b"\n") + 1)
+        json_lines.drop_torn_line(self._changes)
 
     def record_file(self, run: str) -> Path:
         return self.folder / "runs" / f"{run}.json"
@@ -154,18 +158,11 @@ class Store:
     def save_record(self, record: RunRecord) -> None:
         write_json(self.record_file(record.run), asdict(record))
         if record.status != "pending":
-            with self._changes.open("a", encoding="utf-8") as file:
-                file.write(json.dumps({"format": FORMAT, "run": record.run, "status": record.status}) + "\n")
+            json_lines.append(self._changes, {"format": FORMAT, "run": record.run, "status": record.status})
 
-    def changes(self, offset: int) -> tuple[list[str], int]:
-        """The runs whose records have changed since `offset`, and the offset to ask with next time."""
-        if not self._changes.exists():
-            return [], offset
-        with self._changes.open("rb") as file:
-            file.seek(offset)
-            complete, newline, _ = file.read().rpartition(b"\n")
-        runs = dict.fromkeys(json.loads(line)["run"] for line in complete.splitlines())
-        return list(runs), offset + len(complete + newline)
+    def changes(self, offset: int = 0) -> Changes:
+        tail = json_lines.tail(self._changes, offset)
+        return Changes(list(dict.fromkeys(entry["run"] for entry in tail.entries)), tail.offset)
 
     def process(self, name: str) -> Process:
         if name not in self._processes:

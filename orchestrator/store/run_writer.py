@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dctmpc import Process
 from orchestrator.store.batch import Batch
-from orchestrator.store.files import read_table, write_table
+from orchestrator.store.files import read_parquet, write_parquet
 from orchestrator.store.folder import Store
 from orchestrator.store.records import RunRecord, now
 from orchestrator.store.violations import violated_rows
@@ -47,11 +47,11 @@ class RunWriter:
         self._plans += chunk.plans
         record.rows = len(self._rows)
         if len(self._rows) > self._written[0]:
-            write_table(store.trajectory_file(record.run), _table(self._rows, step_columns(self._process)))
+            write_parquet(store.trajectory_file(record.run), _table(self._rows, step_columns(self._process)))
         if len(self._plans) > self._written[1]:
-            write_table(store.plans_file(record.run), _table(self._plans, plan_columns(self._process)))
+            write_parquet(store.plans_file(record.run), _table(self._plans, plan_columns(self._process)))
         self._written = len(self._rows), len(self._plans)
-        record.results = assess(self._process, record, self._rows)
+        record.results = run_results(self._process, record, self._rows)
         record.step_status = next((row["status"] for row in reversed(self._rows) if "status" in row), None)
         record.busy_seconds += chunk.seconds
         if chunk.error is None:  # a failed run keeps its last checkpoint
@@ -62,11 +62,11 @@ class RunWriter:
         store.save_record(record)
 
 
-def assess(process: Process, record: RunRecord, rows: list[Row]) -> dict[str, Any]:
+def run_results(process: Process, record: RunRecord, rows: list[Row]) -> dict[str, Any]:
     """The summary's results for these rows. Only a complete run has an objective and final states."""
     if not rows:
         return {}
-    batch = Batch.of(process, record, lambda name: np.array([row.get(name) for row in rows], float))
+    batch = Batch.from_rows(process, record, rows)
     decided = [row for row in rows if "status" in row]
     seconds = [row["solve_seconds"] for row in decided if "solve_seconds" in row] or [np.nan]
     results: dict[str, Any] = {}
@@ -86,7 +86,7 @@ def assess(process: Process, record: RunRecord, rows: list[Row]) -> dict[str, An
 
 
 def _rows_before(step: int, file: Path) -> list[Row]:
-    rows = read_table(file).to_pylist() if step and file.exists() else []
+    rows = read_parquet(file).to_pylist() if step and file.exists() else []
     return [{name: value for name, value in row.items() if value is not None} for row in rows if row["step"] < step]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from orchestrator.store.files import write_table
+from orchestrator.store.files import write_parquet
 from orchestrator.store.folder import Store
 from orchestrator.store.records import RunRecord
 
@@ -48,7 +48,7 @@ _TYPES = _IDENTITY | _RESULTS | _PROVENANCE
 
 
 def write_summary(store: Store) -> None:
-    write_table(store.summary_file, build_summary(store))
+    write_parquet(store.summary_file, build_summary(store))
 
 
 def build_summary(store: Store) -> pa.Table:
@@ -60,7 +60,7 @@ def build_summary(store: Store) -> pa.Table:
                 columns[name] = [None] * index
         for name, values in columns.items():
             values.append(row.get(name))
-    return pa.table({name: column(name, columns.get(name, [])) for name in columns or _TYPES})
+    return pa.table({name: typed_column(name, columns.get(name, [])) for name in columns or _TYPES})
 
 
 def _row(record: RunRecord, mlflow_run_id: str | None) -> dict[str, Any]:
@@ -75,7 +75,7 @@ def _row(record: RunRecord, mlflow_run_id: str | None) -> dict[str, Any]:
     }
 
 
-def column(name: str, values: list[Any]) -> pa.Array:
+def typed_column(name: str, values: list[Any]) -> pa.Array:
     """A varied key keeps its type where all its values share one. Otherwise it is text, with JSON for the rest."""
     if name in _TYPES or name.startswith("final."):
         return pa.array(values, _TYPES.get(name, pa.float64()))

@@ -10,7 +10,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from dctmpc.arrays import Array
 from dctmpc.process.expressions import Constraint, constraints_of
 from orchestrator.store.batch import Batch, formulas
 
@@ -21,15 +23,15 @@ class _Bounded(NamedTuple):
     """Quantities that have bounds, one a column."""
 
     names: Sequence[str]
-    values: np.ndarray  # (row, quantity)
-    bounds: np.ndarray  # (side, quantity)
-    slack: np.ndarray
+    values: Float[Array, "step n"]
+    bounds: Float[Array, "side n"]
+    slack: Float[Array, " n"]
 
-    def outside(self) -> np.ndarray:
+    def outside(self) -> Bool[Array, "step n"]:
         return np.asarray((self.values < self.bounds[0] - self.slack) | (self.values > self.bounds[1] + self.slack))
 
 
-def violated_rows(batch: Batch) -> np.ndarray:
+def violated_rows(batch: Batch) -> Bool[Array, " step"]:
     by_bounds = [bounded.outside().any(axis=1) for bounded in _bounded(batch)]
     return np.any(by_bounds + [_broken_rows(batch, item) for item in constraints_of(batch.process)], axis=0)
 
@@ -54,24 +56,26 @@ def _bounded(batch: Batch) -> list[_Bounded]:
     state_ranges = np.where(np.isfinite(closed), closed, _largest(batch.states))
     moves = [f"the move of {name}" for name in process.input_names]
     return [
-        _Bounded(process.state_names, batch.states, process.state_bounds, TOLERANCE * state_ranges + batch.doubt),
+        _Bounded(
+            process.state_names, batch.states, process.state_bounds, TOLERANCE * state_ranges + batch.sensor_error
+        ),
         _Bounded(process.input_names, batch.inputs, process.input_bounds, TOLERANCE * input_ranges),
         _Bounded(moves, batch.moves, np.outer([-1, 1], process.max_moves), TOLERANCE * input_ranges),
     ]
 
 
-def _broken_rows(batch: Batch, constraint: Constraint) -> np.ndarray:
+def _broken_rows(batch: Batch, constraint: Constraint) -> Bool[Array, " step"]:
     broken = _breaks(batch, constraint)
     broken[: batch.process.steps if constraint.final else 1] = False
     return broken
 
 
-def _largest(values: np.ndarray) -> np.ndarray:
+def _largest(values: Float[Array, "step n"]) -> Float[Array, " n"]:
     """Each column's largest magnitude."""
     return np.asarray(np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0))
 
 
-def _breaks(batch: Batch, constraint: Constraint) -> np.ndarray:
+def _breaks(batch: Batch, constraint: Constraint) -> Bool[Array, " step"]:
     """A constraint that has no value is broken in a simulation. On hardware, that is a missing sample."""
     sides = batch.values(constraint.small, constraint.large)
     slack = TOLERANCE * _largest(sides[1:]).max() + 1e-12
@@ -81,7 +85,7 @@ def _breaks(batch: Batch, constraint: Constraint) -> np.ndarray:
         return np.asarray(~(sides[:, 0] - sides[:, 1] <= slack))
 
 
-def _least_excess(batch: Batch, constraint: Constraint) -> np.ndarray:
+def _least_excess(batch: Batch, constraint: Constraint) -> Float[Array, " step"]:
     """Moves each state and parameter in turn to whichever end of its interval helps, row by row.
 
     That finds the least where the constraint is monotone in each over those intervals.
@@ -90,15 +94,17 @@ def _least_excess(batch: Batch, constraint: Constraint) -> np.ndarray:
     function = formulas(process, (constraint.small, constraint.large))
     held, times = np.vstack([process.rest_input, batch.inputs[:-1]]).T, process.sample_time * np.arange(rows)[None]
 
-    def excess(points: np.ndarray) -> np.ndarray:
+    def excess(points: Array) -> Array:
         small, large = function(points[:count], held, points[count:], times).full()
         with np.errstate(invalid="ignore"):
             return np.asarray(small - large)
 
-    def stacked(states: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    def stacked(states: Array, parameters: Array) -> Array:
         return np.vstack([states.T, np.tile(parameters[:, None], rows)])
 
-    ends = [stacked(batch.states + s * batch.doubt, p) for s, p in zip((-1, 1), batch.parameter_bounds, strict=True)]
+    ends = [
+        stacked(batch.states + s * batch.sensor_error, p) for s, p in zip((-1, 1), batch.parameter_bounds, strict=True)
+    ]
     least = excess(best := stacked(batch.states, batch.parameters))
     for entry, end in itertools.product(range(len(best)), ends):
         trial = best.copy()

@@ -10,7 +10,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.terminal.progress import Reactor, Snapshot
+from orchestrator.terminal.progress import ActiveRun, Snapshot
 
 _STYLES = {"certified": "green", "fallback": "yellow", "recovery": "red"}
 _CELL_WIDTH = 56  # the most that a long name may claim while reactors are left out
@@ -46,12 +46,12 @@ def draw(now: Snapshot, width: int, height: int, printable: Callable[[str], str]
         parts += [_line(Text("  ").join(cells[row::down])) for row in range(down)]
     if hidden:
         counts = Counter(reactor.status for reactor in hidden)
-        summary = ", ".join(f"{count} {status}" for status, count in counts.most_common())
-        parts.append(_line(Text(f"and {len(hidden)} more: {summary}", "dim")))
+        tally = ", ".join(f"{count} {status}" for status, count in counts.most_common())
+        parts.append(_line(Text(f"and {len(hidden)} more: {tally}", "dim")))
     return Group(*parts)
 
 
-def _cells(reactors: list[Reactor], width: int, printable: Callable[[str], str]) -> list[Text]:
+def _cells(reactors: list[ActiveRun], width: int, printable: Callable[[str], str]) -> list[Text]:
     """All of one width. A name gives way to the step and the status."""
     names = [Text(printable(reactor.name)) for reactor in reactors]
     steps = [f"{reactor.step}/{reactor.steps}" for reactor in reactors]

@@ -11,8 +11,8 @@ from orchestrator.store import RunRecord
 
 
 @dataclass(frozen=True)
-class Reactor:
-    """An active run, as last heard of. `step_seconds` is for a real one, which the wall clock paces."""
+class ActiveRun:
+    """As last heard of. `step_seconds` is for a real one, which the wall clock paces."""
 
     name: str
     step: int
@@ -34,14 +34,14 @@ class Snapshot:
     share: float  # of all steps
     elapsed: float
     left: float | None
-    active: tuple[Reactor, ...]
+    active: tuple[ActiveRun, ...]
 
 
 class Progress:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock, self._lock, self._opened = clock, threading.Lock(), clock()
         self._runs = self._steps = self._taken = self._ended = self._failed = 0
-        self._active: dict[str, Reactor] = {}
+        self._active: dict[str, ActiveRun] = {}
         # The simulations' pace counts from their first report, so that training and start-up are no part of it.
         self._first: float | None = None
         self._latest, self._paced = 0.0, 0
@@ -61,7 +61,7 @@ class Progress:
                 else:
                     self._paced += steps
             if record.status == "running":
-                self._active[record.run] = _reactor(record)
+                self._active[record.run] = _active_run(record)
             else:
                 self._active.pop(record.run, None)
                 self._ended += 1
@@ -84,9 +84,9 @@ class Progress:
         return max(estimates) if estimates and self._ended < self._runs else None
 
 
-def _reactor(record: RunRecord) -> Reactor:
+def _active_run(record: RunRecord) -> ActiveRun:
     steps = record.batch_steps or record.rows
-    return Reactor(
+    return ActiveRun(
         name=record.name,
         step=min(record.rows, steps),
         steps=steps,

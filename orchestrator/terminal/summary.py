@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.store import Batch, Store, read_table
+from orchestrator.store import Batch, Store, read_parquet
 from orchestrator.store.violations import first_violation
 from orchestrator.terminal.display import printable
 
@@ -78,9 +77,9 @@ def print_violations(console: Console, store: Store, summary: pa.Table) -> None:
 def _first_violation(store: Store, run: str) -> str | None:
     if not store.trajectory_file(run).exists():
         return None
-    record, rows = store.record(run), read_table(store.trajectory_file(run)).to_pylist()
+    record, rows = store.record(run), read_parquet(store.trajectory_file(run)).to_pylist()
     process = store.process(record.process)
-    return first_violation(Batch.of(process, record, lambda name: np.array([row.get(name) for row in rows], float)))
+    return first_violation(Batch.from_rows(process, record, rows))
 
 
 def print_table(console: Console, table: Table) -> None:

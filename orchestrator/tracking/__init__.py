@@ -2,21 +2,21 @@
 
 from orchestrator.credentials import without_credentials
 from orchestrator.tracking.database import relocate_artifacts
-from orchestrator.tracking.server import await_store, serve_ui
-from orchestrator.tracking.tracker import Tracker, artifacts_note, is_mirrored, tracking_problem, whereabouts
+from orchestrator.tracking.server import await_database, serve_ui
+from orchestrator.tracking.tracker import Tracker, artifacts_note, is_mirrored, location_notes, tracking_problem
 from orchestrator.tracking.uri import check_uri, may_need_login, stored_uri
 
 __all__ = [
     "Tracker",
     "artifacts_note",
-    "await_store",
+    "await_database",
     "check_uri",
     "is_mirrored",
+    "location_notes",
     "may_need_login",
     "relocate_artifacts",
     "serve_ui",
     "stored_uri",
     "tracking_problem",
-    "whereabouts",
     "without_credentials",
 ]

@@ -30,7 +30,7 @@ def run_params(record: RunRecord) -> list[Param]:
 def identity_tags(record: RunRecord, process: Process) -> dict[str, str]:
     """What `dctmpc compare --experiment` groups and ranks a run by."""
     tags = {"variant": str(record.variant), "process": process.name, "process_file": record.process}
-    if fitted(record.name) != record.name:
+    if storable_name(record.name) != record.name:
         tags["name"] = record.name
     goals = {"maximize": process.objective.maximize, "minimize": process.objective.minimize}
     tags |= {key: text for key, text in goals.items() if text}
@@ -74,7 +74,7 @@ def result_metrics(results: Mapping[str, float], timestamp: int | None) -> list[
     ]
 
 
-def fitted(name: str) -> str:
+def storable_name(name: str) -> str:
     """A name that every store takes. The middle of a long one gives way to a digest, which keeps it distinct."""
     name = _storable(name)
     if len(name) <= _MAX_NAME_LENGTH:
@@ -84,7 +84,7 @@ def fitted(name: str) -> str:
 
 
 def _key(name: str) -> str:
-    return fitted(re.sub(r"[^\w.\- ]", "_", name))
+    return storable_name(re.sub(r"[^\w.\- ]", "_", name))
 
 
 def _storable(text: str) -> str:

@@ -10,7 +10,7 @@ from mlflow import MlflowClient
 from mlflow.entities import Experiment
 from mlflow.exceptions import MlflowException
 
-from orchestrator.tracking.entries import fitted
+from orchestrator.tracking.entries import storable_name
 from orchestrator.tracking.uri import is_database, sqlite_file
 
 _ARTIFACTS = "mlflow-artifacts"
@@ -18,7 +18,7 @@ _ARTIFACTS = "mlflow-artifacts"
 
 def open_experiment(client: MlflowClient, uri: str, name: str) -> Experiment:
     """MLflow keeps the name of a deleted experiment taken, so its successors are `name (2)`, `name (3)` and on."""
-    names = (fitted(name if number == 1 else f"{name} ({number})") for number in itertools.count(1))
+    names = (storable_name(name if number == 1 else f"{name} ({number})") for number in itertools.count(1))
     experiments = (_find_or_create(client, uri, candidate) for candidate in names)
     return next(experiment for experiment in experiments if experiment.lifecycle_stage == "active")
 

@@ -13,8 +13,8 @@ from mlflow import MlflowClient
 from mlflow.entities import Experiment, Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
-from orchestrator.credentials import concealed, without_credentials
-from orchestrator.store import RunRecord, Store, now, read_table, write_json
+from orchestrator.credentials import mask_secrets, without_credentials
+from orchestrator.store import RunRecord, Store, now, read_parquet, write_json
 from orchestrator.tracking import entries
 from orchestrator.tracking.experiments import open_experiment
 from orchestrator.tracking.uri import OWN_URI
@@ -92,7 +92,7 @@ class Mirror:
         `complete` says that every change has been tried, and `problem` which of them failed.
         """
         for run in sorted(self._open):
-            with suppress(MlflowException):  # it is logged by the backlog, or else raised by the parent's calls
+            with suppress(MlflowException):  # it is logged by the outbox, or else raised by the parent's calls
                 self.sync(run)
             if run in self._open:  # its values were refused, or its orchestrator died and could not record that
                 record, run_id = self._store.record(run), (self._store.cursor(run) or {}).get("run_id")
@@ -119,7 +119,7 @@ class Mirror:
             _log.exception("MLflow did not take the campaign's own artifacts")
             problem = problem or f"the campaign's artifacts failed with {type(error).__name__}: {error}"
         cursor.closed = complete and problem is None
-        cursor.problem = problem and concealed(problem, self._uri).splitlines()[0][:_MAX_PROBLEM_LENGTH]
+        cursor.problem = problem and mask_secrets(problem, self._uri).splitlines()[0][:_MAX_PROBLEM_LENGTH]
         self._save(None, cursor)
         return cursor.closed
 
@@ -137,7 +137,7 @@ class Mirror:
         metrics = []
         first = max(cursor.rows - record.final, 0)  # a failed run's last row is known as such only now
         if record.rows > first:
-            rows = read_table(self._store.trajectory_file(run))[first : record.rows]
+            rows = read_parquet(self._store.trajectory_file(run))[first : record.rows]
             every = self._manifest.execution["tracking"]["every"]
             metrics = entries.step_metrics(rows, every, record.rows - 1 if record.final else None)
         if record.final:  # the results of a run that may go on would be logged a second time
@@ -191,7 +191,7 @@ class Mirror:
             self._save(run, cursor)
             tags = {**tags, "dctmpc.id": self._key(run), **({"dctmpc.run": run} if run else {})}
             experiment = self._experiment().experiment_id
-            created = found or self._client.create_run(experiment, started, tags, entries.fitted(name))
+            created = found or self._client.create_run(experiment, started, tags, entries.storable_name(name))
             cursor.run_id = str(created.info.run_id)
             self._save(run, cursor)
         return cursor.run_id

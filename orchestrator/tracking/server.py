@@ -24,7 +24,7 @@ DEFAULT_PORT = 5000
 LAUNCH_SECONDS = 15  # how long a campaign may take to check its file, before it touches its folder
 
 
-def await_store(folder: Path, say: Callable[[str], None]) -> Store:
+def await_database(folder: Path, say: Callable[[str], None]) -> Store:
     """Wait while a campaign is about to create the folder's own MLflow database."""
     store, deadline, said = Store(folder), time.monotonic() + LAUNCH_SECONDS, False
     while _is_starting(store, early=time.monotonic() < deadline):

@@ -28,7 +28,7 @@ class Tracker:
     def _start(self) -> subprocess.Popen[bytes]:
         defaults = {name: os.environ.get(name, value) for name, value in IMPATIENT.items()}  # the writer retries
         return start_child(
-            ["-m", "orchestrator.tracking.follower", str(self._store.folder)],
+            ["-m", "orchestrator.tracking.mlflow_writer", str(self._store.folder)],
             {**defaults, **OFFLINE, URI_VARIABLE: self._uri or ""},
             self._store.log_file,
             cwd=None if self._uri else self._store.folder,
@@ -74,7 +74,7 @@ def is_mirrored(store: Store) -> bool:
 def tracking_problem(store: Store) -> str | None:
     """What to tell the user if MLflow should hold the whole campaign, and does not."""
     manifest = store.manifest()
-    if not manifest.execution["tracking"]["enabled"] or is_mirrored(store) or not store.changes(0)[0]:
+    if not manifest.execution["tracking"]["enabled"] or is_mirrored(store) or not store.changes().runs:
         return None
     cursor, uri = store.cursor(None) or {}, manifest.tracking_uri
     cause = cursor.get("problem") if cursor.get("uri") == uri else None
@@ -85,7 +85,7 @@ def tracking_problem(store: Store) -> str | None:
     )
 
 
-def whereabouts(store: Store) -> list[str]:
+def location_notes(store: Store) -> list[str]:
     """Sentences on where in MLflow the campaign is, as far as the user may not expect it."""
     cursor, manifest, lines = store.cursor(None) or {}, store.manifest(), []
     if cursor.get("uri") != manifest.tracking_uri:

@@ -7,7 +7,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from dctmpc import InputError
-from orchestrator.credentials import encoded, without_credentials
+from orchestrator.credentials import percent_encoded, without_credentials
 
 # Relative to the output folder, in which MLflow's processes run: a folder's name then needs no escaping.
 OWN_URI = "sqlite:///mlflow.db"
@@ -36,7 +36,7 @@ def check_uri(uri: str | None) -> None:
 
 def client_uri(uri: str) -> str:
     """`uri` as MLflow is given it."""
-    if (spelt := encoded(uri)) is None:
+    if (spelt := percent_encoded(uri)) is None:
         raise InputError(
             f"The tracking URI does not show where its login ends and its host begins. {_REMEDY} "
             "In a password or an option, write @ as %40, / as %2F and ? as %3F."

@@ -12,7 +12,7 @@ from dctmpc import builtin_process
 from dctmpc.documents import dump_yaml
 from orchestrator import InputError, compare, open_results, run_campaign
 from orchestrator.campaign import load_campaign
-from orchestrator.tracking.follower import follow
+from orchestrator.tracking.mlflow_writer import keep_mirrored
 from tests.orchestrator.written import HEATER, SCHEDULE, VAT, process_file, store_campaign
 
 KINDS = ("adaptive", "robust", "known", "nmpc", "profile")
@@ -99,7 +99,7 @@ def test_a_tracking_share_is_of_the_best_improvement_on_staying_put(tmp_path):
 def test_an_experiment_knows_that_its_goal_is_minimised(tmp_path, database, dctmpc):
     store = feeds(tmp_path, (0.25, 0.5), objective={"minimize": "load + t"})
     (released := threading.Event()).set()
-    assert follow(store, database, released, threading.Event())
+    assert keep_mirrored(store, database, released, threading.Event())
     code, output, _ = dctmpc("compare", "--experiment", tmp_path.name, "--tracking-uri", database, "--optimum")
     assert code == 0
     assert "vat, by final load + t (lower is better)" in output

@@ -9,11 +9,11 @@ import typer
 
 from dctmpc import InputError
 from orchestrator.comparison import rank_variants, read_folders
-from orchestrator.comparison.experiment import read_experiment
 from orchestrator.comparison.export import write_csv, write_json
 from orchestrator.comparison.optima import with_optima
-from orchestrator.comparison.terminal import print_ranking
+from orchestrator.comparison.printing import print_ranking
 from orchestrator.terminal.display import ProgressDisplay, plain_console
+from orchestrator.tracking.mlflow_reader import read_experiment
 
 
 def compare(

@@ -18,8 +18,8 @@ from orchestrator.cli.options import (
     parse_overrides,
 )
 from orchestrator.scaling.launch import run_study
-from orchestrator.scaling.plan import Mode, parse_counts
-from orchestrator.scaling.report import print_study
+from orchestrator.scaling.points import Mode, parse_counts
+from orchestrator.scaling.printing import print_study
 from orchestrator.scaling.study import TrialError
 from orchestrator.signals import Interrupted
 from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
@@ -59,13 +59,13 @@ def scale(
         raise typer.Exit(128 + (stop.number if isinstance(stop, Interrupted) else signal.SIGINT)) from None
 
     console = plain_console()
-    print_study(console, study.summary)
+    print_study(console, study.medians)
     for warning in study.warnings:
         console.print(f"Warning: {warning}")
     console.print(f"Tables and plots are in {out}")
-    if study.logbook:
+    if study.log:
         where = without_credentials(tracking_uri) or f"sqlite:///{out / 'mlflow.db'}"
-        experiment = study.logbook.experiment
+        experiment = study.log.experiment
         console.print(f"They are in MLflow at {where}, in the experiment {printable(experiment.name)}.")
         if tracking_uri and (note := artifacts_note(without_credentials(experiment.artifact_location))):
             console.print(printable(note))

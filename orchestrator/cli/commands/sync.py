@@ -14,7 +14,7 @@ from orchestrator.cli.options import (
 from orchestrator.running.resume import sync_folder
 from orchestrator.store import Store
 from orchestrator.terminal.display import ProgressDisplay, printable
-from orchestrator.tracking import check_uri, may_need_login, stored_uri, whereabouts
+from orchestrator.tracking import check_uri, location_notes, may_need_login, stored_uri
 
 
 def sync(folder: Folder, tracking_uri: TrackingUri = None) -> None:
@@ -28,5 +28,5 @@ def sync(folder: Folder, tracking_uri: TrackingUri = None) -> None:
             print("If it needs a login, give --tracking-uri again: a login is never stored.", file=sys.stderr)
         raise typer.Exit(FAILED)
     print(f"MLflow at {where} is up to date.")
-    for line in whereabouts(store):
+    for line in location_notes(store):
         print(printable(line))

@@ -43,11 +43,11 @@ async function start() {
       else byId("facts").textContent = "No run matches the filter.";
     });
     document.addEventListener("click", ({ target }) => target.dataset?.run && openRun(Number(target.dataset.run)));
-    await showRun(DATA.fleets[0].winners[0] ?? DATA.fleets[0].lines[0] ?? 0);
+    await showRun(DATA.overviews[0].winners[0] ?? DATA.overviews[0].lines[0] ?? 0);
   }
   for (const container of document.querySelectorAll("[data-plots]")) {
-    const fleet = DATA.fleets[container.closest("[data-fleet]").dataset.fleet];
-    await draw(container, await FLEET_PANELS[container.dataset.plots](fleet));
+    const overview = DATA.overviews[container.closest("[data-overview]").dataset.overview];
+    await draw(container, await OVERVIEW_PANELS[container.dataset.plots](overview));
   }
   document.body.dataset.ready = "";
 }

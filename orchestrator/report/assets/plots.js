@@ -49,7 +49,7 @@ function level(y, color, dash) {
 }
 
 // A quantity's panel, with its target and limits. A limit is in view if that leaves the curves a third of the height.
-function againstLimits(fleet, { title, target, limits, final }, curves) {
+function againstLimits(overview, { title, target, limits, final }, curves) {
   const traces = target ? [...curves, line(...target, "target", { color: INK, dash: "dot", width: 1.2, shape: "hv" })] : [...curves];
   let low = Infinity, high = -Infinity;
   for (const y of traces.flatMap((trace) => trace.y).filter(Number.isFinite)) {
@@ -59,14 +59,14 @@ function againstLimits(fleet, { title, target, limits, final }, curves) {
   [low, high] = [Math.min(low, ...near), Math.max(high, ...near)];
   if (final) {
     const marker = { color: RED, symbol: "triangle-left", size: 11 };
-    traces.push(line(limits.map(() => fleet.duration), limits, "final limit", {}, { mode: "markers", marker, cliponaxis: false }));
+    traces.push(line(limits.map(() => overview.duration), limits, "final limit", {}, { mode: "markers", marker, cliponaxis: false }));
   }
   const range = high > low ? [low - 0.06 * (high - low), high + 0.06 * (high - low)] : undefined;
-  return { traces, x: timeAxis(fleet), y: { title, range }, shapes: final ? [] : limits.map((y) => level(y, RED, "dash")) };
+  return { traces, x: timeAxis(overview), y: { title, range }, shapes: final ? [] : limits.map((y) => level(y, RED, "dash")) };
 }
 
-function timeAxis(fleet) {
-  return { title: fleet.time, range: [-0.01 * fleet.duration, 1.01 * fleet.duration] };
+function timeAxis(overview) {
+  return { title: overview.time, range: [-0.01 * overview.duration, 1.01 * overview.duration] };
 }
 
 // Draw panels of the form {traces, x, y, ...layout}. A point whose customdata is a run's place opens that run.

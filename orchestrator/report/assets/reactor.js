@@ -3,8 +3,8 @@
 const STATUS_COLOURS = { certified: GREEN, fallback: AMBER, recovery: RED, unguarded: "#CC79A7", gap: GREY };
 
 function reactorPanels(run, columns) {
-  const fleet = DATA.fleets[run.fleet], { time } = columns;
-  const panels = fleet.variables.map((variable) => {
+  const overview = DATA.overviews[run.overview], { time } = columns;
+  const panels = overview.variables.map((variable) => {
     const column = (prefix) => columns[`${prefix}.${variable.name}`], values = columns[variable.column] ?? [], traces = [];
     if (variable.kind === "u") {
       traces.push(line(time, values, "applied", { color: GREEN, shape: "hv" }));
@@ -12,29 +12,29 @@ function reactorPanels(run, columns) {
     } else if (variable.kind !== "x") {
       traces.push(line(time, values, "value", { color: BLUE, shape: variable.kind === "move" ? "hv" : "linear" }, dotted(values, BLUE)));
     } else {
-      const next = time.map((t) => t + fleet.sampleTime);
+      const next = time.map((t) => t + overview.sampleTime);
       if (column("next_lo") && column("next_hi")) traces.push(...band(next, column("next_lo"), column("next_hi"), "tube", TINT));
       if (column("y")) traces.push(line(time, column("y"), "measured", {}, { mode: "markers", marker: { color: GREY, size: 3.5 } }));
       traces.push(line(time, values, run.real ? "measured" : "state", { color: BLUE }, dotted(values, BLUE)));
     }
-    return { showlegend: true, ...againstLimits(fleet, variable, traces) };
+    return { showlegend: true, ...againstLimits(overview, variable, traces) };
   });
 
-  fleet.parameters.forEach(({ name, title, limits }, index) => {
+  overview.parameters.forEach(({ name, title, limits }, index) => {
     const [lo, hi, estimate] = ["lo", "hi", "estimate"].map((prefix) => columns[`${prefix}.${name}`]), truth = run.truth[index];
     if (!lo) return;
     const traces = [...band(time, lo, hi, "bounds", TINT, "hv"), line(time, estimate, "estimate", { color: BLUE, shape: "hv" })];
-    if (truth !== null) traces.push(line([0, fleet.duration], [truth, truth], "true", { color: INK, dash: "dot", width: 1.2 }));
-    panels.push({ traces, x: timeAxis(fleet), y: { title }, shapes: limits.map((y) => level(y, GREY, "dash")), showlegend: true });
+    if (truth !== null) traces.push(line([0, overview.duration], [truth, truth], "true", { color: INK, dash: "dot", width: 1.2 }));
+    panels.push({ traces, x: timeAxis(overview), y: { title }, shapes: limits.map((y) => level(y, GREY, "dash")), showlegend: true });
   });
 
   if (columns.cover && run.certificate) {
     const traces = [line(time, columns.cover, "cover", { color: GREEN, shape: "hv" })];
-    panels.push({ traces, x: timeAxis(fleet), y: { title: "steps certified ahead", rangemode: "tozero" } });
+    panels.push({ traces, x: timeAxis(overview), y: { title: "steps certified ahead", rangemode: "tozero" } });
   }
   if (columns.solve_seconds) {
     const traces = [line(time, columns.solve_seconds.map((seconds) => 1e3 * seconds), "step time", { color: GREY })];
-    panels.push({ traces, x: timeAxis(fleet), y: { title: "step time (ms)", rangemode: "tozero" } });
+    panels.push({ traces, x: timeAxis(overview), y: { title: "step time (ms)", rangemode: "tozero" } });
   }
   if (columns.status) {
     const traces = DATA.statuses.flatMap((status, code) => {
@@ -42,7 +42,7 @@ function reactorPanels(run, columns) {
       const marker = { color: STATUS_COLOURS[status], symbol: "square", size: 8 };
       return x.length ? [{ x, y: x.map(() => status), mode: "markers", marker, hovertemplate: "%{y} at %{x}<extra></extra>" }] : [];
     });
-    panels.unshift({ traces, x: timeAxis(fleet), y: { title: "status", type: "category" }, strip: true });
+    panels.unshift({ traces, x: timeAxis(overview), y: { title: "status", type: "category" }, strip: true });
   }
   return panels;
 }
@@ -53,7 +53,7 @@ function reactorFacts(run) {
     `${run.kind} control of a ${run.real ? "real" : "simulated"} plant`,
     ...(run.certificate ? [`${run.certificate} certificates`] : []),
     `${run.status}, ${count(run.steps, "step")}`,
-    ...(run.objective === null ? [] : [`${DATA.fleets[run.fleet].objective} ${Number(run.objective.toPrecision(5))}`]),
+    ...(run.objective === null ? [] : [`${DATA.overviews[run.overview].objective} ${Number(run.objective.toPrecision(5))}`]),
     count(run.violations, "violation"),
     count(run.uncertified_steps, "uncertified step"),
     count(run.fallback_steps, "fallback step"),

@@ -15,9 +15,9 @@ from scipy import stats
 from dctmpc import Design, optimum
 from orchestrator import InputError, compare, load_results, open_results, report
 from orchestrator.comparison import Goal, Outcome, optima, rank_variants, read_folders
-from orchestrator.comparison.terminal import print_ranking
+from orchestrator.comparison.printing import print_ranking
 from orchestrator.tracking.attachments import attach_report
-from orchestrator.tracking.follower import follow
+from orchestrator.tracking.mlflow_writer import keep_mirrored
 from tests.orchestrator.written import store_campaign
 
 EXPERIMENT, FORMULA = "O'Neil's \"feeds\"", "=1+1 [red]\x1b[2J"
@@ -34,7 +34,7 @@ CAMPAIGN = {
 
 def log(store, uri):
     (released := threading.Event()).set()
-    assert follow(store, uri, released, threading.Event())
+    assert keep_mirrored(store, uri, released, threading.Event())
 
 
 @pytest.fixture(scope="module")

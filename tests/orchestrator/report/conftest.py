@@ -9,8 +9,8 @@ import pyarrow as pa
 import pytest
 
 from orchestrator import run_campaign
-from orchestrator.store import Store, read_table
-from orchestrator.store.files import write_table
+from orchestrator.store import Store, read_parquet
+from orchestrator.store.files import write_parquet
 from tests.orchestrator.written import HEATER, process_file, store_campaign
 
 ROOM = """
@@ -74,12 +74,12 @@ def unfinished(copied):
     """`lean` is a real reactor at step 30, with lost samples and a gap. `rich` has failed, and the rest wait."""
     for record in copied.records():
         if record.run == "lean":
-            table = read_table(copied.trajectory_file("lean"))
+            table = read_parquet(copied.trajectory_file("lean"))
             rows = table.slice(0, 30).to_pylist()
             for row in rows[10:13]:
                 row |= {"x.S": np.nan, "y.S": np.nan}
             rows[12] |= {"gap": True, "status": "recovery", "u.u": np.nan, "solve_seconds": None, "lo.S_i": None}
-            write_table(copied.trajectory_file("lean"), pa.Table.from_pylist(rows, table.schema))
+            write_parquet(copied.trajectory_file("lean"), pa.Table.from_pylist(rows, table.schema))
             record.status, record.rows, record.settings["plant"]["kind"] = "running", 30, "opcua"
             record.results = {"steps": 30, "violations": 0, "uncertified_steps": 1}
             record.given = {name: value for name, value in record.given.items() if not name.startswith("true.")}

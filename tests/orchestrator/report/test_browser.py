@@ -101,7 +101,7 @@ def test_an_unfinished_campaign_shows_what_it_has(page, visit, unfinished):
     assert page.locator("#remark").inner_text() == "The <pump> stalled. This run has taken no step."
 
 
-def test_a_large_fleet_is_drawn_as_bands_that_hide_no_unsafe_run(page, visit, crowded):
+def test_many_runs_are_drawn_as_bands_that_hide_no_unsafe_run(page, visit, crowded):
     visit(crowded)
     drawn = curves(page, "[data-plots=trajectories]", 1)
     assert set(drawn) == {"all runs", "middle 80%", "median", "copy-1", "copy-38"}

@@ -7,8 +7,8 @@ from orchestrator import open_results
 from orchestrator.report import write_figures, write_report
 from orchestrator.report.figures import draw_figures
 from orchestrator.report.runs import load_run, objective_title
-from orchestrator.store import read_table
-from orchestrator.store.files import write_table
+from orchestrator.store import read_parquet
+from orchestrator.store.files import write_parquet
 from tests.orchestrator.report.test_page import answers, data
 from tests.orchestrator.written import VAT, process_file, store_campaign
 
@@ -26,7 +26,7 @@ TITLES = [
 
 def test_the_page_has_each_quantity_with_its_closed_limits_and_its_schedule(heater):
     path = write_report(heater)
-    panels = data(path)["fleets"][0]["variables"]
+    panels = data(path)["overviews"][0]["variables"]
     assert [panel["title"] for panel in panels] == TITLES
     assert [panel["limits"] for panel in panels] == [[], [0], [0, 3], [-0.6, 0.6], [], [0], [0.3], [11]]
     assert [panel["title"] for panel in panels if panel["final"]] == ["budget: used"]
@@ -61,14 +61,14 @@ def test_the_equations_model_has_all_four_figures(heater, tmp_path):
 def test_an_uncovered_step_draws_no_tube_however_wide_its_interval(tmp_path):
     process = process_file(tmp_path, VAT, objective={"minimize": "load + t"})
     store = store_campaign(tmp_path / "out", {"process": process, "controller": {"kind": "profile"}})
-    table = read_table(store.trajectory_file("run-001"))
+    table = read_parquet(store.trajectory_file("run-001"))
     rows = table.to_pylist()
     for row, status, reach in zip(rows, ["certified", *["recovery"] * 3], [0.1, 1e300, np.inf, np.nan], strict=False):
         row |= {"status": status, "next_lo.level": 1 - reach, "next_hi.level": 1 + reach}
-    write_table(store.trajectory_file("run-001"), table.from_pylist(rows, table.schema))
+    write_parquet(store.trajectory_file("run-001"), table.from_pylist(rows, table.schema))
 
     run = load_run(store, store.record("run-001"))
     level, _, goal = dict(draw_figures(store, run))["closed-loop"].axes
     assert 0.8 < level.get_ylim()[0] < level.get_ylim()[1] < 1.2
     np.testing.assert_allclose(goal.lines[0].get_ydata(), 2 + run.columns["time"])
-    assert data(write_report(store))["fleets"][0]["objective"] == objective_title(run.process) == "final load + t"
+    assert data(write_report(store))["overviews"][0]["objective"] == objective_title(run.process) == "final load + t"

@@ -8,10 +8,10 @@ from mlflow import MlflowClient
 
 from dctmpc.documents import dump_yaml
 from orchestrator import open_results
-from orchestrator.scaling.measures import measure, summarise, with_speedups
-from orchestrator.scaling.plan import Mode, default_counts, plan_points
-from orchestrator.store import read_table
-from orchestrator.store.files import write_table
+from orchestrator.scaling.measures import measure, median_rows, with_speedups
+from orchestrator.scaling.points import Mode, default_counts, list_points
+from orchestrator.store import read_parquet
+from orchestrator.store.files import write_parquet
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def test_a_study_is_stored_logged_and_drawn(dctmpc, cluster, campaign, database,
     assert "2 workers outnumber the 1 core" in output
     assert signal.getsignal(signal.SIGTERM) == handler
 
-    summary, trials = (read_table(out / f"{name}.parquet").to_pylist() for name in ("scaling", "trials"))
+    summary, trials = (read_parquet(out / f"{name}.parquet").to_pylist() for name in ("scaling", "trials"))
     assert [(row["mode"], row["workers"], row["runs"], row["steps"], row["oversubscribed"]) for row in summary] == [
         ("strong", 1, 2, 200, False),
         ("strong", 2, 2, 200, True),
@@ -58,7 +58,7 @@ def test_time_is_split_as_the_average_worker_spent_it(tmp_path):
     records = []
     for run, (worker, first, last, skew) in runs.items():
         stamps = [1000 * (skew + second) for second in (first, first + 2, last)]
-        write_table(tmp_path / run, pa.table({"timestamp": stamps, "solve_seconds": [1.0, 2.0, None]}))
+        write_parquet(tmp_path / run, pa.table({"timestamp": stamps, "solve_seconds": [1.0, 2.0, None]}))
         records.append(SimpleNamespace(run=run, worker=worker, ended=1000 * last))
     row = measure(SimpleNamespace(records=lambda: records, trajectory_file=tmp_path.joinpath), 100, 112)
     expected = {"startup": 3, "running": 8, "solving": 4.5, "plant": 1.5, "scheduling": 2, "closing": 1}
@@ -69,13 +69,13 @@ def test_time_is_split_as_the_average_worker_spent_it(tmp_path):
 def test_speedup_is_relative_to_the_median_at_the_fewest_workers():
     fixed = {"mode": "strong", "runs": 8, "steps": 800, "cores": 8, "oversubscribed": False}
     rates = [(2, 90), (2, 100), (2, 170), (8, 280), (8, 300), (8, 360)]
-    low, high = summarise(with_speedups([fixed | {"workers": n, "steps_per_second": rate} for n, rate in rates]))
+    low, high = median_rows(with_speedups([fixed | {"workers": n, "steps_per_second": rate} for n, rate in rates]))
     assert (low["speedup"], low["efficiency"]) == (1, 1)
     assert (high["speedup_min"], high["speedup"], high["speedup_max"], high["efficiency"]) == (2.8, 3, 3.6, 0.75)
 
 
 def test_weak_scaling_keeps_the_runs_for_each_worker(campaign):
-    points = plan_points(campaign, [], [2, 6], Mode.WEAK)
+    points = list_points(campaign, [], [2, 6], Mode.WEAK)
     assert [(p.campaign.execution.workers, len(list(p.campaign.runs()))) for p in points] == [(2, 2), (6, 6)]
 
 

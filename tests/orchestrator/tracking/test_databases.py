@@ -16,10 +16,10 @@ from pathlib import Path
 import pytest
 from mlflow import MlflowClient
 
-from orchestrator.comparison.experiment import read_experiment
 from orchestrator.store import RunWriter
-from orchestrator.tracking import Tracker, await_store, tracking_problem, whereabouts
-from orchestrator.tracking.follower import follow
+from orchestrator.tracking import Tracker, await_database, location_notes, tracking_problem
+from orchestrator.tracking.mlflow_reader import read_experiment
+from orchestrator.tracking.mlflow_writer import keep_mirrored
 from orchestrator.tracking.uri import client_uri
 from tests.orchestrator.commands import PATIENCE, wait_until
 from tests.orchestrator.written import store_vats, texts
@@ -61,7 +61,7 @@ def postgresql():
 
 def catch_up(store, uri):
     (released := threading.Event()).set()
-    return follow(store, uri, released, threading.Event())
+    return keep_mirrored(store, uri, released, threading.Event())
 
 
 @contextmanager
@@ -69,7 +69,7 @@ def following(store, uri):
     """A writer at work in a thread. It must end with MLflow complete."""
     released = threading.Event()
     with ThreadPoolExecutor(1) as pool:
-        writer = pool.submit(follow, store, uri, released, threading.Event())
+        writer = pool.submit(keep_mirrored, store, uri, released, threading.Event())
         try:
             yield
         finally:
@@ -184,13 +184,13 @@ def test_what_is_deleted_during_a_campaign_is_logged_anew(tmp_path, database, de
         store.save_record(finished)
     assert logged(store, database) == [WHOLE, WHOLE]
     moved = [f"The experiment {tmp_path.name} was deleted in MLflow, so this campaign is in {tmp_path.name} (2)."]
-    assert whereabouts(store) == moved * (deleted == "experiment")
+    assert location_notes(store) == moved * (deleted == "experiment")
 
 
 def test_ui_waits_for_a_campaign_that_is_starting(tmp_path):
     made, said = store_vats(tmp_path / "made", 1), []
     with ThreadPoolExecutor(1) as pool, made.lock.held():
-        waiting = pool.submit(await_store, tmp_path / "out", said.append)
+        waiting = pool.submit(await_database, tmp_path / "out", said.append)
         wait_until(lambda: said or waiting.done())
         made.folder.rename(tmp_path / "out")  # with its lock held, and no database yet
         with pytest.raises(TimeoutError):

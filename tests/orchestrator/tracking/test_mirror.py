@@ -14,8 +14,8 @@ from orchestrator.listener import Listener
 from orchestrator.running.preparation import make_designs, record_campaign
 from orchestrator.store import RunWriter, Store
 from orchestrator.tracking import tracking_problem, without_credentials
-from orchestrator.tracking.follower import follow
 from orchestrator.tracking.mirror import Mirror
+from orchestrator.tracking.mlflow_writer import keep_mirrored
 from workers.actor import ReactorActor
 
 
@@ -34,7 +34,7 @@ def begin(folder, campaign):
 def catch_up(store, uri):
     released = threading.Event()
     released.set()
-    return follow(store, uri, released, hurried=threading.Event())
+    return keep_mirrored(store, uri, released, hurried=threading.Event())
 
 
 def test_values_are_logged_while_the_run_goes_on(tmp_path, profile, database, mirrored):

@@ -1,4 +1,4 @@
-"""The MLflow writer's process: `python -m orchestrator.tracking.follower FOLDER`.
+"""The MLflow writer's process: `python -m orchestrator.tracking.mlflow_writer FOLDER`.
 
 It follows the store until its standard input closes, catches up, and closes every run that it opened. It outlives
 an orchestrator that is killed, so even then no run stays RUNNING.
@@ -19,11 +19,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from orchestrator.credentials import concealed
+from orchestrator.credentials import mask_secrets
 from orchestrator.store import Store
 from orchestrator.tracking.attachments import attach_report
-from orchestrator.tracking.backlog import MAX_PAUSE_SECONDS, POLL_SECONDS, Backlog
 from orchestrator.tracking.database import prepare_database, relocate_artifacts
+from orchestrator.tracking.outbox import MAX_PAUSE_SECONDS, POLL_SECONDS, Outbox
 from orchestrator.tracking.uri import OWN_URI, URI_VARIABLE, client_uri
 
 if TYPE_CHECKING:
@@ -36,14 +36,14 @@ DRAWING_SECONDS = 300
 _log = logging.getLogger("dctmpc.tracking")
 
 
-def follow(store: Store, uri: str, released: threading.Event, hurried: threading.Event) -> bool:
+def keep_mirrored(store: Store, uri: str, released: threading.Event, hurried: threading.Event) -> bool:
     """Mirror the store until `released`. Returns whether MLflow ended up complete."""
     from orchestrator.tracking.mirror import Mirror
 
     gc.freeze()  # or each collection walks all of MLflow's modules
     mirror: Mirror | None = None
-    offset, pause, attempts = store.changes(0)[1], POLL_SECONDS, LAST_ATTEMPTS
-    values, artifacts = Backlog("values"), Backlog("artifacts")
+    offset, pause, attempts = store.changes().offset, POLL_SECONDS, LAST_ATTEMPTS
+    values, artifacts = Outbox("values"), Outbox("artifacts")
     values.add(_begun(store))
     while attempts:
         last = released.is_set()
@@ -77,13 +77,13 @@ def _begun(store: Store) -> list[str]:
     return [record.run for record in store.records() if record.status != "pending"]
 
 
-def _renew(store: Store, mirror: Mirror, values: Backlog) -> None:
+def _renew(store: Store, mirror: Mirror, values: Outbox) -> None:
     if mirror.renew():
         values.add(_begun(store))
 
 
 def _send(
-    store: Store, mirror: Mirror, values: Backlog, artifacts: Backlog, last: bool, hurried: threading.Event
+    store: Store, mirror: Mirror, values: Outbox, artifacts: Outbox, last: bool, hurried: threading.Event
 ) -> None:
     """One round: every run's values and status, and then the artifacts. Raises if MLflow has stopped answering."""
     for run in values.due(last):
@@ -110,7 +110,7 @@ class _Concealing(io.TextIOWrapper):
         self._uri = uri
 
     def write(self, text: str) -> int:
-        super().write(concealed(text, self._uri))
+        super().write(mask_secrets(text, self._uri))
         return len(text)
 
 
@@ -133,7 +133,7 @@ def main() -> int:
     threading.Thread(target=watch_lifeline, daemon=True).start()
     store = Store(Path(sys.argv[1]))
     with store.tracking_lock.held(patience=math.inf):  # the writer of a killed orchestrator may still be catching up
-        code = 0 if follow(store, uri, released, hurried) else 1
+        code = 0 if keep_mirrored(store, uri, released, hurried) else 1
         if code and not (store.cursor(None) or {}).get("problem"):  # MLflow was not reached
             return code
         for number in (signal.SIGTERM, signal.SIGALRM):

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from dctmpc import InputError, Process
 from dctmpc.documents import Document, Location, Table, dotted, is_note, key_paths, read_table, same_unit, suggest
-from orchestrator.campaign.advice import key_advice
-from orchestrator.campaign.files import Processes, anchor_paths
+from orchestrator.campaign.advice import campaign_key_advice
+from orchestrator.campaign.processes import Processes, anchor_paths
 from orchestrator.campaign.schema import CampaignSettings, in_seconds
 from workers.sections import name_advice
 
@@ -71,7 +71,7 @@ class _Headings:
             if path[:-1] == ("plant", "parameters") and (advice := name_advice(path[-1], process)):
                 return advice
             # A state's bare name more often means its noise than its start.
-            if heading not in process.state_names and (advice := key_advice(path, process)):
+            if heading not in process.state_names and (advice := campaign_key_advice(path, process)):
                 return advice
         if longer := [key for key in self._keys if key.casefold().endswith(f".{heading.casefold()}")]:
             return f"Did you mean {' or '.join(longer)}?"

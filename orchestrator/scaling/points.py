@@ -51,7 +51,7 @@ def count_runs(campaign: Campaign) -> int:
     return sum(1 for _ in campaign.runs())
 
 
-def plan_points(source: Path, overrides: Sequence[Override], counts: Sequence[int], mode: Mode) -> list[Point]:
+def list_points(source: Path, overrides: Sequence[Override], counts: Sequence[int], mode: Mode) -> list[Point]:
     """Strong scaling keeps the campaign as it is. Weak scaling multiplies its repeats along with the workers."""
     modes = (Mode.STRONG.value, Mode.WEAK.value) if mode is Mode.BOTH else (mode.value,)
     base = load_campaign(source, overrides)

@@ -8,12 +8,12 @@ from collections.abc import Iterable, Iterator
 from dctmpc import ControllerSettings, Process
 from dctmpc.documents import Document, KeyPath, Location, dotted, is_note, leaves
 from dctmpc.process.checks import process_warnings
-from orchestrator.campaign.files import Processes
+from orchestrator.campaign.processes import Processes
 
 _READ_BY_BASELINE = {"nmpc": ("kind", "horizon"), "profile": ("kind", "inputs")}
 
 
-def cautions(campaign: Document, variants: Iterable[Document], processes: Processes) -> list[str]:
+def likely_slips(campaign: Document, variants: Iterable[Document], processes: Processes) -> list[str]:
     """A line for each. `variants` has the campaign with each variant's values, and all are valid."""
     used: set[tuple[KeyPath, Location]] = set()
     ignored: dict[tuple[KeyPath, Location], str] = {}

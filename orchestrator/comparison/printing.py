@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.campaign.naming import describe
-from orchestrator.comparison.ranking import CONFIDENCE, Estimate, Ranking, Variant
+from orchestrator.campaign.naming import values_label
+from orchestrator.comparison.ranking import CONFIDENCE, Mean, RankedVariant, Ranking
 from orchestrator.terminal.display import printable
 from orchestrator.terminal.summary import MAX_ROWS, print_table
 
@@ -45,7 +45,7 @@ def print_ranking(console: Console, ranking: Ranking) -> None:
     console.print(printable(_conclusion(ranking, several)), soft_wrap=False)
 
 
-def _table(objective: str, variants: Sequence[Variant], labels: Sequence[str]) -> Table:
+def _table(objective: str, variants: Sequence[RankedVariant], labels: Sequence[str]) -> Table:
     ratios = any(variant.ratio for variant in variants)
     shares = any(variant.share and variant.share != variant.ratio for variant in variants)  # a yield's is its ratio
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1), show_edge=False)
@@ -60,9 +60,9 @@ def _table(objective: str, variants: Sequence[Variant], labels: Sequence[str]) -
             printable(label),
             variant.verdict,
             str(variant.repeats) if variant.finished == variant.repeats else f"{variant.finished}/{variant.repeats}",
-            _estimate(variant.objective),
-            *[_estimate(variant.ratio)] * ratios,
-            *[_estimate(variant.share)] * shares,
+            _shown(variant.objective),
+            *[_shown(variant.ratio)] * ratios,
+            *[_shown(variant.share)] * shares,
             *map(str, (variant.violations, variant.uncertified_steps, variant.contradictions)),
         )
         table.add_row(*map(Text, cells), style=_STYLES[variant.verdict])
@@ -83,22 +83,22 @@ def _conclusion(ranking: Ranking, several: bool) -> str:
     return text
 
 
-def _name(variant: Variant, several: bool) -> str:
+def _name(variant: RankedVariant, several: bool) -> str:
     return f"{variant.campaign}: {variant.name}" if several else variant.name
 
 
-def _unsaid(variant: Variant) -> str:
+def _unsaid(variant: RankedVariant) -> str:
     """The differing settings that its name does not spell already."""
     spelt = f", {variant.name}, "
-    return describe(
-        {key: value for key, value in variant.settings.items() if f", {describe({key: value})}, " not in spelt}
+    return values_label(
+        {key: value for key, value in variant.settings.items() if f", {values_label({key: value})}, " not in spelt}
     )
 
 
-def _estimate(estimate: Estimate | None) -> str:
-    if estimate is None:
+def _shown(mean: Mean | None) -> str:
+    if mean is None:
         return "-"
-    mean = format(estimate.mean, "#.5g")
-    if estimate.margin is None:
-        return mean
-    return f"{mean} ± {0 if math.isclose(estimate.mean + estimate.margin, estimate.mean) else estimate.margin:.2g}"
+    text = format(mean.value, "#.5g")
+    if mean.margin is None:
+        return text
+    return f"{text} ± {0 if math.isclose(mean.value + mean.margin, mean.value) else mean.margin:.2g}"

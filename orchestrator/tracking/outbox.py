@@ -20,7 +20,7 @@ class _Wait:
     error: str | None = None
 
 
-class Backlog:
+class Outbox:
     """`what` names the part of a run that is waiting, such as its artifacts."""
 
     def __init__(self, what: str) -> None:

@@ -13,13 +13,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pyarrow as pa
-
-from dctmpc import InputError, Process
+from dctmpc import InputError
 from dctmpc.documents import suggest
-from orchestrator.comparison.outcomes import Goal, Outcome, effective_settings, variant_name
-from orchestrator.credentials import concealed, without_credentials
-from orchestrator.store import read_process, read_table
+from orchestrator.comparison.outcomes import Goal, Outcome, Trajectory, VariantId, effective_settings, variant_name
+from orchestrator.credentials import mask_secrets, without_credentials
+from orchestrator.store import read_parquet, read_process
 from orchestrator.tracking.database import prepare_database
 from orchestrator.tracking.uri import IMPATIENT, OFFLINE, OWN_URI, check_uri, client_uri, sqlite_file
 from workers.spec import ReactorSettings
@@ -43,7 +41,7 @@ def read_experiment(name: str, uri: str | None) -> list[Outcome]:
     from mlflow import MlflowClient
 
     logging.getLogger("mlflow").setLevel(logging.ERROR)
-    with _explained(uri):
+    with _errors_as_bad_input(uri):
         prepare_database(uri)
         client = MlflowClient(uri)
         experiment = client.get_experiment_by_name(name)
@@ -77,7 +75,7 @@ def _outcome(client: MlflowClient, uri: str, run: Run, labels: dict[str, str]) -
     expressions = tags.get("dctmpc.maximize"), tags.get("dctmpc.minimize")
     return Outcome(
         campaign=labels[parent],
-        variant=(parent, int(tags["dctmpc.variant"])),
+        variant=VariantId(parent, int(tags["dctmpc.variant"])),
         name=variant_name(
             tags.get("dctmpc.name", run.info.run_name), params.get("repeat", 1), params.get("repeats", 1)
         ),
@@ -98,16 +96,16 @@ def _value(text: str) -> Any:
         return text
 
 
-def _download(client: MlflowClient, uri: str, run: Run) -> tuple[Process, pa.Table]:
+def _download(client: MlflowClient, uri: str, run: Run) -> Trajectory:
     tags = run.data.tags
-    with _explained(uri), tempfile.TemporaryDirectory() as scratch:
+    with _errors_as_bad_input(uri), tempfile.TemporaryDirectory() as scratch:
         process = client.download_artifacts(tags["mlflow.parentRunId"], tags["dctmpc.process_file"], scratch)
         rows = client.download_artifacts(run.info.run_id, f"trajectories/{tags['dctmpc.run']}.parquet", scratch)
-        return read_process(Path(process)), read_table(Path(rows))
+        return Trajectory(read_process(Path(process)), read_parquet(Path(rows)))
 
 
 @contextmanager
-def _explained(uri: str) -> Iterator[None]:
+def _errors_as_bad_input(uri: str) -> Iterator[None]:
     """MLflow passes on the errors of whichever database driver or HTTP library is underneath."""
     try:
         yield
@@ -115,7 +113,7 @@ def _explained(uri: str) -> Iterator[None]:
         raise
     except Exception as error:
         shown = without_credentials(uri)
-        cause = concealed(str(error), uri).partition("\n")[0] or type(error).__name__
+        cause = mask_secrets(str(error), uri).partition("\n")[0] or type(error).__name__
         raise InputError(
             f"{shown}: cannot be read ({cause[:200]}). Check the URI, or compare the output folders instead."
         ) from None

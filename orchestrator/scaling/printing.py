@@ -8,20 +8,20 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from orchestrator.scaling.measures import PERCENTILES, PHASES, Row
+from orchestrator.scaling.measures import PERCENTILES, PHASES, Measures
 
 
-def print_study(console: Console, summary: Sequence[Row]) -> None:
+def print_study(console: Console, medians: Sequence[Measures]) -> None:
     console.print("Throughput without start-up and tracking, and the controller's time in a step:")
-    _print_table(console, summary, [_rates(row) for row in summary])
+    _print_table(console, medians, [_rates(row) for row in medians])
     console.print("Seconds, as the average worker spent them. MLflow was written after each trial:")
     names = {phase: phase.replace("startup", "start-up") for phase in PHASES}
-    _print_table(console, summary, [{names[p]: f"{row[f'{p}_seconds']:.2f}" for p in PHASES} for row in summary])
-    if any(row["oversubscribed"] for row in summary):
+    _print_table(console, medians, [{names[p]: f"{row[f'{p}_seconds']:.2f}" for p in PHASES} for row in medians])
+    if any(row["oversubscribed"] for row in medians):
         console.print("* more workers than cores")
 
 
-def _rates(row: Row) -> dict[str, str]:
+def _rates(row: Measures) -> dict[str, str]:
     return {
         "runs": str(row["runs"]),
         "steps/s": f"{row['steps_per_second']:.0f}",
@@ -32,11 +32,11 @@ def _rates(row: Row) -> dict[str, str]:
     }
 
 
-def _print_table(console: Console, summary: Sequence[Row], cells: Sequence[Mapping[str, str]]) -> None:
+def _print_table(console: Console, medians: Sequence[Measures], cells: Sequence[Mapping[str, str]]) -> None:
     table = Table("mode", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for heading in ("workers", *cells[0]):
         table.add_column(heading, justify="right")
-    for row, values in zip(summary, cells, strict=True):
+    for row, values in zip(medians, cells, strict=True):
         table.add_row(row["mode"], "*" * row["oversubscribed"] + str(row["workers"]), *values.values())
     if not console.is_terminal:
         console.width = 200  # keep each row on one line

@@ -3,12 +3,12 @@
 const KIND_COLOURS = { adaptive: BLUE, robust: AMBER, known: GREEN, nmpc: "#CC79A7", profile: GREY };
 const MARKS = { certified: [BLUE, "circle"], uncertified: [AMBER, "diamond"], violated: [RED, "x"] };
 
-const FLEET_PANELS = {
-  async trajectories(fleet) {
-    const prominence = (place) => (fleet.winners.includes(place) ? 2 : DATA.runs[place].violations ? 1 : 0);
-    const places = [...fleet.lines].sort((a, b) => prominence(a) - prominence(b));
+const OVERVIEW_PANELS = {
+  async trajectories(overview) {
+    const prominence = (place) => (overview.winners.includes(place) ? 2 : DATA.runs[place].violations ? 1 : 0);
+    const places = [...overview.lines].sort((a, b) => prominence(a) - prominence(b));
     const series = await Promise.all(places.map((place) => unpack(DATA.runs[place].series)));
-    return fleet.variables.map((variable) => {
+    return overview.variables.map((variable) => {
       const shape = ["u", "move"].includes(variable.kind) ? "hv" : "linear", traces = [];
       if (variable.bands) {
         const { time, levels: [lowest, low, median, high, highest] } = variable.bands;
@@ -22,12 +22,12 @@ const FLEET_PANELS = {
         const more = { customdata: time.map(() => place), connectgaps: false, ...dotted(values, color) };
         traces.push(line(time, values, literal(run.name), { color, width, shape }, more));
       });
-      return againstLimits(fleet, variable, traces);
+      return againstLimits(overview, variable, traces);
     });
   },
 
-  results(fleet) {
-    return fleet.keys.map(({ title, labels, values, runs }) => {
+  results(overview) {
+    return overview.keys.map(({ title, labels, values, runs }) => {
       const traces = Object.entries(MARKS).map(([name, [color, symbol]]) => {
         const chosen = (_, i) => verdict(DATA.runs[runs[i]]) === name, places = runs.filter(chosen);
         const crowded = runs.length > 100;
@@ -42,12 +42,12 @@ const FLEET_PANELS = {
         const tickvals = [...labels.keys()].filter((i) => i % Math.ceil(labels.length / 12) === 0);
         Object.assign(x, { tickvals, ticktext: tickvals.map((i) => literal(labels[i], 18)), range: [-0.5, labels.length - 0.5] });
       }
-      return { traces, x, y: { title: fleet.objective } };
+      return { traces, x, y: { title: overview.objective } };
     });
   },
 
-  learned(fleet) {
-    return fleet.parameters.map(({ title, limits, ends }) => {
+  learned(overview) {
+    return overview.parameters.map(({ title, limits, ends }) => {
       const rows = ends.map(([place, lo, hi, truth, missed]) => ({ place, lo, hi, truth, missed, middle: (lo + hi) / 2 }));
       rows.sort((a, b) => (a.truth ?? a.middle) - (b.truth ?? b.middle)).forEach((row, i) => (row.x = i + 1));
       const few = rows.length <= 60;
@@ -76,15 +76,15 @@ const FLEET_PANELS = {
     });
   },
 
-  stepTimes(fleet) {
-    const curves = (x, y) => fleet.stepTimes.map((item) => line(x(item), y(item), item.kind, { color: KIND_COLOURS[item.kind] }));
+  stepTimes(overview) {
+    const curves = (x, y) => overview.stepTimes.map((item) => line(x(item), y(item), item.kind, { color: KIND_COLOURS[item.kind] }));
     const y = (title) => ({ title, type: "log", exponentformat: "none", minorloglabels: "complete" });
     return [
       {
         traces: curves((item) => [...item.percentiles.keys()], (item) => item.percentiles),
         x: { title: "percentile of all steps" }, y: y("step time (ms)"), showlegend: true,
       },
-      { traces: curves((item) => item.time, (item) => item.median), x: timeAxis(fleet), y: y("median step time (ms)"), showlegend: true },
+      { traces: curves((item) => item.time, (item) => item.median), x: timeAxis(overview), y: y("median step time (ms)"), showlegend: true },
     ];
   },
 };

@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 
 from orchestrator.report.answers import learned
 from orchestrator.report.quantities import axis_title, quantities, with_unit
-from orchestrator.report.runs import Run, objective_title
+from orchestrator.report.runs import PlottedRun, objective_title
 
-MOST_LINES = 24  # a larger fleet is drawn as bands
+MOST_LINES = 24  # more runs are drawn as bands
 MOST_UNSAFE_LINES = 8
 MOST_POINTS = 400  # along the time axis
 MOST_KEYS = 24
 
 
-def describe_fleet(runs: Sequence[Run], winners: Sequence[str], places: Mapping[str, int]) -> dict[str, Any]:
+def describe_overview(runs: Sequence[PlottedRun], winners: Sequence[str], places: Mapping[str, int]) -> dict[str, Any]:
     process, drawn = runs[0].process, [run for run in runs if run.columns]
     lines = drawn
     if len(drawn) > MOST_LINES:
@@ -32,7 +32,7 @@ def describe_fleet(runs: Sequence[Run], winners: Sequence[str], places: Mapping[
         {
             **{key: getattr(item, key) for key in ("name", "kind", "column", "title", "final")},
             "limits": [limit for limit in item.limits if np.isfinite(limit)],
-            "target": list(map(numbers, item.schedule(duration))) if item.target else None,
+            "target": list(map(json_numbers, item.schedule(duration))) if item.target else None,
             "bands": _bands(drawn, item.column) if len(drawn) > MOST_LINES else None,
         }
         for item in quantities(process)
@@ -43,7 +43,7 @@ def describe_fleet(runs: Sequence[Run], winners: Sequence[str], places: Mapping[
             "title": axis_title(item),
             "limits": item.bounds,
             "ends": [
-                [places[end.run.record.run], *numbers([end.lo, end.hi, end.truth]), end.missed]
+                [places[end.run.record.run], *json_numbers([end.lo, end.hi, end.truth]), end.missed]
                 for end in learned(item, drawn)
             ],
         }
@@ -63,16 +63,16 @@ def describe_fleet(runs: Sequence[Run], winners: Sequence[str], places: Mapping[
     }
 
 
-def numbers(values: ArrayLike | Sequence[float | None]) -> list[float | None]:
+def json_numbers(values: ArrayLike | Sequence[float | None]) -> list[float | None]:
     """JSON has no NaN."""
     return [float(f"{value:.7g}") if np.isfinite(value) else None for value in np.asarray(values, float)]
 
 
-def _violations(run: Run) -> int:
+def _violations(run: PlottedRun) -> int:
     return int(run.record.results.get("violations") or 0)
 
 
-def _bands(runs: Sequence[Run], column: str) -> dict[str, Any]:
+def _bands(runs: Sequence[PlottedRun], column: str) -> dict[str, Any]:
     """Quantiles over the runs. Where steps are pooled, the outer two are still the true extremes."""
     process = runs[0].process
     pooled = -(-(process.steps + 1) // MOST_POINTS)
@@ -84,10 +84,13 @@ def _bands(runs: Sequence[Run], column: str) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN slice")
         levels = np.nanpercentile(matrix.reshape(points, -1), (0, 10, 50, 90, 100), axis=1)
-    return {"time": numbers(np.arange(points) * pooled * process.sample_time), "levels": list(map(numbers, levels))}
+    return {
+        "time": json_numbers(np.arange(points) * pooled * process.sample_time),
+        "levels": list(map(json_numbers, levels)),
+    }
 
 
-def _varied_keys(runs: Sequence[Run], places: Mapping[str, int]) -> list[dict[str, Any]]:
+def _varied_keys(runs: Sequence[PlottedRun], places: Mapping[str, int]) -> list[dict[str, Any]]:
     """For each key with several values, those of the runs that have a result: numbers, or indices into `labels`."""
     units = {f"plant.parameters.{item.name}": item.unit for item in runs[0].process.parameters}
     for section in ("disturbance", "measurement"):
@@ -105,7 +108,7 @@ def _varied_keys(runs: Sequence[Run], places: Mapping[str, int]) -> list[dict[st
                 {
                     "title": with_unit(key, units.get(key, "")),
                     "labels": None if numeric else [text[:200] for text in labels],
-                    "values": numbers(values) if numeric else [labels[text] for text in texts],
+                    "values": json_numbers(values) if numeric else [labels[text] for text in texts],
                     "runs": [places[record.run] for record in ended],
                 }
             )
@@ -120,7 +123,7 @@ def _setting(varied: Mapping[str, Any], settings: Any, key: str) -> Any:
     return "not set" if value is None else value
 
 
-def _step_times(runs: Sequence[Run]) -> list[dict[str, Any]]:
+def _step_times(runs: Sequence[PlottedRun]) -> list[dict[str, Any]]:
     """For each kind of controller, in milliseconds: the percentiles of all its steps, and each step's median."""
     kinds = defaultdict(list)
     for run in runs:
@@ -130,6 +133,8 @@ def _step_times(runs: Sequence[Run]) -> list[dict[str, Any]]:
     for kind, group in kinds.items():
         times, bands = np.concatenate([run.columns["solve_seconds"] for run in group]), _bands(group, "solve_seconds")
         median = 1e3 * np.array(bands["levels"][2], float)
-        percentiles = numbers(1e3 * np.nanpercentile(times, range(101)))
-        described.append({"kind": kind, "percentiles": percentiles, "time": bands["time"], "median": numbers(median)})
+        percentiles = json_numbers(1e3 * np.nanpercentile(times, range(101)))
+        described.append(
+            {"kind": kind, "percentiles": percentiles, "time": bands["time"], "median": json_numbers(median)}
+        )
     return described
