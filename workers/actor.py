@@ -17,7 +17,7 @@ from workers.lock import Lock
 from workers.reactor import Chunk, Reactor
 from workers.real.drivers import open_plant
 from workers.real.journal import Journal
-from workers.real.paced import PacedReactor
+from workers.real.paced import Ending, PacedReactor
 from workers.real.plant_io import PlantIO
 from workers.real.settings import RealPlantSettings
 from workers.simulated import SimulatedPlant
@@ -43,22 +43,23 @@ class ReactorActor:
         self._limits = chunk_steps, chunk_seconds
         self._reactor: Reactor | None = None
         self._paced: PacedReactor | None = None
-        self._controller: tuple[object, Controller] | None = None
+        self._controller: Controller | None = None
+        self._made_for: object = None  # the controller's design and known parameters, for a next reactor to match
         self._right_to_write = contextlib.ExitStack()
 
     def identify(self) -> tuple[str, str]:
-        """Where this actor is, and which dctmpc it runs."""
+        """This actor's name and its dctmpc's version. A plain pair, since any other version must be able to read it."""
         return f"{socket.gethostname()}:{os.getpid()}", code_version()
 
     def begin(self, spec: ReactorSpec, key: str, design: Design, checkpoint: dict[str, Any] | None = None) -> Chunk:
         """Take on a reactor, from its start or from a checkpoint. `key` identifies `design`."""
         settings, process, began = spec.settings, design.process, time.perf_counter()
         try:
-            told = _told(spec, design)
-            if self._controller is None or self._controller[0] != (key, told):
-                self._controller = (key, told), make_controller(design, told)
+            known = _known_parameters(spec, design)
+            if self._controller is None or self._made_for != (key, known):
+                self._controller, self._made_for = make_controller(design, known), (key, known)
             plant = SimulatedPlant(process, settings, spec.plant_seed)
-            reactor = Reactor(process, self._controller[1], plant, spec.controller_seed, settings.record.plan_every)
+            reactor = Reactor(process, self._controller, plant, spec.controller_seed, settings.record.plan_every)
             if checkpoint is not None:
                 reactor.restore(checkpoint)
         except Exception as error:
@@ -85,15 +86,16 @@ class ReactorActor:
 
         The orchestrator holds `owner`. Once it no longer does, nobody can stop this actor, so it stops itself.
         """
-        plant, process, journal = spec.settings.plant, design.process, Journal(journal_file)
-        assert isinstance(plant, RealPlantSettings)
+        settings, process, journal = spec.settings.plant, design.process, Journal(journal_file)
+        assert isinstance(settings, RealPlantSettings)
         if version != code_version() or not journal_file.parent.is_dir():
             raise InputError("Real reactors need a Ray node on the orchestrator's own machine, with the same dctmpc.")
         self._right_to_write.enter_context(journal.lock.held(_HANDOVER_SECONDS))
         with contextlib.suppress(OSError):  # Ray marks its workers as the first to be killed when memory runs out
             Path("/proc/self/oom_score_adj").write_text("0")
-        io = PlantIO(process, plant, open_plant(process, plant, secrets, journal))
-        self._paced = PacedReactor(process, spec, make_controller(design, _told(spec, design)), io, journal)
+        io = PlantIO(process, settings, open_plant(process, settings, secrets, journal))
+        controller = make_controller(design, _known_parameters(spec, design))
+        self._paced = PacedReactor(process, spec, controller, io, journal)
         threading.Thread(target=self._stop_without, args=(owner,), daemon=True).start()
         with contextlib.suppress(Exception):  # connects, so that the first step need not; a failure shows then
             io.plant.verify()
@@ -105,7 +107,7 @@ class ReactorActor:
             owner.await_release()
             self.stop()
 
-    def drive(self, origin: float) -> Chunk:
+    def drive(self, origin: float) -> Ending:
         assert self._paced is not None
         with self._right_to_write:
             return self._paced.drive(origin)
@@ -115,7 +117,7 @@ class ReactorActor:
         self._paced.stop.set()
 
 
-def _told(spec: ReactorSpec, design: Design) -> dict[str, float] | None:
+def _known_parameters(spec: ReactorSpec, design: Design) -> dict[str, float] | None:
     return spec.settings.plant.true_parameters(design.process) if spec.settings.controller.kind == "known" else None
 
 

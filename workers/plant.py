@@ -5,26 +5,29 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
 
-Vector = NDArray[np.float64]
+from dctmpc.arrays import Array
+
+# In the process's own order and units, with NaN for a value that is not known.
+States = Float[Array, " state"]
+Inputs = Float[Array, " input"]
 
 
 @dataclass(frozen=True)
 class Reading:
     """The controller gets `measurement` alone, with NaN for a missing value. `state` is the truth, if known."""
 
-    measurement: Vector
-    state: Vector | None = None
+    measurement: States
+    state: States | None = None
 
 
 @dataclass(frozen=True)
 class Actuation:
     """The input that the plant really applied, and the disturbance that followed it, if known."""
 
-    input: Vector
-    disturbance: Vector | None = None
+    input: Inputs
+    disturbance: States | None = None
 
 
 class Plant(Protocol):
@@ -33,7 +36,7 @@ class Plant(Protocol):
     def measure(self, step: int) -> Reading:
         """Sample the reactor at the start of `step`."""
 
-    def apply(self, step: int, value: Vector) -> Actuation:
+    def apply(self, step: int, value: Inputs) -> Actuation:
         """Hold the input `value` until the next step."""
 
     def dump(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import math
 import time
 import traceback
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from dctmpc import Controller, InputError, Process
 from workers import rows
@@ -14,6 +14,17 @@ from workers.plant import Plant
 from workers.rows import Row
 
 CHECKPOINT_FORMAT = 2  # the controller reads the state that format 1 holds too
+
+
+class Failure(NamedTuple):
+    """An exception as text, which can be sent between processes and stored."""
+
+    error: str
+    traceback: str
+
+    @classmethod
+    def of(cls, when: str, error: Exception) -> Failure:
+        return cls(f"{when}: {type(error).__name__}: {error}", "".join(traceback.format_exception(error)))
 
 
 @dataclass
@@ -32,8 +43,7 @@ class Chunk:
         return self.checkpoint is None
 
     def fail(self, when: str, error: Exception) -> Chunk:
-        self.error = f"{when}: {type(error).__name__}: {error}"
-        self.traceback = "".join(traceback.format_exception(error))
+        self.error, self.traceback = Failure.of(when, error)
         self.checkpoint = None
         return self
 

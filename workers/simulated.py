@@ -6,11 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc import Process
+from dctmpc.arrays import Array
 from dctmpc.process.system import system_of
 from dctmpc.proof.natural import natural_bounds
-from workers.plant import Actuation, Reading, Vector
+from workers.plant import Actuation, Inputs, Reading, States
 from workers.spec import MeasurementSettings, NoiseSettings, ReactorSettings
 
 _ROUNDING = 1e-9  # of a state's size: the integrator may end this far beyond a bound that the equations keep
@@ -27,7 +29,7 @@ class _Noise:
         self._bound = np.array(list(settings.bounds(process).values()))
         self._kind, self._key = settings.kind, (seed, stream)
 
-    def draw(self, step: int) -> Vector:
+    def draw(self, step: int) -> States:
         if self._kind == "none" or not self._bound.any():
             return np.zeros_like(self._bound)
         share = np.random.default_rng([*self._key, step]).uniform(-1, 1, len(self._bound))
@@ -42,7 +44,7 @@ class _Gaps:
         self._every = np.array([settings.every.get(name, 1) for name in process.state_names])
         self._key = (seed, stream)
 
-    def blank(self, step: int, sample: Vector) -> Vector:
+    def blank(self, step: int, sample: States) -> States:
         missing = step % self._every != 0
         if step > 0 and self._chance.any():
             missing |= np.random.default_rng([*self._key, step]).random(len(sample)) < self._chance
@@ -61,12 +63,12 @@ class SimulatedPlant:
         self._disturbance = _Noise(process, settings.disturbance, seed, stream=0)
         self._error = _Noise(process, settings.measurement, seed, stream=1)
         self._gaps = _Gaps(process, settings.measurement, seed, stream=2)
-        self._state: Vector = np.array(process.initial_state, float)
+        self._state: States = np.array(process.initial_state, float)
 
     def measure(self, step: int) -> Reading:
         return Reading(self._gaps.blank(step, self._state + self._error.draw(step)), self._state.copy())
 
-    def apply(self, step: int, value: Vector) -> Actuation:
+    def apply(self, step: int, value: Inputs) -> Actuation:
         applied = np.clip(value, *self._process.input_bounds)  # as an actuator saturates
         reached, drawn = self._integrate(step, applied), self._disturbance.draw(step)
         state, (lo, hi) = reached + drawn, self._process.state_bounds
@@ -80,13 +82,13 @@ class SimulatedPlant:
         return Actuation(applied, np.where(state == reached + drawn, drawn, state - reached))
 
     @cached_property
-    def natural_bounds(self) -> Vector:
-        """By (side, state): the declared bounds that the equations are proven to keep, and infinity for the others."""
+    def natural_bounds(self) -> Float[Array, "side state"]:
+        """The declared bounds that the equations are proven to keep, and infinity for the others."""
         declared = self._process.state_bounds
         proven = natural_bounds(system_of(self._process))[:, : declared.shape[1]]
         return np.where(proven == declared, declared, [[-np.inf], [np.inf]])
 
-    def _integrate(self, step: int, applied: Vector) -> Vector:
+    def _integrate(self, step: int, applied: Inputs) -> States:
         start = [step * self._process.sample_time] * self._process.timed
         try:
             reached = np.array(self._integrator(self._state, applied, self._parameters, *start)).ravel()
@@ -96,7 +98,7 @@ class SimulatedPlant:
             raise self._failure(applied)
         return reached
 
-    def _failure(self, applied: Vector) -> SimulationError:
+    def _failure(self, applied: Inputs) -> SimulationError:
         process = self._process
         names, values = (*process.state_names, *process.input_names), (*self._state, *applied)
         start = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))

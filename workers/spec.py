@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
-from typing import Annotated, Literal
+from functools import reduce
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator
 
 from dctmpc import ControllerSettings, ModelSettings, Process, Uncertainty
 from dctmpc.documents import Problem, unknown_keys
 from dctmpc.settings import Settings
-from workers.real.settings import CustomPlantSettings, OpcUaSettings, RealPlantSettings
-from workers.sections import PlantSection
+from workers.plant_settings import PlantSettings
+from workers.real.drivers import DRIVER_SETTINGS
+from workers.real.settings import RealPlantSettings
 
 Probability = Annotated[float, Field(ge=0, le=1)]
 
@@ -48,8 +51,14 @@ class MeasurementSettings(NoiseSettings):
                 yield from unknown_keys((key,), given, process.state_names, f"a state of {process.name}")
 
 
-class SimulatedPlantSettings(PlantSection):
+class SimulatedPlantSettings(PlantSettings):
     kind: Literal["simulated"] = "simulated"
+
+
+if TYPE_CHECKING:
+    _AnyPlantSettings = SimulatedPlantSettings | RealPlantSettings
+else:
+    _AnyPlantSettings = reduce(operator.or_, DRIVER_SETTINGS, SimulatedPlantSettings)
 
 
 class RecordSettings(Settings):
@@ -59,13 +68,11 @@ class RecordSettings(Settings):
 
 
 class ReactorSettings(Settings):
-    """The sections of a campaign file that describe one reactor."""
+    """The parts of a campaign file that describe one reactor."""
 
     controller: ControllerSettings = ControllerSettings()
     model: ModelSettings = ModelSettings()
-    plant: Annotated[SimulatedPlantSettings | OpcUaSettings | CustomPlantSettings, Field(discriminator="kind")] = (
-        SimulatedPlantSettings()
-    )
+    plant: Annotated[_AnyPlantSettings, Field(discriminator="kind")] = SimulatedPlantSettings()
     disturbance: NoiseSettings = NoiseSettings()
     measurement: MeasurementSettings = MeasurementSettings()
     record: RecordSettings = RecordSettings()
@@ -76,11 +83,11 @@ class ReactorSettings(Settings):
         """A variant that says `simulated` sets aside the campaign's keys for equipment."""
         if not isinstance(plant, dict):
             return plant
-        equipment = set(OpcUaSettings.model_fields | CustomPlantSettings.model_fields) - {"kind", "parameters"}
-        if "kind" not in plant and (given := sorted(equipment & set(plant))):
+        real_only = {key for settings in DRIVER_SETTINGS for key in settings.model_fields} - {"kind", "parameters"}
+        if "kind" not in plant and (given := sorted(real_only & set(plant))):
             raise ValueError(f"has `{given[0]}`, which is for a real reactor. Add `kind: opcua`, or remove it.")
         if plant.get("kind") == "simulated":
-            return {key: value for key, value in plant.items() if key not in equipment}
+            return {key: value for key, value in plant.items() if key not in real_only}
         return {"kind": "simulated"} | plant
 
     @property

@@ -8,7 +8,7 @@ from dctmpc import Process
 from dctmpc.documents import Document, KeyPath, Problem
 from dctmpc.process.other_keys import INTERVAL_KEYS, LENGTH_KEYS, key_advice
 from orchestrator.campaign.schema import CampaignSettings
-from workers.sections import name_advice, process_file
+from workers.plant_settings import name_advice, process_file
 
 IN_THE_PROCESS = (
     "`process` holds a value, not keys: a name or a file. Write the keys in that file. To vary a constant, move it "

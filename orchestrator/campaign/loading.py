@@ -164,7 +164,7 @@ def load_campaign(
     for count, spec in enumerate(campaign.runs(), start=1):
         if count > MAX_RUNS:
             raise too_many_runs(document)
-        for claim in spec.reactor.settings.plant.claims(spec.process):
+        for claim in spec.reactor.settings.plant.actuators(spec.process):
             if drivers.setdefault(claim, spec.run) != spec.run:
                 message = f"{drivers[claim]} and {spec.run} would both drive {claim}. Give each run its own nodes."
                 raise document.error([(("plant", "nodes"), message)])

@@ -15,7 +15,7 @@ from dctmpc.documents import Document, Location, Table, dotted, is_note, key_pat
 from orchestrator.campaign.advice import campaign_key_advice
 from orchestrator.campaign.processes import Processes, anchor_paths
 from orchestrator.campaign.schema import CampaignSettings, in_seconds
-from workers.sections import name_advice
+from workers.plant_settings import name_advice
 
 MAX_INLINED_BYTES = 1_500_000  # so that the stored campaign stays within the limit for a YAML file
 

@@ -14,8 +14,8 @@ from workers.lock import Lock
 _FOLDER = Path("/tmp/dctmpc-actuators")  # the same for every user and TMPDIR, or it would exclude nobody
 
 
-class TakenError(InputError):
-    """Another campaign is driving the actuator."""
+class ActuatorTakenError(InputError):
+    """Another campaign is driving it."""
 
 
 @contextmanager
@@ -31,5 +31,5 @@ def claimed(actuators: Iterable[str]) -> Iterator[None]:
             try:
                 stack.enter_context(lock.held())
             except InputError:
-                raise TakenError(f"{actuator} is being driven by another campaign ({lock.holder()}).") from None
+                raise ActuatorTakenError(f"{actuator} is being driven by another campaign ({lock.holder()}).") from None
         yield

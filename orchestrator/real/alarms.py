@@ -10,7 +10,7 @@ from workers.rows import Row
 _QUIET_STEPS = 10  # a trouble that comes and goes is announced again only after this long without it
 
 
-def trouble(real_run: RealRun, row: Row) -> str | None:
+def _trouble(real_run: RealRun, row: Row) -> str | None:
     """The worst that this step shows."""
     if "status" not in row:
         return None
@@ -23,14 +23,13 @@ def trouble(real_run: RealRun, row: Row) -> str | None:
     return "a sample is missing" if any(math.isnan(row[f"y.{name}"]) for name in real_run.always_sampled) else None
 
 
-def describe(found: str, row: Row) -> str:
+def _describe(found: str, row: Row) -> str:
     return f"step {row['step']}: {found}. {row.get('note', '')}".strip()
 
 
 def latest_trouble(real_run: RealRun) -> str | None:
-    events = real_run.journal.read()[0] if real_run.journal else []
-    row: Row = next((event["row"] for event in reversed(events) if event["event"] == "row"), {})
-    return describe(found, row) if (found := trouble(real_run, row)) else None
+    rows = real_run.journal.rows() if real_run.journal else []
+    return _describe(found, rows[-1]) if rows and (found := _trouble(real_run, rows[-1])) else None
 
 
 class Alarms:
@@ -38,7 +37,7 @@ class Alarms:
         self._real_run, self._last_seen = real_run, dict[str, int]()
 
     def news(self, row: Row) -> str | None:
-        if (found := trouble(self._real_run, row)) is None:
+        if (found := _trouble(self._real_run, row)) is None:
             return None
         before, self._last_seen[found] = self._last_seen.get(found, -math.inf), row["step"]
-        return describe(found, row) if row["step"] - before > _QUIET_STEPS else None
+        return _describe(found, row) if row["step"] - before > _QUIET_STEPS else None

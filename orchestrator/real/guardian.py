@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import os
 import shlex
 import signal
@@ -17,6 +16,7 @@ from orchestrator.children import release, start_child
 from orchestrator.real.safety import make_all_safe, safe_report
 from orchestrator.store import Store
 from orchestrator.terminal.display import printable
+from workers.real.drivers import import_drivers
 
 _ACTORS_SECONDS = 1.0  # an actor that is left alone writes the safe inputs itself, over a session that is already open
 _PATIENCE_SECONDS = 180.0
@@ -85,7 +85,7 @@ def guard(folder: str, terminal: int) -> None:
     """The guardian's process. Signals that are meant for a whole service leave it in place."""
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
-    importlib.import_module("workers.opcua.client")  # now, while there is no hurry
+    import_drivers()  # now, while there is no hurry
     sys.stdin.buffer.read()
     lines = [f"dctmpc died at {time.strftime('%F %T')}. To continue: dctmpc resume {shlex.quote(folder)}"]
     problems = make_all_safe(Store(Path(folder)), _ACTORS_SECONDS)

@@ -8,17 +8,17 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 from dctmpc import InputError
-from orchestrator.real.actuator_locks import TakenError, claimed
+from orchestrator.real.actuator_locks import ActuatorTakenError, claimed
 from orchestrator.real.run import RealRun
 from orchestrator.store import Store
 from workers.real.settings import RealPlantSettings
 
-Plants = Mapping[str, RealRun]  # by run
+RealRuns = Mapping[str, RealRun]  # by name
 
 _MAX_SHOWN = 12
 
 
-def inspect_plants(plants: Plants, warn: Callable[[str], None] = lambda text: None) -> dict[str, list[str]]:
+def inspect_plants(runs: RealRuns, warn: Callable[[str], None] = lambda text: None) -> dict[str, list[str]]:
     """Connect to each plant and verify it, writing no input. Returns the actuators of each run that may go ahead.
 
     A batch that has begun is taken up even if it cannot be reached now, so that it holds up no other.
@@ -27,8 +27,8 @@ def inspect_plants(plants: Plants, warn: Callable[[str], None] = lambda text: No
     owners: dict[str, str] = {}
     lines = []
     with ThreadPoolExecutor(8) as threads:
-        for run, (problems, found) in zip(plants, threads.map(RealRun.inspect, plants.values()), strict=True):
-            if not plants[run].begun:
+        for run, (problems, found) in zip(runs, threads.map(RealRun.inspect, runs.values()), strict=True):
+            if not runs[run].begun:
                 lines += [f"{run}: plant: {problem}" for problem in problems]
             elif found is None:
                 warn(f"{run}: {' '.join(problems)} Its actuators cannot be locked, so it is left for the next resume.")
@@ -47,14 +47,14 @@ def inspect_plants(plants: Plants, warn: Callable[[str], None] = lambda text: No
 
 
 @contextmanager
-def claimed_plants(plants: Plants, warn: Callable[[str], None] = lambda text: None) -> Iterator[list[str]]:
+def claimed_plants(runs: RealRuns, warn: Callable[[str], None] = lambda text: None) -> Iterator[list[str]]:
     """Verify the plants, and keep other campaigns on this machine off their actuators. Gives the runs to drive."""
     with ExitStack() as stack:
-        actuators = inspect_plants(plants, warn)
+        actuators = inspect_plants(runs, warn)
         for run, names in actuators.items():
             try:
                 stack.enter_context(claimed(names))
-            except TakenError as error:
+            except ActuatorTakenError as error:
                 raise InputError(f"{run}: plant: {error} Stop that one first.") from None
         yield list(actuators)
 
@@ -62,10 +62,9 @@ def claimed_plants(plants: Plants, warn: Callable[[str], None] = lambda text: No
 def refuse_long_gaps(store: Store) -> None:
     """A reactor that was left alone for long may have been harvested, or filled with another batch."""
     for record in (record for record in store.records() if record.real and not record.final):
-        settings, events = record.reactor().settings.plant, store.journal(record.run).read()[0]
-        if isinstance(settings, RealPlantSettings) and events:
-            reached = int((time.time() - events[0]["origin"]) / settings.step_seconds)
-            done = sum(event["event"] == "row" for event in events)
+        settings, progress = record.reactor().settings.plant, store.journal(record.run).progress()
+        if isinstance(settings, RealPlantSettings) and progress.origin is not None:
+            reached, done = int((time.time() - progress.origin) / settings.step_seconds), progress.steps
             if reached - done > settings.max_gap_steps:
                 raise InputError(
                     f"{record.run}: its record ends at step {done}, and the clock has reached step {reached}, which is "

@@ -1,4 +1,4 @@
-"""A real reactor as the orchestrator meets it: what is wrong with it, and which actuators it has."""
+"""A run on a real reactor, as the orchestrator meets it: what is wrong with its plant, and which actuators it has."""
 
 from __future__ import annotations
 
@@ -6,23 +6,25 @@ import time
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Self, cast
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from dctmpc import Process
 from orchestrator.store import RunRecord, Store
 from workers.real.drivers import open_plant
-from workers.real.journal import Journal
-from workers.real.plant import RealPlant
+from workers.real.journal import FirstContact, Journal
+from workers.real.plant import BuiltinPlant, RealPlant
 from workers.real.plant_io import PlantIO, reason
-from workers.real.settings import OpcUaSettings, RealPlantSettings
+from workers.real.settings import RealPlantSettings
 from workers.spec import ReactorSettings
 
-if TYPE_CHECKING:  # simulations never load asyncua
-    from workers.opcua.client import OpcUaPlant
-
 _SENSOR_SECONDS = 3.0  # for a first sample to arrive, or a bad one to pass
+
+
+class Inspection(NamedTuple):
+    problems: list[str]
+    actuators: list[str] | None  # None if they cannot be told
 
 
 @dataclass(frozen=True)
@@ -50,37 +52,34 @@ class RealRun:
     @cached_property
     def begun(self) -> bool:
         """As first asked, since that reads the whole journal."""
-        return self.journal is not None and bool(self.journal.read()[0])
+        return self.journal is not None and bool(self.journal.events())
 
     def open(self) -> RealPlant:
         return open_plant(self.process, self.settings, self.settings.secrets(), self.journal)
 
     def stored_actuators(self) -> list[str] | None:
-        known = self.journal.equipment() if self.journal else None
-        return [] if self.settings.advisory else known["claims"] if known else None
+        known = self.journal.first_contact() if self.journal else None
+        return [] if self.settings.advisory else known.actuators if known else None
 
-    def inspect(self) -> tuple[list[str], list[str] | None]:
-        """Connect, and write no input. Returns the problems, and the actuators unless they cannot be told."""
+    def inspect(self) -> Inspection:
+        """Connect, and write no input."""
         problems, actuators = list[str](), self.stored_actuators()
         try:
             with closing(self.open()) as plant:
                 problems = plant.verify()
                 if not self.begun and (problems := problems or self._sensor_problems(plant)):
-                    return problems, None
+                    return Inspection(problems, None)
                 found = [] if self.settings.advisory else plant.claims()
                 actuators = list(dict.fromkeys([*(actuators or ()), *found]))
-                self._store(server.namespaces if (server := self._as_opcua(plant)) else [], actuators)
+                self._store(FirstContact(plant.namespaces() if isinstance(plant, BuiltinPlant) else [], actuators))
         except Exception as error:
             problems = problems or [f"{reason(error)}."]
-        return problems, actuators
+        return Inspection(problems, actuators)
 
-    def _as_opcua(self, plant: RealPlant) -> OpcUaPlant | None:
-        return cast("OpcUaPlant", plant) if isinstance(self.settings, OpcUaSettings) else None
-
-    def _store(self, namespaces: list[str], actuators: list[str]) -> None:
+    def _store(self, contact: FirstContact) -> None:
         try:
             if self.journal is not None:
-                self.journal.save_equipment(namespaces, actuators)
+                self.journal.save_first_contact(contact)
         except OSError:
             if not self.begun:  # a full disk must not keep a running pump from being stopped
                 raise
@@ -94,8 +93,8 @@ class RealRun:
     def _blind_spots(self, plant: RealPlant) -> list[str]:
         """A state that is sampled only now and then may have no reading yet, as long as another has one."""
         names = self.process.state_names
-        if server := self._as_opcua(plant):
-            flaws = server.unusable_readings()
+        if isinstance(plant, BuiltinPlant):
+            flaws = plant.unusable_readings()
             return [flaw for name, flaw in flaws.items() if name in self.always_sampled or len(flaws) == len(names)]
         io = PlantIO(self.process, self.settings, plant)
         if np.isnan(io.states()).all():

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 from dctmpc import InputError
-from orchestrator.real.actuator_locks import TakenError, claimed
-from orchestrator.real.run import RealRun
+from orchestrator.real.actuator_locks import ActuatorTakenError, claimed
+from orchestrator.real.run import Inspection, RealRun
 from orchestrator.store import RunRecord, Store
 from workers.real.journal import Journal
 from workers.real.plant_io import UNSAFE, PlantIO, reason
@@ -16,8 +16,8 @@ from workers.real.plant_io import UNSAFE, PlantIO, reason
 _MAX_THREADS = 256
 
 
-def make_safe(real_run: RealRun, fenced: bool) -> str | None:
-    """Returns None once the safe inputs hold, or else why they may not. `fenced`: its last actor is surely dead."""
+def make_safe(real_run: RealRun, actor_gone: bool) -> str | None:
+    """Returns None once the safe inputs hold, or else why they may not."""
     assert real_run.journal is not None
     try:
         plant = real_run.open()
@@ -25,7 +25,7 @@ def make_safe(real_run: RealRun, fenced: bool) -> str | None:
         return f"{UNSAFE} {reason(error)}."
     with closing(PlantIO(real_run.process, real_run.settings, plant)) as io:
         problem = io.make_safe(real_run.journal)
-    if not (fenced or real_run.settings.advisory):
+    if not (actor_gone or real_run.settings.advisory):
         return f"{UNSAFE} Its actor ({real_run.journal.lock.holder()}) cannot be killed, and may write again."
     return problem
 
@@ -43,12 +43,12 @@ def make_all_safe(store: Store, grace: float = 0.0, but: Container[str] = ()) ->
     def attempt(record: RunRecord) -> str | None:
         try:
             real_run = RealRun.of(store, record)
-            problems, actuators = ([], known) if (known := real_run.stored_actuators()) else real_run.inspect()
-            if actuators is None:
-                return " ".join([UNSAFE, *problems])
-            with claimed(actuators):
-                return make_safe(real_run, fenced=store.journal(record.run).lock.holder() is None)
-        except TakenError as error:
+            found = Inspection([], known) if (known := real_run.stored_actuators()) else real_run.inspect()
+            if found.actuators is None:
+                return " ".join([UNSAFE, *found.problems])
+            with claimed(found.actuators):
+                return make_safe(real_run, actor_gone=store.journal(record.run).lock.holder() is None)
+        except ActuatorTakenError as error:
             return f"nothing was written, since {error} It is not this campaign's to stop."
         except Exception as error:  # one damaged file must not keep the other pumps running
             return f"{UNSAFE} {reason(error)}."
@@ -68,6 +68,6 @@ def left_running(store: Store, but: Container[str] = ()) -> list[RunRecord]:
 
 def _maybe_on(journal: Journal) -> bool:
     try:
-        return any(event["event"] != "released" for event in journal.read()[0][-1:])
+        return any(event["event"] != "released" for event in journal.events()[-1:])
     except InputError:  # it is damaged, so nothing says that the pump is off
         return True

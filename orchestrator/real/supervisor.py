@@ -32,8 +32,10 @@ class Supervisor:
         guardian: Guardian | None,
     ) -> None:
         self._health, self._guardian = health, guardian
-        self._listener, self._helpers = listener, ThreadPoolExecutor(max(len(records), 1))
-        self._watchdogs = [Watchdog(store, record, environment, retries, listener, self._helpers) for record in records]
+        self._listener, self._executor = listener, ThreadPoolExecutor(max(len(records), 1))
+        self._watchdogs = [
+            Watchdog(store, record, environment, retries, listener, self._executor) for record in records
+        ]
         self._stopping, self._started = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._watch, name="supervisor")
         self._error: BaseException | None = None
@@ -62,7 +64,7 @@ class Supervisor:
                 self._listener.message("Stopping the real reactors")
             finally:
                 self._thread.join()
-        self._helpers.shutdown()
+        self._executor.shutdown()
 
     def _watch(self) -> None:
         gave_up = False
@@ -73,12 +75,11 @@ class Supervisor:
                 if self._health.fault and not gave_up:
                     gave_up, self._error = True, ClusterError(self._health.fault)
                     self._stopping.set()
-                    list(self._helpers.map(Watchdog.give_up, active))
+                    list(self._executor.map(Watchdog.give_up, active))
                 # New batches start together or not at all. One that is under way never waits for the others.
                 new = [watchdog for watchdog in self._watchdogs if watchdog.origin is None]
-                if failed := next(
-                    (watchdog for watchdog in new if watchdog.done and not self._stopping.is_set()), None
-                ):
+                failed = next((watchdog for watchdog in new if watchdog.done), None)
+                if failed and not self._stopping.is_set():
                     self._error = ClusterError(f"{failed.run} could not be made ready, so no new batch was started.")
                     for watchdog in new:
                         watchdog.stopping = True
@@ -93,4 +94,4 @@ class Supervisor:
                 time.sleep(_TICK_SECONDS)
         except BaseException as error:  # a fault in this code, or a journal that cannot be read
             self._error = error
-            list(self._helpers.map(Watchdog.abandon, self._watchdogs))
+            list(self._executor.map(Watchdog.abandon, self._watchdogs))

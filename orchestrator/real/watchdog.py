@@ -18,6 +18,7 @@ from orchestrator.real.run import RealRun
 from orchestrator.real.safety import make_safe, safe_report
 from orchestrator.store import RunRecord, RunWriter, Store
 from workers.reactor import Chunk
+from workers.real.paced import Ending
 from workers.real.plant_io import reason
 from workers.version import code_version
 
@@ -36,24 +37,24 @@ class Watchdog:
         environment: Mapping[str, str],
         retries: int,
         listener: Listener,
-        helpers: Executor,
+        executor: Executor,
     ) -> None:
         self.run, self._spec, self._process = record.run, record.reactor(), store.process(record.process)
         self._real_run, self._journal, self._owner = RealRun.of(store, record), store.journal(record.run), store.lock
         self._settings, self._alarms = self._real_run.settings, Alarms(self._real_run)
-        self._fenced = self._journal.lock.evict()  # an earlier orchestrator's actor
-        self._environment, self._retries, self._listener, self._helpers = environment, retries, listener, helpers
+        self._actor_gone = self._journal.lock.evict()  # an earlier orchestrator's actor
+        self._environment, self._retries, self._listener, self._executor = environment, retries, listener, executor
         self._design, self._writer = store.design(record.design), RunWriter(store, record, self._process)
         record.model_hash = self._design.model_hash
-        self.origin: float | None = next((event["origin"] for event in self._journal.read()[0][:1]), None)
+        self.origin = self._journal.progress().origin
         self.ready = self.done = self.stopping = False
         self._actor: RemoteActor | None = None
         self._call: Future[Any] | None = None  # to `arm`, then to `drive`
         self._driving, self._patience_ends = False, math.inf
         self._safe_at = math.inf  # when to write the safe inputs, unless an actor drives again by then
-        self._saving: Future[str | None] | None = None
-        self._ending: Chunk | None = None  # how the run ends, once that is known
-        self._pending, self._offset, self._stored, self._told_to_stop = Chunk(), 0, -math.inf, False
+        self._making_safe: Future[str | None] | None = None
+        self._ending: Ending | None = None  # how the run ends, once that is known
+        self._pending, self._offset, self._stored_at, self._told_to_stop = Chunk(), 0, -math.inf, False
 
     def tend(self) -> None:
         self._follow_journal()
@@ -64,27 +65,27 @@ class Watchdog:
         if self.stopping and not self._ending:
             self._stop()
 
-        if self._saving is None and time.monotonic() >= self._safe_at:
-            self._safe_at, self._saving = math.inf, self._helpers.submit(self._make_safe)
-        if self._saving is not None:
-            if self._saving.done():
-                problem, self._saving = self._saving.result(), None
+        if self._making_safe is None and time.monotonic() >= self._safe_at:
+            self._safe_at, self._making_safe = math.inf, self._executor.submit(self._make_safe)
+        if self._making_safe is not None:
+            if self._making_safe.done():
+                problem, self._making_safe = self._making_safe.result(), None
                 if problem and self._ending:
-                    self._ending = Chunk(error=" ".join(filter(None, (problem, self._ending.error))))
+                    self._ending = self._ending.left_unsafe(problem)
         elif self._ending:
             self._finish(self._ending)
         elif self._actor is None:
             self._arm()
         elif self.ready and self.origin is not None and not self._driving:
             self._call, self._driving, self._safe_at = self._actor.call("drive", self.origin), True, math.inf
-            self._heard()
+            self._extend_patience()
 
     def give_up(self) -> None:
         """Ray is of no more use. Go on to the safe inputs without it, and leave the run to be resumed."""
         self.stopping = True
         if not self._ending:
             self._kill()
-            self._end_here(Chunk(checkpoint={}))
+            self._end_here(Ending("stopped"))
 
     def abandon(self) -> None:
         """Leave the reactor safe, when `tend` itself has failed."""
@@ -126,19 +127,19 @@ class Watchdog:
         self._writer.record.lost_workers += 1
         self._retries -= 1
         if self._retries < 0 and not self.stopping:
-            self._end_here(Chunk(error=f"{cause}, with no retry left. `dctmpc resume` tries again."))
+            self._end_here(Ending("failed", f"{cause}, with no retry left. `dctmpc resume` tries again."))
         elif not self.stopping:
             self._listener.message(f"{self.run}: {cause}. Starting another.")
 
     def _stop(self) -> None:
         if self._actor is None or not self._driving:
             self._kill()
-            self._end_here(Chunk(checkpoint={}))
+            self._end_here(Ending("stopped"))
         elif not self._told_to_stop:
             self._told_to_stop, self._patience_ends = True, time.monotonic() + self._settings.longest_stop
             self._actor.call("stop")
 
-    def _end_here(self, ending: Chunk) -> None:
+    def _end_here(self, ending: Ending) -> None:
         """No actor is left to write the safe inputs. A batch that never began has had no input to take back."""
         self._ending = ending
         if self.origin is not None:
@@ -148,46 +149,48 @@ class Watchdog:
         """Not through Ray alone, which may call an actor dead whose process lives on and would write again."""
         if self._actor is not None:
             self._actor.dismiss()
-        self._fenced = self._journal.lock.evict(grace=0 if self._driving else 0.5)
+        self._actor_gone = self._journal.lock.evict(grace=0 if self._driving else 0.5)
         self._actor, self._call, self.ready, self._driving = None, None, False, False
 
     def _make_safe(self) -> str | None:
-        problem = make_safe(self._real_run, self._fenced)
+        problem = make_safe(self._real_run, self._actor_gone)
         if not self._settings.advisory:
             self._listener.message(safe_report(self.run, problem))
         return problem
 
-    def _heard(self) -> None:
+    def _extend_patience(self) -> None:
         if self._driving and not self._told_to_stop:
             self._patience_ends = time.monotonic() + self._settings.longest_silence
 
     def _follow_journal(self) -> None:
-        events, self._offset = self._journal.read(self._offset)
+        events, self._offset = self._journal.tail(self._offset)
         for event in events:
-            self._heard()
+            self._extend_patience()
             stored = self._writer.record.rows + len(self._pending.rows)
             if event["event"] == "row" and event["row"]["step"] >= stored:
                 self._pending.rows.append(event["row"])
                 self._pending.plans += event["plans"]
                 if news := self._alarms.news(event["row"]):
                     self._listener.message(f"{self.run}: {news}")
-        if self._pending.rows and self.ready and time.monotonic() - self._stored >= _STORE_SECONDS:
-            self._store(Chunk(checkpoint={}))
+        if self._pending.rows and self.ready and time.monotonic() - self._stored_at >= _STORE_SECONDS:
+            self._store()
 
-    def _finish(self, ending: Chunk) -> None:
+    def _finish(self, ending: Ending) -> None:
         self._follow_journal()
         self._kill()
         self.done = True
         if self.origin is not None or ending.error:
             self._store(ending)
 
-    def _store(self, status: Chunk) -> None:
+    def _store(self, ending: Ending | None = None) -> None:
         """A store that cannot be written stops no reactor: the journal has the rows, and a resume copies them."""
-        chunk, self._pending, self._stored = self._pending, Chunk(), time.monotonic()
-        chunk.error, chunk.traceback = status.error, status.traceback
-        chunk.checkpoint = None if status.ended else {"step": self._writer.record.rows + len(chunk.rows)}
+        chunk, self._pending, self._stored_at = self._pending, Chunk(), time.monotonic()
+        if ending is None or ending.status == "stopped":
+            chunk.checkpoint = {"step": self._writer.record.rows + len(chunk.rows)}
+        else:
+            chunk.error, chunk.traceback = ending.error, ending.traceback
         try:
-            self._writer.add(chunk, retryable=status.error is not None)
+            self._writer.add(chunk, retryable=chunk.error is not None)
         except OSError as error:
             self._listener.message(f"{self.run}: its results cannot be stored ({error.strerror}).")
         self._listener.advanced(self._writer.record, len(chunk.rows))

@@ -14,7 +14,7 @@ from asyncua import Client, ua
 
 from dctmpc import Process
 from workers.opcua.session import Session
-from workers.real.plant import RealPlant
+from workers.real.plant import BuiltinPlant
 from workers.real.plant_io import reason
 from workers.real.settings import OpcUaSettings
 
@@ -33,9 +33,9 @@ _LIMITS = {1: "low", 2: "high", 3: "constant"}  # bits 8 and 9 of a status
 _NOT_MEASURED = ("GoodLocalOverride", "GoodClamped", "GoodEdited", "GoodNoData", "GoodFaultStateActive")
 
 
-class OpcUaPlant(RealPlant):
+class OpcUaPlant(BuiltinPlant):
     def __init__(
-        self, process: Process, settings: OpcUaSettings, secrets: Mapping[str, str], namespaces: Sequence[str] = ()
+        self, process: Process, settings: OpcUaSettings, secrets: Mapping[str, str], namespaces: Sequence[str]
     ) -> None:
         super().__init__(process, {})
         self._settings, self._session = settings, Session(settings, secrets, namespaces)
@@ -50,7 +50,6 @@ class OpcUaPlant(RealPlant):
         )
 
     def unusable_readings(self) -> dict[str, str]:
-        """By state, why its reading would be no sample now."""
         (values, now), nodes = self._read_states(), self._settings.nodes
         flaws = {name: self._flaw(value, now) for name, value in values.items()}
         return {name: f"{nodes[name]}, for {name}, {flaw}" for name, flaw in flaws.items() if flaw}
@@ -113,7 +112,6 @@ class OpcUaPlant(RealPlant):
         nodes = (self._session.lasting_name(self._settings.nodes[name]) for name in self.process.input_names)
         return [f"{node} at {host}:{url.port}" for node in nodes]
 
-    @property
     def namespaces(self) -> list[str]:
         """As the server first numbered them."""
         return self._session.first_namespaces

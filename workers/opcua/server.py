@@ -24,7 +24,7 @@ from workers.real.settings import NODE, OpcUaSettings
 from workers.simulated import SimulatedPlant, SimulationError
 from workers.spec import ReactorSpec
 
-WATCHDOG_BEATS = 3
+_MISSED_BEATS = 3  # after so many, a served reactor goes to its safe inputs by itself
 
 logging.getLogger("asyncua").addHandler(logging.NullHandler())  # it would log each client that leaves
 
@@ -64,7 +64,7 @@ class ServedReactor:
         while True:
             due = self.began + (self.step + 0.5) * seconds
             await asyncio.sleep(min(max(due - time.monotonic(), 0), seconds / 4, 1))
-            if time.monotonic() > self.last_beat + WATCHDOG_BEATS * self.settings.beat_every:
+            if time.monotonic() > self.last_beat + _MISSED_BEATS * self.settings.beat_every:
                 self.last_beat = math.inf
                 for name, value in self.settings.safe.items():
                     await self.set(name, value)

@@ -1,31 +1,60 @@
-"""Choose the driver that a reactor's `plant` section names."""
+"""The drivers that a campaign's `plant.kind` can name.
+
+To add one to dctmpc:
+
+1. Subclass `RealPlantSettings` in `settings.py`, with a `kind` of its own and the keys that the driver needs.
+2. Subclass `BuiltinPlant`, the `RealPlant` of `plant.py` with two more hooks, in a package like `workers/opcua/`.
+3. Add the pair to `_BUILTIN` here.
+
+Campaign files, the checks, the control loop and every path to the safe inputs find it from there. A user's own driver
+needs none of this: it is a `RealPlant` that `kind: custom` names.
+"""
 
 from __future__ import annotations
 
 import importlib
 from collections.abc import Mapping
+from typing import Any
 
 from dctmpc import InputError, Process
 from workers.real.journal import Journal
 from workers.real.plant import RealPlant
 from workers.real.settings import CustomPlantSettings, OpcUaSettings, RealPlantSettings
 
+# Each plant by name, so that a simulation never loads its library.
+_BUILTIN: dict[type[RealPlantSettings], str] = {
+    OpcUaSettings: "workers.opcua.client:OpcUaPlant",
+}
+
+DRIVER_SETTINGS: tuple[type[RealPlantSettings], ...] = (*_BUILTIN, CustomPlantSettings)
+
 
 def open_plant(
     process: Process, settings: RealPlantSettings, secrets: Mapping[str, str], journal: Journal | None = None
 ) -> RealPlant:
-    """With its run's `journal`, node ids mean what they did at first contact."""
-    if isinstance(settings, OpcUaSettings):
-        from workers.opcua.client import OpcUaPlant  # simulations never load asyncua
+    """With its run's `journal`, addresses mean what they did at first contact."""
+    if isinstance(settings, CustomPlantSettings):
+        return _custom_class(settings.factory)(process, settings.options)
+    contact = journal.first_contact() if journal else None
+    return _imported(_BUILTIN[type(settings)])(process, settings, secrets, contact.namespaces if contact else [])
 
-        known = journal.equipment() if journal else None
-        return OpcUaPlant(process, settings, secrets, known["namespaces"] if known else [])
-    assert isinstance(settings, CustomPlantSettings)
-    module, _, name = settings.factory.partition(":")
+
+def import_drivers() -> None:
+    """For a process that may later have to open a plant in a hurry."""
+    for name in _BUILTIN.values():
+        _imported(name)
+
+
+def _custom_class(name: str) -> type[RealPlant]:
     try:
-        factory = getattr(importlib.import_module(module), name)
+        found = _imported(name)
     except (ImportError, AttributeError) as error:
-        raise InputError(f"{settings.factory} cannot be imported ({error}). Put its folder on PYTHONPATH.") from None
-    if not (isinstance(factory, type) and issubclass(factory, RealPlant)):
-        raise InputError(f"{settings.factory} is not a plant. Make it a subclass of workers.RealPlant.")
-    return factory(process, settings.options)
+        raise InputError(f"{name} cannot be imported ({error}). Put its folder on PYTHONPATH.") from None
+    if not (isinstance(found, type) and issubclass(found, RealPlant)):
+        raise InputError(f"{name} is not a plant. Make it a subclass of workers.RealPlant.")
+    return found
+
+
+def _imported(name: str) -> Any:
+    module, _, attribute = name.partition(":")
+    return getattr(importlib.import_module(module), attribute)

@@ -13,22 +13,45 @@ from __future__ import annotations
 import os
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dctmpc import InputError
 from dctmpc.files import atomic
 from workers import json_lines, strict_json
 from workers.lock import Lock
+from workers.rows import Row
 
 FORMAT = 2
 
 Event = dict[str, Any]
 
 
+class Progress(NamedTuple):
+    origin: float | None  # the wall-clock time of step 0, and None if the batch has not begun
+    steps: int  # how many have their row
+
+    @classmethod
+    def of(cls, events: list[Event]) -> Progress:
+        return cls(events[0]["origin"] if events else None, sum(event["event"] == "row" for event in events))
+
+
+class SavedState(NamedTuple):
+    step: int  # the one that comes next
+    controller: dict[str, Any]  # as `Controller.dump` gives it
+    uncovered: int  # how many steps in a row no certificate has covered
+
+
+class FirstContact(NamedTuple):
+    """What a plant was found to be when its run first connected, by which the same actuators are found again."""
+
+    namespaces: list[str]
+    actuators: list[str]
+
+
 class Journal:
     def __init__(self, path: Path) -> None:
         self.path, self._state_file = path, path.with_name(f"{path.name}.state")
-        self._equipment_file = path.with_name(f"{path.name}.equipment")
+        self._contact_file = path.with_name(f"{path.name}.equipment")
         # An actor holds this for as long as it can write an input, so whoever finds it free has the last word.
         self.lock = Lock(path.with_name(f".{path.name}.lock"), "a reactor's actor")
 
@@ -37,22 +60,32 @@ class Journal:
         if event == "start":
             _sync_folder(self.path.parent)
 
-    def read(self, offset: int = 0) -> json_lines.Tail:
+    def tail(self, offset: int) -> json_lines.Tail:
         return json_lines.tail(self.path, offset, lambda line: self._parse(line, self.path))
 
-    def save_state(self, step: int, controller: dict[str, Any], uncovered: int) -> None:
-        """The controller's state before `step`. It is large, so only the latest is kept."""
-        _replace(self._state_file, {"step": step, "controller": controller, "uncovered": uncovered})
+    def events(self) -> list[Event]:
+        return self.tail(0).entries
 
-    def state(self) -> Event | None:
-        return self._load(self._state_file)
+    def rows(self) -> list[Row]:
+        return [event["row"] for event in self.events() if event["event"] == "row"]
 
-    def save_equipment(self, namespaces: list[str], claims: list[str]) -> None:
-        """What the equipment was at first contact: its server's namespaces, and the names of its actuators."""
-        _replace(self._equipment_file, {"namespaces": namespaces, "claims": claims})
+    def progress(self) -> Progress:
+        return Progress.of(self.events())
 
-    def equipment(self) -> Event | None:
-        return self._load(self._equipment_file)
+    def save_state(self, state: SavedState) -> None:
+        """It is large, so only the latest is kept."""
+        _replace(self._state_file, {"step": state.step, "controller": state.controller, "uncovered": state.uncovered})
+
+    def state(self) -> SavedState | None:
+        saved = self._load(self._state_file)
+        return SavedState(saved["step"], saved["controller"], saved["uncovered"]) if saved else None
+
+    def save_first_contact(self, contact: FirstContact) -> None:
+        _replace(self._contact_file, {"namespaces": contact.namespaces, "claims": contact.actuators})
+
+    def first_contact(self) -> FirstContact | None:
+        saved = self._load(self._contact_file)
+        return FirstContact(saved["namespaces"], saved["claims"]) if saved else None
 
     def _load(self, file: Path) -> Event | None:
         return self._parse(file.read_bytes(), file) if file.exists() else None

@@ -7,15 +7,15 @@ import math
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from dctmpc import Controller, Decision, Process
 from workers import rows
-from workers.plant import Actuation, Reading, Vector
-from workers.reactor import Chunk
-from workers.real.journal import Journal
+from workers.plant import Actuation, Inputs, Reading, States
+from workers.reactor import Failure
+from workers.real.journal import Journal, Progress, SavedState
 from workers.real.plant_io import PlantIO
 from workers.real.settings import RealPlantSettings
 from workers.rows import Row
@@ -24,6 +24,18 @@ from workers.spec import ReactorSpec
 _TOO_LATE = 0.5  # of a step: a later sample or input is not this step's, so nothing covers it
 _REFINING = 0.25  # of the time to the deadline: after it, the controller finishes the plan that it has
 _GAP: Row = {"status": "recovery", "cover": 0, "gap": True}
+
+
+class Ending(NamedTuple):
+    """How the control of a real reactor ended. A batch that was `stopped` is left for a resume."""
+
+    status: Literal["finished", "stopped", "failed"]
+    error: str | None = None  # of one that failed
+    traceback: str | None = None
+
+    def left_unsafe(self, problem: str) -> Ending:
+        """A failure whatever came before, with the reason why the safe inputs may not hold in first place."""
+        return Ending("failed", " ".join(filter(None, (problem, self.error))), self.traceback)
 
 
 class PacedReactor:
@@ -39,36 +51,33 @@ class PacedReactor:
         self._beats, self._next_beat, self._origin = itertools.count(1), -math.inf, math.inf
         self._state, self._uncovered = controller.start(spec.controller_seed), 0
         self._state_step = self._step = 0  # what the controller's state is for, and the next step without a row
-        self._held: Vector | None = None  # what the last step left the inputs at
+        self._held: Inputs | None = None  # what the last step left the inputs at
         self.stop = threading.Event()
         self._restore()
 
-    def drive(self, origin: float) -> Chunk:
+    def drive(self, origin: float) -> Ending:
         """Control until the batch ends, fails or is stopped, and then write the safe inputs.
 
-        The rows are in the journal. The chunk says only how it ended, and has a checkpoint if it was stopped.
+        The rows are in the journal. `origin` is the wall-clock time of step 0, unless the batch has begun before.
         """
-        outcome = Chunk()
         try:
             if math.isinf(self._origin):
                 self._journal.append("start", origin=origin)
                 self._origin = origin
-            self._run(outcome)
+            ending = self._run()
         except Exception as error:
-            outcome.fail(f"step {self._step}", error)
+            ending = Ending("failed", *Failure.of(f"step {self._step}", error))
         finally:
-            if problem := self._io.make_safe(self._journal):
-                outcome.error, outcome.checkpoint = " ".join(filter(None, (problem, outcome.error))), None
+            problem = self._io.make_safe(self._journal)
             self._io.close()
-        return outcome
+        return ending.left_unsafe(problem) if problem else ending
 
-    def _run(self, outcome: Chunk) -> None:
+    def _run(self) -> Ending:
         process = self._process
         while self._step <= process.steps:
             on_time = time.time() < self._due(self._step)
             if not self._wait_until(self._due(self._step)):
-                outcome.checkpoint = {"step": self._step}
-                return
+                return Ending("stopped")
             reached = max(self._step, int((time.time() - self._origin) / self._settings.step_seconds))
             if on_time and reached - self._step > self._settings.max_gap_steps:  # as when the machine was suspended
                 raise TimeoutError(f"the clock jumped to step {reached}. Check the batch, then resume with --after-gap")
@@ -81,6 +90,7 @@ class PacedReactor:
                 late = reached > process.steps
                 sample = np.full(len(process.states), np.nan) if late else self._io.states()
                 self._record(rows.reading_row(process, self._step, Reading(sample)))
+        return Ending("finished")
 
     def _due(self, step: int) -> float:
         return self._origin + step * self._settings.step_seconds
@@ -138,9 +148,9 @@ class PacedReactor:
         self._state, self._state_step, self._held = state, step + 1, held
         plan = decision.plan if step % self._plan_every == 0 else None
         self._record(row, rows.plan_rows(process, step, plan) if plan else [])
-        self._journal.save_state(step + 1, self._controller.dump(state), self._uncovered)
+        self._journal.save_state(SavedState(step + 1, self._controller.dump(state), self._uncovered))
 
-    def _within_reach(self, wanted: Vector, found: Vector) -> Vector:
+    def _within_reach(self, wanted: Inputs, found: Inputs) -> Inputs:
         """Keep `max_move` from what the equipment holds, which the controller does not know after a gap."""
         if not self._step:  # the first move is from `rest`
             return wanted
@@ -155,7 +165,7 @@ class PacedReactor:
         """How far into this step the clock is, as a share of a step."""
         return (time.time() - self._due(self._step)) / self._settings.step_seconds
 
-    def _decide(self, sample: Vector, deadline: float, applied: Vector | None = None) -> tuple[Any, Decision]:
+    def _decide(self, sample: States, deadline: float, applied: Inputs | None = None) -> tuple[Any, Decision]:
         """A solve that misses the deadline is left to finish unheeded, and the last plan is followed."""
         limit = self._due(self._step) + deadline
         if (spare := _REFINING * (limit - time.time())) > 0:
@@ -181,13 +191,13 @@ class PacedReactor:
         return row | _GAP | {"contradiction": False, "falsified": False, "note": note}
 
     def _restore(self) -> None:
-        events = self._journal.read()[0]
-        if not events:
+        events = self._journal.events()
+        if (progress := Progress.of(events)).origin is None:
             return
-        self._origin, self._step = events[0]["origin"], sum(event["event"] == "row" for event in events)
+        self._origin, self._step = progress.origin, progress.steps
         if saved := self._journal.state():
-            self._state, self._state_step = self._controller.load(saved["controller"]), saved["step"]
-            self._uncovered = saved["uncovered"]
+            self._state, self._state_step = self._controller.load(saved.controller), saved.step
+            self._uncovered = saved.uncovered
         last = next(event for event in reversed(events) if event["event"] not in ("safe", "released"))
         if last["event"] == "intent":  # never written again: it may have landed, and it is out of date
             unknown = rows.actuation_row(self._process, Actuation(self._io.safe * np.nan))

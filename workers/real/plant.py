@@ -1,4 +1,4 @@
-"""The interface to a real reactor's equipment."""
+"""The interface to real equipment: `RealPlant` for any driver, and `BuiltinPlant` for those in `drivers`."""
 
 from __future__ import annotations
 
@@ -96,3 +96,19 @@ class RealPlant(ABC):
 
     def close(self) -> None:  # noqa: B027 - optional
         """Let go of the equipment, leaving its inputs as they are. By default this does nothing."""
+
+
+class BuiltinPlant(RealPlant):
+    """A driver with a `plant.kind` and a settings class of its own. These hooks are no part of the public interface.
+
+    It is created as `Plant(process, settings, secrets, namespaces)`, with what its settings' `secrets` gave, and with
+    what `namespaces` gave at its run's first contact.
+    """
+
+    @abstractmethod
+    def unusable_readings(self) -> dict[str, str]:
+        """By state, why its reading would be no sample now, with the remedy."""
+
+    def namespaces(self) -> list[str]:
+        """What the numbers in the settings' addresses stand for, if the equipment may renumber them as it restarts."""
+        return []

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dctmpc import Process
-from workers.plant import Vector
+from dctmpc.arrays import Array
+from workers.plant import Inputs, States
 from workers.real.journal import Journal
 from workers.real.plant import RealPlant
 from workers.real.settings import SAFE_PATIENCE_SECONDS, RealPlantSettings
@@ -23,13 +23,22 @@ UNSAFE = "THE SAFE INPUTS COULD NOT BE WRITTEN, so check the reactor now."
 _SAME = 1e-6  # of an input's range, which forgives a 32-bit float
 _ROUNDED = 5e-4  # and equipment that accepts a value but rounds it, as to 12 bits
 _SLACKS = (_SAME, _ROUNDED, 1e-2, 5e-2)  # or more roughly still
+_RECENT = 4  # how many writes back a reading is recognised as an earlier write that shows late
 
 Pause = Callable[[float], bool]  # waits for so many seconds, and returns False if there must be no more waiting
 
 
-class Written(NamedTuple):
-    held: Vector  # NaN where that is unknown
+class ReadBack(NamedTuple):
+    held: Inputs  # NaN where that is unknown
     shown: float  # the wall-clock time from which the equipment has shown it
+
+
+class _PastWrite(NamedTuple):
+    sent: Inputs
+    accepted: Inputs  # `sent`, with NaN where it failed or the reading was of an earlier write
+    unconfirmed: Inputs  # `sent`, with NaN where the outcome is known
+    reading: Inputs  # the last one after it
+    may_land_until: float  # on the monotonic clock; -inf if the outcome is known for every input
 
 
 def _sleep(seconds: float) -> bool:
@@ -38,29 +47,28 @@ def _sleep(seconds: float) -> bool:
 
 
 class PlantIO:
-    """`notes` collects what went wrong, for the step's record."""
+    """Every reading and write of a real plant goes through this. `notes` collects what went wrong, for a step's row."""
 
     def __init__(self, process: Process, settings: RealPlantSettings, plant: RealPlant) -> None:
         self._process, self._settings, self.plant = process, settings, plant
         self._span = process.input_bounds[1] - process.input_bounds[0]
         self.safe = np.array([settings.safe[name] for name in process.input_names])
         self.notes: list[str] = []
-        self._unconfirmed: list[tuple[float, Vector]] = []  # writes that may yet land, and until when
-        self._latest = self._last_sent = self._last_held = self.safe * np.nan
-        self._overdue = deque([self._latest], maxlen=4)  # the last writes, with NaN for those that were confirmed
+        self._latest = unknown = self.safe * np.nan  # the last reading of the inputs
+        self._writes = [_PastWrite(unknown, unknown, unknown, unknown, -math.inf)]
         self._slack = np.full(len(self.safe), _SAME)  # how roughly each input has been seen to round
 
-    def states(self) -> Vector:
+    def states(self) -> States:
         return self._read(self.plant.read_states, self._process.state_names)
 
-    def inputs(self) -> Vector:
+    def inputs(self) -> Inputs:
         self._latest = self._read(self.plant.read_inputs, self._process.input_names)
         return self._latest
 
-    def same(self, first: Vector, second: Vector, tolerance: float = _SAME) -> bool:
+    def same(self, first: Inputs, second: Inputs, tolerance: float = _SAME) -> bool:
         return bool((np.abs(first - second) <= tolerance * self._span).all())
 
-    def write(self, value: Vector, longest: float = math.inf, pause: Pause = _sleep) -> Written:
+    def write(self, value: Inputs, longest: float = math.inf, pause: Pause = _sleep) -> ReadBack:
         """Clamp, write, and watch the inputs for the settling time, or for `longest` seconds if that is shorter.
 
         A value may show late, or show and be overwritten, so only the last reading counts.
@@ -76,46 +84,53 @@ class PlantIO:
 
         now = time.monotonic()
         # A reading that is exactly an earlier, unconfirmed write is that one, late, and not this one, rounded.
-        belated = (np.abs(held - np.array(self._overdue)) <= _SAME * self._span).any(axis=0)
-        self._learn_rounding(before, np.where(belated | bool(failure), np.nan, sent), held)
+        overdue = np.array([past.unconfirmed for past in self._writes[-_RECENT:]])
+        belated = (np.abs(held - overdue) <= _SAME * self._span).any(axis=0)
+        accepted = np.where(belated | bool(failure), np.nan, sent)
+        self._learn_rounding(before, accepted, held)
         slack = np.where(belated | bool(failure), _SAME, self._slack)
         known, whole = np.abs(held - sent) <= slack * self._span, now >= settled
         if _refused(failure) and (whole or len(sent) == 1):  # with several inputs, the others may have been accepted
             known |= True
-        self._overdue.append(np.where(known, np.nan, sent))
-        earlier = [(until, other) for until, other in self._unconfirmed if until > now]
-        self._unconfirmed = earlier + [(settled, sent)] * (not known.all())
+        pending = [past.sent for past in self._writes if past.may_land_until > now]
+        until = -math.inf if known.all() else settled
+        self._remember(_PastWrite(sent, accepted, np.where(known, np.nan, sent), held, until), now)
         if not failure and not known.all() and np.isfinite(held).all():
             self._note(f"The write of {self._named(sent)} was not confirmed: it reads back {self._named(held)}.")
             self._note("If it is slow, raise plant.settle_seconds." if whole else "A write has half a step to show.")
-        for _, other in earlier:
+        for other in pending:
             if (known & (apart := np.abs(held - other) > _ROUNDED * self._span)).any():
                 self._note("An earlier write may still land.")
                 known &= ~apart
-        return Written(np.where(known, held, np.nan), shown)
+        return ReadBack(np.where(known, held, np.nan), shown)
 
-    def _learn_rounding(self, before: Vector, sent: Vector, held: Vector) -> None:
+    def _remember(self, write: _PastWrite, now: float) -> None:
+        """Keep the recent writes, and any older one that may yet land."""
+        writes = [*self._writes, write]
+        self._writes = [past for past in writes[:-_RECENT] if past.may_land_until > now] + writes[-_RECENT:]
+
+    def _learn_rounding(self, before: Inputs, sent: Inputs, held: Inputs) -> None:
         """A reading near what was sent may be rounded, or the old value. So rounding must first show itself.
 
         It does when a reading moves to near what was sent, or when it is still as near a whole step later.
         """
+        last = self._writes[-1]
         moved = np.abs(held - sent) <= np.abs(held - before)
-        stayed = np.abs(before - self._last_held) <= _ROUNDED * self._span
-        for shows, miss in ((moved, held - sent), (stayed, before - self._last_sent)):
+        stayed = np.abs(before - last.reading) <= _ROUNDED * self._span
+        for shows, miss in ((moved, held - sent), (stayed, before - last.accepted)):
             for least, slack in pairwise(_SLACKS):
                 rounds = shows & (least * self._span < np.abs(miss)) & (np.abs(miss) <= slack * self._span)
                 self._slack[rounds] = np.maximum(self._slack[rounds], slack)
-        self._last_sent, self._last_held = sent, held
 
     def make_safe(self, journal: Journal) -> str | None:
         """Write the safe inputs, and keep trying for a while. Returns None once they hold, or else why they do not."""
         if self._settings.advisory:
             return None
         self.notes.clear()
-        _mention(journal, "safe")
+        _try_to_journal(journal, "safe")
         deadline = time.monotonic() + SAFE_PATIENCE_SECONDS
         # If the last write has not shown, a reading that is safe may only be older than both. So wait for it.
-        unseen = np.abs(self._overdue[-1] - self.safe) > self._slack * self._span
+        unseen = np.abs(self._writes[-1].unconfirmed - self.safe) > self._slack * self._span
         hold = SAFE_PATIENCE_SECONDS if unseen.any() and self.same(self._latest, self.safe) else 0.0
         while (held := self._try_safe(hold)) is not None:
             if hold:
@@ -123,14 +138,14 @@ class PlantIO:
             if time.monotonic() > deadline:
                 return " ".join([UNSAFE, *self.notes, f"It reads back {self._named(held)}."])
             time.sleep(0.5)
-        _mention(journal, "released")
+        _try_to_journal(journal, "released")
         return None
 
-    def _try_safe(self, hold: float) -> Vector | None:
+    def _try_safe(self, hold: float) -> Inputs | None:
         """None if the safe inputs show within the settling time and then hold for as long, or else what was read."""
         sent, failure = self._send(self.safe)
 
-        def is_safe(held: Vector) -> bool:
+        def is_safe(held: Inputs) -> bool:
             return self.same(held, self.safe) or (not failure and self.same(held, sent, _ROUNDED))
 
         for held in self._watch(time.monotonic() + (0 if failure else self._settings.settle)):
@@ -145,7 +160,7 @@ class PlantIO:
                 return held
         return None
 
-    def _send(self, value: Vector) -> tuple[Vector, Exception | None]:
+    def _send(self, value: Inputs) -> tuple[Inputs, Exception | None]:
         """What was sent, and why that failed if it did."""
         assert not self._settings.advisory
         if not np.isfinite(value).all():
@@ -159,7 +174,7 @@ class PlantIO:
             self._note(f"The write failed: {reason(error)}.")
             return clamped, error
 
-    def _watch(self, until: float, pause: Pause = _sleep, awaited: Vector | None = None) -> Iterator[Vector]:
+    def _watch(self, until: float, pause: Pause = _sleep, awaited: Inputs | None = None) -> Iterator[Inputs]:
         """Readings of the inputs, ever further apart. The first is at once, and the last at `until` or later.
 
         Once one is as `awaited`, only the last follows, to spare the equipment.
@@ -182,7 +197,7 @@ class PlantIO:
         with contextlib.suppress(Exception):
             self.plant.close()
 
-    def _read(self, read: Callable[[], Mapping[str, float]], names: tuple[str, ...]) -> Vector:
+    def _read(self, read: Callable[[], Mapping[str, float]], names: tuple[str, ...]) -> Array:
         try:
             found = read()
             values = np.array([found.get(name, np.nan) for name in names], float)
@@ -194,7 +209,7 @@ class PlantIO:
             self._note(f"No good reading of {', '.join(missing)}.")
         return values
 
-    def _named(self, values: Vector) -> str:
+    def _named(self, values: Inputs) -> str:
         return ", ".join(f"{name} = {value:.7g}" for name, value in zip(self._process.input_names, values, strict=True))
 
     def _note(self, text: str) -> None:
@@ -208,7 +223,7 @@ def _refused(failure: Exception | None) -> bool:
     return failure is not None and not lost
 
 
-def _mention(journal: Journal, event: str) -> None:
+def _try_to_journal(journal: Journal, event: str) -> None:
     """A full disk must not keep the pump running. A batch that never began has no journal to add to."""
     with contextlib.suppress(OSError):
         if journal.path.exists() and journal.path.stat().st_size:

@@ -1,4 +1,4 @@
-"""The `plant` section of a real reactor."""
+"""The `plant` settings of a real reactor: those that every driver has, and a subclass for each of `drivers`."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from dctmpc import Process
 from dctmpc.documents import Problem, unknown_keys
-from workers.sections import PlantSection
+from workers.plant_settings import PlantSettings
 
 NODE = re.compile(r"(?:ns=(?P<index>\d{1,5});|nsu=(?P<uri>[^;]+);)?(?P<id>i=\d{1,10}|s=.+|g=[\dA-Fa-f-]{36}|b=\S+)")
 FILE_KEYS = ("certificate", "private_key", "server_certificate")
@@ -22,7 +22,7 @@ SAFE_PATIENCE_SECONDS = 15.0  # for how long a safe write that fails is tried ag
 _Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 
 
-class RealPlantSettings(PlantSection):
+class RealPlantSettings(PlantSettings):
     """What any equipment needs. Here `parameters` matter only to a `known` controller and to `dctmpc serve`."""
 
     step_seconds: Annotated[float, Field(ge=0.05, le=10**7)]
@@ -107,7 +107,7 @@ class OpcUaSettings(RealPlantSettings):
         names = (self.password_env, self.key_password_env)
         return {name: os.environ[name] for name in names if name and name in os.environ}
 
-    def claims(self, process: Process) -> list[str]:
+    def actuators(self, process: Process) -> list[str]:
         return [f"{self.nodes[name]} at {self.url}" for name in process.input_names if not self.advisory]
 
     def problems(self, process: Process) -> Iterator[Problem]:

@@ -1,4 +1,4 @@
-"""What the sections of a reactor's settings share."""
+"""What the `plant` settings of simulated and real reactors share, and the advice for a name that is no parameter."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from dctmpc.process.singularities import undefined_start
 from dctmpc.settings import Settings
 
 
-class PlantSection(Settings):
+class PlantSettings(Settings):
     """The true parameters, which may lie outside the controller's bounds. One left out is nominal."""
 
     parameters: dict[str, float] = {}
@@ -31,7 +31,7 @@ class PlantSection(Settings):
             message = "the equations are undefined here, as after a division by zero. Choose another value."
             yield ("parameters", *culprit), message
 
-    def claims(self, process: Process) -> list[str]:
+    def actuators(self, process: Process) -> list[str]:
         """The actuators that this run drives, as far as the file tells."""
         return []
 
