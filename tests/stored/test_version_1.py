@@ -79,6 +79,7 @@ def test_an_interrupted_folder_resumes_from_its_checkpoint_and_its_journal(copie
     # The real reactor was left after step 4. Its pump moves here, and its clock is set to a quicker batch just now.
     record = json.loads(store.record_file("real").read_text())
     record["settings"]["plant"] |= {"options": {"file": str(pump)}, "step_seconds": 2.0}
+    record["settings"]["plant"]["factory"] = "tests.workers.real.file_plant:FilePlant"  # which has moved since
     store.record_file("real").write_text(json.dumps(record))
     start, *events = store.journal("real").path.read_text().splitlines()
     start = json.dumps(json.loads(start) | {"origin": time.time() + 10})

@@ -28,7 +28,8 @@ def test_an_actor_is_lean_and_reusable(cluster, kind):
         modules, memory, threads = ray.get(actor.__ray_call__.remote(inspect))
     finally:
         ray.kill(actor)
-    assert (first.error, len(first.rows)) == (None, 101)
+    assert first.error is None
+    assert len(first.rows) == 101
     assert [row["x.P"] for row in first.rows] == [row["x.P"] for row in second.rows]
     assert not modules & {"jax", "equinox", "cvxpy", "mlflow", "pandas", "orchestrator"}
     assert memory < 300e6

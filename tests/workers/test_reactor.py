@@ -28,7 +28,8 @@ def comparable(rows):
 def test_a_run_handed_from_actor_to_actor_by_checkpoints_equals_an_unbroken_one(controller):
     arguments = prepare(controller, disturbance={"bound": {"X": 1e-3, "S": 1e-3}})
     whole = ReactorActor(1000, math.inf).begin(*arguments)
-    assert (whole.ended, whole.error) == (True, None)
+    assert whole.ended
+    assert whole.error is None
     assert [row["step"] for row in whole.rows] == list(range(101))
     assert all(row.keys() <= step_columns(PROCESS).keys() for row in whole.rows)
     assert all(row.keys() <= plan_columns(PROCESS).keys() for row in whole.plans)
@@ -87,4 +88,6 @@ def test_a_failure_keeps_the_rows_before_it_and_closes_the_plant():
     assert plant.closed == 0
     chunk = reactor.advance(100)
     assert chunk.error == "step 3: OSError: the pump is jammed"
-    assert ([row["step"] for row in chunk.rows], chunk.ended, plant.closed) == ([2], True, 1)
+    assert [row["step"] for row in chunk.rows] == [2]
+    assert chunk.ended
+    assert plant.closed == 1

@@ -94,7 +94,8 @@ def test_a_disturbance_stops_at_a_declared_natural_bound_and_at_no_other(written
     rates = {"floor": "feed - k * floor", "ceiling": "k * (1 - ceiling)", "drained": "-k * (drained + 0.001)"}
     noise = {"bound": dict.fromkeys(states, 0.1), "kind": "extreme"}
     x, w = starved(written(states, rates | {"undeclared": "-k * undeclared"}, disturbance=noise))
-    assert (x[:, 0].min(), x[:, 1].max()) == (0, 1)
+    assert x[:, 0].min() == 0
+    assert x[:, 1].max() == 1
     assert (x[:, 2:].min(axis=0) < -0.09).all()
     assert (np.abs(w[:, :2]).min(axis=0) < 1e-3).all()
     assert (np.abs(w[:, 2:]) == 0.1).all()
@@ -127,7 +128,7 @@ def test_a_failure_names_the_state_and_blames_only_parameters_that_were_changed(
     simulated = written({"x": {"initial": 1}}, {"x": "k * x^2 + feed"}, plant={"parameters": changed})
     with pytest.raises(SimulationError, match=r"from x = 1, feed = 0\. .* grows without bound") as caught:
         starved(simulated)
-    assert ("plant.parameters" in str(caught.value)) == bool(changed)
+    assert ("plant.parameters" in str(caught.value)) == bool(changed), caught.value
 
 
 def test_the_actuator_saturates():

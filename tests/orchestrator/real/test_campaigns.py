@@ -5,9 +5,11 @@ import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 
+import psutil
 import pytest
 import typer
 
@@ -17,8 +19,21 @@ from orchestrator import open_results, resume_campaign, run_campaign
 from orchestrator.cli.commands.safe import safe
 from orchestrator.cli.commands.status import describe_status
 from orchestrator.store import Store
-from tests.orchestrator.commands import DCTMPC, started
-from tests.real.conftest import SAFE, cut_the_power, free_port
+from tests.orchestrator.commands import DCTMPC, ended, started, wait_until
+from tests.orchestrator.written import VAT, process_file
+from tests.workers.real.bench import SAFE, free_port
+
+pytestmark = [pytest.mark.slow, pytest.mark.paced]
+
+
+def cut_the_power(command):
+    """End a command and all that it started, so that none of them can react."""
+    family = [parent := psutil.Process(command.pid), *parent.children(recursive=True)]
+    for number in (signal.SIGSTOP, signal.SIGKILL):
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                process.send_signal(number)
+    wait_until(lambda: all(map(ended, family)))
 
 
 def rows_of(folder, run="run-001"):
@@ -42,9 +57,10 @@ def test_eight_penicillin_reactors_finish_over_encrypted_opc_ua(cluster, tmp_pat
         assert "Serving 8" in server.stdout.readline()
         results = run_campaign(tmp_path / "opcua.yaml", tmp_path / "out", overrides=changes)
     summary = results.summary.to_pylist()
-    assert [(row["status"], row["violations"]) for row in summary] == [("finished", 0)] * 8
+    assert [row["status"] for row in summary] == ["finished"] * 8
+    assert [row["violations"] for row in summary] == [0] * 8
     assert min(row["final.P"] for row in summary) > 0.85
-    assert len({Store(results.folder).journal(row["run"]).read()[0][0]["origin"] for row in summary}) == 1
+    assert len({Store(results.folder).journal(row["run"]).progress().origin for row in summary}) == 1
     assert not [path for path in results.folder.rglob("*") if path.is_file() and secret.encode() in path.read_bytes()]
 
 
@@ -54,13 +70,14 @@ def test_a_killed_actor_is_replaced(cluster, basin, serve, tmp_path, step_second
     store = Store(tmp_path / "out")
     with ThreadPoolExecutor(1) as thread:
         running = thread.submit(run_campaign, bench.campaign, store.folder)
-        bench.until(
-            lambda: running.done() or (store.journal("run-001").state() or {"step": 0})["step"] >= min(steps, 4)
-        )
+        journal = store.journal("run-001")
+        bench.until(lambda: running.done() or ((saved := journal.state()) and saved.step >= min(steps, 4)))
         os.kill(int(store.record("run-001").worker.rpartition(":")[2]), signal.SIGKILL)
         (summary,) = running.result().summary.to_pylist()
     rows = rows_of(store.folder)
-    assert (summary["status"], summary["lost_workers"], bench.pump()) == ("finished", 1, SAFE)
+    assert summary["status"] == "finished"
+    assert summary["lost_workers"] == 1
+    assert bench.pump() == SAFE
     assert [row["step"] for row in rows] == list(range(steps + 1))
     if steps == 1:
         assert bench.writes == [rows[0]["u.pump"], SAFE], "the pump was left alone until the batch ended"
@@ -85,14 +102,17 @@ def test_a_stopped_batch_resumes_where_the_clock_is(cluster, basin, serve, tmp_p
             process.terminate()
         process.wait(120)
     if not everything:
-        assert (process.returncode, bench.writes[-1], bench.pump()) == (143, SAFE, SAFE)
+        assert process.returncode == 143
+        assert bench.writes[-1] == SAFE
+        assert bench.pump() == SAFE
     else:
         bench.until(lambda: bench.pump() == SAFE)
         assert SAFE not in bench.writes, "the equipment's watchdog did it"
         assert "MAY STILL BE ON at run-001" in "".join(describe_status(Store(out), str))
         with pytest.raises(typer.Exit) as done:
             safe(out)
-        assert (done.value.exit_code, bench.writes[-1]) == (0, SAFE)
+        assert done.value.exit_code == 0
+        assert bench.writes[-1] == SAFE
     assert "MAY STILL BE ON" not in "".join(describe_status(Store(out), str))
     time.sleep(1.6)
     before = len(bench.writes)
@@ -106,13 +126,14 @@ def test_a_stopped_batch_resumes_where_the_clock_is(cluster, basin, serve, tmp_p
     assert [row["step"] for row in rows] == list(range(53))
     assert bench.writes[before:] == [*written(rows[resumed:]), SAFE]
     assert rows[resumed]["hi.gain"] <= rows[2]["hi.gain"] < 0.5
-    assert (rows[-2]["status"], bench.pump()) == ("certified", SAFE)
+    assert rows[-2]["status"] == "certified"
+    assert bench.pump() == SAFE
 
 
 def test_a_plug_in_runs_beside_a_simulation(cluster, basin, tmp_path):
     plant = {
         "kind": "custom",
-        "factory": "tests.real.file_plant:FilePlant",
+        "factory": "tests.workers.real.file_plant:FilePlant",
         "step_seconds": 0.3,
         "safe": {"pump": SAFE},
     }
@@ -123,3 +144,30 @@ def test_a_plug_in_runs_beside_a_simulation(cluster, basin, tmp_path):
     assert results.summary["true.gain"].to_pylist() == [None, 0.5]
     sent = [float(line) for line in Path(tmp_path / "pump").read_text().split()]
     assert sent == [*written(rows_of(results.folder, "real")), SAFE]
+
+
+def test_an_early_stop_leaves_a_real_batch_to_its_end(cluster, tmp_path):
+    basin = {
+        "inputs": {"pump": {"bounds": [0, 1]}},
+        "derivatives": {"level": "gain * pump + log(1 - 1e30 * t)"},
+        "steps": 6,
+    }
+    plant = {
+        "kind": "custom",
+        "factory": "tests.workers.real.file_plant:FilePlant",
+        "step_seconds": 1,
+        "safe": {"pump": 0},
+    }
+    campaign = {
+        "process": process_file(tmp_path, VAT, **basin),
+        "controller": {"kind": "profile", "inputs": {"pump": 0.25}},
+        "plant": plant | {"options": {"file": str(tmp_path / "pump")}, "settle_seconds": 0.1},
+        "variants": {"list": [{"name": "real"}, {"name": "twin", "plant.kind": "simulated", "repeats": 8}]},
+        "measurement": {"bound": {"level": 0.1}},
+        "workers": 1,
+        "tracking": {"enabled": False},
+    }
+    with pytest.warns(RuntimeWarning, match="Stopped early, with 3 pending: .* 5 failed .* cannot be integrated"):
+        results = run_campaign(campaign, tmp_path / "out")
+    assert results.summary["status"].to_pylist() == ["finished", *["failed"] * 5, *["pending"] * 3]
+    assert [float(line) for line in (tmp_path / "pump").read_text().split()] == [0.25] * 6 + [0]

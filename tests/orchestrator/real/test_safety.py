@@ -14,7 +14,9 @@ from orchestrator.listener import Listener
 from orchestrator.real import RealRun, claimed_plants
 from orchestrator.running.preparation import record_campaign
 from orchestrator.store import Store
-from tests.real.conftest import SAFE, free_port, two_basins
+from tests.workers.real.bench import SAFE, free_port, two_basins
+
+pytestmark = pytest.mark.slow
 
 ON = 0.75
 
@@ -57,7 +59,8 @@ def test_safe_finds_the_same_reactor_after_the_namespaces_were_renumbered(basin,
     bench.start(bench.reactors[::-1])
     switch_on(bench)
     assert exit_code_of_safe(store) == 0
-    assert (bench.pump(0), bench.pump(1)) == (SAFE, ON)
+    assert bench.pump(0) == SAFE
+    assert bench.pump(1) == ON
 
 
 def test_safe_skips_only_the_reactor_that_another_campaign_holds(basin, serve, crashed, capsys):
@@ -66,7 +69,8 @@ def test_safe_skips_only_the_reactor_that_another_campaign_holds(basin, serve, c
     switch_on(bench)
     with claimed_plants({"theirs": RealRun(bench.specs[0].process, bench.specs[0].reactor.settings)}):
         assert exit_code_of_safe(store) == 1
-    assert (bench.pump(0), bench.pump(1)) == (ON, SAFE)
+    assert bench.pump(0) == ON
+    assert bench.pump(1) == SAFE
     assert "A: nothing was written" in capsys.readouterr().out
 
 
@@ -77,7 +81,8 @@ def test_safe_is_not_put_off_by_a_dead_sensor_or_a_damaged_journal(basin, serve,
     bench.spoil(math.nan)
     store.journal("B").path.write_text("damaged\n")
     assert exit_code_of_safe(store) == 0
-    assert (bench.pump(0), bench.pump(1)) == (SAFE, SAFE)
+    assert bench.pump(0) == SAFE
+    assert bench.pump(1) == SAFE
 
 
 def test_a_resume_that_ends_before_it_drives_leaves_the_safe_input(basin, serve, crashed):

@@ -14,7 +14,9 @@ from orchestrator.cli.commands.status import describe_status
 from orchestrator.real.safety import left_running
 from orchestrator.store import Store
 from tests.orchestrator.commands import DCTMPC, ended, started, wait_until
-from tests.real.conftest import SAFE
+from tests.workers.real.bench import SAFE
+
+pytestmark = pytest.mark.slow
 
 ON = 0.75
 
@@ -33,7 +35,8 @@ class Batch:
 
     def assert_left_safe(self):
         wait_until(lambda: ended(self.actor))
-        assert (self.bench.writes[-1], self.bench.pump()) == (SAFE, SAFE)
+        assert self.bench.writes[-1] == SAFE
+        assert self.bench.pump() == SAFE
         assert ON not in self.bench.writes[self.bench.writes.index(SAFE) :]
         assert not left_running(self.store)
 
@@ -69,7 +72,7 @@ def test_the_loss_of_a_part_of_ray_ends_the_command_with_the_pump_safe(batch, pa
         assert "dctmpc resume" in output
         running.assert_left_safe()
         wait_until(lambda: all(map(ended, running.family)))
-    rows = [event for event in running.store.journal("run-001").read()[0] if event["event"] == "row"]
+    rows = running.store.journal("run-001").rows()
     assert open_results(running.store.folder).trajectory("run-001").num_rows == len(rows) >= 2
     assert running.store.record("run-001").status == "interrupted"
 

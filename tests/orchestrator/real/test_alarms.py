@@ -2,13 +2,13 @@
 
 import math
 
-from orchestrator.campaign import load_campaign
 from orchestrator.real import RealRun
 from orchestrator.real.alarms import Alarms
+from tests.workers.real.bench import first_run
 
 
 def test_each_kind_of_trouble_is_announced_once_until_it_has_long_been_over(basin):
-    spec = next(load_campaign(basin()).runs())
+    spec = first_run(basin())
     alarms = Alarms(RealRun(spec.process, spec.reactor.settings))
     blind, unknown = {"y.level": math.nan, "note": "Why."}, {"gap": True}
     steps = {1: blind, 2: blind, 4: blind, 5: unknown, 6: unknown | {"safe": True}, 7: {"safe": True}, 15: blind}

@@ -1,8 +1,10 @@
-"""A real OPC UA server with one small reactor, which tests can break in the ways that equipment breaks."""
+"""A real OPC UA server with one small reactor, which tests can break in the ways that equipment breaks.
+
+Each folder of tests on real reactors takes the fixtures from here, in its `conftest.py`.
+"""
 
 import asyncio
 import gc
-import signal
 import socket
 import tempfile
 import threading
@@ -10,15 +12,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from functools import cache, partial
 from pathlib import Path
 
-import psutil
 import pytest
-from asyncua import ua
+from asyncua import Server, ua
 
 from dctmpc import design_controller, make_controller
 from orchestrator.campaign import load_campaign
-from tests.orchestrator.commands import ended, wait_until
 from workers.opcua.server import ReactorServer, ServedReactor
 from workers.real.drivers import open_plant
 from workers.real.journal import Journal
@@ -52,43 +53,37 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def cut_the_power(command):
-    """End a command and all that it started, so that none of them can react."""
-    family = [parent := psutil.Process(command.pid), *parent.children(recursive=True)]
-    for number in (signal.SIGSTOP, signal.SIGKILL):
-        for process in family:
-            with suppress(psutil.NoSuchProcess):
-                process.send_signal(number)
-    wait_until(lambda: all(map(ended, family)))
+def first_run(campaign):
+    return next(load_campaign(campaign).runs())
+
+
+def column(rows, name):
+    """Without the last row, which has only a sample."""
+    return [row.get(name) for row in rows[:-1]]
+
+
+def assert_ended_safely(bench, error):
+    assert error is None
+    assert bench.pump() == SAFE
 
 
 class Bench:
     """Serves a campaign's reactors from a thread. `writes` lists each value that a client sent to a pump."""
 
-    def __init__(self, campaign):
-        self.campaign, self.specs = campaign, list(load_campaign(campaign).runs())
+    def __init__(self, campaign, shelf):
+        self.campaign, self.specs, self._shelf = campaign, list(load_campaign(campaign).runs()), shelf
         self.reactors = [ServedReactor(s.process, s.reactor) for s in self.specs if s.reactor.settings.real]
-        self.writes, self._loop, self._spare = [], asyncio.new_event_loop(), None
+        self.writes, self._loop = [], asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
         self.start()
 
     def call(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(60)
 
-    def prepare_restart(self):
-        """Building a server takes seconds, which a short batch does not have."""
-        self._spare = self._new_server()
-
-    def _new_server(self):
-        served = ReactorServer(self.reactors, self.reactors[0].settings.secrets())
-        self.call(served.server.init())
-        served.server.init = lambda: asyncio.sleep(0)
-        return served
-
     def start(self, reactors=None):
         """The order of the `reactors` decides how their namespaces are numbered."""
-        self.served, self._spare = self._spare or self._new_server(), None
-        self.served.reactors = reactors or self.reactors
+        self.served = ReactorServer(reactors or self.reactors, self.reactors[0].settings.secrets())
+        self.served.server.init = partial(self.served.server.init, self._shelf)
         note = self.served._written
 
         def written(event, dispatcher):
@@ -145,7 +140,7 @@ class Bench:
 
 
 @pytest.fixture(autouse=True)
-def _no_collection_pauses():
+def no_collection_pauses():
     """A server's address space is so many objects that one full collection outlasts a step."""
     gc.disable()
     yield
@@ -153,10 +148,10 @@ def _no_collection_pauses():
 
 
 @pytest.fixture
-def journal_file():
+def journal():
     """In memory where possible, so that a busy disk makes no step late."""
     with tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None) as folder:
-        yield Path(folder) / "journal.jsonl"
+        yield Journal(Path(folder) / "journal.jsonl")
 
 
 @pytest.fixture
@@ -199,38 +194,52 @@ def certificates(tmp_path):
     return {"security": "Basic256Sha256"} | {key: str(tmp_path / name) for key, name in files.items()}
 
 
+@cache
+def _shelf(tmp_path_factory):
+    """asyncua's cache of the standard's own nodes, which each server would otherwise take over a second to build."""
+    path = tmp_path_factory.mktemp("opcua") / "nodes"
+    asyncio.run(Server().init(path))
+    path.touch()  # asyncua looks for this name, which some kinds of dbm give to none of their files
+    return path
+
+
 @pytest.fixture
-def serve():
+def serve(tmp_path_factory):
     benches = []
-    yield lambda campaign: benches.append(Bench(campaign)) or benches[-1]
+    yield lambda campaign: benches.append(Bench(campaign, _shelf(tmp_path_factory))) or benches[-1]
     for bench in benches:
         bench.stop()
+
+
+def paced_reactor(spec, io, journal, wrap):
+    settings = spec.reactor.settings
+    design = design_controller(spec.process, settings.controller, settings.model, settings.uncertainty())
+    return PacedReactor(spec.process, spec.reactor, wrap(make_controller(design)), io, journal)
 
 
 class Drive:
     """The paced loop in a thread, with no Ray."""
 
     def __init__(self, campaign, journal, wrap):
-        spec = next(load_campaign(campaign).runs())
-        settings, self.journal = spec.reactor.settings, Journal(journal)
-        design = design_controller(spec.process, settings.controller, settings.model, settings.uncertainty())
-        self.link = PlantIO(spec.process, settings.plant, open_plant(spec.process, settings.plant, {}, self.journal))
-        self.reactor = PacedReactor(spec.process, spec.reactor, wrap(make_controller(design)), self.link, self.journal)
-        self.link.inputs()
+        spec, self.journal = first_run(campaign), journal
+        settings = spec.reactor.settings.plant
+        io = PlantIO(spec.process, settings, open_plant(spec.process, settings, {}, journal))
+        self.reactor = paced_reactor(spec, io, journal, wrap)
+        io.inputs()
         self._ending = ThreadPoolExecutor(1).submit(self.reactor.drive, time.time() + 0.1)
 
     def finish(self):
         """The error if any, and the rows."""
         error = self._ending.result(120).error
-        return error, [event["row"] for event in self.journal.read()[0] if event["event"] == "row"]
+        return error, self.journal.rows()
 
 
 @pytest.fixture
-def drive(journal_file):
+def drive(journal):
     drives = []
 
     def start(campaign, wrap=lambda controller: controller):
-        drives.append(Drive(campaign, journal_file, wrap))
+        drives.append(Drive(campaign, journal, wrap))
         return drives[-1]
 
     yield start

@@ -11,43 +11,15 @@ from orchestrator.campaign import load_campaign
 from orchestrator.cli.commands.check import check_campaign
 from orchestrator.listener import Listener
 from orchestrator.real import RealRun, claimed_plants, run
-from tests.real.conftest import SAFE
-from tests.real.file_plant import FilePlant
+from tests.workers.real.bench import SAFE
+from tests.workers.real.file_plant import FilePlant
 from workers.opcua.certificates import create_certificate
+
+pytestmark = pytest.mark.slow
 
 
 def check(campaign):
     return check_campaign(load_campaign(campaign), Listener(), lambda line: None)
-
-
-@pytest.mark.parametrize(
-    ("plant", "message"),
-    [
-        ({"safe": {}}, "plant.safe: is required for pump"),
-        ({"safe": {"pump": 3}}, "outside the input's bounds"),
-        ({"nodes": {"level": "ns=2;s=level"}}, "no node for pump"),
-        ({"nodes": {"level": "level", "pump": "ns=2;s=pump"}}, "is not a node id"),
-        ({"nodes": {"level": "ns=2;s=pump", "pump": "ns=2;s=pump"}}, "also the node of level"),
-        ({"security": "Basic256Sha256"}, "needs certificate, private_key, server_certificate"),
-        ({"url": "opc.tcp://me:secret@127.0.0.1:1"}, "must hold no credentials"),
-        ({"password": "secret"}, "Did you mean password_env"),
-        ({"username": "me", "password_env": "PASSWORD"}, "in the clear"),
-        ({"deadline_seconds": 0.3}, "at most half a step"),
-    ],
-)
-def test_a_faulty_plant_section_is_refused(basin, plant, message):
-    with pytest.raises(InputError, match=message) as error:
-        load_campaign(basin(**plant))
-    assert "secret" not in str(error.value)
-
-
-def test_encryption_and_measurement_bounds_are_not_optional(basin):
-    campaign = basin()
-    with pytest.raises(InputError, match="no real sensor is exact"):
-        load_campaign(campaign | {"measurement": {}})
-    del campaign["plant"]["security"]
-    with pytest.raises(InputError, match="an encrypted connection needs"):
-        load_campaign(campaign)
 
 
 def test_two_runs_never_drive_one_input(basin, serve):
@@ -61,7 +33,8 @@ def test_two_runs_never_drive_one_input(basin, serve):
     plants = {spec.run: RealRun(spec.process, spec.reactor.settings) for spec in bench.specs}
     with claimed_plants(plants), pytest.raises(InputError, match="another campaign"), claimed_plants(plants):
         pass
-    assert (bench.writes, bench.pump()) == ([], SAFE)
+    assert bench.writes == []
+    assert bench.pump() == SAFE
 
 
 def test_check_verifies_each_node_and_writes_nothing(basin, serve):
@@ -111,7 +84,7 @@ def test_a_plug_in_that_reads_nothing_is_refused(basin, tmp_path, monkeypatch):
     monkeypatch.setattr(FilePlant, "read_states", lambda self: {})
     plant = {
         "kind": "custom",
-        "factory": "tests.real.file_plant:FilePlant",
+        "factory": "tests.workers.real.file_plant:FilePlant",
         "options": {"file": str(tmp_path / "pump")},
     }
     with pytest.raises(InputError, match="No good reading of level"):
@@ -133,4 +106,5 @@ def test_a_wrong_identity_stops_the_campaign_before_it_starts(basin, serve, cert
     with pytest.raises(InputError, match="Cannot connect"):
         run_campaign(bench.campaign | {"plant": bench.campaign["plant"] | change}, tmp_path / "out")
     assert not (tmp_path / "out").exists()
-    assert (bench.writes, bench.pump()) == ([], SAFE)
+    assert bench.writes == []
+    assert bench.pump() == SAFE

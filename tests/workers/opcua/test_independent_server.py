@@ -7,16 +7,17 @@ from pathlib import Path
 
 import pytest
 
-from orchestrator.campaign import load_campaign
 from orchestrator.real import RealRun, inspect_plants
-from tests.real.conftest import SAFE
+from tests.workers.real.bench import SAFE, first_run
 from workers.opcua.certificates import create_certificate
+
+pytestmark = [pytest.mark.slow, pytest.mark.paced]
 
 FOLDER = Path(__file__).with_name("node")
 
 
 @pytest.mark.skipif(not shutil.which("node"), reason="Node.js is not installed")
-@pytest.mark.skipif(not (FOLDER / "node_modules").exists(), reason="needs: npm install --prefix tests/real/node")
+@pytest.mark.skipif(not (FOLDER / "node_modules").exists(), reason=f"needs: npm install --prefix {FOLDER}")
 def test_a_batch_runs_over_an_encrypted_connection(basin, drive, tmp_path):
     own, key = tmp_path / "pki/trusted/certs/own.pem", tmp_path / "own-key.pem"
     create_certificate(own, key, "controller")
@@ -28,7 +29,7 @@ def test_a_batch_runs_over_an_encrypted_connection(basin, drive, tmp_path):
             pinned = next(events)["certificate"]
             files = {"certificate": str(own), "private_key": str(key), "server_certificate": pinned}
             campaign["plant"] |= {"security": "Basic256Sha256", **files}
-            spec = next(load_campaign(campaign).runs())
+            spec = first_run(campaign)
             assert inspect_plants({"basin": RealRun(spec.process, spec.reactor.settings)})["basin"]
             error, rows = drive(campaign).finish()
         finally:
