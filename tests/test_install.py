@@ -126,7 +126,9 @@ def test_the_wheel_runs_the_example_under_adaptive_control(from_wheel, tmp_path)
     one_plant = "variants.grid={plant.parameters.Y_xs: [0.4], plant.parameters.S_i: [200]}"
     from_wheel.run("dctmpc", "run", "penicillin.yaml", "--out", "out", "--set", one_plant, cwd=tmp_path)
     [run] = pq.read_table(tmp_path / "out" / "summary.parquet").to_pylist()
-    assert (run["status"], run["violations"], run["uncertified_steps"]) == ("finished", 0, 0)
+    assert run["status"] == "finished"
+    assert run["violations"] == 0
+    assert run["uncertified_steps"] == 0
 
 
 READ_ONLY = """
@@ -158,7 +160,8 @@ def test_everything_works_with_a_read_only_installation_and_home(from_wheel, use
         command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600, check=False
     )
     assert done.returncode == 0, done.stderr
-    assert all(text in done.stdout for text in ("Usage:", "is certified", "Runs: 1 finished", "open them in MLflow"))
+    for text in ("Usage:", "is certified", "Runs: 1 finished", "open them in MLflow"):
+        assert text in done.stdout
     (spare,) = tmp_path.glob("tmp/dctmpc-cache-*")
     by_check, by_run = (line for line in done.stderr.splitlines() if "Warning" in line)
     assert by_check == by_run

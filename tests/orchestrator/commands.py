@@ -4,11 +4,27 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import psutil
 
 DCTMPC = [sys.executable, "-m", "orchestrator"]
 PATIENCE = 240  # seconds: only a hang takes this long
+
+
+class Exit(NamedTuple):
+    """How a command ended, as the fixture `dctmpc` returns it."""
+
+    code: int
+    output: str
+    error: str
+
+
+def assert_refused(result, *texts):
+    """The command took its input for bad, and said each of these."""
+    assert result.code == 2, f"it exited with {result.code}:\n{result.output}{result.error}"
+    for text in texts:
+        assert text in result.error, f"{text!r} is not in:\n{result.error}"
 
 
 @contextmanager

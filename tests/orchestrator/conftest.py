@@ -4,6 +4,7 @@ import sys
 import pytest
 
 from orchestrator import cli, open_results
+from tests.orchestrator.commands import Exit
 
 STATES, PARAMETERS = ("X", "S", "P", "V"), ("Y_xs", "S_i")
 BY_STEP = [
@@ -40,7 +41,7 @@ def dctmpc(monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", ["dctmpc", *map(str, arguments)])
         with pytest.raises(SystemExit) as stop:
             cli.main()
-        return (stop.value.code or 0, *capsys.readouterr())
+        return Exit(stop.value.code or 0, *capsys.readouterr())
 
     return call
 

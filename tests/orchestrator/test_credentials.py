@@ -38,7 +38,10 @@ def test_a_password_is_used_and_not_kept(password, spelt):
     uri = f"postgresql://me@lab:{spelt(password)}@db:5432/runs?sslmode=require"
     assert stored_uri(uri) == "postgresql://db:5432/runs?sslmode=require"
     used = make_url(client_uri(uri))
-    assert (used.username, used.password, used.host, used.database) == ("me@lab", password, "db", "runs")
+    assert used.username == "me@lab"
+    assert used.password == password
+    assert used.host == "db"
+    assert used.database == "runs"
 
 
 @pytest.mark.parametrize("password", ["a@b/c", "a&b", "a#b?c", "a:b=c"])
@@ -98,7 +101,8 @@ def test_a_server_that_fails_gets_the_password_and_the_log_does_not(tmp_path, dc
         option = ["--tracking-uri", f"http://me:{password}@127.0.0.1:{server.server_port}/?token=lion"]
         answers = [dctmpc("sync", store.folder, *option), dctmpc("compare", "--experiment", "vats", *option)]
         server.shutdown()
-    assert ([code for code, *_ in answers], logins) == ([1, 2], {f"me:{password}"})
+    assert [code for code, *_ in answers] == [1, 2]
+    assert logins == {f"me:{password}"}
     assert f"API request to http://127.0.0.1:{server.server_port}" in store.log_file.read_text()
     assert [word for word in ("hunter2", "tiger", "lion") if word in str(answers) + texts(tmp_path)] == []
 
@@ -109,4 +113,5 @@ def test_a_password_that_an_earlier_version_stored_is_not_shown(tmp_path, dctmpc
     store.manifest_file.write_text(json.dumps(manifest))
     for command in ("status", "ui"):
         shown = str(dctmpc(command, store.folder))
-        assert ("postgresql://db/runs" in shown, "hunter2" in shown) == (True, False)
+        assert "postgresql://db/runs" in shown
+        assert "hunter2" not in shown

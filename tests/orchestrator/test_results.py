@@ -28,7 +28,8 @@ def test_a_run_is_running_only_while_its_campaign_is(tmp_path):
         assert summary["status"].to_pylist() == ["finished", "interrupted"]
     assert [outcome.status for outcome in read_outcomes(store)] == ["finished", "interrupted"]
     page = write_report(store).read_text()
-    assert ("1 finished, 1 interrupted" in page, '"status":"running"' in page) == (True, False)
+    assert "1 finished, 1 interrupted" in page
+    assert '"status":"running"' not in page
 
 
 def test_a_folder_with_no_runs_yet_is_not_ok(tmp_path):
@@ -45,7 +46,8 @@ def test_a_resume_notices_code_that_changed_under_the_same_version(tmp_path, dct
     """A copy of the code launches the campaign, with one comment added."""
     store = store_vats(tmp_path, 1, tracking=UNTRACKED)
     code, _, error = dctmpc("resume", store.folder)
-    assert (code, "may differ" in error) == (0, False)
+    assert code == 0, error
+    assert "may differ" not in error
 
     for package in ("dctmpc", "workers", "orchestrator"):
         source = Path(orchestrator.__file__).parents[1] / package

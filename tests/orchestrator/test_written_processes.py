@@ -1,7 +1,6 @@
 """Campaigns on processes with open bounds, expressions, constraints, schedules, limits on moves and the time."""
 
 import json
-import threading
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -12,8 +11,7 @@ from dctmpc import builtin_process
 from dctmpc.documents import dump_yaml
 from orchestrator import InputError, compare, open_results, run_campaign
 from orchestrator.campaign import load_campaign
-from orchestrator.tracking.mlflow_writer import keep_mirrored
-from tests.orchestrator.written import HEATER, SCHEDULE, VAT, process_file, store_campaign
+from tests.orchestrator.written import HEATER, SCHEDULE, VAT, catch_up, process_file, store_campaign
 
 KINDS = ("adaptive", "robust", "known", "nmpc", "profile")
 
@@ -39,7 +37,8 @@ def test_every_tube_controller_keeps_every_kind_of_limit_and_says_how_far(heated
     assert [rows[kind]["certificate"] for kind in KINDS] == ["proven"] * 3 + [None] * 2
     for kind in KINDS[:3]:
         steps = heated.trajectory(kind).to_pandas()
-        assert (rows[kind]["violations"], rows[kind]["uncertified_steps"]) == (0, 0)
+        assert rows[kind]["violations"] == 0
+        assert rows[kind]["uncertified_steps"] == 0
         assert np.abs(np.diff(steps["u.heat"][:-1], prepend=0.5)).max() <= 0.6 + 3e-6
         assert (steps["x.T"] <= 2 + 0.4 * steps["time"] + 6e-6).all()
         assert 10 < steps["x.used"].iloc[-1] <= 11 + 1.1e-5
@@ -98,8 +97,7 @@ def test_a_tracking_share_is_of_the_best_improvement_on_staying_put(tmp_path):
 
 def test_an_experiment_knows_that_its_goal_is_minimised(tmp_path, database, dctmpc):
     store = feeds(tmp_path, (0.25, 0.5), objective={"minimize": "load + t"})
-    (released := threading.Event()).set()
-    assert keep_mirrored(store, database, released, threading.Event())
+    assert catch_up(store, database)
     code, output, _ = dctmpc("compare", "--experiment", tmp_path.name, "--tracking-uri", database, "--optimum")
     assert code == 0
     assert "vat, by final load + t (lower is better)" in output
@@ -129,7 +127,8 @@ def test_a_campaign_resolves_its_model(tmp_path, process, settings, kind):
 def test_a_label_says_the_model_that_was_asked_for():
     grid = {"model.kind": ["auto", "network"]}
     auto, network = load_campaign({"process": "penicillin", "variants": {"grid": grid}}).runs()
-    assert (auto.name, network.name) == ("model.kind=auto", "model.kind=network")
+    assert auto.name == "model.kind=auto"
+    assert network.name == "model.kind=network"
     assert auto.design == network.design
 
 
@@ -181,5 +180,6 @@ def test_the_table_of_a_run_is_headed_by_its_expression(dctmpc, cluster, tmp_pat
     campaign = {"process": process, "controller": {"kind": "profile"}, "tracking": {"enabled": False}}
     (tmp_path / "c.yaml").write_text(dump_yaml(campaign))
     code, output, _ = dctmpc("run", tmp_path / "c.yaml", "--out", tmp_path / "out")
-    assert (code, "final load + t" in output) == (0, True)
+    assert code == 0, output
+    assert "final load + t" in output
     assert open_results(tmp_path / "out").summary["objective"].to_pylist() == pytest.approx([6])

@@ -1,6 +1,7 @@
 """Processes as people write them, small enough to work out by hand, and a way to run them without Ray."""
 
 import math
+import threading
 
 from dctmpc.documents import dump_yaml
 from orchestrator.campaign import load_campaign
@@ -8,6 +9,7 @@ from orchestrator.listener import Listener
 from orchestrator.running.preparation import make_designs, record_campaign
 from orchestrator.running.runner import record_end
 from orchestrator.store import RunWriter, Store
+from orchestrator.tracking.mlflow_writer import keep_mirrored
 from workers.actor import ReactorActor
 
 # With the flow held at f from the start, the level is 1 + gain · f · t.
@@ -69,6 +71,12 @@ def store_vats(folder, count, **changes):
     campaign = {"name": folder.name, "process": process_file(folder, VAT), "repeats": count}
     quick = {"controller": {"kind": "profile"}, "tracking": {"report": False}}
     return store_campaign(folder / "out", campaign | quick | changes)
+
+
+def catch_up(store, uri):
+    """Do an MLflow writer's last round in this process, and return whether MLflow is then complete."""
+    (released := threading.Event()).set()
+    return keep_mirrored(store, uri, released, hurried=threading.Event())
 
 
 def texts(folder):

@@ -22,13 +22,15 @@ def test_merged_keys_give_way_to_own_keys():
 def test_any_unicode_encoding_and_line_end_reads_alike(tmp_path, encoding):
     (tmp_path / "f").write_bytes("a: 1\r\nname: Größe\r\n".encode(encoding))
     document = read_yaml(tmp_path / "f")
-    assert (document.data, document.locate(("name",)).line) == ({"a": 1, "name": "Größe"}, 2)
+    assert document.data == {"a": 1, "name": "Größe"}
+    assert document.locate(("name",)).line == 2
 
 
 def test_a_file_copied_from_markdown_keeps_its_line_numbers(tmp_path):
     (tmp_path / "f").write_text("```yaml\na: 1\n```\n")
     document = read_yaml(tmp_path / "f")
-    assert (document.data, document.locate(("a",)).line) == ({"a": 1}, 2)
+    assert document.data == {"a": 1}
+    assert document.locate(("a",)).line == 2
 
 
 def test_an_unknown_code_page_matters_only_outside_comments(tmp_path):

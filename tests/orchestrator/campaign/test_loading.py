@@ -98,7 +98,8 @@ def test_overrides_reach_settings_and_grids(runs):
     text = "controller: {horizon: 9}\nvariants: {grid: {plant.parameters.S_i: [180, 190]}}"
     (run,) = runs(text, "controller.dither=1e-3", "variants.grid.plant.parameters.S_i=[205]")
     settings = run.reactor.settings
-    assert (settings.controller.horizon, settings.controller.dither) == (9, 0.001)
+    assert settings.controller.horizon == 9
+    assert settings.controller.dither == 0.001
     assert settings.plant.parameters == {"S_i": 205}
 
 

@@ -138,8 +138,10 @@ def test_check_and_run_show_the_warnings_and_carry_on(dctmpc, cluster, tmp_path)
     (tmp_path / "c.yaml").write_text(dump_yaml({"process": process, "controller": "profile", "tracking": False}))
     warning = f"Warning: {process}: parameters.spare: is unused"
     code, output, _ = dctmpc("check", tmp_path / "c.yaml")
-    assert (code, output.count(warning)) == (0, 1)
+    assert code == 0, output
+    assert output.count(warning) == 1
     code, _, error = dctmpc("run", tmp_path / "c.yaml", "--out", tmp_path / "out")
-    assert (code, error.count(warning)) == (0, 1)
+    assert code == 0, error
+    assert error.count(warning) == 1
     with pytest.warns(UserWarning, match="spare: is unused"):
         assert run_campaign(tmp_path / "c.yaml", tmp_path / "again").ok

@@ -1,9 +1,13 @@
+import pkgutil
 import socket
 
 import pytest
 
 from dctmpc.documents import dump_yaml
 from orchestrator.campaign import load_campaign
+from orchestrator.cli import commands
+from orchestrator.cli.program import COMMANDS
+from tests.orchestrator.commands import assert_refused
 
 
 @pytest.fixture
@@ -12,16 +16,20 @@ def campaign(tmp_path, profile):
     return tmp_path / "c.yaml"
 
 
+def test_each_command_has_a_module_of_its_name_and_each_module_is_a_command():
+    modules = {f"{commands.__name__}.{module.name}": module.name for module in pkgutil.iter_modules(commands.__path__)}
+    assert {command.__module__: command.__name__ for command in COMMANDS} == modules
+
+
 def test_init_writes_valid_campaigns_and_keeps_edits(dctmpc, tmp_path):
-    assert dctmpc("init", tmp_path / "new")[0] == 0
-    assert dctmpc("init", tmp_path / "new")[0] == 0
+    assert dctmpc("init", tmp_path / "new").code == 0
+    assert dctmpc("init", tmp_path / "new").code == 0
     counts = {path.stem: len(list(load_campaign(path).runs())) for path in (tmp_path / "new").glob("*.yaml")}
     assert counts.items() >= {"penicillin": 12, "corners": 5, "disturbed": 12}.items()
 
     (tmp_path / "new/corners.yaml").write_text("mine")
-    code, _, error = dctmpc("init", tmp_path / "new")
-    assert (code, (tmp_path / "new/corners.yaml").read_text()) == (2, "mine")
-    assert "corners.yaml" in error
+    assert_refused(dctmpc("init", tmp_path / "new"), "corners.yaml")
+    assert (tmp_path / "new/corners.yaml").read_text() == "mine"
 
 
 @pytest.mark.parametrize(
@@ -38,9 +46,7 @@ def test_init_writes_valid_campaigns_and_keeps_edits(dctmpc, tmp_path):
     ],
 )
 def test_bad_options_leave_nothing_behind(dctmpc, campaign, tmp_path, options, message):
-    code, _, error = dctmpc("run", campaign, "--out", tmp_path / "out", *options)
-    assert code == 2
-    assert message in error
+    assert_refused(dctmpc("run", campaign, "--out", tmp_path / "out", *options), message)
     assert not (tmp_path / "out").exists()
 
 
@@ -48,17 +54,16 @@ def test_an_address_where_nothing_listens_is_refused(dctmpc, campaign, tmp_path)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{unused.getsockname()[1]}"
-        code, _, error = dctmpc("run", campaign, "--out", tmp_path / "out", "--address", address)
-    assert code == 2
-    assert f"No Ray cluster answers at {address}" in error
+        assert_refused(
+            dctmpc("run", campaign, "--out", tmp_path / "out", "--address", address),
+            f"No Ray cluster answers at {address}",
+        )
 
 
 @pytest.mark.parametrize("name", ["summary.parquet", "campaign.json", "campaign.yaml", "mlflow.db"])
 def test_nothing_in_the_output_folder_is_overwritten(dctmpc, campaign, tmp_path, name):
     (tmp_path / name).write_text("precious")
-    code, _, error = dctmpc("run", campaign, "--out", tmp_path)
-    assert code == 2
-    assert "Choose another folder" in error
+    assert_refused(dctmpc("run", campaign, "--out", tmp_path), "Choose another folder")
     assert {path.name for path in tmp_path.iterdir()} == {name, "c.yaml"}
     assert (tmp_path / name).read_text() == "precious"
 
@@ -71,9 +76,7 @@ def test_wrong_paths_are_bad_input(dctmpc, campaign, tmp_path):
         (("run", campaign, "--out", campaign), "cannot be used as a folder"),
         (("ui", tmp_path), "holds no campaign"),
     ]:
-        code, _, error = dctmpc(*arguments)
-        assert code == 2
-        assert message in error
+        assert_refused(dctmpc(*arguments), message)
 
 
 def test_train_reports_each_state(dctmpc):
@@ -89,6 +92,4 @@ def test_train_reports_each_state(dctmpc):
     [(["penicilin"], "Did you mean penicillin"), (["penicillin", "--set", "seed=1"], "only keys under `model`")],
 )
 def test_train_refuses_bad_input(dctmpc, arguments, message):
-    code, _, error = dctmpc("train", *arguments)
-    assert code == 2
-    assert message in error
+    assert_refused(dctmpc("train", *arguments), message)

@@ -66,7 +66,8 @@ def test_a_failed_run_is_recorded_and_the_others_finish(launched, mirrored):
     assert "cannot be integrated" in rows[1]["error"]
     assert rows[1]["final.P"] is None
     steps = pq.read_table(out / "trajectories/run-003.parquet").to_pylist()
-    assert (rows[0]["violations"], rows[0]["uncertified_steps"]) == (0, 100)
+    assert rows[0]["violations"] == 0
+    assert rows[0]["uncertified_steps"] == 100
     assert rows[2]["violations"] == sum(step["x.S"] > 1 or step["x.X"] > 3.7 for step in steps) > 0
 
     parent, children = mirrored(out)

@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import math
-import threading
 
 import numpy as np
 import pytest
@@ -17,8 +16,8 @@ from orchestrator import InputError, compare, load_results, open_results, report
 from orchestrator.comparison import Goal, Outcome, optima, rank_variants, read_folders
 from orchestrator.comparison.printing import print_ranking
 from orchestrator.tracking.attachments import attach_report
-from orchestrator.tracking.mlflow_writer import keep_mirrored
-from tests.orchestrator.written import store_campaign
+from tests.orchestrator.commands import assert_refused
+from tests.orchestrator.written import catch_up, store_campaign
 
 EXPERIMENT, FORMULA = "O'Neil's \"feeds\"", "=1+1 [red]\x1b[2J"
 FEEDS = {FORMULA: 0.004, "steady": 0.008, "flood": 0.2, "cut": 0.009}
@@ -32,11 +31,6 @@ CAMPAIGN = {
 }
 
 
-def log(store, uri):
-    (released := threading.Event()).set()
-    assert keep_mirrored(store, uri, released, threading.Event())
-
-
 @pytest.fixture(scope="module")
 def feeds(tmp_path_factory):
     return store_campaign(tmp_path_factory.mktemp("feeds"), CAMPAIGN, skip=["cut-r2"])
@@ -44,7 +38,7 @@ def feeds(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def logged(feeds, database):
-    log(feeds, database)
+    assert catch_up(feeds, database)
     return feeds
 
 
@@ -104,7 +98,10 @@ def test_repeats_give_a_t_interval_and_only_differing_settings_are_shown(feeds):
 
 def test_names_stay_text(feeds, dctmpc, tmp_path):
     code, output, _ = dctmpc("compare", feeds.folder, "--csv", tmp_path / "a.csv", "--json", tmp_path / "a.json")
-    assert (code, "=1+1 [red]" in output, "\x1b" in output, "Best: steady." in output) == (0, True, False, True)
+    assert code == 0, output
+    assert "=1+1 [red]" in output
+    assert "\x1b" not in output
+    assert "Best: steady." in output
     with (tmp_path / "a.csv").open(newline="") as file:
         assert [row["name"] for row in csv.DictReader(file)][:2] == ["steady", f"'{FORMULA}"]
     assert json.loads((tmp_path / "a.json").read_text())["variants"] == compare(feeds.folder).to_pylist()
@@ -119,12 +116,11 @@ def test_a_narrow_terminal_lists_the_settings_below_the_table(feeds, width, line
 
 def test_an_experiment_ranks_as_its_folder_does(logged, database, dctmpc, tmp_path):
     options = ["--tracking-uri", database, "--json", tmp_path / "a.json"]
-    assert dctmpc("compare", "--experiment", EXPERIMENT, *options)[0] == 0
+    assert dctmpc("compare", "--experiment", EXPERIMENT, *options).code == 0
     found, expected = json.loads((tmp_path / "a.json").read_text())["variants"], compare(logged.folder).to_pylist()
     apart = {"campaign": None, "runs": None}  # MLflow lacks the run that never began
     assert [row | apart for row in found] == [row | apart for row in expected]
-    code, _, error = dctmpc("compare", "--experiment", "O'Neil's feeds", *options)
-    assert (code, f"Did you mean {EXPERIMENT}?" in error) == (2, True)
+    assert_refused(dctmpc("compare", "--experiment", "O'Neil's feeds", *options), f"Did you mean {EXPERIMENT}?")
 
 
 def test_varied_settings_are_searchable_and_the_design_is_logged_once(logged, database, tmp_path):
@@ -155,7 +151,7 @@ def test_the_report_is_attached_once_and_only_to_a_campaign_that_ended(
     ended = store_campaign(tmp_path / "on", profile | {"tracking": {}})
     declined = store_campaign(tmp_path / "off", profile)
     for store in (ended, declined):
-        log(store, database)
+        assert catch_up(store, database)
     for store in (logged, declined, ended, ended, ended):
         attach_report(store, database)
     assert drawn == ["on", "on"]
@@ -166,11 +162,14 @@ def test_each_distinct_optimum_is_solved_once_with_its_disturbances(tmp_path, da
     variants = [{"controller.inputs.u": 0.004}, {}, {"disturbance.bound.P": 1e-3}]
     campaign = {"name": "optima", "process": "penicillin", "controller": {"kind": "profile", "inputs": {"u": 0.008}}}
     store, solves = store_campaign(tmp_path / "out", campaign | {"variants": {"list": variants}}), []
-    log(store, database)
+    assert catch_up(store, database)
     monkeypatch.setattr(optima, "optimum", lambda *case: solves.append((case, optimum(*case))) or solves[-1][1])
     options = ["--tracking-uri", database, "--optimum", "--json", tmp_path / "a.json"]
     code, output, error = dctmpc("compare", "--experiment", "optima", *options)
-    assert (code, len(solves), "[2/2]" in error, "/ optimum" in output) == (0, 2, True, True)
+    assert code == 0, error
+    assert len(solves) == 2
+    assert "[2/2]" in error
+    assert "/ optimum" in output
     (_, _, disturbances), best = solves[1]
     assert disturbances[:, 2].tolist() == open_results(store.folder).trajectory("run-003")["w.P"].to_pylist()[:-1]
     rows = {row["runs"][0]: row for row in json.loads((tmp_path / "a.json").read_text())["variants"]}
@@ -189,15 +188,17 @@ def test_bad_input_gets_a_remedy(feeds, dctmpc, tmp_path):
         (["--experiment", "x", "--tracking-uri", f"sqlite:///{tmp_path}/no.db"], "does not exist"),
         (["--experiment", "x", "--tracking-uri", f"sqlite:///{tmp_path}/junk.db"], "Check the URI"),
     ):
-        code, _, error = dctmpc("compare", *arguments)
-        assert (code, expected in error) == (2, True), error
+        assert_refused(dctmpc("compare", *arguments), expected)
     with pytest.raises(InputError, match="nothing to compare"):
         compare()
 
 
 def test_one_call_loads_an_unfinished_campaign(feeds):
     summary, steps, plans = load_results(feeds.folder)
-    assert (len(summary), len(steps), len(plans), plans.column_names[0]) == (8, 7 * 101, 0, "run")
+    assert len(summary) == 8
+    assert len(steps) == 7 * 101
+    assert len(plans) == 0
+    assert plans.column_names[0] == "run"
     frames = load_results(feeds.folder, pandas=True)
     last = frames.trajectories.groupby("run")["x.P"].last()
     assert last.to_dict() == frames.summary.set_index("run")["final.P"].dropna().to_dict()

@@ -83,7 +83,8 @@ def test_names_stay_text_in_the_page_and_its_plots(page, visit, campaign, markup
     assert page.locator("h1").inner_text() == "<i>trial</i>"
     assert page.get_by_role("link", name=markup, exact=True).is_visible()
     page.get_by_label("Filter").fill("violated")
-    assert [markup in text for text in page.locator("#picker option").all_text_contents()] == [True]
+    (option,) = page.locator("#picker option").all_text_contents()
+    assert markup in option
 
     plot = page.locator("[data-plots=results] .plot").first
     plot.evaluate("plot => Plotly.Fx.hover(plot, [{curveNumber: 2, pointNumber: 0}])")

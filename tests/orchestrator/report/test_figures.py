@@ -55,18 +55,22 @@ def test_the_surfaces_are_convex_and_their_difference_is_the_process(campaign):
 def test_a_baseline_has_only_its_closed_loop_and_dollars_stay_text(dctmpc, copied, markup, tmp_path):
     code, output, _ = dctmpc("figures", copied.folder, "--run", "cold", "--format", "svg")
     (picture,) = (copied.folder / "figures" / "cold").iterdir()
-    assert (code, picture.name) == (0, "closed-loop.svg")
+    assert code == 0
+    assert picture.name == "closed-loop.svg"
     assert "the process has no uncertain parameter" in output
     assert len(re.findall('DejaVuSans-(?:7|24)"', picture.read_text())) > 4  # the glyph of $, which mathematics drops
 
     code, output, _ = dctmpc("figures", copied.folder, "--run", markup, "--format", "pdf", "--out", tmp_path)
-    assert (code, output.count("a profile controller has no model")) == (0, 3)
+    assert code == 0, output
+    assert output.count("a profile controller has no model") == 3
     assert (tmp_path / "closed-loop.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_a_real_reactor_is_drawn_with_its_gap_and_no_true_value(unfinished):
     figures = dict(draw_figures(unfinished, load_run(unfinished, unfinished.record("lean"))))
     (gap,) = figures["closed-loop"].axes[0].patches
-    assert (gap.get_label(), gap.get_x(), gap.get_width()) == ("gap", 12, 1)
+    assert gap.get_label() == "gap"
+    assert gap.get_x() == 12
+    assert gap.get_width() == 1
     labels = [text.get_text() for text in figures["parameter-bounds"].legends[0].texts]
     assert labels == ["bounds", "estimate", "declared bounds"]

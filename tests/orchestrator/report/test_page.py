@@ -12,6 +12,7 @@ import pytest
 from orchestrator.report import attachments, write_report
 from orchestrator.report.packing import pack_runs
 from orchestrator.report.runs import load_run
+from tests.orchestrator.commands import assert_refused
 
 
 def answers(path):
@@ -29,7 +30,8 @@ def test_the_report_opens_with_the_three_answers(dctmpc, copied):
     unsafe.results["objective"] = 2.0  # as if breaking the limits had paid
     copied.save_record(unsafe)
     code, output, _ = dctmpc("report", copied.folder)
-    assert (code, output) == (0, f"Wrote {copied.folder / 'report.html'}\n")
+    assert code == 0, output
+    assert output == f"Wrote {copied.folder / 'report.html'}\n"
     won, safe, learned, room_won, room_safe, room_learned = answers(copied.folder / "report.html")
     lean, rich, greedy, *_ = (record.results for record in copied.records())
     assert rich["objective"] > lean["objective"]
@@ -100,6 +102,4 @@ def test_bad_input_is_refused_with_its_remedy(dctmpc, unfinished, tmp_path):
         (("figures", folder, "--run", "rich"), "has taken no step"),
         (("figures", folder, "--format", "gif"), "'png', 'svg', 'pdf'"),
     ]:
-        code, _, error = dctmpc(*arguments)
-        assert code == 2
-        assert message in error
+        assert_refused(dctmpc(*arguments), message)

@@ -38,7 +38,10 @@ def test_each_other_variant_is_tried_once_before_the_rest_are_held_back(tried):
 
 def test_of_many_variants_some_are_tried_from_all_over(tried):
     trials = tried(lambda record: UNSOLVABLE.format(record.variant), variants=60)[FAILURES:]
-    assert (len(trials), max(trials), min(trials) < 20, {n % 2 for n in trials}) == (TRIALS, 60, True, {0, 1})
+    assert len(trials) == TRIALS
+    assert max(trials) == 60
+    assert min(trials) < 20
+    assert {n % 2 for n in trials} == {0, 1}
 
 
 @pytest.mark.parametrize("sound", [1, 2, 3])
@@ -59,10 +62,13 @@ def test_a_campaign_stops_early_names_the_cause_and_resumes(cluster, dctmpc, tmp
     }
     (tmp_path / "c.yaml").write_text(dump_yaml(campaign | {"repeats": 12, "workers": 1}))
     code, output, _ = dctmpc("run", tmp_path / "c.yaml", "--out", out := tmp_path / "out")
-    assert (code, "Runs: 5 failed, 7 pending." in output, f"dctmpc resume {out}" in output) == (1, True, True), output
+    assert code == 1, output
+    assert "Runs: 5 failed, 7 pending." in output
+    assert f"dctmpc resume {out}" in output
     (line,) = [line for line in output.splitlines() if line.startswith("Stopped early")]
     assert "5 failed for one cause: step 0: SimulationError: the plant's equations cannot be integrated" in line
 
     code, output, _ = dctmpc("resume", out)
-    assert (code, "Stopped early" in output) == (1, False)
+    assert code == 1, output
+    assert "Stopped early" not in output
     assert open_results(out).summary["status"].to_pylist() == ["failed"] * 12

@@ -24,7 +24,7 @@ from orchestrator.campaign import load_campaign
 from orchestrator.listener import Listener
 from orchestrator.running.launch import launch
 from orchestrator.store import Store
-from tests.orchestrator.commands import PATIENCE, ended, started, wait_until
+from tests.orchestrator.commands import PATIENCE, assert_refused, ended, started, wait_until
 
 TROUBLED = [sys.executable, "-P", Path(__file__).with_name("troubled.py")]
 UNTRACKED = {"tracking": {"enabled": False}}
@@ -81,10 +81,9 @@ def test_a_stopped_campaign_leaves_nothing_running_and_resumes(
     with started(command, environment) as process:
         wait_until(lambda: process.poll() is not None or (store.cursor("run-002") or {}).get("rows") == 40)
         assert process.poll() is None, process.stdout.read()
-        assert f"running (process {process.pid} " in dctmpc("status", out)[1]
+        assert f"running (process {process.pid} " in dctmpc("status", out).output
         for rival in ("resume", "sync"):
-            code, _, error = dctmpc(rival, out)
-            assert (code, f"in use by another dctmpc (process {process.pid} " in error) == (2, True)
+            assert_refused(dctmpc(rival, out), f"in use by another dctmpc (process {process.pid} ")
         children = psutil.Process(process.pid).children(recursive=True)
         assert int(store.tracking_lock.holder().split()[1]) in {child.pid for child in children}
         if everything:
@@ -95,7 +94,7 @@ def test_a_stopped_campaign_leaves_nothing_running_and_resumes(
         output, _ = process.communicate(timeout=PATIENCE)
     wait_until(lambda: all(map(ended, children)))
 
-    report = dctmpc("status", out)[1]
+    report = dctmpc("status", out).output
     assert f"troubled: {'crashed' if number == signal.SIGKILL else 'interrupted'}\n" in report
     assert "1 finished, 1 interrupted, 1 pending" in report
     assert f"dctmpc resume {out}" in report
@@ -117,7 +116,8 @@ def test_a_stopped_campaign_leaves_nothing_running_and_resumes(
     assert results.trajectory("run-002")[:40].equals(begun)  # with their timestamps, so they were not taken again
     assert results.summary["mlflow_run_id"][:2] == ids
     parent, _ = mirrored(results.folder, database)
-    assert (parent.info.status, parent.data.metrics) == ("FINISHED", {"runs.finished": 3})
+    assert parent.info.status == "FINISHED"
+    assert parent.data.metrics == {"runs.finished": 3}
 
 
 def test_a_full_disk_stops_cleanly_and_the_moved_folder_resumes(tmp_path, undisturbed, joining, mirrored, dctmpc):
@@ -139,16 +139,16 @@ def test_a_full_disk_stops_cleanly_and_the_moved_folder_resumes(tmp_path, undist
 
     copy = tmp_path / "copy"
     assert Store(copy).record("run-002").rows == 40
-    assert dctmpc("resume", copy, "--workers", 2)[0] == 0
+    assert dctmpc("resume", copy, "--workers", 2).code == 0
     assert outcome(copy) == outcome(undisturbed)
     mirrored(copy)
     finished = contents(copy)
-    assert dctmpc("resume", copy)[0] == 0
-    assert "Nothing is left to do" in dctmpc("status", copy)[1]
+    assert dctmpc("resume", copy).code == 0
+    assert "Nothing is left to do" in dctmpc("status", copy).output
     assert contents(copy) == finished
 
     moved = copy.rename(tmp_path / "moved again")
-    assert dctmpc("sync", moved)[0] == 0
+    assert dctmpc("sync", moved).code == 0
     run_id, client = Store(moved).cursor("run-002")["run_id"], MlflowClient(f"sqlite:///{moved}/mlflow.db")
     artifact = client.download_artifacts(run_id, "trajectories/run-002.parquet", str(tmp_path))
     assert Path(artifact).read_bytes() == (moved / "trajectories/run-002.parquet").read_bytes()
@@ -156,8 +156,8 @@ def test_a_full_disk_stops_cleanly_and_the_moved_folder_resumes(tmp_path, undist
     rebuilt = moved.rename(tmp_path / "rebuilt")
     (rebuilt / "mlflow.db").unlink()
     shutil.rmtree(rebuilt / "mlflow-artifacts")
-    assert f"dctmpc sync {rebuilt}" in dctmpc("status", rebuilt)[1]
-    assert dctmpc("sync", rebuilt)[0] == 0
+    assert f"dctmpc sync {rebuilt}" in dctmpc("status", rebuilt).output
+    assert dctmpc("sync", rebuilt).code == 0
     assert mirrored(rebuilt)[0].info.status == "FINISHED"
 
 
@@ -227,7 +227,9 @@ def test_a_run_outlives_a_hung_worker_and_a_dead_one(tmp_path, undisturbed):
     assert outcome(tmp_path) == outcome(undisturbed)
     assert open_results(tmp_path).summary["lost_workers"].to_pylist() == [0, 2, 0]
     hung, dead = (text for text in saboteur.messages if text.startswith("run-002"))
-    assert ("timed out after 8 s" in hung, "died" in dead, "from step 0 " in hung + dead) == (True, True, False)
+    assert "timed out after 8 s" in hung
+    assert "died" in dead
+    assert "from step 0 " not in hung + dead
 
 
 @pytest.mark.usefixtures("short_chunks")
@@ -266,4 +268,4 @@ def test_a_hung_mlflow_store_delays_no_run_and_catches_up(tmp_path, undisturbed,
 
 def test_without_tracking_there_is_no_mlflow_store(undisturbed, dctmpc):
     assert not list(undisturbed.glob("mlflow*"))
-    assert dctmpc("status", undisturbed)[1] == "troubled: finished\nRuns: 3 finished.\nNothing is left to do.\n"
+    assert dctmpc("status", undisturbed).output == "troubled: finished\nRuns: 3 finished.\nNothing is left to do.\n"

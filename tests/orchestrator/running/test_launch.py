@@ -52,14 +52,20 @@ def test_the_stored_campaign_gives_the_same_trajectories_on_one_worker_as_on_two
 
 def test_a_run_is_stored_and_logged_with_all_it_takes_to_repeat_it(adaptive, database, mirrored):
     row = pq.read_table(adaptive.folder / "summary.parquet").to_pylist()[0]
-    assert (row["run"], row["violations"], row["uncertified_steps"]) == ("lean", 0, 0)
-    assert (row["true.Y_xs"], row["true.S_i"], row["w_bound.P"], row["y_bound.P"]) == (0.35, 195, 1e-4, 0)
+    assert row["run"] == "lean"
+    assert row["violations"] == 0
+    assert row["uncertified_steps"] == 0
+    assert row["true.Y_xs"] == 0.35
+    assert row["true.S_i"] == 195
+    assert row["w_bound.P"] == 1e-4
+    assert row["y_bound.P"] == 0
     plans = pq.read_table(adaptive.folder / "plans/lean.parquet").to_pylist()
     assert {plan["step"] for plan in plans} == {0, 25, 50, 75}
     assert plans[0]["u.u"] == adaptive.trajectory("lean")["u.u"][0].as_py()
 
     parent, children = mirrored(adaptive.folder, database)
-    assert (parent.info.status, parent.data.metrics["runs.finished"]) == ("FINISHED", 3)
+    assert parent.info.status == "FINISHED"
+    assert parent.data.metrics["runs.finished"] == 3
     assert parent.data.params["version.casadi"][0].isdigit()
     logged = {"controller.horizon": "25", "plant.parameters.Y_xs": "0.35", "seed": "7", "model_hash": row["model_hash"]}
     assert children["lean"].data.params.items() >= (logged | {"plant_seed": str(row["plant_seed"])}).items()
@@ -106,7 +112,10 @@ def test_a_dead_actor_without_retries_and_a_failed_design_cost_only_their_own_ru
 
     results = open_results(tmp_path)
     killed, refused, last = results.summary.to_pylist()
-    assert (killed["status"], refused["status"], last["status"], results.ok) == ("failed", "failed", "finished", False)
+    assert killed["status"] == "failed"
+    assert refused["status"] == "failed"
+    assert last["status"] == "finished"
+    assert results.ok is False
     assert "died" in killed["error"]
     assert killed["steps"] in (30, 60)
     assert "no plan fits" in refused["error"]

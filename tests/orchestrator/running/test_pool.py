@@ -4,6 +4,7 @@ import pytest
 
 from dctmpc.documents import dump_yaml
 from orchestrator import InputError, run_campaign
+from tests.orchestrator.commands import assert_refused
 
 UNTRACKED = {"tracking": {"enabled": False}, "workers": 1}
 
@@ -55,11 +56,10 @@ def test_a_worker_without_the_package_is_refused(cluster, profile, tmp_path, mon
 )
 def test_bad_execution_keys_are_located(profile, tmp_path, dctmpc, keys, message):
     (tmp_path / "c.yaml").write_text(dump_yaml(profile | keys))
-    code, _, error = dctmpc("run", tmp_path / "c.yaml", "--out", tmp_path / "out")
-    assert (code, "c.yaml, line " in error, message in error) == (2, True, True), error
+    assert_refused(dctmpc("run", tmp_path / "c.yaml", "--out", tmp_path / "out"), "c.yaml, line ", message)
 
 
 @pytest.mark.parametrize("command", ["resume", "status", "sync"])
 def test_a_folder_without_a_campaign_is_refused_and_left_alone(tmp_path, dctmpc, command):
-    code, _, error = dctmpc(command, tmp_path)
-    assert (code, "holds no campaign" in error, list(tmp_path.iterdir())) == (2, True, [])
+    assert_refused(dctmpc(command, tmp_path), "holds no campaign")
+    assert list(tmp_path.iterdir()) == []

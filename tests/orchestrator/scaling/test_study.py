@@ -12,6 +12,7 @@ from orchestrator.scaling.measures import measure, median_rows, with_speedups
 from orchestrator.scaling.points import Mode, default_counts, list_points
 from orchestrator.store import read_parquet
 from orchestrator.store.files import write_parquet
+from tests.orchestrator.commands import assert_refused
 
 
 @pytest.fixture
@@ -63,15 +64,21 @@ def test_time_is_split_as_the_average_worker_spent_it(tmp_path):
     row = measure(SimpleNamespace(records=lambda: records, trajectory_file=tmp_path.joinpath), 100, 112)
     expected = {"startup": 3, "running": 8, "solving": 4.5, "plant": 1.5, "scheduling": 2, "closing": 1}
     assert {phase: row[f"{phase}_seconds"] for phase in expected} == pytest.approx(expected)
-    assert (row["steps_per_second"], row["workers_used"], row["step_seconds_p50"]) == (6 / 8, 2, 1.5)
+    assert row["steps_per_second"] == 6 / 8
+    assert row["workers_used"] == 2
+    assert row["step_seconds_p50"] == 1.5
 
 
 def test_speedup_is_relative_to_the_median_at_the_fewest_workers():
     fixed = {"mode": "strong", "runs": 8, "steps": 800, "cores": 8, "oversubscribed": False}
     rates = [(2, 90), (2, 100), (2, 170), (8, 280), (8, 300), (8, 360)]
     low, high = median_rows(with_speedups([fixed | {"workers": n, "steps_per_second": rate} for n, rate in rates]))
-    assert (low["speedup"], low["efficiency"]) == (1, 1)
-    assert (high["speedup_min"], high["speedup"], high["speedup_max"], high["efficiency"]) == (2.8, 3, 3.6, 0.75)
+    assert low["speedup"] == 1
+    assert low["efficiency"] == 1
+    assert high["speedup_min"] == 2.8
+    assert high["speedup"] == 3
+    assert high["speedup_max"] == 3.6
+    assert high["efficiency"] == 0.75
 
 
 def test_weak_scaling_keeps_the_runs_for_each_worker(campaign):
@@ -100,14 +107,10 @@ def test_default_numbers_of_workers():
     ],
 )
 def test_bad_input_is_refused_and_leaves_nothing(dctmpc, campaign, tmp_path, arguments, words):
-    code, _, error = dctmpc("scale", campaign, "--out", tmp_path / "out", *arguments)
-    assert code == 2
-    assert words in error
+    assert_refused(dctmpc("scale", campaign, "--out", tmp_path / "out", *arguments), words)
     assert not (tmp_path / "out").exists()
 
 
 def test_a_folder_in_use_is_left_alone(dctmpc, campaign, tmp_path):
-    code, _, error = dctmpc("scale", campaign, "--out", tmp_path)
-    assert code == 2
-    assert "is not empty" in error
+    assert_refused(dctmpc("scale", campaign, "--out", tmp_path), "is not empty")
     assert list(tmp_path.iterdir()) == [campaign]

@@ -67,7 +67,9 @@ def test_threads_lose_no_run_and_only_a_terminal_is_drawn_on(terminal, monkeypat
         list(threads.map(run, map(str, range(60))))
     text = console.file.getvalue()
     assert re.findall(r"\[(\d+)/60\]", text) == [str(count) for count in range(1, 61)]
-    assert ("\x1b" in text, "Progress: " in text) == (terminal, not terminal)
+    drawn, plain = "\x1b", "Progress: "
+    assert (drawn if terminal else plain) in text
+    assert (plain if terminal else drawn) not in text
 
 
 def test_a_closed_pipe_does_not_end_the_program():
@@ -77,4 +79,5 @@ def test_a_closed_pipe_does_not_end_the_program():
         process.stderr.close()
         process.stdin.write("\n")
         process.stdin.close()
-        assert (process.stdout.read(), process.wait()) == ("on\n", 0)
+        assert process.stdout.read() == "on\n"
+        assert process.wait() == 0

@@ -22,7 +22,7 @@ from orchestrator.tracking.mlflow_reader import read_experiment
 from orchestrator.tracking.mlflow_writer import keep_mirrored
 from orchestrator.tracking.uri import client_uri
 from tests.orchestrator.commands import PATIENCE, wait_until
-from tests.orchestrator.written import store_vats, texts
+from tests.orchestrator.written import catch_up, store_vats, texts
 
 PASSWORD = "hunter2/@:#?%tiger"
 
@@ -57,11 +57,6 @@ def postgresql():
                 yield f"postgresql://me:{PASSWORD}@127.0.0.1:{port}/postgres?sslmode=disable"
             finally:
                 server.send_signal(signal.SIGQUIT)  # without waiting for its clients
-
-
-def catch_up(store, uri):
-    (released := threading.Event()).set()
-    return keep_mirrored(store, uri, released, threading.Event())
 
 
 @contextmanager
@@ -136,7 +131,8 @@ def test_postgresql_takes_two_campaigns_long_names_and_any_password(tmp_path, po
 
     code, output, error = dctmpc("sync", long.folder, "--tracking-uri", postgresql)
     artifacts = tmp_path / "data" / "dctmpc" / "mlflow-artifacts"
-    assert (code, f"artifacts are in {artifacts}\n" in output) == (0, True), error
+    assert code == 0, error
+    assert f"artifacts are in {artifacts}\n" in output
     assert len(list(artifacts.glob("*/artifacts/trajectories/*.parquet"))) == 3
     assert not (tmp_path / "mlruns").exists()
     assert long.manifest().tracking_uri == f"postgresql://{postgresql.rpartition('@')[2]}"

@@ -3,7 +3,6 @@
 import json
 import math
 import socket
-import threading
 
 import pytest
 from mlflow import MlflowClient
@@ -15,7 +14,7 @@ from orchestrator.running.preparation import make_designs, record_campaign
 from orchestrator.store import RunWriter, Store
 from orchestrator.tracking import tracking_problem, without_credentials
 from orchestrator.tracking.mirror import Mirror
-from orchestrator.tracking.mlflow_writer import keep_mirrored
+from tests.orchestrator.written import catch_up
 from workers.actor import ReactorActor
 
 
@@ -31,19 +30,14 @@ def begin(folder, campaign):
     return store, lambda: writer.add(actor.advance())
 
 
-def catch_up(store, uri):
-    released = threading.Event()
-    released.set()
-    return keep_mirrored(store, uri, released, hurried=threading.Event())
-
-
 def test_values_are_logged_while_the_run_goes_on(tmp_path, profile, database, mirrored):
     store, advance = begin(tmp_path, profile)
     mirror, client = Mirror(store, database), MlflowClient(database)
     for expected, status in ((40, "RUNNING"), (80, "RUNNING"), (101, "FINISHED")):
         mirror.sync("run-001")
         run_id = store.cursor("run-001")["run_id"]
-        assert (len(client.get_metric_history(run_id, "x.P")), client.get_run(run_id).info.status) == (expected, status)
+        assert len(client.get_metric_history(run_id, "x.P")) == expected
+        assert client.get_run(run_id).info.status == status
         if status == "RUNNING":
             advance()
     mirror.close(complete=True)
@@ -73,7 +67,8 @@ def test_runs_are_closed_when_the_orchestrator_dies_without_a_word(tmp_path, pro
     store, _ = begin(tmp_path, profile)
     catch_up(store, database)
     parent, children = mirrored(tmp_path, database)
-    assert (parent.info.status, children["run-001"].info.status) == ("KILLED", "KILLED")
+    assert parent.info.status == "KILLED"
+    assert children["run-001"].info.status == "KILLED"
 
 
 def test_a_dead_server_is_reported_and_the_log_can_catch_up(tmp_path, profile, database, mirrored, monkeypatch):
