@@ -36,7 +36,7 @@ class _Noise:
         return np.asarray(self._bound * (np.copysign(1, share) if self._kind == "extreme" else share))
 
 
-class _Gaps:
+class _MissingSamples:
     """Which states have no sample at a step. Like the noise, a function of the seed, the stream and the step."""
 
     def __init__(self, process: Process, settings: MeasurementSettings, seed: int, stream: int) -> None:
@@ -62,11 +62,11 @@ class SimulatedPlant:
         self._parameters = process.parameter_values(settings.plant.parameters)
         self._disturbance = _Noise(process, settings.disturbance, seed, stream=0)
         self._error = _Noise(process, settings.measurement, seed, stream=1)
-        self._gaps = _Gaps(process, settings.measurement, seed, stream=2)
+        self._missing = _MissingSamples(process, settings.measurement, seed, stream=2)
         self._state: States = np.array(process.initial_state, float)
 
     def measure(self, step: int) -> Reading:
-        return Reading(self._gaps.blank(step, self._state + self._error.draw(step)), self._state.copy())
+        return Reading(self._missing.blank(step, self._state + self._error.draw(step)), self._state.copy())
 
     def apply(self, step: int, value: Inputs) -> Actuation:
         applied = np.clip(value, *self._process.input_bounds)  # as an actuator saturates

@@ -62,9 +62,9 @@ def claimed_plants(runs: RealRuns, warn: Callable[[str], None] = lambda text: No
 def refuse_long_gaps(store: Store) -> None:
     """A reactor that was left alone for long may have been harvested, or filled with another batch."""
     for record in (record for record in store.records() if record.real and not record.final):
-        settings, progress = record.reactor().settings.plant, store.journal(record.run).progress()
-        if isinstance(settings, RealPlantSettings) and progress.origin is not None:
-            reached, done = int((time.time() - progress.origin) / settings.step_seconds), progress.steps
+        settings, position = record.reactor().settings.plant, store.journal(record.run).position()
+        if isinstance(settings, RealPlantSettings) and position.origin is not None:
+            reached, done = int((time.time() - position.origin) / settings.step_seconds), position.steps
             if reached - done > settings.max_gap_steps:
                 raise InputError(
                     f"{record.run}: its record ends at step {done}, and the clock has reached step {reached}, which is "

@@ -46,7 +46,7 @@ class Watchdog:
         self._environment, self._retries, self._listener, self._executor = environment, retries, listener, executor
         self._design, self._writer = store.design(record.design), RunWriter(store, record, self._process)
         record.model_hash = self._design.model_hash
-        self.origin = self._journal.progress().origin
+        self.origin = self._journal.position().origin
         self.ready = self.done = self.stopping = False
         self._actor: RemoteActor | None = None
         self._call: Future[Any] | None = None  # to `arm`, then to `drive`

@@ -8,6 +8,7 @@ from workers.actor import spawn_actor
 from workers.spec import ReactorSettings, ReactorSpec
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["profile", "adaptive"])
 def test_an_actor_is_lean_and_reusable(cluster, kind):
     def inspect(_):

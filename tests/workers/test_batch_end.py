@@ -1,11 +1,14 @@
 """The last steps of a noisy batch, in which the volume runs out while the substrate must not."""
 
+import pytest
+
 from dctmpc import design_controller, make_controller
 from orchestrator.campaign import load_campaign
 from workers.reactor import Reactor
 from workers.simulated import SimulatedPlant
 
 
+@pytest.mark.slow
 def test_a_certificate_for_the_rest_of_the_batch_is_never_given_up_for_a_shorter_one():
     campaign = {
         "process": "penicillin",

@@ -24,7 +24,11 @@ def comparable(rows):
     return [{key: value for key, value in row.items() if key not in ("timestamp", "solve_seconds")} for row in rows]
 
 
-@pytest.mark.parametrize("controller", [PROFILE, {"kind": "adaptive", "dither": 0.001}], ids=["profile", "adaptive"])
+@pytest.mark.parametrize(
+    "controller",
+    [PROFILE, pytest.param({"kind": "adaptive", "dither": 0.001}, marks=pytest.mark.slow)],
+    ids=["profile", "adaptive"],
+)
 def test_a_run_handed_from_actor_to_actor_by_checkpoints_equals_an_unbroken_one(controller):
     arguments = prepare(controller, disturbance={"bound": {"X": 1e-3, "S": 1e-3}})
     whole = ReactorActor(1000, math.inf).begin(*arguments)
@@ -43,6 +47,7 @@ def test_a_run_handed_from_actor_to_actor_by_checkpoints_equals_an_unbroken_one(
     assert [row for chunk in chunks for row in chunk.plans] == whole.plans
 
 
+@pytest.mark.slow
 def test_a_row_says_how_far_its_certificate_reaches():
     chunk = ReactorActor(1, math.inf).begin(*prepare({"horizon": 10}))
     assert chunk.rows[0]["cover"] == len(chunk.plans) - 1 == 10
@@ -61,6 +66,7 @@ def test_a_checkpoint_of_another_format_is_refused():
     assert not chunk.rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "told"), [("adaptive", False), ("known", True)])
 def test_only_the_known_controller_is_told_the_truth(kind, told):
     arguments = prepare({"kind": kind}, plant={"parameters": {"Y_xs": 0.36}})

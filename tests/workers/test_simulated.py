@@ -84,6 +84,7 @@ def test_stiff_equations_are_integrated_at_the_time_of_their_step(written):
     np.testing.assert_allclose(starved(simulated)[0][:, 0], np.cos(0.5 * np.arange(40)), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_disturbance_stops_at_a_declared_natural_bound_and_at_no_other(written):
     states = {
         "floor": {"initial": 0.01, "bounds": [0, None]},
@@ -103,6 +104,7 @@ def test_a_disturbance_stops_at_a_declared_natural_bound_and_at_no_other(written
     np.testing.assert_allclose(x[1:], rest + (x[:-1] - rest) * np.exp(-5) + w, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_natural_bound_hides_no_violation_by_a_plant_outside_its_parameter_bounds(written):
     settings = {"plant": {"parameters": {"k": 8}}, "disturbance": {"bound": {"x": 0.1}, "kind": "extreme"}}
     x, w = starved(written({"x": {"initial": 0, "bounds": [0, None]}}, {"x": "k - 8.5 + feed"}, **settings))
@@ -116,6 +118,7 @@ def test_a_substrate_that_runs_out_ends_at_0_and_not_just_below(written):
     assert not w.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outflow", ["sqrt(h)", "h^0.5", "0.1 * k * sqrt(2 * h)", "h^0.3"])
 def test_a_tank_may_run_empty(written, outflow):
     x, _ = starved(written({"h": {"initial": 1, "bounds": [0, 2]}}, {"h": f"feed - {outflow}"}))

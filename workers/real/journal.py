@@ -26,12 +26,14 @@ FORMAT = 2
 Event = dict[str, Any]
 
 
-class Progress(NamedTuple):
+class Position(NamedTuple):
+    """How far a batch has got."""
+
     origin: float | None  # the wall-clock time of step 0, and None if the batch has not begun
     steps: int  # how many have their row
 
     @classmethod
-    def of(cls, events: list[Event]) -> Progress:
+    def of(cls, events: list[Event]) -> Position:
         return cls(events[0]["origin"] if events else None, sum(event["event"] == "row" for event in events))
 
 
@@ -69,8 +71,8 @@ class Journal:
     def rows(self) -> list[Row]:
         return [event["row"] for event in self.events() if event["event"] == "row"]
 
-    def progress(self) -> Progress:
-        return Progress.of(self.events())
+    def position(self) -> Position:
+        return Position.of(self.events())
 
     def save_state(self, state: SavedState) -> None:
         """It is large, so only the latest is kept."""

@@ -15,7 +15,7 @@ from dctmpc import Controller, Decision, Process
 from workers import rows
 from workers.plant import Actuation, Inputs, Reading, States
 from workers.reactor import Failure
-from workers.real.journal import Journal, Progress, SavedState
+from workers.real.journal import Journal, Position, SavedState
 from workers.real.plant_io import PlantIO
 from workers.real.settings import RealPlantSettings
 from workers.rows import Row
@@ -126,7 +126,7 @@ class PacedReactor:
         planless = decision.status == "recovery"
         if safe := self._uncovered + planless >= settings.max_uncovered_steps:
             io.notes.append("Too many steps in a row were not covered, so the safe inputs apply.")
-        advice = io.safe if safe else self._within_reach(decision.input, found)
+        advice = io.safe if safe else self._within_max_move(decision.input, found)
         row |= rows.advice_row(process, advice, safe=safe)
         self._journal.append("intent", row=row | rows.decision_row(process, decision, seconds))
 
@@ -150,7 +150,7 @@ class PacedReactor:
         self._record(row, rows.plan_rows(process, step, plan) if plan else [])
         self._journal.save_state(SavedState(step + 1, self._controller.dump(state), self._uncovered))
 
-    def _within_reach(self, wanted: Inputs, found: Inputs) -> Inputs:
+    def _within_max_move(self, wanted: Inputs, found: Inputs) -> Inputs:
         """Keep `max_move` from what the equipment holds, which the controller does not know after a gap."""
         if not self._step:  # the first move is from `rest`
             return wanted
@@ -192,9 +192,9 @@ class PacedReactor:
 
     def _restore(self) -> None:
         events = self._journal.events()
-        if (progress := Progress.of(events)).origin is None:
+        if (position := Position.of(events)).origin is None:
             return
-        self._origin, self._step = progress.origin, progress.steps
+        self._origin, self._step = position.origin, position.steps
         if saved := self._journal.state():
             self._state, self._state_step = self._controller.load(saved.controller), saved.step
             self._uncovered = saved.uncovered

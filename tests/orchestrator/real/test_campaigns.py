@@ -60,7 +60,7 @@ def test_eight_penicillin_reactors_finish_over_encrypted_opc_ua(cluster, tmp_pat
     assert [row["status"] for row in summary] == ["finished"] * 8
     assert [row["violations"] for row in summary] == [0] * 8
     assert min(row["final.P"] for row in summary) > 0.85
-    assert len({Store(results.folder).journal(row["run"]).progress().origin for row in summary}) == 1
+    assert len({Store(results.folder).journal(row["run"]).position().origin for row in summary}) == 1
     assert not [path for path in results.folder.rglob("*") if path.is_file() and secret.encode() in path.read_bytes()]
 
 

@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from workers.real.journal import FirstContact, Progress, SavedState
+from workers.real.journal import FirstContact, Position, SavedState
 
 
 def test_the_journal_is_strict_json_and_gives_back_what_is_not_finite(journal):
@@ -27,8 +27,8 @@ def test_the_files_beside_it_keep_their_names_and_keys(journal):
 
 
 def test_a_step_counts_once_it_has_its_row(journal):
-    assert journal.progress() == Progress(origin=None, steps=0)
+    assert journal.position() == Position(origin=None, steps=0)
     journal.append("start", origin=0.0)
     for event, step in [("intent", 0), ("row", 0), ("intent", 1)]:
         journal.append(event, row={"step": step})
-    assert journal.progress() == Progress(origin=0.0, steps=1)
+    assert journal.position() == Position(origin=0.0, steps=1)
