@@ -195,9 +195,9 @@ def certificates(tmp_path):
 
 
 @cache
-def _shelf(tmp_path_factory):
+def _shelf(folder):
     """asyncua's cache of the standard's own nodes, which each server would otherwise take over a second to build."""
-    path = tmp_path_factory.mktemp("opcua") / "nodes"
+    path = folder / "opcua-nodes"
     asyncio.run(Server().init(path))
     path.touch()  # asyncua looks for this name, which some kinds of dbm give to none of their files
     return path
@@ -206,7 +206,7 @@ def _shelf(tmp_path_factory):
 @pytest.fixture
 def serve(tmp_path_factory):
     benches = []
-    yield lambda campaign: benches.append(Bench(campaign, _shelf(tmp_path_factory))) or benches[-1]
+    yield lambda campaign: benches.append(Bench(campaign, _shelf(tmp_path_factory.getbasetemp()))) or benches[-1]
     for bench in benches:
         bench.stop()
 
