@@ -21,6 +21,8 @@ from dctmpc.cache import KERNELS, cache_folders
 from dctmpc.documents import dump_yaml
 from tests.orchestrator.written import VAT, process_file
 
+pytestmark = pytest.mark.slow
+
 CHECKOUT = Path(__file__).resolve().parents[1]
 PACKAGES = ("dctmpc", "workers", "orchestrator", "configs")
 PIP = ("-m", "pip", "--isolated", "--disable-pip-version-check")

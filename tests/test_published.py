@@ -28,6 +28,7 @@ def test_each_of_ten_processes_loads_credits_its_source_and_has_a_campaign(publi
         assert "\n# Source" in path.read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["phycocyanin", "pcgym-cstr"])
 def test_an_untuned_campaign_is_proven_safe_and_near_the_optimum(name, published, user_environment):
     command = [sys.executable, "-m", "orchestrator", "run", f"{name}.yaml", "--out", "out"]

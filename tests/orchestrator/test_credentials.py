@@ -11,6 +11,7 @@ import pytest
 from sqlalchemy import make_url
 
 from orchestrator import InputError
+from orchestrator.credentials import without_credentials
 from orchestrator.tracking import check_uri, stored_uri
 from orchestrator.tracking.uri import client_uri
 from tests.orchestrator.written import store_vats, texts
@@ -86,6 +87,11 @@ def test_a_refusal_repeats_no_password(uri):
     assert "hunter2" not in str(refusal.value)
 
 
+def test_credentials_are_dropped_from_a_uri():
+    assert without_credentials("postgresql://me:p@ss@db:5432/runs?password=x") == "postgresql://db:5432/runs"
+
+
+@pytest.mark.slow
 def test_a_server_that_fails_gets_the_password_and_the_log_does_not(tmp_path, dctmpc, monkeypatch):
     password, logins = "hunter2/€@tiger?9#", set()
 

@@ -42,6 +42,7 @@ def test_a_folder_with_no_runs_yet_is_not_ok(tmp_path):
     assert results.summary.select(["run", "status", "objective"]).to_pylist() == []
 
 
+@pytest.mark.slow
 def test_a_resume_notices_code_that_changed_under_the_same_version(tmp_path, dctmpc):
     """A copy of the code launches the campaign, with one comment added."""
     store = store_vats(tmp_path, 1, tracking=UNTRACKED)

@@ -31,6 +31,7 @@ def heated(cluster, database, tmp_path_factory):
     return run_campaign(campaign, folder / "out", workers=1, tracking_uri=database)
 
 
+@pytest.mark.slow
 def test_every_tube_controller_keeps_every_kind_of_limit_and_says_how_far(heated):
     assert heated.ok
     rows = {row["run"]: row for row in pq.read_table(heated.folder / "summary.parquet").to_pylist()}
@@ -48,6 +49,7 @@ def test_every_tube_controller_keeps_every_kind_of_limit_and_says_how_far(heated
     assert heated.trajectory("profile")["cover"].to_pylist() == [0] * 16 + [None]
 
 
+@pytest.mark.slow
 def test_every_json_file_is_strict(heated):
     def refuse(constant):
         raise AssertionError(constant)
@@ -57,6 +59,7 @@ def test_every_json_file_is_strict(heated):
     assert {json.loads(file.read_text(), parse_constant=refuse)["format"] for file in files} == {2}
 
 
+@pytest.mark.slow
 def test_mlflow_has_the_model_the_certificate_and_the_cover(heated, database):
     client, run_id = MlflowClient(database), heated.summary["mlflow_run_id"][0].as_py()
     assert client.get_run(run_id).data.params.items() >= {"model.kind": "equations", "certificate": "proven"}.items()
@@ -70,6 +73,7 @@ def feeds(folder, flows, **changes):
     return store_campaign(folder / "out", campaign | {"variants": {"list": variants}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("goal", "expression", "best", "second"),
     [  # The level ends at 3 and at 2, and may reach 4.
@@ -87,6 +91,7 @@ def test_any_goal_is_ranked_in_its_direction_with_its_share_of_the_optimum(tmp_p
     assert [row["share"] for row in rows[:2]] == pytest.approx([best, second], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_tracking_share_is_of_the_best_improvement_on_staying_put(tmp_path):
     store = feeds(tmp_path, (0, 0.5), objective={"track": {"load": {"target": SCHEDULE}}})
     moving, staying = compare(store.folder, optimum=True).to_pylist()
@@ -95,6 +100,7 @@ def test_a_tracking_share_is_of_the_best_improvement_on_staying_put(tmp_path):
     assert moving["share"] == pytest.approx((49 - moving["objective"]) / (49 - 1), rel=1e-4)  # only step 0 must miss
 
 
+@pytest.mark.slow
 def test_an_experiment_knows_that_its_goal_is_minimised(tmp_path, database, dctmpc):
     store = feeds(tmp_path, (0.25, 0.5), objective={"minimize": "load + t"})
     assert catch_up(store, database)
@@ -146,6 +152,7 @@ def test_true_parameters_are_tried_on_equations_that_use_the_time(tmp_path):
         load_campaign({"process": timed, "plant": {"parameters": {"gain": 0}}})
 
 
+@pytest.mark.slow
 def test_check_names_the_model_and_the_certificate_or_what_is_in_the_way(dctmpc, tmp_path):
     (tmp_path / "c.yaml").write_text(dump_yaml({"process": process_file(tmp_path, HEATER)}))
     code, output, _ = dctmpc("check", tmp_path / "c.yaml")
@@ -168,6 +175,7 @@ def test_check_points_out_a_target_that_comes_after_the_batch(dctmpc, tmp_path):
     assert "vat ends at time 4, so the target of load for time 99 is never used" in output
 
 
+@pytest.mark.slow
 def test_train_tests_the_model_of_the_equations(dctmpc, tmp_path):
     code, output, _ = dctmpc("train", process_file(tmp_path, HEATER))
     assert code == 0
@@ -175,6 +183,7 @@ def test_train_tests_the_model_of_the_equations(dctmpc, tmp_path):
     assert "needs no training" in output
 
 
+@pytest.mark.slow
 def test_the_table_of_a_run_is_headed_by_its_expression(dctmpc, cluster, tmp_path):
     process = process_file(tmp_path, VAT, objective={"minimize": "load + t"})
     campaign = {"process": process, "controller": {"kind": "profile"}, "tracking": {"enabled": False}}

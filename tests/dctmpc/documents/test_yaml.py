@@ -60,7 +60,7 @@ BOMB = "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for
         ("a:\n  - @home", 'line 2: .*quotes around the value: "@home"'),
         ("[1]: 2", "key must be plain text"),
         pytest.param("[" * 600, "nested", id="deep"),
-        pytest.param(BOMB, "expands to more than", id="aliases"),
+        pytest.param(BOMB, "expands to more than", id="aliases", marks=pytest.mark.slow),
     ],
 )
 def test_bad_yaml_is_refused_with_its_cause(text, message):

@@ -133,6 +133,7 @@ def test_sound_campaigns_get_no_warning(load, tmp_path):
     assert [warning for path in examples for warning in load_campaign(path).warnings()] == []
 
 
+@pytest.mark.slow
 def test_check_and_run_show_the_warnings_and_carry_on(dctmpc, cluster, tmp_path):
     process = process_file(tmp_path, VAT, parameters=VAT["parameters"] | SPARE)
     (tmp_path / "c.yaml").write_text(dump_yaml({"process": process, "controller": "profile", "tracking": False}))

@@ -79,6 +79,7 @@ def test_wrong_paths_are_bad_input(dctmpc, campaign, tmp_path):
         assert_refused(dctmpc(*arguments), message)
 
 
+@pytest.mark.slow
 def test_train_reports_each_state(dctmpc):
     code, output, _ = dctmpc("train", "penicillin")
     rows = {line.split()[0]: line.split() for line in output.splitlines() if line.strip()}

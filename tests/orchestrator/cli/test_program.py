@@ -15,6 +15,8 @@ import pytest
 from dctmpc.documents import dump_yaml
 from tests.orchestrator.commands import DCTMPC, PATIENCE, ended, started, wait_until
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK_UP = (
     "import fcntl, os, socket, struct, sys;"
     "fcntl.ioctl(socket.socket(), 0x8914, struct.pack('16sH22x', b'lo', 0x41));"  # SIOCSIFFLAGS: up and running

@@ -10,8 +10,10 @@ import pytest
 
 from dctmpc.documents import dump_yaml
 from orchestrator import open_results, run_campaign
+from tests.orchestrator.commands import DCTMPC
 
-DCTMPC = [sys.executable, "-m", "orchestrator"]
+pytestmark = pytest.mark.slow
+
 PATIENCE = 180
 RUNS = 24
 

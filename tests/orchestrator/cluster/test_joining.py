@@ -11,6 +11,7 @@ from orchestrator.cluster import joining
 from tests.orchestrator.commands import DCTMPC, PATIENCE, started
 
 
+@pytest.mark.slow
 def test_a_port_that_accepts_and_never_answers_does_not_hang(monkeypatch):
     monkeypatch.setattr(joining, "PROBE_SECONDS", 1)
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # keeps Ray's client on loopback
@@ -19,6 +20,7 @@ def test_a_port_that_accepts_and_never_answers_does_not_hang(monkeypatch):
         joining.check_joinable(f"127.0.0.1:{silent.getsockname()[1]}")
 
 
+@pytest.mark.slow
 def test_a_submitted_job_joins_its_cluster_with_auto_and_is_told_if_it_does_not(
     cluster, profile, user_environment, tmp_path
 ):

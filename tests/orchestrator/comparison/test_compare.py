@@ -114,6 +114,7 @@ def test_a_narrow_terminal_lists_the_settings_below_the_table(feeds, width, line
     assert line in console.file.getvalue()
 
 
+@pytest.mark.slow
 def test_an_experiment_ranks_as_its_folder_does(logged, database, dctmpc, tmp_path):
     options = ["--tracking-uri", database, "--json", tmp_path / "a.json"]
     assert dctmpc("compare", "--experiment", EXPERIMENT, *options).code == 0
@@ -123,6 +124,7 @@ def test_an_experiment_ranks_as_its_folder_does(logged, database, dctmpc, tmp_pa
     assert_refused(dctmpc("compare", "--experiment", "O'Neil's feeds", *options), f"Did you mean {EXPERIMENT}?")
 
 
+@pytest.mark.slow
 def test_varied_settings_are_searchable_and_the_design_is_logged_once(logged, database, tmp_path):
     client = MlflowClient(database)
     experiment = client.get_experiment_by_name(EXPERIMENT).experiment_id
@@ -135,6 +137,7 @@ def test_varied_settings_are_searchable_and_the_design_is_logged_once(logged, da
     assert [file.path for file in client.list_artifacts(found[0].info.run_id)] == ["trajectories"]
 
 
+@pytest.mark.slow
 def test_the_report_is_attached_once_and_only_to_a_campaign_that_ended(
     logged, database, profile, tmp_path, monkeypatch
 ):
@@ -158,6 +161,7 @@ def test_the_report_is_attached_once_and_only_to_a_campaign_that_ended(
     assert "report.html" in {file.path for file in MlflowClient(database).list_artifacts(ended.cursor(None)["run_id"])}
 
 
+@pytest.mark.slow
 def test_each_distinct_optimum_is_solved_once_with_its_disturbances(tmp_path, database, dctmpc, monkeypatch):
     variants = [{"controller.inputs.u": 0.004}, {}, {"disturbance.bound.P": 1e-3}]
     campaign = {"name": "optima", "process": "penicillin", "controller": {"kind": "profile", "inputs": {"u": 0.008}}}
@@ -177,6 +181,7 @@ def test_each_distinct_optimum_is_solved_once_with_its_disturbances(tmp_path, da
     assert 0 < rows["run-001"]["ratio"] < rows["run-002"]["ratio"] < 1
 
 
+@pytest.mark.slow
 def test_bad_input_gets_a_remedy(feeds, dctmpc, tmp_path):
     (tmp_path / "junk.db").write_text("not a database" * 100)
     for arguments, expected in (

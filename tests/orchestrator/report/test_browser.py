@@ -10,6 +10,8 @@ import pytest
 from orchestrator import open_results
 from orchestrator.report import write_report
 
+pytestmark = pytest.mark.slow
+
 # The texts to the right of a heading. MLflow lays some of its tables out by position, without rows.
 BESIDE = """heading => {
     const own = heading.getBoundingClientRect(), middle = (own.top + own.bottom) / 2;

@@ -11,6 +11,8 @@ from orchestrator.report import attachments
 from orchestrator.report.figures import draw_figures
 from orchestrator.report.runs import load_run
 
+pytestmark = pytest.mark.slow
+
 STEMS = ["dc-surfaces", "tube", "closed-loop", "parameter-bounds"]
 
 

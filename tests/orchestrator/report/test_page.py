@@ -14,6 +14,8 @@ from orchestrator.report.packing import pack_runs
 from orchestrator.report.runs import load_run
 from tests.orchestrator.commands import assert_refused
 
+pytestmark = pytest.mark.slow
+
 
 def answers(path):
     """The text of each answer: three for each process."""

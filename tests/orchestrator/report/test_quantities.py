@@ -12,6 +12,8 @@ from orchestrator.store.files import write_parquet
 from tests.orchestrator.report.test_page import answers, data
 from tests.orchestrator.written import VAT, process_file, store_campaign
 
+pytestmark = pytest.mark.slow
+
 TITLES = [
     "T (K)",
     "used",

@@ -54,6 +54,7 @@ def test_different_causes_stop_nothing(tried):
     assert len(tried(lambda record: f"cause {'abcd'[record.repeat % 4]}", repeats=12)) == 12
 
 
+@pytest.mark.slow
 def test_a_campaign_stops_early_names_the_cause_and_resumes(cluster, dctmpc, tmp_path):
     campaign = {
         "process": process_file(tmp_path, VAT, derivatives={"level": "gain * flow + log(1 - 1e30 * t)"}),

@@ -26,6 +26,8 @@ from orchestrator.running.launch import launch
 from orchestrator.store import Store
 from tests.orchestrator.commands import PATIENCE, assert_refused, ended, started, wait_until
 
+pytestmark = pytest.mark.slow
+
 TROUBLED = [sys.executable, "-P", Path(__file__).with_name("troubled.py")]
 UNTRACKED = {"tracking": {"enabled": False}}
 CAMPAIGN = {  # the estimator, the dither's random state and the plant's noise all have to survive

@@ -3,7 +3,6 @@
 import io
 import os
 import signal
-from unittest.mock import Mock
 
 import pyarrow.parquet as pq
 import pytest
@@ -16,9 +15,9 @@ from orchestrator.campaign import load_campaign
 from orchestrator.listener import Listener
 from orchestrator.running import preparation
 from orchestrator.running.launch import launch
-from orchestrator.store import Store, run_writer
 from orchestrator.terminal.summary import print_summary
-from workers.reactor import Chunk
+
+pytestmark = pytest.mark.slow
 
 ADAPTIVE = {
     "name": "adaptive",
@@ -131,24 +130,3 @@ def test_settings_that_allow_no_design_are_bad_input(cluster, profile, tmp_path,
     with pytest.raises(InputError, match="no plan fits"):
         run_campaign(profile, tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
-
-
-def test_rows_whose_write_failed_are_written_with_the_next_chunk(cluster, profile, tmp_path, monkeypatch):
-    store = Store(run_campaign(profile | {"tracking": {"enabled": False}}, tmp_path / "out").folder)
-    record, rows = store.record("run-001"), open_results(store.folder).trajectory("run-001").to_pylist()
-    store.trajectory_file(record.run).unlink()
-    writer = run_writer.RunWriter(store, record, store.process(record.process))
-    with monkeypatch.context() as patch:
-        patch.setattr(run_writer, "write_parquet", Mock(side_effect=OSError("No space left on device")))
-        with pytest.raises(OSError, match="No space"):
-            writer.add(Chunk(rows=[{key: value for key, value in row.items() if value is not None} for row in rows]))
-    writer.add(Chunk())
-    assert open_results(store.folder).trajectory("run-001").to_pylist() == rows
-
-
-def test_a_refused_campaign_leaves_no_half_made_database(tmp_path):
-    store = Store.create(tmp_path / "out")
-    for file in (store.mlflow_draft, store.folder / f"{store.mlflow_draft.name}-journal"):
-        file.touch()
-    store.discard()
-    assert not store.folder.exists()

@@ -9,6 +9,7 @@ from tests.orchestrator.commands import assert_refused
 UNTRACKED = {"tracking": {"enabled": False}, "workers": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("resources", "needs"),
     [({"cpus": 3}, "3 CPU"), ({"memory": "90TB"}, "GB of memory"), ({"custom": {"licence": 1}}, "1 licence")],
@@ -20,18 +21,21 @@ def test_a_reactor_that_fits_no_node_is_refused(cluster, profile, tmp_path, reso
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_resources_limit_how_many_reactors_run_at_once(cluster, profile, tmp_path):
     results = run_campaign(profile | UNTRACKED | {"workers": 2, "repeats": 40, "resources": {"cpus": 2}}, tmp_path)
     assert results.ok
     assert len(set(results.summary["worker"].to_pylist())) == 1
 
 
+@pytest.mark.slow
 def test_a_worker_with_other_code_is_refused(cluster, profile, tmp_path, monkeypatch):
     monkeypatch.setattr("orchestrator.running.pool.code_version", lambda: "9.9 (code 0)")
     with pytest.raises(InputError, match=r"has dctmpc .* \(code \w{12}\), but this is 9\.9 .*Install the same"):
         run_campaign(profile | UNTRACKED, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_worker_without_the_package_is_refused(cluster, profile, tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text("import sys\nsys.modules['workers'] = None\n")
     from workers.actor import spawn_actor

@@ -21,6 +21,7 @@ def campaign(tmp_path, profile):
     return tmp_path / "c.yaml"
 
 
+@pytest.mark.slow
 def test_a_study_is_stored_logged_and_drawn(dctmpc, cluster, campaign, database, mirrored, tmp_path, monkeypatch):
     monkeypatch.setattr("orchestrator.scaling.launch.available_cores", lambda: 1)
     out, handler = tmp_path / "out", signal.getsignal(signal.SIGTERM)

@@ -72,6 +72,7 @@ def test_threads_lose_no_run_and_only_a_terminal_is_drawn_on(terminal, monkeypat
     assert (plain if terminal else drawn) not in text
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_does_not_end_the_program():
     script = "from orchestrator.terminal.display import ProgressDisplay as D\ninput()\nD().message('a')\nprint('on')"
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)

@@ -24,6 +24,8 @@ from orchestrator.tracking.uri import client_uri
 from tests.orchestrator.commands import PATIENCE, wait_until
 from tests.orchestrator.written import catch_up, store_vats, texts
 
+pytestmark = pytest.mark.slow
+
 PASSWORD = "hunter2/@:#?%tiger"
 
 

@@ -1,21 +1,21 @@
 """The store and its mirror in MLflow, driven chunk by chunk without Ray."""
 
-import json
 import math
 import socket
 
 import pytest
 from mlflow import MlflowClient
 
-from orchestrator import InputError, open_results
 from orchestrator.campaign import load_campaign
 from orchestrator.listener import Listener
 from orchestrator.running.preparation import make_designs, record_campaign
 from orchestrator.store import RunWriter, Store
-from orchestrator.tracking import tracking_problem, without_credentials
+from orchestrator.tracking import tracking_problem
 from orchestrator.tracking.mirror import Mirror
 from tests.orchestrator.written import catch_up
 from workers.actor import ReactorActor
+
+pytestmark = pytest.mark.slow
 
 
 def begin(folder, campaign):
@@ -81,27 +81,3 @@ def test_a_dead_server_is_reported_and_the_log_can_catch_up(tmp_path, profile, d
     assert catch_up(store, database)
     assert tracking_problem(store) is None
     mirrored(tmp_path, database)
-
-
-def test_credentials_are_dropped_from_a_uri():
-    assert without_credentials("postgresql://me:p@ss@db:5432/runs?password=x") == "postgresql://db:5432/runs"
-
-
-def test_varied_keys_keep_their_types(tmp_path, profile):
-    grid = {
-        "controller.horizon": [5],
-        "controller.dither": [0, 0.001],
-        "model.hidden": [[4, 4]],
-        "controller.tube": ["box", [["S"], ["X", "P", "V"]]],
-    }
-    begin(tmp_path, profile | {"variants": {"grid": grid}})
-    row = open_results(tmp_path).summary.select(list(grid)).to_pylist()[-1]
-    assert list(row.values()) == [5, 0.001, [4, 4], '[["S"], ["X", "P", "V"]]']
-    assert type(row["controller.horizon"]) is int
-
-
-def test_a_newer_format_is_refused(tmp_path, profile):
-    store, _ = begin(tmp_path, profile)
-    store.manifest_file.write_text(json.dumps(json.loads(store.manifest_file.read_text()) | {"format": 99}))
-    with pytest.raises(InputError, match=r"format 99.*Upgrade"):
-        open_results(tmp_path).trajectory("run-001")
