@@ -99,6 +99,7 @@ def test_control_carries_on_after_a_server_restart(basin, serve, drive, certific
     bench = serve(
         basin(steps=24, nodes={"level": "nsu=urn:plant;s=level", "pump": "nsu=urn:plant;s=pump"}, **certificates)
     )
+    bench.prepare_restart()
     running = drive(bench.campaign)
     bench.until_step(3)
     bench.stop()
@@ -110,13 +111,14 @@ def test_control_carries_on_after_a_server_restart(basin, serve, drive, certific
     gaps = [row for row in rows[:-1] if row["gap"]]
     assert gaps
     assert {row["status"] for row in gaps} == {"recovery"}
-    assert rows[-2]["status"] in ("certified", "fallback")
+    assert rows[-2]["status"] in ("certified", "fallback"), column(rows, "note")
     assert rows[-2]["lo.gain"] <= 0.45 <= rows[-2]["hi.gain"] <= rows[2]["hi.gain"]
 
 
 def test_a_restart_that_renumbers_the_namespaces_leaves_us_with_the_same_reactor(basin, serve, drive):
     campaign = basin(steps=16)  # by index, as ns=2
     bench = serve(two_basins(campaign))
+    bench.prepare_restart()
     running = drive(campaign)
     bench.until_step(3)
     bench.stop()

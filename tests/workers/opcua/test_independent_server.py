@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from orchestrator.real import RealRun, inspect_plants
-from tests.workers.real.bench import SAFE, first_run
+from tests.workers.real.bench import SAFE, column, first_run
 from workers.opcua.certificates import create_certificate
 
 pytestmark = [pytest.mark.slow, pytest.mark.paced]
@@ -36,5 +36,5 @@ def test_a_batch_runs_over_an_encrypted_connection(basin, drive, tmp_path):
             server.kill()
         assert [event["pump"] for event in events] == [*(row["u.pump"] for row in rows[:-1]), SAFE]
     assert error is None
-    assert "recovery" not in [row["status"] for row in rows[:-1]]
+    assert "recovery" not in column(rows, "status"), column(rows, "note")
     assert rows[-1]["x.level"] == pytest.approx(6, abs=0.1)

@@ -12,7 +12,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -73,17 +73,27 @@ class Bench:
     def __init__(self, campaign, shelf):
         self.campaign, self.specs, self._shelf = campaign, list(load_campaign(campaign).runs()), shelf
         self.reactors = [ServedReactor(s.process, s.reactor) for s in self.specs if s.reactor.settings.real]
-        self.writes, self._loop = [], asyncio.new_event_loop()
+        self.writes, self._loop, self._spare = [], asyncio.new_event_loop(), None
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
         self.start()
 
     def call(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(60)
 
+    def prepare_restart(self):
+        """Building a server takes time, which a short batch does not have."""
+        self._spare = self._new_server()
+
+    def _new_server(self):
+        served = ReactorServer(self.reactors, self.reactors[0].settings.secrets())
+        self.call(served.server.init(self._shelf))
+        served.server.init = lambda: asyncio.sleep(0)
+        return served
+
     def start(self, reactors=None):
         """The order of the `reactors` decides how their namespaces are numbered."""
-        self.served = ReactorServer(reactors or self.reactors, self.reactors[0].settings.secrets())
-        self.served.server.init = partial(self.served.server.init, self._shelf)
+        self.served, self._spare = self._spare or self._new_server(), None
+        self.served.reactors = reactors or self.reactors
         note = self.served._written
 
         def written(event, dispatcher):
