@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import stat
 import tempfile
 import warnings
@@ -17,6 +18,7 @@ from dctmpc.errors import SetupWarning
 from dctmpc.process.definition import digest_of
 
 KERNELS = "kernels"  # the subfolder for machine code
+_IMPORT = re.compile(r"^ *(?:from|import) (dctmpc[\w.]*)", re.MULTILINE)
 
 
 def cache_folders() -> tuple[Path, ...]:
@@ -71,10 +73,21 @@ def share_kernels(folder: Path) -> None:
 
 
 @cache
-def source_digest(*parts: str) -> str:
-    """A hash of the library's code in these subpackages, so that an upgrade never reuses a stale entry."""
-    root = Path(__file__).parent
-    return digest_of([path.read_text("utf-8") for part in parts for path in sorted((root / part).glob("*.py"))])
+def source_digest(module: str) -> str:
+    """A hash of all the library's code that this module can run, so that an upgrade never reuses a stale entry."""
+    return digest_of([path.read_text("utf-8") for path in source_files(module)])
+
+
+def source_files(module: str) -> list[Path]:
+    """The module's file and those that it imports from the library, at any depth. A package counts whole."""
+    found: set[Path] = set()
+    waiting = [module]
+    while waiting:
+        place = Path(__file__).parents[1].joinpath(*waiting.pop().split("."))
+        for path in set(place.rglob("*.py") if place.is_dir() else [place.with_suffix(".py")]) - found:
+            found.add(path)
+            waiting += _IMPORT.findall(path.read_text("utf-8"))
+    return sorted(found)
 
 
 def cached_arrays(kind: str, key: Any, compute: Callable[[], Mapping[str, Array]]) -> Mapping[str, Array]:

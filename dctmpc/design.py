@@ -14,7 +14,7 @@ import numpy as np
 from dctmpc.arrays import Array, load_archive, save_archive
 from dctmpc.cache import cached_arrays, source_digest
 from dctmpc.control.certifier import Certifier
-from dctmpc.control.diagnosis import Verdict, beyond_reach, diagnose
+from dctmpc.control.diagnosis import Verdict, diagnose, impossible_batch
 from dctmpc.control.interface import Controller
 from dctmpc.control.nmpc import NmpcController
 from dctmpc.control.planner import Planner
@@ -23,10 +23,10 @@ from dctmpc.control.situation import Guess, Tuning
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.control.tuning import Tuner
 from dctmpc.errors import InputError
-from dctmpc.model.curvature import EquationModel
+from dctmpc.model.cached import load_or_train, resolved
+from dctmpc.model.from_equations import EquationModel
 from dctmpc.model.interface import DCModel
 from dctmpc.model.learned import NetworkModel
-from dctmpc.model.store import load_or_train, resolved
 from dctmpc.process.definition import Process, digest_of
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
@@ -38,7 +38,14 @@ FORMAT_VERSION = 2
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Made by `design_controller`. `seconds` holds the one-off times. A baseline has no model or tuning."""
+    """All that is worked out once for a controller, before any reactor starts. Made by `design_controller`.
+
+    Attributes:
+        process: The process that it is for.
+        controller: The settings that it was made with.
+        uncertainty: The bounds on disturbances and measurement errors that it allows for.
+        seconds: The one-off times, under `train` and `tune`. A baseline has none.
+    """
 
     process: Process
     controller: ControllerSettings
@@ -49,6 +56,7 @@ class Design:
 
     @property
     def model_hash(self) -> str | None:
+        """A hash of the planner's model. A baseline has none."""
         return self._model.digest if self._model else None
 
     def summary(self) -> dict[str, Any]:
@@ -65,11 +73,23 @@ class Design:
         }
 
     def save(self, path: str | Path) -> None:
-        """Write one .npz file that holds the process, the settings, the tuning and any weights."""
+        """Write one .npz file, with no pickles, that holds the process, the settings, the tuning and any weights.
+
+        Args:
+            path: The file. Its folder is made if need be.
+        """
         save_archive(Path(path), *self._parts())
 
     @classmethod
     def load(cls, path: str | Path) -> Design:
+        """Read a design that this release or an earlier one saved.
+
+        Args:
+            path: The file.
+
+        Raises:
+            InputError: If it is missing, damaged or from a later release.
+        """
         try:
             header, arrays = load_archive(Path(path))
         except (OSError, ValueError) as error:
@@ -123,7 +143,14 @@ def _tuning_from(arrays: Mapping[str, Array]) -> Tuning:
 
 
 def design_key(process: Process, controller: ControllerSettings, model: ModelSettings, uncertainty: Uncertainty) -> str:
-    """Equal for arguments that give the same design."""
+    """A hash that is equal for arguments that give the same design.
+
+    Args:
+        process: What is to be controlled.
+        controller: Which controller, and how it plans.
+        model: The model that the planner uses.
+        uncertainty: The bounds on disturbances and measurement errors, and how often samples come.
+    """
     parts = controller, resolved(model, process, controller), uncertainty
     return digest_of([process.digest, *(part.model_dump(mode="json") for part in parts)])
 
@@ -135,7 +162,18 @@ def design_controller(
     uncertainty: Uncertainty = Uncertainty(),
     progress: Callable[[str], None] | None = None,
 ) -> Design:
-    """Train any networks and tune the controller, or load both from the cache. `progress` is given lines of text."""
+    """Train any networks and tune the controller, or load both from the cache.
+
+    Args:
+        process: What is to be controlled.
+        controller: Which controller, and how it plans.
+        model: The model that the planner uses.
+        uncertainty: The bounds on disturbances and measurement errors, and how often samples come.
+        progress: Is given a line of text as each part of the work begins.
+
+    Raises:
+        InputError: If the settings do not fit the process.
+    """
     unfit = [(("model", *path), text) for path, text in model.problems(controller)]
     if problems := [*controller.problems(process), *unfit, *uncertainty.problems(process)]:
         raise InputError("\n".join(f"{'.'.join(map(str, path))}: {text}" for path, text in problems))
@@ -148,7 +186,7 @@ def design_controller(
     halfway = time.perf_counter()
     # These settings are left out of the tuning, so that runs which differ in them compare like with like.
     plain = ControllerSettings(**controller.model_dump(exclude={"solver", "dither", "iterations", "estimator"}))
-    key = [design_key(process, plain, model, uncertainty), trained.digest, source_digest(*_TUNED_CODE)]
+    key = [design_key(process, plain, model, uncertainty), trained.digest, source_digest(__name__)]
     tuner = Tuner(process, plain, trained, uncertainty, report)
     tuning = _tuning_from(cached_arrays("tuning", key, lambda: _tuning_arrays(tuner.tune())))
     _warm_up(Design(process, plain, uncertainty, {}, trained, tuning))
@@ -156,7 +194,6 @@ def design_controller(
     return Design(process, controller, uncertainty, seconds, trained, tuning)
 
 
-_TUNED_CODE = ("control", "estimation", "model", "optimal", "process", "proof", "solvers", "tube")
 _compiled = False
 
 
@@ -180,19 +217,34 @@ def tube_planner(design: Design, settings: ControllerSettings | None = None) -> 
 
 
 def check_design(design: Design) -> Verdict:
-    """Whether a plan is certified from the process's initial state. A `known` controller takes nominal parameters."""
+    """Whether a plan is certified from the process's initial state, and if not, why.
+
+    Args:
+        design: Of a controller with a tube. One of kind `known` takes the nominal parameters.
+
+    Raises:
+        InputError: For a baseline, which certifies nothing.
+    """
     planner = tube_planner(design, design.controller.model_copy(update={"solver": "fast"}))
     situation, certifier = TubeController(planner).first_situation(), Certifier(planner)
-    best, whole = certifier.offer(situation, planner.tuning.guess, design.controller.iterations.first)
+    offers = certifier.offer(situation, planner.tuning.guess, design.controller.iterations.first)
     # A certified plan that reaches the end of the batch shows that the limits can be kept.
-    ahead = best.attempt.solution
-    finishes = best.cover and len(ahead.reach) == design.process.steps and ahead.overshoot < 0.01
-    hopeless = None if finishes else beyond_reach(design.process)
-    return Verdict(best.cover, *(hopeless or diagnose(certifier, best, whole)))
+    cover, ahead = offers.best.cover, offers.best.attempt.solution
+    finishes = cover and len(ahead.reach) == design.process.steps and ahead.overshoot < 0.01
+    hopeless = None if finishes else impossible_batch(design.process, cover)
+    return hopeless or diagnose(certifier, offers)
 
 
 def make_controller(design: Design, parameters: Mapping[str, float] | None = None) -> Controller:
-    """`parameters` are the true ones, and only a controller of kind `known` may be told them."""
+    """A controller for one reactor.
+
+    Args:
+        design: From `design_controller` or `Design.load`. Any number of controllers can share one.
+        parameters: The true values by name, which only a controller of kind `known` may be told.
+
+    Raises:
+        InputError: If another kind is given `parameters`, or a name is unknown.
+    """
     kind, process = design.controller.kind, design.process
     if parameters and kind != "known":
         raise InputError(f"A controller of kind {kind} is not told the true parameters. Use kind: known.")

@@ -31,7 +31,20 @@ class Settings(BaseModel):
 
 
 class ModelSettings(Settings):
-    """Which DC model the planner uses, and the networks that learn the one-step map."""
+    """Which model the planner uses: the `model` section of a campaign. All but `kind` describe networks.
+
+    A wrong value raises Pydantic's `ValidationError`.
+
+    Attributes:
+        kind: `equations` needs no training, and `network` learns the one-step map. Any other key implies `network`.
+        activation: Of the networks' units.
+        hidden: The layer widths of each state's network.
+        parameter_hidden: The layer widths of a separate network for the parameter terms.
+        paired: Whether to subtract one convex network from another, in place of one with signed outputs.
+        weight_decay: Less gives a closer fit but more curvature.
+        margin: Multiplies the worst residual that was found, to give the error bounds.
+        seed: For the weights and the samples.
+    """
 
     kind: Literal["auto", "network", "equations"] = "auto"
     activation: Literal["softplus", "relu"] = "softplus"
@@ -52,13 +65,23 @@ class ModelSettings(Settings):
         return given if given == defaults else given | {"kind": "network"}
 
     def resolved(self, controller: ControllerSettings, *, built_in: bool) -> ModelSettings:
-        """With `auto` replaced: by networks for a built-in process, and wherever the controller needs their bounds."""
+        """With `auto` replaced: by networks for a built-in process, and wherever the controller needs their bounds.
+
+        Args:
+            controller: The controller that will use the model.
+            built_in: Whether the process comes with the library.
+        """
         if self.kind != "auto":
             return self
         networks = built_in or controller.certificate == "sampled" or controller.error_bound == "global"
         return self.model_copy(update={"kind": "network" if networks else "equations"})
 
     def problems(self, controller: ControllerSettings) -> Iterator[Problem]:
+        """Everything here that does not fit the controller, as (key path, message).
+
+        Args:
+            controller: The controller that will use the model.
+        """
         if self.kind == "equations" and controller.kind not in BASELINES:
             if controller.certificate == "sampled":
                 yield ("kind",), "The equations' model has no sampled bounds. Use `network`, or certificate: proven."
@@ -104,7 +127,26 @@ class EstimatorSettings(Settings):
 
 
 class ControllerSettings(Settings):
-    """Which controller runs, and how."""
+    """Which controller runs, and how: the `controller` section of a campaign. Give an inner section as a dict.
+
+    A wrong value raises Pydantic's `ValidationError`.
+
+    Attributes:
+        kind: `adaptive` learns the parameters, `robust` never does, and `known` is told them. `nmpc` and `profile` are
+            baselines with no certificate.
+        certificate: `proven` rests on the equations, and `sampled` on the networks' sampled error bounds.
+        horizon: The most steps that a certificate covers.
+        min_horizon: The fewest.
+        tube: The shape of the planner's tube: a box, one simplex, or a simplex for each group of states.
+        error_bound: Whether the networks' error is bounded near the plan, or by one bound everywhere.
+        solver: `cvxpy` solves the same problem as `fast`, far more slowly.
+        dither: The amplitude of uniform noise on each input, which helps learning.
+        gains: Weights for the feedback, under `states` and `inputs`. They are tuned if left out.
+        terminal: How a plan leaves room to finish the batch.
+        iterations: When the search for a plan stops.
+        estimator: How the parameters are narrowed.
+        inputs: For `profile`: by input, a constant or rows of (time, value).
+    """
 
     kind: Literal["adaptive", "robust", "known", "nmpc", "profile"] = "adaptive"
     certificate: Literal["proven", "sampled"] = "proven"
@@ -121,7 +163,11 @@ class ControllerSettings(Settings):
     inputs: dict[str, Number | Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)]] = {}
 
     def groups(self, process: Process) -> list[list[int]]:
-        """The states of each simplex, by index."""
+        """The states of each simplex, by index.
+
+        Args:
+            process: The process whose states `tube` names.
+        """
         names = process.state_names
         if self.tube == "box":
             return [[i] for i in range(len(names))]
@@ -130,7 +176,11 @@ class ControllerSettings(Settings):
         return [[names.index(name) for name in group] for group in self.tube]
 
     def problems(self, process: Process) -> list[Problem]:
-        """Everything here that does not fit the process, as (key path, message)."""
+        """Everything here that does not fit the process, as (key path, message).
+
+        Args:
+            process: The process to check against.
+        """
         found = list(self._profile_problems(process))
         if self.kind not in BASELINES:
             found += self._tube_problems(process)

@@ -13,13 +13,24 @@ from dctmpc.settings import NonNegative, Settings, Whole
 
 
 class Uncertainty(Settings):
-    """By state: the largest disturbance in a step, the largest measurement error, and the steps between samples."""
+    """What the controller must allow for besides the parameters. Each field is by state, and may leave states out.
+
+    Attributes:
+        disturbance: The most that is added to a state in one step, either way. The default is 0.
+        measurement: The largest error of a sample. The default is 0.
+        every: The steps from one sample to the next. The default is 1.
+    """
 
     disturbance: dict[str, NonNegative] = {}
     measurement: dict[str, NonNegative] = {}
     every: dict[str, Annotated[Whole, Field(ge=1)]] = {}
 
     def problems(self, process: Process) -> list[Problem]:
+        """Each name here that is not a state, as (key path, message).
+
+        Args:
+            process: The process to check against.
+        """
         sections = self.model_dump().items()
         return [
             found

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dctmpc import Process
-from dctmpc.process.expressions import along, constraints_of
+from dctmpc.process.expressions import constraints_of, values_along
 from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSettings
 
@@ -88,7 +88,7 @@ def _limits(
         yield item.name, np.maximum(lo - values, values - hi), hi - lo
         yield f"move of {item.name}", np.abs(np.diff(values, prepend=item.rest)) - most, hi - lo
     for constraint in constraints_of(process):
-        sides = along(process, [constraint.small, constraint.large], states, inputs, parameters)[1:]
+        sides = values_along(process, [constraint.small, constraint.large], states, inputs, parameters)[1:]
         applies = np.arange(1, len(states)) >= (process.steps if constraint.final else 1)
         yield constraint.label, np.where(applies, sides[:, 0] - sides[:, 1], -np.inf), _largest(sides)
 

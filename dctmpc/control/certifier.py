@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.control.formulation import USEFUL_COVER
 from dctmpc.control.interface import Plan
 from dctmpc.control.planner import Attempt, Planner, rank
 from dctmpc.control.situation import Guess, Situation
-from dctmpc.proof.prover import Parameters, Proof
+from dctmpc.proof.prover import Proof, ThetaSet
 from dctmpc.tube.problem import Problem
 
 _SOFTER = (30.0, 1000.0)
@@ -29,6 +30,11 @@ class Offer(NamedTuple):
     proof: Proof | None = None  # unless the certificate is sampled
 
 
+class Offers(NamedTuple):
+    best: Offer  # its cover is 0 or at least `min_horizon`
+    whole: Offer  # the first that was tried, with the whole tube
+
+
 class Certifier:
     def __init__(self, planner: Planner) -> None:
         self.planner, self._formulator, self._rows = planner, planner.formulator, planner.rows
@@ -39,21 +45,21 @@ class Certifier:
         constraints = nx + 2 * nu + np.arange(len(rows.constraints))
         self.proved = np.concatenate([np.arange(nx + nu), nx + nu + rows.limited, constraints])
 
-    def most(self, step: int) -> int:
+    def full_cover(self, step: int) -> int:
         """The steps that a whole certificate covers."""
         return self.planner.horizon.covered(self.planner.horizon.length(step))
 
-    def offer(self, situation: Situation, guess: Guess, iterations: int) -> tuple[Offer, Offer]:
-        """The best offer, and the first one, which has the whole tube. Its cover is 0 or at least `min_horizon`.
+    def offer(self, situation: Situation, guess: Guess, iterations: int) -> Offers:
+        """Plan and judge, and while too little is certified, try again with weaker gains or a shorter tube.
 
         Weaker gains help where feedback on a wide section needs more input than there is. A shorter tube helps where
         only a wide Θ, far ahead, is in the way, and the data of the next steps will narrow it.
         """
-        planner, most, proven = self.planner, self.most(situation.step), self._formulator.proven
+        planner, most, proven = self.planner, self.full_cover(situation.step), self._formulator.proven
         least = min(planner.settings.min_horizon, most)
         useful = max(least, min(USEFUL_COVER, most))
         attempt = planner.plan(
-            situation, guess, iterations, insist=not proven or most <= useful or situation.held > useful
+            situation, guess, iterations, insist=not proven or most <= useful or situation.last_cover > useful
         )
         best = first = self._judged(situation, attempt, useful)
         rounds, mildest = best.attempt.rounds, first.attempt
@@ -77,14 +83,14 @@ class Certifier:
                     best = self._judged(situation, attempt, useful)
             if best.cover < least:
                 best = best._replace(plan=_first_steps(best.plan, 1), cover=0)
-        return best._replace(attempt=replace(best.attempt, rounds=rounds)), first
+        return Offers(best._replace(attempt=replace(best.attempt, rounds=rounds)), first)
 
-    def dithered(self, situation: Situation, offer: Offer, draw: Array) -> Offer:
-        """Add the draw to the first input and plan the later moves again, halving it until as much is certified."""
+    def dithered(self, situation: Situation, offer: Offer, draw: Float[Array, " input"]) -> Offer:
+        """Add the draw to the first input and plan the later ones again, halving it until as much is certified."""
         attempt, chosen = offer.attempt, offer.plan.inputs[0]
         draw = self._formulator.allowed(situation, chosen + draw) - chosen
         for halvings in range(_DITHER_HALVINGS + 1 if draw.any() else 0):
-            problem = attempt.problem.holding_first(attempt.solution.moves[0] + draw / 2**halvings)
+            problem = attempt.problem.holding_first(attempt.solution.corrections[0] + draw / 2**halvings)
             other = self.planner.again(situation, attempt, problem)
             attempt = replace(attempt, rounds=other.rounds)
             if other.fits or not attempt.fits:
@@ -95,16 +101,19 @@ class Certifier:
                     return found
         return offer._replace(attempt=attempt)
 
-    def successors(self, step: int, section: Array, applied: Array, theta: Parameters) -> Array:
+    def successors(
+        self, step: int, section: Float[Array, "side state"], applied: Float[Array, " input"], theta_set: ThetaSet
+    ) -> Float[Array, "side state"]:
         """Bounds on the next state, from anywhere in the box `section`."""
-        return self._prover.successor(self._rows.system.clocked(section, step), applied, theta)[0].box[:, : self._count]
+        after = self._prover.successor(self._rows.system.clocked(section, step), applied, theta_set)
+        return after.enclosure.box[:, : self._count]
 
     def _options(self, situation: Situation, first: Offer, useful: int, least: int) -> Iterator[Situation]:
         problem, count = first.attempt.problem, self._rows.count
-        cover = problem.tube.covered if self._formulator.proven else self.most(situation.step)
+        cover = problem.tube.covered if self._formulator.proven else self.full_cover(situation.step)
         if (problem.excess(first.attempt.solution.reach)[:cover, :, count:] > 0).any():
             yield from (situation._replace(softening=factor) for factor in _SOFTER)
-        if self._formulator.proven and cover <= useful < self.most(situation.step):
+        if self._formulator.proven and cover <= useful < self.full_cover(situation.step):
             yield situation._replace(cover=useful)  # as before, but with the retries
         while cover > least:
             cover = max(cover // 2, useful if cover > useful else least)
@@ -127,15 +136,15 @@ class Certifier:
         return best
 
     def _proved(self, situation: Situation, attempt: Attempt, useful: int) -> Offer:
-        first = self._rows.system.clocked(situation.first, situation.step)
+        first = self._rows.system.clocked(situation.box, situation.step)
 
         def proof_of(steps: int, budget: int) -> Proof:
-            law = attempt.guess.states[:steps], attempt.guess.inputs[:steps], attempt.guess.gains[:steps]
-            return self._prover.prove(situation.step, first, situation.last_input, situation.theta, law, budget)
+            law = attempt.guess.law(steps)
+            return self._prover.prove(situation.step, first, situation.last_input, situation.theta_set, law, budget)
 
-        most = min(self.most(situation.step), len(attempt.solution.reach))
+        most = min(self.full_cover(situation.step), len(attempt.solution.reach))
         proof = proof_of(most, 0)
-        kept = min(situation.held, attempt.problem.tube.covered) * attempt.fits
+        kept = min(situation.last_cover, attempt.problem.tube.covered) * attempt.fits
         for steps, budget in ((min(useful, most), _BUDGET), (min(kept, most), _BUDGET // 3)):
             if proof.steps < steps:
                 pieces = proof_of(steps, budget)
@@ -163,10 +172,10 @@ class Certifier:
             limits[:steps, :, self.planned] = np.fmin(limits[:steps, :, self.planned], drawn_in)
         return replace(problem, limits=limits)
 
-    def _plan(self, situation: Situation, attempt: Attempt, reach: Array) -> Plan:
+    def _plan(self, situation: Situation, attempt: Attempt, reach: Float[Array, "step side _"]) -> Plan:
         guess, steps, count = attempt.guess, len(reach), self._count
         states = np.vstack([guess.states[:steps], attempt.formulation.anchors.values[steps - 1, self._rows.states]])
-        lo, hi = (np.vstack([situation.first[side], (2 * side - 1) * reach[:, side, :count]]) for side in (0, 1))
+        lo, hi = (np.vstack([situation.box[side], (2 * side - 1) * reach[:, side, :count]]) for side in (0, 1))
         return Plan(states[:, :count], guess.inputs[:steps], guess.gains[:steps, :, :count], lo, hi)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.control.certifier import Certifier, Offer
+from dctmpc.control.certifier import Certifier, Offer, Offers
 from dctmpc.control.planner import Planner
 from dctmpc.optimal.collocation import Task
 from dctmpc.optimal.search import Search
@@ -15,16 +15,20 @@ from dctmpc.optimal.starts import followable, simulate
 from dctmpc.process.definition import Process
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
-from dctmpc.tube.forward import forward_pass
+from dctmpc.tube.forward import forward
 from dctmpc.tube.problem import SIGN, Tube
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """On a first plan, which is certified for `steps` steps.
+    """What `check_design` finds about the first plan of a batch.
 
-    `problem` names the constraint and the step that stand in the way of the whole horizon, or that the forecast sees
-    further on. `source` is what widens the tube most there.
+    Attributes:
+        steps: How many steps of it are certified.
+        problem: The limit and the step that stand in the way of the whole horizon, or that the forecast sees further
+            on. It is empty if nothing does.
+        source: The uncertainty that widens the tube most there.
+        remedy: What to change.
     """
 
     steps: int
@@ -34,6 +38,7 @@ class Verdict:
 
     @property
     def certified(self) -> bool:
+        """Whether any step is."""
         return self.steps > 0
 
 
@@ -47,18 +52,24 @@ class _Obstacle(NamedTuple):
     reach: float
 
 
+class _Broken(NamedTuple):
+    limits: str  # each with the first step at which it is broken
+    easing: str  # how to ease the earliest
+
+
 def shortfall(certifier: Certifier, offer: Offer, step: int) -> str:
     """Name what keeps a plan made at `step` from being certified any further."""
     return _describe(certifier.planner.rows, _obstacle(certifier, offer), step)
 
 
-def diagnose(certifier: Certifier, offer: Offer, whole: Offer) -> tuple[str, str, str]:
-    """The problem, source and remedy for a plan at step 0, by taking away each source of uncertainty in turn."""
-    planner, offer = certifier.planner, offer if offer.proof and offer.cover else whole
+def diagnose(certifier: Certifier, offers: Offers) -> Verdict:
+    """On a plan at step 0, by taking away each source of uncertainty in turn."""
+    planner, steps = certifier.planner, offers.best.cover
+    offer = offers.best if offers.best.proof and steps else offers.whole
     problem, solution, rows = offer.attempt.problem, offer.attempt.solution, planner.rows
-    ahead, foreseen = problem.excess(solution.reach)[:, :, : rows.count], offer.cover == certifier.most(0)
+    ahead, foreseen = problem.excess(solution.reach)[:, :, : rows.count], offer.cover == certifier.full_cover(0)
     if foreseen and ahead.max() < 0.01:
-        return "", "", ""
+        return Verdict(steps, "", "", "")
     obstacle = _planned_obstacle(offer, ahead) if foreseen else _obstacle(certifier, offer)
     k, entry = min(obstacle.step, problem.tube.covered - 1), obstacle.entry
     widths = solution.reach[k].sum(axis=0)
@@ -66,7 +77,7 @@ def diagnose(certifier: Certifier, offer: Offer, whole: Offer) -> tuple[str, str
     wide = entry if widths[entry] > 1e-9 * problem.span[entry] else int((widths / problem.span)[rows.states].argmax())
     width = widths[wide] + 1e-300
     saved = [
-        (np.nan_to_num(width - forward_pass(tube, solution.moves)[0][k, :, wide].sum()), source, remedy)
+        (np.nan_to_num(width - forward(tube, solution.corrections).reach[k, :, wide].sum()), source, remedy)
         for source, remedy, tube in _without_each_source(planner, problem.tube)
     ]
     saving, source, remedy = max(saved)
@@ -82,25 +93,25 @@ def diagnose(certifier: Certifier, offer: Offer, whole: Offer) -> tuple[str, str
     elif obstacle.step > 1 and not foreseen:
         remedy += f" Or widen {limit}, or shorten controller.horizon."
     source += f" ({min(saving / width, 1):.0%} of the tube's width of {width:.3g} in {name})"
-    return _describe(rows, obstacle, 0), source, remedy
+    return Verdict(steps, _describe(rows, obstacle, 0), source, remedy)
 
 
-def beyond_reach(process: Process) -> tuple[str, str, str] | None:
-    """The problem, source and remedy if even a controller that knows everything finds no batch within the limits."""
+def impossible_batch(process: Process, steps: int) -> Verdict | None:
+    """On a plan of these certified `steps`, if even a controller that knows everything cannot keep the limits."""
     if not (broken := _broken_by_best_try(process)):
         return None
     source = "none: this is at the nominal parameters, with no uncertainty"
     # A try breaks whichever limit is cheapest to reach the final ones, so that limit need not be to blame.
     if process.final_constraints and not _broken_by_best_try(replace(process, final_constraints={})):
         named = " and ".join(f"{label} ({text})" for label, text in process.final_constraints.items())
-        problem = f"No way was found to keep the limits and end with {named}. The best try breaks {broken[0]}."
-        return problem, source, "Ask for less at the end, change the length of the batch, or widen the other limits."
-    problem = f"No way was found to keep the limits through the batch. The best try breaks {broken[0]}."
-    return problem, source, f"{broken[1]} or the inputs' bounds, or change the start or the length."
+        problem = f"No way was found to keep the limits and end with {named}. The best try breaks {broken.limits}."
+        remedy = "Ask for less at the end, change the length of the batch, or widen the other limits."
+        return Verdict(steps, problem, source, remedy)
+    problem = f"No way was found to keep the limits through the batch. The best try breaks {broken.limits}."
+    return Verdict(steps, problem, source, f"{broken.easing} or the inputs' bounds, or change the start or the length.")
 
 
-def _broken_by_best_try(process: Process) -> tuple[str, str] | None:
-    """Each limit that it breaks with the first step at which it does, and how to ease the earliest."""
+def _broken_by_best_try(process: Process) -> _Broken | None:
     task = Task(system_of(process).nominal_theta, process.rest_input)
     search = Search(process, task.theta, process.steps)
     path, rows = search.best(task, penalise_moves=False), search.rows
@@ -109,11 +120,13 @@ def _broken_by_best_try(process: Process) -> tuple[str, str] | None:
     # The inputs' own limits can always be kept, so the try keeps them, and what it breaks is what is in the way.
     inputs = followable(process, np.clip(path.inputs, *process.input_bounds))
     found: dict[tuple[int, int], str] = {}
-    for k, values in enumerate(simulate(search.step, inputs, task.theta)[1:], start=1):
+    for k, values in enumerate(simulate(search.step_map, inputs, task.theta)[1:], start=1):
         limits = SIGN * (rows.last_bounds if k == process.steps else rows.bounds)
         for side, row in np.argwhere((SIGN * values - limits) / search.ranges > 1e-3).tolist():
             found.setdefault((side, row), f"{_limit_text(rows, side, row, limits[side, row])} at step {k}")
-    return (", then ".join(found.values()), f"Widen {_limit_name(rows, next(iter(found))[1])}") if found else None
+    return (
+        _Broken(", then ".join(found.values()), f"Widen {_limit_name(rows, next(iter(found))[1])}") if found else None
+    )
 
 
 def _obstacle(certifier: Certifier, offer: Offer) -> _Obstacle:
@@ -194,7 +207,7 @@ def _without_each_source(planner: Planner, tube: Tube) -> Iterator[tuple[str, st
             yield f"the disturbance of {name}", f"Lower disturbance.bound.{name}, if the plant allows.", calm
         if noise[i]:
             seen = tube._replace(
-                first=np.where(others, tube.first, tube.first.mean(axis=0)),
+                first_box=np.asarray(np.where(others, tube.first_box, tube.first_box.mean(axis=0))),
                 stages=stages._replace(spread=np.abs(stages.gains) @ (noise * others)),
             )
             yield f"the measurement error of {name}", f"Lower measurement.bound.{name} with a better sensor.", seen

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array, zero_padded
 from dctmpc.control.horizon import Horizon
@@ -10,13 +11,14 @@ from dctmpc.control.situation import Guess, Situation, Tuning
 from dctmpc.model.anchors import Anchors
 from dctmpc.model.interface import DCModel
 from dctmpc.process.definition import Process
-from dctmpc.process.stepmap import TOLERANCE, Rows, StepMap
+from dctmpc.process.law import Law
+from dctmpc.process.stepmap import TOLERANCE, Rollout, Rows, StepMap
 from dctmpc.process.system import system_of
 from dctmpc.proof.plan import SLACK
 from dctmpc.proof.prover import Prover
 from dctmpc.settings import ControllerSettings
 from dctmpc.tube.forecast import Response, forecast
-from dctmpc.tube.forward import forward_pass
+from dctmpc.tube.forward import forward
 from dctmpc.tube.linearise import Lineariser
 from dctmpc.tube.nominal import lqr_gains, response, typical_widths
 from dctmpc.tube.problem import SIGN, Problem, Tube
@@ -41,7 +43,7 @@ USEFUL_COVER = 4  # steps, for which it is worth cutting Θ into pieces
 class Formulation(NamedTuple):
     problem: Problem
     anchors: Anchors
-    gains: Array  # of every step, about the system's own states
+    gains: Float[Array, "step input x"]
     response: Response
     complete: bool  # False if the tube blew up before it had the steps that it must have
 
@@ -79,22 +81,22 @@ class Formulator:
         local, listed = settings.error_bound == "local", settings.solver == "cvxpy"
         self._lineariser = Lineariser(model, shape, error, self.noise, local=local, listed=listed)
 
-    def roll_out(self, situation: Situation, guess: Guess, *, slopes: bool = True) -> tuple[Array, Array, Array]:
+    def roll_out(self, situation: Situation, guess: Guess, *, slopes: bool = True) -> Rollout:
         """Follow the law from the middle of the first section, at the estimate."""
-        first = self.rows.first(situation.first.mean(axis=0), situation.step, situation.last_input)
+        first = self.rows.first(situation.box.mean(axis=0), situation.step, situation.last_input)
         inputs, gains = guess.inputs.copy(), guess.gains.copy()
         inputs[0] += gains[0] @ (first[self.rows.states] - guess.states[0])
         inputs[0], gains[0] = self.allowed(situation, inputs[0]), 0
-        return self.map.roll_out(first, situation.estimate, (guess.states, inputs, gains), self._box, slopes=slopes)
+        return self.map.roll_out(first, situation.estimate, Law(guess.states, inputs, gains), self._box, slopes=slopes)
 
-    def first_bounds(self, situation: Situation) -> Array:
+    def first_bounds(self, situation: Situation) -> Float[Array, "side input"]:
         """On this step's input."""
         process = self.rows.system.process
         if situation.forced is not None:
             return np.array([situation.forced, situation.forced])
         return np.clip(situation.last_input + SIGN * process.max_moves, *process.input_bounds)
 
-    def allowed(self, situation: Situation, wanted: Array) -> Array:
+    def allowed(self, situation: Situation, wanted: Float[Array, " input"]) -> Float[Array, " input"]:
         return np.asarray(np.clip(wanted, *self.first_bounds(situation)))
 
     def formulate(self, situation: Situation, guess: Guess) -> Formulation:
@@ -111,21 +113,21 @@ class Formulator:
         anchors = Anchors(self.map, points, values, jacobians, sizes, situation.vertices, situation.frame)
 
         all_gains = zero_padded(gains, rows.count)
-        first = rows.first(situation.first, situation.step, situation.last_input)
-        tube, reach = self._narrow_part(self._lineariser.tube(anchors, all_gains[:cover], first), situation.held)
+        first = rows.first(situation.box, situation.step, situation.last_input)
+        tube, reach = self._narrow_part(self._lineariser.tube(anchors, all_gains[:cover], first), situation.last_cover)
         inputs = points[:, rows.count : len(span)]
-        window = self.horizon.window(situation.step, np.hstack([values, inputs]))
-        unpushed = np.zeros((length, rows.count, window.basis.shape[2]))
-        slopes = response(finite, all_gains, np.concatenate([unpushed, window.basis], axis=1))
-        linear, limits = Response(np.hstack([values, inputs]), slopes, finite, all_gains), window.limits
+        required = self.horizon.requirements(situation.step, np.hstack([values, inputs]))
+        unpushed = np.zeros((length, rows.count, required.basis.shape[2]))
+        slopes = response(finite, all_gains, np.concatenate([unpushed, required.basis], axis=1))
+        linear, limits = Response(np.hstack([values, inputs]), slopes, finite, all_gains), required.limits
         if tube.covered < length:
             limits[tube.covered :, :, : rows.count] -= self._reserve(situation, linear, tube.covered)[:, None]
-        ahead = forecast(linear, anchors, window, span, reach, guess.duals[:length])
+        ahead = forecast(linear, anchors, required, span, reach, guess.duals[:length])
 
         # Moves are charged on the nominal input, with the feedback's share to first order. That keeps the cost
         # quadratic in v, and makes it the true move penalty at a fixed point of the iteration.
         moved = np.diff(linear.slopes[:, rows.count :], axis=0, prepend=0)
-        lower, upper = np.outer([-2.0, 2.0], np.ones(window.basis.shape[2]))
+        lower, upper = np.outer([-2.0, 2.0], np.ones(required.basis.shape[2]))
         lower[: len(self._r)], upper[: len(self._r)] = (self.first_bounds(situation) - inputs[0]) / span[rows.count :]
         problem = Problem(
             tube=tube,
@@ -133,19 +135,21 @@ class Formulator:
             limits=self._limits(limits, linear.nominal, np.concatenate([reach, ahead.reach])),
             margin=self._margins(linear.slopes),
             span=span,
-            basis=window.basis,
-            linear_cost=window.linear_cost,
-            square_cost=window.square_cost,
-            target=window.target,
-            moves=(window.move_weight[:, None] * moved).reshape(-1, len(lower)),
-            move_offset=(window.move_weight * np.diff(inputs, axis=0, prepend=situation.last_input[None])).ravel(),
+            basis=required.basis,
+            linear_cost=required.linear_cost,
+            square_cost=required.square_cost,
+            target=required.target,
+            move_matrix=(required.move_weight[:, None] * moved).reshape(-1, len(lower)),
+            move_offset=(required.move_weight * np.diff(inputs, axis=0, prepend=situation.last_input[None])).ravel(),
             lower=lower,
             upper=upper,
         )
-        complete = tube.covered >= (min(wanted, situation.held) if self.proven else wanted) and np.isfinite(reach).all()
+        complete = (
+            tube.covered >= (min(wanted, situation.last_cover) if self.proven else wanted) and np.isfinite(reach).all()
+        )
         return Formulation(problem, anchors, gains, linear, bool(complete))
 
-    def _usable(self, values: Array) -> int:
+    def _usable(self, values: Float[Array, "step row"]) -> int:
         """The steps of a rollout up to where it runs away or cannot be integrated. Tangents beyond would mislead."""
         nx, bounds = self.rows.system.nx, self.rows.system.state_bounds
         beyond = (np.maximum(bounds[0] - values[:, :nx], values[:, :nx] - bounds[1]) / self.horizon.span[:nx]).max(
@@ -154,18 +158,18 @@ class Formulator:
         tame = int((beyond < max(beyond[0], 0) + _RUNAWAY).cumprod().sum()) + 1
         return max(1, min(max(tame, self.least), int(np.isfinite(values).all(axis=1).cumprod().sum())))
 
-    def _reserve(self, situation: Situation, linear: Response, covered: int) -> Array:
+    def _reserve(self, situation: Situation, linear: Response, covered: int) -> Float[Array, "step row"]:
         """How far the forecast keeps from each row's limits: what errors of steady sign would add up to.
 
-        A later step's tube will have felt θ for as many steps as this one's, so θ acts in overlapping stretches of
+        A later step's tube will have felt θ for as many steps as this one's, so θ acts in overlapping windows of
         that length. A prior that is about to shrink has only the first.
         """
         count, jacobians, (steps, ny) = self.rows.count, linear.jacobians, linear.nominal.shape
         thetas = situation.frame * np.abs((situation.vertices - situation.estimate) @ situation.frame).max(axis=0)
-        stretch, once = max(covered, self.least), self._learning and not situation.step
-        stretch = stretch if once else max(stretch, steps // 6)
-        since = np.arange(steps)[:, None] - np.arange(0, 1 if once else steps - stretch // 2, stretch // 2)
-        acting, first = (since >= 0) & (since < stretch), np.ptp(situation.first, axis=0) / 2
+        window, once = max(covered, self.least), self._learning and not situation.step
+        window = window if once else max(window, steps // 6)
+        since = np.arange(steps)[:, None] - np.arange(0, 1 if once else steps - window // 2, window // 2)
+        acting, first = (since >= 0) & (since < window), np.ptp(situation.box, axis=0) / 2
         size = acting.shape[1] * len(thetas)
         pushes = np.zeros((steps, ny, size + 2 * count))
         by_theta = (jacobians[:, :, ny:] @ thetas)[:, :, None] * acting[:, None, :, None]
@@ -174,11 +178,16 @@ class Formulator:
         pushes[0, :count, size + count :][:, : len(first)] = jacobians[0, :, : len(first)] * first
         pushes[:, count:, size + count :] = linear.gains * self.noise
         drift = np.abs(response(jacobians, linear.gains, pushes)[covered:, :count])
-        by_stretch = drift[:, :, :size].reshape(by_theta[covered:].shape).sum(axis=3) * acting[covered:, None]
-        reserve = by_stretch.max(axis=2, initial=0) + drift[:, :, size:].sum(axis=2)
+        by_window = drift[:, :, :size].reshape(by_theta[covered:].shape).sum(axis=3) * acting[covered:, None]
+        reserve = by_window.max(axis=2, initial=0) + drift[:, :, size:].sum(axis=2)
         return np.asarray(np.fmin(reserve, _MOST_RESERVE * self.horizon.span[:count]))
 
-    def _keep_in_domain(self, points: Array, values: Array, jacobians: Array) -> None:
+    def _keep_in_domain(
+        self,
+        points: Float[Array, "step lifted"],
+        values: Float[Array, "step row"],
+        jacobians: Float[Array, "step row lifted"],
+    ) -> None:
         """Sampled error bounds hold only about points within the state bounds. The tube may be built about any."""
         states = points[:, self.rows.states]
         clipped = np.clip(states, *self.rows.system.state_bounds)
@@ -186,7 +195,9 @@ class Formulator:
             points[:, self.rows.states] = clipped
             values[outside], jacobians[outside] = self.map.tangents(points[outside])
 
-    def _feedback(self, situation: Situation, points: Array, jacobians: Array, cover: int) -> tuple[Array, Array]:
+    def _feedback(
+        self, situation: Situation, points: Float[Array, "step lifted"], jacobians: Float[Array, "step x z"], cover: int
+    ) -> tuple[Array, Array]:
         """LQR gains, and the sizes for `Anchors`."""
         rows, nx = self.rows, self.rows.system.nx
         span, count = self.horizon.span[rows.own[: nx + len(self._r)]], len(self.every)
@@ -196,7 +207,7 @@ class Formulator:
         gains = lqr_gains(jacobians, self._q, situation.softening * self._r, measured)
 
         radii = np.abs((situation.vertices - situation.estimate) @ situation.frame).max(axis=0, initial=0)
-        first = zero_padded(np.ptp(situation.first, axis=0) / 2, nx)
+        first = zero_padded(np.ptp(situation.box, axis=0) / 2, nx)
         thetas, pushes = situation.frame * radii, 2 * self.disturbance[:nx]
         widths = typical_widths(jacobians, gains, first, thetas, zero_padded(pushes, len(span)), cover)
         if self._fading:
@@ -213,8 +224,10 @@ class Formulator:
         sizes[:cover, len(span) :] = radii
         return gains, sizes
 
-    def _faded(self, points: Array, gains: Array, widths: Array) -> Array:
-        """By (step, input), the share of its feedback that fits the room which the input has left."""
+    def _faded(
+        self, points: Float[Array, "step lifted"], gains: Float[Array, "step input x"], widths: Float[Array, "step x"]
+    ) -> Float[Array, "step input"]:
+        """The share of each input's feedback that fits the room which it has left."""
         rows, process, span = self.rows, self.rows.system.process, self.horizon.span
         needed = np.einsum("kai,ki->ka", np.abs(gains), widths + self.noise[: rows.system.nx])
         inputs = points[:, rows.count : len(span)]
@@ -224,17 +237,19 @@ class Formulator:
             room = np.minimum(room, np.minimum(spare[:-1], spare[1:]))
         return np.asarray(np.nan_to_num(np.clip(room / (1.5 * needed + _FADE * span[rows.count :]), 0, 1)))
 
-    def _narrow_part(self, tube: Tube, held: int) -> tuple[Tube, Array]:
+    def _narrow_part(self, tube: Tube, last_cover: int) -> tuple[Tube, Array]:
         """The tube up to where it is too wide to plan with, and its reach at c = 0."""
         nx, steps = self.rows.system.nx, tube.covered
-        reach = forward_pass(tube, np.zeros((steps, len(self._r))))[0]
+        reach = forward(tube, np.zeros((steps, len(self._r)))).reach
         with np.errstate(invalid="ignore"):
             widths = (reach[:, :, :nx].sum(axis=1) / self.horizon.span[:nx]).max(axis=1)
-        widest = np.where((np.arange(steps) >= held) & self.proven, _WIDE, _BLOWN_UP)
+        widest = np.where((np.arange(steps) >= last_cover) & self.proven, _WIDE, _BLOWN_UP)
         kept = max(1, int((widths < widest).cumprod().sum()))
         return (tube if kept == steps else tube.cut(kept)), reach[:kept]
 
-    def _limits(self, declared: Array, nominal: Array, reach: Array) -> Array:
+    def _limits(
+        self, declared: Float[Array, "step side y"], nominal: Float[Array, "step y"], reach: Float[Array, "step side y"]
+    ) -> Float[Array, "step side y"]:
         span = self.horizon.span
         limits = np.fmin(declared, SIGN * nominal[:, None] + _FAR * span)
         if self.proven:
@@ -244,8 +259,8 @@ class Formulator:
             limits = np.where(self._natural, lenient, limits)
         return np.nan_to_num(limits)
 
-    def _margins(self, slopes: Array) -> Array:
-        """A row that the moves barely reach may sit close to its limit for good, so its margin is smaller."""
+    def _margins(self, slopes: Float[Array, "step y v"]) -> Float[Array, "step side y"]:
+        """A row that the corrections barely reach may sit close to its limit for good, so its margin is smaller."""
         span, count = self.horizon.span, self.rows.count
         margin = np.tile(_MARGIN * span, (len(slopes), 2, 1))
         margin[:, :, :count] *= np.minimum(100 * np.abs(slopes[:, :count]).sum(axis=2) / span[:count], 1)[:, None]

@@ -1,9 +1,10 @@
-"""What depends on where in the batch a plan starts: its length, limits, free moves and cost weights."""
+"""What depends on where in the batch a plan starts: its length, limits, free corrections and cost weights."""
 
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.process.stepmap import Rows
@@ -11,22 +12,25 @@ from dctmpc.settings import MAX_HORIZON, TerminalSettings
 from dctmpc.tube.problem import SIGN
 from dctmpc.uncertainty import by_name
 
-_ON_LIMIT, _JUNCTIONS = 1e-3, 6  # how close counts as on a limit, in ranges, and the most junctions that get moves
+_ON_LIMIT, _JUNCTIONS = (
+    1e-3,
+    6,
+)  # how close counts as on a limit, in ranges, and the most junctions that get corrections
 
 
-class Window(NamedTuple):
+class Requirements(NamedTuple):
     """Fields as in `Problem`. Costs are scaled to be of order 1."""
 
-    limits: Array
-    basis: Array
-    linear_cost: Array
-    square_cost: Array
-    target: Array
-    move_weight: Array
+    limits: Float[Array, "step side y"]
+    basis: Float[Array, "step input v"]
+    linear_cost: Float[Array, "step side y"]
+    square_cost: Float[Array, "step side y"]
+    target: Float[Array, "step side y"]
+    move_weight: Float[Array, " input"]
 
 
 class Horizon:
-    def __init__(self, rows: Rows, ranges: Array, horizon: int, terminal: TerminalSettings) -> None:
+    def __init__(self, rows: Rows, ranges: Float[Array, " row"], horizon: int, terminal: TerminalSettings) -> None:
         process = rows.system.process
         self._rows, self._process, self._horizon, self._terminal = rows, process, horizon, terminal
         self.span = np.concatenate([ranges, np.ptp(process.input_bounds, axis=0)])
@@ -44,7 +48,7 @@ class Horizon:
         """How many of the planned steps have a tube. The others are a forecast."""
         return length if self._terminal.kind == "batch" else min(length, self._horizon)
 
-    def window(self, step: int, nominal: Array) -> Window:
+    def requirements(self, step: int, nominal: Float[Array, "step y"]) -> Requirements:
         """For a plan with this nominal (next x, u) at each step."""
         process, terminal, length = self._process, self._terminal, len(nominal)
         nx, left, index = self._rows.count, process.steps - step - length, process.state_names.index
@@ -61,7 +65,7 @@ class Horizon:
         frozen = min(terminal.steps, length - 1) if ending and terminal.frozen else 0
         on_limit = (SIGN * nominal[:, None] - limits > -_ON_LIMIT * self.span)[self._horizon : length - frozen]
         junctions = self._horizon + np.flatnonzero((on_limit[1:] != on_limit[:-1]).any(axis=(1, 2)))
-        shapes = _move_shapes(
+        shapes = _correction_shapes(
             length, self._horizon, terminal.tail_moves, frozen, tuple(junctions[:_JUNCTIONS].tolist())
         )
         basis = (shapes[:, None, :, None] * np.diag(self.span[nx:])[:, None, :]).reshape(length, len(self._penalty), -1)
@@ -81,15 +85,15 @@ class Horizon:
             times = process.sample_time * (step + 1 + np.arange(length))
             for row, item in tracked:
                 square[:, :, row], target[:, :, row] = scale * item.weight, np.outer(item.at(times), SIGN)
-        return Window(limits, basis, linear, square, target, np.sqrt(scale * self._penalty))
+        return Requirements(limits, basis, linear, square, target, np.sqrt(scale * self._penalty))
 
 
 @lru_cache(maxsize=1024)
-def _move_shapes(length: int, free: int, tail_moves: int, frozen: int, junctions: tuple[int, ...]) -> Array:
-    """One column a move: single steps first, then hat functions spread evenly over the tail.
+def _correction_shapes(length: int, free: int, tail_moves: int, frozen: int, junctions: tuple[int, ...]) -> Array:
+    """One column a correction: single steps first, then hat functions spread evenly over the tail.
 
     There are more on both sides of each junction, the step after which the plan meets a limit or leaves one. Smooth
-    moves could not shift that without bending the whole plan.
+    ones could not shift that without bending the whole plan.
     """
     moving = length - frozen
     if moving <= free + tail_moves:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
@@ -15,31 +16,56 @@ Status = Literal["certified", "fallback", "recovery", "unguarded"]
 class Plan:
     """A feedback law, and the tube that holds the reactor while the law is followed.
 
-    The input at step k is `inputs[k] + gains[k] @ (measurement - states[k])`. `lo` and `hi` bound the true state.
+    The input at step k is `inputs[k] + gains[k] @ (measurement - states[k])`. Step 0 is the present one.
+
+    Attributes:
+        states: The path that is expected, at the estimated parameters.
+        inputs: The inputs along that path.
+        gains: How each input answers a measurement that differs from the path.
+        lo: Lower bounds on the true states.
+        hi: Upper bounds on the true states.
     """
 
-    states: Array
-    inputs: Array
-    gains: Array
-    lo: Array
-    hi: Array
+    states: Float[Array, "step+1 state"]
+    inputs: Float[Array, "step input"]
+    gains: Float[Array, "step input state"]
+    lo: Float[Array, "step+1 state"]
+    hi: Float[Array, "step+1 state"]
 
 
 @dataclass(frozen=True)
 class Decision:
-    """One step's input and the evidence for it. A baseline has no tube, estimate or plan."""
+    """One step's input and the evidence for it. A baseline has no bounds, estimate or plan.
 
-    input: Array
+    Attributes:
+        input: What to apply until the next step.
+        status: `certified` if a new plan is shown to keep the limits, and `fallback` if an earlier one still does.
+            `recovery` is a best effort with no such promise, and a baseline is always `unguarded`.
+        dither: The part of `input` that was added at random, to learn from.
+        contradiction: Whether this sample was impossible under the model and its bounds.
+        falsified: Whether so many were that the model is no longer trusted.
+        note: Why the step is not fully certified, in words. It is empty otherwise.
+        next_lo: Lower bounds on the next state.
+        next_hi: Upper bounds on the next state.
+        estimate: The best guess of the parameters.
+        lo: Lower bounds on the parameters that are still possible.
+        hi: Upper bounds on those.
+        plan: The plan whose first input this is.
+        iterations: How often the equations were linearised.
+        rounds: How many quadratic programs were solved.
+    """
+
+    input: Float[Array, " input"]
     status: Status
-    dither: Array
+    dither: Float[Array, " input"]
     contradiction: bool = False
     falsified: bool = False
     note: str = ""
-    next_lo: Array | None = None
-    next_hi: Array | None = None
-    estimate: Array | None = None
-    lo: Array | None = None
-    hi: Array | None = None
+    next_lo: Float[Array, " state"] | None = None
+    next_hi: Float[Array, " state"] | None = None
+    estimate: Float[Array, " parameter"] | None = None
+    lo: Float[Array, " parameter"] | None = None
+    hi: Float[Array, " parameter"] | None = None
     plan: Plan | None = None
     iterations: int = 0
     rounds: int = 0
@@ -54,35 +80,58 @@ class Controller(Protocol):
     """A step is a function of the state and the measurement alone, so a stored state continues exactly."""
 
     def start(self, seed: int = 0) -> Any:
-        """The state before step 0. The seed drives the dither."""
+        """The state before step 0.
+
+        Args:
+            seed: Drives the dither.
+        """
 
     def step(
         self,
         state: Any,
-        measurement: Array,
+        measurement: Float[Array, " state"],
         *,
-        applied: Array | None = None,
+        applied: Float[Array, " input"] | None = None,
         hurry: bool = False,
         seconds: float = np.inf,
     ) -> tuple[Any, Decision]:
-        """Decide the next input. An entry of `measurement` that is not finite is a missing sample.
+        """Decide the next input.
 
-        With `applied`, the input is not chosen but given, NaN if unknown, and the decision says what holds for it.
-        With `hurry`, nothing is solved and the last plan is followed. That may overlap a call in another thread.
-        After `seconds` on the clock, the search ends once a plan fits or an earlier one covers this step.
+        Args:
+            state: From `start`, `load`, `skip` or the last step.
+            measurement: One value for each state. One that is not finite is a missing sample.
+            applied: An input that was chosen elsewhere, NaN if unknown. The decision then says what holds for it.
+            hurry: Solve nothing, and follow the last plan. Such a call may overlap one in another thread.
+            seconds: After this long on the clock, the search ends once a plan fits or an earlier one covers this step.
+
+        Returns:
+            The state for the next step, and the decision for this one.
         """
 
     def skip(self, state: Any, steps: int) -> Any:
-        """The state after 0 or more steps without this controller, whose inputs are unknown. Θ is kept."""
+        """The state after steps without this controller. What it has learned of the parameters is kept.
+
+        Args:
+            state: The state before them.
+            steps: How many passed with unknown inputs, 0 or more.
+        """
 
     def dump(self, state: Any) -> dict[str, Any]:
-        """The state as JSON data."""
+        """The state as JSON data, exact to the last bit.
+
+        Args:
+            state: Any state of this controller.
+        """
 
     def load(self, data: dict[str, Any]) -> Any:
-        """The state that `dump` stored."""
+        """The state that was stored, by this release or an earlier one.
+
+        Args:
+            data: What `dump` gave.
+        """
 
 
-def checked_measurement(measurement: Array, names: tuple[str, ...]) -> Array:
+def checked_measurement(measurement: Array, names: tuple[str, ...]) -> Float[Array, " state"]:
     """A copy as floats, with NaN for each missing sample."""
     values = np.array(measurement, float).ravel()
     if len(values) != len(names):

@@ -3,11 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.control.interface import Decision, checked_measurement
 from dctmpc.control.snapshot import dump, load
-from dctmpc.optimal.collocation import Path, Task
+from dctmpc.optimal.collocation import Task, Trajectory
 from dctmpc.optimal.search import Optimum, Search
 from dctmpc.process.definition import Process
 from dctmpc.process.system import system_of
@@ -18,7 +19,7 @@ _OPTIONS = {"max_iter": 200, "tol": 1e-8}
 
 class NmpcState(NamedTuple):
     step: int
-    last_input: Array
+    last_input: Float[Array, " input"]
     guess: Optimum  # its first state is the prediction for this step
 
 
@@ -49,7 +50,9 @@ class NmpcController:
         guess = Optimum(0.0, np.vstack([first, guess.states[1:]]), guess.inputs)
         found, note = guess, ""
         if applied is None and not hurry:
-            path = Path(self._system.clocked(guess.states, state.step + np.arange(len(guess.states))), guess.inputs)
+            path = Trajectory(
+                self._system.clocked(guess.states, state.step + np.arange(len(guess.states))), guess.inputs
+            )
             path, solved = self._problem.solve(path, Task(self._system.nominal_theta, state.last_input, state.step))
             note = "" if solved else "IPOPT did not solve this step."
             if np.isfinite(path.states).all() and np.isfinite(path.inputs).all():

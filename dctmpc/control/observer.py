@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.control.certifier import Certifier
@@ -14,16 +15,18 @@ _ROUNDING = 1e-7  # of a range: the error that even an exact sample may have
 
 @dataclass(frozen=True)
 class Knowledge:
-    """What is known after a sample. Boxes hold their lower corner in row 0 and their upper one in row 1."""
+    """What is known after a sample."""
 
-    section: Array  # holds the state, cut to its natural bounds, or for a sampled certificate to all its bounds
+    section: Float[
+        Array, "side state"
+    ]  # holds the state, cut to its natural bounds, or for a sampled certificate to all its bounds
     inside: bool  # whether the state is surely in it, so that a certificate can start from it
     belief: Belief
-    likely: Array  # the best single guess of the state
+    likely: Float[Array, " state"]  # the best single guess of the state
     # For when the next sample contradicts this one, and either may be the wild one:
-    doubted_section: Array  # holds the state whether or not this sample is right
-    doubted_supports: Array  # Θ without this sample
-    unseen: Array  # 1 for each state that has had no good sample in the current round
+    doubted_section: Float[Array, "side state"]  # holds the state whether or not this sample is right
+    doubted_supports: Float[Array, " facet"]  # Θ without this sample
+    unseen: Float[Array, " state"]  # 1 for each state that has had no good sample in the current round
     contradiction: bool = False
     strikes: int = 0  # contradictions that have not been forgiven
     rounds: int = 0  # good samples of every state, since the last strike was given or forgiven
@@ -31,7 +34,7 @@ class Knowledge:
 
 
 class Observer:
-    def __init__(self, certifier: Certifier, known: Array | None) -> None:
+    def __init__(self, certifier: Certifier, known: Float[Array, " parameter"] | None) -> None:
         """`known` holds the true θ, for a controller that is told it."""
         planner, formulator = certifier.planner, certifier.planner.formulator
         process, settings, count = planner.process, planner.settings, len(planner.process.states)
@@ -50,7 +53,7 @@ class Observer:
         )
         self._unmodelled = known is not None and bool((np.abs(known) > 1 + 1e-9).any())
 
-    def first(self, measurement: Array) -> Knowledge:
+    def first(self, measurement: Float[Array, " state"]) -> Knowledge:
         """A state with no first sample is taken to start where the process says."""
         declared = self._system.process.initial_state
         sample = self._around(np.where(np.isnan(measurement), declared, measurement))
@@ -69,7 +72,14 @@ class Observer:
             falsified=self._unmodelled,
         )
 
-    def next(self, last: Knowledge, step: int, applied: Array, promised: Array, measurement: Array) -> Knowledge:
+    def next(
+        self,
+        last: Knowledge,
+        step: int,
+        applied: Float[Array, " input"],
+        promised: Float[Array, "side state"],
+        measurement: Float[Array, " state"],
+    ) -> Knowledge:
         """`last` is about `step`, which predicted the box `promised`. A NaN in `measurement` is a missing sample."""
         sample, missing = self._around(measurement), np.isnan(measurement)
         if last.falsified or not last.inside:
@@ -151,8 +161,8 @@ class Observer:
 
     def _successors(self, last: Knowledge, step: int, applied: Array, promised: Array, supports: Array) -> Array:
         """Where the state is now, whether or not the last sample was right."""
-        theta = self.estimator.parameters(self.estimator.start(last.belief.estimate, supports))
-        return _hull(promised, self._certifier.successors(step, last.doubted_section, applied, theta))
+        theta_set = self.estimator.theta_set(self.estimator.start(last.belief.estimate, supports))
+        return _hull(promised, self._certifier.successors(step, last.doubted_section, applied, theta_set))
 
     def _around(self, measurement: Array) -> Array:
         return np.array([measurement - self._noise, measurement + self._noise])

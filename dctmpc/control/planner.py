@@ -4,16 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array, zero_padded
 from dctmpc.control.formulation import Formulation, Formulator
-from dctmpc.control.reshaping import judged, reshaped
+from dctmpc.control.reshaping import reshaped, rollout_merit
 from dctmpc.control.situation import Guess, Situation, Tuning
 from dctmpc.model.interface import DCModel
 from dctmpc.process.definition import Process
 from dctmpc.settings import MAX_HORIZON, ControllerSettings
-from dctmpc.solvers.fast import FastSolver, bold_moves
-from dctmpc.solvers.interface import Solver, evaluate
+from dctmpc.solvers.fast import FastSolver, bold_corrections
+from dctmpc.solvers.interface import Solver, candidate_at
 from dctmpc.tube.problem import SIGN, Problem, Solution
 from dctmpc.uncertainty import Uncertainty
 
@@ -101,7 +102,7 @@ class Planner:
                 break
             guess = best.guess
             if stiffness < 1 and best.whole:
-                extra = bold_moves(best.problem, best.solution, stiffness) - best.solution.moves
+                extra = bold_corrections(best.problem, best.solution, stiffness) - best.solution.corrections
                 guess = guess._replace(inputs=guess.inputs + zero_padded(extra, len(guess.inputs), axis=0))
             attempt = self.iterate(situation, guess)
             count, rounds = count + 1, rounds + attempt.rounds
@@ -125,11 +126,13 @@ class Planner:
             return None
         if not (self.process.objective.final and self.settings.iterations.retries):
             return None
-        guess, span = guess.rows(0, len(first.guess.inputs)), self.horizon.span
+        guess, span = guess.part(0, len(first.guess.inputs)), self.horizon.span
         unmended = max(first.solution.overshoot, first.solution.violation) > _FAR_OFF
         nominal = first.formulation.response.nominal
-        lost = not first.whole or (unmended and judged(self.formulator, situation.step, nominal)[0] > _FAR_OFF)
-        unknown = (np.ptp(situation.first, axis=0) / span[: len(self.process.states)]).max()
+        lost = not first.whole or (
+            unmended and rollout_merit(self.formulator, situation.step, nominal).excess > _FAR_OFF
+        )
+        unknown = (np.ptp(situation.box, axis=0) / span[: len(self.process.states)]).max()
         strayed = (np.abs(first.guess.states - guess.states) / span[self.rows.states]).max()
         if not lost and strayed < _ASTRAY + 3 * unknown:
             return None
@@ -145,13 +148,13 @@ class Planner:
         cover = min(situation.cover, self.horizon.covered(self.horizon.length(situation.step)))
         if self.settings.iterations.retries and (cover <= self.formulator.least or not self.formulator.proven):
             if situation.step:
-                yield self.tuning.guess.rows(situation.step, len(guess.inputs))
+                yield self.tuning.guess.part(situation.step, len(guess.inputs))
             for steady in (self.process.rest_input, self.process.input_bounds[0]):
                 yield Guess(guess.states, np.tile(steady, (len(guess.inputs), 1)), 0 * guess.gains, 0 * guess.duals)
 
     def iterate(self, situation: Situation, guess: Guess) -> Attempt:
         """Solve about the rollout of `guess`, with more damping each time that the forecast turns out wrong."""
-        guess = guess.rows(0, self.horizon.length(situation.step))
+        guess = guess.part(0, self.horizon.length(situation.step))
         formulation, rounds = self.formulator.formulate(situation, guess), 0
         for _ in range(_DAMPINGS):
             problem = formulation.problem
@@ -172,11 +175,11 @@ class Planner:
         )
         return replace(found, iterations=attempt.iterations, rounds=attempt.rounds + found.rounds)
 
-    def _solved(self, situation: Situation, formulation: Formulation, guess: Guess, v: Array) -> Attempt:
+    def _solved(self, situation: Situation, formulation: Formulation, guess: Guess, v: Float[Array, " v"]) -> Attempt:
         problem, nominal = formulation.problem, formulation.anchors.points
-        start, length = evaluate(problem, v), len(nominal)
+        start, length = candidate_at(problem, v), len(nominal)
         solution = self.solver(problem, start, guess.duals[:length])
-        inputs = nominal[:, self.rows.count : len(problem.span)] + solution.moves
+        inputs = nominal[:, self.rows.count : len(problem.span)] + solution.corrections
         inputs[0] = self.formulator.allowed(situation, inputs[0])
         # The multipliers of a relaxed problem reflect its penalty, and would mislead the next one.
         duals = solution.duals * (not _strained(solution))
@@ -191,7 +194,7 @@ class Planner:
         covered, length, count = problem.tube.covered, len(solution.reach), self.rows.count
         if covered == length or not (np.isfinite(solution.cost) and solution.v.any()):
             return 0.0, 0.0
-        values = self.formulator.roll_out(situation, attempt.guess.rows(0, length), slopes=False)[1]
+        values = self.formulator.roll_out(situation, attempt.guess.part(0, length), slopes=False).values
         missed = (values - (linear.nominal + linear.slopes @ solution.v)[:, :count])[covered:]
         weights = problem.cost_weights(solution.reach) + attempt.guess.duals[:length] / problem.span
         modelled = float(solution.v @ problem.forecast.bend @ solution.v)

@@ -7,6 +7,7 @@ and tilting the whole plan keeps its shape, and goes a long way in a few rollout
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.control.formulation import Formulator
@@ -24,6 +25,11 @@ _WITHIN = 0.005  # of a range, past the limits
 class Reshaped(NamedTuple):
     cost: float
     guess: Guess | None  # None if no scale keeps the limits
+
+
+class Merit(NamedTuple):
+    excess: float  # how far a rollout passes its limits, in ranges
+    cost: float
 
 
 def reshaped(formulator: Formulator, situation: Situation, guess: Guess) -> Reshaped:
@@ -57,16 +63,16 @@ def _scaled(formulator: Formulator, situation: Situation, guess: Guess, tilt: fl
         inputs = followable(process, np.minimum(low + np.exp(scale) * tilted, high), situation.last_input)
         other = guess._replace(inputs=inputs, gains=0 * guess.gains)
         points, values, _ = formulator.roll_out(situation, other, slopes=False)
-        excess, cost = judged(formulator, situation.step, np.hstack([values, inputs]))
+        excess, cost = rollout_merit(formulator, situation.step, np.hstack([values, inputs]))
         if excess < _WITHIN and cost < best.cost:
             best = Reshaped(cost, other._replace(states=points[:, formulator.rows.states]))
         least, most = (scale, most) if excess < _WITHIN else (least, scale)
     return best
 
 
-def judged(formulator: Formulator, step: int, nominal: Array) -> tuple[float, float]:
-    """How far a rollout passes its limits, in ranges, and its cost."""
+def rollout_merit(formulator: Formulator, step: int, nominal: Float[Array, "step y"]) -> Merit:
     if not np.isfinite(nominal).all():
-        return np.inf, np.inf
-    window, reach = formulator.horizon.window(step, nominal), SIGN * nominal[:, None]
-    return float(((reach - window.limits) / formulator.horizon.span).max()), float(np.vdot(window.linear_cost, reach))
+        return Merit(np.inf, np.inf)
+    required, reach = formulator.horizon.requirements(step, nominal), SIGN * nominal[:, None]
+    excess = ((reach - required.limits) / formulator.horizon.span).max()
+    return Merit(float(excess), float(np.vdot(required.linear_cost, reach)))

@@ -5,27 +5,29 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.proof.prover import Parameters
+from dctmpc.process.law import Law
+from dctmpc.proof.prover import ThetaSet
 from dctmpc.settings import MAX_HORIZON, GainSettings, TerminalSettings
 
 
 class Guess(NamedTuple):
-    """A feedback law to roll out, and the multipliers that went with it. One row a step.
+    """A feedback law to roll out, and the multipliers that went with it."""
 
-    The law is about the system's own states, and the multipliers about all the planner's rows.
-    """
+    states: Float[Array, "step x"]
+    inputs: Float[Array, "step input"]
+    gains: Float[Array, "step input x"]
+    duals: Float[Array, "step side y"]
 
-    states: Array
-    inputs: Array
-    gains: Array
-    duals: Array
+    def law(self, steps: int) -> Law:
+        return Law(self.states[:steps], self.inputs[:steps], self.gains[:steps])
 
-    def rows(self, first: int, count: int) -> "Guess":
-        """The last row repeats where the guess is too short."""
+    def part(self, first: int, count: int) -> "Guess":
+        """The last step repeats where the guess is too short."""
         chosen = np.minimum(np.arange(first, first + count), len(self.inputs) - 1)
-        return Guess(*(part[chosen] for part in self))
+        return Guess(*(field[chosen] for field in self))
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,9 @@ class Tuning:
 
     gains: GainSettings
     terminal: TerminalSettings
-    scale: Array  # the simplices' relative size in each state
+    scale: Float[Array, " state"]  # the simplices' relative size in each state
     guess: Guess  # for step 0
-    ranges: Array  # of the planner's rows
+    ranges: Float[Array, " row"]
     fading: bool = True  # whether a gain gives way where its input has little room, or the input to the gain
 
 
@@ -44,16 +46,16 @@ class Situation(NamedTuple):
     """What is known when a step is planned."""
 
     step: int
-    first: Array  # lower and upper bounds on the state
-    theta: Parameters  # Θ, as the proof takes it
-    vertices: Array  # of Θ
-    frame: Array  # orthonormal columns along which Θ is long or thin
-    estimate: Array
-    last_input: Array
+    box: Float[Array, "side state"]  # holds the state
+    theta_set: ThetaSet  # Θ, as the proof takes it
+    vertices: Float[Array, "vertex parameter"]  # of Θ
+    frame: Float[Array, "parameter parameter"]  # orthonormal columns along which Θ is long or thin
+    estimate: Float[Array, " parameter"]
+    last_input: Float[Array, " input"]
     cover: int = MAX_HORIZON  # the most steps that the tube should have
-    held: int = 0  # the steps that the last tube had, which are not given up lightly
+    last_cover: int = 0  # the steps that the last tube had, which are not given up lightly
     softening: float = 1.0  # multiplies the LQR's R
-    forced: Array | None = None  # the first input, if it is not the controller's to choose
+    forced: Float[Array, " input"] | None = None  # the first input, if it is not the controller's to choose
     until: float = np.inf  # on the monotonic clock
     backed: bool = False  # whether an earlier plan covers this step
 

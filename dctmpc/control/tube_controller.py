@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.control.certifier import Certifier
@@ -21,12 +22,14 @@ from dctmpc.process.scale import ParameterScale
 
 @dataclass(frozen=True)
 class TubeState:
+    """Checkpoints store the names of these fields, and of the records inside them. See `snapshot.py`."""
+
     step: int
     seed: int
-    last_input: Array
+    last_input: Float[Array, " input"]
     guess: Guess  # its row 0 is this step
     knowledge: Knowledge | None = None
-    promised: Array | None = None  # the box predicted for this step's state
+    promised: Float[Array, "side state"] | None = None  # the box predicted for this step's state
     backup: Plan | None = None  # what is left of the last certified plan; its row 0 is this step
     held: int = 0  # the steps of the last tube that fitted
 
@@ -37,9 +40,7 @@ class _Choice(NamedTuple):
     guess: Guess
     note: str
     dither: Array | float = 0.0
-    iterations: int = 0
-    rounds: int = 0
-    held: int = 0
+    attempt: Attempt | None = None  # if anything was solved
 
 
 class TubeController:
@@ -71,8 +72,9 @@ class TubeController:
         if state.knowledge is None or state.promised is None:
             knowledge = self._observer.first(measurement)
         else:
-            last = state.knowledge, state.step - 1, state.last_input, state.promised
-            knowledge = self._observer.next(*last, measurement)
+            knowledge = self._observer.next(
+                state.knowledge, state.step - 1, state.last_input, state.promised, measurement
+            )
         situation, (low, high) = self._situation(state, knowledge), self._process.input_bounds
         sound = knowledge.inside and not knowledge.falsified
         followed = self._follow(state.backup, measurement) if sound and not knowledge.contradiction else None
@@ -92,7 +94,7 @@ class TubeController:
         return self._conclude(state, knowledge, choice)
 
     def skip(self, state: TubeState, steps: int) -> TubeState:
-        knowledge, guess = self._observer.adrift(state.knowledge), state.guess.rows(steps, len(state.guess.inputs))
+        knowledge, guess = self._observer.adrift(state.knowledge), state.guess.part(steps, len(state.guess.inputs))
         return TubeState(state.step + steps, state.seed, state.last_input, guess, knowledge, knowledge.section)
 
     def dump(self, state: TubeState) -> dict[str, Any]:
@@ -104,13 +106,21 @@ class TubeController:
 
     def _situation(self, state: TubeState, knowledge: Knowledge) -> Situation:
         belief, estimator = knowledge.belief, self._observer.estimator
-        (frame, slabs), theta = estimator.framed(belief), estimator.parameters(belief)
+        slabs = estimator.slabs(belief)
         if self._settings.certificate == "proven":
-            vertices = estimator.polytope.corners(frame, slabs)
+            vertices = estimator.polytope.corners(slabs)
         else:  # those corners may lie outside the prior, where nothing was sampled
             vertices = estimator.polytope.vertices(belief.supports)
-        known = knowledge.section, theta, vertices, frame, belief.estimate
-        return Situation(state.step, *known, state.last_input, held=state.held)
+        return Situation(
+            step=state.step,
+            box=knowledge.section,
+            theta_set=estimator.theta_set(belief),
+            vertices=vertices,
+            frame=slabs.frame,
+            estimate=belief.estimate,
+            last_input=state.last_input,
+            last_cover=state.held,
+        )
 
     def _follow(self, backup: Plan | None, measurement: Array) -> Plan | None:
         """The last certified plan with this step's feedback applied, unless that needs a missing sample."""
@@ -127,7 +137,7 @@ class TubeController:
         iterations = self._settings.iterations.later if state.step else self._settings.iterations.first
         offer, whole = self._certifier.offer(situation, state.guess, iterations)
         attempt, note = offer.attempt, ""
-        if offer.cover < self._certifier.most(state.step) or not whole.cover:
+        if offer.cover < self._certifier.full_cover(state.step) or not whole.cover:
             note = shortfall(self._certifier, offer if offer.proof else whole, state.step)
         # Without learning, what is in a short plan's way will still be there when the plan gets to it.
         allowance = 2 if offer.proof and attempt.promising and self._settings.kind != "robust" else 1
@@ -136,7 +146,7 @@ class TubeController:
         if not (sound and offer.cover) or (followed and len(followed.inputs) > allowance * offer.cover):
             note = note if sound else "The state is not known well enough, or may be outside its bounds already."
             status: Status = "fallback" if followed else "recovery"
-            return _Choice(status, followed or offer.plan, attempt.guess, note, 0.0, *_effort(attempt))
+            return _Choice(status, followed or offer.plan, attempt.guess, note, attempt=attempt)
         if note:
             note += " This plan has weaker gains, or covers fewer steps."
         chosen = offer.plan.inputs[0]
@@ -144,24 +154,24 @@ class TubeController:
             draw = np.random.default_rng([state.seed, state.step]).uniform(-amplitude, amplitude, len(chosen))
             offer = self._certifier.dithered(situation, offer, draw)
         attempt, dither = offer.attempt, offer.plan.inputs[0] - chosen
-        return _Choice("certified", offer.plan, attempt.guess, note, dither, *_effort(attempt))
+        return _Choice("certified", offer.plan, attempt.guess, note, dither, attempt)
 
     def _unplanned(self, state: TubeState, situation: Situation, followed: Plan | None, note: str) -> _Choice:
         """Follow the last certified plan, or else take one step of the last guess."""
         if followed:
             return _Choice("fallback", followed, state.guess, note)
-        guess, first, middle = state.guess, situation.first, situation.first.mean(axis=0)
+        guess, first, middle = state.guess, situation.box, situation.box.mean(axis=0)
         chosen = guess.inputs[0] + guess.gains[0] @ (
             self._planner.rows.system.clocked(middle, state.step) - guess.states[0]
         )
         chosen = self._planner.formulator.allowed(situation, chosen)
-        boxes = np.array([first, self._certifier.successors(state.step, first, chosen, situation.theta)])
+        boxes = np.array([first, self._certifier.successors(state.step, first, chosen, situation.theta_set)])
         states = np.where(np.isfinite(boxes).all(axis=1), np.nan_to_num(boxes, posinf=0, neginf=0).mean(axis=1), middle)
         plan = Plan(states, chosen[None], np.zeros((1, len(chosen), len(middle))), boxes[:, 0], boxes[:, 1])
         return _Choice("recovery", plan, guess, note)
 
     def _conclude(self, state: TubeState, knowledge: Knowledge, choice: _Choice) -> tuple[TubeState, Decision]:
-        plan, note = choice.plan, choice.note
+        plan, note, attempt = choice.plan, choice.note, choice.attempt
         if knowledge.falsified:
             note = "The plant contradicts the model. Check the equations and the parameter and noise bounds."
         elif knowledge.contradiction and choice.status == "certified":
@@ -180,20 +190,15 @@ class TubeController:
             lo=lo,
             hi=hi,
             plan=plan,
-            iterations=choice.iterations,
-            rounds=choice.rounds,
+            iterations=attempt.iterations if attempt else 0,
+            rounds=attempt.rounds if attempt else 0,
         )
-        guess = choice.guess.rows(1, len(choice.guess.inputs))
+        guess = choice.guess.part(1, len(choice.guess.inputs))
         if self._planner.tuning.terminal.frozen:
             guess.inputs[-1] = self._process.rest_input
         backup = None
         if choice.status != "recovery" and len(plan.inputs) > 1:
             backup = Plan(plan.states[1:], plan.inputs[1:], plan.gains[1:], plan.lo[1:], plan.hi[1:])
         promised = np.array([plan.lo[1], plan.hi[1]])
-        carried = guess, knowledge, promised, backup, choice.held
-        return TubeState(state.step + 1, state.seed, plan.inputs[0], *carried), decision
-
-
-def _effort(attempt: Attempt) -> tuple[int, int, int]:
-    """The last three fields of `_Choice`."""
-    return attempt.iterations, attempt.rounds, attempt.problem.tube.covered * attempt.fits
+        held = attempt.problem.tube.covered if attempt and attempt.fits else 0
+        return TubeState(state.step + 1, state.seed, plan.inputs[0], guess, knowledge, promised, backup, held), decision

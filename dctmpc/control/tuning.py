@@ -10,7 +10,7 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.control.formulation import USEFUL_COVER
 from dctmpc.control.planner import Attempt, Planner, rank
-from dctmpc.control.scaling import simplex_scale
+from dctmpc.control.simplex_scale import simplex_scale
 from dctmpc.control.situation import Guess, Tuning
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.model.interface import DCModel
@@ -19,7 +19,7 @@ from dctmpc.process.definition import Process
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.stepmap import StepMap
 from dctmpc.settings import ControllerSettings, GainSettings, TerminalSettings
-from dctmpc.tube.forward import forward_pass
+from dctmpc.tube.forward import forward
 from dctmpc.uncertainty import Uncertainty
 
 _STRENGTHS = (2, 30, 500)  # of Q against R, both scaled by the ranges
@@ -143,7 +143,7 @@ class Tuner:
 
             def size(scale: Array) -> float:
                 problem = self._planner(replace(tuning, scale=scale)).formulator.formulate(situation, guess).problem
-                reach = forward_pass(problem.tube, 0 * guess.inputs)[0][:covered]
+                reach = forward(problem.tube, 0 * guess.inputs).reach[:covered]
                 widest = np.nan_to_num(reach.sum(axis=1).max(axis=0) / span, nan=1e9, posinf=1e9)
                 return 1e20 * (covered - len(reach)) + float(widest @ widest)
 

@@ -7,10 +7,11 @@ that, which leaves a strip of θ for each state that was measured.
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.estimation.polytope import Polytope, tightened
-from dctmpc.proof.prover import Parameters, Prover
+from dctmpc.estimation.polytope import Polytope, Slabs, cut_supports
+from dctmpc.proof.prover import Prover, ThetaSet
 from dctmpc.settings import EstimatorSettings
 
 _ROUNDS, _MOST_PIECES = 12, 32
@@ -18,19 +19,19 @@ _CURVED = 0.1  # with a remainder of this share of a state's width, a smaller Θ
 
 
 class Belief(NamedTuple):
-    """Θ, the estimate, and the window of recent steps, one row a step and the newest last.
+    """Θ, the estimate, and the window of recent steps, with the newest last.
 
     Θ lies within the fixed facets' `supports`, and within `slabs` across the columns of `frame`, which turn with it.
     Without those two, they are the axes and the bounding box.
     """
 
-    supports: Array
-    estimate: Array
-    starts: Array  # y = (x, u), with x at the middle of the box that held it
-    doubts: Array  # that box's half-widths
-    ends: Array  # the next measurement, NaN where missing
-    frame: Array | None = None
-    slabs: Array | None = None  # (side, column of the frame): the least and the most of θ along it
+    supports: Float[Array, " facet"]
+    estimate: Float[Array, " parameter"]
+    starts: Float[Array, "step _"]  # (x, u), with x at the middle of the box that held it
+    doubts: Float[Array, "step x"]  # that box's half-widths
+    ends: Float[Array, "step x"]  # the next measurement, NaN where missing
+    frame: Float[Array, "parameter parameter"] | None = None
+    slabs: Float[Array, "side parameter"] | None = None  # the least and the most of θ along each column of the frame
 
 
 class _Strips(NamedTuple):
@@ -45,12 +46,12 @@ class _Strips(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, prover: Prover, parameters: int, settings: EstimatorSettings, error: Array) -> None:
+    def __init__(self, prover: Prover, parameters: int, settings: EstimatorSettings, error: Float[Array, " x"]) -> None:
         """`error` bounds that of each state's samples."""
         self._prover, self._settings, self._error = prover, settings, error
         self.polytope = Polytope(parameters, 0 if settings.facets == "box" else settings.facets)
 
-    def start(self, estimate: Array, supports: Array) -> Belief:
+    def start(self, estimate: Float[Array, " parameter"], supports: Float[Array, " facet"]) -> Belief:
         """A belief with an empty window."""
         nx, estimate = len(self._error), self.polytope.project(estimate, supports)
         return Belief(supports, estimate, np.zeros((0, nx)), np.zeros((0, nx)), np.zeros((0, nx)))
@@ -59,20 +60,24 @@ class Estimator:
         """The same Θ and estimate, with an empty window."""
         return belief._replace(starts=belief.starts[:0], doubts=belief.doubts[:0], ends=belief.ends[:0])
 
-    def parameters(self, belief: Belief) -> Parameters:
+    def theta_set(self, belief: Belief) -> ThetaSet:
         """Θ as the proof takes it."""
-        frame, slabs = self.framed(belief)
+        frame, slabs = self.slabs(belief)
         radius = np.abs(slabs[1] - slabs[0]) / 2
-        return Parameters(
-            frame @ slabs.mean(axis=0), frame * radius, np.sort(self.polytope.box(belief.supports), axis=0)
-        )
+        return ThetaSet(frame @ slabs.mean(axis=0), frame * radius, np.sort(self.polytope.box(belief.supports), axis=0))
 
-    def framed(self, belief: Belief) -> tuple[Array, Array]:
+    def slabs(self, belief: Belief) -> Slabs:
         if belief.frame is None or belief.slabs is None:
-            return np.eye(self.polytope.size), self.polytope.box(belief.supports)
-        return belief.frame, belief.slabs
+            return Slabs(np.eye(self.polytope.size), self.polytope.box(belief.supports))
+        return Slabs(belief.frame, belief.slabs)
 
-    def update(self, belief: Belief, section: Array, applied: Array, measurement: Array) -> Belief | None:
+    def update(
+        self,
+        belief: Belief,
+        section: Float[Array, "side x"],
+        applied: Float[Array, " input"],
+        measurement: Float[Array, " x"],
+    ) -> Belief | None:
         """Learn from one step that began inside the box `section`. None means that no θ in Θ explains the data."""
         if not self.polytope.size:
             return belief
@@ -83,7 +88,7 @@ class Estimator:
 
         # The remainder shrinks with Θ, so the same steps tell more each time that it has shrunk.
         for _ in range(_ROUNDS):
-            whole = self.parameters(belief)
+            whole = self.theta_set(belief)
             if (found := self._strips(belief, whole)) is None:
                 return None
             strips, narrower = found, self._cut(belief, [(whole, found)])
@@ -96,15 +101,15 @@ class Estimator:
                 break
         return belief._replace(estimate=self._estimate(belief, strips))
 
-    def _strips(self, belief: Belief, theta: Parameters) -> _Strips | None:
+    def _strips(self, belief: Belief, part: ThetaSet) -> _Strips | None:
         """None if a sample lies outside all that this part of Θ can reach."""
-        nx, count = len(self._error), len(theta.centre)
-        radius = np.linalg.norm(theta.axes, axis=0)
-        to_d = theta.axes.T / np.where(radius > 0, radius, np.inf)[:, None] ** 2
+        nx, count = len(self._error), len(part.centre)
+        radius = np.linalg.norm(part.axes, axis=0)
+        to_d = part.axes.T / np.where(radius > 0, radius, np.inf)[:, None] ** 2
         found, looseness, influence = [], 0.0, np.zeros(count)
         for start, doubt, end in zip(belief.starts, belief.doubts, belief.ends, strict=True):
             first = np.array([start[:nx] - doubt, start[:nx] + doubt])
-            after, loose = self._prover.successor(first, start[nx:], theta)
+            after, loose = self._prover.successor(first, start[nx:], part)
             if (end + self._error < after.box[0, :nx]).any() or (end - self._error > after.box[1, :nx]).any():
                 return None
             along, widths = (
@@ -114,14 +119,14 @@ class Estimator:
             slopes, reach = along @ to_d, np.abs(along).sum(axis=1)
             useful = np.isfinite([end, *after.box[:, :nx]]).all(axis=0) & (reach > 1e-3 * widths)
             lengths = np.linalg.norm(slopes[useful], axis=1)
-            seen = (end - after.centre[:nx] + slopes @ theta.centre)[useful]
+            seen = (end - after.centre[:nx] + slopes @ part.centre)[useful]
             found.append((slopes[useful] / lengths[:, None], seen / lengths, widths[useful] / lengths))
             looseness = max(looseness, loose)
             influence += (np.abs(along[useful]) / (reach + widths)[useful, None]).sum(axis=0)
         rows, middles, widths = (np.concatenate(part) for part in zip(*found, strict=True))
         return _Strips(rows, middles, widths, len(found[-1][1]), looseness, influence)
 
-    def _pieces(self, belief: Belief, whole: Parameters, strips: _Strips) -> list[tuple[Parameters, _Strips]]:
+    def _pieces(self, belief: Belief, whole: ThetaSet, strips: _Strips) -> list[tuple[ThetaSet, _Strips]]:
         """Halve Θ again and again, dropping what misses a sample, for as long as that makes the enclosure tighter."""
         pieces, record, idle = [(whole, strips)], strips.looseness, 0
         while pieces and 2 * len(pieces) <= _MOST_PIECES and record > _CURVED and idle < max(2, len(whole.centre)):
@@ -134,11 +139,11 @@ class Estimator:
             )
         return pieces
 
-    def _cut(self, belief: Belief, pieces: list[tuple[Parameters, _Strips]]) -> Belief | None:
+    def _cut(self, belief: Belief, pieces: list[tuple[ThetaSet, _Strips]]) -> Belief | None:
         """Θ around what the strips leave of each piece, in whichever frame fits it best."""
         if not pieces:
             return None
-        frame, slabs = self.framed(belief)
+        frame, slabs = self.slabs(belief)
         fixed, size = self.polytope.normals, self.polytope.size
         frames = [np.eye(size), frame]
         if size > 1 and self._settings.facets != "box":
@@ -154,7 +159,7 @@ class Estimator:
             rows = np.vstack([strips.rows, frame.T])
             middles, widths = np.concatenate([strips.middles, middle]), np.concatenate([strips.widths, radius + 1e-12])
             found.append(
-                tightened(
+                cut_supports(
                     normals, before, np.vstack([rows, -rows]), np.concatenate([middles + widths, widths - middles])
                 )
             )
@@ -166,7 +171,7 @@ class Estimator:
         return belief._replace(supports=supports[: len(fixed)], frame=frames[best], slabs=boxes[best])
 
     def _shrank(self, before: Belief, after: Belief) -> bool:
-        return _log_volume(self.framed(after)[1]) < _log_volume(self.framed(before)[1]) - 0.35
+        return _log_volume(self.slabs(after).ends) < _log_volume(self.slabs(before).ends) - 0.35
 
     def _estimate(self, belief: Belief, strips: _Strips) -> Array:
         """Normalised LMS on the newest step, with each state weighted by the width of its strip."""
@@ -174,7 +179,7 @@ class Estimator:
         regressor = strips.rows[newest] / strips.widths[newest, None]
         innovation = strips.middles[newest] / strips.widths[newest] - regressor @ belief.estimate
         estimate = belief.estimate + self._settings.gain * innovation @ regressor / (1 + np.vdot(regressor, regressor))
-        return self.polytope.project(estimate, belief.supports, self.framed(belief))
+        return self.polytope.project(estimate, belief.supports, self.slabs(belief))
 
 
 def _log_volume(box: Array) -> float:

@@ -1,15 +1,34 @@
 """Θ = {θ : normals @ θ ≤ supports}, with fixed normals. The first 2p normals are +I and −I."""
 
 import itertools
+from typing import NamedTuple
 
 import daqp
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel
+from dctmpc.kernels import kernel, part
 
 
-def facet_normals(size: int, facets: int) -> Array:
+class Slabs(NamedTuple):
+    """A box that is turned: along each column of `frame`, θ lies between the two `ends`."""
+
+    frame: Float[Array, "parameter parameter"]
+    ends: Float[Array, "side parameter"]
+
+
+class _Basis(NamedTuple):
+    """The rows that meet at a vertex, in the dual simplex method."""
+
+    rows: Array
+    inverse: Array  # of their matrix
+    dual: Array  # their multipliers
+    vertex: Array
+    through: Array  # the entering row, as a combination of them
+
+
+def facet_normals(size: int, facets: int) -> Float[Array, "facet parameter"]:
     """The box, then further directions in each plane of two parameters: `facets` in all, if there are two."""
     rows = [*np.eye(size), *-np.eye(size)]
     planes = list(itertools.combinations(range(size), 2))
@@ -34,7 +53,7 @@ def _dual_bound(normal: Array, a: Array, b: Array, basis: Array, dual: Array) ->
 
 
 @kernel
-def tightened(normals: Array, supports: Array, rows: Array, limits: Array) -> Array:
+def cut_supports(normals: Array, supports: Array, rows: Array, limits: Array) -> Array:
     """The supports of Θ ∩ {rows @ θ ≤ limits}, or NaN if that is empty. `rows` have unit length.
 
     Each is a small linear program, solved by the dual simplex method from a corner of the box. Every iterate of
@@ -42,49 +61,77 @@ def tightened(normals: Array, supports: Array, rows: Array, limits: Array) -> Ar
     Emptiness is checked by a bound of the same kind, since nearly parallel rows can ruin the basis's inverse.
     """
     count, size = normals.shape
-    a, b = np.concatenate((normals, rows)), np.concatenate((supports, limits))
-    out, basis = supports.copy(), np.empty(size, np.int64)
-    inverse, dual, theta, through = np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size)
+    a, b, out = np.concatenate((normals, rows)), np.concatenate((supports, limits)), supports.copy()
+    basis = _Basis(np.empty(size, np.int64), np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size))
     for facet in range(count):
-        inverse[:] = 0.0
-        for p in range(size):
-            up = normals[facet, p] >= 0
-            basis[p], inverse[p, p], dual[p] = p if up else size + p, 1.0 if up else -1.0, abs(normals[facet, p])
+        _start_at_corner(normals[facet], basis)
         for _ in range(20 * size):
-            for p in range(size):
-                theta[p] = 0.0
-                for q in range(size):
-                    theta[p] += inverse[p, q] * b[basis[q]]
-            entering, worst = -1, 1e-10
-            for r in range(len(b)):
-                beyond = -b[r]
-                for p in range(size):
-                    beyond += a[r, p] * theta[p]
-                if beyond > worst:
-                    entering, worst = r, beyond
+            entering = _most_violated(a, b, basis)
             if entering < 0:
                 break
-            leaving, ratio = -1, np.inf
-            for q in range(size):
-                through[q] = 0.0
-                for p in range(size):
-                    through[q] += a[entering, p] * inverse[p, q]
-                if through[q] > 1e-7 and dual[q] / through[q] < ratio:
-                    leaving, ratio = q, dual[q] / through[q]
+            leaving = _ratio_test(a[entering], basis)
             if leaving < 0:
-                if -_dual_bound(-a[entering], a, b, basis, np.maximum(-through, 0.0)) > b[entering] + 1e-7:
+                if -_dual_bound(-a[entering], a, b, basis.rows, np.maximum(-basis.through, 0.0)) > b[entering] + 1e-7:
                     return out * np.nan
                 break
-            for p in range(size):
-                inverse[p, leaving] /= through[leaving]
-            for q in range(size):
-                if q != leaving:
-                    dual[q] = max(dual[q] - ratio * through[q], 0.0)
-                    for p in range(size):
-                        inverse[p, q] -= through[q] * inverse[p, leaving]
-            basis[leaving], dual[leaving] = entering, ratio
-        out[facet] = min(out[facet], _dual_bound(normals[facet], a, b, basis, dual))
+            _pivot(entering, leaving, basis)
+        out[facet] = min(out[facet], _dual_bound(normals[facet], a, b, basis.rows, basis.dual))
     return out
+
+
+@part
+def _start_at_corner(normal: Array, basis: _Basis) -> None:
+    """That of the box which lies furthest along `normal`."""
+    basis.inverse[:] = 0.0
+    for p in range(len(normal)):
+        up = normal[p] >= 0
+        basis.rows[p], basis.inverse[p, p] = p if up else len(normal) + p, 1.0 if up else -1.0
+        basis.dual[p] = abs(normal[p])
+
+
+@part
+def _most_violated(a: Array, b: Array, basis: _Basis) -> int:
+    """The row that the basis's vertex breaks most, or −1 if it keeps them all."""
+    size, theta = a.shape[1], basis.vertex
+    for p in range(size):
+        theta[p] = 0.0
+        for q in range(size):
+            theta[p] += basis.inverse[p, q] * b[basis.rows[q]]
+    entering, worst = -1, 1e-10
+    for r in range(len(b)):
+        beyond = -b[r]
+        for p in range(size):
+            beyond += a[r, p] * theta[p]
+        if beyond > worst:
+            entering, worst = r, beyond
+    return entering
+
+
+@part
+def _ratio_test(entering: Array, basis: _Basis) -> int:
+    """The place in the basis whose multiplier reaches 0 first as this row enters, or −1 if none does."""
+    leaving, ratio, through = -1, np.inf, basis.through
+    for q in range(len(entering)):
+        through[q] = 0.0
+        for p in range(len(entering)):
+            through[q] += entering[p] * basis.inverse[p, q]
+        if through[q] > 1e-7 and basis.dual[q] / through[q] < ratio:
+            leaving, ratio = q, basis.dual[q] / through[q]
+    return leaving
+
+
+@part
+def _pivot(entering: int, leaving: int, basis: _Basis) -> None:
+    inverse, dual, through = basis.inverse, basis.dual, basis.through
+    ratio = dual[leaving] / through[leaving]
+    for p in range(len(dual)):
+        inverse[p, leaving] /= through[leaving]
+    for q in range(len(dual)):
+        if q != leaving:
+            dual[q] = max(dual[q] - ratio * through[q], 0.0)
+            for p in range(len(dual)):
+                inverse[p, q] -= through[q] * inverse[p, leaving]
+    basis.rows[leaving], dual[leaving] = entering, ratio
 
 
 class Polytope:
@@ -97,10 +144,10 @@ class Polytope:
             self._neighbours = np.column_stack([order, np.roll(order, -1)])
             self._meeting = np.linalg.inv(self.normals[self._neighbours])
 
-    def box(self, supports: Array) -> Array:
+    def box(self, supports: Float[Array, " facet"]) -> Float[Array, "side parameter"]:
         return np.array([-supports[self.size : 2 * self.size], supports[: self.size]])
 
-    def vertices(self, supports: Array) -> Array:
+    def vertices(self, supports: Float[Array, " facet"]) -> Float[Array, "vertex parameter"]:
         """Points whose hull holds Θ: a polygon's own corners, and otherwise those of the bounding box."""
         lo, hi = self.box(supports)
         if self.size != 2:
@@ -109,17 +156,17 @@ class Polytope:
         distinct = np.abs(corners - np.roll(corners, 1, axis=0)).max(axis=1) > 1e-10
         return corners[distinct] if distinct.any() else corners[:1]
 
-    def project(self, theta: Array, supports: Array, framed: tuple[Array, Array] | None = None) -> Array:
-        """The nearest point of Θ. It may also have to lie within slabs, given with the frame that they are across."""
-        frame, slabs = framed or (np.eye(self.size), self.box(supports))
+    def project(
+        self, theta: Float[Array, " parameter"], supports: Float[Array, " facet"], within: Slabs | None = None
+    ) -> Float[Array, " parameter"]:
+        """The nearest point of Θ that is `within` the slabs."""
+        frame, slabs = within or Slabs(np.eye(self.size), self.box(supports))
         normals, limits = np.vstack([self.normals, -frame.T, frame.T]), np.concatenate([supports, -slabs[0], slabs[1]])
         if (normals @ theta <= limits).all():
             return theta
         nearest, _, flag, _ = daqp.solve(np.eye(self.size), -theta, normals, limits, primal_tol=1e-11)
         return np.clip(nearest if flag == 1 else frame @ slabs.mean(axis=0), *self.box(supports))
 
-    def corners(self, frame: Array, slabs: Array) -> Array:
-        """Those of the slabs' intersection."""
-        return np.asarray(
-            (np.where(self._corners, slabs[1], slabs[0]) if np.ptp(slabs, axis=0).any() else slabs[:1]) @ frame.T
-        )
+    def corners(self, slabs: Slabs) -> Float[Array, "vertex parameter"]:
+        low, high = slabs.ends
+        return np.asarray((np.where(self._corners, high, low) if (high - low).any() else low[None]) @ slabs.frame.T)

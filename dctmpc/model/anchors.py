@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel
+from dctmpc.kernels import kernel, part
 from dctmpc.process.flow import Flow, empty_trace, integrate, solve_in_place
 from dctmpc.process.machine import run_many
 from dctmpc.process.stepmap import StepMap
@@ -16,22 +17,20 @@ _TOLERANCE = 1e-2  # of the integrator: a curvature need only be rough
 
 @dataclass(frozen=True)
 class Anchors:
-    """One row a step."""
-
-    step: StepMap
-    points: Array  # z°
-    values: Array  # Φ there
-    jacobians: Array  # ∂Φ/∂z there
-    sizes: Array  # about how far each entry of the system's own z strays from it, with θ taken along `frame`
-    vertices: Array  # of Θ
-    frame: Array  # orthonormal columns along which Θ is long or thin
+    step_map: StepMap
+    points: Float[Array, "step lifted"]  # z°
+    values: Float[Array, "step row"]  # Φ there
+    jacobians: Float[Array, "step row lifted"]  # ∂Φ/∂z there
+    sizes: Float[Array, "step z"]  # about how far each entry strays from it, with θ taken along `frame`
+    vertices: Float[Array, "vertex parameter"]  # of Θ
+    frame: Float[Array, "parameter parameter"]  # orthonormal columns along which Θ is long or thin
 
     @cached_property
-    def second(self) -> Array:
+    def second(self) -> Float[Array, "step row side z z"]:
         """`_second_order` over those sizes, for all the planner's rows."""
         axes, count = np.eye(self.sizes.shape[1]), len(self.frame)
         axes[len(axes) - count :, len(axes) - count :] = self.frame
-        return second_order(self.step, self.points, self.values, self.jacobians, axes * self.sizes[:, None])
+        return second_order(self.step_map, self.points, self.values, self.jacobians, axes * self.sizes[:, None])
 
 
 @kernel
@@ -44,35 +43,16 @@ def _second_order(flow: Flow, points: Array, probes: Array) -> Array:
     (count, nz), nx, code = points.shape, len(flow.scale), flow.code
     out, trace, lanes = np.zeros((count, nx, 2, nz, nz)), empty_trace(200, nx, nz), 2 * nz
     registers, along = np.empty((len(code.registers), lanes + 1)), np.empty((nz, nz))
-    system = np.empty((nx, nx + lanes * nz))
+    system = np.empty((nx, nx + lanes * nz))  # I − h·A, and then H for each lane: a side and a probe
     for r in range(len(registers)):
         registers[r] = code.registers[r]
     for n in range(count):
         substeps = integrate(flow, points[n], probes[n], _TOLERANCE, 1.0, trace)
         system[:] = 0.0
         for s in range(substeps if substeps <= len(trace.lengths) else 0):
-            h, node = trace.lengths[s], trace.values[s, 2]
-            for m in range(nz):
-                centre = node[m, 0] if m < nx else points[n, m]
-                low, high = (flow.fences[0, m], flow.fences[1, m]) if m < nx else (-np.inf, np.inf)
-                for j in range(nz):
-                    along[m, j] = node[m, 1 + j] if m < nx else probes[n, m, j]
-                    registers[m, j] = min(max(centre - along[m, j], low), high)
-                    registers[m, nz + j] = min(max(centre + along[m, j], low), high)
-                registers[m, lanes] = centre
+            _place_probes(flow, trace.values[s, 2], points[n], probes[n], along, registers)
             run_many(code.instructions, registers)
-            for i in range(nx):
-                for m in range(nz):
-                    slopes = code.results[nx + i * nz + m]
-                    own = registers[slopes, lanes] if abs(registers[slopes, lanes]) < 1e100 else 0.0
-                    if m < nx:
-                        system[i, m] = max(1 - h * own, 0.5) if m == i else -h * own
-                    for lane in range(lanes):
-                        change = h * (registers[slopes, lane] - own) * (-1.0 if lane < nz else 1.0)
-                        if change != 0 and abs(change) < 1e100:
-                            first = np.uint64(nx + lane * nz)
-                            for j in range(np.uint64(nz)):
-                                system[i, first + j] += change * along[m, j]
+            _add_substep(code.results, registers, trace.lengths[s], along, system)
             solve_in_place(system, nx)
         for i in range(nx):
             for lane in range(lanes):
@@ -82,17 +62,55 @@ def _second_order(flow: Flow, points: Array, probes: Array) -> Array:
     return out
 
 
-def second_order(step: StepMap, points: Array, values: Array, jacobians: Array, probes: Array) -> Array:
-    """`_second_order` for all the planner's rows. `probes` are about the system's own z, by (point, entry, probe)."""
-    rows, nx = step.rows, step.rows.system.nx
+@part
+def _place_probes(flow: Flow, node: Array, point: Array, probes: Array, along: Array, registers: Array) -> None:
+    """Set `along` to the slope of z along each probe, and the lanes to z moved down, then up, then not at all."""
+    nx, nz = len(node), len(point)
+    for m in range(nz):
+        centre = node[m, 0] if m < nx else point[m]
+        low, high = (flow.fences[0, m], flow.fences[1, m]) if m < nx else (-np.inf, np.inf)
+        for j in range(nz):
+            along[m, j] = node[m, 1 + j] if m < nx else probes[m, j]
+            registers[m, j] = min(max(centre - along[m, j], low), high)
+            registers[m, nz + j] = min(max(centre + along[m, j], low), high)
+        registers[m, 2 * nz] = centre
+
+
+@part
+def _add_substep(results: Array, registers: Array, h: float, along: Array, system: Array) -> None:
+    """Set I − h·A, and add h · (the change in ∂f/∂z) · `along` to each lane's H."""
+    nx, nz = len(system), len(along)
+    for i in range(nx):
+        for m in range(nz):
+            slopes = results[nx + i * nz + m]
+            own = registers[slopes, 2 * nz] if abs(registers[slopes, 2 * nz]) < 1e100 else 0.0
+            if m < nx:
+                system[i, m] = max(1 - h * own, 0.5) if m == i else -h * own
+            for lane in range(2 * nz):
+                change = h * (registers[slopes, lane] - own) * (-1.0 if lane < nz else 1.0)
+                if change != 0 and abs(change) < 1e100:
+                    first = np.uint64(nx + lane * nz)
+                    for j in range(np.uint64(nz)):
+                        system[i, first + j] += change * along[m, j]
+
+
+def second_order(
+    step_map: StepMap,
+    points: Float[Array, "n lifted"],
+    values: Float[Array, "n row"],
+    jacobians: Float[Array, "n row lifted"],
+    probes: Float[Array, "n z z"],
+) -> Float[Array, "n row side z z"]:
+    """`_second_order` for all the planner's rows. Each column of `probes` is one."""
+    rows, nx = step_map.rows, step_map.rows.system.nx
     own = np.ascontiguousarray(points[:, rows.own])
-    second = _second_order(step.flow, own, probes)
+    second = _second_order(step_map.flow, own, probes)
     if rows.count == nx:
         return second
     # An output is a function of the next state, so the chain rule gives the rest.
     count, nz = own.shape
     moved = np.concatenate([np.nan_to_num(jacobians[:, :nx][:, :, rows.own]) @ probes, probes[:, nx:]], axis=1)
-    found = np.nan_to_num(step.output_derivatives(np.hstack([values[:, :nx], own[:, nx:]])), posinf=0, neginf=0)
+    found = np.nan_to_num(step_map.output_derivatives(np.hstack([values[:, :nx], own[:, nx:]])), posinf=0, neginf=0)
     slopes, bends = found[:, :, 0, :nx], found[:, :, 1:]
     outputs = (slopes @ second.reshape(count, nx, -1)).reshape(count, found.shape[1], 2, nz, nz)
     outputs += (moved.transpose(0, 2, 1)[:, None] @ bends @ moved[:, None])[:, :, None]

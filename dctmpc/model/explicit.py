@@ -1,7 +1,10 @@
 """The one-step map at very many points, for training: explicit substeps on all of them at once, where few will do."""
 
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.kernels import kernel
@@ -25,6 +28,11 @@ _STAGES, _BATCH = 6, 128
 _SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _ACCURACY = 3e-5  # of each row's range. More substeps are allowed more, since the error is carried in the tube.
 _ROUNDING = 1e-9
+
+
+class Integration(NamedTuple):
+    substeps: int  # explicit ones, or 0 for error-controlled implicit ones
+    error: Float[Array, " row"]  # NaN if some point of the region cannot be integrated at all
 
 
 @kernel
@@ -81,11 +89,8 @@ def sampler(implicit: StepMap, substeps: int) -> StepMap:
     return ExplicitMap(implicit, substeps) if substeps else StepMap(implicit.rows, implicit.flow, 1e-5)
 
 
-def choose_substeps(implicit: StepMap, region: Region, ranges: Array) -> tuple[int, Array]:
-    """The fewest explicit substeps that are accurate, or else 0, and a bound on each row's integration error.
-
-    The bound is NaN if some point of the region cannot be integrated at all.
-    """
+def choose_substeps(implicit: StepMap, region: Region, ranges: Float[Array, " row"]) -> Integration:
+    """The fewest explicit substeps that are accurate."""
     rng, coarse, fine = np.random.default_rng(0), ExplicitMap(implicit, 1), ExplicitMap(implicit, 1)
     probe = region.draw(rng, 1000)
     pair: list[StepMap] = [coarse, fine]
@@ -99,6 +104,6 @@ def choose_substeps(implicit: StepMap, region: Region, ranges: Array) -> tuple[i
             if error(probe).max() <= accuracy:
                 worst = region.worst_case(rng, error, 100_000 // count)
                 if worst.max() <= accuracy:
-                    return count, (2 * worst + _ROUNDING) * ranges
+                    return Integration(count, (2 * worst + _ROUNDING) * ranges)
         pair = [sampler(implicit, 0), StepMap(implicit.rows, implicit.flow, 1e-7)]
-        return 0, (2 * region.worst_case(rng, error, 2000) + _ROUNDING) * ranges
+        return Integration(0, (2 * region.worst_case(rng, error, 2000) + _ROUNDING) * ranges)

@@ -2,23 +2,31 @@
 
 from typing import Any, NamedTuple, Protocol
 
+from jaxtyping import Float
+
 from dctmpc.arrays import Array
 from dctmpc.model.anchors import Anchors
 from dctmpc.model.network import Network
 
 
+class GlobalBound(NamedTuple):
+    """The networks' own tangent, and a bound on their error anywhere. It stands in where it beats the local bound."""
+
+    linear: Float[Array, "step row 1+parameter 1+y"]
+    error: Float[Array, " row"]
+
+
 class Terms(NamedTuple):
     """Fields as in `Stages` and `Tube`."""
 
-    linear: Array
-    curvature: Array
-    error: Array
-    weights: Array
-    tangent: Array
-    bend: Array
-    thetas: Array
-    wide_linear: Array  # with `wide_error`: another bound, for wherever it is the tighter. It may be empty.
-    wide_error: Array
+    linear: Float[Array, "step row 1+parameter 1+y"]
+    curvature: Float[Array, "step row side lifted"]
+    error: Float[Array, " row"]
+    weights: Float[Array, "row side layer unit"]
+    tangent: Float[Array, "step row side 1+y"]
+    bend: Float[Array, "_ row side y y"]
+    thetas: Float[Array, "vertex parameter"]
+    global_bound: GlobalBound | None = None
 
 
 class DCModel(Protocol):

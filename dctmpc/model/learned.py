@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel
+from dctmpc.kernels import kernel, part
 from dctmpc.model.anchors import Anchors
-from dctmpc.model.explicit import sampler
-from dctmpc.model.interface import Terms
+from dctmpc.model.explicit import Integration, sampler
+from dctmpc.model.interface import GlobalBound, Terms
+from dctmpc.model.local_bound import LocalBound, curvature_at
 from dctmpc.model.network import BEND, GRADIENT, Network, model_tangent, predict, tangent_space, weighted_tangent
 from dctmpc.model.region import Region
-from dctmpc.model.remainder import Remainder, curvature_at
 from dctmpc.process.singularities import is_smooth
 from dctmpc.process.stepmap import StepMap
 from dctmpc.settings import ModelSettings
@@ -25,8 +25,26 @@ def _network_terms(network: Network, points: Array, vertices: Array) -> tuple[Ar
     """The model's own tangent at each point, and the weights, tangent and Hessian of each side's convex part."""
     nx, layers, ny, width = network.inputs.shape
     steps, terms = len(points), network.skip.shape[1]
-    # Each unit takes its largest weight over Θ, so that one convex part serves every vertex.
-    largest = np.zeros((nx, 2, layers, width))
+    largest, tangents = np.zeros((nx, 2, layers, width)), tangent_space(network)
+    _largest_weights(network, vertices, largest)
+    linear = np.zeros((steps, nx, terms, 1 + ny))
+    tangent, bend = np.zeros((steps, nx, 2, 1 + ny)), np.zeros((steps, nx, 2, ny, ny))
+    for k in range(steps):
+        for i in range(nx):
+            model_tangent(network, i, points[k], tangents, linear[k, i])
+            for p in range(1, terms):
+                for a in range(1 + ny):
+                    linear[k, i, 0, a] += points[k, ny + p - 1] * linear[k, i, p, a]
+            for side in range(2 if network.learned[i] else 0):
+                weighted_tangent(tangents, largest[i, side], tangent[k, i, side])
+                _weighted_hessian(tangents, largest[i, side], bend[k, i, side])
+    return linear, largest, tangent, bend
+
+
+@part
+def _largest_weights(network: Network, vertices: Array, largest: Array) -> None:
+    """Each unit takes its largest weight of each sign over Θ, so that one convex part serves every vertex."""
+    nx, terms, layers, width = network.readout.shape
     for i in range(nx):
         for b in range(layers):
             for u in range(width):
@@ -37,25 +55,19 @@ def _network_terms(network: Network, points: Array, vertices: Array) -> tuple[Ar
                     side = 1 if weight > 0 else 0
                     largest[i, side, b, u] = max(largest[i, side, b, u], abs(weight))
 
-    linear, tangents = np.zeros((steps, nx, terms, 1 + ny)), tangent_space(network)
-    tangent, bend = np.zeros((steps, nx, 2, 1 + ny)), np.zeros((steps, nx, 2, ny, ny))
-    for k in range(steps):
-        for i in range(nx):
-            model_tangent(network, i, points[k], tangents, linear[k, i])
-            for p in range(1, terms):
-                for a in range(1 + ny):
-                    linear[k, i, 0, a] += points[k, ny + p - 1] * linear[k, i, p, a]
-            for side in range(2 if network.learned[i] else 0):
-                weighted_tangent(tangents, largest[i, side], tangent[k, i, side])
-                for a in range(ny):
-                    for s in range(a + 1):
-                        total = 0.0
-                        for b in range(layers):
-                            for u in range(width):
-                                weight = largest[i, side, b, u] * tangents[b, BEND, u]
-                                total += weight * tangents[b, GRADIENT + a, u] * tangents[b, GRADIENT + s, u]
-                        bend[k, i, side, a, s] = bend[k, i, side, s, a] = total
-    return linear, largest, tangent, bend
+
+@part
+def _weighted_hessian(tangents: Array, weights: Array, out: Array) -> None:
+    """Of Σ weights · z, through each unit's own activation."""
+    layers, width = weights.shape
+    for a in range(len(out)):
+        for s in range(a + 1):
+            total = 0.0
+            for b in range(layers):
+                for u in range(width):
+                    weight = weights[b, u] * tangents[b, BEND, u]
+                    total += weight * tangents[b, GRADIENT + a, u] * tangents[b, GRADIENT + s, u]
+            out[a, s] = out[s, a] = total
 
 
 class NetworkModel:
@@ -64,7 +76,7 @@ class NetworkModel:
         # Copies, because the kernels are compiled for writable arrays.
         own: dict[str, Any] = {key: np.array(a, order="C") if a.ndim else a.item() for key, a in arrays.items()}
         self.network = Network(*(own[f"network.{key}"] for key in Network._fields))
-        self.remainder = Remainder(*(own[f"remainder.{key}"] for key in Remainder._fields))
+        self.local_bound = LocalBound(*(own[f"remainder.{key}"] for key in LocalBound._fields))
         self.residual: Array = own["residual"]  # W: bounds |Φ − model| over the whole region
         self.floor: Array = own["floor"]  # bounds the error of integration and rounding
         self.substeps: int = own["substeps"]  # of the map that it learned
@@ -91,40 +103,44 @@ class NetworkModel:
         modelled, weights, tangent, bend = _network_terms(self.network, points, vertices)
         linear = modelled.copy()
         linear[:, :, 0, 0], linear[:, :, 0, 1:], linear[:, :, 1:, 0] = values, jacobians[..., :ny], jacobians[..., ny:]
-        curvature = curvature_at(self.remainder, points, values)
+        curvature = curvature_at(self.local_bound, points, values)
         # A NaN makes the forward pass choose the global bound.
         curvature[~(np.isfinite(jacobians).all(axis=2) & local)] = np.nan
         thetas = vertices - points[0, ny:]
-        return Terms(linear, curvature, self.floor, weights, tangent, bend, thetas, modelled, self.residual)
+        return Terms(
+            linear, curvature, self.floor, weights, tangent, bend, thetas, GlobalBound(modelled, self.residual)
+        )
 
 
 def train_model(
     implicit: StepMap,
     region: Region,
-    integration: tuple[int, Array],
+    integration: Integration,
     settings: ModelSettings,
     progress: Callable[[str], None],
 ) -> dict[str, Array]:
     """Train the networks, then bound their errors on points that training never saw. Returns a model's arrays."""
-    from dctmpc.model.remainder_fit import fit_remainder  # a controller needs neither SciPy's LP
+    from dctmpc.model.local_bound_fit import fit_local_bound  # a controller needs neither SciPy's LP
     from dctmpc.model.training import train_network  # nor JAX
 
     substeps, floor = integration
-    step, rows = sampler(implicit, substeps), implicit.rows
-    network = train_network(settings, step, region, progress)
+    step_map, rows = sampler(implicit, substeps), implicit.rows
+    network = train_network(settings, step_map, region, progress)
 
     progress("Bounding the model's error")
     rng = np.random.default_rng([settings.seed, 1])
     count = int(np.clip(3_000_000 / substeps, 30_000, 100_000)) if substeps else 30_000
-    residual = settings.margin * region.worst_case(rng, lambda z: np.abs(step.values(z) - predict(network, z)), count)
-    remainder = fit_remainder(rng, network, step, region, count, 0 if substeps else floor)
-    remainder.curvature[:] *= settings.margin**2
+    residual = settings.margin * region.worst_case(
+        rng, lambda z: np.abs(step_map.values(z) - predict(network, z)), count
+    )
+    local_bound = fit_local_bound(rng, network, step_map, region, count, 0 if substeps else floor)
+    local_bound.curvature[:] *= settings.margin**2
     if region.spine is None and not is_smooth(
         rows.system, np.vstack([region.box, region.draw(rng, 2000)])[:, rows.own]
     ):
         # No quadratic covers a kink at small distances, so W becomes part of every bound.
         floor, residual = floor + residual, 0 * residual
-    parts = {"network": network._asdict(), "remainder": remainder._asdict()}
+    parts = {"network": network._asdict(), "remainder": local_bound._asdict()}
     flat = {f"{part}.{key}": value for part, fields in parts.items() for key, value in fields.items()}
     flat |= {"residual": residual, "floor": floor, "substeps": substeps}
     return {key: np.asarray(value) for key, value in flat.items()}

@@ -11,6 +11,7 @@ Every unit z is convex in y: its activation is convex and increasing, and `hidde
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from dctmpc.arrays import Array
 from dctmpc.kernels import inlined, kernel
@@ -19,14 +20,15 @@ from dctmpc.kernels import inlined, kernel
 class Network(NamedTuple):
     """Layer b has `widths[b]` units, and reads y and, unless `sources[b]` is −1, that earlier layer."""
 
-    inputs: Array  # (state, layer, y, unit)
-    bias: Array  # (state, layer, unit)
-    hidden: Array  # (state, layer, source unit, unit)
-    readout: Array  # (state, 1 + parameter, layer, unit)
-    skip: Array  # (state, 1 + parameter, 1 + y)
-    widths: Array
-    sources: Array
-    learned: Array  # False for a state whose map is exactly the skip term
+    # The model from the equations has a network with no rows and no layers, so these axes are not the process's.
+    inputs: Float[Array, "_row layer _y unit"]
+    bias: Float[Array, "_row layer unit"]
+    hidden: Float[Array, "_row layer unit unit"]  # from the source's units to the layer's own
+    readout: Float[Array, "_row _term layer unit"]  # the terms are (1, θ)
+    skip: Float[Array, "_row _term _entry"]  # on (1, y)
+    widths: Int[Array, " layer"]
+    sources: Int[Array, " layer"]
+    learned: Bool[Array, " _row"]  # False for a row whose map is exactly the skip term
     relu: bool
 
 
@@ -160,8 +162,8 @@ def model_tangent(network: Network, i: int, y: Array, tangents: Array, out: Arra
             weighted_tangent(tangents, network.readout[i, p], out[p])
 
 
-def dc_parts(network: Network, points: Array) -> tuple[Array, Array]:
-    """The convex functions f₁ and f₂ of y whose difference is the model, at each row (x, u, θ) of `points`."""
+def dc_parts(network: Network, points: Float[Array, "n lifted"]) -> Float[Array, "2 n row"]:
+    """The convex functions f₁ and f₂ of y whose difference is the model, at each point."""
     nx, layers, ny, width = network.inputs.shape
     y = np.array(points[:, :ny], order="C")
     t = np.column_stack([np.ones(len(points)), points[:, ny:]])
@@ -172,10 +174,10 @@ def dc_parts(network: Network, points: Array) -> tuple[Array, Array]:
         weights = np.tensordot(t, network.readout[i], 1)
         first[:, i] += np.einsum("nbu,nbu->n", np.maximum(weights, 0), z)
         second[:, i] = np.einsum("nbu,nbu->n", np.maximum(-weights, 0), z)
-    return first, second
+    return np.array([first, second])
 
 
-def predict(network: Network, points: Array) -> Array:
-    """The modelled next state at each row (x, u, θ) of `points`."""
+def predict(network: Network, points: Float[Array, "n lifted"]) -> Float[Array, "n row"]:
+    """The modelled next state at each point."""
     chunks = np.array_split(points, 1 + len(points) // 8192)
     return np.vstack([np.subtract(*dc_parts(network, chunk)) for chunk in chunks])

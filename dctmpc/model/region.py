@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.optimal.corridor import Corridor
@@ -16,11 +17,11 @@ _OWN_SIZE, _OF_RANGE = 0.25, 0.02  # a corridor's half-width: this much of each 
 class Region:
     """A box, or within it the corridor of these half-`widths` about the points of `spine`."""
 
-    box: Array  # (side, z)
-    spine: Array | None = None  # (point, z)
-    widths: Array | None = None
+    box: Float[Array, "side lifted"]
+    spine: Float[Array, "step lifted"] | None = None
+    widths: Float[Array, "2 lifted"] | None = None  # the least and the most
 
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
+    def draw(self, rng: np.random.Generator, count: int) -> Float[Array, "n lifted"]:
         """In a box, densely near the faces, where reactors run and kinetics bend, with some points on them."""
         box, shape = self.box, (count, self.box.shape[1])
         if self.spine is not None:
@@ -29,13 +30,15 @@ class Region:
         depth = np.where(kind < 0.55, depth, np.where(kind < 0.95, 0.5 * depth**3, 0.0))
         return np.asarray(box[0] + (box[1] - box[0]) * np.where(rng.random(shape) < 0.5, depth, 1 - depth))
 
-    def around(self, rng: np.random.Generator, points: Array) -> Array:
+    def around(self, rng: np.random.Generator, points: Float[Array, "n lifted"]) -> Float[Array, "n lifted"]:
         """A point anywhere in the box for each of these, or in a corridor, one within its width."""
         if self.spine is None:
             return self.draw(rng, len(points))
         return np.clip(points + self._width_at(points) * rng.uniform(-1, 1, points.shape), *self.box)
 
-    def jitter(self, rng: np.random.Generator, points: Array, most: float) -> Array:
+    def jitter(
+        self, rng: np.random.Generator, points: Float[Array, "n lifted"], most: float
+    ) -> Float[Array, "n lifted"]:
         """Move about half of each point's coordinates, by up to `most` of their range."""
         size = most * 10 ** rng.uniform(-2, 0, (len(points), 1)) * (rng.random(points.shape) < 0.5)
         extent = self.box[1] - self.box[0] if self.spine is None else self._width_at(points)
@@ -67,7 +70,7 @@ def whole_box(rows: Rows) -> Region:
     return Region(np.hstack([box, process.input_bounds, system.theta_bounds]))
 
 
-def along(rows: Rows, corridor: Corridor) -> Region:
+def corridor_region(rows: Rows, corridor: Corridor) -> Region:
     """The corridor, for all of θ's prior."""
     process, declared = rows.system.process, whole_box(rows).box
     spine = np.zeros((len(corridor.inputs), declared.shape[1]))

@@ -18,20 +18,22 @@ _POINTS, _POOL, _ADDED, _ROUNDS = 3000, 40_000, 250, 4
 _SMALL = 600  # weights
 
 
-def train_network(settings: ModelSettings, step: StepMap, region: Region, progress: Callable[[str], None]) -> Network:
+def train_network(
+    settings: ModelSettings, step_map: StepMap, region: Region, progress: Callable[[str], None]
+) -> Network:
     """Fit one network a row, and return them all in the process's units."""
-    rng, box, depends = np.random.default_rng(settings.seed), region.box, step.rows.dependence
-    nx, ny = step.rows.count, step.rows.count + step.rows.system.nu
+    rng, box, depends = np.random.default_rng(settings.seed), region.box, step_map.rows.dependence
+    nx, ny = step_map.rows.count, step_map.rows.count + step_map.rows.system.nu
     centre, radius = box.mean(axis=0), (box[1] - box[0]) / 2
     points = region.draw(rng, _POOL)
-    ends, ones = step.values(points), np.ones((_POOL, 1))
+    ends, ones = step_map.values(points), np.ones((_POOL, 1))
     widths = settings.hidden or (16 if depends[:, :ny].sum(axis=1).max() <= 5 else 24,)
     terms = 1 + box.shape[1] - ny
 
     with jax.enable_x64():
         blank = initial_network(rng, settings, widths, points[:1, :ny], terms)
         network = _empty(blank, nx)
-        for i, name in enumerate(step.rows.names):
+        for i, name in enumerate(step_map.rows.names):
             # What a state does not depend on is hidden from its network, so that those weights are exactly 0.
             z = (points - centre) / radius * depends[i]
             products = np.einsum("np,na->npa", np.hstack([ones, z[:, ny:]]), np.hstack([ones, z[:, :ny]]))

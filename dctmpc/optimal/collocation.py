@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.process.flow import NODES, SLOPES
@@ -15,21 +16,26 @@ from dctmpc.uncertainty import by_name
 ROUNDING = 0.003  # of the kinks, as in `rebuilt`
 
 
-class Path(NamedTuple):
+class Trajectory(NamedTuple):
     """The system's states, and the inputs between them."""
 
-    states: Array
-    inputs: Array
+    states: Float[Array, "step+1 x"]
+    inputs: Float[Array, "step input"]
+
+
+class Found(NamedTuple):
+    path: Trajectory
+    converged: bool
 
 
 @dataclass(frozen=True)
 class Task:
     """What one solve is about, besides its first guess."""
 
-    theta: Array
-    last_input: Array
+    theta: Float[Array, " parameter"]
+    last_input: Float[Array, " input"]
     step: int = 0  # of the batch, at which the path starts
-    disturbances: Array | None = None
+    disturbances: Float[Array, "step state"] | None = None
 
 
 class Collocation:
@@ -38,19 +44,20 @@ class Collocation:
     def __init__(
         self,
         rows: Rows,
-        ranges: Array,
-        fences: Array,
-        shape: tuple[int, int],
+        ranges: Float[Array, " row"],
+        fences: Float[Array, "side x"],
         *,
+        length: int,
+        elements: int,
         penalise_moves: bool,
         options: dict[str, Any],
         rounding: float = ROUNDING,
     ) -> None:
-        """`ranges` scales the rows, and `fences` are the natural bounds. `shape` is (steps, elements in each)."""
-        self._rows, self._ranges, self._fences, (self._length, self._elements) = rows, ranges, fences, shape
-        system, process, length = rows.system, rows.system.process, shape[0]
+        """`ranges` scales the rows, and `fences` are the natural bounds. Each step has `elements` cubics."""
+        self._rows, self._ranges, self._fences, self._length, self._elements = rows, ranges, fences, length, elements
+        system, process = rows.system, rows.system.process
         nx, nu = system.nx, system.nu
-        self._units = np.concatenate([np.ptp(process.input_bounds, axis=0), np.tile(ranges[:nx], 3 * shape[1])])
+        self._units = np.concatenate([np.ptp(process.input_bounds, axis=0), np.tile(ranges[:nx], 3 * elements)])
         scaled = ca.MX.sym("v", len(self._units), length)
         first, last_input = ca.MX.sym("x0", nx), ca.MX.sym("u0", nu)
         theta, w = ca.MX.sym("theta", len(process.parameters)), ca.MX.sym("w", nx, length)
@@ -96,8 +103,8 @@ class Collocation:
         after = ca.vertcat(nodes[:, -1] + w, ca.substitute(further, z, reached))
         return ca.Function("step", [x, held, v, w, theta], [ca.vertcat(*defects), after])
 
-    def solve(self, guess: Path, task: Task) -> tuple[Path, bool]:
-        """The path from `guess.states[0]`, and whether IPOPT converged.
+    def solve(self, guess: Trajectory, task: Task) -> Found:
+        """The path from `guess.states[0]`.
 
         An objective counts at the end of the batch, or at every step if that lies further ahead.
         """
@@ -134,8 +141,10 @@ class Collocation:
             ubg=checked[:, 1].ravel(),
         )
         values = self._units * np.array(result["x"]).reshape(length, -1)
-        path = Path(np.vstack([guess.states[0], values[:, -nx:] + w]), np.clip(values[:, :nu], *process.input_bounds))
-        return path, bool(self._solver.stats()["success"])
+        path = Trajectory(
+            np.vstack([guess.states[0], values[:, -nx:] + w]), np.clip(values[:, :nu], *process.input_bounds)
+        )
+        return Found(path, bool(self._solver.stats()["success"]))
 
     def _costs(self, steps: Array, last: int) -> tuple[Array, Array, float]:
         """The weights and targets by (step, goal), and a size that makes each step's cost of order 1."""

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.cache import cached_arrays, source_digest
@@ -18,9 +19,9 @@ LONG_BATCH = 400  # steps
 class Corridor(NamedTuple):
     """The system's states, the inputs between them, and the planner's rows' ranges."""
 
-    states: Array
-    inputs: Array
-    ranges: Array
+    states: Float[Array, "step+1 x"]
+    inputs: Float[Array, "step input"]
+    ranges: Float[Array, " row"]
 
 
 def corridor_of(process: Process) -> Corridor:
@@ -32,5 +33,5 @@ def corridor_of(process: Process) -> Corridor:
         search = Search(process, task.theta, length)
         return Corridor(*search.best(task, penalise_moves=True), search.ranges)._asdict()
 
-    found = cached_arrays("corridor", [process.digest, source_digest("process", "optimal", "proof")], solve)
+    found = cached_arrays("corridor", [process.digest, source_digest(__name__)], solve)
     return Corridor(*(np.array(found[key]) for key in Corridor._fields))

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
-from dctmpc.optimal.collocation import ROUNDING, Collocation, Path, Task
+from dctmpc.optimal.collocation import ROUNDING, Collocation, Found, Task, Trajectory
 from dctmpc.optimal.starts import cost, followable, row_ranges, simulate, starting_paths, violation
 from dctmpc.process.definition import Process
 from dctmpc.process.flow import make_flow
@@ -31,40 +32,62 @@ _MOST_NODES = 20_000  # elements times states, in all
 
 @dataclass(frozen=True)
 class Optimum:
-    """`score` is the process's, and is NaN if no batch within the limits was found."""
+    """The best batch that was found.
+
+    Attributes:
+        score: As `Process.score` gives it, or NaN if no batch within the limits was found.
+        states: From the start, and after each step.
+        inputs: Of each step.
+    """
 
     score: float
-    states: Array
-    inputs: Array
+    states: Float[Array, "step+1 state"]
+    inputs: Float[Array, "step input"]
 
     @property
     def solved(self) -> bool:
+        """Whether the batch keeps the limits."""
         return bool(np.isfinite(self.score))
+
+
+class Replay(NamedTuple):
+    """A path's steps, each integrated from the path's own state."""
+
+    rows: Float[Array, "n row"]  # at the start and after each step
+    gap: float  # the furthest that those are from the path's next states, in ranges
 
 
 class Search:
     """Looks for the best first `length` steps of a batch at the parameters θ."""
 
-    def __init__(self, process: Process, theta: Array, length: int) -> None:
+    def __init__(self, process: Process, theta: Float[Array, " parameter"], length: int) -> None:
         system = system_of(process)
         self.rows, self.fences, self._length = Rows(system), natural_bounds(system), length
         self._rescale(row_ranges(self.rows, self.rows.first(process.initial_state, 0, process.rest_input)[None]))
-        self.starts, ranges = starting_paths(self.step, theta, length, evolve=bool(process.objective.final))
+        self.starts, ranges = starting_paths(self.step_map, theta, length, evolve=bool(process.objective.final))
         self._rescale(ranges)
         self._theta, self.converged = theta, False  # whether IPOPT converged on the path that `best` gave
-        self._tried: list[Path] = []
+        self._tried: list[Trajectory] = []
 
     def _rescale(self, ranges: Array) -> None:
         self.ranges, system = ranges, self.rows.system
-        self.step = StepMap(self.rows, make_flow(system, ranges[: system.nx], self.fences))
+        self.step_map = StepMap(self.rows, make_flow(system, ranges[: system.nx], self.fences))
 
     def problem(
         self, elements: int, options: dict[str, Any], *, penalise_moves: bool, rounding: float = ROUNDING
     ) -> Collocation:
-        data = self.rows, self.ranges, self.fences, (self._length, elements)
-        return Collocation(*data, penalise_moves=penalise_moves, options=options, rounding=rounding)
+        return Collocation(
+            self.rows,
+            self.ranges,
+            self.fences,
+            length=self._length,
+            elements=elements,
+            penalise_moves=penalise_moves,
+            options=options,
+            rounding=rounding,
+        )
 
-    def best(self, task: Task, *, penalise_moves: bool) -> Path:
+    def best(self, task: Task, *, penalise_moves: bool) -> Trajectory:
         """A rough solution from each start, of which the best is kept. Its sizes become the ranges."""
         elements, starts = self.elements(self.starts[0], 1e-3, 2), self.starts[:3]
         near, far = (self.problem(elements, options, penalise_moves=penalise_moves) for options in (NEAR, ROUGH))
@@ -72,21 +95,21 @@ class Search:
         if has_kinks(self.rows.system):  # IPOPT finds its way better while they are blunt
             blunt = self.problem(elements, NEAR, penalise_moves=penalise_moves, rounding=10 * ROUNDING)
             found.append(blunt.solve(starts[0], task))
-            found.append(near.solve(found[-1][0], task))
-        found += [(start, False) for start in starts]
+            found.append(near.solve(found[-1].path, task))
+        found += [Found(start, converged=False) for start in starts]
 
-        def merit(result: tuple[Path, bool]) -> tuple[float, float]:
-            batch, gap = self.replayed(result[0], task)
+        def merit(result: Found) -> tuple[float, float]:
+            batch, gap = self.replayed(result.path, task)
             broken = max(violation(self.rows, batch, self.ranges), gap)
-            return max(broken / 5 if result[1] else broken, 0.02), cost(self.rows, batch)
+            return max(broken / 5 if result.converged else broken, 0.02), cost(self.rows, batch)
 
-        found = [result for result in found if np.isfinite(result[0].states).all()]
+        found = [result for result in found if np.isfinite(result.path.states).all()]
         self._tried = [path for path, _ in found]
         best, self.converged = min(found, key=merit)
-        self._rescale(row_ranges(self.rows, self.replayed(best, task)[0], self.ranges))
+        self._rescale(row_ranges(self.rows, self.replayed(best, task).rows, self.ranges))
         return best
 
-    def salvaged(self, task: Task) -> Path | None:
+    def salvaged(self, task: Task) -> Trajectory | None:
         """The best batch within the limits that can be simulated from what `best` tried, for when IPOPT never settled.
 
         The inputs of each try are blended with those of the first start, no more than it takes.
@@ -95,33 +118,32 @@ class Search:
         for path in self._tried:
             for share in (0, *np.geomspace(0.002, 1, 16)):
                 inputs = followable(self.rows.system.process, path.inputs + share * (safe - path.inputs))
-                batch = simulate(self.step, inputs, task.theta, task.disturbances)
+                batch = simulate(self.step_map, inputs, task.theta, task.disturbances)
                 if violation(self.rows, batch, self.ranges) < _KEPT:
-                    found.append((cost(self.rows, batch), Path(batch[:, : self.rows.system.nx], inputs)))
+                    found.append((cost(self.rows, batch), Trajectory(batch[:, : self.rows.system.nx], inputs)))
                     break
         return min(found, key=lambda pair: pair[0])[1] if found else None
 
-    def replayed(self, path: Path, task: Task) -> tuple[Array, float]:
-        """The rows after each step, integrated from the path's own states, and how far those are from its next ones."""
+    def replayed(self, path: Trajectory, task: Task) -> Replay:
         rows, nx = self.rows, self.rows.system.nx
         points = np.zeros((len(path.inputs), rows.count))
         points[:, :nx], points[:, rows.held] = (
             path.states[:-1],
             np.vstack([task.last_input, path.inputs[:-1]])[:, rows.limited],
         )
-        values = self.step.values(np.hstack([points, path.inputs, np.tile(task.theta, (len(points), 1))]))
+        values = self.step_map.values(np.hstack([points, path.inputs, np.tile(task.theta, (len(points), 1))]))
         if task.disturbances is not None:
             values[:, : task.disturbances.shape[1]] += task.disturbances
         gaps = np.nan_to_num(np.abs(values[:, :nx] - path.states[1:]) / self.ranges[:nx], nan=1e3)
-        return np.vstack([np.concatenate([path.states[0], values[0, nx:]]), values]), float(gaps.max())
+        return Replay(np.vstack([np.concatenate([path.states[0], values[0, nx:]]), values]), float(gaps.max()))
 
-    def elements(self, path: Path, accuracy: float, most: int) -> int:
+    def elements(self, path: Trajectory, accuracy: float, most: int) -> int:
         """The collocation elements a step that are enough for this path, judged by its fastest mode."""
         nx = self.rows.system.nx
         points = np.hstack([path.states[:-1], path.inputs, np.tile(self._theta, (len(path.inputs), 1))])
-        slopes = evaluate(self.step.flow.code, points)[:, nx:].reshape(len(points), nx, -1)[:, :, :nx]
+        slopes = evaluate(self.step_map.flow.code, points)[:, nx:].reshape(len(points), nx, -1)[:, :, :nx]
         fastest = (
-            np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max() * self.step.flow.sample_time
+            np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max() * self.step_map.flow.sample_time
         )
         return int(np.clip(np.ceil(fastest / (3 * (accuracy / 1e-3) ** (1 / 6))), 1, most))
 
@@ -132,6 +154,14 @@ def optimum(
     """The best batch for someone who knows the parameters and every disturbance.
 
     IPOPT's optima are local, so this is the best of several. It pays no penalty on moves, and keeps `max_move`.
+
+    Args:
+        process: What is to be optimised.
+        parameters: The true values by name. One that is left out is nominal.
+        disturbances: What is added to each state after each step, by step and then by state.
+
+    Raises:
+        InputError: If the parameters are not given by name, or the disturbances have another shape.
     """
     values, shape = process.parameter_values(parameters), (process.steps, len(process.states))
     if disturbances is not None:
@@ -152,10 +182,10 @@ def optimum(
             path, solved = finer, True
         elements *= 2
         affordable = elements <= 8 and elements * path.states.size <= _MOST_NODES
-        if not (converged and affordable and search.replayed(path, task)[1] > 1e-4):
+        if not (converged and affordable and search.replayed(path, task).gap > 1e-4):
             break
     if not converged and (other := search.salvaged(task)):
-        costs = (cost(search.rows, search.replayed(one, task)[0]) for one in (other, path))
+        costs = (cost(search.rows, search.replayed(one, task).rows) for one in (other, path))
         if not solved or next(costs) < next(costs):
             path, solved = other, True
     states = path.states[:, : len(process.states)]

@@ -2,12 +2,15 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array, zero_padded
-from dctmpc.optimal.collocation import Path
+from dctmpc.optimal.collocation import Trajectory
 from dctmpc.process.definition import Process
+from dctmpc.process.law import Law
 from dctmpc.process.stepmap import Rows, StepMap
 
 _LEVELS = (0.0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # of an input's range
@@ -16,26 +19,36 @@ _KNOTS, _POPULATION, _GENERATIONS, _SIMULATED_STEPS = 9, 30, 30, 100_000
 _PENALTY = 10.0  # on a violation, against the objective, both in ranges
 
 
-def simulate(step: StepMap, inputs: Array, theta: Array, disturbances: Array | None = None) -> Array:
+class Starts(NamedTuple):
+    paths: list[Trajectory]  # the best first
+    ranges: Float[Array, " row"]  # that they suggest
+
+
+def simulate(
+    step_map: StepMap,
+    inputs: Float[Array, "step input"],
+    theta: Float[Array, " parameter"],
+    disturbances: Float[Array, "step state"] | None = None,
+) -> Float[Array, "step+1 row"]:
     """The rows of a batch under these inputs, from its start. They are NaN from a step that cannot be integrated."""
-    rows, system = step.rows, step.rows.system
+    rows, system = step_map.rows, step_map.rows.system
     first = rows.first(system.process.initial_state, 0, system.process.rest_input)
-    law = np.tile(first[: system.nx], (len(inputs), 1)), inputs, np.zeros((len(inputs), system.nu, system.nx))
-    box = np.hstack([step.flow.fences, system.process.input_bounds])
+    law = Law(np.tile(first[: system.nx], (len(inputs), 1)), inputs, np.zeros((len(inputs), system.nu, system.nx)))
+    box = np.hstack([step_map.flow.fences, system.process.input_bounds])
     if disturbances is None or not disturbances.any():
-        values = step.roll_out(first, theta, law, box, slopes=False)[1]
+        values = step_map.roll_out(first, theta, law, box, slopes=False).values
     else:
         values = np.tile(first, (len(inputs) + 1, 1))
         for k, push in enumerate(zero_padded(disturbances, system.nx)):
             point = np.concatenate([values[k], inputs[k], theta])[None]
-            reached = np.clip(step.values(point)[:, : system.nx] + push, *step.flow.fences)
-            values[k + 1] = step.lifted(point, reached[:, :, None])[0]
+            reached = np.clip(step_map.values(point)[:, : system.nx] + push, *step_map.flow.fences)
+            values[k + 1] = step_map.lifted(point, reached[:, :, None]).values
         values = values[1:]
     values[np.logical_or.accumulate(~np.isfinite(values[:, : system.nx]).all(axis=1))] = np.nan
     return np.vstack([np.where(np.arange(rows.count) < system.nx, first, values[0]), values])
 
 
-def row_ranges(rows: Rows, batch: Array, otherwise: Array | float = 1.0) -> Array:
+def row_ranges(rows: Rows, batch: Float[Array, "n row"], otherwise: Array | float = 1.0) -> Float[Array, " row"]:
     """Each row's range: that of its bounds, or its largest size in the `batch` if those are open or far wider."""
     sizes = np.nan_to_num(np.abs(batch), posinf=0).max(axis=0)
     declared = np.ptp(rows.bounds, axis=0)
@@ -47,7 +60,7 @@ def row_ranges(rows: Rows, batch: Array, otherwise: Array | float = 1.0) -> Arra
     return ranges
 
 
-def violation(rows: Rows, batch: Array, ranges: Array) -> float:
+def violation(rows: Rows, batch: Float[Array, "n row"], ranges: Float[Array, " row"]) -> float:
     """The sum, over the rows, of the most that each passes a limit, as a share of its range."""
     bounds = np.tile(rows.bounds, (len(batch) - 1, 1, 1))
     if len(bounds) == rows.system.process.steps:
@@ -56,7 +69,7 @@ def violation(rows: Rows, batch: Array, ranges: Array) -> float:
     return float(np.maximum(np.nan_to_num(excess, nan=1e3, posinf=1e3), 0).max(axis=0).sum())
 
 
-def cost(rows: Rows, batch: Array) -> float:
+def cost(rows: Rows, batch: Float[Array, "n row"]) -> float:
     """The objective, so that less is better."""
     process, goals = rows.system.process, batch[:, rows.goals]
     if process.objective.final:
@@ -67,18 +80,18 @@ def cost(rows: Rows, batch: Array) -> float:
     return float(np.nan_to_num(found, nan=np.inf))
 
 
-def starting_paths(step: StepMap, theta: Array, length: int, *, evolve: bool) -> tuple[list[Path], Array]:
-    """The best simulated batch with constant inputs, with exponential ones and with late ones, the best first.
+def starting_paths(step_map: StepMap, theta: Float[Array, " parameter"], length: int, *, evolve: bool) -> Starts:
+    """The best simulated batch with constant inputs, with exponential ones and with late ones.
 
-    With `evolve`, one that is bred from them all comes before those. Also the ranges that they suggest.
+    With `evolve`, one that is bred from them all comes before those.
     """
-    rows, process = step.rows, step.rows.system.process
+    rows, process = step_map.rows, step_map.rows.system.process
     times = np.linspace(0, 1, length)[:, None]
     shapes = [np.ones_like(times)]
     if process.objective.final:
         shapes += [np.exp(4 * (times - 1)), 1.0 * (times > 0.3)]
     with np.errstate(all="ignore"):
-        families = [[(u, simulate(step, u, theta)) for u in _profiles(process, shape)] for shape in shapes]
+        families = [[(u, simulate(step_map, u, theta)) for u in _profiles(process, shape)] for shape in shapes]
         # The median batch is neither starved nor flooded.
         largest = [np.nan_to_num(np.abs(batch), posinf=0).max(axis=0) for family in families for _, batch in family]
         typical = np.median(largest, axis=0)
@@ -91,16 +104,16 @@ def starting_paths(step: StepMap, theta: Array, length: int, *, evolve: bool) ->
         ranges = row_ranges(rows, np.vstack([batch for _, batch in best]), ranges)
         if evolve:
             seeds = sorted((trial for family in families for trial in family), key=merit)
-            best.insert(0, _evolved(step, theta, [inputs for inputs, _ in seeds], ranges))
-    distinct = {inputs.tobytes(): Path(_carried(batch[:, : rows.system.nx]), inputs) for inputs, batch in best}
-    return list(distinct.values()), ranges
+            best.insert(0, _evolved(step_map, theta, [inputs for inputs, _ in seeds], ranges))
+    distinct = {inputs.tobytes(): Trajectory(_carried(batch[:, : rows.system.nx]), inputs) for inputs, batch in best}
+    return Starts(list(distinct.values()), ranges)
 
 
-def _evolved(step: StepMap, theta: Array, seeds: list[Array], ranges: Array) -> tuple[Array, Array]:
+def _evolved(step_map: StepMap, theta: Array, seeds: list[Array], ranges: Array) -> tuple[Array, Array]:
     """The best piecewise linear inputs that differential evolution finds from these, and their batch."""
     from scipy.optimize import differential_evolution  # a controller does not need SciPy's optimisers
 
-    rows, process, length = step.rows, step.rows.system.process, len(seeds[0])
+    rows, process, length = step_map.rows, step_map.rows.system.process, len(seeds[0])
     (low, high), knots = process.input_bounds, np.linspace(0, length - 1, min(length, _KNOTS)).round().astype(int)
     hats = np.column_stack([np.interp(np.arange(length), knots, corner) for corner in np.eye(len(knots))])
 
@@ -108,7 +121,7 @@ def _evolved(step: StepMap, theta: Array, seeds: list[Array], ranges: Array) -> 
         return followable(process, low + (high - low) * (hats @ genes.reshape(len(knots), -1)) ** 2)
 
     def merit(genes: Array) -> float:
-        batch = simulate(step, inputs_of(genes), theta)
+        batch = simulate(step_map, inputs_of(genes), theta)
         # Damped, so that a batch far beyond its limits cannot pay for that with its yield.
         return float(np.arcsinh(min(cost(rows, batch) / ranges[rows.goals[0]], 1e6))) + _PENALTY * violation(
             rows, batch, ranges
@@ -130,10 +143,12 @@ def _evolved(step: StepMap, theta: Array, seeds: list[Array], ranges: Array) -> 
         merit, [(0, 1)] * genes.shape[1], init=population, maxiter=generations, rng=rng, **options
     )
     inputs = inputs_of(found.x)
-    return inputs, simulate(step, inputs, theta)
+    return inputs, simulate(step_map, inputs, theta)
 
 
-def followable(process: Process, inputs: Array, before: Array | None = None) -> Array:
+def followable(
+    process: Process, inputs: Float[Array, "step input"], before: Float[Array, " input"] | None = None
+) -> Float[Array, "step input"]:
     """As close to these inputs as `max_move` allows, from the input `before` them or else from rest."""
     last = process.rest_input if before is None else before
     for k in range(len(inputs) if np.isfinite(process.max_moves).any() else 0):

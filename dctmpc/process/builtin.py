@@ -9,10 +9,19 @@ from dctmpc.process.definition import Process
 from dctmpc.process.files import load_process
 
 BUILTIN_PROCESSES = ("penicillin", "coupled-tank", "chemostat")
+"""The names that `builtin_process` and a campaign's `process` take."""
 
 
 @cache
 def builtin_process(name: str) -> Process:
+    """A process that comes with the library.
+
+    Args:
+        name: One of `BUILTIN_PROCESSES`.
+
+    Raises:
+        InputError: If none has this name.
+    """
     if name not in BUILTIN_PROCESSES:
         raise InputError(f"No built-in process is named '{name}'. {suggest(name, BUILTIN_PROCESSES)}")
     return load_process(builtin_file(name))

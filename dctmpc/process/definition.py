@@ -12,19 +12,27 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
 from dctmpc.process.checks import process_problems
-from dctmpc.process.expressions import along, used_definitions
+from dctmpc.process.expressions import used_definitions, values_along
 from dctmpc.process.program import from_program, rebuilt, to_program
 from dctmpc.settings import GainSettings, TerminalSettings
 
 
 @dataclass(frozen=True)
 class State:
-    """An end of `bounds` that is infinite, or given as None, is open."""
+    """A quantity that the equations move, such as a concentration or the volume.
+
+    Attributes:
+        name: As the equations, the files and the results call it.
+        initial: Its value at the start of the batch.
+        bounds: The limits that the controller must keep. An end that is infinite, or given as None, is open.
+        unit: A label for tables and plots.
+    """
 
     name: str
     initial: float
@@ -38,7 +46,15 @@ class State:
 
 @dataclass(frozen=True)
 class Input:
-    """`rest` is the first guess, and the input before step 0. `max_move` limits the change from step to step."""
+    """A quantity that the controller sets, and that is held through each step.
+
+    Attributes:
+        name: As the equations, the files and the results call it.
+        bounds: The least and the most that the actuator can do. Both are finite.
+        rest: The input before step 0, and the planner's first guess.
+        unit: A label for tables and plots.
+        max_move: The largest change from one step to the next, if there is one.
+    """
 
     name: str
     bounds: tuple[float, float]
@@ -49,7 +65,15 @@ class Input:
 
 @dataclass(frozen=True)
 class Parameter:
-    """An uncertain constant. `reciprocal` says that the equations are closer to linear in 1/value."""
+    """A constant of the equations that is known only within bounds.
+
+    Attributes:
+        name: As the equations, the files and the results call it.
+        nominal: The best guess, from which the estimate starts.
+        bounds: The true value is assumed to lie within these. Both are finite.
+        reciprocal: Whether the equations are closer to linear in 1/value, as they are for a yield that divides.
+        unit: A label for tables and plots.
+    """
 
     name: str
     nominal: float
@@ -60,7 +84,12 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Target:
-    """`target` is a number, or rows of (time, value), each held until the next."""
+    """A set point for one state or definition.
+
+    Attributes:
+        target: A number, or rows of (time, value), each held until the next. The times start at 0.
+        weight: Multiplies the squared distance from the target in the cost.
+    """
 
     target: float | Sequence[tuple[float, float]]
     weight: float = 1.0
@@ -72,6 +101,11 @@ class Target:
         return rows if rows.ndim else np.array([[0.0, rows]])
 
     def at(self, times: ArrayLike) -> Array:
+        """The target at each of these times.
+
+        Args:
+            times: In the process's time unit, from the start of the batch.
+        """
         starts, values = self.schedule.T
         nudged = np.asarray(times, float) * (1 + 1e-12) + 1e-9  # so that rounding cannot delay a row by a step
         return np.asarray(values[np.searchsorted(starts, nudged, "right") - 1])
@@ -79,7 +113,14 @@ class Target:
 
 @dataclass(frozen=True)
 class Objective:
-    """Maximise or minimise an expression's last value, or track targets for states and definitions at every step."""
+    """What a batch should achieve. Give one of `maximize`, `minimize` and `track`.
+
+    Attributes:
+        maximize: An expression whose last value should be as large as possible, such as `P * V`.
+        track: A target for each of some states and definitions, which counts at every step.
+        move_penalty: By input, the cost of its squared change from one step to the next.
+        minimize: An expression whose last value should be as small as possible.
+    """
 
     maximize: str | None = None
     track: Mapping[str, Target] = field(default_factory=dict)
@@ -93,15 +134,34 @@ class Objective:
 
     @property
     def terms(self) -> list[str]:
+        """The expressions that the objective is about."""
         return [self.final] if self.final else list(self.track)
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """`rates` maps the vectors (x, u, p), or (x, u, p, t), to dx/dt.
+    """A reactor's equations, limits and objective. `load_process` makes one from a file.
 
-    `gains` and `terminal` replace the automatic choices. Constraints are text by label, such as `q <= 0.011 * X`.
-    They and the objective may use the variables, the time `t` and `definitions`.
+    Constraints and the objective are text. They may use the variables, the time `t` and `definitions`.
+
+    Attributes:
+        name: Shown in messages and results.
+        states: In the order of the vector x.
+        inputs: In the order of the vector u.
+        parameters: The uncertain constants, in the order of the vector p.
+        rates: Maps the vectors (x, u, p), or (x, u, p, t), to dx/dt.
+        objective: What a batch should achieve.
+        sample_time: The time from one step to the next.
+        steps: The length of the batch.
+        time_unit: A label for tables and plots.
+        gains: Weights for the feedback, in place of the automatic choice.
+        terminal: How a plan leaves room to finish the batch, in place of the automatic choice.
+        constraints: By label, inequalities to keep after every step, such as `q <= 0.011 * X`.
+        final_constraints: By label, inequalities to meet at the end of the batch.
+        definitions: By name, expressions and constants for the constraints and the objective.
+
+    Raises:
+        InputError: It lists all that is wrong with the definition.
     """
 
     name: str
@@ -125,43 +185,52 @@ class Process:
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:
+        """The names of the states, in their order."""
         return tuple(item.name for item in self.states)
 
     @cached_property
     def input_names(self) -> tuple[str, ...]:
+        """The names of the inputs, in their order."""
         return tuple(item.name for item in self.inputs)
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
+        """The names of the parameters, in their order."""
         return tuple(item.name for item in self.parameters)
 
     @cached_property
-    def initial_state(self) -> Array:
+    def initial_state(self) -> Float[Array, " state"]:
+        """Each state's `initial`."""
         return _constant([item.initial for item in self.states])
 
     @cached_property
-    def rest_input(self) -> Array:
+    def rest_input(self) -> Float[Array, " input"]:
+        """Each input's `rest`."""
         return _constant([item.rest for item in self.inputs])
 
     @cached_property
-    def nominal_parameters(self) -> Array:
+    def nominal_parameters(self) -> Float[Array, " parameter"]:
+        """Each parameter's `nominal`."""
         return _constant([item.nominal for item in self.parameters])
 
     @cached_property
-    def state_bounds(self) -> Array:
-        """The lower bounds in row 0 and the upper ones in row 1, as for inputs and parameters."""
+    def state_bounds(self) -> Float[Array, "side state"]:
+        """The lower bounds in row 0, and the upper ones in row 1."""
         return _constant([[item.bounds[side] for item in self.states] for side in (0, 1)])
 
     @cached_property
-    def input_bounds(self) -> Array:
+    def input_bounds(self) -> Float[Array, "side input"]:
+        """As `state_bounds`, for the inputs."""
         return _constant([[item.bounds[side] for item in self.inputs] for side in (0, 1)])
 
     @cached_property
-    def parameter_bounds(self) -> Array:
+    def parameter_bounds(self) -> Float[Array, "side parameter"]:
+        """As `state_bounds`, for the parameters."""
         return _constant([[item.bounds[side] for item in self.parameters] for side in (0, 1)])
 
     @cached_property
-    def max_moves(self) -> Array:
+    def max_moves(self) -> Float[Array, " input"]:
+        """Each input's `max_move`, or infinity."""
         return _constant([math.inf if item.max_move is None else item.max_move for item in self.inputs])
 
     @property
@@ -170,15 +239,26 @@ class Process:
         return bool(self.rates.n_in() == 4)
 
     def rates_at(self, x: Any, u: Any, p: Any, t: Any) -> Any:
-        """dx/dt for any process, timed or not. A root of less than 0 counts as 0."""
+        """dx/dt for any process, timed or not. A root of less than 0 counts as 0.
+
+        Args:
+            x: The states, as numbers or CasADi symbols.
+            u: The inputs.
+            p: The parameters.
+            t: The time, which is ignored unless `rates` takes it.
+        """
         return self._guarded_rates(x, u, p, *[t] * self.timed)
 
     @cached_property
     def _guarded_rates(self) -> ca.Function:
         return rebuilt(self.rates, guard_roots=True)
 
-    def parameter_values(self, named: Mapping[str, float] | None = None) -> Array:
-        """In the order of `parameters`. One that is left out is nominal."""
+    def parameter_values(self, named: Mapping[str, float] | None = None) -> Float[Array, " parameter"]:
+        """The parameters as a vector, in their order.
+
+        Args:
+            named: Values by name. One that is left out is nominal.
+        """
         try:
             given = {} if named is None else dict(named)
         except (TypeError, ValueError):
@@ -187,11 +267,14 @@ class Process:
         return np.array([given.get(item.name, item.nominal) for item in self.parameters], float)
 
     def score(self, states: Array, inputs: ArrayLike | None = None, parameters: ArrayLike | None = None) -> float:
-        """The objective's last value, or the tracking cost summed over the rows of `states`, which start at step 0.
+        """The objective's last value, or the tracking cost summed over the batch.
 
-        `inputs` and `parameters` matter only to an objective that uses them. The parameters default to nominal.
+        Args:
+            states: One row a step, from step 0.
+            inputs: One row a step. They matter only to an objective that uses them.
+            parameters: Likewise, in their order. They default to nominal.
         """
-        values = along(self, self.objective.terms, np.asarray(states, float), inputs, parameters)
+        values = values_along(self, self.objective.terms, np.asarray(states, float), inputs, parameters)
         if self.objective.final:
             return float(values[-1, 0])
         times, goals = self.sample_time * np.arange(len(values)), self.objective.track.values()
@@ -219,6 +302,7 @@ class Process:
 
     @cached_property
     def digest(self) -> str:
+        """A hash that is equal for equal processes."""
         return digest_of(self.to_dict())
 
     def to_dict(self) -> dict[str, Any]:
@@ -253,6 +337,12 @@ class Process:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Process:
+        """Rebuild a process.
+
+        Args:
+            data: What `to_dict` gave.
+        """
+
         def items(key: str, kind: type) -> tuple[Any, ...]:
             return tuple(kind(**item | {"bounds": tuple(item["bounds"])}) for item in data[key])
 

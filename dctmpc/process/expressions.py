@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import casadi as ca
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dctmpc.arrays import Array
@@ -118,17 +119,25 @@ def used_definitions(process: Process) -> dict[str, str]:
     return {name: str(process.definitions[name]) for name in sorted(scope.used)}
 
 
-def along(
-    process: Process, texts: list[str], states: Array, inputs: ArrayLike | None, parameters: ArrayLike | None
-) -> Array:
+def values_along(
+    process: Process,
+    texts: list[str],
+    states: Float[Array, "n state"],
+    inputs: ArrayLike | None,
+    parameters: ArrayLike | None,
+) -> Float[Array, "n _text"]:
     """Each expression's value at each row of a batch. An input has the value held before that row."""
     scope = scope_of(process)
     return at_rows(process, scope.function("along", list(map(scope.expression, texts))), states, inputs, parameters)
 
 
 def at_rows(
-    process: Process, function: ca.Function, states: Array, inputs: ArrayLike | None, parameters: ArrayLike | None
-) -> Array:
+    process: Process,
+    function: ca.Function,
+    states: Float[Array, "n state"],
+    inputs: ArrayLike | None,
+    parameters: ArrayLike | None,
+) -> Float[Array, "n _result"]:
     """A function of (x, u, p, t) at each row of a batch. Inputs that are not given are NaN."""
     rows, held = len(states), np.full((len(states), len(process.inputs)), np.nan)
     held[0] = process.rest_input

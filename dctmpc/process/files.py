@@ -81,7 +81,14 @@ class _File(Settings):
 
 
 def load_process(path: str | os.PathLike[str]) -> Process:
-    """Read a process file. Each fault raises InputError with its line."""
+    """Read a process file.
+
+    Args:
+        path: The YAML file.
+
+    Raises:
+        InputError: It gives each fault with its line and a remedy.
+    """
     document = read_yaml(Path(path))
     if not isinstance(document.data, dict):
         raise document.error([((), "expected a process: `states`, `inputs`, `derivatives` and so on.")])

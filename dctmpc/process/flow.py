@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel
+from dctmpc.kernels import inlined, kernel, part
 from dctmpc.process.machine import Code, assemble, run
 from dctmpc.process.system import System
 
@@ -29,18 +30,32 @@ class Flow(NamedTuple):
 
     code: Code
     sample_time: float
-    scale: Array  # each state's typical size
-    fences: Array  # (side, state): bounds that the equations keep, which a trial point must not jump
+    scale: Float[Array, " x"]  # each state's typical size
+    fences: Float[Array, "side x"]  # bounds that the equations keep, which a trial point must not jump
 
 
 class Trace(NamedTuple):
     """Room for a step's substeps. If there are more than fit, the later ones overwrite the earlier."""
 
-    lengths: Array  # (substep)
-    values: Array  # (substep, node, state, column): the state in column 0, and then the directions
+    lengths: Float[Array, " substep"]
+    values: Float[Array, "substep node x _"]  # the state in column 0, and then the directions
 
 
-def make_flow(system: System, scale: Array, fences: Array) -> Flow:
+class _Work(NamedTuple):
+    """What `integrate` keeps through a step."""
+
+    registers: Array
+    slopes: Array  # (node, state, state): ∂f/∂x
+    forcing: Array  # (node, state, column)
+    narrow: Array  # Newton's equations for the stages alone
+    wide: Array  # and with the directions
+    allowed: Array  # (state): the error of a substep
+    fences: Array  # (side, state): those that hold in this substep
+    before: Array  # (node, state): the last substep's cubic
+    weights: Array  # (value or slope, node)
+
+
+def make_flow(system: System, scale: Float[Array, " x"], fences: Float[Array, "side x"]) -> Flow:
     slopes = ca.vec(ca.jacobian(system.rates, system.z).T)
     code = assemble(system.z, ca.vertcat(system.rates, slopes))
     return Flow(code, float(system.process.sample_time), np.array(scale, float), np.array(fences, float))
@@ -158,68 +173,17 @@ def integrate(flow: Flow, z: Array, directions: Array, tolerance: float, relativ
     `tolerance` is on the defect of a substep, relative to each state. The true error is far smaller. A `relative`
     below 1 holds the directions to that share of their size, and then allows the state the same.
     """
-    nx, count = len(flow.scale), directions.shape[1]
-    registers, weights, unused = flow.code.registers.copy(), np.empty(len(NODES)), np.empty(len(NODES))
-    slopes, forcing = np.empty((len(NODES), nx, nx)), np.empty((len(NODES), nx, 1 + count))
-    narrow, wide = np.empty((3 * nx, 3 * nx + 1)), np.empty((3 * nx, 3 * nx + 1 + count))
-    allowed, fences, before = np.empty(nx), np.empty((2, nx)), np.empty((len(NODES), nx))
-    for j in range(nx, len(z)):
-        registers[j] = z[j]
-    values = trace.values[0]
-    for i in range(nx):
-        values[0, i, 0] = z[i]
-        for c in range(count):
-            values[0, i, 1 + c] = directions[i, c]
-
+    work, values = _start(flow, z, directions, trace), trace.values[0]
     left, h, last, done, fresh = flow.sample_time, flow.sample_time, 0.0, 0, True
     for _ in range(3 * MOST_SUBSTEPS):
         if fresh:
-            _linearise(flow.code, registers, values[0], directions, slopes[0], forcing[0])
-            for i in range(nx):
-                # One substep damps a fast mode too little, so the directions need two.
-                h = min(h, flow.sample_time / 2) if abs(slopes[0, i, i]) * flow.sample_time > 2 else h
-                for side in range(2):
-                    sign, fence = 2.0 * side - 1.0, flow.fences[side, i]
-                    beyond = sign * (values[0, i, 0] - fence)
-                    crossing = beyond > 0 or (beyond == 0 and sign * forcing[0, i, 0] > 0)
-                    fences[side, i] = sign * np.inf if crossing else fence
+            _linearise(flow.code, work.registers, values[0], directions, work.slopes[0], work.forcing[0])
+            _set_fences(flow, values, work)
+            h = min(h, flow.sample_time / 2) if _is_stiff(flow, work) else h
         h = left if h > left / 1.05 else min(h, left / 2)
-        for s in range(1, len(NODES)):
-            cubic_weights(1 + NODES[s] * h / last if done else 1.0, weights, unused)
-            for i in range(nx):
-                guess = values[0, i, 0]
-                if done and fresh:
-                    guess = 0.0
-                    for n in range(len(NODES)):
-                        guess += weights[n] * before[n, i]
-                elif h * abs(slopes[0, i, i]) < 1:
-                    guess += NODES[s] * h * forcing[0, i, 0]
-                values[s, i, 0] = guess if fences[0, i] < guess < fences[1, i] else values[0, i, 0]
-
-        change = np.inf
-        for iteration in range(8):
-            matrix, previous, change = wide if iteration else narrow, change, 0.0
-            for s in range(1, len(NODES)):
-                _linearise(flow.code, registers, values[s], directions, slopes[s], forcing[s])
-            _newton_step(values, h, slopes, forcing, matrix)
-            for i in range(nx):
-                least = tolerance * _SMALL * flow.scale[i]
-                for s in range(3):
-                    old, step = values[1 + s, i, 0], matrix[s * nx + i, 3 * nx]
-                    fence = fences[1 if step > 0 else 0, i]
-                    jumps = (old + step - fence) * (1.0 if step > 0 else -1.0) > least
-                    values[1 + s, i, 0] = fence + 0.05 * (old - fence) if jumps else old + step
-                    allowed[i] = least + tolerance * min(max(abs(values[0, i, 0]), abs(old)), flow.scale[i])
-                    change = max(change, abs(step) / allowed[i] if abs(step) < 1e100 and not jumps else 1e9)
-            if iteration and (change < 3 or (iteration > 2 and change >= previous)):
-                break
-        error = 1e3
-        if change < 3:
-            for s in range(3):
-                for i in range(nx):
-                    for c in range(1, 1 + count):
-                        values[1 + s, i, c] = wide[s * nx + i, 3 * nx + c]
-            error = _error(values, h, slopes, forcing, allowed, relative)
+        _predict(values, h, last if fresh else 0.0, work)
+        converged = _collocate(flow, values, directions, h, tolerance, work)
+        error = _error(values, h, work.slopes, work.forcing, work.allowed, relative) if converged else 1e3
 
         fresh = error <= 1
         if fresh:
@@ -228,14 +192,107 @@ def integrate(flow: Flow, z: Array, directions: Array, tolerance: float, relativ
             if left <= 0 or done == MOST_SUBSTEPS:
                 return done if left <= 0 else 0
             following = trace.values[done % len(trace.lengths)]
-            for i in range(nx):
-                for n in range(len(NODES)):
-                    before[n, i] = values[n, i, 0]
-                for c in range(1 + count):
-                    following[0, i, c] = values[3, i, c]
-                following[0, i, 0] = min(max(before[3, i], fences[0, i]), fences[1, i])
+            _hand_over(values, following, work)
             values = following
         h *= min(max(0.85 * (error + 1e-9) ** -0.25, 0.1), 5.0)
         if h < 1e-13 * flow.sample_time:
             break
     return 0
+
+
+@inlined
+def _start(flow: Flow, z: Array, directions: Array, trace: Trace) -> _Work:
+    """Put z and the directions at the first node of the trace."""
+    nx, count, nodes, registers = len(flow.scale), directions.shape[1], len(NODES), flow.code.registers.copy()
+    for j in range(nx, len(z)):
+        registers[j] = z[j]
+    for i in range(nx):
+        trace.values[0, 0, i, 0] = z[i]
+        for c in range(count):
+            trace.values[0, 0, i, 1 + c] = directions[i, c]
+    linearised = np.empty((nodes, nx, nx)), np.empty((nodes, nx, 1 + count))
+    matrices = np.empty((3 * nx, 3 * nx + 1)), np.empty((3 * nx, 3 * nx + 1 + count))
+    rest = np.empty(nx), np.empty((2, nx)), np.empty((nodes, nx)), np.empty((2, nodes))
+    return _Work(registers, *linearised, *matrices, *rest)
+
+
+@part
+def _is_stiff(flow: Flow, work: _Work) -> bool:
+    """One substep damps a fast mode too little, so the directions then need two."""
+    stiff = False
+    for i in range(len(flow.scale)):
+        stiff |= abs(work.slopes[0, i, i]) * flow.sample_time > 2
+    return stiff
+
+
+@part
+def _set_fences(flow: Flow, values: Array, work: _Work) -> None:
+    """A fence does not hold a state that is past it, or on its way through."""
+    for i in range(len(flow.scale)):
+        for side in range(2):
+            sign, fence = 2.0 * side - 1.0, flow.fences[side, i]
+            beyond = sign * (values[0, i, 0] - fence)
+            crossing = beyond > 0 or (beyond == 0 and sign * work.forcing[0, i, 0] > 0)
+            work.fences[side, i] = sign * np.inf if crossing else fence
+
+
+@part
+def _predict(values: Array, h: float, last: float, work: _Work) -> None:
+    """Guess the stages by continuing the cubic of the last substep, of length `last`. If that is 0, by the slope."""
+    for s in range(1, len(NODES)):
+        cubic_weights(1 + NODES[s] * h / last if last else 1.0, work.weights[0], work.weights[1])
+        for i in range(values.shape[1]):
+            guess = values[0, i, 0]
+            if last:
+                guess = 0.0
+                for n in range(len(NODES)):
+                    guess += work.weights[0, n] * work.before[n, i]
+            elif h * abs(work.slopes[0, i, i]) < 1:
+                guess += NODES[s] * h * work.forcing[0, i, 0]
+            values[s, i, 0] = guess if work.fences[0, i] < guess < work.fences[1, i] else values[0, i, 0]
+
+
+@part
+def _collocate(flow: Flow, values: Array, directions: Array, h: float, tolerance: float, work: _Work) -> bool:
+    """Newton's method on the stages. From its second iteration on, the same solve gives the directions."""
+    (_, nx, columns), change = values.shape, np.inf
+    for iteration in range(8):
+        matrix, previous = work.wide if iteration else work.narrow, change
+        for s in range(1, len(NODES)):
+            _linearise(flow.code, work.registers, values[s], directions, work.slopes[s], work.forcing[s])
+        _newton_step(values, h, work.slopes, work.forcing, matrix)
+        change = _correct(flow, values, matrix, tolerance, work)
+        if iteration and (change < 3 or (iteration > 2 and change >= previous)):
+            break
+    for s in range(3 if change < 3 else 0):
+        for i in range(nx):
+            for c in range(1, columns):
+                values[1 + s, i, c] = work.wide[s * nx + i, 3 * nx + c]
+    return change < 3
+
+
+@part
+def _correct(flow: Flow, values: Array, matrix: Array, tolerance: float, work: _Work) -> float:
+    """Take Newton's step, but stop short of a fence. Returns the largest change, as a multiple of what is allowed."""
+    nx, change = len(flow.scale), 0.0
+    for i in range(nx):
+        least = tolerance * _SMALL * flow.scale[i]
+        for s in range(3):
+            old, step = values[1 + s, i, 0], matrix[s * nx + i, 3 * nx]
+            fence = work.fences[1 if step > 0 else 0, i]
+            jumps = (old + step - fence) * (1.0 if step > 0 else -1.0) > least
+            values[1 + s, i, 0] = fence + 0.05 * (old - fence) if jumps else old + step
+            work.allowed[i] = least + tolerance * min(max(abs(values[0, i, 0]), abs(old)), flow.scale[i])
+            change = max(change, abs(step) / work.allowed[i] if abs(step) < 1e100 and not jumps else 1e9)
+    return change
+
+
+@part
+def _hand_over(values: Array, following: Array, work: _Work) -> None:
+    """Start the next substep at the end of this one. In a short trace, the two are the same array."""
+    for i in range(values.shape[1]):
+        for n in range(len(NODES)):
+            work.before[n, i] = values[n, i, 0]
+        for c in range(values.shape[2]):
+            following[0, i, c] = values[3, i, c]
+        following[0, i, 0] = min(max(work.before[3, i], work.fences[0, i]), work.fences[1, i])

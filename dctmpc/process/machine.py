@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from jaxtyping import Float, Integer
 
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
@@ -25,9 +26,9 @@ TANH, SIN, COS, TAN, ATAN, FABS, SIGN, FMIN, FMAX, LT, LE, EQ, NOT, IF_ELSE_ZERO
 class Code(NamedTuple):
     """Rows of (operation, result, left, right) on registers that start as `registers`, the argument first."""
 
-    instructions: Array
-    registers: Array
-    results: Array
+    instructions: Integer[Array, "_ 4"]
+    registers: Float[Array, " register"]
+    results: Integer[Array, " _result"]
 
 
 def assemble(argument: ca.SX, result: ca.SX) -> Code:
@@ -139,7 +140,7 @@ def run_many(instructions: Array, registers: Array) -> None:
                 registers[to, j] = apply(operation, registers[a, j], registers[b, j])
 
 
-def evaluate(code: Code, points: Array) -> Array:
+def evaluate(code: Code, points: Float[Array, "n _argument"]) -> Float[Array, "n _result"]:
     """The results at each row of `points`."""
     registers = np.repeat(code.registers[:, None], len(points), axis=1)
     registers[: points.shape[1]] = points.T

@@ -4,6 +4,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.process.definition import Process
@@ -20,10 +21,10 @@ class ParameterScale:
     def _invert(self, values: Any) -> list[Any]:
         return [1 / value if flag else value for value, flag in zip(values, self._reciprocal, strict=True)]
 
-    def theta(self, parameters: Array) -> Array:
+    def theta(self, parameters: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
         return (np.array(self._invert(parameters), float) - self._centre) / self._radius
 
-    def parameters(self, theta: Array) -> Array:
+    def parameters(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
         """Increases with θ in every entry, so bounds map to bounds."""
         return np.array(self._invert(self._centre + self._radius * theta), float)
 

@@ -6,17 +6,35 @@ moves; and the system's outputs. z is these rows, the inputs and θ.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from jaxtyping import Bool, Float
 
 from dctmpc.arrays import Array
 from dctmpc.kernels import kernel
 from dctmpc.process.flow import Flow, empty_trace, integrate
+from dctmpc.process.law import Law
 from dctmpc.process.machine import Code, assemble, evaluate
 from dctmpc.process.system import System
 
 TOLERANCE = 3e-4  # of the integrator, for planning. The true error is about a thousandth of it.
+
+
+class Tangents(NamedTuple):
+    """Φ and ∂Φ/∂z at some points. The Jacobians mean nothing unless they were asked for."""
+
+    values: Float[Array, "n row"]
+    jacobians: Float[Array, "n row _lifted"]
+
+
+class Rollout(NamedTuple):
+    """The points met under a law, with `Tangents` there."""
+
+    points: Float[Array, "step lifted"]
+    values: Float[Array, "step row"]
+    jacobians: Float[Array, "step row _lifted"]
 
 
 class Rows:
@@ -44,10 +62,12 @@ class Rows:
         self.last_bounds[1, self.constraints] = 0
         self.bounds[1, self.constraints[[not item.final for item in system.constraints]]] = 0
 
-    def first(self, states: Array, step: int, held: Array) -> Array:
+    def first(
+        self, states: Float[Array, "*n state"], step: int, last_input: Float[Array, " input"]
+    ) -> Float[Array, "*n row"]:
         """The rows at the start of a plan, for the process's `states` or several. Those that nothing reads are 0."""
         rows = np.zeros((*np.shape(states)[:-1], self.count))
-        rows[..., self.states], rows[..., self.held] = self.system.clocked(states, step), held[self.limited]
+        rows[..., self.states], rows[..., self.held] = self.system.clocked(states, step), last_input[self.limited]
         return rows
 
     @cached_property
@@ -60,7 +80,7 @@ class Rows:
         return z, ca.vertcat(*inputs, *moves, ca.substitute(system.outputs, system.z, z[self.own.tolist()]))
 
     @cached_property
-    def dependence(self) -> Array:
+    def dependence(self) -> Bool[Array, "row lifted"]:
         """Whether each row's next value can depend on each entry of z, directly or through other states."""
         system, (z, further) = self.system, self.further
         reach = np.eye(z.numel(), dtype=bool)
@@ -74,10 +94,8 @@ def _pattern(results: ca.SX, z: ca.SX) -> Array:
 
 
 @kernel
-def follow_law(
-    flow: Flow, start: Array, law: tuple[Array, Array, Array], box: Array, directions: Array, tolerance: float
-) -> Array:
-    """Follow the feedback law (states, inputs, gains) from z = `start`, keeping each z inside `box`.
+def follow_law(flow: Flow, start: Array, law: Law, box: Array, directions: Array, tolerance: float) -> Array:
+    """Follow the law from z = `start`, keeping each z inside `box`.
 
     Returns, by (step, entry of z, column): z in column 0, then for the states Φ and ∂Φ/∂z · `directions`. Where a step
     cannot be integrated those are NaN, and the next starts from the law's own state.
@@ -123,39 +141,41 @@ class StepMap:
         self._further: Code = assemble(z, ca.vertcat(further, ca.vec(ca.jacobian(further, z).T)))
         self._plain = rows.count == rows.system.nx
 
-    def values(self, points: Array) -> Array:
-        """Φ at each row of `points`."""
-        return self.lifted(points, self._integrated(points, 0))[0]
+    def values(self, points: Float[Array, "n lifted"]) -> Float[Array, "n row"]:
+        return self.lifted(points, self._integrated(points, 0)).values
 
-    def tangents(self, points: Array) -> tuple[Array, Array]:
-        """Φ and ∂Φ/∂z at each row of `points`."""
+    def tangents(self, points: Float[Array, "n lifted"]) -> Tangents:
         return self.lifted(points, self._integrated(points, len(self.rows.own)))
 
     def roll_out(
-        self, first: Array, theta: Array, law: tuple[Array, Array, Array], box: Array, *, slopes: bool = True
-    ) -> tuple[Array, Array, Array]:
-        """The points z met by following the law from the rows `first`, with Φ and, if asked, ∂Φ/∂z there.
+        self,
+        first: Float[Array, " row"],
+        theta: Float[Array, " parameter"],
+        law: Law,
+        box: Float[Array, "side x+input"],
+        *,
+        slopes: bool = True,
+    ) -> Rollout:
+        """Follow the law from `first`, keeping x and u inside `box`. `slopes` asks for the Jacobians.
 
-        The law and `box` are about the system's own z. The tube's bound is absolute, so it does not need one point to
-        be the successor of the last.
+        The tube's bound is absolute, so it does not need one point to be the successor of the last.
         """
         rows, nx = self.rows, self.rows.system.nx
-        states, inputs, gains = (np.array(part, float, order="C") for part in law)
-        start = np.concatenate([first[:nx], inputs[0], theta])
+        start = np.concatenate([first[:nx], law.inputs[0], theta])
         directions = np.eye(len(start), len(start) * slopes)
-        found = follow_law(self.flow, start, (states, inputs, gains), box, directions, self.tolerance)
+        found = follow_law(self.flow, start, law.for_kernels(), box, directions, self.tolerance)
         points = np.zeros((len(found), rows.count + len(start) - nx))
         points[:, rows.own] = found[:, :, 0]
         if not self._plain:
             points[:, rows.held] = np.vstack([first[rows.held], points[:-1, rows.count + rows.limited]])
         values, jacobians = self.lifted(points, found[:, :nx, 1:])
         points[1:, nx : rows.count] = np.nan_to_num(values[:-1, nx:], posinf=0, neginf=0)
-        return points, values, jacobians
+        return Rollout(points, values, jacobians)
 
-    def lifted(self, points: Array, ends: Array) -> tuple[Array, Array]:
+    def lifted(self, points: Float[Array, "n lifted"], ends: Float[Array, "n x _"]) -> Tangents:
         """Φ and ∂Φ/∂z for all rows, given the system's own next states and any Jacobian, side by side in `ends`."""
         if self._plain:
-            return ends[:, :, 0].copy(), ends[:, :, 1:].copy()
+            return Tangents(ends[:, :, 0].copy(), ends[:, :, 1:].copy())
         (count, nz), nx, more = points.shape, ends.shape[1], self.rows.count - ends.shape[1]
         found = evaluate(self._further, np.hstack([ends[:, :, 0], points[:, nx:]]))
         values, jacobians = np.hstack([ends[:, :, 0], found[:, :more]]), np.zeros((count, self.rows.count, nz))
@@ -164,10 +184,10 @@ class StepMap:
             jacobians[:, :nx, self.rows.own], jacobians[:, nx:, nx:] = ends[:, :, 1:], slopes[:, :, nx:]
             with np.errstate(invalid="ignore"):
                 jacobians[:, nx:] += slopes[:, :, :nx] @ jacobians[:, :nx]
-        return values, jacobians
+        return Tangents(values, jacobians)
 
-    def output_derivatives(self, points: Array) -> Array:
-        """At each of the system's own z, by (point, output, 1 + z, z): the gradient, and then the Hessian."""
+    def output_derivatives(self, points: Float[Array, "n z"]) -> Float[Array, "n _output 1+z z"]:
+        """Each output's gradient, and then its Hessian."""
         outputs, nz = self.rows.system.outputs.numel(), points.shape[1]
         return evaluate(self._output_code, points).reshape(len(points), outputs, 1 + nz, nz)
 

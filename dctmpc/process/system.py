@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import casadi as ca
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.process.definition import Process
@@ -39,7 +40,7 @@ class System:
         self.theta_bounds = np.outer([-1.0, 1.0], np.ones(len(process.parameters)))
         self.nominal_theta = ParameterScale(process).theta(process.nominal_parameters)
 
-    def clocked(self, states: Array, step: Array | int) -> Array:
+    def clocked(self, states: Float[Array, "*n state"], step: Array | int) -> Float[Array, "*n x"]:
         """The process's states, one or in rows, with the clock at that step or those steps."""
         if not self.timed:
             return np.array(states, float)

@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel
-from dctmpc.process.flow import MOST_SUBSTEPS, Flow, empty_trace, integrate
-from dctmpc.proof.faces import face_pieces
+from dctmpc.kernels import inlined, kernel, part
+from dctmpc.process.flow import MOST_SUBSTEPS, Flow, Trace, empty_trace, integrate
+from dctmpc.proof.faces import with_faces
+from dctmpc.proof.forms import Enclosure
 from dctmpc.proof.natural import still_natural
-from dctmpc.proof.remainder import stray
-from dctmpc.proof.rewriting import Program
+from dctmpc.proof.remainder import Remainder, bound_remainder
+from dctmpc.proof.rewriting import IntervalCode
 from dctmpc.proof.stretches import new_watch, smooth_stretches
 
 _RELATIVE = 5e-4  # of the enclosure's width: the defect that the integrator may leave in a substep
@@ -18,22 +20,21 @@ _LOOSE = 0.2  # a remainder of this share of the affine part makes the faces wor
 ROUNDING = 1e-9  # of each state, added at each step. It also covers a careful simulator's error.
 
 
-class Enclosure(NamedTuple):
-    """z = centre + directions · d for some d in [−1, 1]ⁿ, and z lies in the box."""
-
-    centre: Array  # (z)
-    directions: Array  # (z, entry of d)
-    box: Array  # (side, z)
-
-
 class Dynamics(NamedTuple):
     """What the plant is assumed to obey. The flow's fences are the natural bounds."""
 
     flow: Flow
-    rates: Program
-    disturbance: Array  # (state)
-    stops: Array  # (side, state): the natural bounds that no disturbance passes
+    rates: IntervalCode
+    disturbance: Float[Array, " x"]
+    stops: Float[Array, "side x"]  # the natural bounds that no disturbance passes
     tolerance: float  # the integrator's. It decides how tight the enclosure is, and not whether it holds.
+
+
+class Successor(NamedTuple):
+    """An enclosure one step later, with one new direction for each state. Its box is infinite if it was lost."""
+
+    enclosure: Enclosure
+    looseness: float  # the largest remainder, as a share of its state's whole width
 
 
 @kernel
@@ -49,74 +50,115 @@ def tighten_box(now: Enclosure) -> None:
 
 
 @kernel
-def advance(dynamics: Dynamics, now: Enclosure) -> tuple[Enclosure, float]:
-    """The enclosure one step later, with one new direction for each state. Its box is infinite if it was lost.
-
-    Also the largest remainder, as a share of its state's whole width.
-    """
-    flow, rates, (nz, count) = dynamics.flow, dynamics.rates, now.directions.shape
-    nx, scale = len(flow.scale), flow.scale
+def advance(dynamics: Dynamics, now: Enclosure) -> Successor:
+    """Integrate the centre and the directions, bound what they leave out, and add the disturbance."""
+    flow, rates, (nz, count), nx = dynamics.flow, dynamics.rates, now.directions.shape, len(dynamics.flow.scale)
     tighten_box(now)
-    after = Enclosure(now.centre.copy(), np.zeros((nz, count + nx)), now.box.copy())
-    cuts, through, bounded = flow.fences.copy(), now.centre.copy(), True
-    inside = np.empty(nz)
-    for j in range(nz):
-        inside[j] = min(max(now.centre[j], now.box[0, j]), now.box[1, j])
-        bounded &= now.box[1, j] - now.box[0, j] < 1e100
-    for i in range(nx):
-        through[i] = inside[i]
-        for side in range(2):
-            after.box[side, i] = (2 * side - 1) * np.inf
-            if (2 * side - 1) * (now.box[side, i] - cuts[side, i]) > 0:
-                cuts[side, i] = (2 * side - 1) * np.inf
-    trace = empty_trace(64, nx, count)
-    substeps = integrate(flow, through, now.directions, dynamics.tolerance, _RELATIVE, trace) if bounded else 0
-    if substeps > len(trace.lengths):
-        trace = empty_trace(MOST_SUBSTEPS, nx, count)
-        substeps = integrate(flow, through, now.directions, dynamics.tolerance, _RELATIVE, trace)
+    after, cuts, inside = (
+        Enclosure(now.centre.copy(), np.zeros((nz, count + nx)), now.box.copy()),
+        flow.fences.copy(),
+        np.empty(nz),
+    )
+    if not _begin(now, after, cuts, inside):
+        return Successor(after, 1.0)
+    trace, substeps = _traced(dynamics, now, inside)
     if not substeps:
-        return after, 1.0
+        return Successor(after, 1.0)
 
     ends, reach, allowance = trace.values[substeps - 1, 3], np.zeros(nx), np.empty(nx)
     for i in range(nx):
         for c in range(count):
             reach[i] += abs(ends[i, 1 + c])
-        allowance[i] = 0.01 * reach[i] + 100 * dynamics.tolerance * (abs(ends[i, 0]) + 1e-3 * scale[i])
-    start, watch = (now.centre, now.directions, now.box), new_watch(rates, inside, scale, flow.sample_time)
-    while True:
-        stretches = smooth_stretches(rates, watch, trace, substeps, cuts)
-        if not len(stretches.substep):
-            return after, 1.0
-        rho, end, hull = stray(rates, trace, stretches, start, cuts, scale)
-        loose = False
-        for i in range(nx):
-            loose |= not rho[i] <= _LOOSE * reach[i] + allowance[i] + 1e-5 * scale[i]
-        if loose:
-            pieces = face_pieces(rates, watch, trace, stretches, now.box, cuts, allowance)
-            rho, end, hull = stray(rates, trace, pieces, start, cuts, scale)
-        if still_natural(rates, hull, cuts, flow.sample_time):
+        allowance[i] = 0.01 * reach[i] + 100 * dynamics.tolerance * (abs(ends[i, 0]) + 1e-3 * flow.scale[i])
+    watch = new_watch(rates, inside, flow.scale, flow.sample_time)
+    while True:  # again without any cut that turns out not to be natural here
+        smooth = smooth_stretches(rates, watch, trace, substeps, cuts)
+        if not len(smooth.substep):
+            return Successor(after, 1.0)
+        remainder = bound_remainder(rates, trace, smooth, now, cuts, flow.scale)
+        if _is_loose(remainder, reach, allowance, flow.scale):
+            faced = with_faces(rates, watch, trace, smooth, now.box, cuts, allowance)
+            remainder = bound_remainder(rates, trace, faced, now, cuts, flow.scale)
+        if still_natural(rates, remainder.hull, cuts, flow.sample_time):
             break
+    _end(dynamics, now, ends, remainder, allowance, cuts, after)
+    return Successor(after, _looseness(remainder, reach, allowance))
 
+
+@part
+def _begin(now: Enclosure, after: Enclosure, cuts: Array, inside: Array) -> bool:
+    """Open the next box, drop the cuts that this one is past, and find a point in it. False if it is infinite."""
+    bounded = True
+    for j in range(len(inside)):
+        inside[j] = min(max(now.centre[j], now.box[0, j]), now.box[1, j])
+        bounded &= now.box[1, j] - now.box[0, j] < 1e100
+    for i in range(cuts.shape[1]):
+        for side in range(2):
+            after.box[side, i] = (2 * side - 1) * np.inf
+            if (2 * side - 1) * (now.box[side, i] - cuts[side, i]) > 0:
+                cuts[side, i] = (2 * side - 1) * np.inf
+    return bounded
+
+
+@inlined
+def _traced(dynamics: Dynamics, now: Enclosure, inside: Array) -> tuple[Trace, int]:
+    """The cubics of all substeps, from the states `inside`, and their number. It is 0 if the integrator failed."""
+    nx, count, through = len(dynamics.flow.scale), now.directions.shape[1], now.centre.copy()
+    for i in range(nx):
+        through[i] = inside[i]
+    trace = empty_trace(64, nx, count)
+    substeps = integrate(dynamics.flow, through, now.directions, dynamics.tolerance, _RELATIVE, trace)
+    if substeps > len(trace.lengths):
+        trace = empty_trace(MOST_SUBSTEPS, nx, count)
+        substeps = integrate(dynamics.flow, through, now.directions, dynamics.tolerance, _RELATIVE, trace)
+    return trace, substeps
+
+
+@part
+def _is_loose(remainder: Remainder, reach: Array, allowance: Array, scale: Array) -> bool:
+    loose = False
+    for i in range(len(reach)):
+        loose |= not remainder.rho[i] <= _LOOSE * reach[i] + allowance[i] + 1e-5 * scale[i]
+    return loose
+
+
+@part
+def _looseness(remainder: Remainder, reach: Array, allowance: Array) -> float:
     looseness = 0.0
+    for i in range(len(reach)):
+        if remainder.rho[i] > allowance[i]:
+            looseness = max(looseness, 1 - reach[i] / (reach[i] + remainder.rho[i]))
+    return looseness
+
+
+@part
+def _end(
+    dynamics: Dynamics,
+    now: Enclosure,
+    ends: Array,
+    remainder: Remainder,
+    allowance: Array,
+    cuts: Array,
+    after: Enclosure,
+) -> None:
+    """Set `after` to the cubics' `ends`. Each state's remainder, disturbance and rounding become its new direction."""
+    (nz, count), nx, box = now.directions.shape, len(allowance), remainder.end
     for j in range(nz):
         for c in range(count):
             after.directions[j, c] = ends[j, 1 + c] if j < nx else now.directions[j, c]
     for i in range(nx):
-        if rho[i] > allowance[i]:
-            looseness = max(looseness, 1 - reach[i] / (reach[i] + rho[i]))
-        after.centre[i], half = ends[i, 0], 0.5 * (end[1, i] - end[0, i])
-        if not rho[i] <= half + allowance[i]:  # the affine form says less than the box does
-            after.centre[i], rho[i] = end[0, i] + half, half
+        after.centre[i], rho, half = ends[i, 0], remainder.rho[i], 0.5 * (box[1, i] - box[0, i])
+        if not rho <= half + allowance[i]:  # the affine form says less than the box does
+            after.centre[i], rho = box[0, i] + half, half
             for c in range(count):
                 after.directions[i, c] = 0.0
-        push = dynamics.disturbance[i] + ROUNDING * (abs(ends[i, 0]) + 1e-3 * scale[i])
-        after.directions[i, count + i] = rho[i] + push
+        push = dynamics.disturbance[i] + ROUNDING * (abs(ends[i, 0]) + 1e-3 * dynamics.flow.scale[i])
+        after.directions[i, count + i] = rho + push
         for side in range(2):
             sign = 2.0 * side - 1.0
-            reached = sign * end[side, i] + push
+            reached = sign * box[side, i] + push
             stopped = dynamics.stops[side, i] == cuts[side, i] or dynamics.disturbance[i] == 0
             after.box[side, i] = sign * (min(reached, sign * cuts[side, i]) if stopped else reached)
-    return after, looseness
 
 
 @kernel

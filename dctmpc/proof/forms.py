@@ -9,30 +9,46 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel
+from dctmpc.kernels import inlined, kernel, part
 from dctmpc.process import machine as op
 from dctmpc.proof.intervals import HINT, MEET, Interval, bound, defined, power, product
 from dctmpc.proof.natural import constant_ranges
-from dctmpc.proof.rewriting import Program
+from dctmpc.proof.rewriting import IntervalCode
 
 Tangent = tuple[float, float, float]  # the slope in each operand, and the most by which the operation leaves them
 
 
-class Forms(NamedTuple):
-    """One row a register."""
+class Enclosure(NamedTuple):
+    """z = centre + directions · d for some d in [−1, 1]ⁿ, and z lies in the box."""
 
-    centre: Array
-    slopes: Array  # (register, entry of d)
-    rest: Array
-    ranges: Array  # (register, side)
+    centre: Float[Array, " z"]
+    directions: Float[Array, "z direction"]
+    box: Float[Array, "side z"]
+
+
+class Forms(NamedTuple):
+    centre: Float[Array, " register"]
+    slopes: Float[Array, "register direction"]
+    rest: Float[Array, " register"]
+    ranges: Float[Array, "register side"]
 
 
 @kernel
-def constant_forms(program: Program, unknowns: int) -> Forms:
+def constant_forms(program: IntervalCode, unknowns: int) -> Forms:
     count = len(program.registers)
     return Forms(program.registers.copy(), np.zeros((count, unknowns)), np.zeros(count), constant_ranges(program))
+
+
+@part
+def set_argument(forms: Forms, z: Enclosure) -> None:
+    """Its directions become the first unknowns."""
+    for j in range(len(z.centre)):
+        forms.centre[j], forms.ranges[j, 0], forms.ranges[j, 1] = z.centre[j], z.box[0, j], z.box[1, j]
+        for c in range(z.directions.shape[1]):
+            forms.slopes[j, c] = z.directions[j, c]
 
 
 @inlined
@@ -89,10 +105,9 @@ def _curved(operation: int, x: float, y: float, a: Interval, b: Interval, value:
 
 
 @kernel
-def run_forms(program: Program, forms: Forms) -> bool:
+def run_forms(program: IntervalCode, forms: Forms) -> bool:
     """Run the whole program on the argument's forms. Returns False if an operation may be undefined or unbounded."""
-    instructions, (centre, slopes, rest, ranges) = program.instructions, forms
-    unknowns = slopes.shape[1]
+    instructions, ranges = program.instructions, forms.ranges
     for n in range(program.starts[-2], program.starts[-1]):
         operation, to, left, right = instructions[n, 0], instructions[n, 1], instructions[n, 2], instructions[n, 3]
         a, b = (ranges[left, 0], ranges[left, 1]), (ranges[right, 0], ranges[right, 1])
@@ -102,44 +117,73 @@ def run_forms(program: Program, forms: Forms) -> bool:
             continue
         if not defined(operation, a, b):
             return False
-
-        x, y, off = centre[left], centre[right], 0.0
-        value = op.apply(operation, x, y)
-        if operation in (op.MUL, op.SQ):
-            first, second, off = y, x, _furthest(a, x) * _furthest(b, y)
-        elif operation in (op.ADD, op.TWICE, op.SUB):
-            first, second = 1.0, -1.0 if operation == op.SUB else 1.0
-        elif operation in (op.DIV, op.INV):
-            first, second = 1 / y if operation == op.DIV else 0.0, -value / y
-        elif operation in (op.NEG, op.ASSIGN, MEET):
-            first, second = -1.0 if operation == op.NEG else 1.0, 0.0
-        elif operation in (op.FMIN, op.FMAX):
-            # It follows the operand that wins at the centre, and leaves it by as much as the other can win.
-            sign, apart = 1.0 if operation == op.FMIN else -1.0, rest[left] + rest[right]
-            for c in range(unknowns):
-                apart += abs(slopes[left, c] - slopes[right, c])
-            first = 1.0 if sign * x < sign * y else 0.5 if x == y else 0.0
-            second, overlap = 1 - first, max(a[1] - b[0], b[1] - a[0])
-            if x != y:
-                overlap = a[1] - b[0] if x < y else b[1] - a[0]
-            off = max(min(apart - abs(x - y), overlap), 0.0)
-        else:
-            first, second, off = _curved(operation, x, y, a, b, value, result)
-        if not abs(value) + abs(first) + abs(second) < 1e150:  # no tangent, so the interval has to do
-            value, first, second, off = 0.5 * (result[0] + result[1]), 0.0, 0.0, np.inf
-
-        radius, inherited = 0.0, abs(first) * rest[left] + abs(second) * rest[right]
-        for c in range(unknowns):
-            slope = first * slopes[left, c] + second * slopes[right, c]
-            slopes[to, c] = slope
-            radius += abs(slope)
-        if operation in (op.DIV, op.INV) and off == 0:
-            # Exactly, a/b − value = tangent · y/b. So it is off by tangent · (y/b − 1) = (a/b − value) · (1 − b/y).
-            stretch = max(abs(y / b[0] - 1), abs(y / b[1] - 1))
-            off = min((radius + inherited) * stretch, _furthest(result, value) * _furthest(b, y) / abs(y))
-        total = min(inherited + off, _furthest(result, value) + radius)
-        if not radius + total < 1e150:
+        value = op.apply(operation, forms.centre[left], forms.centre[right])
+        tangent = _tangent(forms, operation, left, right, a, b, value, result)
+        if not abs(value) + abs(tangent[0]) + abs(tangent[1]) < 1e150:  # there is none, so the interval has to do
+            value, tangent = 0.5 * (result[0] + result[1]), (0.0, 0.0, np.inf)
+        if not _pass_on(forms, operation, to, left, right, b, value, tangent, result):
             return False
-        low, high = max(result[0], value - radius - total), min(result[1], value + radius + total)
-        centre[to], rest[to], ranges[to, 0], ranges[to, 1] = value, total, min(low, high), max(low, high)
+    return True
+
+
+@part
+def _tangent(
+    forms: Forms, operation: int, left: int, right: int, a: Interval, b: Interval, value: float, result: Interval
+) -> Tangent:
+    """At the operands' centres. How far a quotient leaves it is for `_pass_on` to find."""
+    x, y = forms.centre[left], forms.centre[right]
+    if operation in (op.MUL, op.SQ):
+        return y, x, _furthest(a, x) * _furthest(b, y)
+    if operation in (op.ADD, op.TWICE, op.SUB):
+        return 1.0, -1.0 if operation == op.SUB else 1.0, 0.0
+    if operation in (op.DIV, op.INV):
+        return 1 / y if operation == op.DIV else 0.0, -value / y, 0.0
+    if operation in (op.NEG, op.ASSIGN, MEET):
+        return -1.0 if operation == op.NEG else 1.0, 0.0, 0.0
+    if operation in (op.FMIN, op.FMAX):
+        return _winner(forms, 1.0 if operation == op.FMIN else -1.0, left, right, a, b)
+    return _curved(operation, x, y, a, b, value, result)
+
+
+@part
+def _winner(forms: Forms, sign: float, left: int, right: int, a: Interval, b: Interval) -> Tangent:
+    """`min` or `max` follows the operand that wins at the centre, and leaves it by as much as the other can win."""
+    x, y, apart = forms.centre[left], forms.centre[right], forms.rest[left] + forms.rest[right]
+    for c in range(forms.slopes.shape[1]):
+        apart += abs(forms.slopes[left, c] - forms.slopes[right, c])
+    first, overlap = 1.0 if sign * x < sign * y else 0.5 if x == y else 0.0, max(a[1] - b[0], b[1] - a[0])
+    if x != y:
+        overlap = a[1] - b[0] if x < y else b[1] - a[0]
+    return first, 1 - first, max(min(apart - abs(x - y), overlap), 0.0)
+
+
+@part
+def _pass_on(
+    forms: Forms,
+    operation: int,
+    to: int,
+    left: int,
+    right: int,
+    b: Interval,
+    value: float,
+    tangent: Tangent,
+    result: Interval,
+) -> bool:
+    """Set the result's form from the tangent, and cut it and its interval by each other. False if it is unbounded."""
+    (first, second, off), slopes, y = tangent, forms.slopes, forms.centre[right]
+    radius, inherited = 0.0, abs(first) * forms.rest[left] + abs(second) * forms.rest[right]
+    for c in range(slopes.shape[1]):
+        slope = first * slopes[left, c] + second * slopes[right, c]
+        slopes[to, c] = slope
+        radius += abs(slope)
+    if operation in (op.DIV, op.INV) and off == 0:
+        # Exactly, a/b − value = tangent · y/b. So it is off by tangent · (y/b − 1) = (a/b − value) · (1 − b/y).
+        ratio = max(abs(y / b[0] - 1), abs(y / b[1] - 1))
+        off = min((radius + inherited) * ratio, _furthest(result, value) * _furthest(b, y) / abs(y))
+    total = min(inherited + off, _furthest(result, value) + radius)
+    if not radius + total < 1e150:
+        return False
+    low, high = max(result[0], value - radius - total), min(result[1], value + radius + total)
+    forms.centre[to], forms.rest[to] = value, total
+    forms.ranges[to, 0], forms.ranges[to, 1] = min(low, high), max(low, high)
     return True

@@ -6,16 +6,17 @@ enclosure is cut at such a bound, `still_natural` shows it again for everything 
 """
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.kernels import kernel
 from dctmpc.process.system import System
 from dctmpc.proof.intervals import run_intervals
-from dctmpc.proof.rewriting import Program, program_for
+from dctmpc.proof.rewriting import IntervalCode, interval_code
 
 
 @kernel
-def constant_ranges(program: Program) -> Array:
+def constant_ranges(program: IntervalCode) -> Array:
     """Ranges by (register, side), with the constants in place. One that is not a number may be anything."""
     ranges = np.empty((len(program.registers), 2))
     for r in range(len(ranges)):
@@ -25,7 +26,7 @@ def constant_ranges(program: Program) -> Array:
 
 
 @kernel
-def outward_rate(rates: Program, ranges: Array, i: int, side: int, low: float, high: float) -> tuple[float, bool]:
+def outward_rate(rates: IntervalCode, ranges: Array, i: int, side: int, low: float, high: float) -> tuple[float, bool]:
     """The most that state i can move towards this side while it lies from `low` to `high`, and the rest in `ranges`.
 
     Also whether the rate is defined throughout.
@@ -38,7 +39,7 @@ def outward_rate(rates: Program, ranges: Array, i: int, side: int, low: float, h
     return rate, everywhere
 
 
-def _fades(system: System, rates: Program, i: int, side: int, face: float) -> bool:
+def _fades(system: System, rates: IntervalCode, i: int, side: int, face: float) -> bool:
     """Where the rate has no value on the face, whether it fades next to it: as x·log(x) does, and x·(1/x) does not."""
     process, ranges = system.process, constant_ranges(rates)
     start = np.concatenate([system.clocked(process.initial_state, 0), process.rest_input, system.nominal_theta])
@@ -47,13 +48,13 @@ def _fades(system: System, rates: Program, i: int, side: int, face: float) -> bo
     return outward_rate(rates, ranges, i, side, inside, inside)[0] * process.sample_time <= 1e-20 + 1e-11 * abs(face)
 
 
-def natural_bounds(system: System, rates: Program | None = None) -> Array:
-    """The natural bounds by (side, state), infinite where there is none.
+def natural_bounds(system: System, rates: IntervalCode | None = None) -> Float[Array, "side x"]:
+    """Infinite where there is none.
 
     The candidates are the declared bounds, and 0 for a state that is declared no lower bound and starts at 0 or above.
     Each of the latter is assumed for the others until it fails itself.
     """
-    process, rates = system.process, rates or program_for(system.z, system.rates)
+    process, rates = system.process, rates or interval_code(system.z, system.rates)
     ends, none = system.state_bounds.copy(), np.outer([-np.inf, np.inf], np.ones(system.nx))
     ends[0, np.isinf(ends[0]) & (system.clocked(process.initial_state, 0) >= 0)] = 0
     ranges = constant_ranges(rates)
@@ -72,7 +73,7 @@ def natural_bounds(system: System, rates: Program | None = None) -> Array:
 
 
 @kernel
-def still_natural(rates: Program, hull: Array, cuts: Array, sample_time: float) -> bool:
+def still_natural(rates: IntervalCode, hull: Array, cuts: Array, sample_time: float) -> bool:
     """Whether each of the `cuts` that the box `hull` of z touches is natural there. One that is not is taken away.
 
     The face has a little thickness outwards, which shows up a rate that jumps or has an infinite slope just beyond it.

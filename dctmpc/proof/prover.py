@@ -5,56 +5,67 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.process.flow import make_flow
+from dctmpc.process.law import Law
 from dctmpc.process.system import System
-from dctmpc.proof.enclosure import Dynamics, Enclosure, advance
+from dctmpc.proof.enclosure import Dynamics, Successor, advance
+from dctmpc.proof.forms import Enclosure
 from dctmpc.proof.natural import natural_bounds
-from dctmpc.proof.plan import Law, Limits, Passage, follow
-from dctmpc.proof.rewriting import Program, program_for
+from dctmpc.proof.plan import EnclosedPlan, Limits, enclose_plan
+from dctmpc.proof.rewriting import IntervalCode, interval_code
 
 _TOLERANCE = 1e-7
 _HOPELESS = 0.25  # of a range
 _TIGHT = 0.03  # with a remainder of less than this share, smaller pieces would prove no more
 
 
-class Parameters(NamedTuple):
+class ThetaSet(NamedTuple):
     """A set that holds θ: centre + axes · d for d in [−1, 1]ⁿ, within the box."""
 
-    centre: Array
-    axes: Array  # one a column
-    box: Array  # (side, parameter)
+    centre: Float[Array, " parameter"]
+    axes: Float[Array, "parameter parameter"]  # one a column
+    box: Float[Array, "side parameter"]
 
-    def axis_to_halve(self, influence: Array) -> int:
+    def axis_to_halve(self, influence: Float[Array, " parameter"]) -> int:
         """The one with most influence. Length counts too, since an axis may matter only beyond a kink."""
         lengths = np.linalg.norm(self.axes, axis=0)
         return int(np.argmax(influence / (influence.max() + 1e-9) + 0.4 * lengths / (lengths.max() + 1e-300)))
 
-    def halves(self, axis: int) -> list["Parameters"]:
+    def halves(self, axis: int) -> list["ThetaSet"]:
         """Those that meet the box."""
         axes = self.axes.copy()
         axes[:, axis] /= 2
         reach = np.abs(axes).sum(axis=1) + 1e-12
         centres = self.centre - axes[:, axis], self.centre + axes[:, axis]
         meeting = (c for c in centres if (c - reach <= self.box[1]).all() and (c + reach >= self.box[0]).all())
-        return [Parameters(centre, axes, self.box) for centre in meeting]
+        return [ThetaSet(centre, axes, self.box) for centre in meeting]
 
 
 @dataclass(frozen=True)
 class Proof:
-    """The first `steps` steps keep every limit. `reach` and `excess` are as in `Passage`, for all of Θ."""
+    """The first `steps` steps keep every limit. `reach` and `excess` are as in `EnclosedPlan`, for all of Θ."""
 
     steps: int
-    reach: Array
-    excess: Array
+    reach: Float[Array, "step side checked"]
+    excess: Float[Array, "step side checked"]
     pieces: int
 
 
+class _Piece(NamedTuple):
+    theta_set: ThetaSet
+    plan: EnclosedPlan
+    proven: int  # steps
+
+
 class Prover:
-    def __init__(self, system: System, scale: Array, disturbance: Array, noise: Array) -> None:
-        """Each array has an entry for each of the system's states. `scale` is a typical size, and need not be right."""
-        process, rates = system.process, program_for(system.z, system.rates)
+    def __init__(
+        self, system: System, scale: Float[Array, " x"], disturbance: Float[Array, " x"], noise: Float[Array, " x"]
+    ) -> None:
+        """`scale` is a typical size, and need not be right."""
+        process, rates = system.process, interval_code(system.z, system.rates)
         self.natural, self._system, self._noise = natural_bounds(system, rates), system, noise
         stops = np.where(self.natural == system.state_bounds, self.natural, [[-np.inf], [np.inf]])
         self.dynamics = Dynamics(make_flow(system, scale, self.natural), rates, disturbance, stops, _TOLERANCE)
@@ -69,51 +80,57 @@ class Prover:
         self._hopeless = _HOPELESS * np.concatenate([scale, inputs, inputs, np.full(count, np.inf)])
 
     def prove(
-        self, step: int, first: Array, held: Array, theta: Parameters, law: tuple[Array, Array, Array], budget: int = 0
+        self,
+        step: int,
+        box: Float[Array, "side x"],
+        last_input: Float[Array, " input"],
+        theta_set: ThetaSet,
+        law: Law,
+        budget: int = 0,
     ) -> Proof:
-        """Check the law (states, inputs, gains), from anywhere in the box `first` at this step, after the input `held`.
+        """Check the law, from anywhere in the box at this step.
 
         The piece of Θ that fails first is halved, for as long as that may help and `budget` steps are not spent.
         """
-        steps = len(law[1])
+        steps, law = len(law.inputs), law.for_kernels()
         most, last = np.tile(self._most, (steps, 1, 1)), int(self._system.process.steps - 1 - step)
         most[np.flatnonzero(np.arange(steps) != last)[:, None], 1, self._final] = np.inf
         limits = Limits(*self._constraints, last, most, self._spans, self._hopeless)
-        states, inputs, gains = (np.array(part, float, order="C") for part in law)
-        whole = Law(states, inputs, gains, self._noise)
 
-        def enclosed(piece: Parameters) -> tuple[int, Parameters, Passage]:
-            passage = follow(self.dynamics, limits, whole, _start(first, held, piece), len(piece.centre))
-            return _proven(passage.excess), piece, passage
+        def enclosed(part: ThetaSet) -> _Piece:
+            start = _start(box, last_input, part)
+            found = enclose_plan(self.dynamics, limits, law, self._noise, start, len(part.centre))
+            return _Piece(part, found, _proven(found.excess))
 
-        pieces = [enclosed(theta)]
-        while budget > 0 and len(theta.centre):
-            worst = min(range(len(pieces)), key=lambda n: pieces[n][0])
-            proven, piece, passage = pieces[worst]
-            if proven == steps or passage.looseness[: proven + 1].max() < _TIGHT:
+        pieces = [enclosed(theta_set)]
+        while budget > 0 and len(theta_set.centre):
+            worst = min(range(len(pieces)), key=lambda n: pieces[n].proven)
+            part, found, proven = pieces[worst]
+            if proven == steps or found.looseness[: proven + 1].max() < _TIGHT:
                 break
-            influence = np.nan_to_num(passage.influence[: proven + 1]).sum(axis=0)
-            if not (halves := piece.halves(piece.axis_to_halve(influence))):
+            influence = np.nan_to_num(found.influence[: proven + 1]).sum(axis=0)
+            if not (halves := [enclosed(half) for half in part.halves(part.axis_to_halve(influence))]):
                 break
-            pieces[worst : worst + 1] = found = [enclosed(half) for half in halves]
-            budget -= sum(1 + int(np.isfinite(item[2].reach[:, 0, 0]).sum()) for item in found)
-        reach, excess = (np.max([item[2][part] for item in pieces], axis=0) for part in (0, 1))
+            pieces[worst : worst + 1] = halves
+            budget -= sum(1 + int(np.isfinite(half.plan.reach[:, 0, 0]).sum()) for half in halves)
+        reach = np.max([piece.plan.reach for piece in pieces], axis=0)
+        excess = np.max([piece.plan.excess for piece in pieces], axis=0)
         return Proof(_proven(excess), reach, excess, len(pieces))
 
-    def successor(self, first: Array, applied: Array, theta: Parameters) -> tuple[Enclosure, float]:
-        """One step from anywhere in the box `first`, and its looseness. The first directions are θ's axes."""
-        return advance(self.dynamics, _start(first, applied, theta))
+    def successor(self, box: Float[Array, "side x"], applied: Float[Array, " input"], theta_set: ThetaSet) -> Successor:
+        """One step from anywhere in the box. The first directions are Θ's axes."""
+        return advance(self.dynamics, _start(box, applied, theta_set))
 
 
-def _constraint_program(system: System, *, final: bool) -> Program:
+def _constraint_program(system: System, *, final: bool) -> IntervalCode:
     rows = [[system.outputs[n], system.sides[2 * n : 2 * n + 2]] for n in range(len(system.constraints))]
     for row, item in zip(rows, system.constraints, strict=True):
         if item.final and not final:
             row[:] = ca.SX(0), ca.SX.zeros(2)
-    return program_for(system.z, ca.vertcat(ca.SX(0, 1), *(row[0] for row in rows), *(row[1] for row in rows)))
+    return interval_code(system.z, ca.vertcat(ca.SX(0, 1), *(row[0] for row in rows), *(row[1] for row in rows)))
 
 
-def _start(first: Array, held: Array, theta: Parameters) -> Enclosure:
+def _start(first: Array, held: Array, theta: ThetaSet) -> Enclosure:
     nx, count = first.shape[1], len(theta.centre)
     radius = (first[1] - first[0]) / 2
     uncertain = np.flatnonzero(radius)

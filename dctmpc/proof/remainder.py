@@ -6,28 +6,35 @@ While |e| stays below some ρ̄, the equations on affine forms give f = f̂ + F�
     e′ = A·e + (f̂ − x̂′) + (F − V′)·d ± r,        ρ′ ≤ M·ρ + b.
 
 M is A with its entries off the diagonal made positive, and b = |f̂ − x̂′| + Σ|F − V′| + r. So b holds the integrator's
-defect as well as the curvature. Over each piece, M and b take their largest values and the inequality is solved
-exactly, which stiffness cannot upset. The piece stands if ρ did stay below ρ̄.
+defect as well as the curvature. Over each stretch, M and b take their largest values and the inequality is solved
+exactly, which stiffness cannot upset. The stretch stands if ρ did stay below ρ̄.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel
+from dctmpc.kernels import kernel, part
 from dctmpc.process.flow import NODES, Trace, cubic_weights
-from dctmpc.proof.forms import Forms, constant_forms, run_forms
-from dctmpc.proof.rewriting import Program
-from dctmpc.proof.stretches import SHORTEST, Pieces, grazes, note_operands
+from dctmpc.proof.forms import Enclosure, Forms, constant_forms, run_forms, set_argument
+from dctmpc.proof.rewriting import IntervalCode
+from dctmpc.proof.stretches import SHORTEST, Stretches, grazes, note_operands
 
-_BETWEEN = 1.05  # M and b are taken at a piece's ends and middle. This much is added to b for the moments between.
+_BETWEEN = 1.05  # M and b are taken at a stretch's ends and middle. This much is added to b for the moments between.
 _TERMS = 8  # of the exponential's series
 
 
-class Moments(NamedTuple):
-    """The start, middle and end of a piece. Column 0 is x̂, and the others are V."""
+class Remainder(NamedTuple):
+    rho: Float[Array, " x"]  # at the step's end
+    end: Float[Array, "side x"]  # the box of the state there
+    hull: Float[Array, "side z"]  # a box over the whole step
+
+
+class _Moments(NamedTuple):
+    """The start, middle and end of a stretch. Column 0 is x̂, and the others are V."""
 
     values: Array  # (moment, state, column)
     rates: Array  # (moment, state, column)
@@ -37,13 +44,15 @@ class Moments(NamedTuple):
 
 
 @kernel
-def _look(trace: Trace, pieces: Pieces, piece: int, part: tuple[float, float], cuts: Array, at: Moments) -> None:
-    """At the part of the piece between these two shares of it."""
-    substep, (_, nx, columns) = pieces.substep[piece], at.values.shape
+def _look(
+    trace: Trace, stretches: Stretches, stretch: int, ends: tuple[float, float], cuts: Array, at: _Moments
+) -> None:
+    """At the part of the stretch between these two shares of it."""
+    substep, (_, nx, columns) = stretches.substep[stretch], at.values.shape
     value, slope, nodes = np.empty(len(NODES)), np.empty(len(NODES)), trace.values[substep]
     for m in range(3):
-        along = 0.5 * ((2 - m) * part[0] + m * part[1])
-        cubic_weights((1 - along) * pieces.shares[piece, 0] + along * pieces.shares[piece, 1], value, slope)
+        along = 0.5 * ((2 - m) * ends[0] + m * ends[1])
+        cubic_weights((1 - along) * stretches.shares[stretch, 0] + along * stretches.shares[stretch, 1], value, slope)
         for i in range(nx):
             reach = 0.0
             for c in range(columns):
@@ -55,13 +64,13 @@ def _look(trace: Trace, pieces: Pieces, piece: int, part: tuple[float, float], c
                 reach += abs(at.values[m, i, c]) if c else 0.0
             at.reach[m, i] = reach
             for side in range(2):
-                first, last = pieces.gaps[piece, 0, side, i], pieces.gaps[piece, 1, side, i]
+                first, last = stretches.gaps[stretch, 0, side, i], stretches.gaps[stretch, 1, side, i]
                 gap = (1 - along) * first + along * last if max(first, last) < np.inf else np.inf
                 at.box[m, side, i] = min(max(at.values[m, i, 0] + (2 * side - 1) * gap, cuts[0, i]), cuts[1, i])
 
 
 @kernel
-def _comparison(rates: Program, forms: Forms, at: Moments, assumed: Array, M: Array, b: Array) -> bool:
+def _comparison(rates: IntervalCode, forms: Forms, at: _Moments, assumed: Array, M: Array, b: Array) -> bool:
     """Set M and b for |e| ≤ `assumed`. The forms' unknowns are d, and then e over `assumed`."""
     nx, count = len(assumed), at.values.shape[2] - 1
     for m in range(3):
@@ -92,7 +101,7 @@ def _comparison(rates: Program, forms: Forms, at: Moments, assumed: Array, M: Ar
 
 
 @kernel
-def accumulate(M: Array, h: float, scale: Array, pushes: Array) -> None:
+def integrate_exponential(M: Array, h: float, scale: Array, pushes: Array) -> None:
     """Replace each row g of `pushes` by ∫₀ʰ exp(M·s) ds · g, by a series over a short time that is then doubled."""
     nx, norm = len(M), 0.0
     for i in range(nx):
@@ -130,16 +139,16 @@ def accumulate(M: Array, h: float, scale: Array, pushes: Array) -> None:
 
 
 @kernel
-def _through_piece(
-    rates: Program, forms: Forms, at: Moments, h: float, scale: Array, rho: Array, most: Array, divisible: bool
+def _through_stretch(
+    rates: IntervalCode, forms: Forms, at: _Moments, h: float, scale: Array, rho: Array, most: Array, divisible: bool
 ) -> bool:
-    """Move ρ to the piece's end. `most` comes as a guess of ρ̄, and leaves as a bound on ρ over the piece.
+    """Move ρ to the stretch's end. `most` comes as a guess of ρ̄, and leaves as a bound on ρ over the stretch.
 
-    Returns False, and leaves ρ as it was, if the piece is `divisible` and should be divided.
+    Returns False, and leaves ρ as it was, if the stretch is `divisible` and should be divided.
     """
     nx = len(rho)
     M, b, pushes, boxed = np.empty((nx, nx)), np.empty(nx), np.empty((2, nx)), np.zeros((2, nx))
-    # The faces bound e too: row 0 throughout the piece, and row 1 at its end.
+    # The faces bound e too: row 0 throughout the stretch, and row 1 at its end.
     for i in range(nx):
         for m in range(3):
             far = max(at.box[m, 1, i] - at.values[m, i, 0], at.values[m, i, 0] - at.box[m, 0, i])
@@ -158,7 +167,7 @@ def _through_piece(
             for j in range(nx):
                 pushes[0, i] += M[i, j] * rho[j]
             pushes[1, i] = max(pushes[0, i], 0.0)  # exp(M·s) ≥ 0, so this gives the most at any time
-        accumulate(M, h, scale, pushes)
+        integrate_exponential(M, h, scale, pushes)
         stands = True
         for i in range(nx):
             if not (rho[i] + pushes[1, i] <= most[i] or most[i] == boxed[0, i]):
@@ -176,50 +185,55 @@ def _through_piece(
 
 
 @kernel
-def stray(
-    rates: Program, trace: Trace, pieces: Pieces, start: tuple[Array, Array, Array], cuts: Array, scale: Array
-) -> tuple[Array, Array, Array]:
-    """ρ at the step's end, the box of the state there, and a box of z over the whole step.
-
-    `start` holds the centre, the directions and the box of z at the step's start.
-    """
-    (centre, directions, box), nx = start, len(scale)
-    count = directions.shape[1]
-    forms, hull, last = constant_forms(rates, count + nx), box.copy(), np.empty((nx, 1 + count))
-    for j in range(len(centre)):
-        forms.centre[j], forms.ranges[j, 0], forms.ranges[j, 1] = centre[j], box[0, j], box[1, j]
-        for c in range(count):
-            forms.slopes[j, c] = directions[j, c]
+def bound_remainder(
+    rates: IntervalCode, trace: Trace, stretches: Stretches, start: Enclosure, cuts: Array, scale: Array
+) -> Remainder:
+    """Follow ρ through the stretches, halving one where an edge grazes a kink."""
+    nx, count = len(scale), start.directions.shape[1]
+    forms, last = constant_forms(rates, count + nx), np.empty((nx, 1 + count))  # `last`: the cubics, where ρ stands
+    set_argument(forms, start)
     for i in range(nx):
         for c in range(1 + count):
-            last[i, c] = directions[i, c - 1] if c else centre[i]
+            last[i, c] = start.directions[i, c - 1] if c else start.centre[i]
     cubics, operands = np.empty((2, 3, nx, 1 + count)), np.empty((3, len(rates.registers), 2))
-    at = Moments(cubics[0], cubics[1], np.empty((3, nx)), np.empty((3, 2, nx)), operands)
-    rho, most, end = np.zeros(nx), np.zeros(nx), np.empty((2, nx))
+    at = _Moments(cubics[0], cubics[1], np.empty((3, nx)), np.empty((3, 2, nx)), operands)
+    out, most = Remainder(np.zeros(nx), np.empty((2, nx)), start.box.copy()), np.zeros(nx)
 
-    piece, done, part = 0, 0.0, 1.0
-    while piece < len(pieces.substep):
-        _look(trace, pieces, piece, (done, done + part), cuts, at)
-        for i in range(nx):
-            for c in range(1 + count):  # where one cubic does not start at the last one's end, e takes up the jump
-                rho[i] += abs(at.values[0, i, c] - last[i, c])
-                last[i, c] = at.values[0, i, c]
-            most[i] = 1.3 * rho[i] + 0.04 * max(at.reach[0, i], at.reach[2, i])
-            most[i] += 2e-6 * (abs(at.values[2, i, 0]) + 1e-3 * scale[i])
-        h = part * (pieces.shares[piece, 1] - pieces.shares[piece, 0]) * trace.lengths[pieces.substep[piece]]
-        if not _through_piece(rates, forms, at, h, scale, rho, most, part > SHORTEST):
-            part /= 2
+    n, done, share = 0, 0.0, 1.0
+    while n < len(stretches.substep):
+        _look(trace, stretches, n, (done, done + share), cuts, at)
+        _enter(at, scale, last, out.rho, most)
+        h = share * (stretches.shares[n, 1] - stretches.shares[n, 0]) * trace.lengths[stretches.substep[n]]
+        if not _through_stretch(rates, forms, at, h, scale, out.rho, most, share > SHORTEST):
+            share /= 2
             continue
-        for i in range(nx):
-            for c in range(1 + count):
-                last[i, c] = at.values[2, i, c]
-            for m in range(3):
-                hull[0, i] = min(hull[0, i], max(at.values[m, i, 0] - at.reach[m, i] - most[i], at.box[m, 0, i]))
-                hull[1, i] = max(hull[1, i], min(at.values[m, i, 0] + at.reach[m, i] + most[i], at.box[m, 1, i]))
-        done = 1.0 if part == 1 - done else done + part
-        piece, done, part = (piece, done, 1 - done) if done < 1 else (piece + 1, 0.0, 1.0)
+        _leave(at, most, last, out)
+        done = 1.0 if share == 1 - done else done + share
+        n, done, share = (n, done, 1 - done) if done < 1 else (n + 1, 0.0, 1.0)
     for i in range(nx):
-        low = max(last[i, 0] - at.reach[2, i] - rho[i], at.box[2, 0, i])
-        high = min(last[i, 0] + at.reach[2, i] + rho[i], at.box[2, 1, i])
-        end[0, i], end[1, i] = min(low, high), max(low, high)
-    return rho, end, hull
+        low = max(last[i, 0] - at.reach[2, i] - out.rho[i], at.box[2, 0, i])
+        high = min(last[i, 0] + at.reach[2, i] + out.rho[i], at.box[2, 1, i])
+        out.end[0, i], out.end[1, i] = min(low, high), max(low, high)
+    return out
+
+
+@part
+def _enter(at: _Moments, scale: Array, last: Array, rho: Array, most: Array) -> None:
+    """Where one cubic does not start at the last one's end, e takes up the jump. `most` becomes a guess of ρ̄."""
+    for i in range(len(rho)):
+        for c in range(last.shape[1]):
+            rho[i] += abs(at.values[0, i, c] - last[i, c])
+            last[i, c] = at.values[0, i, c]
+        most[i] = 1.3 * rho[i] + 0.04 * max(at.reach[0, i], at.reach[2, i])
+        most[i] += 2e-6 * (abs(at.values[2, i, 0]) + 1e-3 * scale[i])
+
+
+@part
+def _leave(at: _Moments, most: Array, last: Array, out: Remainder) -> None:
+    """Note where the cubics ended, and widen the hull by all that the stretch held."""
+    for i in range(len(most)):
+        for c in range(last.shape[1]):
+            last[i, c] = at.values[2, i, c]
+        for m in range(3):
+            out.hull[0, i] = min(out.hull[0, i], max(at.values[m, i, 0] - at.reach[m, i] - most[i], at.box[m, 0, i]))
+            out.hull[1, i] = max(out.hull[1, i], min(at.values[m, i, 0] + at.reach[m, i] + most[i], at.box[m, 1, i]))

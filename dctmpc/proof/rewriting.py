@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from jaxtyping import Float, Int, Integer
 
 from dctmpc.arrays import Array
 from dctmpc.process import machine as op
@@ -18,19 +19,19 @@ _MOST_FACTORS = 16
 Node = int  # a register
 
 
-class Program(NamedTuple):
+class IntervalCode(NamedTuple):
     """Rows of (operation, result, left, right, hint) on registers that start as `registers`, the argument first.
 
     The rows from `starts[i]` to `starts[i + 1]` give result i alone, and those from `starts[-2]` on give all at once.
     """
 
-    instructions: Array
-    starts: Array
-    registers: Array
-    results: Array
+    instructions: Integer[Array, "_ 5"]
+    starts: Int[Array, " _"]
+    registers: Float[Array, " register"]
+    results: Integer[Array, " _result"]
 
 
-def program_for(argument: ca.SX, result: ca.SX) -> Program:
+def interval_code(argument: ca.SX, result: ca.SX) -> IntervalCode:
     code = op.assemble(argument, result)
     graph = _Graph(argument.numel())
     computed = set(code.instructions[:, 1].tolist())
@@ -43,7 +44,7 @@ def program_for(argument: ca.SX, result: ca.SX) -> Program:
         nodes[to] = graph.rewritten(operation, nodes[left], nodes[right])
     results = [nodes[register] for register in code.results.tolist()]
     parts = [graph.rows([node]) for node in results] + [graph.rows(results)]
-    return Program(
+    return IntervalCode(
         np.array([row for part in parts for row in part], np.uint32).reshape(-1, 5),
         np.cumsum([0, *map(len, parts)]),
         np.array(graph.registers, float),

@@ -11,6 +11,7 @@ The edge of an enclosure can also turn back between two moments, just after it h
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from dctmpc.arrays import Array
 from dctmpc.kernels import inlined, kernel
@@ -18,36 +19,36 @@ from dctmpc.process import machine as op
 from dctmpc.process.flow import NODES, Trace, cubic_weights
 from dctmpc.proof.forms import Forms, constant_forms, run_forms
 from dctmpc.proof.intervals import HINT, MEET, Interval
-from dctmpc.proof.rewriting import Program
+from dctmpc.proof.rewriting import IntervalCode
 
 _MOST_STRETCHES = 4000
 _NEGLIGIBLE = 1e-6  # of an operation's largest value times the sample time: what it may hide in one stretch
 _STILL = 1e-9  # of a value: a smaller movement is rounding
-SHORTEST = 1 / 64  # of a piece: how far it is cut where an edge grazes a kink
+SHORTEST = 1 / 64  # of a stretch: how far it is cut where an edge grazes a kink
 _PAIRED = (op.FMIN, op.FMAX, op.LT, op.LE, op.EQ)  # their kink is where the operands meet
 _VANISHED = -40.0  # an exponential of less is no pulse
 
 
-class Pieces(NamedTuple):
+class Stretches(NamedTuple):
     """Consecutive stretches of a step, each within one substep of its trace."""
 
-    substep: Array  # (piece)
-    shares: Array  # (piece, end): of that substep
-    gaps: Array  # (piece, end, side, state): how far each face lies from the centre, or infinity
+    substep: Int[Array, " stretch"]
+    shares: Float[Array, "stretch 2"]  # of that substep, at the stretch's start and end
+    gaps: Float[Array, "stretch 2 side x"]  # how far each face lies from the centre there, or infinity
 
 
 class Watch(NamedTuple):
     """What is kept while the paths of one step are looked at."""
 
     forms: Forms  # their unknowns are the Chebyshev polynomials of degrees 1 to 3 in the time
-    sizes: Array  # (register): the largest value seen so far
-    moving: Array  # (register)
-    scale: Array  # (state)
+    sizes: Float[Array, " register"]  # the largest value seen so far
+    moving: Bool[Array, " register"]
+    scale: Float[Array, " x"]
     sample_time: float
 
 
 @kernel
-def new_watch(rates: Program, z: Array, scale: Array, sample_time: float) -> Watch:
+def new_watch(rates: IntervalCode, z: Array, scale: Array, sample_time: float) -> Watch:
     """The inputs and θ are held at those of z."""
     forms, count = constant_forms(rates, 3), len(rates.registers)
     for j in range(len(z)):
@@ -117,7 +118,7 @@ def _sharp(operation: int, a: Interval, result: Interval) -> bool:
 
 
 @kernel
-def hidden(rates: Program, watch: Watch, paths: Array, h: float, cuts: Array) -> float:
+def hidden_share(rates: IntervalCode, watch: Watch, paths: Array, h: float, cuts: Array) -> float:
     """The most that a sharp operation can hide along the cubic `paths`, as a share of its size times the sample time.
 
     It is infinite if the equations may be undefined there.
@@ -159,7 +160,7 @@ def hidden(rates: Program, watch: Watch, paths: Array, h: float, cuts: Array) ->
 
 
 @kernel
-def note_operands(rates: Program, forms: Forms, seen: Array) -> None:
+def note_operands(rates: IntervalCode, forms: Forms, seen: Array) -> None:
     """Set `seen[register]` to the range of its operand, once the whole program has run for one moment."""
     rows = rates.instructions
     for n in range(rates.starts[-2], rates.starts[-1]):
@@ -168,7 +169,7 @@ def note_operands(rates: Program, forms: Forms, seen: Array) -> None:
 
 
 @kernel
-def grazes(rates: Program, seen: Array) -> bool:
+def grazes(rates: IntervalCode, seen: Array) -> bool:
     """Whether an end of an operand's range, as `seen` at the three moments, turns where its operation is sharp."""
     rows = rates.instructions
     for n in range(rates.starts[-2], rates.starts[-1]):
@@ -185,20 +186,20 @@ def grazes(rates: Program, seen: Array) -> bool:
 
 
 @kernel
-def smooth_stretches(rates: Program, watch: Watch, trace: Trace, substeps: int, cuts: Array) -> Pieces:
-    """Pieces with no faces, in which nothing hides along the centre. There are none if that takes too many."""
+def smooth_stretches(rates: IntervalCode, watch: Watch, trace: Trace, substeps: int, cuts: Array) -> Stretches:
+    """Stretches with no faces, in which nothing hides along the centre. There are none if that takes too many."""
     nx, count = cuts.shape[1], 0
     within, shares, paths = np.empty(_MOST_STRETCHES, np.int64), np.empty((_MOST_STRETCHES, 2)), np.empty((3, 2, nx))
     for substep in range(substeps):
         share, part = 0.0, 1.0
         while share < 1:
             if count == _MOST_STRETCHES or part < 1e-9:
-                return Pieces(within[:0], shares[:0], np.empty((0, 2, 2, nx)))
+                return Stretches(within[:0], shares[:0], np.empty((0, 2, 2, nx)))
             end = share + part if share + 1.2 * part < 1 else 1.0
             centre_through(trace, substep, share, end, paths)
-            if hidden(rates, watch, paths, (end - share) * trace.lengths[substep], cuts) <= _NEGLIGIBLE:
+            if hidden_share(rates, watch, paths, (end - share) * trace.lengths[substep], cuts) <= _NEGLIGIBLE:
                 within[count], shares[count, 0], shares[count, 1] = substep, share, end
                 share, part, count = end, 4 * part, count + 1
             else:
                 part = (end - share) / 2
-    return Pieces(within[:count], shares[:count], np.full((count, 2, 2, nx), np.inf))
+    return Stretches(within[:count], shares[:count], np.full((count, 2, 2, nx), np.inf))

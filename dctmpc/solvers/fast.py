@@ -8,23 +8,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.solvers.interface import Point, evaluate, relaxation
-from dctmpc.solvers.qp import Cuts, Model, Step, solve_qp
+from dctmpc.solvers.interface import Candidate, candidate_at, relaxation
+from dctmpc.solvers.qp import CostModel, Cuts, Proposal, solve_qp
 from dctmpc.tube.problem import Problem, Solution
 from dctmpc.tube.sensitivity import chain, curvature_factors, stage_jacobians
 
 _PROXIMITY = 1e-6
 
 
-class Slopes(NamedTuple):
+class _Slopes(NamedTuple):
     """First derivatives at a point."""
 
-    jacobians: Array
-    reach: Array  # ∂reach/∂v
-    weights: Array  # ∂cost/∂reach
-    cost: Array  # ∂cost/∂v
+    jacobians: Float[Array, "_covered side y side y"]
+    reach: Float[Array, "step side y v"]  # ∂reach/∂v
+    weights: Float[Array, "step side y"]  # ∂cost/∂reach
+    cost: Float[Array, " v"]  # ∂cost/∂v
     limits: Cuts
 
 
@@ -35,10 +36,10 @@ class FastSolver:
     rounds: int
     tolerance: float
 
-    def __call__(self, problem: Problem, start: Point, duals: Array) -> Solution:
+    def __call__(self, problem: Problem, start: Candidate, duals: Float[Array, "step side y"]) -> Solution:
         if not np.isfinite(start.worst):
             return start.solution(duals, 0, solved=False)
-        search = _Search(problem, start, duals)
+        search = _CuttingPlanes(problem, start, duals)
         for count in range(1, self.rounds + 1):
             done = search.improve(self.tolerance * (abs(search.centre.cost) + 1e-3))
             if done is not None:
@@ -46,19 +47,19 @@ class FastSolver:
         return search.best().solution(search.duals, self.rounds, solved=False)
 
 
-def bold_moves(problem: Problem, solution: Solution, stiffness: float) -> Array:
-    """Moves beyond the solution, from one QP with less curvature. They are a guess, with no certificate.
+def bold_corrections(problem: Problem, solution: Solution, stiffness: float) -> Float[Array, "step input"]:
+    """Corrections beyond the solution, from one QP with less curvature. They are a guess, with no certificate.
 
     The convex and concave parts cancel in the true map but add in the tube, so the convex problem takes short steps.
     Relinearising about a longer one saves many iterations.
     """
-    start = evaluate(problem, solution.v)
-    step = _Search(problem, start, solution.duals).propose(stiffness) if np.isfinite(start.worst) else None
-    return solution.moves if step is None else problem.basis @ (solution.v + step.d)
+    start = candidate_at(problem, solution.v)
+    step = _CuttingPlanes(problem, start, solution.duals).propose(stiffness) if np.isfinite(start.worst) else None
+    return solution.corrections if step is None else problem.basis @ (solution.v + step.d)
 
 
-class _Search:
-    def __init__(self, problem: Problem, start: Point, duals: Array) -> None:
+class _CuttingPlanes:
+    def __init__(self, problem: Problem, start: Candidate, duals: Array) -> None:
         self.problem, self.centre, self.duals = problem, start, duals
         self._soft = relaxation(*problem.limits.shape, problem.tube.covered)
         self._margin = (problem.margin / problem.span).ravel()
@@ -68,7 +69,7 @@ class _Search:
         self._hint = duals.ravel() > 0
         self._penalty, self._relaxed, self._setbacks = 1.0, False, 0
 
-    def best(self) -> Point:
+    def best(self) -> Candidate:
         return min(self._certified or [self.centre], key=self._merit)
 
     def improve(self, tolerance: float) -> bool | None:
@@ -93,14 +94,14 @@ class _Search:
         self._setbacks = 0 if better else self._setbacks + 1
         return None
 
-    def propose(self, stiffness: float = 1.0) -> Step | None:
+    def propose(self, stiffness: float = 1.0) -> Proposal | None:
         """Solve the round's QP, with the tube's curvature scaled by `stiffness`."""
         problem, centre, slopes = self.problem, self.centre, self._slopes
         cuts = self._cuts = _joined(slopes.limits, self._kept) if len(self._kept.value) else slopes.limits
-        box = problem.lower - centre.v, problem.upper - centre.v
+        box = np.array([problem.lower, problem.upper]) - centre.v
         cost_weight = float((slopes.weights * problem.span).sum()) + 1e-6
         for _ in range(3):
-            model = Model(self._hessian(stiffness), slopes.cost, self._kinks)
+            model = CostModel(self._hessian(stiffness), slopes.cost, self._kinks)
             step = solve_qp(model, cuts, box, self._hint, self._soft, relaxed=self._relaxed)
             if step is None:
                 return None
@@ -115,15 +116,15 @@ class _Search:
         self._penalty = 2 * float((step.duals * weights).sum()) + 0.01 * cost_weight
         return step
 
-    def _try(self, step: Step) -> Point:
+    def _try(self, step: Proposal) -> Candidate:
         """Backtrack from a step that blows the tube up, since cuts from there would be useless."""
         for shortened in (1, 1 / 4, 1 / 16, 1 / 64):
-            trial = evaluate(self.problem, self.centre.v + shortened * step.d)
+            trial = candidate_at(self.problem, self.centre.v + shortened * step.d)
             if trial.worst < max(self.centre.worst, 0) + 1:
                 break
         return trial
 
-    def _learn(self, centre: Point, trial: Point, step: Step, *, better: bool) -> None:
+    def _learn(self, centre: Candidate, trial: Candidate, step: Proposal, *, better: bool) -> None:
         """Keep the cuts that mattered, add the trial's, and express all of them about the new centre."""
         old, new, d = self._slopes, self._differentiate(trial), trial.v - centre.v
         count = len(old.limits.value)
@@ -143,20 +144,21 @@ class _Search:
             self._hint = np.zeros(count + len(self._kept.value), bool)
             self._hint[: len(step.duals)] = step.duals > 0
 
-    def _differentiate(self, point: Point) -> Slopes:
+    def _differentiate(self, point: Candidate) -> _Slopes:
         problem = self.problem
-        jacobians = stage_jacobians(problem.tube, point.moves, point.reach, point.sections, point.active)
+        jacobians = stage_jacobians(problem.tube, point.corrections, point.sweep)
         reach = np.concatenate([chain(jacobians, problem.basis), problem.forecast.slopes])
         weights = problem.cost_weights(point.reach)
         cost = weights.ravel() @ reach.reshape(weights.size, -1)
         cost += (
-            2 * (problem.moves @ point.v + problem.move_offset) @ problem.moves + 2 * problem.forecast.bend @ point.v
+            2 * (problem.move_matrix @ point.v + problem.move_offset) @ problem.move_matrix
+            + 2 * problem.forecast.bend @ point.v
         )
         value = point.excess.copy()
-        value[0, :, -point.moves.shape[1] :] = -1  # the first input is held by the bounds on v
+        value[0, :, -point.corrections.shape[1] :] = -1  # the first input is held by the bounds on v
         slopes = (reach / problem.span[:, None]).reshape(weights.size, -1)
         slopes[(value == -1).ravel()] = 0
-        return Slopes(
+        return _Slopes(
             jacobians, reach, weights, cost, Cuts(slopes, value.ravel() + self._margin, np.arange(value.size))
         )
 
@@ -164,7 +166,7 @@ class _Search:
         problem, slopes = self.problem, self._slopes
         weights = stiffness * (slopes.weights + self.duals / problem.span)
         middle, bent = curvature_factors(problem.tube, slopes.jacobians, slopes.reach[: problem.tube.covered], weights)
-        hessian = middle.T @ bent + 2 * (problem.moves.T @ problem.moves + problem.forecast.bend)
+        hessian = middle.T @ bent + 2 * (problem.move_matrix.T @ problem.move_matrix + problem.forecast.bend)
         squared = (problem.square_cost > 0) & (self.centre.reach > problem.target)
         if squared.any():
             rows = slopes.reach[squared]
@@ -173,7 +175,7 @@ class _Search:
         damping = 3.0 ** min(max(self._setbacks - 1, 0), 8) - 1
         return hessian + np.diag((1 + damping) * _PROXIMITY + (1e-9 + 0.05 * damping) * diagonal)
 
-    def _merit(self, point: Point) -> float:
+    def _merit(self, point: Candidate) -> float:
         beyond = point.excess.ravel() + self._margin
         if self._relaxed:
             slacks = np.split((beyond / self._soft.share).reshape(len(point.excess), -1), [1, point.covered])

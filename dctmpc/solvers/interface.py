@@ -4,65 +4,64 @@ from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from dctmpc.arrays import Array
-from dctmpc.tube.forward import forward_pass
-from dctmpc.tube.problem import Outcome, Problem, Solution
+from dctmpc.tube.forward import forward
+from dctmpc.tube.problem import Outcome, Problem, Solution, Sweep
 
 PENALTY = 1e3  # on a slack, so large that one is used only if the limits cannot be met
 _SHARES = np.array([0.03, 0.1, 10])
 
 
-class Point(NamedTuple):
+class Candidate(NamedTuple):
     """A choice of v with its forward pass."""
 
-    v: Array
-    moves: Array
-    reach: Array
-    sections: Array
-    active: Array
+    v: Float[Array, " v"]
+    corrections: Float[Array, "step input"]
+    sweep: Sweep
+    reach: Float[Array, "step side y"]  # of the tube and then the forecast
     cost: float
-    excess: Array
+    excess: Float[Array, "step side y"]
     worst: float
     covered: int
     certified: bool
 
-    def solution(self, duals: Array, rounds: int, *, solved: bool) -> Solution:
+    def solution(self, duals: Float[Array, "step side y"], rounds: int, *, solved: bool) -> Solution:
         """`solved` tells an infeasible problem from one that the solver gave up on."""
         parts = self.excess[: self.covered], self.excess[self.covered :]
         violation, overshoot = (float(np.minimum(part.max(axis=0, initial=0), 1e100).sum()) for part in parts)
         failure: Outcome = "infeasible" if solved else "unsolved"
         status: Outcome = "certified" if self.certified else failure
-        return Solution(status, self.v, self.moves, self.reach, self.cost, violation, overshoot, duals, rounds)
+        return Solution(status, self.v, self.corrections, self.reach, self.cost, violation, overshoot, duals, rounds)
 
 
 class Solver(Protocol):
-    def __call__(self, problem: Problem, start: Point, duals: Array) -> Solution:
+    def __call__(self, problem: Problem, start: Candidate, duals: Array) -> Solution:
         """Improve on `start`. `duals` estimates the limits' multipliers, and may be all 0."""
 
 
-def evaluate(problem: Problem, v: Array) -> Point:
+def candidate_at(problem: Problem, v: Float[Array, " v"]) -> Candidate:
     """Run the forward pass at v."""
     v = np.minimum(np.maximum(v, problem.lower), problem.upper)
-    moves = problem.basis @ v
-    reach, sections, active = forward_pass(problem.tube, moves)
-    reach = np.concatenate([reach, problem.forecast.reach + problem.forecast.slopes @ v])
+    sweep = forward(problem.tube, c := problem.basis @ v)
+    reach = np.concatenate([sweep.reach, problem.forecast.reach + problem.forecast.slopes @ v])
     excess = problem.excess(reach)
     # The bounds on v hold the first input within its limits, up to a rounding error that the plan clips away.
-    excess[0, :, -moves.shape[1] :] -= 1e-14
+    excess[0, :, -c.shape[1] :] -= 1e-14
     worst, covered = float(excess.max()), problem.tube.covered
     if not worst < 1e100:
         excess = np.nan_to_num(excess, nan=np.inf)
-        return Point(v, moves, reach, sections, active, np.inf, excess, np.inf, covered, certified=False)
+        return Candidate(v, c, sweep, reach, np.inf, excess, np.inf, covered, certified=False)
     certified = bool(excess[:covered].max() <= 0)
-    return Point(v, moves, reach, sections, active, problem.cost(v, reach), excess, worst, covered, certified)
+    return Candidate(v, c, sweep, reach, problem.cost(v, reach), excess, worst, covered, certified)
 
 
 class Relaxation(NamedTuple):
     """Limit r may be exceeded by `share[r]` times the slack of its `family[r]`."""
 
-    family: Array
-    share: Array
+    family: Int[Array, " _limit"]
+    share: Float[Array, " _limit"]
 
 
 @lru_cache(maxsize=256)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import daqp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from dctmpc.arrays import Array
 from dctmpc.solvers.interface import PENALTY, Relaxation
@@ -15,24 +16,24 @@ _NO_FAMILIES = np.zeros(0, int), np.zeros(0, int)
 class Cuts(NamedTuple):
     """Linear lower bounds value + slopes @ d on convex functions of the step d. `rows` names each one's limit."""
 
-    slopes: Array
-    value: Array
-    rows: Array
+    slopes: Float[Array, "cut v"]
+    value: Float[Array, " cut"]
+    rows: Int[Array, " cut"]
 
 
-class Model(NamedTuple):
+class CostModel(NamedTuple):
     """The change in cost for a step d: gradient·d + ½ dᵀ·hessian·d + max(0, kinks)."""
 
-    hessian: Array
-    gradient: Array
+    hessian: Float[Array, "v v"]
+    gradient: Float[Array, " v"]
     kinks: Cuts
 
 
-class Step(NamedTuple):
-    d: Array
+class Proposal(NamedTuple):
+    d: Float[Array, " v"]
     change: float  # in the model of the cost
-    duals: Array  # one a cut
-    slacks: Array  # one a family, all 0 unless the cuts admit no d
+    duals: Float[Array, " cut"]
+    slacks: Float[Array, " _family"]  # all 0 unless the cuts admit no d
 
     @property
     def slack(self) -> float:
@@ -41,8 +42,14 @@ class Step(NamedTuple):
 
 
 def solve_qp(
-    model: Model, cuts: Cuts, box: tuple[Array, Array], hint: Array, soft: Relaxation, *, relaxed: bool
-) -> Step | None:
+    model: CostModel,
+    cuts: Cuts,
+    box: Float[Array, "side v"],
+    hint: Bool[Array, " cut"],
+    soft: Relaxation,
+    *,
+    relaxed: bool,
+) -> Proposal | None:
     """Minimise the model, subject to cuts ≤ 0 and d in the box.
 
     If the cuts admit no d, their violation is minimised first; `relaxed` says to expect that.
@@ -68,7 +75,7 @@ def solve_qp(
         used |= after > -_NEAR
 
 
-def _solve(model: Model, cuts: Cuts, box: tuple[Array, Array], hint: Array, soft: Relaxation | None) -> Step | None:
+def _solve(model: CostModel, cuts: Cuts, box: Array, hint: Array, soft: Relaxation | None) -> Proposal | None:
     """The variables are d, the height of the kinks, and then any slacks."""
     hessian, gradient, kinks = model
     n, m = len(gradient), len(cuts.value)
@@ -93,5 +100,5 @@ def _solve(model: Model, cuts: Cuts, box: tuple[Array, Array], hint: Array, soft
             d = x[:n]
             change = float(gradient @ d + 0.5 * d @ hessian @ d + x[n])
             slacks = np.bincount(families, x[n + 1 :], soft.family.max() + 1) if soft else np.zeros(0)
-            return Step(d, change, np.maximum(info["lam"][size : size + m], 0), slacks)
+            return Proposal(d, change, np.maximum(info["lam"][size : size + m], 0), slacks)
     return None

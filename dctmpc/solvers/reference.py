@@ -13,7 +13,7 @@ from scipy import sparse
 
 from dctmpc.arrays import Array
 from dctmpc.model.network import Network
-from dctmpc.solvers.interface import PENALTY, Point, evaluate, relaxation
+from dctmpc.solvers.interface import PENALTY, Candidate, candidate_at, relaxation
 from dctmpc.tube.problem import Problem, Solution, Tube
 
 _UNIT = 0.01  # Sections are solved for in this share of each range, from the starting tube, for conditioning.
@@ -24,21 +24,21 @@ _CLARABEL |= dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-7)
 Expression = Any  # an affine or convex CVXPY expression, or a constant array
 
 
-def solve_with_cvxpy(problem: Problem, start: Point, duals: Array) -> Solution:
+def solve_with_cvxpy(problem: Problem, start: Candidate, duals: Array) -> Solution:
     """An inaccurate answer is kept only if it passes the forward pass and no accurate one is found."""
     (program, v), best = _state(problem, start), start
     for fraction in (0.99, 0.8, 0.6):  # shorter steps are slower, but get through where long ones stall
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
             program.solve(solver=cp.CLARABEL, warm_start=False, max_step_fraction=fraction, **_CLARABEL)
             if program.status == cp.OPTIMAL:
-                return evaluate(problem, np.asarray(v.value)).solution(duals, 1, solved=True)
+                return candidate_at(problem, np.asarray(v.value)).solution(duals, 1, solved=True)
             if program.status == cp.OPTIMAL_INACCURATE:
-                found = evaluate(problem, np.asarray(v.value))
+                found = candidate_at(problem, np.asarray(v.value))
                 best = found if found.certified and not (best.certified and best.cost <= found.cost) else best
     return best.solution(duals, 1, solved=False)
 
 
-def _state(problem: Problem, start: Point) -> tuple[cp.Problem, cp.Variable]:
+def _state(problem: Problem, start: Candidate) -> tuple[cp.Problem, cp.Variable]:
     """Each quantity has one row a step."""
     tube, span = problem.tube, problem.span
     shape, stages = tube.shape, tube.stages
@@ -53,8 +53,8 @@ def _state(problem: Problem, start: Point) -> tuple[cp.Problem, cp.Variable]:
     next_lo = cp.Variable((steps, nx)) @ np.diag(_UNIT * span[:nx]) - start.reach[:steps, 0, :nx]
     width = cp.Variable((steps, len(unit))) @ np.diag(unit)
     next_extent = width @ (members.T * shape.scale)
-    low = cp.vstack([tube.first[:1], next_lo])[:-1] - stages.nominal[:, :nx]
-    extent = cp.vstack([tube.first[1:] - tube.first[:1], next_extent])[:-1]
+    low = cp.vstack([tube.first_box[:1], next_lo])[:-1] - stages.nominal[:, :nx]
+    extent = cp.vstack([tube.first_box[1:] - tube.first_box[:1], next_extent])[:-1]
 
     reach: list[list[Expression]] = []  # by side and entry of y
     for side, sign in enumerate((-1, 1)):
@@ -85,7 +85,7 @@ def _state(problem: Problem, start: Point) -> tuple[cp.Problem, cp.Variable]:
         constraints.append((height - width[k, g]) / unit[g] <= 0)
 
     size = max(1, abs(start.cost))  # The penalty grows with it, or a large cost would buy a violation.
-    cost = cp.sum_squares(problem.moves @ v + problem.move_offset) + size * PENALTY * cp.sum(slack)
+    cost = cp.sum_squares(problem.move_matrix @ v + problem.move_offset) + size * PENALTY * cp.sum(slack)
     ahead = problem.forecast
     if length > steps:
         cost += cp.quad_form(v, cp.psd_wrap(ahead.bend))

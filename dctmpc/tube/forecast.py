@@ -1,12 +1,13 @@
-"""The forecast: what follows the tube, as one trajectory that is linear in the moves.
+"""The forecast: what follows the tube, as one trajectory that is linear in the corrections.
 
-A box around it would grow with every step and hold the moves back. So it has no width, and its curvature goes into
+A box around it would grow with every step and hold them back. So it has no width, and its curvature goes into
 the cost, as in sequential quadratic programming.
 """
 
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.model.anchors import Anchors
@@ -18,14 +19,14 @@ _DAMPING = 0.01  # the cost of moving one entry by its range at every step
 
 
 class Response(NamedTuple):
-    """The nominal (next x, u) of each step, and how it answers the moves."""
+    """The nominal (next x, u) of each step, and how it answers v."""
 
-    nominal: Array  # (step, y)
-    slopes: Array  # (step, y, v)
-    jacobians: Array
-    gains: Array
+    nominal: Float[Array, "step y"]
+    slopes: Float[Array, "step y v"]
+    jacobians: Float[Array, "step row lifted"]
+    gains: Float[Array, "step input row"]
 
-    def metric(self, span: Array) -> Array:
+    def metric(self, span: Float[Array, " y"]) -> Float[Array, "v v"]:
         """vᵀ·metric·v is the mean square of how far the steps move, in ranges."""
         scaled = (self.slopes / span[:, None]).reshape(-1, self.slopes.shape[2])
         return np.asarray(scaled.T @ scaled / len(self.slopes))
@@ -41,10 +42,15 @@ class Costs(Protocol):
 
 
 def forecast(
-    linear: Response, anchors: Anchors, costs: Costs, span: Array, tube_reach: Array, duals: Array
+    linear: Response,
+    anchors: Anchors,
+    costs: Costs,
+    span: Float[Array, " y"],
+    tube_reach: Float[Array, "_ side y"],
+    duals: Float[Array, "step side y"],
 ) -> Forecast:
     """The steps after those of `tube_reach`. `duals` estimates the multipliers of all steps' limits."""
-    covered, (steps, _, size), rows = len(tube_reach), linear.slopes.shape, anchors.step.rows
+    covered, (steps, _, size), rows = len(tube_reach), linear.slopes.shape, anchors.step_map.rows
     reach = SIGN * linear.nominal[covered:, None]
     slopes, bend = SIGN[:, :, None] * linear.slopes[covered:, None], np.zeros((size, size))
     if covered == steps:

@@ -1,11 +1,12 @@
 """The terms of the tube's bound along a nominal trajectory. `problem.py` says what they mean."""
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.model.anchors import Anchors
 from dctmpc.model.interface import DCModel
-from dctmpc.tube.forward import forward
+from dctmpc.tube.forward import choose_bounds
 from dctmpc.tube.problem import Stages, Tube
 from dctmpc.tube.shape import TubeShape
 
@@ -14,13 +15,22 @@ class Lineariser:
     """Builds the tube's data for one model, shape and set of declared bounds."""
 
     def __init__(
-        self, model: DCModel, shape: TubeShape, error: Array, noise: Array, *, local: bool, listed: bool
+        self,
+        model: DCModel,
+        shape: TubeShape,
+        error: Float[Array, " row"],
+        noise: Float[Array, " row"],
+        *,
+        local: bool,
+        listed: bool,
     ) -> None:
         """`error` is added to each row at each step, besides the model's own. `listed` asks for every vertex."""
         self._model, self._shape, self._error, self._noise = model, shape, error, noise
         self._local, self._listed = local, listed
 
-    def tube(self, anchors: Anchors, gains: Array, first: Array) -> Tube:
+    def tube(
+        self, anchors: Anchors, gains: Float[Array, "step input row"], first_box: Float[Array, "side row"]
+    ) -> Tube:
         """The tube about the first anchors, one for each step of `gains`."""
         network, (steps, nu, nx) = self._model.network, gains.shape
         terms = self._model.terms(anchors, steps, local=self._local)
@@ -37,8 +47,10 @@ class Lineariser:
         )
         shape = self._shape.bare
         if len(network.widths) or self._listed:
-            shape = self._shape.tables(first[1] > first[0], (gains != 0).max(axis=0), noisy=bool(self._noise.any()))
-        tube = Tube(network, shape, stages, first, terms.thetas)
-        if len(terms.wide_linear):
-            forward(tube, np.zeros((steps, nu)), terms.wide_linear, terms.wide_error)
+            shape = self._shape.tables(
+                first_box[1] > first_box[0], (gains != 0).max(axis=0), noisy=bool(self._noise.any())
+            )
+        tube = Tube(network, shape, stages, first_box, terms.thetas)
+        if terms.global_bound:
+            choose_bounds(tube, terms.global_bound)
         return tube

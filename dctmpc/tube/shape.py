@@ -13,39 +13,46 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from dctmpc.arrays import Array
 
 
-class Shape(NamedTuple):
-    """`raised[table, group, vertex]` marks the raised states, then the inputs at the top of their noise.
+class VertexTables(NamedTuple):
+    """`raised[table, group, vertex]` marks the raised rows, then the inputs at the top of their noise.
 
     Each group lists only the `counts[table, group]` vertices that its states' next values can tell apart.
     Table 0 is for the first section, which is always a box, and table 1 for the later ones.
     """
 
-    group: Array
-    scale: Array
-    raised: Array
-    counts: Array
+    group: Int[Array, " row"]
+    scale: Float[Array, " row"]
+    raised: Float[Array, "2 group _ _"]
+    counts: Int[Array, "2 group"]
 
 
 class TubeShape:
     """Builds the vertex tables for each pattern of nonzero gains and widths that turns up."""
 
-    def __init__(self, groups: Sequence[Sequence[int]], scale: Array, depends: Array) -> None:
+    def __init__(
+        self, groups: Sequence[Sequence[int]], scale: Float[Array, " row"], depends: Bool[Array, "row y"]
+    ) -> None:
         """`depends` tells whether each state's next value depends on each entry of y = (x, u)."""
         self._groups, self._scale, self._depends = groups, np.array(scale, float), depends
         self._group = np.array([next(g for g, group in enumerate(groups) if i in group) for i in range(len(scale))])
         # Without networks no vertex has to be listed, since the worst one can be worked out.
-        self.bare = Shape(self._group, self._scale, np.zeros((2, len(groups), 0, 0)), np.zeros((2, len(groups)), int))
+        self.bare = VertexTables(
+            self._group, self._scale, np.zeros((2, len(groups), 0, 0)), np.zeros((2, len(groups)), int)
+        )
         self._cached = lru_cache(maxsize=64)(self._build)
 
-    def tables(self, uncertain: Array, feedback: Array, *, noisy: bool) -> Shape:
+    def tables(
+        self, uncertain: Bool[Array, " row"], feedback: Bool[Array, "input row"], *, noisy: bool
+    ) -> VertexTables:
         """For the states that are uncertain at the start, and the (input, state) pairs that have a gain."""
         return self._cached(uncertain.tobytes(), feedback.tobytes(), noisy)
 
-    def _build(self, uncertain_bits: bytes, feedback_bits: bytes, noisy: bool) -> Shape:
+    def _build(self, uncertain_bits: bytes, feedback_bits: bytes, noisy: bool) -> VertexTables:
         nx, ny = self._depends.shape
         uncertain, feedback = np.frombuffer(uncertain_bits, bool), np.frombuffer(feedback_bits, bool).reshape(-1, nx)
         first, later = [], []
@@ -60,7 +67,7 @@ class TubeShape:
         raised = np.zeros((*counts.shape, counts.max(), ny))
         for t, g in np.ndindex(counts.shape):
             raised[t, g, : counts[t, g]] = (first, later)[t][g]
-        return Shape(self._group, self._scale, raised, counts)
+        return VertexTables(self._group, self._scale, raised, counts)
 
 
 def _vertices(factors: Sequence[Sequence[Any]], size: int) -> Array:

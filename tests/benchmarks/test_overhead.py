@@ -3,6 +3,8 @@ import pytest
 from benchmarks.overhead import cli
 from benchmarks.overhead.campaigns import Cost, marginal
 
+pytestmark = pytest.mark.slow
+
 
 def test_what_a_campaign_pays_once_is_not_charged_to_its_runs():
     small, large = Cost(10 + 50 * 0.2, 1 + 50 * 0.01, 3 + 50 * 0.1), Cost(10 + 500 * 0.2, 1 + 500 * 0.01, 3 + 500 * 0.1)

@@ -10,6 +10,8 @@ from benchmarks.peers.closed_loop import Batch, Violations, find_violations, run
 from benchmarks.peers.report import PlantResult, render
 from dctmpc import builtin_process
 
+pytestmark = pytest.mark.slow
+
 PENICILLIN = builtin_process("penicillin")
 
 

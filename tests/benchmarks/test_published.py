@@ -13,6 +13,8 @@ from benchmarks.published.measure import PEER, Outcome, impatient, judge
 from benchmarks.published.report import as_markdown
 from dctmpc import Objective, Target
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def peer_batch():
@@ -60,7 +62,8 @@ def test_the_peer_keeps_max_move_and_sees_a_schedule_coming(peer_batch):
     process = load_case("pcgym-cstr").process
     slow = replace(process, inputs=(replace(process.inputs[0], max_move=0.5),), steps=30)
     scheduled = peer_batch(slow)
-    assert (scheduled.violations.steps, scheduled.failed_steps) == (0, 0)
+    assert scheduled.violations.steps == 0
+    assert scheduled.failed_steps == 0
     # Ignoring the second set point would cost 1000 × 0.05² in each of ten steps.
     first_only = peer_batch(replace(slow, objective=Objective(track={"Ca": Target(0.85, 1000)})))
     assert scheduled.score < first_only.score + 5
@@ -77,7 +80,8 @@ def test_the_peer_keeps_a_final_constraint_at_the_end_of_the_batch(peer_batch):
 def test_a_solver_that_keeps_failing_is_reported_as_a_failure():
     case, answers = load_case("pcgym-cstr"), iter([True, True, False])
     outcome = judge(case, "nominal", PEER, 0.0, impatient(lambda x: (case.process.rest_input, next(answers)), 0))
-    assert (outcome.failure, outcome.share) == ("stopped after 1 of its first 3 solves failed", None)
+    assert outcome.failure == "stopped after 1 of its first 3 solves failed"
+    assert outcome.share is None
 
 
 def test_the_table_shows_violations_and_failures():

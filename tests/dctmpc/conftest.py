@@ -18,7 +18,7 @@ from dctmpc import (
     design_controller,
     make_controller,
 )
-from dctmpc.model.store import step_map
+from dctmpc.model.cached import make_step_map
 from dctmpc.process.stepmap import StepMap
 from dctmpc.settings import GainSettings, TerminalSettings
 from dctmpc.uncertainty import by_name
@@ -37,7 +37,7 @@ def penicillin_design(penicillin):
 @pytest.fixture(scope="session")
 def exact_map(penicillin):
     """Penicillin's one-step map in (x, u, θ), integrated finely."""
-    step = step_map(penicillin, np.ptp(penicillin.state_bounds, axis=0))
+    step = make_step_map(penicillin, np.ptp(penicillin.state_bounds, axis=0))
     return StepMap(step.rows, step.flow, 1e-9)
 
 

@@ -15,6 +15,8 @@ import pytest
 import dctmpc
 from dctmpc.kernel_keys import kernel_key
 
+pytestmark = pytest.mark.slow
+
 HEAD = "from typing import NamedTuple\nimport numpy as np\nfrom dctmpc.kernels import inlined, kernel\n"
 FILES = {
     "__init__": "",

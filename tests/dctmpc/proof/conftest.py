@@ -9,8 +9,9 @@ import yaml
 from scipy.integrate import solve_ivp
 
 from dctmpc import load_process
+from dctmpc.process.law import Law
 from dctmpc.process.system import system_of
-from dctmpc.proof.prover import Parameters, Prover
+from dctmpc.proof.prover import Prover, ThetaSet
 
 _FUNCTIONS = {name: getattr(np, name) for name in ("exp", "log", "tanh", "sin", "cos", "tan", "abs")}
 _FUNCTIONS |= {"atan": np.arctan, "min": np.minimum, "max": np.maximum, "sqrt": lambda x: np.sqrt(np.maximum(x, 0))}
@@ -43,7 +44,7 @@ class Plant:
         self.disturbance, self.noise = (np.full(len(states), bound, float) for bound in (disturbance, noise))
         self.prover = Prover(self.system, np.ones(self.system.nx), *map(self.padded, (self.disturbance, self.noise)))
         count = len(self.process.parameters)
-        self.prior = Parameters(np.zeros(count), np.eye(count), np.outer([-1.0, 1.0], np.ones(count)))
+        self.prior = ThetaSet(np.zeros(count), np.eye(count), np.outer([-1.0, 1.0], np.ones(count)))
 
     def padded(self, values):
         """With a 0 for the clock, if there is one."""
@@ -60,7 +61,7 @@ class Plant:
     def prove(self, law, first=None, *, step=0, held=None, theta=None, budget=0):
         first = self.system.clocked(self.box() if first is None else first, step)
         held = self.process.rest_input if held is None else np.array(held, float)
-        law = self.padded(law[0]), law[1], self.padded(law[2])
+        law = Law(self.padded(law[0]), law[1], self.padded(law[2]))
         return self.prover.prove(step, first, held, theta or self.prior, law, budget)
 
     def parameters(self, theta):

@@ -6,7 +6,7 @@ import pytest
 
 from dctmpc import Input, Objective, Process, State
 from dctmpc.process.system import system_of
-from dctmpc.proof.prover import Parameters, Prover
+from dctmpc.proof.prover import Prover, ThetaSet
 
 # Each is about 0.01 wide and 1 high, around s = 0.
 PULSES = [
@@ -73,8 +73,8 @@ def test_a_switch_in_time(opens, closes):
     rates = ca.Function("rates", [x, u, p, t], [ca.if_else((t >= opens) * (t < closes), u, 0)])
     process = Process("valve", (State("x", 0),), (Input("u", (0, 1), 0),), (), rates, Objective("x"), 1, 5)
     prover = Prover(system_of(process), np.ones(2), np.zeros(2), np.zeros(2))
-    theta = Parameters(np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)))
-    low, high = prover.successor(np.zeros((2, 2)), np.ones(1), theta)[0].box[:, 0]
+    theta = ThetaSet(np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)))
+    low, high = prover.successor(np.zeros((2, 2)), np.ones(1), theta).enclosure.box[:, 0]
     assert low <= min(closes, 1) - opens <= high
     assert high - low < 0.01
 

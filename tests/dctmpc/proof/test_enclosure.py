@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dctmpc.proof.prover import Parameters
+from dctmpc.proof.prover import ThetaSet
 
 TRUTH = 1e-9  # the error of the true paths
 
@@ -17,7 +17,7 @@ def test_true_paths_stay_in_the_enclosure_of_a_random_process(random_plant, seed
     nominal = plant.paths(plant.law(inputs), step=step, count=2).states[:-1].mean(axis=1)
     law = plant.law(inputs, nominal, rng.uniform(-0.3, 0.1, (4, 1, nominal.shape[1])) * (seed % 4 > 0))
     turn = np.linalg.qr(rng.normal(size=(2, 2)))[0]
-    theta = Parameters(rng.uniform(-0.9, 0.9, 2), turn * [0.8, 0.02], plant.prior.box) if seed % 2 else plant.prior
+    theta = ThetaSet(rng.uniform(-0.9, 0.9, 2), turn * [0.8, 0.02], plant.prior.box) if seed % 2 else plant.prior
 
     proof = plant.prove(law, first, step=step, theta=theta)
     margins = plant.margins(proof, plant.paths(law, first, step=step, theta=theta, seed=seed))

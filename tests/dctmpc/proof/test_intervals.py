@@ -10,7 +10,7 @@ from dctmpc.process import machine as op
 from dctmpc.proof.forms import constant_forms, run_forms
 from dctmpc.proof.intervals import MEET, bound, defined, run_intervals
 from dctmpc.proof.natural import constant_ranges
-from dctmpc.proof.rewriting import program_for
+from dctmpc.proof.rewriting import interval_code
 
 
 def power(a, b):
@@ -112,7 +112,7 @@ def compiled(text):
     names = vars(ca) | dict(zip("xyz", ca.vertsplit(z), strict=True))
     plain = eval(text, names | {"root": lambda a, b: a**b})
     guarded = eval(text, names | {"root": lambda a, b: ca.fmax(a, 0) ** b, "sqrt": lambda a: ca.sqrt(ca.fmax(a, 0))})
-    return program_for(z, plain), lambda points: ca.Function("f", [z], [guarded])(points.T).full()[0]
+    return interval_code(z, plain), lambda points: ca.Function("f", [z], [guarded])(points.T).full()[0]
 
 
 def range_of(program, box):

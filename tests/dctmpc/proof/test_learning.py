@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dctmpc.estimation.estimator import Estimator
-from dctmpc.estimation.polytope import Polytope, tightened
+from dctmpc.estimation.polytope import Polytope, cut_supports
 from dctmpc.settings import EstimatorSettings
 
 
@@ -22,7 +22,7 @@ def learned(plant, truth, rng, steps, **settings):
         seen = plant.system.clocked(np.where(rng.random(len(state)) < 0.2, np.nan, sample), step + 1)
         belief = estimator.update(belief, section, applied, seen)
         assert belief is not None
-        theta = estimator.parameters(belief)
+        theta = estimator.theta_set(belief)
         assert (estimator.polytope.normals @ truth <= belief.supports).all()
         assert (np.abs(np.linalg.solve(theta.axes, truth - theta.centre)) <= 1 + 1e-9).all()
     return estimator, belief
@@ -30,7 +30,7 @@ def learned(plant, truth, rng, steps, **settings):
 
 def volume(estimator, belief):
     """As a share of the prior."""
-    return abs(np.linalg.det(estimator.parameters(belief).axes))
+    return abs(np.linalg.det(estimator.theta_set(belief).axes))
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -72,5 +72,5 @@ def test_thin_and_nearly_parallel_strips_keep_the_truth():
         truth = np.clip(rng.uniform(-1.5, 1.5, 8), -1, 1)
         rows = rng.normal(size=(12, 8)) * np.logspace(0, -8, 8) @ rng.normal(size=(8, 8))
         rows = np.vstack([rows, -rows]) / np.tile(np.linalg.norm(rows, axis=1), 2)[:, None]
-        supports = tightened(polytope.normals, polytope.prior, rows, rows @ truth + 1e-8 * rng.random(24))
+        supports = cut_supports(polytope.normals, polytope.prior, rows, rows @ truth + 1e-8 * rng.random(24))
         assert (polytope.normals @ truth <= supports).all()

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from dctmpc.process.law import Law
 from dctmpc.process.system import system_of
 from dctmpc.proof.natural import natural_bounds
-from dctmpc.proof.prover import Parameters, Prover
+from dctmpc.proof.prover import Prover, ThetaSet
 
 STATES = {"x": (0.5, 0, 1), "y": (0.5, 0, 1)}
 
@@ -15,9 +16,9 @@ def test_penicillins_substrate_has_no_natural_bound(penicillin):
     assert natural_bounds(system).tolist() == [[0, -np.inf, 0, 0], [np.inf] * 4]
 
     prover = Prover(system, np.ptp(penicillin.state_bounds, axis=0), none, none)
-    theta, first = Parameters(np.zeros(2), np.eye(2), system.theta_bounds), np.array([[3, 0.001, 1, 1.0]] * 2)
+    theta, first = ThetaSet(np.zeros(2), np.eye(2), system.theta_bounds), np.array([[3, 0.001, 1, 1.0]] * 2)
     for feed, steps in ((0, 0), (0.02, 1)):
-        law = first[:1], np.array([[feed]]), np.zeros((1, 1, 4))
+        law = Law(first[:1], np.array([[feed]]), np.zeros((1, 1, 4)))
         assert prover.prove(0, first, penicillin.rest_input, theta, law).steps == steps
 
 

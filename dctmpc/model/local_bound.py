@@ -11,6 +11,7 @@ samples of this very inequality. A small tree over the anchor keeps D large only
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from dctmpc.arrays import Array
 from dctmpc.kernels import kernel
@@ -25,33 +26,34 @@ from dctmpc.model.network import (
 )
 
 
-class Remainder(NamedTuple):
-    """One tree a state. A node tests one entry of (z°, Φ°); its children are `left` and `left + 1`."""
+class LocalBound(NamedTuple):
+    """One tree a row. A node tests one entry of (z°, Φ°); its children are `left` and `left + 1`."""
 
-    feature: Array  # (state, node)
-    threshold: Array
-    left: Array  # −1 at a leaf
-    curvature: Array  # D by (state, node, side, z). Side 0 is σ = −1, and side 1 is σ = +1.
+    feature: Int[Array, "row node"]
+    threshold: Float[Array, "row node"]
+    left: Int[Array, "row node"]  # −1 at a leaf
+    curvature: Float[Array, "row node side lifted"]  # D. Side 0 is σ = −1, and side 1 is σ = +1.
 
 
 @kernel
-def leaves(remainder: Remainder, anchors: Array, values: Array) -> Array:
+def leaves(local_bound: LocalBound, anchors: Array, values: Array) -> Array:
     """The leaf of each anchor in each state's tree."""
     nz, found = anchors.shape[1], np.zeros(values.shape, np.int64)
     for n in range(len(anchors)):
         for i in range(values.shape[1]):
             node = 0
-            while remainder.left[i, node] >= 0:
-                feature = remainder.feature[i, node]
+            while local_bound.left[i, node] >= 0:
+                feature = local_bound.feature[i, node]
                 value = anchors[n, feature] if feature < nz else values[n, feature - nz]
-                node = remainder.left[i, node] + (1 if value > remainder.threshold[i, node] else 0)
+                node = local_bound.left[i, node] + (1 if value > local_bound.threshold[i, node] else 0)
             found[n, i] = node
     return found
 
 
-def curvature_at(remainder: Remainder, anchors: Array, values: Array) -> Array:
-    """D by (anchor, state, side, z)."""
-    return remainder.curvature[np.arange(values.shape[1]), leaves(remainder, anchors, values)]
+def curvature_at(
+    local_bound: LocalBound, anchors: Float[Array, "n lifted"], values: Float[Array, "n row"]
+) -> Float[Array, "n row side lifted"]:
+    return local_bound.curvature[np.arange(values.shape[1]), leaves(local_bound, anchors, values)]
 
 
 @kernel

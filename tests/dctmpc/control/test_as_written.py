@@ -27,6 +27,8 @@ from dctmpc import (
     optimum,
 )
 
+pytestmark = pytest.mark.slow
+
 SLACK = 1e-5  # a millionth of the largest range here
 
 

@@ -7,6 +7,8 @@ import pytest
 
 from dctmpc import ControllerSettings, Uncertainty, check_design, design_controller, make_controller
 
+pytestmark = pytest.mark.slow
+
 NOISE = {"X": 0.01, "S": 0.002, "P": 0.005, "V": 0.005}
 PLANT = {"Y_xs": 0.38, "S_i": 195}
 

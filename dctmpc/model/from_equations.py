@@ -55,7 +55,7 @@ class EquationModel:
 
     def terms(self, anchors: Anchors, steps: int, *, local: bool = True) -> Terms:
         """θ is measured along Θ's own frame here, so that a long, thin Θ is not charged for a box around it."""
-        rows, (count, nz), sizes = anchors.step.rows, anchors.jacobians.shape[1:], anchors.sizes[:steps]
+        rows, (count, nz), sizes = anchors.step_map.rows, anchors.jacobians.shape[1:], anchors.sizes[:steps]
         ny = nz - len(anchors.frame)
         curvature, scale = np.zeros((steps, count, 2, nz)), _MARGIN / np.where(sizes > 1e-100, sizes, np.inf) ** 2
         curvature[..., rows.own] = _diagonal(anchors.second[:steps]) * scale[:, None, None]
@@ -72,6 +72,4 @@ class EquationModel:
             tangent=np.zeros((steps, count, 2, 1 + ny)),
             bend=np.zeros((0, count, 2, ny, ny)),
             thetas=(anchors.vertices - anchors.points[0, ny:]) @ anchors.frame,
-            wide_linear=np.zeros((0, 0, 0, 0)),
-            wide_error=np.zeros(0),
         )

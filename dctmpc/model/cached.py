@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.cache import cached_arrays, source_digest
 from dctmpc.errors import InputError
 from dctmpc.model.explicit import choose_substeps
 from dctmpc.model.learned import NetworkModel, train_model
-from dctmpc.model.region import Region, along, whole_box
+from dctmpc.model.region import Region, corridor_region, whole_box
 from dctmpc.optimal.corridor import corridor_of
 from dctmpc.process.builtin import BUILTIN_PROCESSES, builtin_process
 from dctmpc.process.definition import Process
@@ -26,22 +27,22 @@ def resolved(settings: ModelSettings, process: Process, controller: ControllerSe
     return settings.resolved(controller, built_in=built_in)
 
 
-def step_map(process: Process, ranges: Array) -> StepMap:
+def make_step_map(process: Process, ranges: Float[Array, " row"]) -> StepMap:
     system = system_of(process)
     return StepMap(Rows(system), make_flow(system, ranges[: system.nx], natural_bounds(system)))
 
 
-def training_region(step: StepMap, *, everywhere: bool) -> Region:
+def training_region(step_map: StepMap, *, everywhere: bool) -> Region:
     """The box of the declared bounds, unless one is open or wide, or the equations fail somewhere in it."""
-    rows, corridor = step.rows, corridor_of(step.rows.system.process)
+    rows, corridor = step_map.rows, corridor_of(step_map.rows.system.process)
     whole, nx = whole_box(rows), len(rows.system.process.states)
     if everywhere:
         return whole
     if (np.ptp(whole.box, axis=0)[:nx] <= corridor.ranges[:nx]).all():
         with np.errstate(all="ignore"):
-            if np.isfinite(step.values(whole.draw(np.random.default_rng(0), 2000))).all():
+            if np.isfinite(step_map.values(whole.draw(np.random.default_rng(0), 2000))).all():
                 return whole
-    return along(rows, corridor)
+    return corridor_region(rows, corridor)
 
 
 def load_or_train(
@@ -52,27 +53,27 @@ def load_or_train(
     Over that box, processes that differ only in names, start, length or targets share one model.
     """
     ranges = corridor_of(process).ranges
-    step, described = step_map(process, ranges), process.to_dict()
-    region = training_region(step, everywhere=everywhere)
+    step_map, described = make_step_map(process, ranges), process.to_dict()
+    region = training_region(step_map, everywhere=everywhere)
     key = [
         described["rates"],
         described["sample_time"],
         region.box.tolist(),
         [[item["bounds"], item["reciprocal"]] for item in described["parameters"]],
-        process.digest if region.spine is not None or step.rows.count > step.rows.system.nx else None,
+        process.digest if region.spine is not None or step_map.rows.count > step_map.rows.system.nx else None,
         settings.model_dump(mode="json", exclude={"kind"}),
-        source_digest("model", "optimal", "process"),
+        source_digest(__name__),
     ]
 
     def train() -> dict[str, Array]:
         progress(f"Checking the equations of {process.name}")
-        integration = choose_substeps(step, region, ranges)
-        if not np.isfinite(integration[1]).all():
+        integration = choose_substeps(step_map, region, ranges)
+        if not np.isfinite(integration.error).all():
             where = "inside its bounds" if region.spine is None else "close to its best batch"
             raise InputError(
                 f"Process {process.name}: a network needs every point {where}, and from some the equations are "
                 "undefined or their solution blows up. Narrow the bounds, or use model.kind: equations."
             )
-        return train_model(step, region, integration, settings, progress)
+        return train_model(step_map, region, integration, settings, progress)
 
     return NetworkModel(cached_arrays("model", key, train))

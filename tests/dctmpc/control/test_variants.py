@@ -7,6 +7,8 @@ from dctmpc import ControllerSettings, ModelSettings, assess_model, design_contr
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design import tube_planner
 
+pytestmark = pytest.mark.slow
+
 PLANT, OPTIMUM = {"Y_xs": 0.4, "S_i": 200}, 0.9422
 
 
@@ -82,7 +84,7 @@ def test_terminal_bounds_and_the_reserve_hold_in_the_plan(batch):
 def test_the_frozen_tail_has_no_moves(penicillin):
     planner = tube_planner(design_controller(penicillin, ControllerSettings(terminal={"frozen": True})))
     situation = TubeController(planner).first_situation()._replace(estimate=np.array([-1.0, -1.0]))
-    moves = planner.iterate(situation, planner.tuning.guess).solution.moves
+    moves = planner.iterate(situation, planner.tuning.guess).solution.corrections
     assert moves[:-6].all()
     assert not moves[-6:].any()
 

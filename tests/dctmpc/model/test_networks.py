@@ -1,5 +1,3 @@
-import os
-
 import jax
 import numpy as np
 import pytest
@@ -7,16 +5,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dctmpc import ModelSettings
-from dctmpc.cache import cached_arrays
-from dctmpc.errors import SetupWarning
 from dctmpc.model import training
+from dctmpc.model.cached import load_or_train
 from dctmpc.model.explicit import sampler
 from dctmpc.model.icnn import initial_network
+from dctmpc.model.local_bound import curvature_at
+from dctmpc.model.local_bound_fit import draw_pairs, evaluate_pairs
 from dctmpc.model.network import dc_parts, predict
 from dctmpc.model.region import whole_box
-from dctmpc.model.remainder import curvature_at
-from dctmpc.model.remainder_fit import draw_pairs, evaluate_pairs
-from dctmpc.model.store import load_or_train
+
+pytestmark = pytest.mark.slow
 
 ARCHITECTURES = [
     ModelSettings(hidden=(7,)),
@@ -77,45 +75,5 @@ def test_the_global_bound_holds_on_fresh_points(model, region, exact_map):
 def test_the_local_bound_holds_on_fresh_pairs(model, region, exact_map):
     anchors, points = draw_pairs(np.random.default_rng(12), region, 100_000)
     pairs = evaluate_pairs(model.network, sampler(exact_map, model.substeps), anchors, points)
-    curvature = curvature_at(model.remainder, pairs.anchors, pairs.values)
+    curvature = curvature_at(model.local_bound, pairs.anchors, pairs.values)
     assert (pairs.excess <= 0.5 * np.einsum("nisz,nz->nis", curvature, (pairs.points - pairs.anchors) ** 2)).all()
-
-
-@pytest.mark.parametrize(
-    "damage",
-    [
-        lambda data: b"",
-        lambda data: data[: len(data) // 2],
-        lambda data: data.replace(np.float64(5).tobytes(), bytes(8)),
-    ],
-    ids=["empty", "truncated", "one value changed"],
-)
-def test_a_damaged_cache_entry_is_rebuilt(tmp_path, monkeypatch, damage):
-    monkeypatch.setenv("DCTMPC_CACHE", str(tmp_path))
-    calls = []
-
-    def compute():
-        calls.append(1)
-        return {"weights": np.arange(1000.0)}
-
-    cached_arrays("model", "key", compute)
-    cached_arrays("model", "key", compute)
-    assert len(calls) == 1
-    (entry,) = tmp_path.glob("*.npz")
-    entry.write_bytes(damage(entry.read_bytes()))
-    for _ in range(2):
-        assert np.array_equal(cached_arrays("model", "key", compute)["weights"], np.arange(1000.0))
-    assert len(calls) == 2
-
-
-@pytest.mark.parametrize(("mode", "outcome"), [(0o700, "kept only in the temporary"), (0o777, "not cached")])
-def test_a_cache_that_cannot_be_written_is_bypassed(tmp_path, monkeypatch, mode, outcome):
-    """A spare folder that others can write to might hold anything."""
-    (tmp_path / "file").touch()
-    (spare := tmp_path / f"dctmpc-cache-{os.getuid()}").mkdir()
-    spare.chmod(mode)
-    monkeypatch.setenv("DCTMPC_CACHE", str(tmp_path / "file" / "cache"))
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    with pytest.warns(SetupWarning, match=f"file/cache cannot be written .* {outcome}.* Set DCTMPC_CACHE"):
-        assert cached_arrays("model", "key", lambda: {"a": np.ones(1)})["a"] == 1
-    assert cached_arrays("model", "key", lambda: {"a": np.zeros(1)})["a"] == (mode == 0o700)

@@ -4,13 +4,17 @@ import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import Array
 
 
 def simplex_scale(
-    groups: Sequence[Sequence[int]], span: Array, box_widths: Array, size: Callable[[Array], float]
-) -> Array:
+    groups: Sequence[Sequence[int]],
+    span: Float[Array, " state"],
+    box_widths: Float[Array, " state"],
+    size: Callable[[Array], float],
+) -> Float[Array, " state"]:
     """Start in proportion to the box tube's widths, then stretch one state at a time while the tube's `size` falls.
 
     Feedback couples a simplex's faces, so the best shape can be far from the box's.

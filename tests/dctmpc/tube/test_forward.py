@@ -7,9 +7,11 @@ from dctmpc import ControllerSettings, ModelSettings, Uncertainty, design_contro
 from dctmpc.control.certifier import Certifier
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design import tube_planner
-from dctmpc.solvers.interface import evaluate
-from dctmpc.tube.forward import forward_pass
+from dctmpc.solvers.interface import candidate_at
+from dctmpc.tube.forward import forward
 from dctmpc.tube.sensitivity import chain, stage_jacobians
+
+pytestmark = pytest.mark.slow
 
 NOISY = Uncertainty(
     disturbance={"X": 1e-3, "S": 1e-3, "P": 1e-4, "V": 1e-3}, measurement={"X": 0.01, "S": 0.002, "P": 0.002}
@@ -41,7 +43,7 @@ def test_the_tube_contains_sampled_true_trajectories(planned, penicillin, exact_
     assert offer.cover == planner.settings.horizon
     corners = np.repeat(list(itertools.product([-1.0, 1.0], repeat=2)), 100, axis=0)
     theta = np.vstack([corners, rng.uniform(-1, 1, (200, 2))])
-    x = np.where(rng.random((len(theta), 4)) < 0.5, *situation.first)
+    x = np.where(rng.random((len(theta), 4)) < 0.5, *situation.box)
     steady = rng.choice([-1, 1], (2, *x.shape))
     for k in range(len(plan.inputs)):
         error, push = np.where(np.arange(len(x))[:, None] % 2, steady, rng.choice([-1, 1], steady.shape))
@@ -56,11 +58,11 @@ def test_the_tube_contains_sampled_true_trajectories(planned, penicillin, exact_
 def test_the_reach_is_convex_and_its_slopes_are_subgradients(planned):
     problem, rng = planned[2].attempt.problem, np.random.default_rng(1)
     for size in (1e-5, 1e-3, 3e-2):
-        here = evaluate(problem, size * rng.normal(size=len(problem.lower)))
-        slopes = chain(stage_jacobians(problem.tube, here.moves, here.reach, here.sections, here.active), problem.basis)
+        here = candidate_at(problem, size * rng.normal(size=len(problem.lower)))
+        slopes = chain(stage_jacobians(problem.tube, here.corrections, here.sweep), problem.basis)
         slopes = np.concatenate([slopes, problem.forecast.slopes])
         for distance in (1e-7, 1e-4, 1e-2):
-            there = evaluate(problem, here.v + distance * rng.normal(size=len(here.v)))
+            there = candidate_at(problem, here.v + distance * rng.normal(size=len(here.v)))
             above = there.reach - here.reach - slopes @ (there.v - here.v)
             assert above.min() > -1e-10
             assert distance > 1e-6 or above.max() < 1e-7
@@ -74,10 +76,10 @@ def test_the_worst_vertex_that_is_worked_out_is_the_worst_of_those_listed(penici
         situation = TubeController(planner).first_situation()
         tube = planner.formulator.formulate(situation, planner.tuning.guess).problem.tube
         assert tube.shape.counts.any() == (solver == "cvxpy")
-        reaches.append(forward_pass(tube, moves)[0])
+        reaches.append(forward(tube, moves).reach)
     assert reaches[0] == pytest.approx(reaches[1], abs=1e-12)
 
 
 def test_a_move_that_is_not_a_number_is_never_certified(planned):
     problem = planned[2].attempt.problem
-    assert not evaluate(problem, np.full(len(problem.lower), np.nan)).certified
+    assert not candidate_at(problem, np.full(len(problem.lower), np.nan)).certified

@@ -30,6 +30,7 @@ def test_theta_spans_the_bounds_through_the_reciprocal(penicillin):
     assert scale.parameters(np.zeros(2)) == pytest.approx([2 / (1 / 0.333 + 1 / 0.5), 200])
 
 
+@pytest.mark.slow
 def test_the_integration_error_bound_holds_against_cvodes(penicillin, exact_map):
     region = whole_box(exact_map.rows)
     substeps, floor = choose_substeps(exact_map, region, np.ptp(penicillin.state_bounds, axis=0))
@@ -49,6 +50,7 @@ def test_the_jacobian_is_that_of_the_map(exact_map):
     assert np.array_equal(exact_map.rows.dependence, (jacobians != 0).any(axis=0))
 
 
+@pytest.mark.slow
 def test_the_implicit_jacobian_is_the_explicit_one(exact_map):
     """Differences would not do here: they show the integrator's choice of substeps."""
     points = whole_box(exact_map.rows).draw(np.random.default_rng(1), 200)
@@ -74,6 +76,7 @@ def test_the_interpreter_agrees_with_casadi():
     assert one[code.results] == pytest.approx(expected[:, 0])
 
 
+@pytest.mark.slow
 def test_the_optimum_is_the_published_one(penicillin):
     assert optimum(penicillin, {"Y_xs": 0.333, "S_i": 180}).score == pytest.approx(0.9002, abs=1e-4)
 
@@ -96,6 +99,7 @@ def test_a_faulty_definition_is_refused(mixer, change, message):
 
 
 @pytest.mark.parametrize("rate", [lambda x: ca.log(x[1]), lambda x: 9 * x[0] ** 3 - 9], ids=["undefined", "blows up"])
+@pytest.mark.slow
 def test_a_sampled_certificate_needs_equations_that_hold_everywhere_inside_the_bounds(mixer, rate):
     x, u, p = ca.SX.sym("x", 2), ca.SX.sym("u", 2), ca.SX.sym("p")
     process = replace(mixer, rates=ca.Function("f", [x, u, p], [ca.vertcat(rate(x), u[0])]))

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from dctmpc.estimation.estimator import Estimator
-from dctmpc.estimation.polytope import Polytope, tightened
+from dctmpc.estimation.polytope import Polytope, cut_supports
 from dctmpc.process.system import system_of
 from dctmpc.proof.prover import Prover
 from dctmpc.settings import EstimatorSettings
@@ -25,7 +25,7 @@ def test_supports_equal_those_of_a_linear_program(seed, size, facets):
     rows = rng.normal(size=(4, size))
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     limits = rng.uniform(-0.4, 0.8, 4)
-    supports = tightened(polytope.normals, polytope.prior, rows, limits)
+    supports = cut_supports(polytope.normals, polytope.prior, rows, limits)
     programs = [linprog(-normal, rows, limits, bounds=(-1, 1)) for normal in polytope.normals]
     if programs[0].status == 2:
         assert np.isnan(supports).all()

@@ -5,6 +5,8 @@ import pytest
 
 from dctmpc import ControllerSettings, design_controller, make_controller
 
+pytestmark = pytest.mark.slow
+
 TRUTH = [0.4, 200]
 
 
@@ -27,7 +29,8 @@ def under_way(penicillin_design):
 def test_a_hurried_step_follows_the_last_plan(under_way):
     controller, state, x, advance = under_way
     _, decision = controller.step(state, x, hurry=True)
-    assert (decision.status, decision.rounds) == ("fallback", 0)
+    assert decision.status == "fallback"
+    assert decision.rounds == 0
     assert ((decision.next_lo <= advance(x, decision.input)) & (advance(x, decision.input) <= decision.next_hi)).all()
     assert controller.step(controller.start(), x, hurry=True)[1].status == "recovery"
 
@@ -48,11 +51,14 @@ def test_an_input_from_elsewhere_is_certified_only_while_it_is_safe(under_way):
 def test_theta_survives_unknown_inputs(under_way, skipped):
     controller, state, x, advance = under_way
     state, before = controller.step(state, x, applied=np.array([np.nan]))
-    assert (before.status, before.next_lo) == ("recovery", None)
+    assert before.status == "recovery"
+    assert before.next_lo is None
     for _ in range(1 + skipped):
         x = advance(x, 0.06)
     state, after = controller.step(controller.skip(state, skipped), x)
-    assert (state.step, after.status, after.contradiction) == (12 + skipped, "certified", False)
+    assert state.step == 12 + skipped
+    assert after.status == "certified"
+    assert not after.contradiction
     assert np.array_equal([before.lo, before.hi], [after.lo, after.hi])
 
 

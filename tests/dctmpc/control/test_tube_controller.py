@@ -22,7 +22,9 @@ from dctmpc import (
     make_controller,
     optimum,
 )
-from dctmpc.solvers.interface import evaluate
+from dctmpc.solvers.interface import candidate_at
+
+pytestmark = pytest.mark.slow
 
 DISTURBED = Uncertainty(disturbance={"X": 1e-3, "S": 1e-3, "P": 1e-4, "V": 1e-3})
 OPTIMA = {(0.4, 200): 0.9422, (0.5, 220): 0.9487, (0.5, 180): 0.9447, (0.333, 220): 0.9402, (0.333, 180): 0.9002}
@@ -78,7 +80,7 @@ def test_a_plant_just_outside_its_bounds_is_falsified_too(penicillin_design, clo
 
 
 def giving_up(problem, start, duals):
-    return evaluate(problem, problem.upper).solution(duals, 1, solved=False)
+    return candidate_at(problem, problem.upper).solution(duals, 1, solved=False)
 
 
 def test_the_last_plan_covers_the_reactor_for_as_long_as_it_lasts(penicillin, monkeypatch):

@@ -10,8 +10,10 @@ from dctmpc import ControllerSettings, ModelSettings, Uncertainty, design_contro
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design import tube_planner
 from dctmpc.solvers.fast import FastSolver
-from dctmpc.solvers.interface import evaluate
+from dctmpc.solvers.interface import candidate_at
 from dctmpc.solvers.reference import solve_with_cvxpy
+
+pytestmark = pytest.mark.slow
 
 MODELS = {
     "softplus": ModelSettings(),
@@ -28,8 +30,8 @@ def problem_for(process, state, model=MODELS["softplus"], uncertainty=None, **se
     design = design_controller(process, settings, model, uncertainty or Uncertainty())
     planner = tube_planner(design, settings.model_copy(update={"solver": "cvxpy"}))  # which lists every vertex
     situation, noise = TubeController(planner).first_situation(), planner.formulator.noise[: len(state)]
-    situation = situation._replace(first=np.array([state - noise, state + noise]))
-    guess = planner.tuning.guess.rows(0, planner.horizon.length(0))
+    situation = situation._replace(box=np.array([state - noise, state + noise]))
+    guess = planner.tuning.guess.part(0, planner.horizon.length(0))
     guess = guess._replace(inputs=0 * guess.inputs + process.rest_input, gains=0 * guess.gains, duals=0 * guess.duals)
     problem = planner.formulator.formulate(situation, guess).problem
     if process.objective.maximize:
@@ -37,7 +39,7 @@ def problem_for(process, state, model=MODELS["softplus"], uncertainty=None, **se
         growth = np.zeros_like(problem.linear_cost)
         growth[:, 0, 0] = 0.25
         problem = replace(problem, linear_cost=growth)
-    return problem, evaluate(problem, 0 * problem.lower), guess.duals
+    return problem, candidate_at(problem, 0 * problem.lower), guess.duals
 
 
 def assert_same_optimum(problem, start, duals):
@@ -76,8 +78,8 @@ def test_an_infeasible_problem_is_reported_as_such(penicillin, solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_an_ill_conditioned_problem_with_no_move_penalty_is_solved(penicillin, solver):
     problem, start, duals = problem_for(penicillin, np.array([2, 0.5, 0.3, 1]))
-    problem = replace(problem, moves=0 * problem.moves, move_offset=0 * problem.move_offset)
-    solution = SOLVERS[solver](problem, evaluate(problem, start.v), duals)
+    problem = replace(problem, move_matrix=0 * problem.move_matrix, move_offset=0 * problem.move_offset)
+    solution = SOLVERS[solver](problem, candidate_at(problem, start.v), duals)
     assert solution.certified
     assert solution.cost < start.cost
 

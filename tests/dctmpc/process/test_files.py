@@ -37,7 +37,9 @@ def load(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_file_gives_its_equations_in_the_order_of_the_states(load, encoding):
     process = load(encoding=encoding)
-    assert (process.name, process.state_names, process.rest_input[0]) == ("mine", ("NO", "S"), 0.5)
+    assert process.name == "mine"
+    assert process.state_names == ("NO", "S")
+    assert process.rest_input[0] == 0.5
     assert process.initial_state.tolist() == [1, 0.001]
     assert process.rates([2, 0.25], 0.3, 0.5).full().ravel() == pytest.approx([-1, -0.7])
 

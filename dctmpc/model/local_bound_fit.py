@@ -1,14 +1,15 @@
-"""Fitting the local error bound of `remainder.py` to sampled pairs of an anchor and a point."""
+"""Fitting the local error bound of `local_bound.py` to sampled pairs of an anchor and a point."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.optimize import linprog
 
 from dctmpc.arrays import Array
+from dctmpc.model.local_bound import LocalBound, leaves, unexplained
 from dctmpc.model.network import Network
 from dctmpc.model.region import Region
-from dctmpc.model.remainder import Remainder, leaves, unexplained
 from dctmpc.process.stepmap import StepMap
 
 _LEAVES, _SMALLEST_LEAF = 24, 1 / 80
@@ -19,17 +20,19 @@ _ALWAYS_COVERED, _NEARBY = 0.25, 0.1
 
 
 class Pairs(NamedTuple):
-    anchors: Array
-    points: Array
-    values: Array  # Φ at the anchors
-    excess: Array  # by (pair, state, side)
+    anchors: Float[Array, "n lifted"]
+    points: Float[Array, "n lifted"]
+    values: Float[Array, "n row"]  # Φ at the anchors
+    excess: Float[Array, "n row side"]
 
 
-def evaluate_pairs(network: Network, step: StepMap, anchors: Array, points: Array, share: Array | float = 0.0) -> Pairs:
+def evaluate_pairs(
+    network: Network, step_map: StepMap, anchors: Array, points: Array, share: Array | float = 0.0
+) -> Pairs:
     """Anchors without a finite Jacobian are dropped: the tube never uses the local bound at one."""
-    values, jacobians = step.tangents(anchors)
+    values, jacobians = step_map.tangents(anchors)
     with np.errstate(invalid="ignore"):
-        beyond = step.values(points) - values - np.einsum("niz,nz->ni", jacobians, points - anchors)
+        beyond = step_map.values(points) - values - np.einsum("niz,nz->ni", jacobians, points - anchors)
     kept = np.isfinite(beyond).all(axis=1)
     excess = unexplained(network, anchors[kept], points[kept], beyond[kept])
     rounding = 1e-12 * np.abs(values).max(axis=0)
@@ -47,14 +50,14 @@ def draw_pairs(rng: np.random.Generator, region: Region, count: int) -> tuple[Ar
     return anchors, anchors + moved * reach * (region.around(rng, anchors) - anchors)
 
 
-def fit_remainder(
-    rng: np.random.Generator, network: Network, step: StepMap, region: Region, count: int, noise: Array | float
-) -> Remainder:
+def fit_local_bound(
+    rng: np.random.Generator, network: Network, step_map: StepMap, region: Region, count: int, noise: Array | float
+) -> LocalBound:
     """Grow the trees on a sample, then search near each leaf's tightest pairs for worse ones. No margin yet.
 
     `noise` is the error of a map whose substeps differ from point to point, which no quadratic should have to cover.
     """
-    box, depends = region.box, step.rows.dependence
+    box, depends = region.box, step_map.rows.dependence
     nx, nz = depends.shape
     span, ny = box[1] - box[0], network.inputs.shape[2]
     # D is made smallest at a typical distance from the anchor, which is larger in θ than in y.
@@ -62,12 +65,12 @@ def fit_remainder(
 
     def evaluated(anchors: Array, points: Array) -> Pairs:
         distance = np.maximum((np.abs(points - anchors) / span)[:, :ny].max(axis=1), _NEARBY)
-        found = evaluate_pairs(network, step, anchors, points, _ALWAYS_COVERED * (_NEARBY / distance) ** 2)
+        found = evaluate_pairs(network, step_map, anchors, points, _ALWAYS_COVERED * (_NEARBY / distance) ** 2)
         return found._replace(excess=found.excess - np.reshape(noise, (-1, 1)))
 
     pairs = evaluated(*draw_pairs(rng, region, count))
     nodes = 2 * _LEAVES - 1
-    remainder = Remainder(
+    local_bound = LocalBound(
         np.zeros((nx, nodes), np.int64), np.zeros((nx, nodes)), np.full((nx, nodes), -1), np.zeros((nx, nodes, 2, nz))
     )
 
@@ -76,10 +79,10 @@ def fit_remainder(
 
     for i in range(nx):
         need = np.maximum(pairs.excess[:, i].max(axis=1), 0) / (squares(i).sum(axis=1) + 1e-30)
-        _grow(remainder, i, np.hstack([pairs.anchors, pairs.values]), need)
+        _grow(local_bound, i, np.hstack([pairs.anchors, pairs.values]), need)
 
     for search in range(_SEARCHES + 1):
-        found = leaves(remainder, pairs.anchors, pairs.values)
+        found = leaves(local_bound, pairs.anchors, pairs.values)
         tight = np.zeros(len(found), bool)
         for i in range(nx):
             rows = squares(i)
@@ -87,9 +90,9 @@ def fit_remainder(
                 inside = np.flatnonzero((found[:, i] == node) & (pairs.excess[:, i, side] > 0) & rows.any(axis=1))
                 if len(inside):
                     scaled = rows[inside] / pairs.excess[inside, i, side, None]
-                    start = (remainder.curvature[i, node, side] * typical**2)[depends[i]]
+                    start = (local_bound.curvature[i, node, side] * typical**2)[depends[i]]
                     cover = _cover(scaled, start, exact=search in (0, _SEARCHES // 2))
-                    remainder.curvature[i, node, side, depends[i]] = cover / typical[depends[i]] ** 2
+                    local_bound.curvature[i, node, side, depends[i]] = cover / typical[depends[i]] ** 2
                     tight[inside[np.argsort(scaled @ cover)[:12]]] = True
         if search < _SEARCHES and tight.any():
             seeds = rng.choice(np.flatnonzero(tight), count // 8)
@@ -98,7 +101,7 @@ def fit_remainder(
             points = np.clip(anchors + (pairs.points[seeds] - pairs.anchors[seeds]) * stretch, *box)
             more = evaluated(anchors, points)
             pairs = Pairs(*(np.concatenate(both) for both in zip(pairs, more, strict=True)))
-    return remainder
+    return local_bound
 
 
 def _cover(rows: Array, start: Array, *, exact: bool) -> Array:
@@ -119,7 +122,7 @@ def _cover(rows: Array, start: Array, *, exact: bool) -> Array:
     return unit * d / (rows @ d).min()
 
 
-def _grow(remainder: Remainder, i: int, features: Array, need: Array) -> None:
+def _grow(local_bound: LocalBound, i: int, features: Array, need: Array) -> None:
     """Split leaves so as to lower the mean logarithm of the largest `need` in a sample's leaf."""
     if not need.any():
         return
@@ -144,7 +147,11 @@ def _grow(remainder: Remainder, i: int, features: Array, need: Array) -> None:
         gain, feature, threshold = splits.pop(node)
         if gain < 0.005 * len(need):
             return
-        remainder.feature[i, node], remainder.threshold[i, node], remainder.left[i, node] = feature, threshold, left
+        local_bound.feature[i, node], local_bound.threshold[i, node], local_bound.left[i, node] = (
+            feature,
+            threshold,
+            left,
+        )
         above = features[members[node], feature] > threshold
         for child, chosen in ((left, ~above), (left + 1, above)):
             members[child] = members[node][chosen]

@@ -7,6 +7,8 @@ import pytest
 from dctmpc import design_controller, load_process, optimum
 from dctmpc.process.program import rebuilt
 
+pytestmark = pytest.mark.slow
+
 CULTURE = """
 sample_time: 0.5
 steps: 24
