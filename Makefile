@@ -2,12 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help setup demo test lint benchmark benchmark-published
+.PHONY: help setup demo test test-fast docs lint benchmark benchmark-published
 
 help:
 	@echo "make setup      build .venv with the pinned dependencies (PYTHON=python3.12 picks the interpreter)"
 	@echo "make demo       run the penicillin campaign into results/"
-	@echo "make test       run the tests (ARGS goes to pytest)"
+	@echo "make test       run all the tests (ARGS goes to pytest)"
+	@echo "make test-fast  run only the quick tests"
+	@echo "make docs       build the manual as a site, in build/site"
 	@echo "make lint       check style, formatting, types and import layers"
 	@echo "make benchmark  compare with do-mpc (ARGS=--help lists the options)"
 	@echo "make benchmark-published  the same on ten published processes"
@@ -27,17 +29,21 @@ $(INSTALLED): pyproject.toml constraints.txt
 demo: setup
 	$(BIN)/dctmpc run configs/penicillin.yaml --out results/demo-$$(date +%Y%m%d-%H%M%S) $(ARGS)
 
-# Some tests of real reactors must keep to the wall clock, so no heavy test runs beside them. The light ones mostly wait.
-PACED_LIGHT := $(addprefix tests/real/test_,equipment.py link.py independent_server.py)
-PACED_HEAVY := $(addprefix tests/real/test_,campaigns.py early_stop.py)
+# The paced tests keep to the wall clock, so no heavy test runs beside them. Those of the workers mostly wait.
 test: setup
 ifdef ARGS
 	$(BIN)/python -m pytest $(ARGS)
 else
-	$(BIN)/python -m pytest --durations=8 --numprocesses 3 --dist loadfile $(addprefix --ignore=,$(PACED_LIGHT) $(PACED_HEAVY))
-	$(BIN)/python -m pytest --durations=3 --numprocesses 3 $(PACED_LIGHT)
-	$(BIN)/python -m pytest --durations=3 $(PACED_HEAVY)
+	$(BIN)/python -m pytest --durations=8 --numprocesses 3 --dist loadfile -m 'not paced'
+	$(BIN)/python -m pytest --durations=3 --numprocesses 3 -m paced tests/workers
+	$(BIN)/python -m pytest --durations=3 -m paced --ignore tests/workers
 endif
+
+test-fast: setup
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile -m 'not slow' $(ARGS)
+
+docs: setup
+	$(BIN)/mkdocs build --strict
 
 lint: setup
 	$(BIN)/ruff check .

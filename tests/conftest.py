@@ -1,9 +1,7 @@
-"""What all tests share: one model cache, the user's machine code, and one Ray cluster."""
+"""What all tests share: one cache of models, the user's machine code, and one Ray cluster."""
 
+import hashlib
 import os
-import shutil
-import tempfile
-from pathlib import Path
 
 import pytest
 
@@ -11,11 +9,13 @@ from dctmpc.cache import share_kernels
 
 
 def pytest_configure(config):
+    """Models and tunings are kept between runs. Their keys hold all of our code that made them, and the folder's name
+    holds the versions of everyone else's. `--cache-clear` starts afresh."""
     os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
     if "DCTMPC_CACHE" not in os.environ:
-        share_kernels(cache := Path(tempfile.mkdtemp(prefix="dctmpc-cache-")))
+        pins = hashlib.sha256((config.rootpath / "constraints.txt").read_bytes()).hexdigest()[:12]
+        share_kernels(cache := config.cache.mkdir(f"dctmpc-{pins}"))
         os.environ["DCTMPC_CACHE"] = str(cache)
-        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
 
 
 @pytest.fixture(scope="session")
