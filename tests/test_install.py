@@ -32,6 +32,7 @@ PROFILE_CAMPAIGN = """\
 name: installed
 process: penicillin
 controller: {kind: profile, inputs: {u: 0.02}}
+tracking: {report: false}
 """
 
 
@@ -131,6 +132,8 @@ def test_the_wheel_runs_the_example_under_adaptive_control(from_wheel, tmp_path)
     assert run["status"] == "finished"
     assert run["violations"] == 0
     assert run["uncertified_steps"] == 0
+    attached = {path.name for path in (tmp_path / "out" / "mlflow-artifacts").rglob("*")}
+    assert {"report.html", "dc-surfaces.png", "tube.png", "closed-loop.png", "parameter-bounds.png"} <= attached
 
 
 READ_ONLY = """

@@ -1,12 +1,9 @@
 """The published processes that `dctmpc init` writes, run as they are."""
 
-import subprocess
-import sys
-
 import pytest
 
 from dctmpc import load_process, optimum
-from orchestrator import open_results
+from orchestrator import run_campaign
 from orchestrator.campaign import load_campaign
 from orchestrator.cli.commands.init import write_examples
 
@@ -30,12 +27,9 @@ def test_each_of_ten_processes_loads_credits_its_source_and_has_a_campaign(publi
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["phycocyanin", "pcgym-cstr"])
-def test_an_untuned_campaign_is_proven_safe_and_near_the_optimum(name, published, user_environment):
-    command = [sys.executable, "-m", "orchestrator", "run", f"{name}.yaml", "--out", "out"]
-    done = subprocess.run(command, cwd=published, env=user_environment, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stdout + done.stderr
-
-    process, results = load_process(published / "processes" / f"{name}.yaml"), open_results(published / "out")
+def test_an_untuned_campaign_is_proven_safe_and_near_the_optimum(name, published, cluster):
+    results = run_campaign(published / f"{name}.yaml", published / "out", overrides={"tracking.enabled": False})
+    process = load_process(published / "processes" / f"{name}.yaml")
     rows = results.summary.to_pylist()
     assert [(row["status"], row["certificate"], row["violations"]) for row in rows] == [("finished", "proven", 0)] * 3
     for row in rows:

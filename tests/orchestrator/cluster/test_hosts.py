@@ -115,7 +115,7 @@ def test_a_worker_joins_and_another_is_lost(network, head, server, campaign, fol
         return [row["worker"].partition(":")[0] for row in rows if row["status"] == "finished"]
 
     # Freezing the only actor holds the campaign open, with a run in its hands, for as long as the test needs.
-    (actor,), changes = wait_for(actors, process), out / "changes.jsonl"
+    (actor,), changes = wait_for(lambda: time.sleep(0.1) or actors(), process), out / "changes.jsonl"
     wait_for(lambda: changes.exists() and "finished" in changes.read_text(), process)
     actor.suspend()
     assert first.run("ls", "-A", folder) == ""

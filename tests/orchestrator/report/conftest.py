@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from orchestrator import run_campaign
+from orchestrator import open_results
 from orchestrator.store import Store, read_parquet
 from orchestrator.store.files import write_parquet
 from tests.orchestrator.written import HEATER, process_file, store_campaign
@@ -37,7 +37,7 @@ def markup():
 
 
 @pytest.fixture(scope="session")
-def campaign(cluster, tmp_path_factory):
+def campaign(tmp_path_factory):
     """Two processes: one maximises under adaptive control and a baseline, and one tracks and has no parameter."""
     folder = tmp_path_factory.mktemp("report")
     (folder / "room.yaml").write_text(ROOM)
@@ -50,9 +50,9 @@ def campaign(cluster, tmp_path_factory):
         {"name": "warm", **room, "controller.inputs.heat": 2.2},
     ]
     settings = {"name": "<i>trial</i>", "process": "penicillin", "variants": {"list": variants}}
-    results = run_campaign(settings, folder / "out", workers=2)
-    assert results.ok
-    return Store.open(results.folder)
+    store = store_campaign(folder / "out", settings)
+    assert open_results(store.folder).ok
+    return store
 
 
 @pytest.fixture(scope="session")
@@ -65,7 +65,7 @@ def heater(tmp_path_factory):
 
 @pytest.fixture
 def copied(campaign, tmp_path):
-    ignored = shutil.ignore_patterns("mlflow*", "report.html", "figures")
+    ignored = shutil.ignore_patterns("report.html", "figures")
     return Store.open(shutil.copytree(campaign.folder, tmp_path / "copy", ignore=ignored))
 
 

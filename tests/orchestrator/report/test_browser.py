@@ -2,13 +2,14 @@
 
 import re
 import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 from orchestrator import open_results
 from orchestrator.report import write_report
+from tests.orchestrator.commands import DCTMPC
+from tests.orchestrator.written import catch_up
 
 pytestmark = pytest.mark.slow
 
@@ -112,12 +113,14 @@ def test_many_runs_are_drawn_as_bands_that_hide_no_unsafe_run(page, visit, crowd
     np.testing.assert_allclose(drawn["median"], drawn["copy-1"], rtol=1e-5)
 
 
-def test_two_runs_are_compared_in_mlflow(page, campaign, user_environment):
+def test_two_runs_are_compared_in_mlflow(page, copied, user_environment):
     from mlflow import MlflowClient
 
-    rows = {row["run"]: row for row in open_results(campaign.folder).summary.to_pylist()}
-    run = MlflowClient(f"sqlite:///{campaign.mlflow_file}").get_run(rows["lean"]["mlflow_run_id"])
-    command = [sys.executable, "-m", "orchestrator", "ui", campaign.folder]
+    uri = f"sqlite:///{copied.mlflow_file}"
+    assert catch_up(copied, uri)
+    rows = {row["run"]: row for row in open_results(copied.folder).summary.to_pylist()}
+    run = MlflowClient(uri).get_run(rows["lean"]["mlflow_run_id"])
+    command = [*DCTMPC, "ui", copied.folder]
     with subprocess.Popen(command, env=user_environment, stdout=subprocess.PIPE, text=True) as server:
         try:
             url = re.search(r"http://127\.0\.0\.1:\d+", server.stdout.readline()).group()

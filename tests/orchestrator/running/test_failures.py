@@ -8,6 +8,7 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing, suppress
+from functools import cache
 from importlib import resources
 from pathlib import Path
 
@@ -39,6 +40,9 @@ CAMPAIGN = {  # the estimator, the dither's random state and the plant's noise a
     "disturbance": {"bound": {"X": 1e-3, "S": 1e-3, "P": 1e-4, "V": 1e-3}},
     "variants": {"grid": {"plant.parameters.Y_xs": [0.35, 0.4, 0.48]}},
 }
+# Where the controller's state is not the subject, fixed inputs save the model, the kernels and the solving.
+PROFILED = CAMPAIGN | {"controller": {"kind": "profile", "inputs": {"u": 0.02}}}
+CAMPAIGNS = {"adaptive": CAMPAIGN, "profile": PROFILED}
 
 
 def outcome(folder):
@@ -58,9 +62,15 @@ def contents(folder):
 
 @pytest.fixture(scope="module")
 def undisturbed(cluster, tmp_path_factory):
-    results = run_campaign(CAMPAIGN | UNTRACKED, tmp_path_factory.mktemp("undisturbed"))
-    assert results.ok
-    return results.folder
+    """The folder of one of `CAMPAIGNS`, which is run once."""
+
+    @cache
+    def folder(controller):
+        results = run_campaign(CAMPAIGNS[controller] | UNTRACKED, tmp_path_factory.mktemp("undisturbed"))
+        assert results.ok
+        return results.folder
+
+    return folder
 
 
 @pytest.fixture
@@ -71,11 +81,14 @@ def joining(cluster, user_environment):
     return ["--address", ray.get_runtime_context().gcs_address], user_environment | environment
 
 
-@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL", "SIGKILL of everything"])
+@pytest.mark.parametrize(
+    ("stop", "controller"),
+    [("SIGINT", "adaptive"), ("SIGTERM", "profile"), ("SIGKILL", "profile"), ("SIGKILL of everything", "adaptive")],
+)
 def test_a_stopped_campaign_leaves_nothing_running_and_resumes(
-    tmp_path, undisturbed, database, mirrored, user_environment, joining, dctmpc, stop
+    tmp_path, undisturbed, database, mirrored, user_environment, joining, dctmpc, stop, controller
 ):
-    (tmp_path / "c.yaml").write_text(dump_yaml(CAMPAIGN))
+    (tmp_path / "c.yaml").write_text(dump_yaml(CAMPAIGNS[controller]))
     out, gate, number = tmp_path / "out", tmp_path / "gate", signal.Signals[stop.split()[0]]
     address, environment = ([], user_environment) if stop in ("SIGINT", "SIGKILL") else joining
     command = [*TROUBLED, "pause", gate, "run", tmp_path / "c.yaml", "--out", out, "--tracking-uri", database, *address]
@@ -113,7 +126,7 @@ def test_a_stopped_campaign_leaves_nothing_running_and_resumes(
     with (out / "changes.jsonl").open("a") as changes:
         changes.write('{"format": 1, "ru')
     results = resume_campaign(out.rename(tmp_path / "moved"))
-    assert outcome(results.folder) == outcome(undisturbed)
+    assert outcome(results.folder) == outcome(undisturbed(controller))
     assert Store(results.folder).record("run-001") == first
     assert results.trajectory("run-002")[:40].equals(begun)  # with their timestamps, so they were not taken again
     assert results.summary["mlflow_run_id"][:2] == ids
@@ -142,7 +155,7 @@ def test_a_full_disk_stops_cleanly_and_the_moved_folder_resumes(tmp_path, undist
     copy = tmp_path / "copy"
     assert Store(copy).record("run-002").rows == 40
     assert dctmpc("resume", copy, "--workers", 2).code == 0
-    assert outcome(copy) == outcome(undisturbed)
+    assert outcome(copy) == outcome(undisturbed("adaptive"))
     mirrored(copy)
     finished = contents(copy)
     assert dctmpc("resume", copy).code == 0
@@ -226,7 +239,7 @@ def test_a_run_outlives_a_hung_worker_and_a_dead_one(tmp_path, undisturbed):
         for victim in saboteur.victims:
             with suppress(psutil.NoSuchProcess):
                 victim.kill()
-    assert outcome(tmp_path) == outcome(undisturbed)
+    assert outcome(tmp_path) == outcome(undisturbed("adaptive"))
     assert open_results(tmp_path).summary["lost_workers"].to_pylist() == [0, 2, 0]
     hung, dead = (text for text in saboteur.messages if text.startswith("run-002"))
     assert "timed out after 8 s" in hung
@@ -236,12 +249,12 @@ def test_a_run_outlives_a_hung_worker_and_a_dead_one(tmp_path, undisturbed):
 
 @pytest.mark.usefixtures("short_chunks")
 def test_retries_are_bounded_and_a_resume_tries_again(tmp_path, undisturbed, database, mirrored):
-    campaign = load_campaign(CAMPAIGN | {"retries": 1})
+    campaign = load_campaign(PROFILED | {"retries": 1})
     store = launch(campaign, tmp_path, None, database, Saboteur(signal.SIGKILL, signal.SIGKILL))
     assert [record.status for record in store.records()] == ["finished", "failed", "finished"]
     assert "no retry left" in mirrored(tmp_path, database)[1]["run-002"].data.tags["error"]
     assert resume_campaign(tmp_path).ok
-    assert outcome(tmp_path) == outcome(undisturbed)
+    assert outcome(tmp_path) == outcome(undisturbed("profile"))
     assert "error" not in mirrored(tmp_path, database)[1]["run-002"].data.tags
 
 
@@ -256,9 +269,9 @@ def test_a_hung_mlflow_store_delays_no_run_and_catches_up(tmp_path, undisturbed,
     with closing(sqlite3.connect(database.removeprefix("sqlite:///"))) as blocker:
         blocker.execute("BEGIN EXCLUSIVE")
         store = launch(
-            load_campaign(CAMPAIGN | {"tracking": {"every": 30, "report": False}}), tmp_path, None, database, Release()
+            load_campaign(PROFILED | {"tracking": {"every": 30, "report": False}}), tmp_path, None, database, Release()
         )
-    assert outcome(tmp_path) == outcome(undisturbed)
+    assert outcome(tmp_path) == outcome(undisturbed("profile"))
     for record in store.records():
         logged = MlflowClient(database).get_metric_history(store.cursor(record.run)["run_id"], "x.P")
         assert sorted(metric.step for metric in logged) == [0, 30, 60, 90, 100]
@@ -269,5 +282,6 @@ def test_a_hung_mlflow_store_delays_no_run_and_catches_up(tmp_path, undisturbed,
 
 
 def test_without_tracking_there_is_no_mlflow_store(undisturbed, dctmpc):
-    assert not list(undisturbed.glob("mlflow*"))
-    assert dctmpc("status", undisturbed).output == "troubled: finished\nRuns: 3 finished.\nNothing is left to do.\n"
+    folder = undisturbed("adaptive")
+    assert not list(folder.glob("mlflow*"))
+    assert dctmpc("status", folder).output == "troubled: finished\nRuns: 3 finished.\nNothing is left to do.\n"

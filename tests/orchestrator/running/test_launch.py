@@ -40,8 +40,8 @@ def adaptive(cluster, database, tmp_path_factory):
     return run_campaign(ADAPTIVE, tmp_path_factory.mktemp("adaptive"), workers=2, tracking_uri=database)
 
 
-def test_the_stored_campaign_gives_the_same_trajectories_on_one_worker_as_on_two(adaptive, database, tmp_path):
-    again = run_campaign(adaptive.folder / "campaign.yaml", tmp_path, workers=1, tracking_uri=database)
+def test_the_stored_campaign_gives_the_same_trajectories_on_one_worker_as_on_two(adaptive, tmp_path):
+    again = run_campaign(adaptive.folder / "campaign.yaml", tmp_path, workers=1, overrides={"tracking.enabled": False})
     assert adaptive.ok
     assert [len(set(results.summary["worker"].to_pylist())) for results in (adaptive, again)] == [2, 1]
     for run in adaptive.summary["run"].to_pylist():
