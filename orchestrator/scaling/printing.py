@@ -9,14 +9,15 @@ from rich.console import Console
 from rich.table import Table
 
 from orchestrator.scaling.measures import PERCENTILES, PHASES, Measures
+from orchestrator.terminal.summary import print_table
 
 
 def print_study(console: Console, medians: Sequence[Measures]) -> None:
     console.print("Throughput without start-up and tracking, and the controller's time in a step:")
-    _print_table(console, medians, [_rates(row) for row in medians])
+    _print_by_point(console, medians, [_rates(row) for row in medians])
     console.print("Seconds, as the average worker spent them. MLflow was written after each trial:")
     names = {phase: phase.replace("startup", "start-up") for phase in PHASES}
-    _print_table(console, medians, [{names[p]: f"{row[f'{p}_seconds']:.2f}" for p in PHASES} for row in medians])
+    _print_by_point(console, medians, [{names[p]: f"{row[f'{p}_seconds']:.2f}" for p in PHASES} for row in medians])
     if any(row["oversubscribed"] for row in medians):
         console.print("* more workers than cores")
 
@@ -32,12 +33,10 @@ def _rates(row: Measures) -> dict[str, str]:
     }
 
 
-def _print_table(console: Console, medians: Sequence[Measures], cells: Sequence[Mapping[str, str]]) -> None:
+def _print_by_point(console: Console, medians: Sequence[Measures], cells: Sequence[Mapping[str, str]]) -> None:
     table = Table("mode", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for heading in ("workers", *cells[0]):
         table.add_column(heading, justify="right")
     for row, values in zip(medians, cells, strict=True):
         table.add_row(row["mode"], "*" * row["oversubscribed"] + str(row["workers"]), *values.values())
-    if not console.is_terminal:
-        console.width = 200  # keep each row on one line
-    console.print(table, soft_wrap=False)
+    print_table(console, table)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from orchestrator.cli.options import (
-    Destination,
-)
+from orchestrator.cli.options import Destination
 
 
 def certificate(folder: Destination) -> None:

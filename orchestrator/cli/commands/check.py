@@ -11,11 +11,7 @@ from dctmpc import InputError, check_design, design_controller
 from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec, load_campaign
 from orchestrator.cli.conventions import FAILED
-from orchestrator.cli.options import (
-    CampaignFile,
-    Overrides,
-    parse_overrides,
-)
+from orchestrator.cli.options import CampaignFile, Overrides, parse_overrides
 from orchestrator.listener import Listener
 from orchestrator.real import RealRun, inspect_plants
 from orchestrator.terminal.display import ProgressDisplay, plain_console, printable

@@ -9,9 +9,7 @@ from pathlib import Path
 
 from dctmpc import InputError
 from orchestrator.cli.conventions import command_line
-from orchestrator.cli.options import (
-    Destination,
-)
+from orchestrator.cli.options import Destination
 
 
 def init(folder: Destination) -> None:

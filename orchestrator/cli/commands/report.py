@@ -7,9 +7,7 @@ from typing import Annotated
 
 import typer
 
-from orchestrator.cli.options import (
-    Folder,
-)
+from orchestrator.cli.options import Folder
 from orchestrator.report.outputs import write_report
 from orchestrator.store import Store
 

@@ -8,12 +8,7 @@ import typer
 
 from orchestrator.campaign import parse_workers
 from orchestrator.cli.conclusion import run_to_conclusion
-from orchestrator.cli.options import (
-    Address,
-    Folder,
-    TrackingUri,
-    Workers,
-)
+from orchestrator.cli.options import Address, Folder, TrackingUri, Workers
 from orchestrator.running.resume import resume_folder
 
 

@@ -9,14 +9,7 @@ import typer
 
 from orchestrator.campaign import Override, load_campaign
 from orchestrator.cli.conclusion import run_to_conclusion
-from orchestrator.cli.options import (
-    Address,
-    CampaignFile,
-    Overrides,
-    TrackingUri,
-    Workers,
-    parse_overrides,
-)
+from orchestrator.cli.options import Address, CampaignFile, Overrides, TrackingUri, Workers, parse_overrides
 from orchestrator.running.launch import launch
 from orchestrator.terminal.display import ProgressDisplay
 

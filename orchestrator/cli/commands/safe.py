@@ -5,9 +5,7 @@ from __future__ import annotations
 import typer
 
 from orchestrator.cli.conventions import FAILED
-from orchestrator.cli.options import (
-    Folder,
-)
+from orchestrator.cli.options import Folder
 from orchestrator.real.guardian import after_guardian
 from orchestrator.real.safety import make_all_safe, safe_report
 from orchestrator.store import Store

@@ -12,11 +12,7 @@ import typer
 
 from dctmpc import InputError
 from orchestrator.cli.conventions import FAILED
-from orchestrator.cli.options import (
-    CampaignFile,
-    Overrides,
-    parse_overrides,
-)
+from orchestrator.cli.options import CampaignFile, Overrides, parse_overrides
 from orchestrator.scaling.launch import run_study
 from orchestrator.scaling.points import Mode, parse_counts
 from orchestrator.scaling.printing import print_study

@@ -10,11 +10,7 @@ from contextlib import suppress
 from urllib.parse import urlsplit
 
 from orchestrator.campaign import Campaign, RunSpec, load_campaign
-from orchestrator.cli.options import (
-    CampaignFile,
-    Overrides,
-    parse_overrides,
-)
+from orchestrator.cli.options import CampaignFile, Overrides, parse_overrides
 from workers.real.settings import OpcUaSettings
 
 

@@ -6,9 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 from orchestrator.cli.conventions import command_line
-from orchestrator.cli.options import (
-    Folder,
-)
+from orchestrator.cli.options import Folder
 from orchestrator.real import RealRun
 from orchestrator.real.alarms import latest_trouble
 from orchestrator.real.safety import left_running

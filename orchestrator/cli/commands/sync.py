@@ -7,10 +7,7 @@ import sys
 import typer
 
 from orchestrator.cli.conventions import FAILED
-from orchestrator.cli.options import (
-    Folder,
-    TrackingUri,
-)
+from orchestrator.cli.options import Folder, TrackingUri
 from orchestrator.running.resume import sync_folder
 from orchestrator.store import Store
 from orchestrator.terminal.display import ProgressDisplay, printable

@@ -8,9 +8,7 @@ from typing import Annotated
 import typer
 
 from orchestrator.cli.conventions import FAILED
-from orchestrator.cli.options import (
-    Folder,
-)
+from orchestrator.cli.options import Folder
 from orchestrator.tracking import await_database, serve_ui
 
 

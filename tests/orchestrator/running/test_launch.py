@@ -24,6 +24,7 @@ ADAPTIVE = {
     "process": "penicillin",
     "seed": 7,
     "tracking": {"report": False},
+    "controller": {"horizon": 10, "iterations": {"retries": 0}},
     "disturbance": {"bound": {"X": 1e-3, "S": 1e-3, "P": 1e-4, "V": 1e-3}},
     "variants": {
         "list": [
@@ -66,7 +67,8 @@ def test_a_run_is_stored_and_logged_with_all_it_takes_to_repeat_it(adaptive, dat
     assert parent.info.status == "FINISHED"
     assert parent.data.metrics["runs.finished"] == 3
     assert parent.data.params["version.casadi"][0].isdigit()
-    logged = {"controller.horizon": "25", "plant.parameters.Y_xs": "0.35", "seed": "7", "model_hash": row["model_hash"]}
+    logged = {"controller.horizon": "10", "plant.parameters.Y_xs": "0.35", "seed": "7", "model_hash": row["model_hash"]}
+    logged["controller.iterations.first"] = "30"  # a default
     assert children["lean"].data.params.items() >= (logged | {"plant_seed": str(row["plant_seed"])}).items()
     for folder in ("trajectories", "plans"):
         (artifact,) = MlflowClient(database).list_artifacts(row["mlflow_run_id"], folder)
