@@ -43,7 +43,7 @@ test-fast: setup
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile -m 'not slow' $(ARGS)
 
 docs: setup
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 lint: setup
 	$(BIN)/ruff check .
