@@ -28,7 +28,7 @@ HEADINGS = [
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.growth", description=__doc__)
-    parser.add_argument("--horizons", type=int, nargs="*", default=[25, 50, 100, 250])
+    parser.add_argument("--horizons", type=int, nargs="*", default=[50, 100, 250])
     parser.add_argument("--states", type=int, nargs="*", default=[2, 4, 6, 8])
     options = parser.parse_args(argv)
 
