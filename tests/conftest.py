@@ -4,6 +4,7 @@ import hashlib
 import os
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from dctmpc.cache import share_kernels
 
@@ -16,6 +17,11 @@ def pytest_configure(config):
         pins = hashlib.sha256((config.rootpath / "constraints.txt").read_bytes()).hexdigest()[:12]
         share_kernels(cache := config.cache.mkdir(f"dctmpc-{pins}"))
         os.environ["DCTMPC_CACHE"] = str(cache)
+
+
+def pytest_collection_finish():
+    """Idle BLAS threads spin, and take the cores from other tests. Child processes must still limit their own."""
+    threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")

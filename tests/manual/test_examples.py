@@ -95,14 +95,7 @@ def reader(tmp_path, user_environment):
     return Reader(tmp_path, user_environment)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.paced] * ("dctmpc serve" in _code(page)))
-        for page in PAGES
-        if page != TUTORIAL and _code(page)
-    ],
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL and _code(page)])
 def test_the_examples_work_as_written(page, reader, request):
     if TUTORIAL_RESULTS in _code(page):
         shutil.copytree(request.getfixturevalue("tutorial").folder, reader.folder, dirs_exist_ok=True)

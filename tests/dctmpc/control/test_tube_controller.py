@@ -134,7 +134,7 @@ def test_only_a_known_controller_is_told_the_truth(penicillin_design):
 
 
 def test_settings_that_do_not_fit_the_process_are_refused(penicillin):
-    with pytest.raises(InputError, match=r"no state 'SS'\. Did you mean 'S'"):
+    with pytest.raises(InputError, match=r"disturbance\.SS: is not a state of penicillin\. Did you mean S\?"):
         design_controller(penicillin, uncertainty=Uncertainty(disturbance={"SS": 1}))
     with pytest.raises(InputError, match="each state once"):
         design_controller(penicillin, ControllerSettings(tube=[["S"], ["X", "P"]]))
