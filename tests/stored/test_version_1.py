@@ -31,6 +31,7 @@ def holds(table, file):
     return table.select(old.column_names)[: len(old)].to_pandas().equals(old.to_pandas())
 
 
+@pytest.mark.slow
 def test_a_design_controls_a_batch_from_a_stored_state():
     design, stored = Design.load(STORED / "design.npz"), STATES["adaptive"]
     controller, plant, (low, high) = make_controller(design), design.process.integrator(), design.process.state_bounds
@@ -48,6 +49,7 @@ def test_a_design_controls_a_batch_from_a_stored_state():
 
 
 @pytest.mark.parametrize("kind", ["nmpc", "profile"])
+@pytest.mark.slow
 def test_a_baseline_goes_on_from_its_stored_state(kind):
     controller, stored = make_controller(Design.load(STORED / f"design-{kind}.npz")), STATES[kind]
     _, decision = controller.step(controller.load(stored["state"]), stored["measurement"])
@@ -74,6 +76,7 @@ def test_a_finished_folder_opens_whole(copied):
     assert len(write_figures(Store(folder))) == 4
 
 
+@pytest.mark.slow
 def test_an_interrupted_folder_resumes_from_its_checkpoint_and_its_journal(copied, cluster, tmp_path):
     store, pump = Store(copied("interrupted")), tmp_path / "pump.txt"
     # The real reactor was left after step 4. Its pump moves here, and its clock is set to a quicker batch just now.
@@ -108,6 +111,7 @@ def test_an_interrupted_folder_resumes_from_its_checkpoint_and_its_journal(copie
     assert "simulated" in write_report(store).read_text()
 
 
+@pytest.mark.slow
 def test_a_folder_that_was_stopped_before_it_listed_its_runs_gets_the_same_runs(copied, cluster):
     store, stored = Store(copied("finished")), Store(STORED / "finished")
     for name in ("runs", "trajectories", "plans", "designs"):

@@ -37,6 +37,7 @@ def test_supports_equal_those_of_a_linear_program(seed, size, facets):
 
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(seeds, st.sampled_from(["box", 16]), st.sampled_from([1, 5]), st.sampled_from([0, 1e-4, 1e-3]))
+@pytest.mark.slow
 def test_theta_is_nested_and_keeps_the_truth(penicillin, exact_map, seed, facets, window, noise):
     rng = np.random.default_rng(seed)
     truth = np.clip(rng.uniform(-1.5, 1.5, 2), -1, 1)
@@ -55,6 +56,7 @@ def test_theta_is_nested_and_keeps_the_truth(penicillin, exact_map, seed, facets
     assert np.ptp(estimator.polytope.box(belief.supports), axis=0).max() < 0.1 + 800 * noise
 
 
+@pytest.mark.slow
 def test_the_estimate_moves_towards_the_truth_while_the_set_stays_wide(penicillin, exact_map):
     rng, truth, distances = np.random.default_rng(0), np.array([-0.6, 0.5]), []
     for gain in (0, 0.9):

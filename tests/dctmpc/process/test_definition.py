@@ -41,6 +41,7 @@ def test_the_integration_error_bound_holds_against_cvodes(penicillin, exact_map)
     assert floor.max() < 1e-4
 
 
+@pytest.mark.slow
 def test_the_jacobian_is_that_of_the_map(exact_map):
     points, step = whole_box(exact_map.rows).draw(np.random.default_rng(1), 200), sampler(exact_map, 6)
     _, jacobians = step.tangents(points)

@@ -8,6 +8,8 @@ from dctmpc import Input, Objective, Process, State
 from dctmpc.process.system import system_of
 from dctmpc.proof.prover import Prover, ThetaSet
 
+pytestmark = pytest.mark.slow
+
 # Each is about 0.01 wide and 1 high, around s = 0.
 PULSES = [
     "exp(-({s} / 0.005)**2)",

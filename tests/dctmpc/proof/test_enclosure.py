@@ -5,6 +5,8 @@ import pytest
 
 from dctmpc.proof.prover import ThetaSet
 
+pytestmark = pytest.mark.slow
+
 TRUTH = 1e-9  # the error of the true paths
 
 

@@ -7,6 +7,8 @@ from dctmpc.estimation.estimator import Estimator
 from dctmpc.estimation.polytope import Polytope, cut_supports
 from dctmpc.settings import EstimatorSettings
 
+pytestmark = pytest.mark.slow
+
 
 def learned(plant, truth, rng, steps, **settings):
     """The estimator and its last belief. Errors are at their bounds, and some samples are missing."""

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.slow
+
 FREE = (0, None, None)
 GAIN = {"p": (0.5, 1.5)}
 OVER = pytest.mark.parametrize("over", [-1e-4, 1e-4])

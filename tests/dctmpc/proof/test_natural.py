@@ -8,6 +8,8 @@ from dctmpc.process.system import system_of
 from dctmpc.proof.natural import natural_bounds
 from dctmpc.proof.prover import Prover, ThetaSet
 
+pytestmark = pytest.mark.slow
+
 STATES = {"x": (0.5, 0, 1), "y": (0.5, 0, 1)}
 
 
