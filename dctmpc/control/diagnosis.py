@@ -18,6 +18,8 @@ from dctmpc.process.system import system_of
 from dctmpc.tube.forward import forward
 from dctmpc.tube.problem import SIGN, Tube
 
+NO_SOURCE = "none: this is at the nominal parameters, with no uncertainty"  # of a batch that no controller could finish
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -89,7 +91,7 @@ def diagnose(certifier: Certifier, offers: Offers) -> Verdict:
             "or change the initial state."
         )
     elif offer.cover and planner.settings.kind == "adaptive" and source.startswith("the parameter"):
-        remedy = f"The certificate grows as the batch narrows the parameters. For a longer one at once: {remedy}"
+        remedy = f"Nothing, as the certificate grows when samples come in. For a longer one at once: {remedy}"
     elif obstacle.step > 1 and not foreseen:
         remedy += f" Or widen {limit}, or shorten controller.horizon."
     source += f" ({min(saving / width, 1):.0%} of the tube's width of {width:.3g} in {name})"
@@ -100,7 +102,7 @@ def impossible_batch(process: Process, steps: int) -> Verdict | None:
     """On a plan of these certified `steps`, if even a controller that knows everything cannot keep the limits."""
     if not (broken := _broken_by_best_try(process)):
         return None
-    source = "none: this is at the nominal parameters, with no uncertainty"
+    source = NO_SOURCE
     # A try breaks whichever limit is cheapest to reach the final ones, so that limit need not be to blame.
     if process.final_constraints and not _broken_by_best_try(replace(process, final_constraints={})):
         named = " and ".join(f"{label} ({text})" for label, text in process.final_constraints.items())
@@ -172,7 +174,7 @@ def _limit_text(rows: Rows, side: int, entry: int, limit: float) -> str:
 def _describe(rows: Rows, obstacle: _Obstacle, step: int) -> str:
     k, side, entry, limit, reach = obstacle
     if limit is None:
-        return f"The tube outgrows the range of {_names(rows)[entry]} after step {step + k + 1}."
+        return f"{_names(rows)[entry]} becomes too uncertain after step {step + k + 1}."
     when = step + k + (entry < rows.count and entry not in rows.moves)
     found = (
         f"it may be passed by {reach:.3g}"

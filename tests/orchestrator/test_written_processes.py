@@ -159,12 +159,18 @@ def test_check_names_the_model_and_the_certificate_or_what_is_in_the_way(dctmpc,
     assert code == 0
     assert "the first plan is certified" in output
     assert "Model: equations. Certificate: proven." in output
+    assert "Warning" not in output
 
     process_file(tmp_path, HEATER, constraints={"instant": "T >= 5"})
     code, output, _ = dctmpc("check", tmp_path / "c.yaml")
     assert code == 1
     assert "CANNOT be certified" in output
     assert "instant" in output
+
+    process_file(tmp_path, HEATER, final_constraints={"budget": "used <= 0.5"})
+    _, output, _ = dctmpc("check", tmp_path / "c.yaml")
+    assert "Warning: expect the batch to break a limit" in output
+    assert "Further ahead" not in output
 
 
 def test_check_points_out_a_target_that_comes_after_the_batch(dctmpc, tmp_path):

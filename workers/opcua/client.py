@@ -34,11 +34,13 @@ _NOT_MEASURED = ("GoodLocalOverride", "GoodClamped", "GoodEdited", "GoodNoData",
 
 
 class OpcUaPlant(BuiltinPlant):
+    _settings: OpcUaSettings
+
     def __init__(
         self, process: Process, settings: OpcUaSettings, secrets: Mapping[str, str], namespaces: Sequence[str]
     ) -> None:
-        super().__init__(process, {})
-        self._settings, self._session = settings, Session(settings, secrets, namespaces)
+        super().__init__(process, settings, secrets, namespaces)
+        self._session = Session(settings, secrets, namespaces)
         self._stamps: dict[str, datetime] = {}
         self._types: dict[str, ua.VariantType] = {}
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dctmpc import Process
@@ -104,6 +104,10 @@ class BuiltinPlant(RealPlant):
     It is created as `Plant(process, settings, secrets, namespaces)`, with what its settings' `secrets` gave, and with
     what `namespaces` gave at its run's first contact.
     """
+
+    def __init__(self, process: Process, settings: Any, secrets: Mapping[str, str], namespaces: Sequence[str]) -> None:
+        super().__init__(process, {})
+        self._settings = settings
 
     @abstractmethod
     def unusable_readings(self) -> dict[str, str]:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import typer
 
 from dctmpc import InputError, check_design, design_controller
+from dctmpc.control.diagnosis import NO_SOURCE
 from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec, load_campaign
 from orchestrator.cli.conventions import FAILED
@@ -43,7 +44,9 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
         say(f"Warning: {warning}")
     if plants:
         inspect_plants(plants)
-        say(f"Real reactors: {len(plants)} answered, and all their nodes are usable. Nothing was written.")
+        say(
+            f"Real reactors: {len(plants)} answered, and all their readings and inputs are usable. Nothing was written."
+        )
 
     well = True
     for key, spec in first.items():
@@ -63,7 +66,10 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
         outcome = f"is certified for {verdict.steps} steps" if verdict.certified else "CANNOT be certified"
         say(f"{scope}: the first plan {outcome}.")
         say(f"  Model: {settings.model.kind}. Certificate: {design.controller.certificate}.")
-        if verdict.problem:
+        if verdict.source == NO_SOURCE:
+            say(f"  Warning: expect the batch to break a limit, even at the nominal parameters. {verdict.problem}")
+            say(f"  What to change: {verdict.remedy}")
+        elif verdict.problem:
             say(f"  {'Further ahead' if verdict.certified else 'Constraint'}: {verdict.problem}")
             say(f"  Largest source of tube width (the spread of what may happen): {verdict.source}.")
             say(f"  What to change: {verdict.remedy}")
