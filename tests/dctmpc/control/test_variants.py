@@ -72,10 +72,11 @@ def test_dither_is_applied_and_sharpens_the_estimate(batch):
 
 def test_terminal_bounds_and_the_reserve_hold_in_the_plan(batch):
     terminal = {"bounds": {"S": [0, 0.1]}, "reserve": {"V": 0.06}}
-    sampled, proven = (
-        batch(terminal=terminal, certificate=c, steps=1).decisions[0].plan for c in ("sampled", "proven")
-    )
+    sampled = batch(terminal=terminal, certificate="sampled", steps=1).decisions[0].plan
+    # This plan runs along S = 0, where the last bits of a network's weights decide how many steps the proof passes.
+    proven = batch(model={"kind": "equations"}, terminal=terminal, steps=1).decisions[0].plan
     for plan in (sampled, proven):
+        assert len(plan.inputs) == 25
         assert plan.hi[-6:, 1].max() <= 0.1 < plan.hi[:-6, 1].max()
     assert sampled.hi[-1, 3] == pytest.approx(5 - 0.06 * 75, abs=1e-3)
     assert proven.hi[-1, 3] <= 5 - 0.06 * 75  # The proof's enclosure is narrower than the tube that was planned.

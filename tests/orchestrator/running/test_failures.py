@@ -218,9 +218,9 @@ class Saboteur(Listener):
 
     def advanced(self, record, steps):
         if self.signals and (record.variant, record.status) == (2, "running"):
-            victim = psutil.Process(int(record.worker.rpartition(":")[2]))
-            if victim not in self.victims:
-                self.victims.append(victim)
+            pid = int(record.worker.rpartition(":")[2])
+            if pid not in [victim.pid for victim in self.victims]:  # a victim's last chunk may arrive after its death
+                self.victims.append(victim := psutil.Process(pid))
                 victim.send_signal(self.signals.pop(0))
 
 
