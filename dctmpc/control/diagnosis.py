@@ -102,15 +102,15 @@ def impossible_batch(process: Process, steps: int) -> Verdict | None:
     """On a plan of these certified `steps`, if even a controller that knows everything cannot keep the limits."""
     if not (broken := _broken_by_best_try(process)):
         return None
-    source = NO_SOURCE
     # A try breaks whichever limit is cheapest to reach the final ones, so that limit need not be to blame.
     if process.final_constraints and not _broken_by_best_try(replace(process, final_constraints={})):
         named = " and ".join(f"{label} ({text})" for label, text in process.final_constraints.items())
         problem = f"No way was found to keep the limits and end with {named}. The best try breaks {broken.limits}."
         remedy = "Ask for less at the end, change the length of the batch, or widen the other limits."
-        return Verdict(steps, problem, source, remedy)
+        return Verdict(steps, problem, NO_SOURCE, remedy)
     problem = f"No way was found to keep the limits through the batch. The best try breaks {broken.limits}."
-    return Verdict(steps, problem, source, f"{broken.easing} or the inputs' bounds, or change the start or the length.")
+    remedy = f"{broken.easing} or the inputs' bounds, or change the start or the length."
+    return Verdict(steps, problem, NO_SOURCE, remedy)
 
 
 def _broken_by_best_try(process: Process) -> _Broken | None:

@@ -12,10 +12,8 @@ from dctmpc.settings import MAX_HORIZON, TerminalSettings
 from dctmpc.tube.problem import SIGN
 from dctmpc.uncertainty import by_name
 
-_ON_LIMIT, _JUNCTIONS = (
-    1e-3,
-    6,
-)  # how close counts as on a limit, in ranges, and the most junctions that get corrections
+_ON_LIMIT = 1e-3  # how close counts as on a limit, in ranges
+_JUNCTIONS = 6  # the most that get corrections
 
 
 class Requirements(NamedTuple):

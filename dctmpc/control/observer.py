@@ -17,9 +17,8 @@ _ROUNDING = 1e-7  # of a range: the error that even an exact sample may have
 class Knowledge:
     """What is known after a sample."""
 
-    section: Float[
-        Array, "side state"
-    ]  # holds the state, cut to its natural bounds, or for a sampled certificate to all its bounds
+    # It holds the state, cut to its natural bounds, or for a sampled certificate to all its bounds.
+    section: Float[Array, "side state"]
     inside: bool  # whether the state is surely in it, so that a certificate can start from it
     belief: Belief
     likely: Float[Array, " state"]  # the best single guess of the state

@@ -1,14 +1,4 @@
-"""The drivers that a campaign's `plant.kind` can name.
-
-To add one to dctmpc:
-
-1. Subclass `RealPlantSettings` in `settings.py`, with a `kind` of its own and the keys that the driver needs.
-2. Subclass `BuiltinPlant`, the `RealPlant` of `plant.py` with two more hooks, in a package like `workers/opcua/`.
-3. Add the pair to `_BUILTIN` here.
-
-Campaign files, the checks, the control loop and every path to the safe inputs find it from there. A user's own driver
-needs none of this: it is a `RealPlant` that `kind: custom` names.
-"""
+"""The drivers that a campaign's `plant.kind` can name. docs/development.md says how to add one."""
 
 from __future__ import annotations
 
