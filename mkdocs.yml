@@ -48,6 +48,7 @@ nav:
   - Guides:
       - guides/tutorial.md
       - guides/process.md
+      - guides/measurements.md
       - guides/variants.md
       - guides/results.md
       - guides/failures.md

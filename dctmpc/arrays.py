@@ -7,10 +7,12 @@ annotations, and the annotations to this legend.
 The process fixes these:
 
     state       its states
+    signal      its states, and then the definitions that are measured
     input       its inputs, u
     parameter   its uncertain parameters, or θ, which is those scaled to [−1, 1]
     x           its states, and then a clock if anything uses the time
     z           (x, u, θ): the argument of the equations
+    w           (θ, states): what is estimated together
     row         the planner's state: x, and then all else that a limit or the objective is about. See `Rows`.
     y           (row, u)
     lifted      (row, u, θ): the planner's z

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from dctmpc.control.nmpc import NmpcController
 from dctmpc.control.planner import Planner
 from dctmpc.control.profile import ProfileController
 from dctmpc.control.situation import Guess, Tuning
+from dctmpc.control.sufficiency import shortage
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.control.tuning import Tuner
 from dctmpc.errors import InputError
@@ -30,8 +31,9 @@ from dctmpc.model.learned import NetworkModel
 from dctmpc.process.definition import Process, digest_of
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
+from dctmpc.sensors import Sensors, sensor_problems
 from dctmpc.settings import BASELINES, ControllerSettings, GainSettings, ModelSettings, TerminalSettings
-from dctmpc.uncertainty import Uncertainty
+from dctmpc.uncertainty import Uncertainty, with_sensors
 
 FORMAT_VERSION = 2
 
@@ -152,7 +154,7 @@ def design_key(process: Process, controller: ControllerSettings, model: ModelSet
         uncertainty: The bounds on disturbances and measurement errors, and how often samples come.
     """
     parts = controller, resolved(model, process, controller), uncertainty
-    return digest_of([process.digest, *(part.model_dump(mode="json") for part in parts)])
+    return digest_of([with_sensors(process, uncertainty).digest, *(part.model_dump(mode="json") for part in parts)])
 
 
 def design_controller(
@@ -175,8 +177,14 @@ def design_controller(
         InputError: If the settings do not fit the process.
     """
     unfit = [(("model", *path), text) for path, text in model.problems(controller)]
-    if problems := [*controller.problems(process), *unfit, *uncertainty.problems(process)]:
+    if problems := [
+        *controller.problems(process),
+        *unfit,
+        *uncertainty.problems(process),
+        *sensor_problems(process, controller, uncertainty),
+    ]:
         raise InputError("\n".join(f"{'.'.join(map(str, path))}: {text}" for path, text in problems))
+    process = with_sensors(process, uncertainty)
     if controller.kind in BASELINES:
         return Design(process, controller, uncertainty)
     report, started = progress or (lambda _: None), time.perf_counter()
@@ -203,10 +211,13 @@ def _warm_up(design: Design) -> None:
     if not _compiled:
         settings = design.controller.model_copy(update={"kind": "adaptive", "solver": "fast"})
         controller = TubeController(tube_planner(design, settings))
-        state, decision = controller.step(controller.start(), design.process.initial_state)
-        assert decision.plan is not None
-        controller.step(state, decision.plan.states[1])
-        _compiled = bool(design.process.parameters)  # the estimator's kernel has not run otherwise
+        process, sensors = design.process, Sensors(design.process, design.uncertainty)
+        state, x, last_input = controller.start(), process.initial_state, process.rest_input
+        for step in range(2):
+            state, decision = controller.step(state, sensors.truth(x, last_input, process.nominal_parameters, step))
+            assert decision.plan is not None
+            x, last_input = decision.plan.states[1], decision.input
+        _compiled = bool(process.parameters)  # the estimator's kernel has not run otherwise
 
 
 def tube_planner(design: Design, settings: ControllerSettings | None = None) -> Planner:
@@ -218,6 +229,8 @@ def tube_planner(design: Design, settings: ControllerSettings | None = None) -> 
 
 def check_design(design: Design) -> Verdict:
     """Whether a plan is certified from the process's initial state, and if not, why.
+
+    Where a state is sampled late, rarely or never, it also simulates batches to see whether that is enough.
 
     Args:
         design: Of a controller with a tube. One of kind `known` takes the nominal parameters.
@@ -232,7 +245,13 @@ def check_design(design: Design) -> Verdict:
     cover, ahead = offers.best.cover, offers.best.attempt.solution
     finishes = cover and len(ahead.reach) == design.process.steps and ahead.overshoot < 0.01
     hopeless = None if finishes else impossible_batch(design.process, cover)
-    return hopeless or diagnose(certifier, offers)
+    verdict = hopeless or diagnose(certifier, offers)
+    if hopeless or not cover or planner.formulator.sensors.complete:
+        return verdict
+    lacking = shortage(
+        lambda other: tube_planner(replace(design, uncertainty=other), planner.settings), design.uncertainty
+    )
+    return replace(verdict, finishes=not lacking, shortage=lacking)
 
 
 def make_controller(design: Design, parameters: Mapping[str, float] | None = None) -> Controller:

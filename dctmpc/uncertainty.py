@@ -1,6 +1,8 @@
 """What the controller is told about disturbances and measurements."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -9,34 +11,72 @@ from pydantic import Field
 from dctmpc.arrays import Array
 from dctmpc.documents import Problem, unknown_keys
 from dctmpc.process.definition import Process
+from dctmpc.process.expressions import scope_of
 from dctmpc.settings import NonNegative, Settings, Whole
+
+MAX_DELAY = 1000  # steps
 
 
 class Uncertainty(Settings):
-    """What the controller must allow for besides the parameters. Each field is by state, and may leave states out.
+    """What the controller must allow for besides the parameters. Each field may leave names out.
+
+    A definition that is named in `measurement` or `relative` is a measured signal, as the states are.
 
     Attributes:
-        disturbance: The most that is added to a state in one step, either way. The default is 0.
-        measurement: The largest error of a sample. The default is 0.
-        every: The steps from one sample to the next. The default is 1.
+        disturbance: By state, the most that is added to it in one step, either way. The default is 0.
+        measurement: By signal, the largest error of a sample, apart from its `relative` part. The default is 0.
+        every: By signal, the steps from one sample to the next. The first is drawn at step 0. The default is 1.
+        relative: By signal, the share of the true magnitude that adds to the largest error.
+        delay: By signal, the steps from when a sample is drawn until it arrives. The default is 0.
+        unmeasured: The states that are never sampled.
     """
 
     disturbance: dict[str, NonNegative] = {}
     measurement: dict[str, NonNegative] = {}
     every: dict[str, Annotated[Whole, Field(ge=1)]] = {}
+    relative: dict[str, Annotated[NonNegative, Field(lt=1)]] = {}
+    delay: dict[str, Annotated[Whole, Field(ge=0, le=MAX_DELAY)]] = {}
+    unmeasured: tuple[str, ...] = ()
 
     def problems(self, process: Process) -> list[Problem]:
-        """Each name here that is not a state, as (key path, message).
+        """Everything here that does not fit the process, as (key path, message).
 
         Args:
             process: The process to check against.
         """
-        sections = self.model_dump().items()
-        return [
-            found
-            for key, names in sections
-            for found in unknown_keys((key,), names, process.state_names, f"a state of {process.name}")
-        ]
+        states, names, of = process.state_names, (*process.state_names, *process.definitions), f"of {process.name}"
+        found = list(unknown_keys(("disturbance",), self.disturbance, states, f"a state {of}"))
+        for n, name in enumerate(self.unmeasured):
+            found += [
+                (("unmeasured", n), f"{name} {text}") for _, text in unknown_keys((), [name], states, f"a state {of}")
+            ]
+        for key in ("measurement", "relative", "every", "delay"):
+            found += unknown_keys((key,), getattr(self, key), names, f"a state or definition {of}")
+            for name in getattr(self, key):
+                if name in self.unmeasured:
+                    found.append(((key, name), f"{name} is also listed as unmeasured. Remove one of the two."))
+                elif name in process.definitions and name not in self.measurement | self.relative:
+                    found.append(((key, name), f"{name} has no error bound, so it is not measured. Give it one."))
+                elif name in process.definitions and not _varies(process, name):
+                    found.append(((key, name), "depends on no state or parameter, so it tells nothing. Remove it."))
+        return found
+
+
+def with_sensors(process: Process, uncertainty: Uncertainty) -> Process:
+    """The process, with the definitions that `uncertainty` names among its measured ones."""
+    named = (uncertainty.measurement | uncertainty.relative).keys() & process.definitions.keys()
+    return _measuring(process, (*process.measured, *sorted(named - {*process.measured})))
+
+
+@lru_cache(maxsize=64)
+def _measuring(process: Process, names: tuple[str, ...]) -> Process:
+    return process if names == process.measured else replace(process, measured=names)
+
+
+def _varies(process: Process, name: str) -> bool:
+    scope = scope_of(process)
+    function = scope.function("signal", [scope.expression(name)])
+    return any(function.sparsity_jac(argument, 0).nnz() for argument in (0, 2))
 
 
 def by_name(values: Mapping[str, float], names: tuple[str, ...], default: float = 0.0) -> Array:

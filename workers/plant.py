@@ -18,7 +18,7 @@ Inputs = Float[Array, " input"]
 class Reading:
     """The controller gets `measurement` alone, with NaN for a missing value. `state` is the truth, if known."""
 
-    measurement: States
+    measurement: Float[Array, " signal"]
     state: States | None = None
 
 

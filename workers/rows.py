@@ -22,7 +22,8 @@ def step_columns(process: Process) -> dict[str, type]:
         "step": int,
         "time": float,
         "timestamp": int,
-        **_numbers(states, "x", "y"),
+        **_numbers(states, "x"),
+        **_numbers(process.signal_names, "y"),
         **_numbers(inputs, "u", "dither"),
         **_numbers(states, "w"),
         "status": str,
@@ -30,7 +31,7 @@ def step_columns(process: Process) -> dict[str, type]:
         "contradiction": bool,
         "falsified": bool,
         "note": str,
-        **_numbers(states, "next_lo", "next_hi"),
+        **_numbers(states, "known_lo", "known_hi", "next_lo", "next_hi"),
         **_numbers(parameters, "estimate", "lo", "hi"),
         "iterations": int,
         "rounds": int,
@@ -50,12 +51,13 @@ def plan_columns(process: Process) -> dict[str, type]:
 
 
 def reading_row(process: Process, step: int, reading: Reading) -> Row:
+    samples = reading.measurement
     return {
         "step": step,
         "time": float(step * process.sample_time),
         "timestamp": time.time_ns() // 1_000_000,
-        **_named("x", process.state_names, reading.measurement if reading.state is None else reading.state),
-        **_named("y", process.state_names, reading.measurement),
+        **_named("x", process.state_names, samples[: len(process.states)] if reading.state is None else reading.state),
+        **_named("y", process.signal_names, samples),
     }
 
 
@@ -68,6 +70,8 @@ def decision_row(process: Process, decision: Decision, seconds: float) -> Row:
         "contradiction": bool(decision.contradiction),
         "falsified": bool(decision.falsified),
         "note": decision.note,
+        **_named("known_lo", process.state_names, decision.known_lo),
+        **_named("known_hi", process.state_names, decision.known_hi),
         **_named("next_lo", process.state_names, decision.next_lo),
         **_named("next_hi", process.state_names, decision.next_hi),
         **_named("estimate", process.parameter_names, decision.estimate),

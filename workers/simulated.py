@@ -12,8 +12,10 @@ from dctmpc import Process
 from dctmpc.arrays import Array
 from dctmpc.process.system import system_of
 from dctmpc.proof.natural import natural_bounds
+from dctmpc.sensors import Sensors
+from dctmpc.uncertainty import with_sensors
 from workers.plant import Actuation, Inputs, Reading, States
-from workers.spec import MeasurementSettings, NoiseSettings, ReactorSettings
+from workers.spec import NoiseSettings, ReactorSettings, SimulatedPlantSettings
 
 _ROUNDING = 1e-9  # of a state's size: the integrator may end this far beyond a bound that the equations keep
 
@@ -22,55 +24,66 @@ class SimulationError(RuntimeError):
     """The equations could not be integrated over a step."""
 
 
-class _Noise:
-    """Each draw is a function of the seed, the stream and the step, so there is no random state to save."""
-
-    def __init__(self, process: Process, settings: NoiseSettings, seed: int, stream: int) -> None:
-        self._bound = np.array(list(settings.bounds(process).values()))
-        self._kind, self._key = settings.kind, (seed, stream)
-
-    def draw(self, step: int) -> States:
-        if self._kind == "none" or not self._bound.any():
-            return np.zeros_like(self._bound)
-        share = np.random.default_rng([*self._key, step]).uniform(-1, 1, len(self._bound))
-        return np.asarray(self._bound * (np.copysign(1, share) if self._kind == "extreme" else share))
-
-
-class _MissingSamples:
-    """Which states have no sample at a step. Like the noise, a function of the seed, the stream and the step."""
-
-    def __init__(self, process: Process, settings: MeasurementSettings, seed: int, stream: int) -> None:
-        self._chance = np.array(settings.drop_chances(process))
-        self._every = np.array([settings.every.get(name, 1) for name in process.state_names])
-        self._key = (seed, stream)
-
-    def blank(self, step: int, sample: States) -> States:
-        missing = step % self._every != 0
-        if step > 0 and self._chance.any():
-            missing |= np.random.default_rng([*self._key, step]).random(len(sample)) < self._chance
-        return np.where(missing, np.nan, sample)
+def _shares(settings: NoiseSettings, key: tuple[int, int], step: int, size: int) -> Array:
+    """Of the bounds. A draw is a function of the seed, the stream and the step, so there is no random state to save."""
+    if settings.kind == "none":
+        return np.zeros(size)
+    shares = np.random.default_rng([*key, step]).uniform(-1, 1, size)
+    return np.copysign(1, shares) if settings.kind == "extreme" else shares
 
 
 class SimulatedPlant:
-    """x⁺ = f(x, u, p, t) + w and y = x + v, with w and v inside their declared bounds. A missing sample is NaN.
+    """x⁺ = f(x, u, p, t) + w, and each sample is its signal + v, with w and v inside their declared bounds.
 
     A disturbance stops at a natural bound, as none takes away substrate that is not there.
     """
 
     def __init__(self, process: Process, settings: ReactorSettings, seed: int) -> None:
-        self._process, self._integrator = process, process.integrator()
-        self._parameters = process.parameter_values(settings.plant.parameters)
-        self._disturbance = _Noise(process, settings.disturbance, seed, stream=0)
-        self._error = _Noise(process, settings.measurement, seed, stream=1)
-        self._missing = _MissingSamples(process, settings.measurement, seed, stream=2)
-        self._state: States = np.array(process.initial_state, float)
+        self._process = process = with_sensors(process, settings.uncertainty())
+        self._settings, self._seed, self._integrator = settings, seed, process.integrator()
+        self._parameters, self._sensors = (
+            process.parameter_values(settings.plant.parameters),
+            Sensors(process, settings.uncertainty()),
+        )
+        self._pushes = np.array(list(settings.disturbance.bounds(process).values()))
+        self._chances = np.array(settings.measurement.drop_chances(process))
+        plant = settings.plant  # a real reactor's, where `dctmpc serve` stands in for it
+        self._state: States = np.array(
+            plant.start(process) if isinstance(plant, SimulatedPlantSettings) else process.initial_state, float
+        )
+        self._last_input: Inputs = np.array(process.rest_input)
+        self._earlier: list[
+            list[float]
+        ] = []  # the true signals of the last steps, for the samples that are on their way
 
     def measure(self, step: int) -> Reading:
-        return Reading(self._missing.blank(step, self._state + self._error.draw(step)), self._state.copy())
+        """The samples that arrive now, with NaN for the others."""
+        sensors, samples = self._sensors, np.full(len(self._chances), np.nan)
+        for delay in set(sensors.delay[arriving := sensors.arriving(step)].tolist()):
+            truth = np.array(self._earlier[-delay]) if delay else self._signals(step)
+            samples = np.where(arriving & (sensors.delay == delay), self._sampled(step - delay, truth), samples)
+        return Reading(samples, self._state.copy())
+
+    def _signals(self, step: int) -> Array:
+        return self._sensors.truth(self._state, self._last_input, self._parameters, step)
+
+    def _sampled(self, step: int, truth: Array) -> Array:
+        """As drawn at this step. None of the first is lost."""
+        if (errors := self._sensors.errors(truth)).any():
+            truth = truth + errors * _shares(self._settings.measurement, (self._seed, 1), step, len(truth))
+        if step and self._chances.any():
+            return np.where(
+                np.random.default_rng([self._seed, 2, step]).random(len(truth)) < self._chances, np.nan, truth
+            )
+        return truth
 
     def apply(self, step: int, value: Inputs) -> Actuation:
         applied = np.clip(value, *self._process.input_bounds)  # as an actuator saturates
-        reached, drawn = self._integrate(step, applied), self._disturbance.draw(step)
+        reached, drawn = self._integrate(step, applied), self._pushes
+        if drawn.any():
+            drawn = drawn * _shares(self._settings.disturbance, (self._seed, 0), step, len(drawn))
+        if longest := int(self._sensors.delay.max()):
+            self._earlier = [*self._earlier, self._signals(step).tolist()][-longest:]
         state, (lo, hi) = reached + drawn, self._process.state_bounds
         if ((state < lo) | (state > hi)).any():
             lo, hi = self.natural_bounds
@@ -78,7 +91,7 @@ class SimulatedPlant:
             reached = np.where(np.abs(inside - reached) <= _ROUNDING * np.maximum(sizes, 1e-3), inside, reached)
             # The equations themselves can pass such a bound, at parameters or other states that are outside theirs.
             state = np.clip(reached + drawn, np.minimum(lo, reached), np.maximum(hi, reached))
-        self._state = state
+        self._state, self._last_input = state, applied
         return Actuation(applied, np.where(state == reached + drawn, drawn, state - reached))
 
     @cached_property
@@ -109,10 +122,12 @@ class SimulatedPlant:
         )
 
     def dump(self) -> dict[str, Any]:
-        return {"state": self._state.tolist()}
+        return {"state": self._state.tolist(), "last_input": self._last_input.tolist(), "earlier": self._earlier}
 
     def load(self, saved: dict[str, Any]) -> None:
         self._state = np.array(saved["state"], float)
+        # Format 1 has neither, and no sample that needs them.
+        self._last_input, self._earlier = np.array(saved.get("last_input", self._last_input)), saved.get("earlier", [])
 
     def close(self) -> None:
         """A simulation holds nothing that needs releasing."""

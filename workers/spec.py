@@ -11,7 +11,9 @@ from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator
 
 from dctmpc import ControllerSettings, ModelSettings, Process, Uncertainty
 from dctmpc.documents import Problem, unknown_keys
+from dctmpc.sensors import sensor_problems
 from dctmpc.settings import Settings
+from dctmpc.uncertainty import MAX_DELAY
 from workers.plant_settings import PlantSettings
 from workers.real.drivers import DRIVER_SETTINGS
 from workers.real.settings import RealPlantSettings
@@ -25,7 +27,7 @@ class NoiseSettings(Settings):
     bound: dict[str, NonNegativeFloat] = Field(default={})
     kind: Literal["uniform", "extreme", "none"] = "uniform"
 
-    @field_validator("bound", "every", mode="before", check_fields=False)
+    @field_validator("bound", "every", "relative", "delay", mode="before", check_fields=False)
     @classmethod
     def _given_by_state(cls, value: object) -> object:
         if type(value) in (int, float):
@@ -37,22 +39,49 @@ class NoiseSettings(Settings):
 
 
 class MeasurementSettings(NoiseSettings):
-    """`drop`: the chance that a sample is lost. `every`: the steps between a state's samples."""
+    """As in `Uncertainty`, but for `drop`: the chance that a simulated sample is lost."""
 
     drop: Probability | dict[str, Probability] = 0.0
-    every: dict[str, Annotated[int, Field(ge=1, le=10**9)]] = Field(default={})
+    every: dict[str, Annotated[int, Field(ge=1, le=10**9)]] = {}
+    relative: dict[str, NonNegativeFloat] = {}
+    delay: dict[str, Annotated[int, Field(ge=0, le=MAX_DELAY)]] = {}
+    unmeasured: tuple[str, ...] = ()
+
+    @field_validator("relative", mode="after")
+    @classmethod
+    def _shares(cls, shares: dict[str, float]) -> dict[str, float]:
+        for name, share in shares.items():
+            if share >= 1:
+                raise ValueError(
+                    f"{name} has {share:g}, which is no share below 1. For {share:g}%, write {share / 100:g}."
+                )
+        return shares
+
+    @field_validator("unmeasured", mode="before")
+    @classmethod
+    def _one_or_several(cls, names: object) -> object:
+        return [names] if isinstance(names, str) else names
 
     def drop_chances(self, process: Process) -> list[float]:
-        return [self.drop.get(name, 0.0) if isinstance(self.drop, dict) else self.drop for name in process.state_names]
-
-    def problems(self, process: Process) -> Iterator[Problem]:
-        for key, given in (("drop", self.drop), ("every", self.every)):
-            if isinstance(given, dict):
-                yield from unknown_keys((key,), given, process.state_names, f"a state of {process.name}")
+        names = process.signal_names
+        return [self.drop.get(name, 0.0) if isinstance(self.drop, dict) else self.drop for name in names]
 
 
 class SimulatedPlantSettings(PlantSettings):
+    """`initial` is the true start, by state, where it differs from the process's."""
+
     kind: Literal["simulated"] = "simulated"
+    initial: dict[str, float] = {}
+
+    def start(self, process: Process) -> list[float]:
+        return [self.initial.get(state.name, state.initial) for state in process.states]
+
+    def problems(self, process: Process) -> Iterator[Problem]:
+        yield from super().problems(process)
+        yield from unknown_keys(("initial",), self.initial, process.state_names, f"a state of {process.name}")
+        for state, value in zip(process.states, self.start(process), strict=True):
+            if not state.bounds[0] <= value <= state.bounds[1]:
+                yield ("initial", state.name), f"is outside the bounds {list(state.bounds)}. Move it, or widen them."
 
 
 if TYPE_CHECKING:
@@ -100,6 +129,9 @@ class ReactorSettings(Settings):
             disturbance=dict(self.disturbance.bound),
             measurement=dict(self.measurement.bound),
             every=dict(self.measurement.every),
+            relative=dict(self.measurement.relative),
+            delay=dict(self.measurement.delay),
+            unmeasured=self.measurement.unmeasured,
         )
 
     def problems(self, process: Process) -> Iterator[Problem]:
@@ -107,15 +139,33 @@ class ReactorSettings(Settings):
         yield from ((("controller", *path), message) for path, message in self.controller.problems(process))
         yield from ((("model", *path), message) for path, message in self.model.problems(self.controller))
         yield from ((("plant", *path), message) for path, message in self.plant.problems(process))
-        yield from ((("measurement", *path), message) for path, message in self.measurement.problems(process))
-        if self.real and (exact := [name for name in process.state_names if not self.measurement.bound.get(name)]):
-            yield ("measurement", "bound"), f"no real sensor is exact. Give the largest error of {', '.join(exact)}."
+        yield from self._measurement_problems(process)
         for key, noise in (("disturbance", self.disturbance), ("measurement", self.measurement)):
-            yield from unknown_keys((key, "bound"), noise.bound, process.state_names, f"a state of {process.name}")
             for state in process.states:
                 if 2 * noise.bound.get(state.name, 0) >= (span := state.bounds[1] - state.bounds[0]):
                     message = f"covers the whole range of {state.name}. Use a bound well below {span / 2:g}."
                     yield (key, "bound", state.name), message
+
+    def _measurement_problems(self, process: Process) -> Iterator[Problem]:
+        measurement, uncertainty = self.measurement, self.uncertainty()
+        places = {"disturbance": ("disturbance", "bound"), "measurement": ("measurement", "bound")}
+        problems = uncertainty.problems(process)
+        yield from (((*places.get(str(path[0]), ("measurement", path[0])), *path[1:]), text) for path, text in problems)
+        if not problems:
+            yield from sensor_problems(process, self.controller, uncertainty)
+        signals = list(dict.fromkeys([*process.state_names, *measurement.bound, *measurement.relative]))
+        if isinstance(measurement.drop, dict):
+            yield from unknown_keys(("measurement", "drop"), measurement.drop, signals, f"measured in {process.name}")
+        if not self.real:
+            return
+        if exact := [name for name in process.state_names if not measurement.bound.get(name)]:
+            yield ("measurement", "bound"), f"no real sensor is exact. Give the largest error of {', '.join(exact)}."
+        simulated_only = [(key,) for key in ("relative", "delay", "unmeasured") if getattr(measurement, key)]
+        for path in (*simulated_only, *(("bound", name) for name in measurement.bound if name in process.definitions)):
+            yield (
+                ("measurement", *path),
+                "is for simulated plants. A real one reads each state at once, within a `bound`.",
+            )
 
 
 class ReactorSpec(Settings):

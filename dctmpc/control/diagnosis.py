@@ -23,7 +23,7 @@ NO_SOURCE = "none: this is at the nominal parameters, with no uncertainty"  # of
 
 @dataclass(frozen=True)
 class Verdict:
-    """What `check_design` finds about the first plan of a batch.
+    """What `check_design` finds about the first plan of a batch, and about the plan of measurements.
 
     Attributes:
         steps: How many steps of it are certified.
@@ -31,12 +31,17 @@ class Verdict:
             on. It is empty if nothing does.
         source: The uncertainty that widens the tube most there.
         remedy: What to change.
+        finishes: Whether the measurements keep every step of three simulated batches covered. It is None if they were
+            not tried, because every state is sampled at every step or no first plan is certified.
+        shortage: If they do not: the state that drifts, and the sample that would help most.
     """
 
     steps: int
     problem: str
     source: str
     remedy: str
+    finishes: bool | None = None
+    shortage: str = ""
 
     @property
     def certified(self) -> bool:

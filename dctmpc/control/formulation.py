@@ -16,6 +16,7 @@ from dctmpc.process.stepmap import TOLERANCE, Rollout, Rows, StepMap
 from dctmpc.process.system import system_of
 from dctmpc.proof.plan import SLACK
 from dctmpc.proof.prover import Prover
+from dctmpc.sensors import Sensors
 from dctmpc.settings import ControllerSettings
 from dctmpc.tube.forecast import Response, forecast
 from dctmpc.tube.forward import forward
@@ -61,11 +62,17 @@ class Formulator:
         def padded(values: Array, fill: float = 0.0) -> Array:
             return np.pad(values, (0, rows.count - len(values)), constant_values=fill)
 
-        self.disturbance, self.noise = (
-            padded(by_name(b, names)) for b in (uncertainty.disturbance, uncertainty.measurement)
+        self.sensors, count = Sensors(process, uncertainty), len(names)
+        self._prompt = (self.sensors.sampled & (self.sensors.delay == 0))[:count]  # the states that a gain may act on
+        self.disturbance = padded(by_name(uncertainty.disturbance, names))
+        bound, relative = (padded(part[:count]) for part in (self.sensors.bound, self.sensors.relative))
+        self.prover = Prover(
+            system, ranges[: system.nx], *(part[: system.nx] for part in (self.disturbance, bound, relative))
         )
-        self.every = by_name(uncertainty.every, names, 1)
-        self.prover = Prover(system, ranges[: system.nx], self.disturbance[: system.nx], self.noise[: system.nx])
+        self._errors, self.noise = (
+            (bound, relative),
+            bound + relative * padded(np.abs(tuning.guess.states).mean(axis=0)),
+        )
         # A sampled certificate rests on this map, so it is integrated more finely, and its error is counted.
         self.map = StepMap(rows, self.prover.dynamics.flow, TOLERANCE if self.proven else 1e-6)
         self._box = np.hstack([self.prover.natural, process.input_bounds])
@@ -79,7 +86,7 @@ class Formulator:
         shape = TubeShape(groups, padded(tuning.scale, 1), rows.dependence[:, : len(self.horizon.span)])
         error = self.disturbance + (0 if self.proven else 1e-7 * ranges)
         local, listed = settings.error_bound == "local", settings.solver == "cvxpy"
-        self._lineariser = Lineariser(model, shape, error, self.noise, local=local, listed=listed)
+        self._lineariser = Lineariser(model, shape, error, np.array(self._errors), local=local, listed=listed)
 
     def roll_out(self, situation: Situation, guess: Guess, *, slopes: bool = True) -> Rollout:
         """Follow the law from the middle of the first section, at the estimate."""
@@ -200,9 +207,10 @@ class Formulator:
     ) -> tuple[Array, Array]:
         """LQR gains, and the sizes for `Anchors`."""
         rows, nx = self.rows, self.rows.system.nx
-        span, count = self.horizon.span[rows.own[: nx + len(self._r)]], len(self.every)
+        span, count = self.horizon.span[rows.own[: nx + len(self._r)]], len(self._prompt)
         measured = np.zeros((len(points), nx), bool)  # The first input is one number, so step 0 has no gains.
-        measured[1:, :count] = (situation.step + np.arange(1, len(points)))[:, None] % self.every == 0
+        later = situation.step + np.arange(1, len(points))
+        measured[1:, :count] = self._prompt & (later[:, None] % self.sensors.every[:count] == 0)
         jacobians = np.ascontiguousarray(jacobians)
         gains = lqr_gains(jacobians, self._q, situation.softening * self._r, measured)
 

@@ -53,6 +53,8 @@ class Decision:
         plan: The plan whose first input this is.
         iterations: How often the equations were linearised.
         rounds: How many quadratic programs were solved.
+        known_lo: Lower bounds on the present state, if it is known at all.
+        known_hi: Upper bounds on it.
     """
 
     input: Float[Array, " input"]
@@ -69,6 +71,8 @@ class Decision:
     plan: Plan | None = None
     iterations: int = 0
     rounds: int = 0
+    known_lo: Float[Array, " state"] | None = None
+    known_hi: Float[Array, " state"] | None = None
 
     @property
     def cover(self) -> int:
@@ -89,7 +93,7 @@ class Controller(Protocol):
     def step(
         self,
         state: Any,
-        measurement: Float[Array, " state"],
+        measurement: Float[Array, " signal"],
         *,
         applied: Float[Array, " input"] | None = None,
         hurry: bool = False,
@@ -99,7 +103,8 @@ class Controller(Protocol):
 
         Args:
             state: From `start`, `load`, `skip` or the last step.
-            measurement: One value for each state. One that is not finite is a missing sample.
+            measurement: The samples that arrive now, one for each of the process's `signal_names`. One that is not
+                finite is missing.
             applied: An input that was chosen elsewhere, NaN if unknown. The decision then says what holds for it.
             hurry: Solve nothing, and follow the last plan. Such a call may overlap one in another thread.
             seconds: After this long on the clock, the search ends once a plan fits or an earlier one covers this step.
@@ -131,7 +136,7 @@ class Controller(Protocol):
         """
 
 
-def checked_measurement(measurement: Array, names: tuple[str, ...]) -> Float[Array, " state"]:
+def checked_measurement(measurement: Array, names: tuple[str, ...]) -> Float[Array, " signal"]:
     """A copy as floats, with NaN for each missing sample."""
     values = np.array(measurement, float).ravel()
     if len(values) != len(names):

@@ -45,7 +45,7 @@ class NmpcController:
     ) -> tuple[NmpcState, Decision]:
         """A missing sample is replaced by its prediction. After a failed solve, the solver's last iterate is used."""
         process, guess = self._process, state.guess
-        measurement = checked_measurement(measurement, process.state_names)
+        measurement = checked_measurement(measurement, process.signal_names)[: len(process.states)]
         first = np.where(np.isnan(measurement), guess.states[0], measurement)
         guess = Optimum(0.0, np.vstack([first, guess.states[1:]]), guess.inputs)
         found, note = guess, ""

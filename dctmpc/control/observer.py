@@ -1,6 +1,7 @@
 """Turns each sample into bounds on the state and on θ, and deals with samples that are missing or impossible."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -8,9 +9,10 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.control.certifier import Certifier
 from dctmpc.estimation.estimator import Belief, Estimator
+from dctmpc.estimation.history import ROUNDING
+from dctmpc.proof.prover import ThetaSet
 
-_FORGIVEN_AFTER = 15  # rounds of good samples that cancel one contradiction
-_ROUNDING = 1e-7  # of a range: the error that even an exact sample may have
+FORGIVEN_AFTER = 15  # rounds of good samples that cancel one contradiction
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,16 @@ class Knowledge:
     falsified: bool = False
 
 
+class KnownTheta(NamedTuple):
+    """Θ, in the forms that the proof and the planner take."""
+
+    theta_set: ThetaSet
+    vertices: Float[Array, "vertex parameter"]
+    frame: Float[Array, "parameter parameter"]  # orthonormal columns along which Θ is long or thin
+    estimate: Float[Array, " parameter"]
+    box: Float[Array, "side parameter"]
+
+
 class Observer:
     def __init__(self, certifier: Certifier, known: Float[Array, " parameter"] | None) -> None:
         """`known` holds the true θ, for a controller that is told it."""
@@ -40,7 +52,7 @@ class Observer:
         self._certifier, self._system, self._noise = certifier, planner.rows.system, formulator.noise[:count]
         self._rows, self._map, self._proven = planner.rows, formulator.map, formulator.proven
         self._bounds = formulator.prover.dynamics.stops[:, :count] if self._proven else process.state_bounds
-        rounding = _ROUNDING * planner.tuning.ranges[: self._system.nx]
+        rounding = ROUNDING * planner.tuning.ranges[: self._system.nx]
         self._rounding = np.outer([-1, 1], rounding[:count])
         error = formulator.noise[: self._system.nx] + rounding
         self.estimator = Estimator(formulator.prover, len(process.parameters), settings.estimator, error)
@@ -52,9 +64,9 @@ class Observer:
         )
         self._unmodelled = known is not None and bool((np.abs(known) > 1 + 1e-9).any())
 
-    def first(self, measurement: Float[Array, " state"]) -> Knowledge:
+    def first(self, measurement: Float[Array, " signal"]) -> Knowledge:
         """A state with no first sample is taken to start where the process says."""
-        declared = self._system.process.initial_state
+        declared, measurement = self._system.process.initial_state, measurement[: len(self._noise)]
         sample = self._around(np.where(np.isnan(measurement), declared, measurement))
         inside = bool((sample[0] <= self._bounds[1]).all() and (sample[1] >= self._bounds[0]).all())
         section = self._cut(sample)
@@ -77,9 +89,10 @@ class Observer:
         step: int,
         applied: Float[Array, " input"],
         promised: Float[Array, "side state"],
-        measurement: Float[Array, " state"],
+        measurement: Float[Array, " signal"],
     ) -> Knowledge:
         """`last` is about `step`, which predicted the box `promised`. A NaN in `measurement` is a missing sample."""
+        measurement = measurement[: len(self._noise)]
         sample, missing = self._around(measurement), np.isnan(measurement)
         if last.falsified or not last.inside:
             # The promise cannot be trusted, so only a whole sample says where the state is.
@@ -107,6 +120,13 @@ class Observer:
         """After unknown inputs nothing predicts the state, and the next sample says nothing about θ."""
         return replace(last or self.first(self._system.process.initial_state), inside=False)
 
+    def known_theta(self, knowledge: Knowledge) -> KnownTheta:
+        belief, slabs = knowledge.belief, self.estimator.slabs(knowledge.belief)
+        # The slabs' corners may lie outside the prior, where nothing was sampled.
+        vertices = self.polytope.corners(slabs) if self._proven else self.polytope.vertices(belief.supports)
+        box = self.polytope.box(belief.supports)
+        return KnownTheta(self.estimator.theta_set(belief), vertices, slabs.frame, belief.estimate, box)
+
     def _updated(self, last: Knowledge, step: int, applied: Array, promised: Array, measurement: Array) -> Knowledge:
         sample, missing = self._around(measurement), np.isnan(measurement)
         low, high = promised + self._rounding
@@ -131,8 +151,8 @@ class Observer:
             doubted_section=self._cut(doubted, doubted),
             doubted_supports=doubted_supports,
             unseen=unseen if unseen.any() else 1 - unseen,
-            strikes=max(last.strikes - rounds // _FORGIVEN_AFTER, 0),
-            rounds=rounds % _FORGIVEN_AFTER,
+            strikes=max(last.strikes - rounds // FORGIVEN_AFTER, 0),
+            rounds=rounds % FORGIVEN_AFTER,
         )
 
     def _contradicted(self, last: Knowledge, step: int, applied: Array, promised: Array, sample: Array) -> Knowledge:

@@ -26,6 +26,8 @@ def load(data: dict[str, Any], types: Sequence[type]) -> Any:
 def _encode(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return {"shape": list(value.shape), "float64": base64.b64encode(value.astype("<f8").tobytes()).decode()}
+    if isinstance(value, list):
+        return [_encode(item) for item in value]
     if dataclasses.is_dataclass(value) or isinstance(value, tuple):
         names = getattr(value, "_fields", None) or vars(value)
         return {"type": type(value).__name__, "fields": {name: _encode(getattr(value, name)) for name in names}}
@@ -33,6 +35,8 @@ def _encode(value: Any) -> Any:
 
 
 def _decode(value: Any, types: dict[str, type]) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, types) for item in value]
     if not isinstance(value, dict):
         return value
     if "float64" in value:

@@ -12,12 +12,17 @@ from dctmpc.arrays import Array
 from dctmpc.control.certifier import Certifier
 from dctmpc.control.diagnosis import shortfall
 from dctmpc.control.interface import Decision, Plan, Status, checked_measurement
-from dctmpc.control.observer import Knowledge, Observer
+from dctmpc.control.joint_observer import JointKnowledge, JointObserver
+from dctmpc.control.observer import Knowledge, KnownTheta, Observer
 from dctmpc.control.planner import Attempt, Planner
 from dctmpc.control.situation import Guess, Situation
 from dctmpc.control.snapshot import dump, load
 from dctmpc.estimation.estimator import Belief
+from dctmpc.estimation.history import Moment
+from dctmpc.estimation.joint import Joint
 from dctmpc.process.scale import ParameterScale
+
+AnyKnowledge = Knowledge | JointKnowledge
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class TubeState:
     seed: int
     last_input: Float[Array, " input"]
     guess: Guess  # its row 0 is this step
-    knowledge: Knowledge | None = None
+    knowledge: AnyKnowledge | None = None
     promised: Float[Array, "side state"] | None = None  # the box predicted for this step's state
     backup: Plan | None = None  # what is left of the last certified plan; its row 0 is this step
     held: int = 0  # the steps of the last tube that fitted
@@ -50,14 +55,24 @@ class TubeController:
         known = (
             self._scale.theta(self._process.parameter_values(parameters)) if self._settings.kind == "known" else None
         )
-        self._observer = Observer(self._certifier, known)
+        self._sensors = sensors = planner.formulator.sensors
+        # Between sparse samples with errors, a box would lose what they say about θ.
+        joint = planner.formulator.proven and not (sensors.direct and (sensors.complete or not sensors.bound.any()))
+        self._observer: Any = (JointObserver if joint else Observer)(self._certifier, known)
 
     def start(self, seed: int = 0) -> TubeState:
         return TubeState(0, seed, np.array(self._process.rest_input), self._planner.tuning.guess)
 
     def first_situation(self) -> Situation:
         """Step 0, with the state measured where the process says it starts."""
-        return self._situation(self.start(), self._observer.first(self._process.initial_state))
+        knowledge = self._observer.first(self.first_samples())
+        return self._situation(self.start(), knowledge, self._observer.known_theta(knowledge))
+
+    def first_samples(self) -> Array:
+        """Those that arrive at step 0 from the nominal plant, with no error."""
+        process = self._process
+        truth = self._sensors.truth(process.initial_state, process.rest_input, process.nominal_parameters, 0)
+        return np.where(self._sensors.arriving(0), truth, np.nan)
 
     def step(
         self,
@@ -68,20 +83,25 @@ class TubeController:
         hurry: bool = False,
         seconds: float = np.inf,
     ) -> tuple[TubeState, Decision]:
-        measurement, until = checked_measurement(measurement, self._process.state_names), time.monotonic() + seconds
+        measurement, until = checked_measurement(measurement, self._process.signal_names), time.monotonic() + seconds
         if state.knowledge is None or state.promised is None:
             knowledge = self._observer.first(measurement)
         else:
             knowledge = self._observer.next(
                 state.knowledge, state.step - 1, state.last_input, state.promised, measurement
             )
-        situation, (low, high) = self._situation(state, knowledge), self._process.input_bounds
+        theta = self._observer.known_theta(knowledge)
+        situation, (low, high) = self._situation(state, knowledge, theta), self._process.input_bounds
         sound = knowledge.inside and not knowledge.falsified
-        followed = self._follow(state.backup, measurement) if sound and not knowledge.contradiction else None
+        followed = (
+            self._follow(state.backup, measurement[: len(self._process.states)])
+            if sound and not knowledge.contradiction
+            else None
+        )
         slack = 1e-6 * (high - low)
         if applied is not None and not ((applied >= low - slack) & (applied <= high + slack)).all():
             unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
-            after, decision = self._conclude(state, self._observer.adrift(knowledge), unknown)
+            after, decision = self._conclude(state, self._observer.adrift(knowledge), theta, unknown)
             return after, replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
         if applied is not None:
             situation, followed = situation._replace(forced=np.clip(applied, low, high)), None
@@ -91,7 +111,7 @@ class TubeController:
             )
         else:
             choice = self._planned(state, situation._replace(until=until, backed=bool(followed)), followed, sound=sound)
-        return self._conclude(state, knowledge, choice)
+        return self._conclude(state, knowledge, theta, choice)
 
     def skip(self, state: TubeState, steps: int) -> TubeState:
         knowledge, guess = self._observer.adrift(state.knowledge), state.guess.part(steps, len(state.guess.inputs))
@@ -101,23 +121,17 @@ class TubeController:
         return dump(state)
 
     def load(self, data: dict[str, Any]) -> TubeState:
-        state: TubeState = load(data, (TubeState, Guess, Knowledge, Belief, Plan))
+        state: TubeState = load(data, (TubeState, Guess, Knowledge, Belief, JointKnowledge, Moment, Joint, Plan))
         return state
 
-    def _situation(self, state: TubeState, knowledge: Knowledge) -> Situation:
-        belief, estimator = knowledge.belief, self._observer.estimator
-        slabs = estimator.slabs(belief)
-        if self._settings.certificate == "proven":
-            vertices = estimator.polytope.corners(slabs)
-        else:  # those corners may lie outside the prior, where nothing was sampled
-            vertices = estimator.polytope.vertices(belief.supports)
+    def _situation(self, state: TubeState, knowledge: AnyKnowledge, theta: KnownTheta) -> Situation:
         return Situation(
             step=state.step,
             box=knowledge.section,
-            theta_set=estimator.theta_set(belief),
-            vertices=vertices,
-            frame=slabs.frame,
-            estimate=belief.estimate,
+            theta_set=theta.theta_set,
+            vertices=theta.vertices,
+            frame=theta.frame,
+            estimate=theta.estimate,
             last_input=state.last_input,
             last_cover=state.held,
         )
@@ -170,13 +184,16 @@ class TubeController:
         plan = Plan(states, chosen[None], np.zeros((1, len(chosen), len(middle))), boxes[:, 0], boxes[:, 1])
         return _Choice("recovery", plan, guess, note)
 
-    def _conclude(self, state: TubeState, knowledge: Knowledge, choice: _Choice) -> tuple[TubeState, Decision]:
+    def _conclude(
+        self, state: TubeState, knowledge: AnyKnowledge, theta: KnownTheta, choice: _Choice
+    ) -> tuple[TubeState, Decision]:
         plan, note, attempt = choice.plan, choice.note, choice.attempt
         if knowledge.falsified:
             note = "The plant contradicts the model. Check the equations and the parameter and noise bounds."
         elif knowledge.contradiction and choice.status == "certified":
             note = "This sample contradicts the model and was set aside. The certificate assumes that it was wrong."
-        lo, hi = (self._scale.parameters(side) for side in self._observer.polytope.box(knowledge.belief.supports))
+            note = knowledge.doubt if isinstance(knowledge, JointKnowledge) else note
+        lo, hi = (self._scale.parameters(side) for side in theta.box)
         decision = Decision(
             input=plan.inputs[0].copy(),
             status=choice.status,
@@ -186,10 +203,12 @@ class TubeController:
             note=note,
             next_lo=plan.lo[1].copy(),
             next_hi=plan.hi[1].copy(),
-            estimate=self._scale.parameters(knowledge.belief.estimate),
+            estimate=self._scale.parameters(theta.estimate),
             lo=lo,
             hi=hi,
             plan=plan,
+            known_lo=knowledge.section[0].copy() if knowledge.inside else None,
+            known_hi=knowledge.section[1].copy() if knowledge.inside else None,
             iterations=attempt.iterations if attempt else 0,
             rounds=attempt.rounds if attempt else 0,
         )

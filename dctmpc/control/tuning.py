@@ -10,6 +10,7 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.control.formulation import USEFUL_COVER
 from dctmpc.control.planner import Attempt, Planner, rank
+from dctmpc.control.rehearsal import rehearse
 from dctmpc.control.simplex_scale import simplex_scale
 from dctmpc.control.situation import Guess, Tuning
 from dctmpc.control.tube_controller import TubeController
@@ -17,7 +18,7 @@ from dctmpc.model.interface import DCModel
 from dctmpc.optimal.corridor import LONG_BATCH, corridor_of
 from dctmpc.process.definition import Process
 from dctmpc.process.scale import ParameterScale
-from dctmpc.process.stepmap import StepMap
+from dctmpc.sensors import Sensors
 from dctmpc.settings import ControllerSettings, GainSettings, TerminalSettings
 from dctmpc.tube.forward import forward
 from dctmpc.uncertainty import Uncertainty
@@ -96,10 +97,11 @@ class Tuner:
             self._settings.kind == "robust"
             or any(map(any, (self._uncertainty.disturbance.values(), self._uncertainty.measurement.values())))
             or self._uncertainty.every
+            or not Sensors(self._process, self._uncertainty).direct
         ):
             return not self._trial(tuning).uncovered
         controller = TubeController(self._planner(tuning))
-        decision = controller.step(controller.start(), self._process.initial_state)[1]
+        decision = controller.step(controller.start(), controller.first_samples())[1]
         return decision.cover >= min(USEFUL_COVER, self._process.steps, self._settings.min_horizon)
 
     def _planner(self, tuning: Tuning, settings: ControllerSettings | None = None) -> Planner:
@@ -161,26 +163,17 @@ class Tuner:
         process, planner = self._process, self._planner(tuning)
         self._trials += 1
         self._progress(f"Tuning on simulated batches (trial {self._trials})")
-        formulator, count = planner.formulator, len(process.states)
         uncovered, loss, rng = 0.0, 0.0, np.random.default_rng(0)
         for corner in (-1.0, 1.0) if process.parameters else (0.0,):
-            theta = np.full(len(process.parameters), corner)
-            truth = ParameterScale(process).parameters(theta)
-            controller = TubeController(planner, dict(zip(process.parameter_names, truth, strict=True)))
-            plant = StepMap(planner.rows, formulator.map.flow, 1e-8)
-            state, states, inputs = controller.start(), [process.initial_state], []
-            for step in range(min(process.steps, LONG_BATCH)):
-                error, push = rng.uniform(-1, 1, (2, count))
-                sample = np.where(step % formulator.every == 0, states[-1] + error * formulator.noise[:count], np.nan)
-                state, decision = controller.step(state, sample)
+            states, inputs = [process.initial_state], []
+            for step, (decision, reached) in enumerate(rehearse(planner, corner, rng)):
+                states.append(reached)
                 inputs.append(decision.input)
-                point = np.concatenate([planner.rows.first(states[-1], step, inputs[-1]), inputs[-1], theta])
-                reached = plant.values(point[None])[0, :count] + push * formulator.disturbance[:count]
-                states.append(np.clip(reached, *formulator.prover.dynamics.stops[:, :count]))
                 uncovered += {"recovery": 1, "fallback": 0.02}.get(decision.status, 0)
                 self._rounds += decision.rounds
                 if uncovered > _LOST or np.isnan(reached).any():  # lost, and the later that happens the better
                     return Trial(_LOST + (3 - (corner > 0)) * LONG_BATCH - step, 0.0)
+            truth = ParameterScale(process).parameters(np.full(len(process.parameters), corner))
             score = process.score(np.array(states), inputs, truth)
             loss += -score if process.objective.maximize else score
         return Trial(int(uncovered), loss)

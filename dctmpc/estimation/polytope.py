@@ -52,19 +52,25 @@ def _dual_bound(normal: Array, a: Array, b: Array, basis: Array, dual: Array) ->
     return float(bound)
 
 
-@kernel
 def cut_supports(normals: Array, supports: Array, rows: Array, limits: Array) -> Array:
-    """The supports of Θ ∩ {rows @ θ ≤ limits}, or NaN if that is empty. `rows` have unit length.
+    """The supports of Θ ∩ {rows @ θ ≤ limits}, or NaN if that is empty. `rows` have unit length."""
+    a, b = np.concatenate((normals, rows)), np.concatenate((supports, limits))
+    return np.asarray(np.minimum(supports, maxima(np.ascontiguousarray(normals), np.ascontiguousarray(a), b)))
+
+
+@kernel
+def maxima(objectives: Array, a: Array, b: Array) -> Array:
+    """A bound on each objective over {a @ θ ≤ b}, or NaN if that is empty. The first rows bound θ within [−1, 1].
 
     Each is a small linear program, solved by the dual simplex method from a corner of the box. Every iterate of
-    that method bounds the support from above, so stopping early would lose tightness but never soundness.
+    that method bounds the maximum from above, so stopping early would lose tightness but never soundness.
     Emptiness is checked by a bound of the same kind, since nearly parallel rows can ruin the basis's inverse.
     """
-    count, size = normals.shape
-    a, b, out = np.concatenate((normals, rows)), np.concatenate((supports, limits)), supports.copy()
+    count, size = objectives.shape
+    out = np.empty(count)
     basis = _Basis(np.empty(size, np.int64), np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size))
-    for facet in range(count):
-        _start_at_corner(normals[facet], basis)
+    for n in range(count):
+        _start_at_corner(objectives[n], basis)
         for _ in range(20 * size):
             entering = _most_violated(a, b, basis)
             if entering < 0:
@@ -72,10 +78,10 @@ def cut_supports(normals: Array, supports: Array, rows: Array, limits: Array) ->
             leaving = _ratio_test(a[entering], basis)
             if leaving < 0:
                 if -_dual_bound(-a[entering], a, b, basis.rows, np.maximum(-basis.through, 0.0)) > b[entering] + 1e-7:
-                    return out * np.nan
+                    return np.full(count, np.nan)
                 break
             _pivot(entering, leaving, basis)
-        out[facet] = min(out[facet], _dual_bound(normals[facet], a, b, basis.rows, basis.dual))
+        out[n] = _dual_bound(objectives[n], a, b, basis.rows, basis.dual)
     return out
 
 

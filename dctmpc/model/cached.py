@@ -12,7 +12,7 @@ from dctmpc.model.explicit import choose_substeps
 from dctmpc.model.learned import NetworkModel, train_model
 from dctmpc.model.region import Region, corridor_region, whole_box
 from dctmpc.optimal.corridor import corridor_of
-from dctmpc.process.builtin import BUILTIN_PROCESSES, builtin_process
+from dctmpc.process.builtin import is_builtin
 from dctmpc.process.definition import Process
 from dctmpc.process.flow import make_flow
 from dctmpc.process.stepmap import Rows, StepMap
@@ -23,8 +23,7 @@ from dctmpc.settings import ControllerSettings, ModelSettings
 
 def resolved(settings: ModelSettings, process: Process, controller: ControllerSettings) -> ModelSettings:
     """With `auto` replaced by the kind of model that this process and controller get."""
-    built_in = process.name in BUILTIN_PROCESSES and builtin_process(process.name).digest == process.digest
-    return settings.resolved(controller, built_in=built_in)
+    return settings.resolved(controller, built_in=is_builtin(process))
 
 
 def make_step_map(process: Process, ranges: Float[Array, " row"]) -> StepMap:

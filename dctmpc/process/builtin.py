@@ -1,5 +1,6 @@
 """The processes that come with the library."""
 
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -25,6 +26,12 @@ def builtin_process(name: str) -> Process:
     if name not in BUILTIN_PROCESSES:
         raise InputError(f"No built-in process is named '{name}'. {suggest(name, BUILTIN_PROCESSES)}")
     return load_process(builtin_file(name))
+
+
+def is_builtin(process: Process) -> bool:
+    """Whether it equals one of them, whatever is measured."""
+    plain = replace(process, measured=()) if process.measured else process
+    return process.name in BUILTIN_PROCESSES and builtin_process(process.name).digest == plain.digest
 
 
 def builtin_file(name: str) -> Path:

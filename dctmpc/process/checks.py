@@ -92,6 +92,10 @@ def _variable_problems(process: Process) -> Iterator[Problem]:
                 yield (*path, key), f"{value:g} lies outside the bounds [{lo:g}, {hi:g}]. Move it, or widen them."
             elif getattr(item, "reciprocal", False) and lo <= 0 <= hi:
                 yield (*path, "reciprocal"), f"1/{item.name} is undefined at 0. Exclude 0, or drop `reciprocal`."
+    for item in process.states:
+        if item.initial_error is not None and not 0 <= item.initial_error < math.inf:
+            yield ("states", item.name, "initial_error"), "Give the most that the start is off, as 0 or more."
+    yield from unknown_keys(("measured",), process.measured, list(process.definitions), "a definition")
     for item in process.inputs:
         if item.max_move is not None and not 0 < item.max_move < math.inf:
             yield ("inputs", item.name, "max_move"), "Give the largest change in one step, as a positive number."

@@ -32,12 +32,15 @@ class State:
         initial: Its value at the start of the batch.
         bounds: The limits that the controller must keep. An end that is infinite, or given as None, is open.
         unit: A label for tables and plots.
+        initial_error: The true start lies within this of `initial`. Without it, the start is what the first sample
+            says, or exactly `initial` for a state that is not measured.
     """
 
     name: str
     initial: float
     bounds: tuple[float, float] = (-math.inf, math.inf)
     unit: str = ""
+    initial_error: float | None = None
 
     def __post_init__(self) -> None:
         lo, hi = self.bounds or (None, None)
@@ -159,6 +162,7 @@ class Process:
         constraints: By label, inequalities to keep after every step, such as `q <= 0.011 * X`.
         final_constraints: By label, inequalities to meet at the end of the batch.
         definitions: By name, expressions and constants for the constraints and the objective.
+        measured: The definitions that have a sensor. `design_controller` adds those that its `uncertainty` names.
 
     Raises:
         InputError: It lists all that is wrong with the definition.
@@ -178,6 +182,7 @@ class Process:
     constraints: Mapping[str, str] = field(default_factory=dict)
     final_constraints: Mapping[str, str] = field(default_factory=dict)
     definitions: Mapping[str, str | float] = field(default_factory=dict)
+    measured: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if problems := process_problems(self):
@@ -187,6 +192,11 @@ class Process:
     def state_names(self) -> tuple[str, ...]:
         """The names of the states, in their order."""
         return tuple(item.name for item in self.states)
+
+    @property
+    def signal_names(self) -> tuple[str, ...]:
+        """What a measurement holds: the states, and then the definitions that are `measured`."""
+        return self.state_names + self.measured
 
     @cached_property
     def input_names(self) -> tuple[str, ...]:
@@ -317,6 +327,7 @@ class Process:
             "constraints": list(map(list, self.constraints.items())),
             "final_constraints": list(map(list, self.final_constraints.items())),
             "definitions": used_definitions(self),
+            "measured": list(self.measured),
         }
         return {
             "name": self.name,
@@ -364,6 +375,7 @@ class Process:
             constraints=dict(data.get("constraints", ())),
             final_constraints=dict(data.get("final_constraints", ())),
             definitions=data.get("definitions", {}),
+            measured=tuple(data.get("measured", ())),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

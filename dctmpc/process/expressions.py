@@ -112,9 +112,9 @@ def constraints_of(process: Process) -> Iterator[Constraint]:
 
 
 def used_definitions(process: Process) -> dict[str, str]:
-    """Those that the objective and the constraints need."""
-    scope = scope_of(process)
-    for text in (*process.objective.terms, *(side for c in constraints_of(process) for side in (c.small, c.large))):
+    """Those that the objective, the constraints and the sensors need."""
+    scope, sides = scope_of(process), (side for c in constraints_of(process) for side in (c.small, c.large))
+    for text in (*process.objective.terms, *sides, *process.measured):
         scope.expression(text)
     return {name: str(process.definitions[name]) for name in sorted(scope.used)}
 

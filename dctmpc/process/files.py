@@ -33,6 +33,7 @@ class _Variable(Settings):
 
 class _State(Settings):
     initial: Number
+    initial_error: Number | None = None
     bounds: tuple[Number | None, Number | None] | None = None
     unit: str = ""
 
@@ -131,7 +132,7 @@ def _assemble(file: _File, default_name: str, rates: ca.Function) -> Process:
     track = {name: Target(t.target, t.weight) for name, t in goal.track.items()}
     return Process(
         name=file.name or default_name,
-        states=tuple(State(name, s.initial, ends(s), s.unit) for name, s in file.states.items()),
+        states=tuple(State(name, s.initial, ends(s), s.unit, s.initial_error) for name, s in file.states.items()),
         inputs=tuple(
             Input(name, i.bounds, or_middle(i.rest, i), i.unit, i.max_move) for name, i in file.inputs.items()
         ),

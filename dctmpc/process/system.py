@@ -24,7 +24,8 @@ class System:
         self.goals = [text for text in process.objective.terms if text not in process.state_names]
         sides = [scope.expression(side) for item in self.constraints for side in (item.small, item.large)]
         formulas = scope.function("formulas", sides + [scope.expression(text) for text in self.goals])
-        self.timed = process.timed or bool(formulas.sparsity_jac(3, 0).nnz())
+        measured = scope.function("measured", [scope.expression(name) for name in process.measured])
+        self.timed = process.timed or any(function.sparsity_jac(3, 0).nnz() for function in (formulas, measured))
 
         self.nx, self.nu = len(process.states) + self.timed, len(process.inputs)
         self.z = ca.SX.sym("z", self.nx + self.nu + len(process.parameters))
@@ -32,6 +33,7 @@ class System:
         arguments = x, u, ParameterScale(process).expression(theta), t if self.timed else 0
         self.rates = ca.densify(ca.vertcat(process.rates(*arguments[: 3 + process.timed]), *[1] * self.timed))
         values = ca.vertsplit(formulas(*arguments)) if formulas.numel_out(0) else []
+        self.measured = measured(*arguments) if process.measured else ca.SX(0, 1)
         self.sides = ca.vertcat(ca.SX(0, 1), *values[: len(sides)])  # of each constraint, the smaller first
         excesses = [small - large for small, large in zip(values[: len(sides) : 2], values[1::2], strict=False)]
         self.outputs = ca.vertcat(ca.SX(0, 1), *excesses, *values[len(sides) :])

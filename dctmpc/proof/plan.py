@@ -36,11 +36,12 @@ class EnclosedPlan(NamedTuple):
 
 
 @kernel
-def _with_input(now: Enclosure, dropped: Array, law: Law, noise: Array, k: int, reach: Array) -> Enclosure:
+def _with_input(now: Enclosure, dropped: Array, law: Law, errors: Array, k: int, reach: Array) -> Enclosure:
     """Put step k's input in place of the last, and set the reach of the inputs and their moves. Nothing is clipped."""
     (nu, nx), (nz, count), noisy = law.gains[k].shape, now.directions.shape, 0
-    column = np.empty(nx, np.int64)
+    column, noise = np.empty(nx, np.int64), np.empty(nx)
     for i in range(nx):
+        noise[i] = errors[0, i] + errors[1, i] * max(-now.box[0, i], now.box[1, i])
         column[i], felt = count + noisy, False
         for a in range(nu):
             felt |= law.gains[k, a, i] * noise[i] != 0
@@ -91,13 +92,13 @@ def _constraints(program: IntervalCode, now: Enclosure, reach: Array, sizes: Arr
 
 @kernel
 def enclose_plan(
-    dynamics: Dynamics, limits: Limits, law: Law, noise: Array, now: Enclosure, parameters: int
+    dynamics: Dynamics, limits: Limits, law: Law, errors: Array, now: Enclosure, parameters: int
 ) -> EnclosedPlan:
     """From `now`, whose inputs are the ones held before, and whose first directions are θ's.
 
-    The law acts on measurements with errors of up to `noise`.
+    The law acts on measurements with errors of up to errors[0] + errors[1] · |x|.
     """
-    (steps, _, entries), nx = limits.most.shape, len(noise)
+    (steps, _, entries), nx = limits.most.shape, errors.shape[1]
     reach, excess = np.full((steps, 2, entries), np.inf), np.full((steps, 2, entries), np.inf)
     out = EnclosedPlan(reach, excess, np.zeros(steps), np.zeros((steps, parameters)))
     dropped, sizes = np.zeros(len(now.centre)), np.zeros(entries)  # sizes stand in for open ranges
@@ -105,7 +106,7 @@ def enclose_plan(
     for i in range(nx):
         sizes[i] = max(sizes[i], now.box[0, i], -now.box[1, i])
     for k in range(steps):
-        now, out.looseness[k] = advance(dynamics, _with_input(now, dropped, law, noise, k, reach[k]))
+        now, out.looseness[k] = advance(dynamics, _with_input(now, dropped, law, errors, k, reach[k]))
         if not _states(now, dynamics.flow.scale, reach[k], sizes, out.influence[k]):
             break
         if len(limits.constraints.results):

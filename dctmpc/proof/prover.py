@@ -22,12 +22,26 @@ _HOPELESS = 0.25  # of a range
 _TIGHT = 0.03  # with a remainder of less than this share, smaller pieces would prove no more
 
 
+class Coupling(NamedTuple):
+    """The states that go with a `ThetaSet`'s d: centre + by_theta · d + own · e, for some e in a unit box."""
+
+    centre: Float[Array, " state"]
+    by_theta: Float[Array, "x parameter"]
+    own: Float[Array, "x state"]
+
+    def half(self, axis: int, sign: int) -> "Coupling":
+        by_theta = self.by_theta.copy()
+        by_theta[:, axis] /= 2
+        return Coupling(self.centre + sign * by_theta[: len(self.centre), axis], by_theta, self.own)
+
+
 class ThetaSet(NamedTuple):
     """A set that holds θ: centre + axes · d for d in [−1, 1]ⁿ, within the box."""
 
     centre: Float[Array, " parameter"]
     axes: Float[Array, "parameter parameter"]  # one a column
     box: Float[Array, "side parameter"]
+    coupling: Coupling | None = None  # without it, any state in the box goes with any θ
 
     def axis_to_halve(self, influence: Float[Array, " parameter"]) -> int:
         """The one with most influence. Length counts too, since an axis may matter only beyond a kink."""
@@ -39,9 +53,12 @@ class ThetaSet(NamedTuple):
         axes = self.axes.copy()
         axes[:, axis] /= 2
         reach = np.abs(axes).sum(axis=1) + 1e-12
-        centres = self.centre - axes[:, axis], self.centre + axes[:, axis]
-        meeting = (c for c in centres if (c - reach <= self.box[1]).all() and (c + reach >= self.box[0]).all())
-        return [ThetaSet(centre, axes, self.box) for centre in meeting]
+        centres = {sign: self.centre + sign * axes[:, axis] for sign in (-1, 1)}
+        return [
+            ThetaSet(centre, axes, self.box, self.coupling and self.coupling.half(axis, sign))
+            for sign, centre in centres.items()
+            if (centre - reach <= self.box[1]).all() and (centre + reach >= self.box[0]).all()
+        ]
 
 
 @dataclass(frozen=True)
@@ -62,11 +79,20 @@ class _Piece(NamedTuple):
 
 class Prover:
     def __init__(
-        self, system: System, scale: Float[Array, " x"], disturbance: Float[Array, " x"], noise: Float[Array, " x"]
+        self,
+        system: System,
+        scale: Float[Array, " x"],
+        disturbance: Float[Array, " x"],
+        noise: Float[Array, " x"],
+        relative: Float[Array, " x"] | None = None,
     ) -> None:
         """`scale` is a typical size, and need not be right."""
         process, rates = system.process, interval_code(system.z, system.rates)
-        self.natural, self._system, self._noise = natural_bounds(system, rates), system, noise
+        self.natural, self._system, self._noise = (
+            natural_bounds(system, rates),
+            system,
+            np.array([noise, 0 * noise if relative is None else relative]),
+        )
         stops = np.where(self.natural == system.state_bounds, self.natural, [[-np.inf], [np.inf]])
         self.dynamics = Dynamics(make_flow(system, scale, self.natural), rates, disturbance, stops, _TOLERANCE)
 
@@ -130,15 +156,15 @@ def _constraint_program(system: System, *, final: bool) -> IntervalCode:
     return interval_code(system.z, ca.vertcat(ca.SX(0, 1), *(row[0] for row in rows), *(row[1] for row in rows)))
 
 
-def _start(first: Array, held: Array, theta: ThetaSet) -> Enclosure:
-    nx, count = first.shape[1], len(theta.centre)
-    radius = (first[1] - first[0]) / 2
-    uncertain = np.flatnonzero(radius)
-    directions = np.zeros((nx + len(held) + count, count + len(uncertain)))
-    directions[nx + len(held) :, :count] = theta.axes
-    directions[uncertain, count + np.arange(len(uncertain))] = radius[uncertain]
-    centre = np.concatenate([first[0] + radius, held, theta.centre])
-    return Enclosure(centre, directions, np.hstack([first, [held, held], theta.box]))
+def _start(box: Array, last_input: Array, theta_set: ThetaSet) -> Enclosure:
+    (nx, count), radius = (box.shape[1], len(theta_set.centre)), (box[1] - box[0]) / 2
+    states, by_theta, own = box[0] + radius, np.zeros((nx, count)), np.diag(radius)[:, radius != 0]
+    if coupling := theta_set.coupling:
+        states[: len(coupling.centre)], by_theta, own = coupling
+    directions = np.zeros((nx + len(last_input) + count, count + own.shape[1]))
+    directions[:nx], directions[nx + len(last_input) :, :count] = np.hstack([by_theta, own]), theta_set.axes
+    centre = np.concatenate([states, last_input, theta_set.centre])
+    return Enclosure(centre, directions, np.hstack([box, [last_input, last_input], theta_set.box]))
 
 
 def _proven(excess: Array) -> int:

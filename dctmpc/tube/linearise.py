@@ -19,12 +19,15 @@ class Lineariser:
         model: DCModel,
         shape: TubeShape,
         error: Float[Array, " row"],
-        noise: Float[Array, " row"],
+        noise: Float[Array, "2 row"],
         *,
         local: bool,
         listed: bool,
     ) -> None:
-        """`error` is added to each row at each step, besides the model's own. `listed` asks for every vertex."""
+        """`error` is added to each row at each step, besides the model's own. `listed` asks for every vertex.
+
+        `noise` holds the bounds on the samples' errors, and then their relative parts.
+        """
         self._model, self._shape, self._error, self._noise = model, shape, error, noise
         self._local, self._listed = local, listed
 
@@ -34,10 +37,11 @@ class Lineariser:
         """The tube about the first anchors, one for each step of `gains`."""
         network, (steps, nu, nx) = self._model.network, gains.shape
         terms = self._model.terms(anchors, steps, local=self._local)
+        noise = self._noise[0] + self._noise[1] * np.abs(np.nan_to_num(anchors.points[:steps, :nx], posinf=0, neginf=0))
         stages = Stages(
             nominal=anchors.points[:steps, : nx + nu].copy(),
             gains=gains,
-            spread=np.abs(gains) @ self._noise,
+            spread=np.einsum("kai,ki->ka", np.abs(gains), noise),
             linear=terms.linear,
             curvature=terms.curvature,
             error=np.tile(self._error + terms.error, (steps, 1)),

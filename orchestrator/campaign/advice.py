@@ -26,6 +26,10 @@ _ADVICE = {
         "A campaign cannot change a constant. To vary one, move it under `parameters` in {file}, with bounds, and "
         "vary plant.parameters.NAME."
     ),
+    r"initial(\..*)?": "The controller's start is set in {file}. A simulated plant's true one is plant.initial.",
+    r"measurement\.(lag|latency|late|dead_?time)": "Did you mean delay?",
+    r"measurement\.(percent(age)?|rel|cv|rsd|relative_?error)": "Did you mean relative? It is a share, such as 0.05.",
+    r"measurement\.(hidden|unobserved|missing|never)": "Did you mean unmeasured?",
     r"((plant|process|controller)\.)?(states|initial|derivatives|equations|objective|(final_)?constraints)(\..*)?": (
         f"It belongs in {{file}}. {_SEVERAL}"
     ),

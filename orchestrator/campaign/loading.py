@@ -22,6 +22,7 @@ from orchestrator.campaign.variants import Assignments, Axis, assignments, build
 from orchestrator.store import FORMAT_1_SETTINGS
 from workers.spec import ReactorSpec
 
+_LATER_KEYS = ("initial", "relative", "delay", "unmeasured")  # of `plant` and `measurement`, than format 1
 _SECTIONS_WITH_DOTTED_KEYS = (("variants", "grid"), ("variants", "sample", "ranges"))
 
 
@@ -79,6 +80,7 @@ class Campaign:
             process = self.processes.get(document, ("process",))
             if problems := list(settings.problems(process)):
                 raise document.error(problems)
+            process = self.processes.with_sensors(settings.process, settings.uncertainty())
             model = settings.model.resolved(settings.controller, built_in=is_built_in(settings.process, process))
             asked = settings.model.kind
             settings = settings.model_copy(update={"plant": settings.plant.anchored(self.folder), "model": model})
@@ -213,6 +215,8 @@ def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> d
         own["model.kind"] = model_kind
     for section in own.keys() & {"controller", "model"}:  # given as {}: a key that is added later changes no seed
         own[section] = {key: item for key, item in own[section].items() if f"{section}.{key}" not in FORMAT_1_SETTINGS}
+    for section in own.keys() & {"plant", "measurement"}:
+        own[section] = {key: item for key, item in own[section].items() if item or key not in _LATER_KEYS}
     return own
 
 

@@ -10,6 +10,8 @@ from typing import Any
 
 from dctmpc import BUILTIN_PROCESSES, Process, builtin_process, load_process
 from dctmpc.documents import Document, KeyPath, suggest
+from dctmpc.process.builtin import is_builtin
+from dctmpc.uncertainty import Uncertainty, with_sensors
 from orchestrator.store import read_process
 
 
@@ -48,6 +50,11 @@ class Processes:
                 raise document.error([(at, f"is not a built-in process, and there is no file {name}. {remedy}")])
         return self._loaded[name]
 
+    def with_sensors(self, name: str, uncertainty: Uncertainty) -> Process:
+        """From now on, the process has these measured definitions too. So all variants share one, and rank together."""
+        self._loaded[name] = with_sensors(self._loaded[name], uncertainty)
+        return self._loaded[name]
+
     def named_in(self, document: Document) -> list[Process]:
         by_name = {document.get(place): place for place in process_keys(document)}
         return [self.get(document, place) for place in by_name.values()]
@@ -60,9 +67,7 @@ def stored_name(process: Process) -> str:
 
 def is_built_in(name: str, process: Process) -> bool:
     """Named as one, or given as the object that `builtin_process` returns. A process file is the user's own."""
-    if name.endswith(".process.json") and process.name in BUILTIN_PROCESSES:
-        return process.digest == builtin_process(process.name).digest
-    return name in BUILTIN_PROCESSES
+    return is_builtin(process) if name.endswith(".process.json") else name in BUILTIN_PROCESSES
 
 
 def process_keys(document: Document) -> Iterator[KeyPath]:

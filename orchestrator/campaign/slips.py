@@ -51,7 +51,10 @@ def _reasons_to_ignore(variant: Document) -> Iterator[tuple[KeyPath, str | None]
     for section in ("disturbance", "measurement"):
         if variant.get((section, "kind"), "none") != "none":
             reason = f"nothing has a bound. Add {section}.bound, by state."
-            yield (section, "kind"), None if variant.get((section, "bound")) else reason
+            yield (
+                (section, "kind"),
+                None if variant.get((section, "bound")) or variant.get((section, "relative")) else reason,
+            )
 
 
 def _repeated_values(campaign: Document) -> Iterator[str]:

@@ -22,7 +22,17 @@ MAX_INLINED_BYTES = 1_500_000  # so that the stored campaign stays within the li
 _TEXT_KEYS = ("name", "process")
 _OPTIONS = "plant.options."  # a plug-in's own keys, with any values
 _WITH_UNIT = re.compile(r"(?P<key>.*?) ?(?P<unit>\[[^][]+\]|\(.+\))?", re.DOTALL)
-_IN_STEPS = ("horizon", "min_horizon", "steps", "window", "every", "plan_every", "max_uncovered_steps", "max_gap_steps")
+_IN_STEPS = (
+    "horizon",
+    "min_horizon",
+    "steps",
+    "window",
+    "every",
+    "delay",
+    "plan_every",
+    "max_uncovered_steps",
+    "max_gap_steps",
+)
 _TOTAL = re.compile(r"(grand )?(totale?s?|sum|summe|gesamt|somme|suma|totaal):?", re.IGNORECASE)
 
 
@@ -140,10 +150,12 @@ def _refuse_totals(rows: Document) -> None:
 def _keys(process: Process) -> Iterator[str]:
     by_section = {"parameters": process.parameter_names, "inputs": process.input_names, "safe": process.input_names}
     by_section |= dict.fromkeys(("nodes", "scale", "offset"), process.state_names + process.input_names)
+    signals = (*process.state_names, *process.definitions)
     for path in key_paths(CampaignSettings):
         if "options" in path:
             continue
         if path[-1] == "*" and "*" not in path[:-1] and path[0] not in ("variants", "resources"):
-            yield from (dotted((*path[:-1], name)) for name in by_section.get(str(path[-2]), process.state_names))
+            names = signals if path[0] == "measurement" else by_section.get(str(path[-2]), process.state_names)
+            yield from (dotted((*path[:-1], name)) for name in names)
         elif "*" not in path:
             yield dotted(path)

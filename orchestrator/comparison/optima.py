@@ -15,7 +15,7 @@ _BEATEN = 1.002
 
 
 def with_optima(outcomes: Sequence[Outcome], say: Callable[[str], None]) -> list[Outcome]:
-    """Runs with the same process, parameters and disturbances share one solve. `say` hears of each."""
+    """Runs with the same process, start, parameters and disturbances share one solve. `say` hears of each."""
     cases: dict[_Case, list[int]] = {}
     problems: dict[_Case, tuple[Process, dict[str, float], np.ndarray]] = {}
     for index, outcome in enumerate(outcomes):
@@ -24,9 +24,10 @@ def with_optima(outcomes: Sequence[Outcome], say: Callable[[str], None]) -> list
             parameters = {name: outcome.settings[f"plant.parameters.{name}"] for name in process.parameter_names}
             columns = [rows[f"w.{name}"].fill_null(0).to_numpy()[: process.steps] for name in process.state_names]
             disturbances = np.column_stack(columns) + 0.0  # which turns -0.0 into 0.0
-            key = outcome.goal.key, tuple(parameters.values()), disturbances.tobytes()
+            start = [outcome.settings.get(f"plant.initial.{state.name}", state.initial) for state in process.states]
+            key = outcome.goal.key, (*parameters.values(), *start), disturbances.tobytes()
             cases.setdefault(key, []).append(index)
-            problems.setdefault(key, (process, parameters, disturbances))
+            problems.setdefault(key, (_starting_at(process, start), parameters, disturbances))
     if not cases:
         say("No run has an optimum: that takes a finished run of a simulated plant.")
 
@@ -43,6 +44,11 @@ def with_optima(outcomes: Sequence[Outcome], say: Callable[[str], None]) -> list
     return solved
 
 
+def _starting_at(process: Process, start: Sequence[float]) -> Process:
+    states = tuple(replace(state, initial=value) for state, value in zip(process.states, start, strict=True))
+    return process if states == process.states else replace(process, states=states)
+
+
 def _share(outcome: Outcome, best: float) -> float | None:
     """For tracking: the share of the best improvement on staying at the initial state."""
     score, goal = outcome.results.get("objective", np.nan), outcome.goal
@@ -54,5 +60,6 @@ def _share(outcome: Outcome, best: float) -> float | None:
     process, rows = outcome.load()
     parameters = [outcome.settings[f"plant.parameters.{name}"] for name in process.parameter_names]
     inputs = np.column_stack([rows[f"u.{name}"].to_numpy() for name in process.input_names])
-    staying = process.score(np.tile(process.initial_state, (len(rows), 1)), inputs, parameters)
+    start = [rows[f"x.{name}"][0].as_py() for name in process.state_names]
+    staying = process.score(np.tile(start, (len(rows), 1)), inputs, parameters)
     return float((staying - score) / (staying - best)) if staying > best else None

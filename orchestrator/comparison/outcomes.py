@@ -103,7 +103,7 @@ def variant_name(run_name: str, repeat: int, repeats: int) -> str:
 
 def effective_settings(flat: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """With the parameters and bounds that were left out filled in, so that a default equals the same value spelt."""
-    settings = {key: value for key, value in flat.items() if value != {}}
+    settings = {key: value for key, value in flat.items() if value not in ({}, [])}
     settings |= {key: value for key, value in FORMAT_1_SETTINGS.items() if key not in settings}
     for name, value in given.items():
         for prefix, section in _RESOLVED.items():

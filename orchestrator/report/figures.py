@@ -141,11 +141,14 @@ def _state(axes: Axes, run: PlottedRun, name: str) -> None:
     if lo is not nothing:
         following = time + run.process.sample_time
         axes.fill_between(following, lo, hi, color=_BLUE, alpha=0.25, linewidth=0, label="one-step tube")
+    if f"known_lo.{name}" in run.columns:
+        least, most = (run.columns.get(f"known_{side}.{name}", nothing) for side in ("lo", "hi"))
+        axes.fill_between(time, least, most, color=_ORANGE, alpha=0.3, linewidth=0, label="known")
     if run.record.real:
         axes.plot(time, x, ".-", color=_BLUE, markersize=4, label="measured state")
     else:
         axes.plot(time, x, color=_BLUE, label="state")
-        if not np.array_equal(x, y):
+        if y is not nothing and not np.array_equal(x, y):
             axes.plot(time, y, ".", color=_GREY, markersize=3, label="measurement")
 
 

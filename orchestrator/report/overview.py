@@ -55,6 +55,7 @@ def describe_overview(runs: Sequence[PlottedRun], winners: Sequence[str], places
         "sampleTime": process.sample_time,
         "objective": objective_title(process),
         "variables": panels,
+        "measured": process.measured,
         "parameters": parameters,
         "lines": [places[run.record.run] for run in lines],
         "winners": [places[run] for run in winners],

@@ -14,7 +14,8 @@ from orchestrator.report.runs import PlottedRun
 BUDGET = 11_000_000  # characters, for all runs together
 
 _QUANTITIES = ("x", "u", "move", "goal", "constraint")
-_DRAWN = ("time", "status", "cover", "solve_seconds", "y", "advice", "next_lo", "next_hi", "estimate", "lo", "hi")
+_BANDS = ("known_lo", "known_hi", "next_lo", "next_hi", "lo", "hi")
+_DRAWN = ("time", "status", "cover", "solve_seconds", "y", "advice", "estimate", *_BANDS)
 
 
 def pack_runs(runs: Sequence[PlottedRun], budget: int = BUDGET) -> list[dict[str, Any] | None]:

@@ -25,8 +25,8 @@ Columns = dict[str, Float[Array, " step"]]
 class PlottedRun:
     """`columns` holds floats, with NaN for what is missing, and leaves out a column that has no value at all.
 
-    Its `status` indexes `STATUSES`, and it has a column for each of the process's `quantities`. It is empty for a run
-    that has taken no step, or was not read.
+    Its `status` indexes `STATUSES`, and it has a column for each of the process's `quantities`. A sample stands in the
+    row where it was drawn. It is empty for a run that has taken no step, or was not read.
     """
 
     record: RunRecord
@@ -58,7 +58,11 @@ def load_run(store: Store, record: RunRecord, read: bool = True) -> PlottedRun:
     # An uncovered step promises nothing, and its interval may have any width.
     uncovered = columns.get("status", nothing) == STATUSES.index("recovery")
     columns |= {name: np.where(uncovered, np.nan, v) for name, v in columns.items() if name.startswith("next_")}
-    return PlottedRun(record, process, _finite(columns))
+    for name in process.signal_names:
+        if (delay := record.delay(name)) and f"y.{name}" in columns:
+            columns[f"y.{name}"] = np.append(columns[f"y.{name}"], np.full(delay, np.nan))[delay:]
+    shown = {name: v for name, v in columns.items() if not (record.exactly_measured and name.startswith("known_"))}
+    return PlottedRun(record, process, _finite(shown))
 
 
 def read_columns(file: Path) -> Columns:

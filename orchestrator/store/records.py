@@ -83,6 +83,17 @@ class RunRecord:
         return self.status == "finished" or (self.status == "failed" and not self.retryable)
 
     @property
+    def exactly_measured(self) -> bool:
+        """Whether every state is sampled at every step, at once and with no error."""
+        measurement = self.settings["measurement"]
+        doubts = (measurement.get(key) for key in ("bound", "relative", "every", "delay", "drop", "unmeasured"))
+        return not any(doubts)
+
+    def delay(self, signal: str) -> int:
+        """The steps that this signal's samples take to arrive."""
+        return int(self.settings["measurement"].get("delay", {}).get(signal, 0))
+
+    @property
     def real(self) -> bool:
         return bool(self.settings["plant"]["kind"] != "simulated")
 

@@ -17,6 +17,7 @@ from dctmpc.documents import dotted, leaves
 from orchestrator.store import RunRecord
 
 _BY_STEP = ("x.", "u.", "estimate.", "lo.", "hi.", "cover", "solve_seconds")
+_BAND = ("known_lo.", "known_hi.")  # only where it says more than `x.` does
 _MAX_ERROR_LENGTH = 5000
 _MAX_VALUE_LENGTH = 6000
 _MAX_NAME_LENGTH = 250  # of a run, an experiment or a key. PostgreSQL and MySQL refuse more
@@ -54,12 +55,12 @@ def params(values: Mapping[str, Any]) -> list[Param]:
     ]
 
 
-def step_metrics(rows: pa.Table, every: int, last: int | None) -> list[Metric]:
+def step_metrics(rows: pa.Table, every: int, last: int | None, *, band: bool) -> list[Metric]:
     """Every so many steps, and `last`. Timestamps come from the rows, so sending a row again adds nothing."""
     if every > 1:
         rows = rows.filter(pa.array([s % every == 0 or s == last for s in rows["step"].to_pylist()], pa.bool_()))
     steps, timestamps = rows["step"].to_pylist(), rows["timestamp"].to_pylist()
-    keys = {name: _key(name) for name in rows.column_names if name.startswith(_BY_STEP)}
+    keys = {name: _key(name) for name in rows.column_names if name.startswith(_BY_STEP + _BAND * band)}
     return [
         Metric(key, value, timestamp, step)
         for name, key in keys.items()

@@ -139,7 +139,9 @@ class Mirror:
         if record.rows > first:
             rows = read_parquet(self._store.trajectory_file(run))[first : record.rows]
             every = self._manifest.execution["tracking"]["every"]
-            metrics = entries.step_metrics(rows, every, record.rows - 1 if record.final else None)
+            metrics = entries.step_metrics(
+                rows, every, record.rows - 1 if record.final else None, band=not record.exactly_measured
+            )
         if record.final:  # the results of a run that may go on would be logged a second time
             metrics += entries.result_metrics(record.results, record.ended)
         params, tags = [], entries.state_tags(record)

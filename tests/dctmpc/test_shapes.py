@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import importlib
 import inspect
+import itertools
 import pkgutil
 import re
 import sys
@@ -30,10 +31,13 @@ from dctmpc import (
     make_controller,
     optimum,
 )
+from dctmpc.control.rehearsal import rehearse
 from dctmpc.control.reshaping import rollout_merit
 from dctmpc.control.simplex_scale import simplex_scale
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design import tube_planner
+from dctmpc.estimation.filtering import Filter
+from dctmpc.estimation.joint import Joint
 from dctmpc.model.cached import training_region
 from dctmpc.model.explicit import choose_substeps
 from dctmpc.optimal.starts import followable, simulate
@@ -97,6 +101,7 @@ class Checker:
         system = system_of(process)
         row, x, u, p = Rows(system).count, system.nx, system.nu, len(process.parameters)
         self.sizes = {"state": len(process.states), "input": u, "parameter": p, "x": x, "z": x + u + p, "side": 2}
+        self.sizes |= {"signal": len(process.signal_names), "w": p + len(process.states)}
         self.sizes |= {"row": row, "y": row + u, "lifted": row + u + p, "checked": x + 2 * u + len(system.constraints)}
         self._left, self._arguments = {}, {}
         annotated()
@@ -200,6 +205,16 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
         checker.records(formulator.prover.dynamics, *one_step_inside_the_kernels(formulator.prover, MIXING))
         control(design)
         optimum(dataclasses.replace(MIXING), disturbances=np.full((9, 4), 1e-3))  # a copy has cached no array yet
+    late = Uncertainty(relative={"a": 0.01, "sum": 0.01}, delay={"a": 1}, unmeasured=["d"])
+    indirect = design_controller(
+        dataclasses.replace(MIXING, definitions={"sum": "a + b * c", "last": "d"}, measured=("last",)),
+        settings,
+        uncertainty=late,
+    )
+    with checker.watching(indirect.process):
+        list(itertools.islice(rehearse(planner := tube_planner(indirect), 0.5, np.random.default_rng(0)), 3))
+        joint = Joint.of_box(np.outer([0.5, 1.0], np.ones(10)))
+        Filter(planner.formulator.map, planner.formulator.prover).guessed(joint, 0, MIXING.rest_input)
     networks = design_controller(HEATER, model=ModelSettings(kind="network"))
     known, nmpc = (design_controller(HEATER, ControllerSettings(kind=kind)) for kind in ("known", "nmpc"))
     with checker.watching(HEATER):

@@ -47,7 +47,7 @@ class ServedReactor:
 
     async def publish(self) -> None:
         reading = self.plant.measure(self.step)
-        for name, value in zip(self.process.state_names, reading.measurement.tolist(), strict=True):
+        for name, value in zip(self.process.state_names, reading.measurement.tolist(), strict=False):
             await self.set(name, value)
 
     async def set(self, name: str, value: float) -> None:

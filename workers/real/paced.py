@@ -88,7 +88,7 @@ class PacedReactor:
                 self._take_step()
             else:
                 late = reached > process.steps
-                sample = np.full(len(process.states), np.nan) if late else self._io.states()
+                sample = np.full(len(process.signal_names), np.nan) if late else self._io.states()
                 self._record(rows.reading_row(process, self._step, Reading(sample)))
         return Ending("finished")
 
@@ -186,7 +186,7 @@ class PacedReactor:
         self._step += 1
 
     def _gap_row(self, step: int, note: str) -> Row:
-        row = rows.reading_row(self._process, step, Reading(np.full(len(self._process.states), np.nan)))
+        row = rows.reading_row(self._process, step, Reading(np.full(len(self._process.signal_names), np.nan)))
         row["timestamp"] = round(1000 * self._due(step))
         return row | _GAP | {"contradiction": False, "falsified": False, "note": note}
 

@@ -10,10 +10,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc import Process
 from dctmpc.arrays import Array
-from workers.plant import Inputs, States
+from workers.plant import Inputs
 from workers.real.journal import Journal
 from workers.real.plant import RealPlant
 from workers.real.settings import SAFE_PATIENCE_SECONDS, RealPlantSettings
@@ -58,8 +59,10 @@ class PlantIO:
         self._writes = [_PastWrite(unknown, unknown, unknown, unknown, -math.inf)]
         self._slack = np.full(len(self.safe), _SAME)  # how roughly each input has been seen to round
 
-    def states(self) -> States:
-        return self._read(self.plant.read_states, self._process.state_names)
+    def states(self) -> Float[Array, " signal"]:
+        """With NaN for each definition that other runs of the campaign measure."""
+        states = self._read(self.plant.read_states, self._process.state_names)
+        return np.append(states, np.full(len(self._process.measured), np.nan))
 
     def inputs(self) -> Inputs:
         self._latest = self._read(self.plant.read_inputs, self._process.input_names)

@@ -21,7 +21,7 @@ MAX_LISTED = 200
 
 
 def check(campaign: CampaignFile, overrides: Overrides = None) -> None:
-    """Validate a campaign, list its runs and try each first plan. Exits with 1 if one cannot be certified."""
+    """Validate a campaign, list its runs and try each first plan. Exits with 1 if a batch cannot be certified."""
     loaded, console = load_campaign(campaign, parse_overrides(overrides)), plain_console()
     well = check_campaign(loaded, ProgressDisplay(), lambda line: console.print(printable(line)))
     raise typer.Exit(0 if well else FAILED)
@@ -62,7 +62,7 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
             say(f"{scope}: the {settings.controller.kind} controller certifies nothing.")
             continue
         verdict = check_design(design)
-        well &= verdict.certified
+        well &= verdict.certified and verdict.finishes is not False
         outcome = f"is certified for {verdict.steps} steps" if verdict.certified else "CANNOT be certified"
         say(f"{scope}: the first plan {outcome}.")
         say(f"  Model: {settings.model.kind}. Certificate: {design.controller.certificate}.")
@@ -73,4 +73,8 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
             say(f"  {'Further ahead' if verdict.certified else 'Constraint'}: {verdict.problem}")
             say(f"  Largest source of tube width (the spread of what may happen): {verdict.source}.")
             say(f"  What to change: {verdict.remedy}")
+        if verdict.finishes:
+            say("  The measurements are enough: every step of its simulated batches is covered.")
+        elif verdict.shortage:
+            say(f"  The measurements are NOT enough. {verdict.shortage}")
     return well

@@ -14,11 +14,17 @@ function reactorPanels(run, columns) {
     } else {
       const next = time.map((t) => t + overview.sampleTime);
       if (column("next_lo") && column("next_hi")) traces.push(...band(next, column("next_lo"), column("next_hi"), "tube", TINT));
+      if (column("known_lo") && column("known_hi")) traces.push(...band(time, column("known_lo"), column("known_hi"), "known", "rgba(230,159,0,0.3)"));
       if (column("y")) traces.push(line(time, column("y"), "measured", {}, { mode: "markers", marker: { color: GREY, size: 3.5 } }));
       traces.push(line(time, values, run.real ? "measured" : "state", { color: BLUE }, dotted(values, BLUE)));
     }
     return { showlegend: true, ...againstLimits(overview, variable, traces) };
   });
+
+  for (const name of overview.measured.filter((name) => columns[`y.${name}`])) {
+    const traces = [line(time, columns[`y.${name}`], "measured", {}, { mode: "markers", marker: { color: GREY, size: 3.5 } })];
+    panels.push({ traces, x: timeAxis(overview), y: { title: name }, showlegend: true });
+  }
 
   overview.parameters.forEach(({ name, title, limits }, index) => {
     const [lo, hi, estimate] = ["lo", "hi", "estimate"].map((prefix) => columns[`${prefix}.${name}`]), truth = run.truth[index];

@@ -1,0 +1,191 @@
+"""All that the parameters and the states can be together, as a polytope that moves and turns with the reactor.
+
+With w = (θ, states), the set is w = centre + axes · e, for those e in [−1, 1]ⁿ that have rows · e ≤ limits. The proof
+takes the parallelotope, and says where each e goes in one step, to within a remainder. So a face that a sample once
+cut stays a face, and nothing is boxed from one step to the next.
+
+Which axes and faces are kept decides only how tight the set is. Each limit comes from a linear program's dual bound,
+so the set holds every point that the last one led to. θ depends only on the first entries of e, as the proof needs.
+"""
+
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from dctmpc.arrays import Array
+from dctmpc.estimation.polytope import maxima
+
+_FACES = 4  # that are kept for each dimension, besides the parallelotope's own
+_THINNEST = 1e-9  # of an axis's length: the most that it shrinks at once
+
+
+class Joint(NamedTuple):
+    centre: Float[Array, " w"]
+    axes: Float[Array, "w w"]
+    rows: Float[Array, "cut w"]  # of unit length
+    limits: Float[Array, " cut"]
+    box: Float[Array, "side w"]
+    middle: Float[Array, " w"]  # a point well inside
+    spread: Float[Array, "w w"]  # like a covariance of e
+
+    @classmethod
+    def of_box(cls, box: Float[Array, "side w"]) -> "Joint":
+        middle, size = box.mean(axis=0), box.shape[1]
+        return cls(middle, np.diag(box[1] - middle), np.zeros((0, size)), np.zeros(0), box, middle, np.eye(size))
+
+
+class Image(NamedTuple):
+    """Each e of a set leads to values within ±rest of centre + slopes · e, and within the box."""
+
+    centre: Float[Array, " n"]
+    slopes: Float[Array, "n w"]
+    rest: Float[Array, "n _direction"]  # each column may act with either sign
+    box: Float[Array, "side n"]
+
+
+def meeting(joint: Joint, image: Image, allowed: Float[Array, "side n"]) -> Joint | None:
+    """The part of the set whose image can lie within the `allowed` ends. None if that is plainly empty."""
+    if (image.box[0] > allowed[1]).any() or (image.box[1] < allowed[0]).any():
+        return None
+    rest = np.abs(image.rest).sum(axis=1)
+    limits = np.concatenate([allowed[1] - image.centre + rest, image.centre - allowed[0] + rest])
+    return _with_faces(joint, np.vstack([image.slopes, -image.slopes]), limits)
+
+
+def moved(joint: Joint, states: Image, scale: Float[Array, " state"]) -> Joint | None:
+    """The set one step later, where `states` says what becomes of them. None if it was empty."""
+    count, size = len(states.centre), len(joint.centre)
+    p, factor = size - count, np.linalg.cholesky(joint.spread)
+    # The new states are their regression on θ's entries of e, plus the principal axes of what that leaves.
+    by_theta = states.slopes @ joint.spread[:, :p] @ np.linalg.inv(joint.spread[:p, :p])
+    left = states.slopes - np.pad(by_theta, [(0, 0), (0, count)])
+    turn, lengths, _ = np.linalg.svd(np.hstack([left @ factor, states.rest]) / scale[:, None], full_matrices=False)
+    lengths = np.maximum(lengths, 1e-7 * lengths[0] + 1e-300)
+    inverse = (turn / lengths).T / scale
+    # The new coordinates are carried · e + pushed · d, for some d in a unit box.
+    carried, pushed = np.vstack([np.eye(p, size), inverse @ left]), np.pad(inverse @ states.rest, [(p, 0), (0, 0)])
+    spread = carried @ joint.spread @ carried.T + pushed @ pushed.T + 1e-12 * np.eye(size)
+    faces = np.vstack([joint.rows, np.eye(size)[p:], -np.eye(size)[p:]]) @ joint.spread @ carried.T
+    normals = np.vstack([np.eye(size), -np.eye(size), np.linalg.solve(spread, faces.T).T])
+    if (supports := _supports(joint, normals @ carried)) is None:
+        return None
+    supports += np.abs(normals @ pushed).sum(axis=1)
+
+    centre, axes = np.concatenate([joint.centre[:p], states.centre]), joint.axes.copy()
+    axes[p:] = np.hstack([by_theta, scale[:, None] * turn * lengths])
+    box = np.hstack([joint.box[:, :p], states.box])
+    loose = Joint(centre, axes, normals[2 * size :], supports[2 * size :], box, centre, spread)
+    after = _reframed(loose, np.eye(size), np.array([-supports[size : 2 * size], supports[:size]]))
+    return after and meeting(after, itself(after), box)
+
+
+def itself(joint: Joint) -> Image:
+    return Image(joint.centre, joint.axes, np.zeros((len(joint.centre), 0)), joint.box)
+
+
+def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
+    """The same set or a little more, in the smaller of two parallelotopes and with few faces. None if it is empty."""
+    size, count = len(joint.centre), len(joint.rows)
+    normals = np.vstack([np.eye(size), joint.rows, joint.axes])
+    if (supports := _supports(joint, np.vstack([normals, -normals]))) is None:
+        return None
+    high, low = supports.reshape(2, -1) * [[1], [-1]]
+    box = np.clip(joint.centre + np.array([low, high])[:, size + count :], *joint.box)
+
+    # Each face and the one opposite it make a slab. The slabs' middles and widths stand in for measurements of e.
+    touching = np.concatenate(
+        [np.ones(size, bool), high[size : size + count] > joint.limits - 1e-9, np.zeros(size, bool)]
+    )
+    widths = np.maximum(high - low, _THINNEST)[touching]
+    weighted, middles = normals[touching] / widths[:, None], (high + low)[touching] / 2 / widths
+    root = np.linalg.inv(np.linalg.qr(weighted[:, ::-1], mode="r"))[::-1, ::-1]  # lower triangular
+    middle = _nearest(joint, np.linalg.lstsq(weighted, middles)[0], root)
+    kept = touching[size : size + count]
+    joint = joint._replace(
+        rows=joint.rows[kept],
+        limits=joint.limits[kept],
+        box=box,
+        middle=np.clip(joint.centre + joint.axes @ middle, *box),
+    )
+
+    frame, ends = np.eye(size), np.array([low[:size], high[:size]])
+    turned = root @ _principal(joint.axes @ root, scale)
+    inverse = np.linalg.inv(turned)
+    if (supports := _supports(joint, np.vstack([-inverse, inverse]))) is None:
+        return None
+    if _log_volume(turned, other := supports.reshape(2, size) * [[-1], [1]]) < _log_volume(frame, ends) - 0.01:
+        frame, ends = turned, other
+    own = joint._replace(
+        rows=np.vstack([joint.rows, np.eye(size), -np.eye(size)]),
+        limits=np.concatenate([joint.limits, high[:size], -low[:size]]),
+        spread=root @ root.T,
+    )
+    after = _reframed(own, frame, ends)
+    return after and _with_deepest_faces(after)
+
+
+def _supports(joint: Joint, objectives: Array) -> Array | None:
+    """A bound on each row of `objectives` times e. None if the set is empty."""
+    size, lengths = len(joint.centre), np.linalg.norm(objectives, axis=1)
+    a, b = np.vstack([np.eye(size), -np.eye(size), joint.rows]), np.concatenate([np.ones(2 * size), joint.limits])
+    found = maxima(np.ascontiguousarray(objectives / np.where(lengths > 0, lengths, 1)[:, None]), a, b) * lengths
+    return None if np.isnan(found).any() else found
+
+
+def _with_faces(joint: Joint, rows: Array, limits: Array) -> Joint | None:
+    """Those that miss the parallelotope are left out, as is any that is not a number."""
+    reach = np.abs(rows).sum(axis=1)
+    if (limits < -reach * (1 + 1e-7)).any():
+        return None
+    lengths = np.linalg.norm(rows[cutting := limits < reach * (1 - 1e-9)], axis=1)
+    rows, limits = rows[cutting] / lengths[:, None], limits[cutting] / lengths
+    return joint._replace(rows=np.vstack([joint.rows, rows]), limits=np.concatenate([joint.limits, limits]))
+
+
+def _reframed(joint: Joint, frame: Array, ends: Array) -> Joint | None:
+    """With e = frame · f, where f is known to lie between the `ends`, make f scaled to those the new e."""
+    shift, change = frame @ ends.mean(axis=0), frame * np.maximum(np.abs(ends[1] - ends[0]) / 2, _THINNEST)
+    inverse, size = np.linalg.inv(change), len(shift)
+    spread = inverse @ joint.spread @ inverse.T
+    spread = (spread + spread.T) / 2 + 1e-9 * np.trace(spread) * np.eye(size)
+    centre, axes = joint.centre + joint.axes @ shift, joint.axes @ change
+    bare = Joint(
+        centre, axes, np.zeros((0, size)), np.zeros(0), joint.box, joint.middle, spread / spread.diagonal().mean()
+    )
+    return _with_faces(bare, joint.rows @ change, joint.limits - joint.rows @ shift)
+
+
+def _principal(axes: Array, scale: Array) -> Array:
+    """The rotations that make θ's axes perpendicular, and likewise the states' for a given θ."""
+    p = len(axes) - len(scale)
+    return np.asarray(block_diag(*(np.linalg.svd(part)[2].T for part in (axes[:p, :p], axes[p:, p:] / scale[:, None]))))
+
+
+def _nearest(joint: Joint, e: Array, root: Array) -> Array:
+    """The point of the set that is nearest to e, where `root` gives the unit of distance."""
+    size = len(e)
+    a, b = np.vstack([np.eye(size), -np.eye(size), joint.rows]), np.concatenate([np.ones(2 * size), joint.limits])
+    if (a @ e <= b).all():
+        return e
+    step, _, flag, _ = daqp.solve(np.eye(size), np.zeros(size), a @ root, b - a @ e)
+    return np.asarray(e + root @ step) if flag == 1 else e
+
+
+def _with_deepest_faces(joint: Joint) -> Joint:
+    """A face counts for what it cuts off the parallelotope, and for less the closer it is to one that was chosen."""
+    if len(joint.rows) <= (most := _FACES * len(joint.centre)):
+        return joint
+    depth, likeness = 1 - joint.limits / np.abs(joint.rows).sum(axis=1), joint.rows @ joint.rows.T
+    chosen, novelty = [], np.ones(len(depth))
+    for _ in range(most):
+        chosen.append(best := int(np.argmax(depth * novelty)))
+        novelty = np.minimum(novelty, np.sqrt(np.abs(1 - likeness[best])))
+        novelty[best] = -1
+    return joint._replace(rows=joint.rows[chosen], limits=joint.limits[chosen])
+
+
+def _log_volume(frame: Array, ends: Array) -> float:
+    return float(np.linalg.slogdet(frame)[1] + np.log(np.maximum(ends[1] - ends[0], _THINNEST)).sum())

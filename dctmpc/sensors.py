@@ -1,0 +1,78 @@
+"""What is sampled, when, and what a sample says about the true value."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dctmpc.arrays import Array
+from dctmpc.documents import Problem
+from dctmpc.process.definition import Process
+from dctmpc.process.expressions import scope_of
+from dctmpc.settings import BASELINES, ControllerSettings
+from dctmpc.uncertainty import Uncertainty, by_name, with_sensors
+
+
+class Sensors:
+    """One entry for each of the process's `signal_names`. A sample's error is at most bound + relative · |truth|."""
+
+    def __init__(self, process: Process, uncertainty: Uncertainty) -> None:
+        self._process, names = process, process.signal_names
+        self.bound, self.relative = by_name(uncertainty.measurement, names), by_name(uncertainty.relative, names)
+        self.every = by_name(uncertainty.every, names, 1).astype(int)
+        self.delay = by_name(uncertainty.delay, names).astype(int)
+        named = {*process.state_names, *uncertainty.measurement, *uncertainty.relative}
+        self.sampled = np.array([name in named and name not in uncertainty.unmeasured for name in names])
+
+    @property
+    def complete(self) -> bool:
+        """Whether every state is sampled at every step, with no delay."""
+        return bool((self.sampled & (self.every == 1) & (self.delay == 0))[: len(self._process.states)].all())
+
+    @property
+    def direct(self) -> bool:
+        """Whether the samples are of all the states and nothing else, arrive at once, and have fixed error bounds."""
+        states, count = self._process.states, len(self._process.states)
+        indirect = (
+            self.relative.any() or self.delay.any() or self.sampled[count:].any() or not self.sampled[:count].all()
+        )
+        return not (indirect or any(state.initial_error for state in states))
+
+    def arriving(self, step: int) -> Bool[Array, " signal"]:
+        return np.asarray(self.sampled & (step >= self.delay) & ((step - self.delay) % self.every == 0))
+
+    def errors(self, truth: Float[Array, " signal"]) -> Float[Array, " signal"]:
+        """The most that a sample of these values is off."""
+        return np.asarray(self.bound + self.relative * np.abs(truth))
+
+    def allowed(self, samples: Float[Array, " signal"], caution: float = 1.0) -> Float[Array, "side signal"]:
+        """The true values that could have given these samples, were the errors `caution` times what is declared."""
+        ends, relative = samples + np.outer([-caution, caution], self.bound), np.minimum(caution * self.relative, 0.99)
+        return np.asarray(ends / (1 + np.sign(ends) * np.outer([1, -1], np.maximum(relative, self.relative))))
+
+    def truth(
+        self,
+        state: Float[Array, " state"],
+        last_input: Float[Array, " input"],
+        parameters: Float[Array, " parameter"],
+        step: int,
+    ) -> Float[Array, " signal"]:
+        """What sensors with no error would read."""
+        if not self._process.measured:
+            return np.array(state, float)
+        found = self._definitions(state, last_input, parameters, step * self._process.sample_time)
+        return np.concatenate([state, found.full().ravel()])
+
+    @cached_property
+    def _definitions(self) -> ca.Function:
+        scope = scope_of(self._process)
+        return scope.function("measured", [scope.expression(name) for name in self._process.measured])
+
+
+def sensor_problems(process: Process, controller: ControllerSettings, uncertainty: Uncertainty) -> Iterator[Problem]:
+    sampled = controller.certificate == "sampled" and controller.kind not in BASELINES
+    if sampled and not Sensors(with_sensors(process, uncertainty), uncertainty).direct:
+        features = "relative errors, delays, unmeasured states, measured definitions or an `initial_error`"
+        yield ("controller", "certificate"), f"`sampled` cannot allow for {features}. Use `proven`."

@@ -1,0 +1,146 @@
+"""The closed loop on samples that are late, sparse, relative or indirect."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dctmpc import (
+    ControllerSettings,
+    InputError,
+    Objective,
+    State,
+    Uncertainty,
+    check_design,
+    design_controller,
+    make_controller,
+)
+from dctmpc.sensors import Sensors
+from tests.dctmpc.control.test_as_written import Input, Parameter, Target, process_of
+
+pytestmark = pytest.mark.slow
+
+LABORATORY = Uncertainty(
+    measurement={"X": 0.01, "S": 0.005, "V": 0.005},
+    relative={"X": 0.05, "S": 0.05},
+    every={"X": 2, "S": 2},
+    delay={"X": 1, "S": 1},
+    unmeasured=["P"],
+)
+PLANT, OPTIMUM = np.array([0.4, 200]), 0.9422
+# The level is what must be kept, and only the inflow's total is easy to measure.
+LEAKY = process_of(
+    lambda x, u, p: [u[0] - p[0], u[0]],
+    [State("level", 1, (0, 2)), State("total", 0)],
+    [Input("inflow", (0, 1), 0.5)],
+    [Parameter("leak", 0.5, (0.4, 0.6))],
+    objective=Objective(track={"level": Target(1)}),
+    definitions={"head": "3 * level"},
+    sample_time=1,
+    steps=16,
+)
+
+
+def batch(design, truth, *, start=None, steps=None, tamper=lambda step, samples: samples):
+    """The states and the decisions. Each step goes through JSON, and the truth is held to what it says is known."""
+    process, rng, controller = design.process, np.random.default_rng(1), make_controller(design)
+    sensors, advance = Sensors(process, design.uncertainty), process.integrator()
+    state, states, decisions, drawn = controller.start(), [process.initial_state if start is None else start], [], []
+    for step in range(steps or process.steps):
+        values = sensors.truth(states[-1], decisions[-1].input if step else process.rest_input, truth, step)
+        drawn.append(values + rng.uniform(-1, 1, len(values)) * sensors.errors(values))
+        late = [drawn[max(step - delay, 0)][signal] for signal, delay in enumerate(sensors.delay)]
+        state, decision = controller.step(state, tamper(step, np.where(sensors.arriving(step), late, np.nan)))
+        state = controller.load(json.loads(json.dumps(controller.dump(state), allow_nan=False)))
+        decisions.append(decision)
+        states.append(advance(states[-1], decision.input, truth).full().ravel())
+    return np.array(states), decisions
+
+
+def assert_known(states, decisions, truth):
+    for step, decision in enumerate(decisions):
+        assert (decision.known_lo - 1e-9 <= states[step]).all()
+        assert (states[step] <= decision.known_hi + 1e-9).all()
+        assert (decision.lo <= truth).all()
+        assert (truth <= decision.hi).all()
+
+
+def test_late_assays_cover_a_whole_batch_in_spite_of_a_wild_one(penicillin):
+    def tamper(step, samples):
+        samples[0] *= 1.5 if step == 41 else 1
+        return samples
+
+    states, decisions = batch(design_controller(penicillin, uncertainty=LABORATORY), PLANT, tamper=tamper)
+    assert_known(states, decisions, PLANT)
+    assert [step for step, decision in enumerate(decisions) if not decision.cover] == []
+    assert [step for step, decision in enumerate(decisions) if decision.contradiction] == [41]
+    assert "Set aside: X of step 40." in decisions[41].note
+    assert (states >= penicillin.state_bounds[0]).all()
+    assert (states <= penicillin.state_bounds[1]).all()
+    assert states[-1, 2] > 0.96 * OPTIMUM
+    assert not any(decision.plan.gains[:, :, :3].any() for decision in decisions)
+
+
+def test_a_definition_tells_of_a_state_that_is_never_seen_and_whose_start_is_uncertain():
+    process = replace(LEAKY, states=(replace(LEAKY.states[0], initial_error=0.3), LEAKY.states[1]))
+    design = design_controller(
+        process, uncertainty=Uncertainty(relative={"head": 0.01}, delay={"head": 2}, unmeasured=["level"])
+    )
+    states, decisions = batch(design, np.array([0.58]), start=np.array([0.75, 0]))
+    assert design.process.signal_names == ("level", "total", "head")
+    assert_known(states, decisions, np.array([0.58]))
+    assert all(decision.cover for decision in decisions)
+    assert decisions[1].known_hi[0] - decisions[1].known_lo[0] > 0.6
+    assert decisions[-1].known_hi[0] - decisions[-1].known_lo[0] < 0.03
+    assert states[-1, 0] == pytest.approx(1, abs=0.03)
+
+
+def test_check_names_the_state_that_drifts_and_the_sample_that_helps():
+    blind = check_design(design_controller(LEAKY, uncertainty=Uncertainty(unmeasured=["level"], every={"total": 2})))
+    assert blind.certified
+    assert blind.finishes is False
+    assert "level drifts" in blind.shortage
+    assert "sample level at every step, with no delay and to ±0.02. That covers that whole batch" in blind.shortage
+    assert check_design(
+        design_controller(LEAKY, uncertainty=Uncertainty(every={"level": 3}, delay={"level": 1}))
+    ).finishes
+
+
+def test_with_no_certificate_the_input_keeps_all_that_is_possible_as_near_the_limits_as_it_can():
+    """The target is at a limit, where the best guess alone would be content to sit."""
+    process = replace(LEAKY, objective=Objective(track={"level": Target(2)}), steps=14)
+    _, decisions = batch(design_controller(process, uncertainty=Uncertainty(unmeasured=["level"])), np.array([0.5]))
+    uncovered = [decision for decision in decisions[:-1] if not decision.cover]
+    assert len(uncovered) >= 2
+    for decision in uncovered:
+        assert decision.next_lo[0] < 0.2
+        assert decision.next_hi[0] - 2 <= np.ptp([decision.next_lo[0], decision.next_hi[0]]) - 2 + 1e-3
+        assert -decision.next_lo[0] <= np.ptp([decision.next_lo[0], decision.next_hi[0]]) - 2 + 1e-3
+
+
+def test_a_plant_outside_its_bounds_is_falsified_and_still_controlled():
+    uncertainty = Uncertainty(measurement={"level": 0.005}, delay={"level": 1})
+    states, decisions = batch(design_controller(LEAKY, uncertainty=uncertainty), np.array([0.7]))
+    assert decisions[-1].falsified
+    assert decisions[-1].status == "recovery"
+    assert states[-1, 0] > 0.3
+
+
+@pytest.mark.parametrize(
+    ("uncertainty", "message"),
+    [
+        ({"unmeasured": ["levl"]}, "Did you mean level"),
+        ({"unmeasured": ["level"], "delay": {"level": 1}}, "also listed as unmeasured"),
+        ({"every": {"head": 2}}, "has no error bound"),
+        ({"relative": {"inflow": 0.1}}, "is not a state or definition"),
+    ],
+)
+def test_sensors_that_make_no_sense_are_refused(uncertainty, message):
+    with pytest.raises(InputError, match=message):
+        design_controller(LEAKY, uncertainty=Uncertainty(**uncertainty))
+
+
+def test_a_sampled_certificate_is_refused_what_it_cannot_allow_for(penicillin):
+    with pytest.raises(InputError, match="Use `proven`"):
+        design_controller(penicillin, ControllerSettings(certificate="sampled"), uncertainty=LABORATORY)

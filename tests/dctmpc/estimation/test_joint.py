@@ -1,0 +1,75 @@
+"""The joint set's geometry, against clouds of points that are moved and cut one by one."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from dctmpc.estimation.joint import Image, Joint, meeting, moved, settled
+
+
+def coordinates(joint, points):
+    return np.linalg.solve(joint.axes, (points - joint.centre).T).T
+
+
+def excess(joint, points):
+    """How far the worst point is outside, in the set's own coordinates."""
+    e = coordinates(joint, points)
+    outside_box = np.maximum(joint.box[0] - points, points - joint.box[1]) / np.ptp(joint.box, axis=0)
+    return max(np.abs(e).max() - 1, (e @ joint.rows.T - joint.limits).max(initial=-1), outside_box.max())
+
+
+def linear(joint, matrix, offset, rest):
+    """The image under w → matrix · w + offset ± rest."""
+    ends = np.outer([-np.inf, np.inf], np.ones(len(matrix)))
+    return Image(matrix @ joint.centre + offset, matrix @ joint.axes, np.diag(rest), ends)
+
+
+@pytest.mark.parametrize(("parameters", "states"), [(0, 1), (0, 3), (1, 1), (2, 4), (5, 6)])
+@pytest.mark.parametrize("seed", range(4))
+def test_no_point_is_lost_however_it_is_moved_and_cut(parameters, states, seed):
+    rng, size = np.random.default_rng(seed), parameters + states
+    scale = 10 ** rng.uniform(-3, 3, states)
+    units = np.concatenate([np.ones(parameters), scale])
+    joint = Joint.of_box(np.array([-units, units]))
+    points = units * np.clip(rng.uniform(-2, 2, (400, size)), -1, 1)
+    for _ in range(15):
+        # Some states forget where they were, as stiff ones do, and some have next to no remainder.
+        matrix = np.eye(size)[parameters:] * rng.choice([0, 1, 1], (states, 1)) + rng.normal(0, 0.2, (states, size))
+        matrix, rest = scale[:, None] * matrix / units, scale * 10 ** rng.uniform(-8, -1, states)
+        offset = scale * rng.normal(size=states)
+        joint = moved(joint, linear(joint, matrix, offset, rest), scale)
+        points[:, parameters:] = points @ matrix.T + offset + rest * rng.choice([-1, 1], (len(points), states))
+
+        sensor = rng.normal(size=(1, size)) / units
+        values = points @ sensor[0]
+        allowed = np.quantile(values, [0.04, 0.96], method="nearest")[:, None]
+        joint = settled(meeting(joint, linear(joint, sensor, 0, [1e-12]), allowed), scale)
+        points = points[(values >= allowed[0]) & (values <= allowed[1])]
+
+        assert excess(joint, points) < 1e-5
+        assert not joint.axes[:parameters, parameters:].any()
+        assert len(joint.rows) <= 4 * size
+
+
+def test_two_signals_of_one_state_pin_down_the_parameter_that_neither_measures():
+    """x⁺ = x + θ. A box would forget that x and θ go together, and learn nothing from a late sample."""
+    joint, scale, step = Joint.of_box(np.array([[-1, -1e-3], [1, 1e-3]])), np.ones(1), np.array([[1.0, 1]])
+    for _ in range(50):
+        joint = settled(moved(joint, linear(joint, step, 0, [1e-9]), scale), scale)
+    joint = settled(meeting(joint, linear(joint, np.array([[0.0, 1]]), 0, [0]), np.array([[14.0], [16]])), scale)
+    assert joint.box[:, 0] == pytest.approx([0.28, 0.32], abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_box_is_that_of_a_linear_program_and_an_empty_set_is_noticed(seed):
+    rng = np.random.default_rng(seed)
+    joint, rows = Joint.of_box(np.outer([-1.0, 1], np.ones(4))), rng.normal(size=(5, 4))
+    allowed = rng.normal(0, 0.8, 5) + np.array([[-0.6], [0.6]])
+    problem = {"A_ub": np.vstack([rows, -rows]), "b_ub": np.concatenate([allowed[1], -allowed[0]]), "bounds": (-1, 1)}
+    found = meeting(joint, linear(joint, rows, 0, np.zeros(5)), allowed)
+    found = found and settled(found, np.ones(2))
+    if not linprog(np.zeros(4), **problem).success:
+        assert found is None
+        return
+    exact = [[sign * linprog(sign * axis, **problem).fun for axis in np.eye(4)] for sign in (1, -1)]
+    assert found.box == pytest.approx(np.array(exact), abs=1e-7)

@@ -1,0 +1,184 @@
+"""The truth stays within what is known, on random plants with random schedules, delays and lost samples."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dctmpc import ControllerSettings, Uncertainty
+from dctmpc.control.certifier import Certifier
+from dctmpc.control.joint_observer import JointObserver
+from dctmpc.control.planner import Planner
+from dctmpc.control.situation import Guess, Tuning
+from dctmpc.model.from_equations import EquationModel
+from dctmpc.process.law import Law
+from dctmpc.process.system import system_of
+from dctmpc.settings import GainSettings, TerminalSettings
+from dctmpc.uncertainty import with_sensors
+
+pytestmark = pytest.mark.slow
+
+STEPS = 16
+GAS = "p * x * y / (0.3 + y) + 0.1 * u * t"
+
+
+def gas(x, u, p, step):
+    return p * x[0] * x[1] / (0.3 + x[1]) + 0.1 * u * 0.5 * step
+
+
+def planner_for(process, uncertainty):
+    """One that is never asked for a plan, so it needs no tuning."""
+    process = with_sensors(process, uncertainty)
+    nx = system_of(process).nx
+    guess = Guess(np.ones((1, nx)), np.zeros((1, 1)), np.zeros((1, 1, nx)), np.zeros((1, 2, nx + 1)))
+    gains, terminal = GainSettings(states={}, inputs={"u": 1}), TerminalSettings(kind="horizon")
+    tuning = Tuning(gains, terminal, np.ones(len(process.states)), guess, np.ones(nx))
+    return Planner(process, ControllerSettings(), EquationModel(""), uncertainty, tuning)
+
+
+class Batch:
+    """Random inputs on a random plant. Most errors and disturbances are at the ends of their bounds."""
+
+    def __init__(self, random_plant, seed, lost=0.2):
+        self.rng = rng = np.random.default_rng(seed)
+        self.plant = plant = random_plant(rng, definitions={"gas": GAS}, disturbance=rng.choice([0, 2e-3]))
+        names, self.lost = plant.process.state_names, lost
+        self.unmeasured = [name for name in names[1:] if rng.random() < 0.4]
+        self.sampled = [name for name in (*names, "gas") if name not in self.unmeasured]
+        self.uncertainty = Uncertainty(
+            disturbance=dict(zip(names, plant.disturbance.tolist(), strict=True)),
+            measurement={name: float(10 ** rng.uniform(-4, -2)) for name in self.sampled},
+            relative={name: float(rng.choice([0, 0.02, 0.1])) for name in self.sampled},
+            every={name: int(rng.integers(1, 4)) for name in self.sampled},
+            delay={name: int(rng.integers(0, 4)) for name in self.sampled},
+            unmeasured=self.unmeasured,
+        )
+        process = replace(plant.process, states=tuple(replace(s, initial_error=0.03) for s in plant.process.states))
+        self.planner = planner_for(process, self.uncertainty)
+        self.observer, self.theta = JointObserver(Certifier(self.planner), None), self.draws(2)
+        self.states = [process.initial_state + 0.03 * self.draws(len(names))]
+
+    def draws(self, size):
+        return np.clip(self.rng.uniform(-2, 2, size), -1, 1)
+
+    def run(self, tamper=lambda step, samples: samples, unknown=()):
+        """What is known at each step. The inputs of the steps in `unknown` are kept from the observer."""
+        plant, declared, names = self.plant, self.uncertainty, self.planner.process.signal_names
+        held, drawn, known = plant.process.rest_input, [], None
+        for step in range(STEPS):
+            x = self.states[-1]
+            truth = dict(zip(names, [*x, gas(x, held[0], plant.parameters(self.theta)["p"], step)], strict=True))
+            bounds = {n: declared.measurement[n] + declared.relative[n] * abs(truth[n]) for n in self.sampled}
+            drawn.append({name: truth[name] + bound * self.draws(1)[0] for name, bound in bounds.items()})
+            samples = np.full(len(names), np.nan)
+            for name in self.sampled:
+                when = step - declared.delay[name]
+                if when >= 0 and when % declared.every[name] == 0 and self.rng.random() >= self.lost:
+                    samples[names.index(name)] = drawn[when][name]
+            samples = tamper(step, samples)
+            if step - 1 in unknown:
+                known, held = self.observer.adrift(known), 0 * held
+            known = self.observer.next(known, step - 1, held, None, samples) if step else self.observer.first(samples)
+            yield known
+            held = self.rng.uniform(0, 1, 1)
+            reached = plant.step(x[None], held[None], self.theta[None], step)[0]
+            self.states.append(np.maximum(reached + plant.disturbance * self.draws(len(x)), np.minimum(reached, 0)))
+
+    def check(self, known):
+        truth, joint = np.concatenate([self.theta, self.states[-1]]), known.now
+        e = np.linalg.solve(joint.axes, truth - joint.centre)
+        assert (truth >= joint.box[0] - 1e-9).all()
+        assert (truth <= joint.box[1] + 1e-9).all()
+        assert np.abs(e).max() <= 1.001
+        assert (joint.rows @ e <= joint.limits + 1e-3).all()
+        assert (np.abs(self.theta - known.theta_box.mean(axis=0)) <= np.ptp(known.theta_box, axis=0) / 2 + 1e-9).all()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_true_states_and_parameters_stay_within_what_is_known(random_plant, seed):
+    batch, before = Batch(random_plant, seed), None
+    for known in batch.run(unknown=[5] * (seed % 4 == 0)):
+        assert not known.contradiction
+        assert known.inside or seed % 4 == 0
+        if known.inside:
+            batch.check(known)
+        assert before is None or (np.ptp(known.theta_box, axis=0) <= np.ptp(before.theta_box, axis=0)).all()
+        assert len(known.moments) <= 11
+        before = known
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_wild_sample_is_set_aside_and_the_others_of_its_step_are_kept(random_plant, seed):
+    batch = Batch(random_plant, 100 + seed, lost=0)
+    every, delay = batch.uncertainty.every["x"], batch.uncertainty.delay["x"]
+    wild = delay + every * (6 // every)
+
+    def tamper(step, samples):
+        samples[0] += 5 * (step == wild)
+        return samples
+
+    for step, known in enumerate(batch.run(tamper)):
+        assert f"Set aside: x of step {wild - delay}." in known.doubt if step == wild else not known.contradiction
+        assert known.inside
+        batch.check(known)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_once_a_slightly_wild_sample_is_found_out_the_truth_is_known_again(random_plant, seed):
+    batch, found = Batch(random_plant, 300 + seed, lost=0), False
+    every, delay = batch.uncertainty.every["x"], batch.uncertainty.delay["x"]
+    wild = delay + every * (1 + seed % 2)
+
+    def tamper(step, samples):
+        error = batch.uncertainty.measurement["x"] + batch.uncertainty.relative["x"] * samples[0]
+        samples[0] += 3 * error * (step == wild)
+        return samples
+
+    for step, known in enumerate(batch.run(tamper)):
+        found |= known.contradiction and known.moments[0].step <= wild - delay
+        if found or step < wild:
+            batch.check(known)
+
+
+def test_an_unknown_input_ends_what_is_known_until_every_state_is_sampled(plant):
+    process = plant({"x": (0, -5, 5), "y": (0, -5, 5)}, {"x": "u", "y": "x"}).process
+    observer = JointObserver(Certifier(planner_for(process, Uncertainty(relative={"x": 0.01}))), None)
+    known = observer.next(observer.adrift(observer.first(np.zeros(2))), 0, np.zeros(1), None, np.array([0.5, np.nan]))
+    assert not known.inside
+    known = observer.next(known, 1, np.zeros(1), None, np.array([0.5, 0.625]))
+    assert known.inside
+    assert known.section[:, 1] == pytest.approx([0.625] * 2, abs=1e-5)
+
+
+def test_a_late_first_sample_moves_the_start_and_says_so(plant):
+    process = plant({"x": (1, 0, 5)}, {"x": "u"}).process
+    observer = JointObserver(
+        Certifier(planner_for(process, Uncertainty(measurement={"x": 0.01}, delay={"x": 1}))), None
+    )
+    known = observer.next(observer.first(np.full(1, np.nan)), 0, np.ones(1), None, np.array([1.3]))
+    assert "The start of x was not at `initial`" in known.doubt
+    assert known.section[:, 0] == pytest.approx([2.29, 2.31], abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_plan_is_proven_from_the_joint_set_for_the_true_plant(random_plant, seed):
+    """With feedback on x, whose error is partly relative. Θ is cut into pieces where that helps."""
+    batch = Batch(random_plant, 200 + seed)
+    step, known = 8, next(itertools.islice(batch.run(), 8, None))
+    plant, system, x = batch.plant, batch.planner.rows.system, batch.states[-1]
+    gains = np.zeros((4, 1, system.nx))
+    gains[1:, 0, 0] = -0.3
+    law = Law(np.tile(system.clocked(x, 0), (4, 1)), np.full((4, 1), 0.5), gains)
+    theta_set, box = batch.observer.known_theta(known).theta_set, system.clocked(known.section, step)
+    parts = [theta_set, *theta_set.halves(seed % 2)]
+    whole, *halves = (
+        batch.planner.formulator.prover.prove(step, box, law.inputs[0], part, law).reach for part in parts
+    )
+    bound, relative, sign = batch.uncertainty.measurement["x"], batch.uncertainty.relative["x"], (-1) ** seed
+    for k in range(4):
+        u = law.inputs[k] + gains[k, 0, 0] * (x[0] + sign * (bound + relative * x[0]) - law.states[k, 0])
+        x = plant.step(x[None], u[None], batch.theta[None], step + k)[0]
+        for reach in (whole, np.max(halves, axis=0)):
+            assert (np.array([-x, x]) <= reach[k, :, : len(x)] + 1e-9).all()
+            assert (np.array([-u[0], u[0]]) <= reach[k, :, system.nx] + 1e-9).all()
