@@ -1,7 +1,7 @@
 """Adaptive tube MPC on a learned difference-of-convex model. These names are the library's public interface."""
 
 from dctmpc.control.diagnosis import Verdict
-from dctmpc.control.interface import Controller, Decision, Plan
+from dctmpc.control.interface import Assay, Controller, Decision, Plan
 from dctmpc.design import Design, check_design, design_controller, design_key, make_controller
 from dctmpc.errors import InputError
 from dctmpc.model.assessment import StateFit, assess_model
@@ -15,6 +15,7 @@ from dctmpc.uncertainty import Uncertainty
 
 __all__ = [
     "BUILTIN_PROCESSES",
+    "Assay",
     "Controller",
     "ControllerSettings",
     "Decision",

@@ -1,5 +1,6 @@
 """What is sampled, when, and what a sample says about the true value."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -22,7 +23,9 @@ class Sensors:
         self._process, names = process, process.signal_names
         self.bound, self.relative = by_name(uncertainty.measurement, names), by_name(uncertainty.relative, names)
         self.every = by_name(uncertainty.every, names, 1).astype(int)
-        self.delay = by_name(uncertainty.delay, names).astype(int)
+        self.assayed = np.array([name in uncertainty.assayed for name in names])
+        # No result of an assay is ready at the instant when its sample is drawn.
+        self.delay = np.maximum(by_name(uncertainty.delay, names).astype(int), self.assayed)
         named = {*process.state_names, *uncertainty.measurement, *uncertainty.relative}
         self.sampled = np.array([name in named and name not in uncertainty.unmeasured for name in names])
 
@@ -47,10 +50,11 @@ class Sensors:
         """The most that a sample of these values is off."""
         return np.asarray(self.bound + self.relative * np.abs(truth))
 
-    def allowed(self, samples: Float[Array, " signal"], caution: float = 1.0) -> Float[Array, "side signal"]:
-        """The true values that could have given these samples, were the errors `caution` times what is declared."""
-        ends, relative = samples + np.outer([-caution, caution], self.bound), np.minimum(caution * self.relative, 0.99)
-        return np.asarray(ends / (1 + np.sign(ends) * np.outer([1, -1], np.maximum(relative, self.relative))))
+    def allowed(self, signal: int, value: float, caution: float = 1.0) -> tuple[float, float]:
+        """The true values that could have given this sample, were the errors `caution` times what is declared."""
+        bound, declared = caution * self.bound[signal], self.relative[signal]
+        relative, low, high = max(min(caution * declared, 0.99), declared), value - bound, value + bound
+        return low / (1 + math.copysign(relative, low)), high / (1 - math.copysign(relative, high))
 
     def truth(
         self,

@@ -29,6 +29,8 @@ class Uncertainty(Settings):
         relative: By signal, the share of the true magnitude that adds to the largest error.
         delay: By signal, the steps from when a sample is drawn until it arrives. The default is 0.
         unmeasured: The states that are never sampled.
+        assayed: The signals whose results are given as `Assay`s, whenever they are ready. For these, `every` and
+            `delay` say only what to expect.
     """
 
     disturbance: dict[str, NonNegative] = {}
@@ -37,6 +39,7 @@ class Uncertainty(Settings):
     relative: dict[str, Annotated[NonNegative, Field(lt=1)]] = {}
     delay: dict[str, Annotated[Whole, Field(ge=0, le=MAX_DELAY)]] = {}
     unmeasured: tuple[str, ...] = ()
+    assayed: tuple[str, ...] = ()
 
     def problems(self, process: Process) -> list[Problem]:
         """Everything here that does not fit the process, as (key path, message).
@@ -50,7 +53,7 @@ class Uncertainty(Settings):
             found += [
                 (("unmeasured", n), f"{name} {text}") for _, text in unknown_keys((), [name], states, f"a state {of}")
             ]
-        for key in ("measurement", "relative", "every", "delay"):
+        for key in ("measurement", "relative", "every", "delay", "assayed"):
             found += unknown_keys((key,), getattr(self, key), names, f"a state or definition {of}")
             for name in getattr(self, key):
                 if name in self.unmeasured:

@@ -1,7 +1,8 @@
 """What every controller offers, and what it answers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +11,20 @@ from dctmpc.arrays import Array
 from dctmpc.errors import InputError
 
 Status = Literal["certified", "fallback", "recovery", "unguarded"]
+
+
+class Assay(NamedTuple):
+    """A result that says when its sample was drawn.
+
+    Attributes:
+        signal: One of the process's `signal_names`.
+        time: In the process's unit since step 0. It may lie between steps.
+        value: NaN withdraws the earlier results of this signal and time, as when one was mistyped.
+    """
+
+    signal: str
+    time: float
+    value: float
 
 
 @dataclass(frozen=True)
@@ -44,7 +59,7 @@ class Decision:
         dither: The part of `input` that was added at random, to learn from.
         contradiction: Whether this sample was impossible under the model and its bounds.
         falsified: Whether so many were that the model is no longer trusted.
-        note: Why the step is not fully certified, in words. It is empty otherwise.
+        note: Why the step is not fully certified, and which samples were not used, in words. It is empty otherwise.
         next_lo: Lower bounds on the next state.
         next_hi: Upper bounds on the next state.
         estimate: The best guess of the parameters.
@@ -98,6 +113,7 @@ class Controller(Protocol):
         applied: Float[Array, " input"] | None = None,
         hurry: bool = False,
         seconds: float = np.inf,
+        assays: Sequence[Assay] = (),
     ) -> tuple[Any, Decision]:
         """Decide the next input.
 
@@ -108,6 +124,8 @@ class Controller(Protocol):
             applied: An input that was chosen elsewhere, NaN if unknown. The decision then says what holds for it.
             hurry: Solve nothing, and follow the last plan. Such a call may overlap one in another thread.
             seconds: After this long on the clock, the search ends once a plan fits or an earlier one covers this step.
+            assays: New results of the signals that the design's `Uncertainty` lists as `assayed`, in any order. The
+                decision's note names any that came too late to be used.
 
         Returns:
             The state for the next step, and the decision for this one.
@@ -143,3 +161,13 @@ def checked_measurement(measurement: Array, names: tuple[str, ...]) -> Float[Arr
         raise InputError(f"A measurement has {len(values)} values. Give one for each of {', '.join(names)}.")
     values[np.isinf(values)] = np.nan
     return values
+
+
+def checked_assays(assays: Sequence[Assay], assayed: Sequence[str]) -> list[Assay]:
+    """With plain numbers, and without any whose value is infinite."""
+    for signal, time, _ in assays:
+        if signal not in assayed:
+            raise InputError(f"An assay is of {signal}, which the design does not expect. List it in `assayed`.")
+        if not np.isfinite(time):
+            raise InputError(f"An assay of {signal} has the time {time}. Give the time at which it was drawn.")
+    return [Assay(signal, float(time), float(value)) for signal, time, value in assays if not np.isinf(value)]

@@ -1,24 +1,29 @@
 """Bounds on the state and on θ from samples that are late, sparse, indirect or of only some states.
 
-A sample counts at the step when it was drawn. So the last few steps are kept, each with the set that was predicted for
+A sample counts at the time when it was drawn. So the last few steps are kept, each with the set that was predicted for
 it, and are gone through again from the earliest one that has news.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.control.certifier import Certifier
+from dctmpc.control.interface import Assay
 from dctmpc.control.observer import FORGIVEN_AFTER, KnownTheta
-from dctmpc.estimation.filtering import Filter, shrank
-from dctmpc.estimation.history import History, Moment, Replay, Sample
+from dctmpc.estimation.filtering import Filter
+from dctmpc.estimation.history import History, Moment, Replay, Sample, set_aside
 from dctmpc.estimation.joint import Joint
 from dctmpc.estimation.polytope import Polytope, Slabs
 from dctmpc.proof.prover import ThetaSet
 
 _MOST_SPARE = 10  # steps that are kept beyond the longest delay, in which a wild sample can still be found
+OVERDUE = 48  # steps by which an assay may be later than expected
+_ON_STEP = 1e-6  # of a step: a sample that was drawn this close to one was drawn at it
+_LEARNED = 2 / 3  # of the prior's volume
 
 
 @dataclass(frozen=True)
@@ -27,11 +32,13 @@ class JointKnowledge:
     now: Joint
     # Predicted for the first moment from wider errors, and from no sample that is still kept. So a wild one spares it.
     cautious: Joint | None
-    theta_box: Float[Array, "side parameter"]  # which only a contradiction widens
+    theta_box: Float[Array, "side parameter"]  # which only a revision widens
     inside: bool  # whether the truth is surely in `now`, so that a certificate can start from it
-    refined_at: int = -1  # the last step whose samples were used to predict the moments before it
-    adrift: bool = False  # whether the input since the present moment is unknown
-    doubt: str = ""  # what a contradiction at this step has put in doubt, as a sentence
+    adrift: Float[Array, "side input"] | None = None  # bounds on the inputs since the present moment, if unknown
+    contradiction: bool = False  # at this step, as are the next three
+    revised: bool = False  # whether something that earlier plans rest on no longer holds
+    remark: str = ""  # which samples were not used, in words
+    blamed: list[Sample] = field(default_factory=list)
     strikes: int = 0  # contradictions that have not been forgiven
     rounds: int = 0  # steps with good samples, since the last strike was given or forgiven
     falsified: bool = False
@@ -40,9 +47,10 @@ class JointKnowledge:
     def section(self) -> Array:
         return self.now.box[:, self.theta_box.shape[1] :]
 
-    @property
-    def contradiction(self) -> bool:
-        return bool(self.doubt)
+    def trusted(self, measurement: Float[Array, " signal"]) -> Float[Array, " signal"] | None:
+        """The samples that an earlier plan's feedback may act on. None if such a plan no longer holds."""
+        blamed = np.isin(np.arange(len(measurement)), [sample.signal for sample in self.blamed])
+        return None if self.revised else np.where(blamed, np.nan, measurement)
 
 
 class JointObserver:
@@ -57,12 +65,13 @@ class JointObserver:
         self._filter, self._corners = Filter(formulator.map, formulator.prover), Polytope(self._p, 0).corners
         self._history = History(self._filter, self._sensors, self._prior)
         every, delay = (values[self._sensors.sampled] for values in (self._sensors.every, self._sensors.delay))
-        self._kept = int(delay.max(initial=0) + min(2 + 2 * every.max(initial=1), _MOST_SPARE))
+        spare = OVERDUE + 1 if self._sensors.assayed.any() else min(2 + 2 * every.max(initial=1), _MOST_SPARE)
+        self._kept = int(delay.max(initial=0) + spare)
 
-    def first(self, measurement: Float[Array, " signal"]) -> JointKnowledge:
+    def first(self, measurement: Float[Array, " signal"], assays: Sequence[Assay] = ()) -> JointKnowledge:
         start = self._history.first()
         blank = JointKnowledge([start], start.predicted, None, self._prior, inside=True, falsified=self._unmodelled)
-        return self._informed(blank, measurement)
+        return self._informed(blank, measurement, assays)
 
     def next(
         self,
@@ -71,103 +80,154 @@ class JointObserver:
         applied: Float[Array, " input"],
         promised: Array,
         measurement: Float[Array, " signal"],
+        assays: Sequence[Assay] = (),
     ) -> JointKnowledge:
         """What is known after `step`, and after any steps before it that the controller missed."""
+        inputs = np.array([applied, applied]) if last.adrift is None else last.adrift
         while (now := last.moments[-1].step) <= step:
-            blank = Moment.blank(now + 1, np.array(applied), last.now, len(measurement))._replace(
-                input_known=not last.adrift
-            )
-            moment = self._history.predicted(blank, last.now, sure=last.inside)
-            last = replace(last, moments=[*last.moments, moment], now=moment.predicted, inside=moment.sure)
-            if len(last.moments) > self._kept:
+            if len(last.moments) >= self._kept:
                 cautious = self._history.cautious_after(last.cautious, *last.moments[:2])
                 last = replace(last, moments=last.moments[1:], cautious=cautious)
-        if last.adrift:  # even for no whole step
-            last = replace(last, moments=[*last.moments[:-1], last.moments[-1]._replace(sure=False, input_known=False)])
-        return self._informed(replace(last, adrift=False), measurement)
+            moment = self._history.predicted(
+                Moment(now + 1, inputs, last.now, False, [], []), last.now, sure=last.inside
+            )
+            last = replace(last, moments=[*last.moments, moment], now=moment.predicted, inside=moment.sure)
+        return self._informed(replace(last, adrift=None), measurement, assays)
 
-    def adrift(self, last: JointKnowledge | None) -> JointKnowledge:
-        """After unknown inputs, only samples of all the states at one step say where they are."""
-        return replace(last or self.first(np.full(len(self._sensors.bound), np.nan)), adrift=True, inside=False)
+    def adrift(self, last: JointKnowledge | None, seen: Float[Array, " input"] | None = None) -> JointKnowledge:
+        """Inputs that are not known may have been anywhere within their bounds, or where they were `seen`."""
+        last = last or self.first(np.full(len(self._sensors.bound), np.nan))
+        low, high = self._process.input_bounds if last.adrift is None else last.adrift
+        seen = low if seen is None else np.where(np.isfinite(seen), seen, low)
+        return replace(last, adrift=np.array([np.minimum(low, seen), np.maximum(high, seen)]))
 
     def known_theta(self, knowledge: JointKnowledge) -> KnownTheta:
         """Until the samples say much, the estimate is the nominal θ, for which the first plan was made."""
         prior = Joint.of_box(self._prior)
         theta_set, box = self._filter.theta_set(knowledge.now), knowledge.theta_box
-        estimate = knowledge.now.middle[: self._p] if shrank(prior.axes, theta_set.axes) else self._guess
+        learned = abs(np.linalg.det(theta_set.axes)) < _LEARNED * np.linalg.det(prior.axes)
+        estimate = knowledge.now.middle[: self._p] if learned else self._guess
         if not self._learning:
             theta_set, box, estimate = ThetaSet(prior.centre, prior.axes, self._prior), self._prior, self._guess
         frame = np.linalg.svd(theta_set.axes)[0] if np.count_nonzero(theta_set.axes) > self._p else np.eye(self._p)
         ends = theta_set.centre @ frame + np.outer([-1, 1], np.abs(frame.T @ theta_set.axes).sum(axis=1))
         return KnownTheta(theta_set, self._corners(Slabs(frame, ends)), frame, np.clip(estimate, *box), box)
 
-    def _informed(self, last: JointKnowledge, measurement: Array) -> JointKnowledge:
-        """Enter each sample at the moment when it was drawn."""
-        moments, step, fresh = list(last.moments), last.moments[-1].step, []
-        for signal in np.flatnonzero(~np.isnan(measurement) & self._sensors.sampled).tolist():
-            if (place := len(moments) - 1 - int(self._sensors.delay[signal])) >= 0:
-                moments[place] = moments[place].with_sample(signal, measurement[signal])
-                fresh.append(Sample(place, signal))
+    def _informed(self, last: JointKnowledge, measurement: Array, assays: Sequence[Assay]) -> JointKnowledge:
+        """Enter each sample at the moment when it was drawn, and go through the moments from there."""
+        history, oldest, step = self._history, last.moments[0].step, last.moments[-1].step
+        news = self._arrivals(step, measurement, assays)
+        unusable = [sample for sample in news if not oldest <= sample.step + sample.share <= step]
+        news = [sample for sample in news if oldest <= sample.step + sample.share <= step]
+        moments = _entered(last.moments, news)
         if last.falsified:
             moments = [moment._replace(sure=False) for moment in moments]
-        news = min((sample.place for sample in fresh), default=len(moments) - 1)
-        if (replay := self._history.replayed(moments, news, None if last.falsified else last.theta_box)) is None:
+        held = _trusted(moments)
+        fresh, withdrawn = [s for s in news if s in held], [s for s in _trusted(last.moments) if s not in held]
+        starts = [sample for sample in fresh if history.gives_start(sample) and step]
+        elsewhere = [self._process.signal_names[s.signal] for s in starts if history.misplaces_start(s)]
+        remarks = {
+            f"Not used, as only samples of steps {oldest} to {step} can be: {self._listed(unusable)}.": unusable,
+            f"Withdrawn: {self._listed(withdrawn)}.": withdrawn,
+            f"The start of {', '.join(elsewhere)} was not at `initial`, as earlier steps assumed.": elsewhere,
+        }
+        remark = " ".join(text for text, subject in remarks.items() if subject)
+        revised = bool(withdrawn or starts)
+        last = replace(last, contradiction=bool(elsewhere), revised=revised, remark=remark, blamed=[])
+        theta_box = self._prior if revised else last.theta_box
+
+        first = min((sample.step for sample in fresh + withdrawn), default=step) - oldest
+        if (replay := history.replayed(moments, first, None if last.falsified else theta_box)) is None:
             return self._contradicted(last, moments, fresh)
-        refined, rounds = self._history.refined(replay, last.theta_box), last.rounds + bool(fresh)
         # What rests on an assumed start is not reported of θ, since the samples of step 0 may yet say otherwise.
-        reported = refined.sure and step >= self._history.start_known_at
-        elsewhere = [
-            name
-            for sample in fresh
-            if (name := self._history.misplaced_start(moments[sample.place], sample.signal)) and step
-        ]
+        if replay.sure and step >= history.start_known_at:
+            theta_box = np.clip(replay.now.box[:, : self._p], *theta_box)
+        rounds = last.rounds + bool(fresh)
         return replace(
             last,
-            moments=refined.moments,
-            now=refined.now,
-            theta_box=np.clip(refined.now.box[:, : self._p], *last.theta_box) if reported else last.theta_box,
-            inside=refined.sure,
-            refined_at=last.refined_at if refined is replay else step,
-            doubt=f"The start of {', '.join(elsewhere)} was not at `initial`, as earlier steps assumed."
-            * bool(elsewhere),
+            moments=replay.moments,
+            now=replay.now,
+            theta_box=theta_box,
+            inside=replay.sure,
             strikes=max(last.strikes - rounds // FORGIVEN_AFTER, 0),
             rounds=rounds % FORGIVEN_AFTER,
         )
 
+    def _arrivals(self, step: int, measurement: Array, assays: Sequence[Assay]) -> list[Sample]:
+        sensors, names = self._sensors, self._process.signal_names
+        read = ~np.isnan(measurement) & sensors.sampled & ~sensors.assayed & (sensors.delay <= step)
+        samples = [
+            Sample(step - int(sensors.delay[n]), 0.0, n, float(measurement[n])) for n in np.flatnonzero(read).tolist()
+        ]
+        for signal, time, value in assays:
+            whole, share = divmod(time / self._process.sample_time + _ON_STEP, 1)
+            samples.append(Sample(int(whole), (share - _ON_STEP) * (share > 2 * _ON_STEP), names.index(signal), value))
+        return samples
+
     def _contradicted(self, last: JointKnowledge, moments: list[Moment], fresh: list[Sample]) -> JointKnowledge:
         """Set aside each sample that could alone be to blame, so that the set holds the truth whichever was wild.
 
-        The first moment may itself have been misled: by a refinement, or as a second contradiction suggests, by a
-        sample that is no longer kept.
+        A second contradiction suggests that the wild one is no longer kept. So the first moment then gets wider errors.
         """
-        strikes, history = last.strikes + 1, self._history
-        if moments[0].step and (last.strikes or last.refined_at >= moments[0].step):
-            first = moments[0]._replace(predicted=last.cautious) if last.cautious else moments[0]._replace(sure=False)
-            moments = [first, *moments[1:]]
-
-        def without(samples: list[Sample]) -> Replay | None:
-            return history.replayed(history.without(moments, samples), 0, self._prior)
-
-        taken = [
-            Sample(n, int(s)) for n, moment in enumerate(moments) for s in np.flatnonzero(~np.isnan(moment.samples))
-        ]
-        replay, blamed = None, taken
+        strikes, history, taken = last.strikes + 1, self._history, _trusted(moments)
+        replay, blamed, doubting = None, taken, bool(last.strikes and moments[0].step)
         if strikes < self._patience:
-            suspects = [sample for sample in taken if without([sample])]
+            suspects = self._suspects(moments, taken)
+            if doubting:
+                first = moments[0]._replace(predicted=last.cautious or moments[0].predicted, sure=bool(last.cautious))
+                moments = [first, *moments[1:]]
             # With no suspect, several samples were wild, and the newest are the likeliest.
-            replay = without(blamed := suspects or fresh) or without(blamed := taken)
+            for blamed in (suspects, fresh, taken):
+                if replay := self._without(moments, blamed):
+                    break
         if falsified := replay is None:
             replay = history.replayed([moment._replace(sure=False) for moment in moments], 0, None)
         assert replay is not None
-        names = [f"{self._process.signal_names[signal]} of step {moments[place].step}" for place, signal in blamed]
-        listed = ", ".join(names) if len(names) < 6 else f"{len(names)} since step {moments[blamed[0].place].step}"
+        remark = f"The samples contradict the model. Set aside: {self._listed(blamed) or 'older ones'}."
         return JointKnowledge(
             moments=replay.moments,
             now=replay.now,
             cautious=last.cautious,
             theta_box=replay.now.box[:, : self._p] if replay.sure else self._prior,
             inside=replay.sure,
-            doubt=f"The samples contradict the model. Set aside: {listed}. The certificate assumes that one was wrong.",
+            contradiction=True,
+            revised=last.revised or doubting or any(sample not in fresh for sample in blamed),
+            remark=f"{last.remark} {remark} The certificate assumes that one was wrong.".lstrip(),
+            blamed=blamed,
             strikes=strikes,
             falsified=falsified,
         )
+
+    def _suspects(self, moments: list[Moment], samples: list[Sample]) -> list[Sample]:
+        """Those without any one of which all the others agree. If they do not without a whole group, it has none."""
+        if not (samples and self._without(moments, samples)):
+            return []
+        half = len(samples) // 2
+        return self._suspects(moments, samples[:half]) + self._suspects(moments, samples[half:]) if half else samples
+
+    def _without(self, moments: list[Moment], samples: list[Sample]) -> Replay | None:
+        return self._history.replayed(set_aside(moments, samples), 0, self._prior)
+
+    def _listed(self, samples: list[Sample]) -> str:
+        names = [f"{self._process.signal_names[s.signal]} of step {round(s.step + s.share, 2):g}" for s in samples]
+        return ", ".join(names) if len(names) < 6 else f"{names[0]} and {len(names) - 1} more"
+
+
+def _trusted(moments: Iterable[Moment]) -> list[Sample]:
+    return [sample for moment in moments for sample in moment.samples]
+
+
+def _entered(moments: list[Moment], samples: list[Sample]) -> list[Moment]:
+    """One with no value withdraws the others of its signal and time."""
+    moments = moments.copy()
+    for sample in samples:
+        moment = moments[place := sample.step - moments[0].step]
+        if np.isnan(sample.value):
+            kept, doubted = (
+                [s for s in group if (s.share, s.signal) != (sample.share, sample.signal)]
+                for group in (moment.samples, moment.doubted)
+            )
+            moments[place] = moment._replace(samples=kept, doubted=doubted)
+        else:
+            moments[place] = moment._replace(samples=[*moment.samples, sample])
+    return moments

@@ -1,12 +1,13 @@
 """The baseline that trusts its nominal model: nonlinear MPC by IPOPT, with no tube and no estimator."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.control.interface import Decision, checked_measurement
+from dctmpc.control.interface import Assay, Decision, checked_measurement
 from dctmpc.control.snapshot import dump, load
 from dctmpc.optimal.collocation import Task, Trajectory
 from dctmpc.optimal.search import Optimum, Search
@@ -42,10 +43,17 @@ class NmpcController:
         applied: Array | None = None,
         hurry: bool = False,
         seconds: float = np.inf,
+        assays: Sequence[Assay] = (),
     ) -> tuple[NmpcState, Decision]:
-        """A missing sample is replaced by its prediction. After a failed solve, the solver's last iterate is used."""
+        """A late sample is taken for the present state, and a missing one is replaced by its prediction.
+
+        After a failed solve, the solver's last iterate is used.
+        """
         process, guess = self._process, state.guess
         measurement = checked_measurement(measurement, process.signal_names)[: len(process.states)]
+        for signal, _, value in sorted(assays, key=lambda assay: assay.time):
+            if signal in process.state_names and np.isfinite(value):
+                measurement[process.state_names.index(signal)] = value
         first = np.where(np.isnan(measurement), guess.states[0], measurement)
         guess = Optimum(0.0, np.vstack([first, guess.states[1:]]), guess.inputs)
         found, note = guess, ""

@@ -33,6 +33,10 @@ class Knowledge:
     rounds: int = 0  # good samples of every state, since the last strike was given or forgiven
     falsified: bool = False
 
+    def trusted(self, measurement: Float[Array, " signal"]) -> Float[Array, " signal"] | None:
+        """The samples that an earlier plan's feedback may act on. None if such a plan no longer holds."""
+        return None if self.contradiction else measurement
+
 
 class KnownTheta(NamedTuple):
     """Θ, in the forms that the proof and the planner take."""
@@ -116,7 +120,7 @@ class Observer:
         # so the plan starts from the best single guess instead.
         return replace(now, likely=likely, section=np.where(missing, likely, now.section))
 
-    def adrift(self, last: Knowledge | None) -> Knowledge:
+    def adrift(self, last: Knowledge | None, seen: Array | None = None) -> Knowledge:
         """After unknown inputs nothing predicts the state, and the next sample says nothing about θ."""
         return replace(last or self.first(self._system.process.initial_state), inside=False)
 

@@ -1,11 +1,12 @@
 """The baseline that ignores its measurements."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.control.interface import Decision
+from dctmpc.control.interface import Assay, Decision
 from dctmpc.process.definition import Process
 from dctmpc.settings import ControllerSettings
 
@@ -29,6 +30,7 @@ class ProfileController:
         applied: Array | None = None,
         hurry: bool = False,
         seconds: float = np.inf,
+        assays: Sequence[Assay] = (),
     ) -> tuple[int, Decision]:
         now = (state + 1e-9) * self._sample_time  # so that rounding cannot delay a row by a step
         inputs = np.array([values[np.searchsorted(times, now) - 1] for times, values in self._tables])

@@ -1,7 +1,7 @@
 """The tube controller's step: observe, plan, and say what covers the input."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,14 +11,14 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.control.certifier import Certifier
 from dctmpc.control.diagnosis import shortfall
-from dctmpc.control.interface import Decision, Plan, Status, checked_measurement
+from dctmpc.control.interface import Assay, Decision, Plan, Status, checked_assays, checked_measurement
 from dctmpc.control.joint_observer import JointKnowledge, JointObserver
 from dctmpc.control.observer import Knowledge, KnownTheta, Observer
 from dctmpc.control.planner import Attempt, Planner
 from dctmpc.control.situation import Guess, Situation
 from dctmpc.control.snapshot import dump, load
 from dctmpc.estimation.estimator import Belief
-from dctmpc.estimation.history import Moment
+from dctmpc.estimation.history import Moment, Sample
 from dctmpc.estimation.joint import Joint
 from dctmpc.process.scale import ParameterScale
 
@@ -59,6 +59,7 @@ class TubeController:
         # Between sparse samples with errors, a box would lose what they say about θ.
         joint = planner.formulator.proven and not (sensors.direct and (sensors.complete or not sensors.bound.any()))
         self._observer: Any = (JointObserver if joint else Observer)(self._certifier, known)
+        self._boxed = Observer(self._certifier, known) if joint else self._observer
 
     def start(self, seed: int = 0) -> TubeState:
         return TubeState(0, seed, np.array(self._process.rest_input), self._planner.tuning.guess)
@@ -82,26 +83,23 @@ class TubeController:
         applied: Array | None = None,
         hurry: bool = False,
         seconds: float = np.inf,
+        assays: Sequence[Assay] = (),
     ) -> tuple[TubeState, Decision]:
         measurement, until = checked_measurement(measurement, self._process.signal_names), time.monotonic() + seconds
+        observer, assayed = self._observer_of(state), np.array(self._process.signal_names)[self._sensors.assayed]
+        samples = (measurement, checked_assays(assays, assayed.tolist())) if assays else (measurement,)
         if state.knowledge is None or state.promised is None:
-            knowledge = self._observer.first(measurement)
+            knowledge = observer.first(*samples)
         else:
-            knowledge = self._observer.next(
-                state.knowledge, state.step - 1, state.last_input, state.promised, measurement
-            )
-        theta = self._observer.known_theta(knowledge)
+            knowledge = observer.next(state.knowledge, state.step - 1, state.last_input, state.promised, *samples)
+        theta = observer.known_theta(knowledge)
         situation, (low, high) = self._situation(state, knowledge, theta), self._process.input_bounds
         sound = knowledge.inside and not knowledge.falsified
-        followed = (
-            self._follow(state.backup, measurement[: len(self._process.states)])
-            if sound and not knowledge.contradiction
-            else None
-        )
+        followed = self._follow(state.backup, knowledge.trusted(measurement)) if sound else None
         slack = 1e-6 * (high - low)
         if applied is not None and not ((applied >= low - slack) & (applied <= high + slack)).all():
             unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
-            after, decision = self._conclude(state, self._observer.adrift(knowledge), theta, unknown)
+            after, decision = self._conclude(state, observer.adrift(knowledge, applied), theta, unknown)
             return after, replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
         if applied is not None:
             situation, followed = situation._replace(forced=np.clip(applied, low, high)), None
@@ -114,15 +112,22 @@ class TubeController:
         return self._conclude(state, knowledge, theta, choice)
 
     def skip(self, state: TubeState, steps: int) -> TubeState:
-        knowledge, guess = self._observer.adrift(state.knowledge), state.guess.part(steps, len(state.guess.inputs))
+        knowledge = self._observer_of(state).adrift(state.knowledge)
+        guess = state.guess.part(steps, len(state.guess.inputs))
         return TubeState(state.step + steps, state.seed, state.last_input, guess, knowledge, knowledge.section)
 
     def dump(self, state: TubeState) -> dict[str, Any]:
         return dump(state)
 
     def load(self, data: dict[str, Any]) -> TubeState:
-        state: TubeState = load(data, (TubeState, Guess, Knowledge, Belief, JointKnowledge, Moment, Joint, Plan))
+        state: TubeState = load(
+            data, (TubeState, Guess, Knowledge, Belief, JointKnowledge, Moment, Sample, Joint, Plan)
+        )
         return state
+
+    def _observer_of(self, state: TubeState) -> Any:
+        """A batch that an earlier release began with a box goes on with one."""
+        return self._boxed if isinstance(state.knowledge, Knowledge) else self._observer
 
     def _situation(self, state: TubeState, knowledge: AnyKnowledge, theta: KnownTheta) -> Situation:
         return Situation(
@@ -136,10 +141,12 @@ class TubeController:
             last_cover=state.held,
         )
 
-    def _follow(self, backup: Plan | None, measurement: Array) -> Plan | None:
+    def _follow(self, backup: Plan | None, samples: Array | None) -> Plan | None:
         """The last certified plan with this step's feedback applied, unless that needs a missing sample."""
-        missing = np.isnan(measurement)
-        if backup is None or backup.gains[0][:, missing].any():
+        if backup is None or samples is None:
+            return None
+        missing = np.isnan(measurement := samples[: len(self._process.states)])
+        if backup.gains[0][:, missing].any():
             return None
         inputs, gains = backup.inputs.copy(), backup.gains.copy()
         inputs[0] += gains[0] @ np.where(missing, 0, measurement - backup.states[0])
@@ -190,9 +197,10 @@ class TubeController:
         plan, note, attempt = choice.plan, choice.note, choice.attempt
         if knowledge.falsified:
             note = "The plant contradicts the model. Check the equations and the parameter and noise bounds."
+        elif isinstance(knowledge, JointKnowledge):
+            note = f"{knowledge.remark} {note}".strip()
         elif knowledge.contradiction and choice.status == "certified":
             note = "This sample contradicts the model and was set aside. The certificate assumes that it was wrong."
-            note = knowledge.doubt if isinstance(knowledge, JointKnowledge) else note
         lo, hi = (self._scale.parameters(side) for side in theta.box)
         decision = Decision(
             input=plan.inputs[0].copy(),

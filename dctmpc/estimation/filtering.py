@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.estimation.joint import Image, Joint, itself, meeting, moved, settled
+from dctmpc.estimation.joint import Image, Joint, Patch, hull, meeting, moved, settled, within
+from dctmpc.estimation.patches import Cell, Mapping, covering
 from dctmpc.kernels import kernel
 from dctmpc.process.stepmap import StepMap
 from dctmpc.proof.enclosure import advance
@@ -14,12 +16,17 @@ from dctmpc.proof.forms import Enclosure, Forms, constant_forms, run_forms, set_
 from dctmpc.proof.prover import Coupling, Prover, ThetaSet
 from dctmpc.proof.rewriting import IntervalCode, interval_code
 
-_ROUNDS = 6  # of cutting by a curved signal, whose remainder shrinks with the set
+# The remainder at which a second patch pays:
+_PREDICTED = 0.015  # of a state's half-width
+_SAMPLED = 0.05  # of half of what a sample allows
+_FINEST = 1e-4  # of a range: a state that is known this well needs no patches
 
 
-class Prediction(NamedTuple):
-    joint: Joint
-    looseness: float  # the largest remainder, as a share of its state's width
+class Step(NamedTuple):
+    """One of the batch's steps, with bounds on its inputs. If those differ, the inputs may change at any moment."""
+
+    number: int
+    inputs: Float[Array, "side input"]
 
 
 @kernel
@@ -29,96 +36,142 @@ def _forms_over(code: IntervalCode, z: Enclosure) -> tuple[Forms, bool]:
     return forms, run_forms(code, forms)
 
 
+@kernel
+def _rests_if_narrower(code: IntervalCode, z: Enclosure) -> Array:
+    """The results' remainders, by the entry of z that is made a quarter as wide. Infinite where undefined."""
+    rests = np.full((len(z.centre), len(code.results)), np.inf)
+    for j in range(len(z.centre)):
+        other, middle = Enclosure(z.centre.copy(), z.directions.copy(), z.box.copy()), 0.5 * (z.box[0, j] + z.box[1, j])
+        other.centre[j] = middle + (z.centre[j] - middle) / 4
+        for side in range(2):
+            other.box[side, j] = middle + (z.box[side, j] - middle) / 4
+        for c in range(z.directions.shape[1]):
+            other.directions[j, c] /= 4
+        forms, defined = _forms_over(code, other)
+        for n in range(len(code.results) if defined else 0):
+            rests[j, n] = forms.rest[code.results[n]]
+    return rests
+
+
 class Filter:
     def __init__(self, step_map: StepMap, prover: Prover) -> None:
         self._map, self._system, self._dynamics = step_map, step_map.rows.system, prover.dynamics
         system, self.process = self._system, self._system.process
         self._count, self._p = len(self.process.states), len(self.process.parameters)
         self.scale, self.stops = prover.dynamics.flow.scale[: self._count], prover.dynamics.stops[:, : self._count]
-        self._codes = [interval_code(system.z, system.measured[n]) for n in range(len(self.process.measured))]
+        self._entries = np.concatenate([system.nx + system.nu + np.arange(self._p), np.arange(self._count)])  # w in z
+        signals = ca.vertsplit(ca.vertcat(system.z[: self._count], system.measured))
+        self._signals = [interval_code(system.z, signal) for signal in signals]
 
-    def guessed(self, joint: Joint, step: int, applied: Float[Array, " input"]) -> Float[Array, " state"]:
+    def guessed(self, joint: Joint, step: Step) -> Float[Array, " state"]:
         """Where the set's middle goes in this step, or stays if it cannot be integrated."""
-        theta, states = np.split(joint.middle, [self._p])
-        point = np.concatenate([self._map.rows.first(states, step, applied), applied, theta])
+        (theta, states), applied = np.split(joint.middle, [self._p]), step.inputs.mean(axis=0)
+        point = np.concatenate([self._map.rows.first(states, step.number, applied), applied, theta])
         reached = self._map.values(point[None])[0, : self._count]
         return np.asarray(np.where(np.isfinite(reached), reached, states))
 
-    def predicted(self, joint: Joint, step: int, applied: Float[Array, " input"]) -> Prediction | None:
+    def predicted(self, joint: Joint, step: Step) -> Joint | None:
         """The set after this step. None if the proof loses it."""
-        after, looseness = advance(self._dynamics, self._enclosure(joint, step, applied))
-        size, count = len(joint.centre), self._count
-        if not (np.isfinite(after.box).all() and np.isfinite(after.directions).all()):
-            return None
-        states = Image(
-            after.centre[:count], after.directions[:count, :size], after.directions[:count, size:], after.box[:, :count]
-        )
-        return (found := moved(joint, states, self.scale)) and Prediction(found, looseness)
+        size, count, pushes = len(joint.centre), self._count, self._dynamics.disturbance[: self._count]
 
-    def sampled(
-        self, joint: Joint, step: int, last_input: Float[Array, " input"], allowed: Float[Array, "side signal"]
-    ) -> Joint | None:
-        """The part of the set whose signals can lie within `allowed`, which is NaN where nothing is known.
+        def image(cell: Cell) -> Image:
+            after = self._advanced(cell, step, 1.0)
+            if not (np.isfinite(after.box).all() and np.isfinite(after.directions).all()):
+                return _anything(count, size)
+            slopes, rest = after.directions[:count, :size], after.directions[:count, size:]
+            return Image(after.centre[:count], slopes, rest, after.box[:, :count])
 
-        None if there is no such part.
+        def radii(patches: list[Patch]) -> Array:
+            boxes = [patch.image.box for patch in patches if np.isfinite(patch.image.box).all()]
+            return np.asarray(np.ptp(np.vstack(boxes or [joint.box[:, self._p :]]), axis=0) / 2 + _FINEST * self.scale)
+
+        def looseness(patches: list[Patch]) -> Array:
+            rests = np.array([np.abs(patch.image.rest).sum(axis=1) for patch in patches]) - pushes
+            shares = (rests / radii(patches)).max(axis=1) / _PREDICTED
+            # No patch narrows what unknown inputs add.
+            return np.asarray(np.where(np.isfinite(shares) & np.ptp(step.inputs, axis=0).any(), 0, shares))
+
+        def culprit(cell: Cell, patches: list[Patch]) -> int:
+            return self._culprit(cell, step, self._dynamics.rates, 1 / radii(patches))
+
+        patches = covering(joint, Mapping(image, looseness, culprit))
+        whole = patches and all(np.isfinite(patch.image.box).all() for patch in patches)
+        return moved(joint, patches, self.scale) if whole else None
+
+    def sampled(self, joint: Joint, step: Step, share: float, allowed: Float[Array, "side signal"]) -> Joint | None:
+        """The part of the set whose signals can lie within `allowed`, after this share of the step, if there is one.
+
+        `allowed` is infinite where nothing is known. With a share of 0, the inputs are those that were held before.
         """
-        allowed = np.where(np.isnan(allowed), [[-np.inf], [np.inf]], allowed)
-        box = np.hstack([joint.box[:, : self._p], allowed[:, : self._count]])
-        found = meeting(joint, itself(joint), box)
-        found = found and settled(found._replace(box=np.clip(joint.box, *box)), self.scale)
-        signals = np.flatnonzero(np.isfinite(allowed[0, self._count :]))
-        for _ in range(_ROUNDS if len(signals) else 0):
-            if found is None:
-                return None
-            image, ends = self._signals(found, step, last_input, signals), allowed[:, self._count + signals]
-            before, found = found, meeting(found, image, ends)
+        found: Joint | None = joint
+        curved = np.isfinite(allowed[0]) & ((np.arange(allowed.shape[1]) >= self._count) | (share > 0))
+        if not share:
+            found = within(joint, np.hstack([joint.box[:, : self._p], allowed[:, : self._count]]))
             found = found and settled(found, self.scale)
-            if found and (
-                (image.rest.sum(axis=1) < 0.02 * (ends[1] - ends[0])).all() or not shrank(before.axes, found.axes)
-            ):
-                break
+        for signal in np.flatnonzero(curved).tolist():
+            found = found and self._with_signal(found, step, share, signal, allowed[:, [signal]])
         return found
-
-    def within(self, joint: Joint, other: Joint) -> Joint | None:
-        """The part of the set whose θ is within the other's parallelotope and box."""
-        p, across = self._p, np.linalg.inv(other.axes[: self._p, : self._p])
-        ends, size = np.outer([-1.0, 1.0], np.ones(p)), len(joint.centre)
-        image = Image(
-            across @ (joint.centre - other.centre)[:p], across @ joint.axes[:p], np.full((p, 1), 1e-6), np.inf * ends
-        )
-        box = np.hstack([other.box[:, :p], joint.box[:, p:size]])
-        found = meeting(joint, image, ends)
-        found = found and meeting(found, itself(found), box)
-        return found and found._replace(box=np.clip(joint.box, *box))
 
     def theta_set(self, joint: Joint) -> ThetaSet:
         """The parallelotope, as the proof of a plan takes it."""
-        p, clock = self._p, [(0, int(self._system.timed)), (0, 0)]
-        coupling = Coupling(joint.centre[p:], np.pad(joint.axes[p:, :p], clock), np.pad(joint.axes[p:, p:], clock))
+        p, axes = self._p, np.zeros((self._system.nx, len(joint.centre)))
+        axes[: self._count] = joint.axes[p:]
+        coupling = Coupling(joint.centre[p:], axes[:, :p], axes[:, p:])
         return ThetaSet(joint.centre[:p], joint.axes[:p, :p], joint.box[:, :p], coupling)
 
-    def _signals(self, joint: Joint, step: int, last_input: Array, signals: Array) -> Image:
-        """One that may be undefined somewhere in the set may be anything."""
-        z, size, count = self._enclosure(joint, step, last_input), len(joint.centre), len(signals)
-        box = np.outer([-np.inf, np.inf], np.ones(count))
-        image = Image(np.zeros(count), np.zeros((count, size)), np.full((count, 1), np.inf), box)
-        for n, signal in enumerate(signals):
-            (forms, defined), result = _forms_over(self._codes[signal], z), self._codes[signal].results[0]
-            if defined:
-                image.centre[n], image.slopes[n] = forms.centre[result], forms.slopes[result]
-                image.rest[n], box[:, n] = forms.rest[result], forms.ranges[result]
-        return image
+    def _with_signal(self, joint: Joint, step: Step, share: float, signal: int, ends: Array) -> Joint | None:
+        code, size, radius = self._signals[signal], len(joint.centre), float(ends[1, 0] - ends[0, 0]) / 2
 
-    def _enclosure(self, joint: Joint, step: int, inputs: Array) -> Enclosure:
-        """Its directions are the entries of e."""
-        system, p, size = self._system, self._p, len(joint.centre)
-        directions = np.zeros((system.nx + system.nu + p, size))
-        directions[: self._count], directions[system.nx + system.nu :] = joint.axes[p:], joint.axes[:p]
-        centre = np.concatenate([system.clocked(joint.centre[p:], step), inputs, joint.centre[:p]])
-        box = np.hstack([system.clocked(joint.box[:, p:], step), [inputs, inputs], joint.box[:, :p]])
+        def image(cell: Cell) -> Image:
+            """A signal that may be undefined somewhere in the cell may be anything."""
+            z = self._advanced(cell, step, share) if share else self._enclosure(cell, step)
+            if not (np.isfinite(z.box).all() and np.isfinite(z.directions).all()):
+                return _anything(1, size)
+            (forms, defined), result = _forms_over(code, z), code.results[:1]
+            rest = np.abs(forms.slopes[result, size:]).sum() + forms.rest[result, None]
+            found = Image(forms.centre[result], forms.slopes[result, :size], rest, forms.ranges[result].T)
+            return found if defined else _anything(1, size)
+
+        def looseness(patches: list[Patch]) -> Array:
+            """A patch that is wholly allowed, or not at all, has nothing more to tell."""
+            low, high = np.hstack([patch.image.box for patch in patches])
+            undecided = ((low < ends[0]) | (high > ends[1])) & (low <= ends[1]) & (high >= ends[0])
+            rests = np.array([patch.image.rest[0, 0] for patch in patches])
+            return np.asarray(np.where(undecided, rests / (_SAMPLED * radius + _FINEST * np.abs(ends).max()), 0))
+
+        def culprit(cell: Cell, _: list[Patch]) -> int:
+            if signal < self._count:
+                return self._culprit(cell, step, self._dynamics.rates, 1 / self.scale)
+            return self._culprit(cell, step, code, np.ones(1))
+
+        patches = covering(joint, Mapping(image, looseness, culprit))
+        found = hull(joint, [part for patch in patches if (part := meeting(*patch, ends))])
+        return found and settled(found, self.scale)
+
+    def _culprit(self, cell: Cell, step: Step, code: IntervalCode, weights: Array) -> int:
+        """The entry of w that is best made narrower. If none helps, it is the widest."""
+        rests = _rests_if_narrower(code, self._enclosure(cell, step))[self._entries, : len(weights)] @ weights
+        widths = np.ptp(cell.box, axis=0) / np.concatenate([np.full(self._p, 2.0), self.scale])
+        return int(np.lexsort([-widths, np.where(widths > 0, rests, np.inf)])[0])
+
+    def _advanced(self, cell: Cell, step: Step, share: float) -> Enclosure:
+        """A whole step's disturbance is allowed for at any share of it."""
+        flow, unheld = self._dynamics.flow, self._system.nu * bool(np.ptp(step.inputs, axis=0).any())
+        dynamics = self._dynamics._replace(flow=flow._replace(sample_time=share * flow.sample_time), unheld=unheld)
+        return advance(dynamics, self._enclosure(cell, step)).enclosure
+
+    def _enclosure(self, cell: Cell, step: Step) -> Enclosure:
+        """Its directions are the cell's, and then one for each input that is not known."""
+        system, p, size, radii = self._system, self._p, len(cell.centre), (step.inputs[1] - step.inputs[0]) / 2
+        directions = np.zeros((system.nx + system.nu + p, size + system.nu * bool(radii.any())))
+        directions[self._entries, :size] = cell.axes
+        if radii.any():
+            directions[system.nx : system.nx + system.nu, size:] = np.diag(radii)
+        centre = np.concatenate([system.clocked(cell.centre[p:], step.number), step.inputs[0] + radii, cell.centre[:p]])
+        box = np.hstack([system.clocked(cell.box[:, p:], step.number), step.inputs, cell.box[:, :p]])
         return Enclosure(centre, directions, np.ascontiguousarray(box))
 
 
-def shrank(before: Array, after: Array) -> bool:
-    """Whether the volume that these axes span fell by a third."""
-    return bool(np.linalg.slogdet(after)[1] < np.linalg.slogdet(before)[1] - 0.4)
+def _anything(count: int, size: int) -> Image:
+    box = np.outer([-np.inf, np.inf], np.ones(count))
+    return Image(np.zeros(count), np.zeros((count, size)), np.full((count, 1), np.inf), box)

@@ -1,45 +1,40 @@
 """The last few steps with their samples, and the joint set that follows from going through them."""
 
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.estimation.filtering import Filter, shrank
-from dctmpc.estimation.joint import Joint
+from dctmpc.estimation.filtering import Filter, Step
+from dctmpc.estimation.joint import Joint, restarted
 from dctmpc.sensors import Sensors
 
 ROUNDING = 1e-7  # of a range: the error that even an exact sample may have
 _CAUTION = 2.0  # times the declared errors
-_REFINEMENTS, _LOOSE = 3, 0.02
+
+
+class Sample(NamedTuple):
+    step: int  # at which it was drawn, or the last one before that
+    share: float  # of that step, which had passed by then
+    signal: int
+    value: float
 
 
 class Moment(NamedTuple):
     """One of the steps that are kept."""
 
     step: int
-    last_input: Float[Array, " input"]  # held before it
-    samples: Float[Array, " signal"]  # drawn at it. NaN unless one has arrived and is trusted.
-    doubted: Float[Array, " signal"]  # those that were set aside
+    last_inputs: Float[Array, "side input"]  # bounds on those since the step before, which are equal if they are known
     predicted: Joint  # before its samples
-    input_known: bool = True
-    sure: bool = True  # whether the truth is in that set, which otherwise is a guess
-    looseness: float = 0.0
+    sure: bool  # whether the truth is in that set, which otherwise is a guess
+    samples: list[Sample]  # drawn at it or before the next one, and trusted
+    doubted: list[Sample]  # those that were set aside
 
-    @classmethod
-    def blank(cls, step: int, last_input: Array, predicted: Joint, signals: int) -> "Moment":
-        return cls(step, last_input, np.full(signals, np.nan), np.full(signals, np.nan), predicted)
-
-    def with_sample(self, signal: int, value: float) -> "Moment":
-        samples = self.samples.copy()
-        samples[signal] = value
-        return self._replace(samples=samples)
-
-
-class Sample(NamedTuple):
-    place: int  # of its moment, among those that are kept
-    signal: int
+    @property
+    def before(self) -> Step:
+        return Step(self.step - 1, self.last_inputs)
 
 
 class Replay(NamedTuple):
@@ -57,108 +52,112 @@ class History:
         self.start_known_at = int(sensors.delay[: self._count][self._by_sample].max(initial=0))
 
     def first(self) -> Moment:
-        blank = Moment.blank(0, np.array(self._process.rest_input), Joint.of_box(self._prior), len(self._sensors.bound))
-        return blank._replace(predicted=self._start(blank, self._prior))
+        return Moment(0, np.array([self._process.rest_input] * 2), self._start([], []), True, [], [])
 
-    def misplaced_start(self, moment: Moment, signal: int) -> str:
-        """The state's name, if this is its sample of step 0 and shows that it was not where that was assumed."""
-        if moment.step or signal >= self._count or not self._by_sample[signal]:
-            return ""
-        assumed, read = self.first().predicted.box[:, self._p + signal], self._allowed(moment.samples)[:, signal]
-        return self._process.state_names[signal] if read[0] > assumed[1] or read[1] < assumed[0] else ""
+    def gives_start(self, sample: Sample) -> bool:
+        return not (sample.step or sample.share) and sample.signal < self._count and self._by_sample[sample.signal]
+
+    def misplaces_start(self, sample: Sample) -> bool:
+        """Whether this sample shows that its state did not start where that was assumed."""
+        if not self.gives_start(sample):
+            return False
+        assumed, read = self._start([], []).box[:, self._p + sample.signal], self._allowed([sample])[:, sample.signal]
+        return bool(read[0] > assumed[1] or read[1] < assumed[0])
 
     def predicted(self, moment: Moment, before: Joint, *, sure: bool) -> Moment:
         """The moment, as it follows from the set a step before. Where the proof loses that, a guess takes its place."""
-        if found := self._filter.predicted(before, moment.step - 1, moment.last_input):
-            return moment._replace(predicted=found.joint, sure=sure and moment.input_known, looseness=found.looseness)
-        guess = self._filter.guessed(before, moment.step - 1, moment.last_input)
-        return moment._replace(
-            predicted=self._afresh(before.box[:, : self._p], np.array([guess, guess])), sure=False, looseness=0.0
-        )
+        if found := self._filter.predicted(before, moment.before):
+            return moment._replace(predicted=found, sure=sure)
+        guess = self._filter.guessed(before, moment.before)
+        return moment._replace(predicted=self._afresh(before.box[:, : self._p], np.array([guess, guess])), sure=False)
 
     def replayed(self, moments: list[Moment], first: int, theta: Array | None) -> Replay | None:
         """Go through the moments from the `first` on. None if their samples contradict the model or each other.
 
         `theta` is a box that surely holds θ. With it, samples of all the states at once turn a guess into knowledge.
         """
-        moments, moment, stops = moments.copy(), moments[first], self._filter.stops
+        moments, moment = moments.copy(), moments[first]
         if moment.step == 0:
-            moments[0] = moment = moment._replace(predicted=self._start(moment, moment.predicted.box[:, : self._p]))
+            moments[0] = moment = moment._replace(predicted=self._start(moment.samples, moment.doubted))
         for n in range(first, len(moments)):
-            allowed, sure = self._allowed(moment.samples), moment.sure
-            states = allowed[:, : self._count]
-            if not sure and theta is not None and ((states[0] <= stops[1]) & (states[1] >= stops[0])).all():
-                now, sure = self._afresh(theta, states), True
-            elif found := self._filter.sampled(moment.predicted, moment.step, moment.last_input, allowed):
-                now = found
-            elif sure:
+            if (found := self._after(moment, theta)) is None:
                 return None
-            else:  # a guess gives way to the samples
-                now = self._afresh(self._prior, np.where(np.isnan(states), moment.predicted.middle[self._p :], states))
+            now, sure = found
             if n + 1 < len(moments):
-                moments[n + 1] = moment = self.predicted(moments[n + 1], now, sure=sure)
+                if (later := self._between(now, moment.samples, moments[n + 1].before)) is None and sure:
+                    return None
+                moments[n + 1] = moment = self.predicted(moments[n + 1], later or now, sure=sure)
         return Replay(moments, now, sure)
-
-    def refined(self, replay: Replay, theta: Array) -> Replay:
-        """The remainders shrink with Θ, so once that has shrunk, the same samples tell more."""
-        for _ in range(_REFINEMENTS):
-            first, p = replay.moments[0], self._p
-            loose = max(moment.looseness for moment in replay.moments[1:] or [first]) > _LOOSE
-            if not (
-                loose and first.sure and replay.sure and shrank(first.predicted.axes[:p, :p], replay.now.axes[:p, :p])
-            ):
-                break
-            narrower = self._filter.within(first.predicted, replay.now)
-            if not (
-                again := narrower and self.replayed([first._replace(predicted=narrower), *replay.moments[1:]], 0, theta)
-            ):
-                break
-            # Step 0 stays as it was declared. A later moment keeps the gain, so that it is not sought again.
-            kept = again.moments if first.step else [first, *again.moments[1:]]
-            replay, before = again._replace(moments=kept), replay.now
-            if not shrank(before.axes, replay.now.axes):
-                break
-        return replay
 
     def cautious_after(self, cautious: Joint | None, oldest: Moment, following: Moment) -> Joint | None:
         """Carry a set with wider errors past the oldest moment. None if nothing is sure there."""
-        allowed = self._allowed(oldest.samples, _CAUTION)
-        if not (following.sure and following.input_known):
+        if not following.sure:
             return None
         if oldest.step == 0 and oldest.sure:
-            cautious = self._start(oldest, self._prior, _CAUTION)
-        cautious = cautious and self._filter.sampled(cautious, oldest.step, oldest.last_input, allowed)
-        if not cautious and not np.isnan(allowed[:, : self._count]).any():
-            cautious = self._afresh(self._prior, allowed[:, : self._count])
-        carried = cautious and self._filter.predicted(cautious, oldest.step, following.last_input)
-        return carried.joint if carried else following.predicted
+            cautious = self._start(oldest.samples, oldest.doubted, _CAUTION)
+        found = self._after(oldest._replace(predicted=cautious or oldest.predicted), self._prior, _CAUTION)
+        carried = found and self._between(found[0], oldest.samples, following.before, _CAUTION)
+        return (carried and self._filter.predicted(carried, following.before)) or following.predicted
 
-    @staticmethod
-    def without(moments: list[Moment], samples: list[Sample]) -> list[Moment]:
-        moments = moments.copy()
-        for place, signal in samples:
-            doubted = np.where(
-                np.arange(len(moments[place].doubted)) == signal, moments[place].samples, moments[place].doubted
-            )
-            moments[place] = moments[place].with_sample(signal, np.nan)._replace(doubted=doubted)
-        return moments
+    def _after(self, moment: Moment, theta: Array | None, caution: float = 1.0) -> tuple[Joint, bool] | None:
+        """The set after the samples of the moment itself, and whether it is sure. None if they contradict it."""
+        allowed, stops = self._allowed([s for s in moment.samples if not s.share], caution), self._filter.stops
+        states, unknown = allowed[:, : self._count], np.ptp(moment.last_inputs, axis=0).any()
+        whole = np.isfinite(states).all() and (np.maximum(states[0], stops[0]) <= np.minimum(states[1], stops[1])).all()
+        if whole and moment.sure and unknown:  # then nothing need be assumed of the inputs
+            return restarted(moment.predicted, np.clip(states, *stops)), True
+        if whole and not moment.sure and theta is not None:
+            return self._afresh(theta, states), True
+        possible = (allowed[0] <= allowed[1]).all()
+        if found := possible and self._filter.sampled(
+            moment.predicted, Step(moment.step, moment.last_inputs), 0, allowed
+        ):
+            return found, moment.sure
+        if moment.sure:
+            return None
+        # A guess gives way to the samples.
+        states = np.where(np.isfinite(states), np.sort(states, axis=0), moment.predicted.middle[self._p :])
+        return self._afresh(self._prior, states), False
 
-    def _start(self, moment: Moment, theta: Array, caution: float = 1.0) -> Joint:
+    def _between(self, joint: Joint, samples: list[Sample], step: Step, caution: float = 1.0) -> Joint | None:
+        """The part of the set at this step's start that can have given the samples that were drawn during it."""
+        found: Joint | None = joint
+        for sample in (sample for sample in samples if sample.share):
+            found = found and self._filter.sampled(found, step, sample.share, self._allowed([sample], caution))
+        return found
+
+    def _start(self, samples: list[Sample], doubted: list[Sample], caution: float = 1.0) -> Joint:
         """Without `initial_error`, a state starts where its first sample says, or else as if that had read `initial`.
 
         If that sample is in doubt, it may be anywhere between the two.
         """
-        declared, count = self._process.initial_state, self._count
-        read = moment.samples.copy()
-        read[:count] = np.where(np.isnan(read[:count]), declared, read[:count])
-        trusted, doubted = (self._allowed(values, caution)[:, :count] for values in (read, moment.doubted))
-        errors = np.outer([-1, 1], [state.initial_error or 0 for state in self._process.states])
-        sampled = [np.fmin(trusted[0], doubted[0]), np.fmax(trusted[1], doubted[1])]
-        return self._afresh(theta, np.asarray(np.where(self._by_sample, sampled, declared + errors)))
+        declared = self._process.initial_state
+        start = declared + np.outer([-1, 1], [state.initial_error or 0 for state in self._process.states])
+        for i in np.flatnonzero(self._by_sample).tolist():
+            trusted, others = ([s for s in group if s.signal == i and not s.share] for group in (samples, doubted))
+            read = trusted or [Sample(0, 0.0, i, declared[i]), *others]
+            ends = np.array([self._allowed([sample], caution)[:, i] for sample in read])
+            start[:, i] = ends.min(), ends.max()
+        return self._afresh(self._prior, start)
 
     def _afresh(self, theta: Array, states: Array) -> Joint:
         return Joint.of_box(np.hstack([theta, np.clip(states, *self._filter.stops)]))
 
-    def _allowed(self, samples: Array, caution: float = 1.0) -> Array:
-        sizes = np.concatenate([self._filter.scale, np.abs(samples[self._count :]) + 1e-9])
-        return np.asarray(self._sensors.allowed(samples, caution) + np.outer([-ROUNDING, ROUNDING], sizes))
+    def _allowed(self, samples: Iterable[Sample], caution: float = 1.0) -> Float[Array, "side signal"]:
+        """What all of these allow, which is anything for a signal with none."""
+        allowed = np.outer([-np.inf, np.inf], np.ones(len(self._sensors.bound)))
+        for _, _, signal, value in samples:
+            low, high = self._sensors.allowed(signal, value, caution)
+            rounding = ROUNDING * (self._filter.scale[signal] if signal < self._count else abs(value) + 1e-9)
+            allowed[:, signal] = max(allowed[0, signal], low - rounding), min(allowed[1, signal], high + rounding)
+        return allowed
+
+
+def set_aside(moments: list[Moment], samples: Collection[Sample]) -> list[Moment]:
+    return [
+        moment._replace(
+            samples=[sample for sample in moment.samples if sample not in samples],
+            doubted=moment.doubted + [sample for sample in moment.samples if sample in samples],
+        )
+        for moment in moments
+    ]

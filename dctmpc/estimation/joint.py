@@ -8,6 +8,7 @@ Which axes and faces are kept decides only how tight the set is. Each limit come
 so the set holds every point that the last one led to. θ depends only on the first entries of e, as the proof needs.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import daqp
@@ -46,6 +47,13 @@ class Image(NamedTuple):
     box: Float[Array, "side n"]
 
 
+class Patch(NamedTuple):
+    """A part of a set, which has the same coordinates and more faces, and where it leads."""
+
+    part: Joint
+    image: Image
+
+
 def meeting(joint: Joint, image: Image, allowed: Float[Array, "side n"]) -> Joint | None:
     """The part of the set whose image can lie within the `allowed` ends. None if that is plainly empty."""
     if (image.box[0] > allowed[1]).any() or (image.box[1] < allowed[0]).any():
@@ -55,31 +63,79 @@ def meeting(joint: Joint, image: Image, allowed: Float[Array, "side n"]) -> Join
     return _with_faces(joint, np.vstack([image.slopes, -image.slopes]), limits)
 
 
-def moved(joint: Joint, states: Image, scale: Float[Array, " state"]) -> Joint | None:
-    """The set one step later, where `states` says what becomes of them. None if it was empty."""
-    count, size = len(states.centre), len(joint.centre)
+def within(joint: Joint, box: Float[Array, "side w"]) -> Joint | None:
+    """The part of the set in this box. None if that is plainly empty."""
+    found = meeting(joint, itself(joint), box)
+    return found and found._replace(box=np.clip(joint.box, *box))
+
+
+def hull(joint: Joint, parts: Sequence[Joint]) -> Joint | None:
+    """The set, cut to what holds all these parts of it. None if they are empty."""
+    if len(parts) < 2:
+        return parts[0] if parts else None
+    size, own = len(joint.centre), len(joint.rows)
+    normals = np.vstack([np.eye(size), -np.eye(size), joint.axes, -joint.axes, *(part.rows[own:] for part in parts)])
+    found = [reach for part in parts if (reach := supports(part, normals)) is not None]
+    return _with_faces(joint, normals, np.max(found, axis=0)) if found else None
+
+
+def moved(joint: Joint, patches: Sequence[Patch], scale: Float[Array, " state"]) -> Joint | None:
+    """The set one step later, where patches that cover it say what becomes of the states. None if it was empty."""
+    guide, count, size = _guide(patches), len(scale), len(joint.centre)
     p, factor = size - count, np.linalg.cholesky(joint.spread)
     # The new states are their regression on θ's entries of e, plus the principal axes of what that leaves.
-    by_theta = states.slopes @ joint.spread[:, :p] @ np.linalg.inv(joint.spread[:p, :p])
-    left = states.slopes - np.pad(by_theta, [(0, 0), (0, count)])
-    turn, lengths, _ = np.linalg.svd(np.hstack([left @ factor, states.rest]) / scale[:, None], full_matrices=False)
+    by_theta = np.zeros((count, size))
+    by_theta[:, :p] = np.linalg.solve(joint.spread[:p, :p], joint.spread[:p] @ guide.slopes.T).T
+    left = np.hstack([(guide.slopes - by_theta) @ factor, guide.rest]) / scale[:, None]
+    turn, lengths, _ = np.linalg.svd(left, full_matrices=False)
     lengths = np.maximum(lengths, 1e-7 * lengths[0] + 1e-300)
-    inverse = (turn / lengths).T / scale
-    # The new coordinates are carried · e + pushed · d, for some d in a unit box.
-    carried, pushed = np.vstack([np.eye(p, size), inverse @ left]), np.pad(inverse @ states.rest, [(p, 0), (0, 0)])
+    # The new e is kept · e + inverse · (the new states − the guide's centre).
+    inverse = np.vstack([np.zeros((p, count)), (turn / lengths).T / scale])
+    kept = np.diag(np.arange(size) < p) - inverse @ by_theta
+    carried, pushed = kept + inverse @ guide.slopes, inverse @ guide.rest
     spread = carried @ joint.spread @ carried.T + pushed @ pushed.T + 1e-12 * np.eye(size)
     faces = np.vstack([joint.rows, np.eye(size)[p:], -np.eye(size)[p:]]) @ joint.spread @ carried.T
     normals = np.vstack([np.eye(size), -np.eye(size), np.linalg.solve(spread, faces.T).T])
-    if (supports := _supports(joint, normals @ carried)) is None:
+    by_e, by_states, found = normals @ kept, normals @ inverse, []
+    for part, image in patches:
+        if (reach := supports(part, by_e + by_states @ image.slopes)) is not None:
+            found.append(reach + by_states @ (image.centre - guide.centre) + np.abs(by_states @ image.rest).sum(axis=1))
+    if not found:
         return None
-    supports += np.abs(normals @ pushed).sum(axis=1)
+    limits = np.max(found, axis=0)
 
-    centre, axes = np.concatenate([joint.centre[:p], states.centre]), joint.axes.copy()
-    axes[p:] = np.hstack([by_theta, scale[:, None] * turn * lengths])
-    box = np.hstack([joint.box[:, :p], states.box])
-    loose = Joint(centre, axes, normals[2 * size :], supports[2 * size :], box, centre, spread)
-    after = _reframed(loose, np.eye(size), np.array([-supports[size : 2 * size], supports[:size]]))
+    centre, axes = np.concatenate([joint.centre[:p], guide.centre]), np.vstack([joint.axes[:p], by_theta])
+    axes[p:, p:] = scale[:, None] * turn * lengths
+    box = np.hstack([joint.box[:, :p], guide.box])
+    loose = Joint(centre, axes, normals[2 * size :], limits[2 * size :], box, centre, spread)
+    after = _reframed(loose, np.eye(size), np.array([-limits[size : 2 * size], limits[:size]]))
     return after and meeting(after, itself(after), box)
+
+
+def _guide(patches: Sequence[Patch]) -> Image:
+    """One image that is much like them all, to choose axes by. Only its box is sure to hold."""
+    if len(patches) == 1:
+        return patches[0].image
+    joint = patches[0].part
+    centres, slopes, rests, boxes = (np.array(field) for field in zip(*(image for _, image in patches), strict=True))
+    middles = np.array([part.middle for part, _ in patches]) - joint.centre
+    points = np.linalg.lstsq(
+        joint.axes / (sizes := np.abs(joint.axes).sum(axis=1, keepdims=True) + 1e-300), middles.T / sizes
+    )[0].T
+    slope = slopes.mean(axis=0)
+    offsets = centres + np.einsum("kij,kj->ki", slopes - slope, np.clip(points, -1, 1))
+    # What the patches leave of one plane mostly lies along one direction, as when a substrate turns into biomass.
+    apart = (offsets - (centre := offsets.mean(axis=0))).T * np.sqrt(2 / len(patches))
+    box = np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
+    return Image(centre, slope, np.hstack([apart, np.abs(rests).max(axis=0)]), box)
+
+
+def restarted(joint: Joint, states: Float[Array, "side state"]) -> Joint:
+    """The same θ, with states that may be anywhere in this box."""
+    p = len(joint.centre) - states.shape[1]
+    fresh = Joint.of_box(np.hstack([joint.box[:, :p], states]))
+    fresh.centre[:p], fresh.axes[:p] = joint.centre[:p], joint.axes[:p]
+    return fresh
 
 
 def itself(joint: Joint) -> Image:
@@ -90,9 +146,9 @@ def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
     """The same set or a little more, in the smaller of two parallelotopes and with few faces. None if it is empty."""
     size, count = len(joint.centre), len(joint.rows)
     normals = np.vstack([np.eye(size), joint.rows, joint.axes])
-    if (supports := _supports(joint, np.vstack([normals, -normals]))) is None:
+    if (reach := supports(joint, np.vstack([normals, -normals]))) is None:
         return None
-    high, low = supports.reshape(2, -1) * [[1], [-1]]
+    high, low = reach.reshape(2, -1) * [[1], [-1]]
     box = np.clip(joint.centre + np.array([low, high])[:, size + count :], *joint.box)
 
     # Each face and the one opposite it make a slab. The slabs' middles and widths stand in for measurements of e.
@@ -114,9 +170,9 @@ def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
     frame, ends = np.eye(size), np.array([low[:size], high[:size]])
     turned = root @ _principal(joint.axes @ root, scale)
     inverse = np.linalg.inv(turned)
-    if (supports := _supports(joint, np.vstack([-inverse, inverse]))) is None:
+    if (reach := supports(joint, np.vstack([-inverse, inverse]))) is None:
         return None
-    if _log_volume(turned, other := supports.reshape(2, size) * [[-1], [1]]) < _log_volume(frame, ends) - 0.01:
+    if _log_volume(turned, other := reach.reshape(2, size) * [[-1], [1]]) < _log_volume(frame, ends) - 0.01:
         frame, ends = turned, other
     own = joint._replace(
         rows=np.vstack([joint.rows, np.eye(size), -np.eye(size)]),
@@ -127,7 +183,7 @@ def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
     return after and _with_deepest_faces(after)
 
 
-def _supports(joint: Joint, objectives: Array) -> Array | None:
+def supports(joint: Joint, objectives: Array) -> Array | None:
     """A bound on each row of `objectives` times e. None if the set is empty."""
     size, lengths = len(joint.centre), np.linalg.norm(objectives, axis=1)
     a, b = np.vstack([np.eye(size), -np.eye(size), joint.rows]), np.concatenate([np.ones(2 * size), joint.limits])

@@ -28,6 +28,8 @@ class Dynamics(NamedTuple):
     disturbance: Float[Array, " x"]
     stops: Float[Array, "side x"]  # the natural bounds that no disturbance passes
     tolerance: float  # the integrator's. It decides how tight the enclosure is, and not whether it holds.
+    # How many inputs may change at any moment of the step: all, or 0. Their directions must move nothing else.
+    unheld: int = 0
 
 
 class Successor(NamedTuple):
@@ -106,11 +108,15 @@ def _traced(dynamics: Dynamics, now: Enclosure, inside: Array) -> tuple[Trace, i
     nx, count, through = len(dynamics.flow.scale), now.directions.shape[1], now.centre.copy()
     for i in range(nx):
         through[i] = inside[i]
+    directions = now.directions.copy()
+    for a in range(dynamics.unheld):  # V ignores these, so the remainder takes their worst effect at each moment
+        for c in range(count):
+            directions[nx + a, c] = 0.0
     trace = empty_trace(64, nx, count)
-    substeps = integrate(dynamics.flow, through, now.directions, dynamics.tolerance, _RELATIVE, trace)
+    substeps = integrate(dynamics.flow, through, directions, dynamics.tolerance, _RELATIVE, trace)
     if substeps > len(trace.lengths):
         trace = empty_trace(MOST_SUBSTEPS, nx, count)
-        substeps = integrate(dynamics.flow, through, now.directions, dynamics.tolerance, _RELATIVE, trace)
+        substeps = integrate(dynamics.flow, through, directions, dynamics.tolerance, _RELATIVE, trace)
     return trace, substeps
 
 

@@ -1,0 +1,67 @@
+"""Cut the joint set into patches, on each of which curved equations are nearly affine."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import qr
+
+from dctmpc.arrays import Array
+from dctmpc.estimation.joint import Image, Joint, Patch, supports, within
+
+_MOST = 48  # patches
+_THINNEST = 1e-4  # of the whole set's parallelotope, so that a patch's can be inverted
+
+
+class Cell(NamedTuple):
+    """A parallelotope that holds a patch: w = centre + axes · d, for d in [−1, 1]ⁿ and w in the box."""
+
+    centre: Float[Array, " w"]
+    axes: Float[Array, "w w"]
+    box: Float[Array, "side w"]
+
+
+class Mapping(NamedTuple):
+    """What is to be enclosed."""
+
+    image: Callable[[Cell], Image]  # in terms of the cell's d. Its rest is infinite where it is lost.
+    # How loose each patch is, where 1 is as loose as a single one may be.
+    looseness: Callable[[list[Patch]], Float[Array, " patch"]]
+    culprit: Callable[[Cell, list[Patch]], int]  # the entry of w whose width adds most to that
+
+
+def covering(joint: Joint, mapping: Mapping) -> list[Patch]:
+    """Patches that cover the set. The loosest is halved while that pays, which it does less with each halving."""
+    cells = [Cell(joint.centre, joint.axes, joint.box)]
+    patches = [Patch(joint, mapping.image(cells[0]))]
+    for halvings in range(1, _MOST):
+        looseness = mapping.looseness(patches) if patches else np.zeros(1)
+        if looseness[worst := int(np.argmax(looseness))] <= halvings:
+            break
+        entry = mapping.culprit(cells[worst], patches)
+        halves = [found for side in (0, 1) if (found := _half(patches[worst].part, entry, side, mapping))]
+        cells[worst : worst + 1] = [cell for cell, _ in halves]
+        patches[worst : worst + 1] = [patch for _, patch in halves]
+    return patches
+
+
+def _half(whole: Joint, entry: int, side: int, mapping: Mapping) -> tuple[Cell, Patch] | None:
+    """The part on one side of the middle of this entry of w. None if it is empty."""
+    size, box = len(whole.centre), np.outer([-np.inf, np.inf], np.ones(len(whole.centre)))
+    box[1 - side, entry] = whole.box[:, entry].mean()
+    lengths = np.linalg.norm(whole.axes, axis=1)
+    normals = np.vstack([np.eye(size), whole.axes / np.where(lengths > 0, lengths, 1)[:, None]])
+    part = within(whole, box)
+    if part is None or (reach := supports(part, np.vstack([-normals, normals]))) is None:
+        return None
+    ends = reach.reshape(2, -1) * [[-1], [1]]
+    box = np.clip(part.centre + lengths * ends[:, size:], *part.box)
+    # Of the slabs that hold it, those that enclose the least volume give d = across · e − shift.
+    radii = np.maximum(np.abs(ends[1] - ends[0]) / 2, _THINNEST)
+    chosen = qr((normals / radii[:, None]).T, mode="r", pivoting=True, check_finite=False)[1][:size]
+    across, shift = (normals / radii[:, None])[chosen], (ends.mean(axis=0) / radii)[chosen]
+    axes = part.axes @ np.linalg.inv(across)
+    image = mapping.image(cell := Cell(part.centre + axes @ shift, axes, box))
+    image = image._replace(centre=image.centre - image.slopes @ shift, slopes=image.slopes @ across)
+    return cell, Patch(part._replace(box=box, middle=cell.centre), image)
