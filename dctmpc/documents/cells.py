@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 from dctmpc.documents.document import Location
@@ -42,7 +43,12 @@ def is_number(cell: str | float) -> bool:
     return not isinstance(cell, str) or _NUMBER.fullmatch(cell.translate(_SIGNS)) is not None
 
 
-def decimal_mark(text: str) -> str | None:
+def decimal_marks(texts: Iterable[str], separator: str | None) -> set[str]:
+    """The decimal marks that a table's cells show it to use, or else the one that goes with its separator."""
+    return set(filter(None, map(_decimal_mark, texts))) or {"," if separator == ";" else "."}
+
+
+def _decimal_mark(text: str) -> str | None:
     """The decimal mark of a number that can be read in only one way."""
     text = text.translate(_SIGNS)
     match = _NUMBER.fullmatch(text)

@@ -26,7 +26,9 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
         with path.open("rb") as file:
             raw = file.read(max_bytes + 1)
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+        locked = isinstance(error, PermissionError | BlockingIOError)
+        remedy = "Check its permissions, and close any program that locks it." if locked else "Check the path."
+        raise InputError(f"{path}: cannot be read ({error.strerror}). {remedy}") from None
     except ValueError:
         raise InputError(f"{str(path)!r}: is not a possible file name. Check the path.") from None
     if len(raw) > max_bytes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import datetime as dt
 import io
 import re
 import warnings
@@ -30,7 +31,8 @@ class Unusable:
     reason: str
 
 
-Cell = str | int | float | Unusable
+Dated = dt.date | dt.time | dt.timedelta  # only a workbook has these
+Cell = str | int | float | Dated | Unusable
 Row = tuple[int, list[Cell]]  # a line's number and its cells
 
 
@@ -42,10 +44,12 @@ class Sheet:
     title: str | None = None
     separator: str | None = None
     legacy: bool = False
+    open_line: int | None = None  # the last line's number, if no line break ends it
 
 
-def read_sheets(path: Path) -> list[Sheet]:
-    raw = read_bytes(path, MAX_BYTES)
+def read_sheets(path: Path, raw: bytes | None = None) -> list[Sheet]:
+    """`raw` is the file's content, if that has been read already."""
+    raw = read_bytes(path, MAX_BYTES) if raw is None else raw
     if raw.startswith(b"PK\x03\x04"):
         return _workbook(path, raw)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
@@ -57,21 +61,31 @@ def read_sheets(path: Path) -> list[Sheet]:
     text = unfenced(text)
     if declared := re.match(r'\s*"?sep=([^"\n])', text, re.IGNORECASE):
         separators = declared[1]
-    return [Sheet(_text_rows(path, text, mark), separator=mark, legacy=legacy) for mark in separators]
+    open_line = None if text.endswith("\n") else text.count("\n") + 1
+    return [Sheet(_text_rows(path, text, mark), None, mark, legacy, open_line) for mark in separators]
 
 
 def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != " ")
+    """A stray quote spoils its own line only."""
+    stream = io.StringIO(text)
+    reader = csv.reader(stream, delimiter=separator, skipinitialspace=separator != " ")
     line, count = 1, 0
-    try:
-        for cells in reader:
-            count += len(cells) or 1
-            _check_count(path, count)
-            swallowed = reader.line_num > line and any("\n" in cell and separator in cell for cell in cells)
-            yield line, [Unusable("has a quote that is not closed on this line. Close it.")] if swallowed else [*cells]
-            line = reader.line_num + 1
-    except csv.Error:
-        yield line, [Unusable("has a cell that is too long, or a quote that is never closed. Check the quotes.")]
+    while (start := stream.tell()) < len(text):
+        before, fault = reader.line_num, None
+        try:
+            cells = next(reader)
+        except csv.Error:
+            cells, fault = [], "has a cell that is too long, or a quote that is never closed. Check the quotes."
+        lines = reader.line_num - before
+        if lines > 1 and any("\n" in cell and separator in cell for cell in cells):
+            fault = "has a quote that is not closed on this line. Close it."
+        count += max(len(cells), lines)
+        _check_count(path, count)
+        if fault:
+            stream.seek(start)
+            stream.readline()
+        yield line, [Unusable(fault)] if fault else [*cells]
+        line += 1 if fault else lines
 
 
 def _workbook(path: Path, raw: bytes) -> list[Sheet]:
@@ -124,9 +138,9 @@ def _cell(saved: Any, written: Any) -> Cell:
         return str(value).upper()
     if isinstance(value, int) and re.fullmatch("00+", saved.number_format):
         return str(value).zfill(len(saved.number_format))  # shown as 007
-    if isinstance(value, str | int | float):
-        return value
-    return Unusable(f"holds the date or time {value}. Format the cell as a number or as text, and type it again.")
+    if isinstance(value, dt.datetime) and value.time() == dt.time() and "h" not in saved.number_format.lower():
+        return value.date()  # shown, and so probably typed, with no time of day
+    return value if isinstance(value, str | int | float | Dated) else str(value)
 
 
 def _check_count(path: Path, count: int) -> None:

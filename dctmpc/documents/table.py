@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dctmpc.documents.cells import cell_value, decimal_mark, is_number, looks_western, plain_number, tidy
+from dctmpc.documents.cells import cell_value, decimal_marks, is_number, looks_western, plain_number, tidy
 from dctmpc.documents.document import Document, KeyPath, Location
 from dctmpc.documents.encoding import UNREADABLE
-from dctmpc.documents.sheets import Cell, Row, Sheet, Unusable, read_sheets
+from dctmpc.documents.sheets import Cell, Dated, Row, Sheet, Unusable, read_sheets
 from dctmpc.documents.units import is_unit
 from dctmpc.errors import InputError
 
@@ -61,7 +61,7 @@ class Table:
             if cell != ""
         ]
         texts = (cell for *_, key, cell in cells if isinstance(cell, str) and key not in text_keys)
-        marks = set(filter(None, map(decimal_mark, texts))) or {"," if self.separator == ";" else "."}
+        marks = decimal_marks(texts, self.separator)
         data: list[dict[str, Any]] = [{} for _ in self.rows]
         locations: dict[KeyPath, Location] = {(): Location(self.source, self.line)}
         for index, line, key, cell in cells:
@@ -76,23 +76,34 @@ class Table:
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class Headed:
+    """A sheet from its header on, with tidy cells and without empty rows."""
+
     score: tuple[int, int]  # headings known, and minus those not known
     sheet: Sheet
     header: Row
     body: Iterator[Row]
 
 
-def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
-    """The table under the row with the most cells that `is_heading` accepts, or else under the widest row."""
-    found = [candidate for sheet in read_sheets(path) if (candidate := _find_header(sheet, is_heading))]
-    if not found:
-        raise InputError(f"{path}: is empty. Write a header of keys, and a row for each variant.")
+def find_table(
+    path: Path, sheets: Sequence[Sheet], is_heading: Callable[[str], bool], remedy: str = "Hide or delete all but one."
+) -> Headed | None:
+    """From the row with the most cells that `is_heading` accepts, or else from the widest. None if there is no row.
+
+    `remedy` is for a workbook that has such a table on several sheets.
+    """
+    found = [candidate for sheet in sheets if (candidate := _find_header(sheet, is_heading))]
     if len(titles := [repr(item.sheet.title) for item in found if item.sheet.title and item.score[0]]) > 1:
-        raise InputError(f"{path}: the sheets {', '.join(titles)} each hold a table. Hide or delete all but one.")
-    best = max(found, key=lambda candidate: candidate.score)
+        raise InputError(f"{path}: the sheets {', '.join(titles)} each hold a table. {remedy}")
+    return max(found, key=lambda candidate: candidate.score, default=None)
+
+
+def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
+    """The table that `find_table` finds. Every cell must be usable, and have a heading."""
+    if not (best := find_table(path, read_sheets(path), is_heading)):
+        raise InputError(f"{path}: is empty. Write a header of keys, and a row for each variant.")
     sheet, (header_line, headings) = best.sheet, best.header
-    header = [str(_usable(cell, sheet, Location(str(path), header_line))) for cell in headings]
+    header = [str(usable_cell(cell, sheet, Location(str(path), header_line))) for cell in headings]
     body = list(itertools.islice(best.body, MAX_ROWS + 1))
     if len(body) > MAX_ROWS:
         raise InputError(f"{path}: has more than the limit of {MAX_ROWS:,} rows. Split it.")
@@ -102,7 +113,7 @@ def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
     return Table(str(path), header_line, list(filter(None, header)), rows, sheet.separator)
 
 
-def _find_header(sheet: Sheet, is_heading: Callable[[str], bool]) -> _Candidate | None:
+def _find_header(sheet: Sheet, is_heading: Callable[[str], bool]) -> Headed | None:
     def score(row: Row) -> tuple[int, int]:
         filled = [cell for cell in row[1] if cell != ""]
         known = sum(isinstance(cell, str) and is_heading(cell) for cell in filled)
@@ -113,12 +124,12 @@ def _find_header(sheet: Sheet, is_heading: Callable[[str], bool]) -> _Candidate 
     if not (top := list(itertools.islice(rows, _HEADER_WITHIN))):
         return None
     header = max(top, key=score)
-    return _Candidate(score(header), sheet, header, itertools.chain(top[top.index(header) + 1 :], rows))
+    return Headed(score(header), sheet, header, itertools.chain(top[top.index(header) + 1 :], rows))
 
 
 def _under(header: list[str], cells: list[Cell], sheet: Sheet, where: Location) -> list[str | float]:
     """The row's cells that have a heading. Any other must be empty."""
-    usable = [_usable(cell, sheet, where) for cell in cells]
+    usable = [usable_cell(cell, sheet, where) for cell in cells]
     if sheet.separator == "," and len(usable) > len(header):
         for whole, fraction in itertools.pairwise(map(str, usable)):
             if whole.lstrip("+-−").isdigit() and fraction.isdigit():
@@ -134,7 +145,10 @@ def _under(header: list[str], cells: list[Cell], sheet: Sheet, where: Location) 
     return [cell for heading, cell in pairs if heading]
 
 
-def _usable(cell: Cell, sheet: Sheet, where: Location) -> str | float:
+def usable_cell(cell: Cell, sheet: Sheet, where: Location) -> str | float:
+    if isinstance(cell, Dated):
+        remedy = "Format the cell as a number or as text, and type it again."
+        raise InputError(f"{where}: holds the date or time {cell}. {remedy}")
     if isinstance(cell, Unusable):
         raise InputError(f"{where}: {cell.reason}")
     if isinstance(cell, str) and (UNREADABLE in cell or (sheet.legacy and not looks_western(cell))):
