@@ -62,6 +62,7 @@ nav:
       - reference/campaigns.md
       - reference/controller.md
       - reference/reactors.md
+      - reference/assays.md
       - reference/results.md
       - reference/mlflow.md
       - reference/comparing.md

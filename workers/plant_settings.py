@@ -14,9 +14,16 @@ from dctmpc.settings import Settings
 
 
 class PlantSettings(Settings):
-    """The true parameters, which may lie outside the controller's bounds. One left out is nominal."""
+    """The true parameters, which may lie outside the controller's bounds, and the true start, by state.
+
+    One that is left out is as the process declares it.
+    """
 
     parameters: dict[str, float] = {}
+    initial: dict[str, float] = {}
+
+    def start(self, process: Process) -> list[float]:
+        return [self.initial.get(state.name, state.initial) for state in process.states]
 
     def true_parameters(self, process: Process) -> dict[str, float]:
         return dict(zip(process.parameter_names, process.parameter_values(self.parameters).tolist(), strict=True))
@@ -30,6 +37,10 @@ class PlantSettings(Settings):
             culprit = next(((name,) for name, value in self.parameters.items() if value == 0), ())
             message = "the equations are undefined here, as after a division by zero. Choose another value."
             yield ("parameters", *culprit), message
+        yield from unknown_keys(("initial",), self.initial, process.state_names, f"a state of {process.name}")
+        for state, value in zip(process.states, self.start(process), strict=True):
+            if not state.bounds[0] <= value <= state.bounds[1]:
+                yield ("initial", state.name), f"is outside the bounds {list(state.bounds)}. Move it, or widen them."
 
     def actuators(self, process: Process) -> list[str]:
         """The actuators that this run drives, as far as the file tells."""

@@ -13,7 +13,7 @@ from workers import rows
 from workers.plant import Plant
 from workers.rows import Row
 
-CHECKPOINT_FORMAT = 2  # the controller reads the state that format 1 holds too
+CHECKPOINT_FORMAT = 3  # the controller reads the states that earlier formats hold too
 
 
 class Failure(NamedTuple):

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dctmpc import Decision, Plan, Process
+from dctmpc import Assay, Decision, Plan, Process
 from workers.plant import Actuation, Reading
 
 Row = dict[str, Any]  # a column that a row leaves out is null
@@ -40,6 +41,8 @@ def step_columns(process: Process) -> dict[str, type]:
         "safe": bool,
         "gap": bool,
         "late_seconds": float,
+        **_numbers(process.signal_names, "drawn"),
+        "assays": Assay,  # a list of them
     }
 
 
@@ -59,6 +62,25 @@ def reading_row(process: Process, step: int, reading: Reading) -> Row:
         **_named("x", process.state_names, samples[: len(process.states)] if reading.state is None else reading.state),
         **_named("y", process.signal_names, samples),
     }
+
+
+def arrival_row(process: Process, measurement: ArrayLike, drawn_steps: ArrayLike, assays: Sequence[Assay]) -> Row:
+    """When each sample was drawn. Of several results for one signal, `y` has the latest, and `assays` has them all."""
+    times = process.sample_time * np.asarray(drawn_steps)
+    row = _named("drawn", process.signal_names, np.where(np.isnan(measurement), np.nan, times))
+    for assay in sorted(assays, key=lambda assay: assay.time):
+        if not math.isnan(assay.value):
+            row |= {f"y.{assay.signal}": assay.value, f"drawn.{assay.signal}": assay.time}
+    return row | ({"assays": [assay._asdict() for assay in assays]} if assays else {})
+
+
+def standing_assays(column: Iterable[Sequence[Row] | None]) -> list[Assay]:
+    """The results in a trajectory's `assays` that have not been withdrawn, in the order in which they were drawn."""
+    standing: dict[tuple[float, str], list[Assay]] = {}
+    for assay in (Assay(**fields) for cell in column for fields in cell or ()):
+        replicates = standing.get(key := (assay.time, assay.signal), [])
+        standing[key] = [] if math.isnan(assay.value) else [*replicates, assay]
+    return [assay for key in sorted(standing) for assay in standing[key]]
 
 
 def decision_row(process: Process, decision: Decision, seconds: float) -> Row:

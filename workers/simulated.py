@@ -15,7 +15,7 @@ from dctmpc.proof.natural import natural_bounds
 from dctmpc.sensors import Sensors
 from dctmpc.uncertainty import with_sensors
 from workers.plant import Actuation, Inputs, Reading, States
-from workers.spec import NoiseSettings, ReactorSettings, SimulatedPlantSettings
+from workers.spec import NoiseSettings, ReactorSettings
 
 _ROUNDING = 1e-9  # of a state's size: the integrator may end this far beyond a bound that the equations keep
 
@@ -41,16 +41,12 @@ class SimulatedPlant:
     def __init__(self, process: Process, settings: ReactorSettings, seed: int) -> None:
         self._process = process = with_sensors(process, settings.uncertainty())
         self._settings, self._seed, self._integrator = settings, seed, process.integrator()
-        self._parameters, self._sensors = (
-            process.parameter_values(settings.plant.parameters),
-            Sensors(process, settings.uncertainty()),
-        )
+        self._parameters = process.parameter_values(settings.plant.parameters)
+        # Where `dctmpc serve` stands in for a real reactor, assays are drawn like any other sample.
+        self._sensors = Sensors(process, settings.uncertainty().model_copy(update={"assayed": ()}))
         self._pushes = np.array(list(settings.disturbance.bounds(process).values()))
         self._chances = np.array(settings.measurement.drop_chances(process))
-        plant = settings.plant  # a real reactor's, where `dctmpc serve` stands in for it
-        self._state: States = np.array(
-            plant.start(process) if isinstance(plant, SimulatedPlantSettings) else process.initial_state, float
-        )
+        self._state: States = np.array(settings.plant.start(process), float)
         self._last_input: Inputs = np.array(process.rest_input)
         self._earlier: list[
             list[float]

@@ -68,20 +68,7 @@ class MeasurementSettings(NoiseSettings):
 
 
 class SimulatedPlantSettings(PlantSettings):
-    """`initial` is the true start, by state, where it differs from the process's."""
-
     kind: Literal["simulated"] = "simulated"
-    initial: dict[str, float] = {}
-
-    def start(self, process: Process) -> list[float]:
-        return [self.initial.get(state.name, state.initial) for state in process.states]
-
-    def problems(self, process: Process) -> Iterator[Problem]:
-        yield from super().problems(process)
-        yield from unknown_keys(("initial",), self.initial, process.state_names, f"a state of {process.name}")
-        for state, value in zip(process.states, self.start(process), strict=True):
-            if not state.bounds[0] <= value <= state.bounds[1]:
-                yield ("initial", state.name), f"is outside the bounds {list(state.bounds)}. Move it, or widen them."
 
 
 if TYPE_CHECKING:
@@ -112,7 +99,8 @@ class ReactorSettings(Settings):
         """A variant that says `simulated` sets aside the campaign's keys for equipment."""
         if not isinstance(plant, dict):
             return plant
-        real_only = {key for settings in DRIVER_SETTINGS for key in settings.model_fields} - {"kind", "parameters"}
+        real_only = {key for settings in DRIVER_SETTINGS for key in settings.model_fields}
+        real_only -= set(SimulatedPlantSettings.model_fields)
         if "kind" not in plant and (given := sorted(real_only & set(plant))):
             raise ValueError(f"has `{given[0]}`, which is for a real reactor. Add `kind: opcua`, or remove it.")
         if plant.get("kind") == "simulated":
@@ -132,7 +120,24 @@ class ReactorSettings(Settings):
             relative=dict(self.measurement.relative),
             delay=dict(self.measurement.delay),
             unmeasured=self.measurement.unmeasured,
+            assayed=self.plant.assayed if isinstance(self.plant, RealPlantSettings) else (),
         )
+
+    def sampled(self, process: Process) -> list[str]:
+        """The states and definitions of which there are samples."""
+        measurement = self.measurement
+        measured = [name for name in process.definitions if name in measurement.bound | measurement.relative]
+        return [name for name in (*process.state_names, *measured) if name not in measurement.unmeasured]
+
+    def online(self, process: Process) -> list[str]:
+        """Those whose samples come from the plant itself, and not from an assay file."""
+        assayed = self.uncertainty().assayed
+        return [name for name in self.sampled(process) if name not in assayed]
+
+    def always_read(self, process: Process) -> list[str]:
+        """Those of which the plant gives the present value at every step."""
+        every, delay = self.measurement.every, self.measurement.delay
+        return [name for name in self.online(process) if every.get(name, 1) == 1 and not delay.get(name)]
 
     def problems(self, process: Process) -> Iterator[Problem]:
         """Whatever does not fit `process`, by key path."""
@@ -149,23 +154,36 @@ class ReactorSettings(Settings):
     def _measurement_problems(self, process: Process) -> Iterator[Problem]:
         measurement, uncertainty = self.measurement, self.uncertainty()
         places = {"disturbance": ("disturbance", "bound"), "measurement": ("measurement", "bound")}
-        problems = uncertainty.problems(process)
+        problems = [problem for problem in uncertainty.problems(process) if problem[0][0] != "assayed"]  # see below
         yield from (((*places.get(str(path[0]), ("measurement", path[0])), *path[1:]), text) for path, text in problems)
         if not problems:
             yield from sensor_problems(process, self.controller, uncertainty)
-        signals = list(dict.fromkeys([*process.state_names, *measurement.bound, *measurement.relative]))
         if isinstance(measurement.drop, dict):
-            yield from unknown_keys(("measurement", "drop"), measurement.drop, signals, f"measured in {process.name}")
-        if not self.real:
-            return
-        if exact := [name for name in process.state_names if not measurement.bound.get(name)]:
-            yield ("measurement", "bound"), f"no real sensor is exact. Give the largest error of {', '.join(exact)}."
-        simulated_only = [(key,) for key in ("relative", "delay", "unmeasured") if getattr(measurement, key)]
-        for path in (*simulated_only, *(("bound", name) for name in measurement.bound if name in process.definitions)):
-            yield (
-                ("measurement", *path),
-                "is for simulated plants. A real one reads each state at once, within a `bound`.",
-            )
+            signals, what = (*process.state_names, *process.definitions), f"a state or definition of {process.name}"
+            yield from unknown_keys(("measurement", "drop"), measurement.drop, signals, what)
+            for name in measurement.drop:
+                if name in process.definitions and name not in self.sampled(process):
+                    yield ("measurement", "drop", name), f"is not measured. Give measurement.bound.{name}."
+        if isinstance(self.plant, RealPlantSettings):
+            yield from self._equipment_problems(self.plant, process)
+
+    def _equipment_problems(self, plant: RealPlantSettings, process: Process) -> Iterator[Problem]:
+        measurement, sampled = self.measurement, self.sampled(process)
+        if exact := [name for name in sampled if not (measurement.bound.get(name) or measurement.relative.get(name))]:
+            remedy = f"Give the largest error of {', '.join(exact)}, here or under `relative`."
+            yield ("measurement", "bound"), f"no real sensor is exact. {remedy}"
+        for name in plant.assayed:
+            if name in measurement.unmeasured:
+                yield (
+                    ("plant", "assays", "columns", name),
+                    f"{name} is also listed as unmeasured. Remove one of the two.",
+                )
+            elif name in process.definitions and name not in sampled:
+                yield (
+                    ("plant", "assays", "columns", name),
+                    f"has no error bound. Give it one, as measurement.bound.{name}.",
+                )
+        yield from ((("plant", *path), text) for path, text in plant.sensor_problems(process, self.online(process)))
 
 
 class ReactorSpec(Settings):

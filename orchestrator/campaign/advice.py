@@ -27,6 +27,7 @@ _ADVICE = {
         "vary plant.parameters.NAME."
     ),
     r"initial(\..*)?": "The controller's start is set in {file}. A simulated plant's true one is plant.initial.",
+    r"(measurement\.)?assay(s|ed)?(\..*)?": "A real reactor's assay file is described under plant.assays.",
     r"measurement\.(lag|latency|late|dead_?time)": "Did you mean delay?",
     r"measurement\.(percent(age)?|rel|cv|rsd|relative_?error)": "Did you mean relative? It is a share, such as 0.05.",
     r"measurement\.(hidden|unobserved|missing|never)": "Did you mean unmeasured?",

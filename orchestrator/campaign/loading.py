@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from dctmpc import InputError, Process, design_key
 from dctmpc.documents import Document, KeyPath, Spelling, dotted, parse_yaml, read_yaml, validate
 from orchestrator.campaign.advice import campaign_key_advice, shape_problems
+from orchestrator.campaign.assay_files import AssayReaders
 from orchestrator.campaign.execution import ExecutionSettings
 from orchestrator.campaign.naming import FileNames, derive_seed, values_label
 from orchestrator.campaign.processes import Processes, anchor_paths, is_built_in
@@ -22,7 +23,7 @@ from orchestrator.campaign.variants import Assignments, Axis, assignments, build
 from orchestrator.store import FORMAT_1_SETTINGS
 from workers.spec import ReactorSpec
 
-_LATER_KEYS = ("initial", "relative", "delay", "unmeasured")  # of `plant` and `measurement`, than format 1
+_LATER_KEYS = ("initial", "relative", "delay", "unmeasured", "assays")  # of `plant` and `measurement`, than format 1
 _SECTIONS_WITH_DOTTED_KEYS = (("variants", "grid"), ("variants", "sample", "ranges"))
 
 
@@ -162,7 +163,7 @@ def load_campaign(
                 f"{value.locate(())}: {dotted(path)}: would have no effect, since every variant sets it. "
                 "Change it under `variants` instead."
             )
-    drivers: dict[str, str] = {}
+    drivers, readers = dict[str, str](), AssayReaders()
     for count, spec in enumerate(campaign.runs(), start=1):
         if count > MAX_RUNS:
             raise too_many_runs(document)
@@ -170,6 +171,8 @@ def load_campaign(
             if drivers.setdefault(claim, spec.run) != spec.run:
                 message = f"{drivers[claim]} and {spec.run} would both drive {claim}. Give each run its own nodes."
                 raise document.error([(("plant", "nodes"), message)])
+        if shared := readers.add(spec.run, spec.reactor.settings.plant):
+            raise document.error([(("plant", "assays", "file"), shared)])
     return campaign
 
 
@@ -209,8 +212,9 @@ def _names(process: Process) -> tuple[str, ...]:
 def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> dict[str, Any]:
     """What a variant sets, for its label and its seeds. `model_kind` is the one that was asked for."""
     own = {dotted(path): resolved.get(path) for path in assigned}
-    if "process" in own:  # moving the campaign's folder changes no label and no seed
-        own["process"] = Path(own["process"]).name
+    for key in ("process", "plant.assays.file"):  # moving the campaign's folder changes no label and no seed
+        if own.get(key):
+            own[key] = Path(own[key]).name
     if "model.kind" in own:
         own["model.kind"] = model_kind
     for section in own.keys() & {"controller", "model"}:  # given as {}: a key that is added later changes no seed

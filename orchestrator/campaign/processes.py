@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,6 +11,7 @@ from dctmpc import BUILTIN_PROCESSES, Process, builtin_process, load_process
 from dctmpc.documents import Document, KeyPath, suggest
 from dctmpc.process.builtin import is_builtin
 from dctmpc.uncertainty import Uncertainty, with_sensors
+from orchestrator.campaign.assay_files import anchor_assay_files
 from orchestrator.store import read_process
 
 
@@ -83,8 +83,8 @@ def process_keys(document: Document) -> Iterator[KeyPath]:
 
 
 def anchor_paths(document: Document, folder: Path, processes: Processes) -> Document:
-    """A copy whose process files are absolute paths, so that it means the same wherever it is stored."""
-    anchored = Document(copy.deepcopy(document.data), document.locations)
+    """A copy whose process and assay files are absolute paths, so that it means the same wherever it is stored."""
+    anchored = anchor_assay_files(document, folder)
     for place in process_keys(document):
         if (name := document.get(place)) not in processes:
             anchored.get(place[:-1])[place[-1]] = str(folder.absolute() / name)

@@ -19,7 +19,7 @@ from workers.plant_settings import name_advice
 
 MAX_INLINED_BYTES = 1_500_000  # so that the stored campaign stays within the limit for a YAML file
 
-_TEXT_KEYS = ("name", "process")
+_TEXT_KEYS = ("name", "process", "plant.assays.file", "plant.assays.sheet", "plant.assays.select.value")
 _OPTIONS = "plant.options."  # a plug-in's own keys, with any values
 _WITH_UNIT = re.compile(r"(?P<key>.*?) ?(?P<unit>\[[^][]+\]|\(.+\))?", re.DOTALL)
 _IN_STEPS = (
@@ -149,10 +149,10 @@ def _refuse_totals(rows: Document) -> None:
 
 def _keys(process: Process) -> Iterator[str]:
     by_section = {"parameters": process.parameter_names, "inputs": process.input_names, "safe": process.input_names}
-    by_section |= dict.fromkeys(("nodes", "scale", "offset"), process.state_names + process.input_names)
     signals = (*process.state_names, *process.definitions)
+    by_section |= dict.fromkeys(("nodes", "scale", "offset"), signals + process.input_names) | {"columns": signals}
     for path in key_paths(CampaignSettings):
-        if "options" in path:
+        if "options" in path or path[-2:] in (("time", "*"), ("missing", "*")):
             continue
         if path[-1] == "*" and "*" not in path[:-1] and path[0] not in ("variants", "resources"):
             names = signals if path[0] == "measurement" else by_section.get(str(path[-2]), process.state_names)

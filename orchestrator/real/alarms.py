@@ -20,16 +20,20 @@ def _trouble(real_run: RealRun, row: Row) -> str | None:
         )
     if row.get("safe"):
         return "the safe inputs apply"
-    return "a sample is missing" if any(math.isnan(row[f"y.{name}"]) for name in real_run.always_sampled) else None
+    return "a sample is missing" if any(math.isnan(row[f"y.{name}"]) for name in real_run.always_read) else None
 
 
 def _describe(found: str, row: Row) -> str:
     return f"step {row['step']}: {found}. {row.get('note', '')}".strip()
 
 
-def latest_trouble(real_run: RealRun) -> str | None:
-    rows = real_run.journal.rows() if real_run.journal else []
-    return _describe(found, rows[-1]) if rows and (found := _trouble(real_run, rows[-1])) else None
+def latest_troubles(real_run: RealRun) -> list[str]:
+    """That of the latest step, and all that was wrong with the assay file then."""
+    steps = [event for event in (real_run.journal.events() if real_run.journal else []) if event["event"] == "row"]
+    if not steps:
+        return []
+    row = steps[-1]["row"]
+    return ([_describe(found, row)] if (found := _trouble(real_run, row)) else []) + steps[-1].get("faults", [])
 
 
 class Alarms:

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 
 from dctmpc import InputError
 from orchestrator.real.actuator_locks import ActuatorTakenError, claimed
+from orchestrator.real.assay_check import check_assay_file
 from orchestrator.real.run import RealRun
 from orchestrator.store import Store
 from workers.real.settings import RealPlantSettings
@@ -27,6 +28,13 @@ def inspect_plants(runs: RealRuns, warn: Callable[[str], None] = lambda text: No
     owners: dict[str, str] = {}
     lines = []
     with ThreadPoolExecutor(8) as threads:
+        new = [run for run in runs if not runs[run].begun]
+        for run, (problems, remarks) in zip(
+            new, threads.map(check_assay_file, map(runs.__getitem__, new)), strict=True
+        ):
+            lines += [f"{run}: plant.assays: {problem}" for problem in problems]
+            for remark in remarks:
+                warn(f"{run}: {remark}")
         for run, (problems, found) in zip(runs, threads.map(RealRun.inspect, runs.values()), strict=True):
             if not runs[run].begun:
                 lines += [f"{run}: plant: {problem}" for problem in problems]

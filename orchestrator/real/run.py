@@ -44,10 +44,9 @@ class RealRun:
         assert isinstance(self.reactor.plant, RealPlantSettings)
         return self.reactor.plant
 
-    @property
-    def always_sampled(self) -> list[str]:
-        """The states that have a sample at every step."""
-        return [name for name in self.process.state_names if self.reactor.measurement.every.get(name, 1) == 1]
+    @cached_property
+    def always_read(self) -> list[str]:
+        return self.reactor.always_read(self.process)
 
     @cached_property
     def begun(self) -> bool:
@@ -91,12 +90,12 @@ class RealRun:
         return problems
 
     def _blind_spots(self, plant: RealPlant) -> list[str]:
-        """A state that is sampled only now and then may have no reading yet, as long as another has one."""
-        names = self.process.state_names
+        """A signal that is sampled only now and then may have no reading yet, as long as another has one."""
+        names = [name for name in self.reactor.online(self.process) if not self.reactor.measurement.delay.get(name)]
         if isinstance(plant, BuiltinPlant):
-            flaws = plant.unusable_readings()
-            return [flaw for name, flaw in flaws.items() if name in self.always_sampled or len(flaws) == len(names)]
+            flaws = {name: flaw for name, flaw in plant.unusable_readings().items() if name in names}
+            return [flaw for name, flaw in flaws.items() if name in self.always_read or len(flaws) == len(names)]
         io = PlantIO(self.process, self.settings, plant)
-        if np.isnan(io.states()).all():
+        if names and np.isnan(io.signals(names)).all():
             return [" ".join([*io.notes, "A batch cannot begin blind, so check the sensors and read_states."])]
         return []

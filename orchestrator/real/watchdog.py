@@ -170,7 +170,7 @@ class Watchdog:
             if event["event"] == "row" and event["row"]["step"] >= stored:
                 self._pending.rows.append(event["row"])
                 self._pending.plans += event["plans"]
-                if news := self._alarms.news(event["row"]):
+                for news in filter(None, [self._alarms.news(event["row"]), *event.get("news", ())]):
                     self._listener.message(f"{self.run}: {news}")
         if self._pending.rows and self.ready and time.monotonic() - self._stored_at >= _STORE_SECONDS:
             self._store()

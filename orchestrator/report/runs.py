@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from jaxtyping import Float
 
-from dctmpc import InputError, Process
+from dctmpc import Assay, InputError, Process
 from dctmpc.arrays import Array
 from dctmpc.documents import suggest
 from orchestrator.report.quantities import axis_title, derived_columns
 from orchestrator.store import Batch, RunRecord, Store, read_parquet
+from orchestrator.store.states import where_drawn
+from workers.rows import standing_assays
 
 STATUSES = ("certified", "fallback", "recovery", "unguarded", "gap")
 
@@ -26,12 +28,16 @@ class PlottedRun:
     """`columns` holds floats, with NaN for what is missing, and leaves out a column that has no value at all.
 
     Its `status` indexes `STATUSES`, and it has a column for each of the process's `quantities`. A sample stands in the
-    row where it was drawn. It is empty for a run that has taken no step, or was not read.
+    row where it was drawn, unless it is one of the `assays`. It is empty for a run that has taken no step, or was not
+    read. The `x` of a state that is named in `estimated` is an estimate wherever it was not read.
     """
 
     record: RunRecord
     process: Process
     columns: Columns
+    assays: list[Assay] = field(default_factory=list)
+    estimated: list[str] = field(default_factory=list)
+    unseen: int = 0  # the steps at which nothing certain is known of some state
 
     @property
     def kind(self) -> str:
@@ -47,31 +53,45 @@ class PlottedRun:
         values = values[np.isfinite(values)]
         return float(values[-1]) if len(values) else None
 
+    def assays_of(self, name: str) -> tuple[list[float], list[float]]:
+        """When a signal's assays were drawn, and their values."""
+        own = [assay for assay in self.assays if assay.signal == name]
+        return [assay.time for assay in own], [assay.value for assay in own]
+
 
 def load_run(store: Store, record: RunRecord, read: bool = True) -> PlottedRun:
     file, process = store.trajectory_file(record.run), store.process(record.process)
     if not (read and file.exists()):
         return PlottedRun(record, process, {})
-    columns = read_columns(file)
+    columns = _numeric_columns(table := read_parquet(file))
     nothing = np.full(len(columns["step"]), np.nan)
-    columns |= derived_columns(Batch.from_columns(process, record, lambda name: columns.get(name, nothing)))
+    assays = standing_assays(table["assays"].to_pylist() if "assays" in table.column_names else ())
+    batch = Batch.from_columns(process, record, lambda name: columns.get(name, nothing), assays)
+    columns |= derived_columns(batch) | {f"x.{name}": batch.states[:, n] for n, name in enumerate(process.state_names)}
     # An uncovered step promises nothing, and its interval may have any width.
     uncovered = columns.get("status", nothing) == STATUSES.index("recovery")
     columns |= {name: np.where(uncovered, np.nan, v) for name, v in columns.items() if name.startswith("next_")}
     for name in process.signal_names:
-        if (delay := record.delay(name)) and f"y.{name}" in columns:
-            columns[f"y.{name}"] = np.append(columns[f"y.{name}"], np.full(delay, np.nan))[delay:]
+        arrived = nothing if name in record.assayed else columns.get(f"y.{name}", nothing)
+        columns[f"y.{name}"] = where_drawn(arrived, record.delay(name))
     shown = {name: v for name, v in columns.items() if not (record.exactly_measured and name.startswith("known_"))}
-    return PlottedRun(record, process, _finite(shown))
+    estimated = [name for name, steps in zip(process.state_names, batch.estimated.T, strict=True) if steps.any()]
+    return PlottedRun(
+        record, process, _finite(shown), assays, estimated, int(np.isnan(batch.evidence).any(axis=1).sum())
+    )
 
 
 def read_columns(file: Path) -> Columns:
-    table, columns = read_parquet(file), {}
+    return _numeric_columns(read_parquet(file))
+
+
+def _numeric_columns(table: pa.Table) -> Columns:
+    columns = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
         if name == "status":
             codes = (STATUSES.index(text) if text in STATUSES else np.nan for text in column.to_pylist())
             columns[name] = np.fromiter(codes, float)
-        elif column.null_count < len(column) and not pa.types.is_string(column.type):
+        elif column.null_count < len(column) and pa.types.is_primitive(column.type):
             columns[name] = np.asarray(column.to_numpy(), float)
     if "gap" in columns:
         columns["status"][columns["gap"] == 1] = STATUSES.index("gap")

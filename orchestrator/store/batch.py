@@ -10,34 +10,45 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dctmpc import Process
+from dctmpc import Assay, Process
 from dctmpc.arrays import Array
 from dctmpc.process.expressions import at_rows, scope_of
 from orchestrator.store.records import RunRecord
+from orchestrator.store.states import RunStates, real_states
+from workers.rows import standing_assays
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
     """The rows start at step 0, and NaN is what is missing.
 
-    A simulated plant's states and parameters are exact. A real one's are measured, and estimated.
+    A simulated plant's states and parameters are exact. A real one's are measured, or estimated.
     """
 
     process: Process
     real: bool
     states: Float[Array, "step state"]
+    estimated: Bool[Array, "step state"]  # where that is no sample of its step
+    evidence: Float[Array, "step state"]  # what a limit is judged by
+    doubt: Float[Array, "step state"]  # how far the truth may be from that
     inputs: Float[Array, "step input"]  # what was applied from that step on
     safe: Bool[Array, " step"]  # whether those were the safe inputs
-    sensor_error: Float[Array, " state"]  # how far the truth may be from `states`
     parameters: Float[Array, " parameter"]
     parameter_bounds: Float[Array, "side parameter"]
 
     @classmethod
     def from_rows(cls, process: Process, record: RunRecord, rows: Sequence[Mapping[str, Any]]) -> Batch:
-        return cls.from_columns(process, record, lambda name: np.array([row.get(name) for row in rows], float))
+        assays = standing_assays(row.get("assays") for row in rows)
+        return cls.from_columns(process, record, lambda name: np.array([row.get(name) for row in rows], float), assays)
 
     @classmethod
-    def from_columns(cls, process: Process, record: RunRecord, column: Callable[[str], Float[Array, " step"]]) -> Batch:
+    def from_columns(
+        cls,
+        process: Process,
+        record: RunRecord,
+        column: Callable[[str], Float[Array, " step"]],
+        assays: Sequence[Assay],
+    ) -> Batch:
         """`column` gives a trajectory's column as floats."""
 
         def matrix(prefix: str, names: tuple[str, ...]) -> Array:
@@ -50,12 +61,23 @@ class Batch:
         if record.real:
             parameters = latest("estimate", process.nominal_parameters)
             bounds = np.array([latest("lo", process.parameter_bounds[0]), latest("hi", process.parameter_bounds[1])])
+            states = real_states(process, record, column, assays)
         else:
             parameters = np.array([record.given[f"true.{name}"] for name in process.parameter_names])
-            bounds = np.array([parameters, parameters])
-        sensor_error = np.array([record.given[f"y_bound.{name}"] * record.real for name in process.state_names])
-        states, inputs = matrix("x", process.state_names), matrix("u", process.input_names)
-        return cls(process, record.real, states, inputs, column("safe") == 1, sensor_error, parameters, bounds)
+            bounds, truth = np.array([parameters, parameters]), matrix("x", process.state_names)
+            states = RunStates(truth, np.zeros(truth.shape, bool), truth, np.zeros(truth.shape))
+        inputs = matrix("u", process.input_names)
+        return cls(process, record.real, *states, inputs, column("safe") == 1, parameters, bounds)
+
+    @property
+    def objective(self) -> float:
+        return self.process.score(self.states, self.inputs, self.parameters)
+
+    @property
+    def objective_is_estimated(self) -> bool:
+        """Whether the samples alone would not give it."""
+        sampled = np.where(self.estimated, np.nan, self.states)
+        return bool(np.isfinite(self.objective) and np.isnan(self.process.score(sampled, self.inputs, self.parameters)))
 
     @property
     def moves(self) -> Float[Array, "step input"]:

@@ -13,7 +13,7 @@ from dctmpc import InputError, Process
 from dctmpc.files import atomic
 from workers import strict_json
 
-FORMAT = 2
+FORMAT = 3
 
 _FORMAT_KEY = b"dctmpc.format"
 

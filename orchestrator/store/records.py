@@ -13,6 +13,13 @@ Status = Literal["pending", "running", "finished", "failed", "interrupted"]
 
 # Format 1 has neither of these keys, since each had only this value.
 FORMAT_1_SETTINGS = {"controller.certificate": "sampled", "model.kind": "network"}
+# Nor has format 2 these, which are then empty. Each is given with its type.
+FORMAT_3_KEYS = {
+    "plant.initial": dict,
+    "measurement.relative": dict,
+    "measurement.delay": dict,
+    "measurement.unmeasured": list,
+}
 
 
 def now() -> int:
@@ -92,6 +99,11 @@ class RunRecord:
     def delay(self, signal: str) -> int:
         """The steps that this signal's samples take to arrive."""
         return int(self.settings["measurement"].get("delay", {}).get(signal, 0))
+
+    @property
+    def assayed(self) -> list[str]:
+        """The signals whose samples come from an assay file."""
+        return list((self.settings["plant"].get("assays") or {}).get("columns", ()))
 
     @property
     def real(self) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dctmpc import Process
+from dctmpc import Assay, Process
 from orchestrator.store.batch import Batch
 from orchestrator.store.files import read_parquet, write_parquet
 from orchestrator.store.folder import Store
@@ -17,7 +17,8 @@ from orchestrator.store.violations import violated_rows
 from workers.reactor import Chunk
 from workers.rows import Row, plan_columns, step_columns
 
-_ARROW_TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
+_ARROW_TYPES: dict[type, pa.DataType] = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
+_ARROW_TYPES[Assay] = pa.list_(pa.struct({"signal": pa.string(), "time": pa.float64(), "value": pa.float64()}))
 
 
 class RunWriter:
@@ -71,8 +72,10 @@ def run_results(process: Process, record: RunRecord, rows: list[Row]) -> dict[st
     seconds = [row["solve_seconds"] for row in decided if "solve_seconds" in row] or [np.nan]
     results: dict[str, Any] = {}
     if rows[-1]["step"] == process.steps:
-        results["objective"] = process.score(batch.states, batch.inputs, batch.parameters)
-        results |= {f"final.{name}": rows[-1][f"x.{name}"] for name in process.state_names}
+        results["objective"] = batch.objective
+        results |= {f"final.{name}": x for name, x in zip(process.state_names, batch.states[-1].tolist(), strict=True)}
+        if record.real:
+            results["estimated"] = batch.objective_is_estimated
     return results | {
         "steps": len(decided),
         "violations": int(violated_rows(batch).sum()),

@@ -21,6 +21,7 @@ _IDENTITY = {
 }
 _RESULTS = {
     "objective": pa.float64(),
+    "estimated": pa.bool_(),
     "steps": pa.int64(),
     "violations": pa.int64(),
     "uncertified_steps": pa.int64(),

@@ -1,6 +1,6 @@
 """Which rows of a run break a limit: a state's or an input's bounds, a `max_move` or a constraint.
 
-On hardware a limit counts as broken only where the sensors' errors and the parameters' bounds cannot explain it.
+On hardware a limit counts as broken only where the doubt about the states and the parameters cannot explain it.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ class _Bounded(NamedTuple):
     names: Sequence[str]
     values: Float[Array, "step n"]
     bounds: Float[Array, "side n"]
-    slack: Float[Array, " n"]
+    slack: Float[Array, "*step n"]
 
     def outside(self) -> Bool[Array, "step n"]:
         return np.asarray((self.values < self.bounds[0] - self.slack) | (self.values > self.bounds[1] + self.slack))
@@ -53,12 +53,10 @@ def first_violation(batch: Batch) -> str | None:
 def _bounded(batch: Batch) -> list[_Bounded]:
     process = batch.process
     closed, input_ranges = np.ptp(process.state_bounds, axis=0), np.ptp(process.input_bounds, axis=0)
-    state_ranges = np.where(np.isfinite(closed), closed, _largest(batch.states))
+    state_ranges = np.where(np.isfinite(closed), closed, _largest(batch.evidence))
     moves = [f"the move of {name}" for name in process.input_names]
     return [
-        _Bounded(
-            process.state_names, batch.states, process.state_bounds, TOLERANCE * state_ranges + batch.sensor_error
-        ),
+        _Bounded(process.state_names, batch.evidence, process.state_bounds, TOLERANCE * state_ranges + batch.doubt),
         _Bounded(process.input_names, batch.inputs, process.input_bounds, TOLERANCE * input_ranges),
         _Bounded(moves, batch.moves, np.outer([-1, 1], process.max_moves), TOLERANCE * input_ranges),
     ]
@@ -102,10 +100,8 @@ def _least_excess(batch: Batch, constraint: Constraint) -> Float[Array, " step"]
     def stacked(states: Array, parameters: Array) -> Array:
         return np.vstack([states.T, np.tile(parameters[:, None], rows)])
 
-    ends = [
-        stacked(batch.states + s * batch.sensor_error, p) for s, p in zip((-1, 1), batch.parameter_bounds, strict=True)
-    ]
-    least = excess(best := stacked(batch.states, batch.parameters))
+    ends = [stacked(batch.evidence + s * batch.doubt, p) for s, p in zip((-1, 1), batch.parameter_bounds, strict=True)]
+    least = excess(best := stacked(batch.evidence, batch.parameters))
     for entry, end in itertools.product(range(len(best)), ends):
         trial = best.copy()
         trial[entry] = end[entry]

@@ -92,7 +92,7 @@ class OpcUaPlant(BuiltinPlant):
         for (name, node), value, *access in zip(nodes.items(), values, *levels, strict=True):
             rights, driven = (
                 (_content(access[0]) or 0) & (_content(access[1]) or 0),
-                name not in self.process.state_names,
+                name in inputs or name not in settings.nodes,
             )
             if not access[0].StatusCode.is_good():
                 problems.append(f"{node}, for {name}, is not a variable ({access[0].StatusCode.name}). Check the id.")
@@ -126,7 +126,7 @@ class OpcUaPlant(BuiltinPlant):
 
     def _read_states(self) -> tuple[dict[str, ua.DataValue], datetime]:
         """The readings, and the time by which their ages go."""
-        names = self.process.state_names
+        names = [name for name in self.process.signal_names if name in self._settings.nodes]
         clock, *values = self._read([_CLOCK, *(self._settings.nodes[name] for name in names)])
         now, theirs = datetime.now(UTC), _content(clock)
         # Ages are by the server's clock where that is off. Otherwise ours is better, as some tick once a second.

@@ -20,6 +20,7 @@ from asyncua.crypto.permission_rules import User, UserRole
 
 from dctmpc import Process
 from workers.opcua import certificates
+from workers.opcua.laboratory import SimulatedAssayFile
 from workers.real.settings import NODE, OpcUaSettings
 from workers.simulated import SimulatedPlant, SimulationError
 from workers.spec import ReactorSpec
@@ -44,11 +45,22 @@ class ServedReactor:
         self.began = self.last_beat = self.last_sampled = math.inf
         self.nodes: dict[str, Any] = {}
         self.heartbeat: ua.NodeId | None = None
+        self.sensors = [name for name in process.signal_names if name in self.settings.nodes]
+        self.assay_file: SimulatedAssayFile | None = None
+        self._delays = spec.settings.measurement.delay
+
+    def _samples(self) -> dict[str, float]:
+        return dict(zip(self.process.signal_names, self.plant.measure(self.step).measurement.tolist(), strict=True))
 
     async def publish(self) -> None:
-        reading = self.plant.measure(self.step)
-        for name, value in zip(self.process.state_names, reading.measurement.tolist(), strict=False):
-            await self.set(name, value)
+        samples = self._samples()
+        for name in self.sensors:
+            await self.set(name, samples[name])
+
+    def report_assays(self) -> None:
+        if self.assay_file and self.settings.assays and self.step <= self.process.steps:
+            results = {name: (self.step - self._delays.get(name, 0), value) for name, value in self._samples().items()}
+            self.assay_file.add(self.settings.assays, self.process, results)
 
     async def set(self, name: str, value: float) -> None:
         raw = (value - self.settings.offset.get(name, 0)) / self.settings.scale.get(name, 1)
@@ -73,8 +85,25 @@ class ServedReactor:
                     self.plant.apply(self.step, np.array(await self.inputs()))
                 self.step += 1
                 await self.publish()
+                self.report_assays()
             elif self.step == 0:  # a waiting reactor's sensors are alive too
                 await self.publish()
+
+
+def open_laboratory(reactors: Sequence[ServedReactor]) -> list[str]:
+    """Begin the reactors' assay files, apart from any that holds someone else's rows. Returns a line about each."""
+    logs = [(reactor, log) for reactor in reactors if (log := reactor.settings.assays)]
+    remarks = []
+    for file in dict.fromkeys(log.file for _, log in logs):
+        if not SimulatedAssayFile.may_replace(Path(file)):
+            remarks.append(f"{file} is someone else's, so it is left alone. Move it to have the assays simulated.")
+            continue
+        simulated = SimulatedAssayFile([log for _, log in logs if log.file == file])
+        for reactor in (reactor for reactor, log in logs if log.file == file):
+            reactor.assay_file = simulated
+            reactor.report_assays()
+        remarks.append(f"Simulated assays go to {file}")
+    return remarks
 
 
 class ReactorServer:
@@ -119,7 +148,7 @@ class ReactorServer:
         if event.is_external and (waiting := [reactor for reactor in self.reactors if math.isinf(reactor.began)]):
             read = {item.NodeId for item in event.request_params.NodesToRead}
             for reactor in waiting:
-                if reactor.nodes[reactor.process.state_names[0]].nodeid in read:
+                if reactor.nodes[(reactor.sensors or reactor.process.input_names)[0]].nodeid in read:
                     reactor.last_sampled = time.monotonic()
 
     def _written(self, event: Any, _: object) -> None:

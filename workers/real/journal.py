@@ -6,6 +6,9 @@ Each line is one event:
 - `intent`, with a step's row and plans, before its input is written.
 - `row`, with a step's final row and plans. Only these go to the result store.
 - `safe`, before the safe inputs are written outside a step, and `released`, once they have been read back.
+
+Since format 3, a step's events also have what the controller was `told`, so that the step can be taken again; and any
+`news` of the assay file, and the `faults` that it has then.
 """
 
 from __future__ import annotations
@@ -21,7 +24,7 @@ from workers import json_lines, strict_json
 from workers.lock import Lock
 from workers.rows import Row
 
-FORMAT = 2
+FORMAT = 3
 
 Event = dict[str, Any]
 
@@ -41,6 +44,14 @@ class SavedState(NamedTuple):
     step: int  # the one that comes next
     controller: dict[str, Any]  # as `Controller.dump` gives it
     uncovered: int  # how many steps in a row no certificate has covered
+
+
+class Told(NamedTuple):
+    """What a controller got at a step, apart from the row's `assays`."""
+
+    adrift: bool  # whether the input before it was unknown
+    measurement: list[float]
+    applied: list[float]  # NaN where that is unknown
 
 
 class FirstContact(NamedTuple):

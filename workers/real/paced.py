@@ -7,16 +7,18 @@ import math
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dctmpc import Controller, Decision, Process
+from dctmpc import Assay, Controller, Decision, Process
 from workers import rows
-from workers.plant import Actuation, Inputs, Reading, States
+from workers.plant import Actuation, Inputs, Reading
 from workers.reactor import Failure
-from workers.real.journal import Journal, Position, SavedState
+from workers.real.journal import Event, Journal, Position, SavedState, Told
 from workers.real.plant_io import PlantIO
+from workers.real.sampling import Sampler, Samples
 from workers.real.settings import RealPlantSettings
 from workers.rows import Row
 from workers.spec import ReactorSpec
@@ -47,11 +49,13 @@ class PacedReactor:
         assert isinstance(spec.settings.plant, RealPlantSettings)
         self._process, self._settings, self._plan_every = process, spec.settings.plant, spec.settings.record.plan_every
         self._controller, self._io, self._journal = controller, io, journal
-        self._solver = ThreadPoolExecutor(1)
+        self._solver, self._sampler = ThreadPoolExecutor(1), Sampler(process, spec.settings, io)
+        self._sees_all = set(process.state_names) <= set(spec.settings.always_read(process))
         self._beats, self._next_beat, self._origin = itertools.count(1), -math.inf, math.inf
         self._state, self._uncovered = controller.start(spec.controller_seed), 0
         self._state_step = self._step = 0  # what the controller's state is for, and the next step without a row
         self._held: Inputs | None = None  # what the last step left the inputs at
+        self._safe_since = math.inf  # when the safe inputs were confirmed, if nothing has been written since
         self.stop = threading.Event()
         self._restore()
 
@@ -64,12 +68,14 @@ class PacedReactor:
             if math.isinf(self._origin):
                 self._journal.append("start", origin=origin)
                 self._origin = origin
+                self._sampler.begin(origin, [])
             ending = self._run()
         except Exception as error:
             ending = Ending("failed", *Failure.of(f"step {self._step}", error))
         finally:
             problem = self._io.make_safe(self._journal)
             self._io.close()
+            self._sampler.close()
         return ending.left_unsafe(problem) if problem else ending
 
     def _run(self) -> Ending:
@@ -81,18 +87,52 @@ class PacedReactor:
             reached = max(self._step, int((time.time() - self._origin) / self._settings.step_seconds))
             if on_time and reached - self._step > self._settings.max_gap_steps:  # as when the machine was suspended
                 raise TimeoutError(f"the clock jumped to step {reached}. Check the batch, then resume with --after-gap")
-            while self._step < min(reached, process.steps):
-                self._record(self._gap_row(self._step, "No controller was running at this step."))
+            if self._fill_gap(min(reached, process.steps)):
+                continue  # which took time
             self._io.notes.clear()
             if self._step < process.steps:
                 self._take_step()
             else:
-                late = reached > process.steps
-                sample = np.full(len(process.signal_names), np.nan) if late else self._io.states()
-                self._record(rows.reading_row(process, self._step, Reading(sample)))
+                _, (_, news, faults), row = self._sampler.take(self._step, sensors=reached == process.steps)
+                self._record(row, news=news, faults=faults)
         return Ending("finished")
 
-    def _due(self, step: int) -> float:
+    def _fill_gap(self, reached: int) -> bool:
+        """Record the steps that were missed, and return whether there were any.
+
+        A controller that cannot find the state from one step's readings is taken through those at the safe inputs.
+        """
+        first, process, safe = self._step, self._process, self._io.safe
+        if stayed_safe := self._stayed_safe():
+            too_late = time.time() > self._due(reached + _TOO_LATE)  # a write now would leave this step's input unknown
+            reached = min(reached + too_late, process.steps)
+        for step in range(first, reached):
+            note = "No controller was running at this step."
+            if stayed_safe and self._safe_since <= self._due(step):
+                told = Told(self._held is None, [math.nan] * len(process.signal_names), safe.tolist())
+                self._retake(step, told, [])
+                self._held = safe
+                self._record(self._gap_row(step, f"{note} The safe inputs held."), told=told._asdict())
+            else:
+                self._record(self._gap_row(step, note))
+        return self._step > first
+
+    def _stayed_safe(self) -> bool:
+        """Whether the inputs can be taken to be as they were left. In a long gap, someone may have fed by hand."""
+        away = (time.time() - self._safe_since) / self._settings.step_seconds
+        if self._sees_all or not 0 <= away <= self._settings.max_gap_steps:
+            return False
+        return self._io.same(self._io.inputs(), self._io.safe)
+
+    def _retake(self, step: int, told: Told, assays: list[Assay]) -> None:
+        """Bring the controller's state past a step whose input is settled, with no solve."""
+        if step and (told.adrift or self._state_step < step):
+            self._state = self._controller.skip(self._state, step - self._state_step)
+        measurement, applied = np.array(told.measurement), np.array(told.applied)
+        self._state, _ = self._controller.step(self._state, measurement, assays=assays, applied=applied, hurry=True)
+        self._state_step = step + 1
+
+    def _due(self, step: float) -> float:
         return self._origin + step * self._settings.step_seconds
 
     def _wait_until(self, moment: float) -> bool:
@@ -113,22 +153,24 @@ class PacedReactor:
 
     def _take_step(self) -> None:
         process, settings, io, step = self._process, self._settings, self._io, self._step
-        sample = io.states()
+        samples, self._safe_since = self._sampler.take(step), math.inf
         off_grid = self._lateness() > _TOO_LATE
-        row, found = rows.reading_row(process, step, Reading(sample)), io.inputs()
-        if step and (off_grid or self._state_step < step or self._held is None or not io.same(found, self._held)):
+        row, found = samples.row, io.inputs()
+        adrift = off_grid or self._state_step < step or self._held is None or not io.same(found, self._held)
+        if step and adrift:
             io.notes.append("The inputs since the last step, or their timing, are not known.")
             self._state = self._controller.skip(self._state, step - self._state_step)
 
         began = time.perf_counter()
-        state, decision = self._decide(sample, settings.deadline)
+        state, decision = self._decide(samples, settings.deadline)
         seconds = time.perf_counter() - began
         planless = decision.status == "recovery"
         if safe := self._uncovered + planless >= settings.max_uncovered_steps:
             io.notes.append("Too many steps in a row were not covered, so the safe inputs apply.")
         advice = io.safe if safe else self._within_max_move(decision.input, found)
         row |= rows.advice_row(process, advice, safe=safe)
-        self._journal.append("intent", row=row | rows.decision_row(process, decision, seconds))
+        told = Told(adrift, samples.measurement.tolist(), [math.nan] * len(advice))
+        self._journal.append("intent", row=row | rows.decision_row(process, decision, seconds), told=told._asdict())
 
         if settings.advisory:
             held, shown = found, time.time()
@@ -139,15 +181,18 @@ class PacedReactor:
             io.notes.append(f"The input landed {late:.0%} of a step late.")
         if too_late or not io.same(held, decision.input):
             # The certificate was for another input. Take the step again with the real one, to see what holds.
-            state, decision = self._decide(sample, 0.9 * settings.step_seconds, held * np.nan if too_late else held)
+            state, decision = self._decide(samples, 0.9 * settings.step_seconds, held * np.nan if too_late else held)
         spoilt = decision.status == "recovery" and not (safe or settings.advisory)  # by a late or refused write
         self._uncovered = self._uncovered + 1 if planless or spoilt else 0
         row |= rows.decision_row(process, decision, seconds) | rows.actuation_row(process, Actuation(held))
         row |= {"late_seconds": late * settings.step_seconds, "gap": bool(np.isnan(held).any())}
-        row["note"] = " ".join([*io.notes, decision.note]).strip()
+        _, news, faults = samples.delivery
+        row["note"] = " ".join([*io.notes, *news, decision.note]).strip()
         self._state, self._state_step, self._held = state, step + 1, held
         plan = decision.plan if step % self._plan_every == 0 else None
-        self._record(row, rows.plan_rows(process, step, plan) if plan else [])
+        told = told._replace(applied=decision.input.tolist())
+        plans = rows.plan_rows(process, step, plan) if plan else []
+        self._record(row, plans=plans, told=told._asdict(), news=news, faults=faults)
         self._journal.save_state(SavedState(step + 1, self._controller.dump(state), self._uncovered))
 
     def _within_max_move(self, wanted: Inputs, found: Inputs) -> Inputs:
@@ -165,11 +210,12 @@ class PacedReactor:
         """How far into this step the clock is, as a share of a step."""
         return (time.time() - self._due(self._step)) / self._settings.step_seconds
 
-    def _decide(self, sample: States, deadline: float, applied: Inputs | None = None) -> tuple[Any, Decision]:
+    def _decide(self, samples: Samples, deadline: float, applied: Inputs | None = None) -> tuple[Any, Decision]:
         """A solve that misses the deadline is left to finish unheeded, and the last plan is followed."""
         limit = self._due(self._step) + deadline
+        step = partial(self._controller.step, self._state, samples.measurement, assays=samples.delivery.assays)
         if (spare := _REFINING * (limit - time.time())) > 0:
-            solving = self._solver.submit(self._controller.step, self._state, sample, applied=applied, seconds=spare)
+            solving = self._solver.submit(step, applied=applied, seconds=spare)
             while not wait([solving], min(max(limit - time.time(), 0), self._settings.beat_every)).done:
                 if time.time() >= limit or self.stop.is_set():
                     break
@@ -179,11 +225,13 @@ class PacedReactor:
             solving.cancel()
         if applied is None:
             self._io.notes.append("The decision missed its deadline.")
-        return self._controller.step(self._state, sample, applied=applied, hurry=True)
+        return step(applied=applied, hurry=True)
 
-    def _record(self, row: Row, plans: list[Row] | None = None) -> None:
-        self._journal.append("row", row=row, plans=plans or [])
+    def _record(self, row: Row, **fields: Any) -> Event:
+        event = {"row": row, "plans": []} | {key: value for key, value in fields.items() if value}
+        self._journal.append("row", **event)
         self._step += 1
+        return event
 
     def _gap_row(self, step: int, note: str) -> Row:
         row = rows.reading_row(self._process, step, Reading(np.full(len(self._process.signal_names), np.nan)))
@@ -198,10 +246,18 @@ class PacedReactor:
         if saved := self._journal.state():
             self._state, self._state_step = self._controller.load(saved.controller), saved.step
             self._uncovered = saved.uncovered
+        past = [event for event in events if event["event"] == "row"]
         last = next(event for event in reversed(events) if event["event"] not in ("safe", "released"))
         if last["event"] == "intent":  # never written again: it may have landed, and it is out of date
             unknown = rows.actuation_row(self._process, Actuation(self._io.safe * np.nan))
             note = "The controller died around this write, which may or may not have landed."
-            self._record(last["row"] | unknown | _GAP | {"note": note})
+            past.append(self._record(last["row"] | unknown | _GAP | {"note": note}, told=last.get("told")))
         elif events[-1]["event"] == "row":
             self._held = np.array([last["row"].get(f"u.{name}", np.nan) for name in self._process.input_names])
+        if events[-1]["event"] == "released":
+            self._safe_since = events[-1]["at"]
+        for event in past[self._state_step :]:  # the state is saved after the row, so it may lack the last ones
+            if "told" in event:
+                assays = [Assay(**fields) for fields in event["row"].get("assays", ())]
+                self._retake(event["row"]["step"], Told(**event["told"]), assays)
+        self._sampler.begin(self._origin, past)

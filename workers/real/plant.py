@@ -21,7 +21,7 @@ class RealPlant(ABC):
     and to write the safe inputs after a crash.
 
     Args:
-        process: The process that the reactor runs. Its `state_names` and `input_names` are the keys of all values.
+        process: The process that the reactor runs. Its `signal_names` and `input_names` are the keys of all values.
         options: The campaign's `plant.options`. They are stored and logged, so take passwords from the environment.
 
     Attributes:
@@ -35,11 +35,12 @@ class RealPlant(ABC):
 
     @abstractmethod
     def read_states(self) -> Mapping[str, float]:
-        """Read the sensors. This is called once in each step.
+        """Read the sensors. This is called once in each step at which a sample is due.
 
         Returns:
-            The latest sample of each state, by name. Leave out one that is stale or bad, and the controller does
-                without it. A new batch needs at least one sample to begin.
+            The latest sample of each state and measured definition, by name, apart from those that are unmeasured or
+                come from `plant.assays`. Leave out one that is stale or bad, and the controller does without it. A new
+                batch needs at least one sample to begin.
         """
 
     @abstractmethod
@@ -111,7 +112,7 @@ class BuiltinPlant(RealPlant):
 
     @abstractmethod
     def unusable_readings(self) -> dict[str, str]:
-        """By state, why its reading would be no sample now, with the remedy."""
+        """By signal, why its reading would be no sample now, with the remedy."""
 
     def namespaces(self) -> list[str]:
         """What the numbers in the settings' addresses stand for, if the equipment may renumber them as it restarts."""

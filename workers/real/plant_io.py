@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -59,10 +59,8 @@ class PlantIO:
         self._writes = [_PastWrite(unknown, unknown, unknown, unknown, -math.inf)]
         self._slack = np.full(len(self.safe), _SAME)  # how roughly each input has been seen to round
 
-    def states(self) -> Float[Array, " signal"]:
-        """With NaN for each definition that other runs of the campaign measure."""
-        states = self._read(self.plant.read_states, self._process.state_names)
-        return np.append(states, np.full(len(self._process.measured), np.nan))
+    def signals(self, names: Sequence[str]) -> Float[Array, " n"]:
+        return self._read(self.plant.read_states, names)
 
     def inputs(self) -> Inputs:
         self._latest = self._read(self.plant.read_inputs, self._process.input_names)
@@ -200,7 +198,7 @@ class PlantIO:
         with contextlib.suppress(Exception):
             self.plant.close()
 
-    def _read(self, read: Callable[[], Mapping[str, float]], names: tuple[str, ...]) -> Array:
+    def _read(self, read: Callable[[], Mapping[str, float]], names: Sequence[str]) -> Array:
         try:
             found = read()
             values = np.array([found.get(name, np.nan) for name in names], float)

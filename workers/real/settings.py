@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
@@ -13,6 +13,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from dctmpc import Process
 from dctmpc.documents import Problem, unknown_keys
+from dctmpc.documents.log_settings import LogSettings
 from workers.plant_settings import PlantSettings
 
 NODE = re.compile(r"(?:ns=(?P<index>\d{1,5});|nsu=(?P<uri>[^;]+);)?(?P<id>i=\d{1,10}|s=.+|g=[\dA-Fa-f-]{36}|b=\S+)")
@@ -23,7 +24,7 @@ _Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 
 
 class RealPlantSettings(PlantSettings):
-    """What any equipment needs. Here `parameters` matter only to a `known` controller and to `dctmpc serve`."""
+    """What any equipment needs. `parameters` and `initial` are for `dctmpc serve`, and a `known` controller."""
 
     step_seconds: Annotated[float, Field(ge=0.05, le=10**7)]
     safe: dict[str, float] = Field(default={})
@@ -33,6 +34,11 @@ class RealPlantSettings(PlantSettings):
     settle_seconds: Annotated[float, Field(gt=0, le=3600)] | None = None
     max_uncovered_steps: PositiveInt = 5
     max_gap_steps: PositiveInt = 10
+    assays: LogSettings | None = None
+
+    @property
+    def assayed(self) -> tuple[str, ...]:
+        return tuple(self.assays.columns) if self.assays else ()
 
     @property
     def deadline(self) -> float:
@@ -70,6 +76,17 @@ class RealPlantSettings(PlantSettings):
                 yield ("safe", item.name), f"is outside the input's bounds {list(item.bounds)}. Move it, or widen them."
         if self.deadline > self.step_seconds / 2:
             yield ("deadline_seconds",), f"leaves no time to write. Use at most half a step, {self.step_seconds / 2:g}."
+        if self.assays:
+            signals, what = (*process.state_names, *process.definitions), f"a state or definition of {process.name}"
+            problems = [
+                *unknown_keys(("columns",), self.assayed, signals, what),
+                *self.assays.problems(process.time_unit),
+            ]
+            yield from ((("assays", *path), message) for path, message in problems)
+
+    def sensor_problems(self, process: Process, online: Sequence[str]) -> Iterator[Problem]:
+        """What keeps the equipment from giving just these signals, as far as the file tells."""
+        return iter(())
 
 
 class OpcUaSettings(RealPlantSettings):
@@ -114,11 +131,13 @@ class OpcUaSettings(RealPlantSettings):
         yield from super().problems(process)
         if not self.url:
             yield ("url",), "is required. Give the server's address, as opc.tcp://HOST:PORT."
-        names = process.state_names + process.input_names
+        names = (*process.state_names, *process.input_names, *process.definitions)
         for key in ("nodes", "scale", "offset"):
-            yield from unknown_keys((key,), getattr(self, key), names, f"a state or input of {process.name}")
-        if missing := [name for name in names if name not in self.nodes]:
-            yield ("nodes",), f"has no node for {', '.join(missing)}. Each state and input needs one."
+            yield from unknown_keys(
+                (key,), getattr(self, key), names, f"a state, input or definition of {process.name}"
+            )
+        if missing := [name for name in process.input_names if name not in self.nodes]:
+            yield ("nodes",), f"has no node for {', '.join(missing)}. Each input needs one."
         given = {("nodes", name): node for name, node in self.nodes.items()} | {("heartbeat",): self.heartbeat}
         seen: dict[str, str] = {}
         for path, node in given.items():
@@ -129,6 +148,17 @@ class OpcUaSettings(RealPlantSettings):
         for name in (name for name, factor in self.scale.items() if factor == 0):
             yield ("scale", name), "cannot be 0. The process's value is the node's times this, plus the offset."
         yield from self._security_problems()
+
+    def sensor_problems(self, process: Process, online: Sequence[str]) -> Iterator[Problem]:
+        if missing := [name for name in online if name not in self.nodes]:
+            remedy = "Give each a node or a column under plant.assays, or list a state under measurement.unmeasured."
+            yield ("nodes",), f"has no node for {', '.join(missing)}. {remedy}"
+        for name in self.nodes:
+            if name in self.assayed:
+                remedy = "Remove one. To use both, add a definition that equals it to the process, and assay that."
+                yield ("nodes", name), f"{name} also has a column under plant.assays. {remedy}"
+            elif name in process.definitions and name not in online:
+                yield ("nodes", name), f"has no error bound, so it is not measured. Give measurement.bound.{name}."
 
     def _security_problems(self) -> Iterator[Problem]:
         missing = [key for key in FILE_KEYS if getattr(self, key) is None]

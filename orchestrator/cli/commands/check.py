@@ -43,7 +43,7 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
     for warning in campaign.warnings():
         say(f"Warning: {warning}")
     if plants:
-        inspect_plants(plants)
+        inspect_plants(plants, say)
         say(
             f"Real reactors: {len(plants)} answered, and all their readings and inputs are usable. Nothing was written."
         )

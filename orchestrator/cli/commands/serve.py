@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 from orchestrator.campaign import Campaign, RunSpec, load_campaign
 from orchestrator.cli.options import CampaignFile, Overrides, parse_overrides
+from orchestrator.terminal.display import printable
 from workers.real.settings import OpcUaSettings
 
 
@@ -42,14 +43,18 @@ def _is_loopback(host: str) -> bool:
 
 
 async def _serve(served: dict[str, list[RunSpec]]) -> None:
-    from workers.opcua.server import ReactorServer, ServedReactor
+    from workers.opcua.server import ReactorServer, ServedReactor, open_laboratory
 
-    servers = []
-    for url, specs in served.items():
-        reactors = [ServedReactor(spec.process, spec.reactor) for spec in specs]
-        servers.append(ReactorServer(reactors, reactors[0].settings.secrets()))
+    servers, reactors = [], list[ServedReactor]()
+    for specs in served.values():
+        reactors += (own := [ServedReactor(spec.process, spec.reactor) for spec in specs])
+        servers.append(ReactorServer(own, own[0].settings.secrets()))
         await servers[-1].start()
+    remarks = open_laboratory(reactors)  # only now: if the address is taken, another simulator is writing those files
+    for url, specs in served.items():
         print(f"Serving {len(specs)} simulated reactor{'s' * (len(specs) > 1)} at {url} (Ctrl-C stops it)", flush=True)
+    for remark in remarks:
+        print(printable(remark), flush=True)
     running = asyncio.gather(*(server.run() for server in servers))
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, running.cancel)

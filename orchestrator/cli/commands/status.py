@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from orchestrator.cli.conventions import command_line
 from orchestrator.cli.options import Folder
 from orchestrator.real import RealRun
-from orchestrator.real.alarms import latest_trouble
+from orchestrator.real.alarms import latest_troubles
 from orchestrator.real.safety import left_running
 from orchestrator.store import Store
 from orchestrator.terminal.display import printable
@@ -45,8 +45,8 @@ def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str
             steps = store.process(record.process).steps
             step = f"step {min(record.rows, steps)} of {steps}"
             listed.append(f"  {record.run}: {status} at {step}" + (f": {record.error}" if record.error else ""))
-        if status == "running" and record.real and (trouble := latest_trouble(RealRun.of(store, record))):
-            alarms.append(f"Warning: {record.run}: {trouble}")
+        if status == "running" and record.real:
+            alarms += [f"Warning: {record.run}: {trouble}" for trouble in latest_troubles(RealRun.of(store, record))]
     yield f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items()) or 'not listed yet'}."
     yield from listed
     yield from alarms

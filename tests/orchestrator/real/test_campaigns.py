@@ -21,7 +21,7 @@ from orchestrator.cli.commands.status import describe_status
 from orchestrator.store import Store
 from tests.orchestrator.commands import DCTMPC, ended, started, wait_until
 from tests.orchestrator.written import VAT, process_file
-from tests.workers.real.bench import SAFE, free_port
+from tests.workers.real.bench import SAFE, assayed, free_port
 
 pytestmark = [pytest.mark.slow, pytest.mark.paced]
 
@@ -127,6 +127,63 @@ def test_a_stopped_batch_resumes_where_the_clock_is(cluster, basin, serve, tmp_p
     assert bench.writes[before:] == [*written(rows[resumed:]), SAFE]
     assert rows[resumed]["hi.gain"] <= rows[2]["hi.gain"] < 0.5
     assert rows[-2]["status"] == "certified"
+    assert bench.pump() == SAFE
+
+
+def test_late_and_unordered_assays_each_count_once_across_a_power_cut(
+    cluster, basin, serve, tmp_path, user_environment
+):
+    file, store = tmp_path / "lab.csv", Store(tmp_path / "out")
+    bench = serve(assayed(basin(steps=45, max_gap_steps=45), file.name))
+    (tmp_path / "c.yaml").write_text(dump_yaml(bench.campaign))
+    plant, courses, reported = bench.reactors[0].plant, [], {}
+    apply, journal = plant.apply, store.journal("run-001")
+    plant.apply = lambda step, value: courses.append((plant.measure(step).state[0], value[0])) or apply(step, value)
+
+    def level(time):
+        start, pump = courses[int(time)]
+        return 9 * pump + (start - 9 * pump) * math.exp(-0.05 * (time % 1))
+
+    def report(*times):
+        bench.until(lambda: len(courses) > max(times) + 1)
+        reported.update({time: round(level(time), 4) for time in times})
+        with file.open("a") as lab:
+            lab.write("drawn;level\n" * (not lab.tell()))
+            lab.writelines(f"{time};{reported[time]}\n".replace(".", ",") for time in times)
+
+    def used():
+        return sum(len(row.get("assays", ())) for row in journal.rows())
+
+    with started([*DCTMPC, "run", tmp_path / "c.yaml", "--out", store.folder], user_environment) as process:
+        report(1.5, 0)
+        report(3, 0.25)
+        bench.until(lambda: used() == 4)
+        cut_the_power(process)
+    with pytest.raises(typer.Exit):
+        safe(store.folder)
+    report(4.5, 2)  # while nothing runs
+    with file.open("a") as lab:
+        lab.write("5;high\n")
+    with ThreadPoolExecutor(1) as thread:
+        resuming = thread.submit(resume_campaign, store.folder)
+        bench.until(lambda: resuming.done() or used() == 6)
+        assert "line 8: level: 'high'" in "".join(describe_status(store, str))
+        report(len(courses) - 0.5, 3.75)
+        report(38, 35)  # which find the level again if a busy machine has made an input late
+        (summary,) = resuming.result().summary.to_pylist()
+
+    rows = rows_of(store.folder)
+    arrivals = [(row["time"], assay) for row in rows for assay in row["assays"] or ()]
+    assert sorted((assay["time"], assay["value"]) for _, assay in arrivals) == sorted(reported.items())
+    assert all(assay["time"] < arrived for arrived, assay in arrivals)
+    assert sum("'high'" in (row["note"] or "") for row in rows) == 1
+    assert any("The safe inputs held" in row["note"] for row in rows if row["gap"])
+    known = [row for row in rows if row["known_lo.level"] is not None]
+    assert all(row["known_lo.level"] <= level(row["time"]) <= row["known_hi.level"] for row in known)
+    assert (rows[-2]["status"], known[-1]["step"]) == ("certified", 44)
+    assert 0.43 < rows[-2]["lo.gain"] <= 0.45 <= rows[-2]["hi.gain"] < 0.47
+    assert (summary["status"], summary["violations"], summary["contradictions"]) == ("finished", 0, 0)
+    assert summary["final.level"] == pytest.approx(level(44.999), rel=0.03)
     assert bench.pump() == SAFE
 
 

@@ -11,9 +11,10 @@ from orchestrator.campaign import load_campaign
 from orchestrator.cli.commands.check import check_campaign
 from orchestrator.listener import Listener
 from orchestrator.real import RealRun, claimed_plants, run
-from tests.workers.real.bench import SAFE
+from tests.workers.real.bench import SAFE, assayed
 from tests.workers.real.file_plant import FilePlant
 from workers.opcua.certificates import create_certificate
+from workers.opcua.laboratory import SIMULATED
 
 pytestmark = pytest.mark.slow
 
@@ -108,3 +109,26 @@ def test_a_wrong_identity_stops_the_campaign_before_it_starts(basin, serve, cert
     assert not (tmp_path / "out").exists()
     assert bench.writes == []
     assert bench.pump() == SAFE
+
+
+def test_check_reads_the_assay_file_and_refuses_one_that_cannot_serve(basin, serve, tmp_path):
+    bench = serve(assayed(basin(), file := tmp_path / "lab.csv"))
+
+    def said(content=None):
+        if content is not None:
+            file.write_text(content)
+        check_campaign(load_campaign(bench.campaign), Listener(), (lines := []).append)
+        return "\n".join(lines)
+
+    assert "lab.csv: does not exist yet. Its headings: drawn, level." in said()
+    assert "can be read, and has 1 result for this batch" in said("drawn,level\n0,2\n")
+    assert "line 2: level: 'two' is not a number" in said("drawn,level\n0,two\n")
+    assert "Remove any rows of an earlier batch" in said("drawn,level\n5,2\n")
+    for content, message in [
+        ("time,level\n", "has no column 'drawn'"),
+        ("drawn,levl\n", "Did you mean levl"),
+        (f"drawn,level,{SIMULATED}\n5,2,\n", "earlier rehearsal"),
+    ]:
+        with pytest.raises(InputError, match=f"run-001: plant.assays: .*{message}"):
+            said(content)
+    assert bench.writes == []

@@ -192,6 +192,13 @@ def basin(tmp_path):
     return campaign
 
 
+def assayed(campaign, file, **keys):
+    """The basin with no sensor. Its level comes from the columns `drawn` and `level` of a file."""
+    log = {"file": str(file), "time": "drawn", "columns": {"level": "level"}} | keys
+    plant = campaign["plant"] | {"nodes": {"pump": "ns=2;s=pump"}, "assays": log}
+    return campaign | {"plant": plant, "measurement": {"bound": {"level": 0.005}, "relative": {"level": 0.01}}}
+
+
 def two_basins(campaign):
     """A and B, each in a namespace of its own, which a server numbers 2 and 3."""
     nodes = [{f"plant.nodes.{node}": f"nsu=urn:{name};s={node}" for node in ("level", "pump")} for name in "AB"]
@@ -242,6 +249,17 @@ class Drive:
         """The error if any, and the rows."""
         error = self._ending.result(120).error
         return error, self.journal.rows()
+
+
+@pytest.fixture
+def reactor_for(journal):
+    """Makes the paced loop of a campaign, on equipment that is a Python object."""
+
+    def build(campaign, plant, wrap=lambda controller: controller):
+        spec = first_run(campaign)
+        return paced_reactor(spec, PlantIO(spec.process, spec.reactor.settings.plant, plant), journal, wrap)
+
+    return build
 
 
 @pytest.fixture

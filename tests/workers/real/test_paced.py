@@ -7,10 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from tests.workers.real.bench import SAFE, assert_ended_safely, column, first_run, paced_reactor
+from tests.workers.real.bench import SAFE, assert_ended_safely, column
 from tests.workers.real.pumps import Gateway, Pump
 from workers.real import paced, plant_io
-from workers.real.plant_io import PlantIO
 
 pytestmark = [pytest.mark.slow, pytest.mark.paced]
 
@@ -31,12 +30,8 @@ class Meddling:
 
 
 @pytest.fixture
-def reactor_on(basin, journal):
-    def build(plant, wrap=lambda controller: controller, **settings):
-        spec = first_run(basin(**settings))
-        return paced_reactor(spec, PlantIO(spec.process, spec.reactor.settings.plant, plant), journal, wrap)
-
-    return build
+def reactor_on(basin, reactor_for):
+    return lambda plant, *wrap, **settings: reactor_for(basin(**settings), plant, *wrap)
 
 
 def test_steps_keep_to_the_clock_and_end_at_the_safe_input(basin, serve, drive):

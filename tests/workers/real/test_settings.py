@@ -3,7 +3,9 @@
 import pytest
 
 from dctmpc import InputError
+from dctmpc.documents import dump_yaml
 from orchestrator.campaign import load_campaign
+from tests.workers.real.bench import assayed, first_run
 
 
 @pytest.mark.parametrize(
@@ -34,3 +36,63 @@ def test_encryption_and_measurement_bounds_are_not_optional(basin):
     del campaign["plant"]["security"]
     with pytest.raises(InputError, match="an encrypted connection needs"):
         load_campaign(campaign)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"columns": {"levl": "level"}}, "plant.assays.columns.levl: is not a state or definition.*Did you mean level"),
+        ({"columns": {"level": "drawn"}}, "also the column of the time"),
+        ({"columns": {"level": {"column": "h", "scale": 0}}}, "columns.level.scale: cannot be 0"),
+        ({"columns": {"level": {"column": "h", "scal": 2}}}, "Did you mean scale"),
+        ({"columns": {}}, "at least 1"),
+        ({"time_zone": "Berlin"}, "such as Europe/Berlin"),
+        ({"time_unit": "kg"}, "is not a unit of time"),
+        ({"time_unit": "min"}, "Give that a `time_unit`"),
+        ({"dates": "dayfirst"}, "Did you mean day-first"),
+        ({"timezone": "UTC"}, "Did you mean time_zone"),
+    ],
+    ids=str,
+)
+def test_a_faulty_assay_key_is_refused(basin, keys, message):
+    with pytest.raises(InputError, match=message):
+        load_campaign(assayed(basin(), "lab.csv", **keys))
+
+
+def test_each_sampled_signal_has_one_source_and_an_error_bound(basin):
+    campaign = assayed(plain := basin(), "lab.csv")
+    assert first_run(campaign).reactor.settings.uncertainty().assayed == ("level",)
+    blind = plain | {"plant": plain["plant"] | {"nodes": campaign["plant"]["nodes"]}}
+    assert first_run(blind | {"measurement": {"unmeasured": ["level"]}})
+    for faulty, message in [
+        (blind, "no node for level. Give each a node or a column under plant.assays"),
+        (campaign | {"plant": campaign["plant"] | plain["plant"]}, "also has a column under plant.assays. Remove one"),
+        (campaign | {"measurement": {"unmeasured": ["level"]}}, "columns.level: level is also listed as unmeasured"),
+        (campaign | {"measurement": {}}, "no real sensor is exact"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            load_campaign(faulty)
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "refused"),
+    [
+        ("file", ("lab.csv", "sub/../lab.csv"), True),
+        ("file", ("a.csv", "b.csv"), False),
+        ("columns.level", ("level A", "level B"), False),
+        ("select.value", ("R1", "r1"), True),
+        ("select.value", ("1", "2"), False),
+    ],
+)
+def test_two_reactors_never_take_the_same_results(basin, tmp_path, key, values, refused):
+    rows = [f"{name},ns=2;s={name},{value}" for name, value in zip("AB", values, strict=True)]
+    (tmp_path / "reactors.csv").write_text("\n".join([f"name,plant.nodes.pump,plant.assays.{key}", *rows]))
+    campaign = assayed(basin(), "lab.csv", select={"column": "vessel", "value": "R1"}) | {"variants": "reactors.csv"}
+    (file := tmp_path / "campaign.yaml").write_text(dump_yaml(campaign))
+    if refused:
+        with pytest.raises(InputError, match=r"A and B would both take the column 'level' .* plant.assays.select"):
+            load_campaign(file)
+        return
+    stored = load_campaign(file).document.data  # which means the same in any folder
+    expected = [str(tmp_path / (value if key == "file" else "lab.csv")) for value in values]
+    assert [spec.reactor.settings.plant.assays.file for spec in load_campaign(stored).runs()] == expected

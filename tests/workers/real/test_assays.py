@@ -1,0 +1,188 @@
+"""An assay file while people and programs write it, and what a controller is told of it, also after a crash."""
+
+import datetime as dt
+import errno
+import math
+import os
+import time
+from pathlib import Path
+
+import pytest
+
+from dctmpc import Assay
+from tests.workers.real.bench import assayed, first_run
+from tests.workers.real.pumps import Pump
+from workers.real import log_watch
+from workers.real.assays import AssayFeed
+from workers.rows import standing_assays
+
+HEADER = "drawn,level\n"
+WITHDRAWN = "withdrawn"
+
+
+class Laboratory:
+    """A feed whose batch is at step 10. Only the test says whether a version of the file has lasted."""
+
+    def __init__(self, campaign, file):
+        spec, self.file = first_run(assayed(campaign, file)), file
+        self.origin = time.time() - 10 * spec.reactor.settings.plant.step_seconds
+        self.feed = AssayFeed(spec.process, spec.reactor.settings.plant, self.origin, [], [])
+
+    def step(self, text=None, *, lasted=False, step=10):
+        """What the controller gets, as times and values, once the file holds `text`."""
+        if text is not None:
+            self.file.write_text(text)
+        changed, self.feed._quiet = time.monotonic(), 0 if lasted else math.inf
+        while (look := self.feed.watch.latest()) is None or look.at <= changed:
+            assert time.monotonic() < changed + 60, "the file was never read"
+            time.sleep(0.002)
+        assays, self.news, self.faults = self.feed.deliver(step)
+        return [(drawn, WITHDRAWN if math.isnan(value) else value) for _, drawn, value in assays]
+
+
+@pytest.fixture
+def lab(basin, tmp_path):
+    yield (laboratory := Laboratory(basin(steps=10_000, step_seconds=0.05), tmp_path / "lab.csv"))
+    laboratory.feed.watch.close()
+
+
+def test_each_result_is_given_once_and_not_before_it_was_drawn(lab):
+    assert lab.step(rows := HEADER + "3,2.3\n1.5,2.1\n3,2.3\n4.0000001,2.4\n", step=3) == [(1.5, 2.1), *[(3, 2.3)] * 2]
+    assert lab.step(step=3) == []
+    assert lab.step(rows + "0,2\n", step=4) == [(0, 2), (4, 2.4)]
+    assert lab.step(HEADER + "".join(sorted(lab.file.read_text().splitlines(True)[1:])), lasted=True) == []
+    assert lab.news == lab.faults == []
+
+
+def test_a_date_goes_by_the_origin_and_the_pace_of_the_steps(lab):
+    drawn = dt.datetime.fromtimestamp(lab.origin + 2.5 * 0.05, dt.UTC)
+    assert lab.step(f"{HEADER}{drawn.isoformat()},2.2\n") == [(pytest.approx(2.5, abs=1e-3), 2.2)]
+
+
+def test_a_last_line_counts_once_it_has_ended_or_has_lasted(lab):
+    assert lab.step(HEADER + "1,2.1\n2.5,3") == [(1, 2.1)]
+    assert lab.step(HEADER + "1,2.1\n2.5,3.71\n3,2e") == [(2.5, 3.71)]
+    assert lab.news == []
+    assert lab.step(HEADER + "1,2.1\n2.5,3.71\n3,2e0") == []
+    assert lab.step(lasted=True) == [(3, 2)]
+    assert lab.step("drawn,level,by\n1,2.1\n2.5,3.71\n3,2e0\n4,2", lasted=True) == []
+    assert "line 5: may be half written" in lab.faults[0]
+
+
+def test_a_file_that_is_cut_short_anywhere_while_it_is_saved_withdraws_nothing(lab):
+    whole = HEADER + "1,2.15\n2,2.25\n"
+    assert len(lab.step(whole)) == 2
+    for length in range(len(whole) + 1):
+        assert lab.step(whole[:length]) == []
+    assert lab.step(lasted=True) == []
+
+
+def test_a_corrected_row_is_withdrawn_at_once_and_a_deleted_one_once_that_has_lasted(lab):
+    lab.step(HEADER + "1,21\n1,2.2\n2,2.3\n3,2.4\n")
+    assert lab.step(HEADER + "1,2.1\n1,2.2\n2,2.3\n3,2.4\n") == [(1, WITHDRAWN), (1, 2.1), (1, 2.2)]
+    assert lab.step(HEADER + "1,2.1\n1,2.2\n2.5,2.3\n") == [(2, WITHDRAWN), (2.5, 2.3)]
+    assert lab.step(lasted=True) == [(3, WITHDRAWN)]
+    assert lab.step(lasted=True) == []
+
+
+@pytest.mark.parametrize(
+    ("mishap", "message"),
+    [
+        (lambda file: file.unlink(), "has vanished"),
+        (lambda file: file.write_text(""), "is empty"),
+        (lambda file: file.write_bytes(b"PK\x03\x04 half a workbook"), "is damaged"),
+        (lambda file: file.write_text("time,level\n1,2.1\n"), "has no column 'drawn'"),
+        (lambda file: file.write_text("drawn,levl\n1,2.1\n"), "Did you mean levl"),
+    ],
+)
+def test_a_file_that_cannot_be_read_is_reported_once_and_loses_nothing(lab, mishap, message):
+    lab.step(rows := HEADER + "1,2.1\n")
+    mishap(lab.file)
+    for news in (1, 0):
+        assert lab.step(lasted=True) == []
+        assert message in lab.faults[0]
+        assert lab.news == lab.faults[:news]
+    assert lab.step(rows + "2,2.2\n", lasted=True) == [(2, 2.2)]
+    assert lab.faults == []
+
+
+def test_a_locked_file_is_read_once_it_is_free(lab, monkeypatch):
+    def locked(*_):
+        raise PermissionError(errno.EACCES, "Permission denied")  # as a Windows share answers while Excel has it
+
+    lab.step(rows := HEADER + "1,2.1\n")
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "open", locked)
+        with open(lab.file, "w") as file:  # noqa: PTH123
+            file.write(rows + "2,2.2\n")
+        assert lab.step(lasted=True) == []
+        assert "close any program that locks it" in lab.faults[0]
+    assert lab.step(lasted=True) == [(2, 2.2)]
+    assert lab.faults == []
+
+
+def test_remarks_are_made_once_and_faults_stand_until_they_are_corrected(lab):
+    lab.step()
+    assert "does not exist yet" in lab.news[0]
+    assert lab.faults == []
+    assert lab.step(HEADER + "-2,1\n-1,1\n1,<0.1\n9000,2\n2,2.2\n") == [(2, 2.2)]
+    for said, part in zip(
+        lab.news, ["5: is drawn in the future", "2: this row and 1 more", "4: level: '<"], strict=True
+    ):
+        assert f"lab.csv, line {part}" in said
+    future = lab.news[0]
+    lab.step()
+    assert (lab.news, lab.faults) == ([], [future])
+
+
+def test_a_read_that_hangs_holds_up_nothing(lab, monkeypatch):
+    lab.step(HEADER + "1,2.1\n")
+    os.mkfifo(stuck := lab.file.with_name("stuck"))  # whoever opens it waits for a writer, as for a share that is down
+    os.link(stuck, lab.file.with_name("link"))
+    lab.file.with_name("link").replace(lab.file)
+    monkeypatch.setattr(lab.feed.watch, "_patience", 0.1)
+    while not (delivery := lab.feed.deliver(10)).faults:
+        time.sleep(0.01)
+    assert delivery.assays == []
+    assert delivery.faults == [log_watch.unanswered(lab.feed.watch._settings)]
+    lab.file.unlink()
+    lab.file.write_text(HEADER + "1,2.1\n2,2.2\n")
+    while not (delivery := lab.feed.deliver(10)).assays:
+        time.sleep(0.05)
+    assert delivery.assays == [Assay("level", 2, 2.2)]
+    os.close(os.open(stuck, os.O_RDWR))  # which lets the waiting threads go
+
+
+@pytest.mark.slow
+@pytest.mark.paced
+def test_whenever_the_kill_comes_a_resume_knows_each_result_once(basin, reactor_for, journal, tmp_path):
+    campaign = assayed(basin(steps=4, step_seconds=0.3, settle_seconds=0.02), file := tmp_path / "lab.csv")
+    file.write_text(HEADER + "0,2\n")
+    states, save = [], journal.save_state
+
+    def save_and_report(state):
+        save(state)
+        states.append(state)
+        if state.step == 1:
+            file.write_text(HEADER + "0,2\n0.01,2.01\n0,2.005\n")
+        elif state.step == 2:
+            file.write_text(HEADER + "0,2\n0.01,2.02\n0,2.005\n")
+
+    journal.save_state = save_and_report
+    assert reactor_for(campaign, Pump()).drive(time.time() + 0.2).error is None
+    lines, final = journal.path.read_bytes().splitlines(keepends=True), [(0, 2), (0, 2.005), (0.01, 2.02)]
+    assert [assay[1:] for assay in standing_assays(row.get("assays") for row in journal.rows())] == final
+    for step, expected in enumerate(states):
+        for rowless in (True, False):  # killed after the intent; or after the row, but before the state was saved
+            journal.path.write_bytes(b"".join(lines[: 2 * step + 3 - rowless]))
+            journal.path.with_name("journal.jsonl.state").unlink(missing_ok=True)
+            if step:
+                save(states[step - 1])
+            resumed = reactor_for(campaign, Pump())
+            knowledge = [resumed._controller.load(expected.controller).knowledge, resumed._state.knowledge]
+            assert resumed._state.step == step + 1
+            assert len({repr((known.moments, known.now)) for known in knowledge}) == 1
+            resumed._sampler._feed.watch.await_first(60)
+            column = [*(row.get("assays") for row in journal.rows()), resumed._sampler.take(4).row.get("assays")]
+            assert sorted(assay[1:] for assay in standing_assays(column)) == final
+            resumed._sampler.close()

@@ -1,0 +1,130 @@
+"""What an assay file has to tell a controller at each step: each result once, and each withdrawal of one."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from dctmpc import Assay, Process
+from dctmpc.documents import Location
+from dctmpc.documents.log import Flaw, Log
+from dctmpc.documents.log_times import BatchClock
+from workers.real.log_watch import LogWatch, Look
+from workers.real.settings import RealPlantSettings
+
+_ON_A_STEP = 1e-6  # of a step: a time that is this near to a step's is that step's
+_FUTURE = 0.5  # of a step: a result that was drawn further ahead of the clock is reported
+_MOST_NEWS, _MOST_FAULTS = 3, 20
+
+
+class Delivery(NamedTuple):
+    assays: list[Assay]
+    news: list[str]  # what has not been said of the file before
+    faults: list[str]  # all that needs correcting in it now
+
+
+def batch_clock(process: Process, settings: RealPlantSettings, origin: float) -> BatchClock:
+    step = process.sample_time
+    return BatchClock(origin, process.steps * step, process.time_unit, settings.step_seconds / step)
+
+
+def abridged(texts: list[str], most: int) -> list[str]:
+    return texts[:most] + [f"The assay file has {len(texts) - most} more like these."] * (len(texts) > most)
+
+
+class AssayFeed:
+    """A file that is being saved may be cut short anywhere. So a last line without its line break is believed, and a
+    result that has gone is withdrawn, only once that has lasted for a while.
+    """
+
+    def __init__(
+        self, process: Process, settings: RealPlantSettings, origin: float, given: Iterable[Assay], said: Iterable[str]
+    ) -> None:
+        """`given` are the results that the controller has already, and `said` what need not be said again."""
+        assert settings.assays is not None
+        self._file, self._step_time = settings.assays.file, process.sample_time
+        self._clock, self._quiet = batch_clock(process, settings, origin), min(3 * settings.step_seconds, 60)
+        self._given, self._said = Counter(given), set(said)
+        self._gone_since: dict[Assay, float] = {}
+        self.watch = LogWatch(settings.assays, self._clock, interval=min(settings.step_seconds / 8, 5))
+
+    def deliver(self, step: int) -> Delivery:
+        """It never waits for the file."""
+        if (look := self.watch.latest()) is None:
+            return Delivery([], [], [])
+        if look.log is None:
+            self._gone_since.clear()
+            assays, flaws = [], [self._unreadable(look)]
+        else:
+            assays, flaws = self._changes(look.log, look, step), self._flaws(look.log, look)
+        news = [flaw.text for flaw in flaws if flaw.text not in self._said]
+        # What was said of a row need not be said again when the file comes back.
+        kept = {text for text in self._said if look.log is None and text.startswith(f"{self._file}, line")}
+        self._said = kept | {flaw.text for flaw in flaws}
+        faults = [flaw.text for flaw in flaws if not flaw.harmless]
+        return Delivery(assays, abridged(news, _MOST_NEWS), abridged(faults, _MOST_FAULTS))
+
+    def _unreadable(self, look: Look) -> Flaw:
+        if look.fault:
+            return Flaw(0, look.fault)
+        if self._given:
+            return Flaw(0, f"{self._file}: has vanished. Its results so far still count. Put it back to add more.")
+        return Flaw(0, f"{self._file}: does not exist yet. Results count once they are saved there.", harmless=True)
+
+    def _changes(self, log: Log, look: Look, step: int) -> list[Assay]:
+        present, usable, doubted = Counter[Assay](), Counter[Assay](), self._doubted_line(log, look)
+        for entry in log.entries:
+            present[assay := Assay(entry.name, self._on_grid(entry.time), entry.value)] += 1
+            if entry.line != doubted and 0 <= assay.time <= step * self._step_time:
+                usable[assay] += 1
+        gone = [assay for assay in self._given - present if assay.signal in log.names]
+        self._gone_since = {assay: self._gone_since.get(assay, look.since) for assay in gone}
+        fresh = usable - self._given
+        times, values = {(new.signal, new.time) for new in fresh}, {(new.signal, new.value) for new in fresh}
+        withdrawn = {
+            (old.signal, old.time)
+            for old, since in self._gone_since.items()
+            # A row that was corrected has kept its time or its value.
+            if look.at - since >= self._quiet or (old.signal, old.time) in times or (old.signal, old.value) in values
+        }
+        kept = Counter(assay for assay in self._given.elements() if (assay.signal, assay.time) not in withdrawn)
+        self._given = kept | usable
+        withdrawals = [Assay(signal, drawn, math.nan) for signal, drawn in sorted(withdrawn)]
+        return withdrawals + sorted((usable - kept).elements(), key=lambda assay: assay.time)
+
+    def _doubted_line(self, log: Log, look: Look) -> int | None:
+        if log.open_line and (log.open_line.short or not look.steady_for(self._quiet)):
+            return log.open_line.line
+        return None
+
+    def _on_grid(self, drawn: float) -> float:
+        steps = drawn / self._step_time
+        return float(round(steps) * self._step_time) if abs(steps - round(steps)) <= _ON_A_STEP else drawn
+
+    def _flaws(self, log: Log, look: Look) -> list[Flaw]:
+        doubted = self._doubted_line(log, look)
+        flaws = [flaw for flaw in log.flaws if flaw.line != doubted]
+        if doubted and look.steady_for(self._quiet):
+            text = "may be half written, as it has too few cells and no line break. End it with one, and it counts."
+            flaws.append(Flaw(doubted, f"{Location(self._file, doubted)}: {text}"))
+        latest = self._clock.time_at(time.time()) + _FUTURE * self._step_time
+        flaws += untimely(self._file, log, self._clock, latest, but=doubted)
+        return sorted(flaws, key=lambda flaw: (flaw.harmless, flaw.line))
+
+
+def untimely(file: str, log: Log, clock: BatchClock, latest: float, but: int | None = None) -> list[Flaw]:
+    """One remark for all the rows from before the batch, and a fault for each that was drawn after `latest`."""
+    times, flaws = {entry.line: entry.time for entry in log.entries if entry.line != but}, []
+    if early := [line for line, drawn in times.items() if drawn < 0]:
+        rows = "this row was" if len(early) == 1 else f"this row and {len(early) - 1} more were"
+        text = f"{rows} drawn before the batch began, and so not used. If that is wrong, check the time and time_zone."
+        flaws.append(Flaw(early[0], f"{Location(file, early[0])}: {text}", harmless=True))
+    for line, drawn in times.items():
+        if drawn > latest:
+            when = f"{drawn:.6g} {clock.unit}".strip()
+            text = f"is drawn in the future, at {when} into the batch, and would count from then on. Check its time."
+            flaws.append(Flaw(line, f"{Location(file, line)}: {text}"))
+    return flaws
