@@ -19,7 +19,7 @@ from orchestrator.comparison.ranking import CONFIDENCE, Mean, Ranking, rank_vari
 from orchestrator.store.files import FORMAT
 from orchestrator.store.summary import typed_column
 
-_COUNTS = ("violations", "uncertified_steps", "fallback_steps", "contradictions", "falsified")
+_COUNTS = ("violations", "uncertified_steps", "fallback_steps", "contradictions", "falsified", "estimated")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 

@@ -13,7 +13,7 @@ from rich.text import Text
 from orchestrator.campaign.naming import values_label
 from orchestrator.comparison.ranking import CONFIDENCE, Mean, RankedVariant, Ranking
 from orchestrator.terminal.display import printable
-from orchestrator.terminal.summary import MAX_ROWS, print_table
+from orchestrator.terminal.summary import ESTIMATE_NOTE, MAX_ROWS, print_table
 
 _STYLES = {"certified": None, "uncertified": "yellow", "unfinished": "dim", "failed": "red", "violated": "red"}
 
@@ -42,6 +42,8 @@ def print_ranking(console: Console, ranking: Ranking) -> None:
     console.print("Violations, uncertified steps and contradictions are summed over the runs.")
     if any(variant.objective and variant.objective.margin is not None for variant in variants):
         console.print(f"± is the {CONFIDENCE:.0%} confidence interval of the mean.")
+    if any(variant.estimated for variant in shown):
+        console.print(ESTIMATE_NOTE)
     console.print(printable(_conclusion(ranking, several)), soft_wrap=False)
 
 
@@ -60,7 +62,7 @@ def _table(objective: str, variants: Sequence[RankedVariant], labels: Sequence[s
             printable(label),
             variant.verdict,
             str(variant.repeats) if variant.finished == variant.repeats else f"{variant.finished}/{variant.repeats}",
-            _shown(variant.objective),
+            "~" * variant.estimated + _shown(variant.objective),
             *[_shown(variant.ratio)] * ratios,
             *[_shown(variant.share)] * shares,
             *map(str, (variant.violations, variant.uncertified_steps, variant.contradictions)),

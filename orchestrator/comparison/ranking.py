@@ -17,7 +17,7 @@ CONFIDENCE = 0.95
 Verdict = Literal["certified", "uncertified", "unfinished", "failed", "violated"]  # from best to worst
 
 _RANKED = ("certified", "uncertified")
-_NOT_COMPARED = re.compile(r"(process|repeats|plant\.(url|nodes|heartbeat))(\.|$)")  # the last three are addresses
+_NOT_COMPARED = re.compile(r"(process|repeats|plant\.(url|nodes|heartbeat|assays))(\.|$)")  # a plant's are addresses
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,7 @@ class RankedVariant:
     fallback_steps: int
     contradictions: int
     falsified: bool
+    estimated: bool  # whether an objective rests on states that were not sampled then
 
 
 @dataclass(frozen=True)
@@ -142,4 +143,5 @@ def _pool_repeats(group: Sequence[Outcome], keys: Sequence[str]) -> RankedVarian
         fallback_steps=total("fallback_steps"),
         contradictions=total("contradictions"),
         falsified=bool(total("falsified")),
+        estimated=bool(total("estimated")),
     )

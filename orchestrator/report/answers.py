@@ -64,6 +64,9 @@ def who_won(ranking: Ranking, runs: Sequence[PlottedRun]) -> Answer:
     best, sign = winner.objective, 1 if ranking.goal.maximize else -1
     over = f" (mean of {best.count} repeats, with its 95% interval)" if best.count > 1 else ""
     lines = [f"Its {objective_title(runs[0].process)} is {shown(best)}{over}."]
+    if estimated := sum(variant.estimated for variant in variants):
+        whose = "That is an estimate" if winner.estimated else f"{counted(estimated, 'variant')} had only an estimate"
+        lines.append(f"{whose}, from states that were not sampled at those steps.")
     others = [(variant, variant.objective) for variant in variants[1:] if variant.objective]
     if tied := sum(variant.rank == winner.rank for variant, _ in others):
         lines.append(f"It ties with {counted(tied, 'other variant')}.")
@@ -92,8 +95,8 @@ def was_it_safe(runs: Sequence[PlottedRun]) -> Answer:
             doubts.append(f"{counted(total, noun)}{verb} in {counted(affected, 'run')}.")
     if falsified := having("falsified")[0]:
         doubts.append(f"The guarantees do not hold for {counted(falsified, 'run')} whose model was falsified.")
-    if unseen := sum(_unseen(run) for run in runs if run.record.real):
-        doubts.append(f"Real reactors had {counted(unseen, 'step')} at which a state was not measured.")
+    if unseen := sum(run.unseen for run in runs if run.record.real):
+        doubts.append(f"Real reactors had {counted(unseen, 'step')} at which a state was not measured or known.")
     if unfinished := sum(run.record.status != "finished" for run in runs):
         doubts.append(f"{counted(unfinished, 'run')} did not reach the last step; only steps taken are counted.")
     if broke:
@@ -160,12 +163,6 @@ def extremes(runs: Sequence[PlottedRun]) -> list[Extremes]:
         if np.isfinite(values).any():
             found.append(Extremes(item, float(np.nanmin(values)), float(np.nanmax(values))))
     return found
-
-
-def _unseen(run: PlottedRun) -> int:
-    nothing = np.full(len(run.columns.get("time", ())), np.nan)
-    lost = np.isnan([run.columns.get(f"x.{name}", nothing) for name in run.process.state_names]).any(axis=0)
-    return int(lost.sum())
 
 
 def _percent(share: float) -> str:

@@ -95,9 +95,13 @@ def closed_loop(run: PlottedRun) -> Figure:
     time, nothing = columns["time"], np.full(len(columns["time"]), np.nan)
     edges = np.append(time, time[-1] + process.sample_time)
     learns = run.kind == "adaptive" and any(name.startswith("lo.") for name in columns)
-    figure, panels = _panels(run, len(quantities(process)) + learns)
+    measured = [name for name in process.measured if f"y.{name}" in columns or run.assays_of(name)[0]]
+    figure, panels = _panels(run, len(quantities(process)) + len(measured) + learns)
     if learns:
         _widths(panels.pop(), run)
+    for name in reversed(measured):
+        _samples(axes := panels.pop(), run, name)
+        axes.set_ylabel(wrapped_title(name, 28))
     for axes, item in zip(panels, quantities(process), strict=True):
         values = columns.get(item.column, nothing)
         if item.kind == "x":
@@ -144,12 +148,22 @@ def _state(axes: Axes, run: PlottedRun, name: str) -> None:
     if f"known_lo.{name}" in run.columns:
         least, most = (run.columns.get(f"known_{side}.{name}", nothing) for side in ("lo", "hi"))
         axes.fill_between(time, least, most, color=_ORANGE, alpha=0.3, linewidth=0, label="known")
-    if run.record.real:
+    if name in run.estimated:
+        axes.plot(time, x, "--", color=_BLUE, label="estimated state")
+    elif run.record.real:
         axes.plot(time, x, ".-", color=_BLUE, markersize=4, label="measured state")
     else:
         axes.plot(time, x, color=_BLUE, label="state")
-        if y is not nothing and not np.array_equal(x, y):
-            axes.plot(time, y, ".", color=_GREY, markersize=3, label="measurement")
+    if not np.array_equal(x, y, equal_nan=True):
+        _samples(axes, run, name)
+
+
+def _samples(axes: Axes, run: PlottedRun, name: str) -> None:
+    """Each at the time when it was drawn."""
+    if f"y.{name}" in run.columns:
+        axes.plot(run.columns["time"], run.columns[f"y.{name}"], ".", color=_GREY, markersize=3, label="measurement")
+    if (assays := run.assays_of(name))[0]:
+        axes.plot(*assays, "o", color="black", markersize=3, label="assay")
 
 
 def _widths(axes: Axes, run: PlottedRun) -> None:

@@ -92,6 +92,7 @@ def _section(ranking: Ranking, runs: Sequence[PlottedRun], overview: dict[str, A
             "What was learned about the parameters?": answers.what_was_learned(runs),
         },
         "constraints": list(constraints_of(runs[0].process)),
+        "estimated": list(dict.fromkeys(name for run in runs for name in run.estimated)),
         "extremes": answers.extremes(runs),
         "troubled": sorted(troubled, key=lambda r: (-r.results.get("violations", 0), r.status != "failed")),
     }
@@ -108,6 +109,9 @@ def _describe_run(run: PlottedRun) -> dict[str, Any]:
         "kind": run.kind,
         "certificate": record.certificate,
         "real": record.real,
+        "estimatedStates": run.estimated,
+        "estimatedObjective": bool(record.results.get("estimated")),
+        "assays": [[name, *map(json_numbers, run.assays_of(name))] for name in record.assayed],
         "objective": json_numbers([record.results.get("objective")])[0],
         "truth": [record.given.get(f"true.{name}") for name in run.process.parameter_names],
         **{name: record.results.get(name, 0) for name in _COUNTS},

@@ -17,6 +17,7 @@ from orchestrator.terminal.display import printable
 
 MAX_ROWS = 40
 MAX_VIOLATIONS = 5
+ESTIMATE_NOTE = "~ marks an estimate: the objective rests on states that were not sampled at those steps."
 
 _PIPE_WIDTH = 1000
 _LONGEST_HEADING = 24
@@ -25,7 +26,7 @@ _LONGEST_HEADING = 24
 def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
     """A long table is cut, and keeps the runs that need attention. `objective` heads that column."""
     wanted = ["name", "status", "objective", "violations", "uncertified_steps", "falsified", "solve_seconds_mean"]
-    wanted.append("contradictions")
+    wanted += ["contradictions", "estimated"]
     rows = summary.select(wanted).to_pylist()
     kept = sorted(sorted(range(len(rows)), key=lambda index: not _needs_attention(rows[index]))[:MAX_ROWS])
 
@@ -40,7 +41,7 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
         cells = (
             printable(row["name"]),
             row["status"] + (", falsified" if row["falsified"] else ""),
-            _number(row["objective"], "#.5g"),
+            "~" * bool(row["estimated"]) + _number(row["objective"], "#.5g"),
             _number(row["violations"], "d"),
             _number(row["uncertified_steps"], "d"),
             _number(None if seconds is None else 1e3 * seconds, ".2f"),
@@ -50,6 +51,8 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
 
     if len(rows) > len(kept):
         console.print(f"The table shows {len(kept)} of {len(rows)} runs. All are in summary.parquet.")
+    if any(rows[index]["estimated"] for index in kept):
+        console.print(ESTIMATE_NOTE)
     counts = Counter(row["status"] for row in rows)
     console.print(f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
     if doubted := sum(bool(row["contradictions"]) and not row["falsified"] for row in rows):

@@ -2,6 +2,13 @@
 
 const STATUS_COLOURS = { certified: GREEN, fallback: AMBER, recovery: RED, unguarded: "#CC79A7", gap: GREY };
 
+// Each at the time when it was drawn.
+function samples(run, columns, name) {
+  const dots = (x, y, label, color, size) => line(x, y, label, {}, { mode: "markers", marker: { color, size } });
+  const [, times, values] = run.assays.find(([signal]) => signal === name) ?? [], read = columns[`y.${name}`];
+  return [...(read ? [dots(columns.time, read, "measured", GREY, 3.5)] : []), ...(times?.length ? [dots(times, values, "assay", INK, 5)] : [])];
+}
+
 function reactorPanels(run, columns) {
   const overview = DATA.overviews[run.overview], { time } = columns;
   const panels = overview.variables.map((variable) => {
@@ -15,15 +22,16 @@ function reactorPanels(run, columns) {
       const next = time.map((t) => t + overview.sampleTime);
       if (column("next_lo") && column("next_hi")) traces.push(...band(next, column("next_lo"), column("next_hi"), "tube", TINT));
       if (column("known_lo") && column("known_hi")) traces.push(...band(time, column("known_lo"), column("known_hi"), "known", "rgba(230,159,0,0.3)"));
-      if (column("y")) traces.push(line(time, column("y"), "measured", {}, { mode: "markers", marker: { color: GREY, size: 3.5 } }));
-      traces.push(line(time, values, run.real ? "measured" : "state", { color: BLUE }, dotted(values, BLUE)));
+      traces.push(...samples(run, columns, variable.name));
+      const estimated = run.estimatedStates.includes(variable.name), label = estimated ? "estimate" : run.real ? "measured" : "state";
+      traces.push(line(time, values, label, { color: BLUE, dash: estimated ? "dash" : "solid" }, dotted(values, BLUE)));
     }
     return { showlegend: true, ...againstLimits(overview, variable, traces) };
   });
 
-  for (const name of overview.measured.filter((name) => columns[`y.${name}`])) {
-    const traces = [line(time, columns[`y.${name}`], "measured", {}, { mode: "markers", marker: { color: GREY, size: 3.5 } })];
-    panels.push({ traces, x: timeAxis(overview), y: { title: name }, showlegend: true });
+  for (const name of overview.measured) {
+    const traces = samples(run, columns, name);
+    if (traces.length) panels.push({ traces, x: timeAxis(overview), y: { title: name }, showlegend: true });
   }
 
   overview.parameters.forEach(({ name, title, limits }, index) => {
@@ -59,7 +67,7 @@ function reactorFacts(run) {
     `${run.kind} control of a ${run.real ? "real" : "simulated"} plant`,
     ...(run.certificate ? [`${run.certificate} certificates`] : []),
     `${run.status}, ${count(run.steps, "step")}`,
-    ...(run.objective === null ? [] : [`${DATA.overviews[run.overview].objective} ${Number(run.objective.toPrecision(5))}`]),
+    ...(run.objective === null ? [] : [`${DATA.overviews[run.overview].objective} ${Number(run.objective.toPrecision(5))}${run.estimatedObjective ? " (estimated)" : ""}`]),
     count(run.violations, "violation"),
     count(run.uncertified_steps, "uncertified step"),
     count(run.fallback_steps, "fallback step"),

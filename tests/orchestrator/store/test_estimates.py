@@ -1,0 +1,85 @@
+"""A real run whose state is assayed or unmeasured: its summary, its ranking and its report."""
+
+import io
+import math
+
+import pytest
+from rich.console import Console
+
+from dctmpc import Assay
+from orchestrator import compare, load_results
+from orchestrator.campaign import load_campaign
+from orchestrator.listener import Listener
+from orchestrator.report.figures import closed_loop
+from orchestrator.report.page import render_page
+from orchestrator.report.runs import load_run
+from orchestrator.running.preparation import record_campaign
+from orchestrator.store import RunWriter, Store, build_summary
+from orchestrator.terminal.summary import print_summary
+from tests.orchestrator.written import VAT, process_file
+from workers.reactor import Chunk
+from workers.rows import arrival_row
+
+PLANT = {"kind": "custom", "factory": "lab:Vat", "step_seconds": 1, "safe": {"flow": 0}}
+ASSAYS = {"file": "lab.csv", "time": "t", "columns": {"level": "level"}}
+DECIDED = {"u.flow": 1, "status": "certified", "cover": 1, "contradiction": False, "falsified": False}
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """A vat of at most 4 m that was known to be within 0.1 of 1 + t. `arrivals` has its results, by step."""
+
+    def store_run(arrivals):
+        process = process_file(tmp_path, VAT, steps=4, states={"level": {"initial": 1, "bounds": [0, 4]}})
+        campaign = {
+            "process": process,
+            "plant": PLANT | {"assays": ASSAYS},
+            "measurement": {"relative": {"level": 0.1}},
+        }
+        record_campaign(store := Store.create(tmp_path / "out"), load_campaign(campaign), None, Listener())
+        record, rows = store.record("run-001"), []
+        for step in range(5):
+            assays, level = [Assay("level", *pair) for pair in arrivals.get(step, ())], 1 + step / 2
+            row = {"step": step, "time": step / 2, "x.level": math.nan, "y.level": math.nan}
+            rows.append(row | arrival_row(store.process(record.process), [math.nan], [step], assays))
+            if step < 4:
+                rows[-1] |= DECIDED | {"known_lo.level": level - 0.1, "known_hi.level": level + 0.1}
+                rows[-1] |= {"next_lo.level": level + 0.3, "next_hi.level": level + 0.7}
+        RunWriter(store, record, store.process(record.process)).add(Chunk(rows))
+        return store
+
+    return store_run
+
+
+def test_an_objective_with_no_sample_is_an_estimate_and_is_marked_as_one(stored):
+    store = stored({})
+    (summary,), (ranked,) = build_summary(store).to_pylist(), compare(store.folder).to_pylist()
+    assert (summary["objective"], summary["final.level"], summary["estimated"]) == (3, 3, True)
+    assert (ranked["rank"], ranked["verdict"], ranked["estimated"]) == (1, "certified", True)
+    print_summary(Console(file=(printed := io.StringIO())), build_summary(store), "final level")
+    assert "~3.0000" in printed.getvalue()
+    assert "~ marks an estimate" in printed.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "violations"),
+    [({3: [(0.9, 4.3)]}, 0), ({3: [(0.9, 4.5)]}, 1), ({3: [(0.9, 4.5)], 4: [(0.9, math.nan), (0.9, 1.9)]}, 0)],
+    ids=["within its error", "beyond", "corrected"],
+)
+def test_an_assay_beyond_a_limit_is_a_violation(stored, arrivals, violations):
+    assert stored(arrivals).record("run-001").results["violations"] == violations
+
+
+@pytest.mark.slow
+def test_every_result_is_stored_where_it_arrived_and_drawn_where_it_was_taken(stored):
+    store = stored({2: [(0.8, 1.8), (0.2, 12)], 3: [(0.2, math.nan), (0.2, 1.2), (0.2, 1.25)]})
+    rows = load_results(store.folder, pandas=True).trajectories
+    assert rows.loc[2, ["y.level", "drawn.level"]].tolist() == [1.8, 0.8]
+    assert [assay["value"] for assay in rows["assays"][2]] == [1.8, 12]
+    lines = {line.get_label(): line for line in closed_loop(load_run(store, store.record("run-001"))).axes[0].lines}
+    assert lines["assay"].get_xydata().tolist() == [[0.2, 1.2], [0.2, 1.25], [0.8, 1.8]]
+    assert lines["estimated state"].get_ydata() == pytest.approx([1, 1.5, 2, 2.5, 3])
+    page = render_page(store)
+    assert '"assays":[["level",[0.2,0.2,0.8],[1.2,1.25,1.8]]]' in page
+    assert "That is an estimate" in page
+    assert "A certified plan covered every step." in page
