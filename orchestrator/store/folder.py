@@ -14,7 +14,7 @@ from dctmpc import Design, InputError, Process
 from dctmpc.files import atomic
 from orchestrator.credentials import without_credentials
 from orchestrator.store.files import FORMAT, read_json, read_process, write_json
-from orchestrator.store.records import FORMAT_1_SETTINGS, Manifest, RunRecord
+from orchestrator.store.records import FORMAT_1_SETTINGS, FORMAT_3_KEYS, Manifest, RunRecord
 from workers import json_lines
 from workers.lock import Lock
 from workers.real.journal import Journal
@@ -138,7 +138,7 @@ class Store:
 
     def record(self, run: str) -> RunRecord:
         record = RunRecord(**read_json(self.record_file(run)))
-        for path, value in FORMAT_1_SETTINGS.items():
+        for path, value in (FORMAT_1_SETTINGS | {path: empty() for path, empty in FORMAT_3_KEYS.items()}).items():
             section, key = path.split(".")
             record.settings[section].setdefault(key, value)
         return record
