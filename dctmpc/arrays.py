@@ -24,7 +24,8 @@ These vary from one call to the next:
     step        of a plan or a batch
     n           any number of points
     v           the free variables of the convex problem
-    cut         linear bounds in a QP
+    cut         linear bounds, in a QP or on a set
+    d           the coordinates of a parallelotope, each within [−1, 1]
     vertex      of Θ, the set of parameters that are still possible
     facet       of Θ
     direction   of an enclosure

@@ -35,7 +35,7 @@ from dctmpc.sensors import Sensors, sensor_problems
 from dctmpc.settings import BASELINES, ControllerSettings, GainSettings, ModelSettings, TerminalSettings
 from dctmpc.uncertainty import Uncertainty, with_sensors
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,22 +202,23 @@ def design_controller(
     return Design(process, controller, uncertainty, seconds, trained, tuning)
 
 
-_compiled = False
+_compiled: set[bool] = set()  # for a box observer (False) and a joint one (True)
 
 
 def _warm_up(design: Design) -> None:
     """Compile or load the kernels once in each operating-system process, so that no timed step does."""
-    global _compiled  # noqa: PLW0603
-    if not _compiled:
+    sensors = Sensors(design.process, design.uncertainty)
+    if (joint := sensors.need_joint_set and design.controller.certificate == "proven") not in _compiled:
         settings = design.controller.model_copy(update={"kind": "adaptive", "solver": "fast"})
         controller = TubeController(tube_planner(design, settings))
-        process, sensors = design.process, Sensors(design.process, design.uncertainty)
+        process = design.process
         state, x, last_input = controller.start(), process.initial_state, process.rest_input
         for step in range(2):
             state, decision = controller.step(state, sensors.truth(x, last_input, process.nominal_parameters, step))
             assert decision.plan is not None
             x, last_input = decision.plan.states[1], decision.input
-        _compiled = bool(process.parameters)  # the estimator's kernel has not run otherwise
+        if process.parameters:  # the estimator's kernel has not run otherwise
+            _compiled.add(joint)
 
 
 def tube_planner(design: Design, settings: ControllerSettings | None = None) -> Planner:

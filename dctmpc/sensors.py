@@ -43,6 +43,11 @@ class Sensors:
         )
         return not (indirect or any(state.initial_error for state in states))
 
+    @property
+    def need_joint_set(self) -> bool:
+        """Whether a box around the state would lose too much, as it does between sparse samples with errors."""
+        return not (self.direct and (self.complete or not self.bound.any()))
+
     def arriving(self, step: int) -> Bool[Array, " signal"]:
         return np.asarray(self.sampled & (step >= self.delay) & ((step - self.delay) % self.every == 0))
 

@@ -126,10 +126,13 @@ class Certifier:
             cover = covered * attempt.fits
             return Offer(attempt, self._plan(situation, attempt, attempt.solution.reach[: max(cover, 1)]), cover)
         best = latest = self._proved(situation, attempt, useful)
+        wanted, left = max(attempt.problem.tube.covered, useful), self.planner.process.steps - situation.step
+        if self._formulator.sparse and left == self.full_cover(situation.step):
+            wanted = left  # Once the end is proven, no later plan can use up the room that the last steps need.
         for _ in range(_TIGHTENINGS):
-            if best.cover >= max(attempt.problem.tube.covered, useful) or not latest.attempt.fits:
+            if best.cover >= wanted or not latest.attempt.fits:
                 break
-            if (problem := self._tightened(latest, useful)) is None:
+            if (problem := self._tightened(latest, useful, wanted)) is None:
                 break
             latest = self._proved(situation, self.planner.again(situation, latest.attempt, problem), useful)
             best = max(best, latest, key=lambda offer: _worth(offer, useful))
@@ -153,10 +156,10 @@ class Certifier:
                     break
         return Offer(attempt, self._plan(situation, attempt, proof.reach[: max(proof.steps, 1)]), proof.steps, proof)
 
-    def _tightened(self, offer: Offer, useful: int) -> Problem | None:
+    def _tightened(self, offer: Offer, useful: int, wanted: int) -> Problem | None:
         problem, proof = offer.attempt.problem, offer.proof
         assert proof is not None
-        steps = min(len(proof.reach), max(problem.tube.covered, useful))
+        steps = min(len(proof.reach), wanted)
         excess, span = proof.excess[:steps, :, self.proved], problem.span[self.planned]
         reach = offer.attempt.solution.reach[:steps, :, self.planned]
         with np.errstate(invalid="ignore"):

@@ -38,6 +38,12 @@ _FADE = 0.02  # an input this close to a limit loses its feedback
 _BLOWN_UP = 2.0  # a section this wide tells the solver nothing
 _WIDE = 0.3  # from a section this wide, a proven plan does better with a forecast
 
+# Between sparse samples no feedback holds the tube in, and it grows far faster than the proof's set. A long one would
+# put off for ever whatever needs room, such as cutting a feed in time.
+_SPARSE_TUBE = 3  # steps
+_SPARSE_RESERVE = 2.0  # times the usual one, since the estimate may yet move from one end of the set to the other
+_MENDED = 3.0  # A forecast that is past a limit n steps ahead must mend this many nths of that now.
+
 USEFUL_COVER = 4  # steps, for which it is worth cutting Θ into pieces
 
 
@@ -63,6 +69,8 @@ class Formulator:
             return np.pad(values, (0, rows.count - len(values)), constant_values=fill)
 
         self.sensors, count = Sensors(process, uncertainty), len(names)
+        self.joint = self.proven and self.sensors.need_joint_set
+        self.sparse = self.joint and not self.sensors.complete
         self._prompt = (self.sensors.sampled & (self.sensors.delay == 0))[:count]  # the states that a gain may act on
         self.disturbance = padded(by_name(uncertainty.disturbance, names))
         bound, relative = (padded(part[:count]) for part in (self.sensors.bound, self.sensors.relative))
@@ -112,6 +120,7 @@ class Formulator:
         length = self._usable(values)
         points, values, jacobians = points[:length], values[:length], jacobians[:length]
         wanted = min(self.horizon.covered(len(guess.inputs)), situation.cover)
+        wanted = min(wanted, _SPARSE_TUBE) if self.sparse else wanted
         cover = min(wanted, length)
         if not self.proven:
             self._keep_in_domain(points[:cover], values[:cover], jacobians[:cover])
@@ -129,6 +138,10 @@ class Formulator:
         linear, limits = Response(np.hstack([values, inputs]), slopes, finite, all_gains), required.limits
         if tube.covered < length:
             limits[tube.covered :, :, : rows.count] -= self._reserve(situation, linear, tube.covered)[:, None]
+            if self.sparse:  # Each sample moves the whole forecast, and the next one may move it back.
+                beyond = SIGN * linear.nominal[tube.covered :, None] + _MARGIN * span - limits[tube.covered :]
+                mended = np.minimum(_MENDED / np.arange(1, len(beyond) + 1), 1)[:, None, None]
+                limits[tube.covered :] += np.maximum(beyond, 0) * (1 - mended)
         ahead = forecast(linear, anchors, required, span, reach, guess.duals[:length])
 
         # Moves are charged on the nominal input, with the feedback's share to first order. That keeps the cost
@@ -187,6 +200,7 @@ class Formulator:
         drift = np.abs(response(jacobians, linear.gains, pushes)[covered:, :count])
         by_window = drift[:, :, :size].reshape(by_theta[covered:].shape).sum(axis=3) * acting[covered:, None]
         reserve = by_window.max(axis=2, initial=0) + drift[:, :, size:].sum(axis=2)
+        reserve *= _SPARSE_RESERVE if self.sparse else 1
         return np.asarray(np.fmin(reserve, _MOST_RESERVE * self.horizon.span[:count]))
 
     def _keep_in_domain(

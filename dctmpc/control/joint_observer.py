@@ -63,6 +63,7 @@ class JointObserver:
         self._prior = system.theta_bounds if known is None else self._guess + 1e-12 * system.theta_bounds
         self._unmodelled = known is not None and bool((np.abs(known) > 1 + 1e-9).any())
         self._filter, self._corners = Filter(formulator.map, formulator.prover), Polytope(self._p, 0).corners
+        self._filter.load_kernels()
         self._history = History(self._filter, self._sensors, self._prior)
         every, delay = (values[self._sensors.sampled] for values in (self._sensors.every, self._sensors.delay))
         spare = OVERDUE + 1 if self._sensors.assayed.any() else min(2 + 2 * every.max(initial=1), _MOST_SPARE)
@@ -103,12 +104,12 @@ class JointObserver:
 
     def known_theta(self, knowledge: JointKnowledge) -> KnownTheta:
         """Until the samples say much, the estimate is the nominal θ, for which the first plan was made."""
-        prior = Joint.of_box(self._prior)
+        prior = ThetaSet(self._prior.mean(axis=0), np.diag(np.ptp(self._prior, axis=0) / 2), self._prior)
         theta_set, box = self._filter.theta_set(knowledge.now), knowledge.theta_box
         learned = abs(np.linalg.det(theta_set.axes)) < _LEARNED * np.linalg.det(prior.axes)
         estimate = knowledge.now.middle[: self._p] if learned else self._guess
         if not self._learning:
-            theta_set, box, estimate = ThetaSet(prior.centre, prior.axes, self._prior), self._prior, self._guess
+            theta_set, box, estimate = prior, self._prior, self._guess
         frame = np.linalg.svd(theta_set.axes)[0] if np.count_nonzero(theta_set.axes) > self._p else np.eye(self._p)
         ends = theta_set.centre @ frame + np.outer([-1, 1], np.abs(frame.T @ theta_set.axes).sum(axis=1))
         return KnownTheta(theta_set, self._corners(Slabs(frame, ends)), frame, np.clip(estimate, *box), box)

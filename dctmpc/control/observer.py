@@ -132,15 +132,9 @@ class Observer:
         return KnownTheta(self.estimator.theta_set(belief), vertices, slabs.frame, belief.estimate, box)
 
     def _updated(self, last: Knowledge, step: int, applied: Array, promised: Array, measurement: Array) -> Knowledge:
-        sample, missing = self._around(measurement), np.isnan(measurement)
-        low, high = promised + self._rounding
-        section = np.array([np.fmax(sample[0], low), np.fmin(sample[1], high)])
-        belief: Belief | None = last.belief if (section[0] <= section[1]).all() else None
-        if belief and self._learning and not missing.all():
-            before, after = self._system.clocked(last.section, step), self._system.clocked(measurement, step + 1)
-            belief = self.estimator.update(belief, before, applied, after)
-        if belief is None:
-            return self._contradicted(last, step, applied, promised, sample)
+        missing, section = np.isnan(measurement), self._within(promised + self._rounding, measurement)
+        if (belief := self._belief(last, step, applied, promised, measurement)) is None:
+            return self._contradicted(last, step, applied, promised, measurement)
         doubted, doubted_supports = promised, last.belief.supports
         if missing.all():  # nothing has put the last sample to the test yet
             doubted_supports = last.doubted_supports
@@ -159,22 +153,41 @@ class Observer:
             rounds=rounds % FORGIVEN_AFTER,
         )
 
-    def _contradicted(self, last: Knowledge, step: int, applied: Array, promised: Array, sample: Array) -> Knowledge:
-        """Trust neither this sample nor the one before. If that was tried already, forget all that was learned."""
+    def _belief(self, last: Knowledge, step: int, applied: Array, promised: Array, measurement: Array) -> Belief | None:
+        """None if the sample contradicts what was known."""
+        low, high = self._within(promised + self._rounding, measurement)
+        if not (low <= high).all():
+            return None
+        if not self._learning or np.isnan(measurement).all():
+            return last.belief
+        before, after = self._system.clocked(last.section, step), self._system.clocked(measurement, step + 1)
+        return self.estimator.update(last.belief, before, applied, after)
+
+    def _contradicted(
+        self, last: Knowledge, step: int, applied: Array, promised: Array, measurement: Array
+    ) -> Knowledge:
+        """Trust neither the sample before, nor any signal of this one that could alone be to blame.
+
+        If that was tried already, forget all that was learned. If no one signal can be to blame, none is trusted.
+        """
+        sample, without = self._around(measurement), np.where(np.eye(len(measurement)), np.nan, measurement)
+        suspects = np.array([self._belief(last, step, applied, promised, row) is not None for row in without])
         supports = self._prior.supports if last.strikes else last.doubted_supports
         belief = self.estimator.start(last.belief.estimate, supports)
         strikes = last.strikes + 1
         falsified = strikes >= self._patience
         if falsified:
-            section = np.where(np.isnan(sample), promised, sample)
+            section = doubted = np.where(np.isnan(sample), promised, sample)
         else:
-            section = self._successors(last, step, applied, promised, supports)
+            doubted = self._successors(last, step, applied, promised, supports)
+            cleared = self._within(doubted, np.where(suspects | ~suspects.any(), np.nan, measurement))
+            section = np.where(cleared[0] <= cleared[1], cleared, doubted)
         return Knowledge(
             section=self._cut(section, section),
             inside=self._holds(section),
             belief=belief,
             likely=last.likely,
-            doubted_section=self._cut(_hull(section, sample), section),
+            doubted_section=self._cut(_hull(doubted, sample), doubted),
             doubted_supports=supports,
             unseen=np.ones_like(last.unseen),
             contradiction=True,
@@ -189,6 +202,10 @@ class Observer:
 
     def _around(self, measurement: Array) -> Array:
         return np.array([measurement - self._noise, measurement + self._noise])
+
+    def _within(self, box: Array, measurement: Array) -> Array:
+        low, high = self._around(measurement)
+        return np.array([np.fmax(low, box[0]), np.fmin(high, box[1])])
 
     def _holds(self, box: Array) -> bool:
         """Nothing lies past a natural bound, so a box need only reach inside one."""

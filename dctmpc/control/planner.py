@@ -96,8 +96,9 @@ class Planner:
             settled = limits.tolerance * (abs(best.solution.cost) + 1e-3)
             if (best.fits and best.whole and gain <= settled) or situation.settles_for(best.fits and best.whole):
                 break
-            # A forecast that has just changed a lot, as when Θ collapses, is worth the retries too.
+            # A forecast that has just changed a lot, as when Θ collapses, is worth the retries, unless it always does.
             shaken = best.fits and best.problem.forecast.reach.size and max(gain, abs(best.error)) > _SHAKEN + settled
+            shaken = shaken and not self.formulator.sparse
             if count >= iterations and not (shaken or not best.whole or (insist and not best.fits)):
                 break
             guess = best.guess
@@ -119,7 +120,7 @@ class Planner:
         """A better start than `first`, which is looked for if its rollout went far from where `guess` expected.
 
         A tube that is merely too wide is no reason, and nor is a second try at the same step. A controller that never
-        learns strays at every step, so only a runaway counts for it.
+        learns strays at every step, and one with sparse samples at each of them, so only a runaway counts for those.
         """
         again = situation.softening != 1 or situation.cover < MAX_HORIZON
         if again or (self.settings.kind == "robust" and first.whole):
@@ -134,7 +135,7 @@ class Planner:
         )
         unknown = (np.ptp(situation.box, axis=0) / span[: len(self.process.states)]).max()
         strayed = (np.abs(first.guess.states - guess.states) / span[self.rows.states]).max()
-        if not lost and strayed < _ASTRAY + 3 * unknown:
+        if not lost and (self.formulator.sparse or strayed < _ASTRAY + 3 * unknown):
             return None
         found = reshaped(self.formulator, situation, guess)
         return found.guess if lost or found.cost < rank(first)[-1] else None

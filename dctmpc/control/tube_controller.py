@@ -55,9 +55,7 @@ class TubeController:
         known = (
             self._scale.theta(self._process.parameter_values(parameters)) if self._settings.kind == "known" else None
         )
-        self._sensors = sensors = planner.formulator.sensors
-        # Between sparse samples with errors, a box would lose what they say about θ.
-        joint = planner.formulator.proven and not (sensors.direct and (sensors.complete or not sensors.bound.any()))
+        self._sensors, joint = planner.formulator.sensors, planner.formulator.joint
         self._observer: Any = (JointObserver if joint else Observer)(self._certifier, known)
         self._boxed = Observer(self._certifier, known) if joint else self._observer
 

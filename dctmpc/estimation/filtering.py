@@ -13,13 +13,15 @@ from dctmpc.kernels import kernel
 from dctmpc.process.stepmap import StepMap
 from dctmpc.proof.enclosure import advance
 from dctmpc.proof.forms import Enclosure, Forms, constant_forms, run_forms, set_argument
+from dctmpc.proof.programs import Cuts
 from dctmpc.proof.prover import Coupling, Prover, ThetaSet
 from dctmpc.proof.rewriting import IntervalCode, interval_code
 
 # The remainder at which a second patch pays:
 _PREDICTED = 0.015  # of a state's half-width
 _SAMPLED = 0.05  # of half of what a sample allows
-_FINEST = 1e-4  # of a range: a state that is known this well needs no patches
+_FINEST = 1e-3  # of a range: a state that is known this well needs no patches
+_FINEST_SIGNAL = 1e-4  # of its value, likewise
 
 
 class Step(NamedTuple):
@@ -62,6 +64,13 @@ class Filter:
         self._entries = np.concatenate([system.nx + system.nu + np.arange(self._p), np.arange(self._count)])  # w in z
         signals = ca.vertsplit(ca.vertcat(system.z[: self._count], system.measured))
         self._signals = [interval_code(system.z, signal) for signal in signals]
+
+    def load_kernels(self) -> None:
+        """Those that the first steps may not need, so that no later one waits for them."""
+        joint = Joint.of_box(np.outer([0.0, 1.0], np.ones(self._p + self._count)))
+        z = self._enclosure(Cell(joint.centre, joint.axes, joint.box), Step(0, self.process.input_bounds))
+        _forms_over(self._signals[0], z)
+        _rests_if_narrower(self._signals[0], z)
 
     def guessed(self, joint: Joint, step: Step) -> Float[Array, " state"]:
         """Where the set's middle goes in this step, or stays if it cannot be integrated."""
@@ -113,10 +122,10 @@ class Filter:
         return found
 
     def theta_set(self, joint: Joint) -> ThetaSet:
-        """The parallelotope, as the proof of a plan takes it."""
+        """The set, as the proof of a plan takes it."""
         p, axes = self._p, np.zeros((self._system.nx, len(joint.centre)))
         axes[: self._count] = joint.axes[p:]
-        coupling = Coupling(joint.centre[p:], axes[:, :p], axes[:, p:])
+        coupling = Coupling(joint.centre[p:], axes, Cuts(joint.rows, joint.limits))
         return ThetaSet(joint.centre[:p], joint.axes[:p, :p], joint.box[:, :p], coupling)
 
     def _with_signal(self, joint: Joint, step: Step, share: float, signal: int, ends: Array) -> Joint | None:
@@ -137,7 +146,7 @@ class Filter:
             low, high = np.hstack([patch.image.box for patch in patches])
             undecided = ((low < ends[0]) | (high > ends[1])) & (low <= ends[1]) & (high >= ends[0])
             rests = np.array([patch.image.rest[0, 0] for patch in patches])
-            return np.asarray(np.where(undecided, rests / (_SAMPLED * radius + _FINEST * np.abs(ends).max()), 0))
+            return np.asarray(np.where(undecided, rests / (_SAMPLED * radius + _FINEST_SIGNAL * np.abs(ends).max()), 0))
 
         def culprit(cell: Cell, _: list[Patch]) -> int:
             if signal < self._count:

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from dctmpc.arrays import Array
-from dctmpc.estimation.polytope import maxima
+from dctmpc.proof.programs import Cuts, furthest
 
 _FACES = 4  # that are kept for each dimension, besides the parallelotope's own
 _THINNEST = 1e-9  # of an axis's length: the most that it shrinks at once
@@ -95,7 +95,8 @@ def moved(joint: Joint, patches: Sequence[Patch], scale: Float[Array, " state"])
     carried, pushed = kept + inverse @ guide.slopes, inverse @ guide.rest
     spread = carried @ joint.spread @ carried.T + pushed @ pushed.T + 1e-12 * np.eye(size)
     faces = np.vstack([joint.rows, np.eye(size)[p:], -np.eye(size)[p:]]) @ joint.spread @ carried.T
-    normals = np.vstack([np.eye(size), -np.eye(size), np.linalg.solve(spread, faces.T).T])
+    own = np.hstack([by_theta[:, :p], scale[:, None] * turn * lengths])  # the states' rows of the new axes
+    normals = np.vstack([np.eye(size), -np.eye(size), own, -own, np.linalg.solve(spread, faces.T).T])
     by_e, by_states, found = normals @ kept, normals @ inverse, []
     for part, image in patches:
         if (reach := supports(part, by_e + by_states @ image.slopes)) is not None:
@@ -104,12 +105,12 @@ def moved(joint: Joint, patches: Sequence[Patch], scale: Float[Array, " state"])
         return None
     limits = np.max(found, axis=0)
 
-    centre, axes = np.concatenate([joint.centre[:p], guide.centre]), np.vstack([joint.axes[:p], by_theta])
-    axes[p:, p:] = scale[:, None] * turn * lengths
-    box = np.hstack([joint.box[:, :p], guide.box])
-    loose = Joint(centre, axes, normals[2 * size :], limits[2 * size :], box, centre, spread)
+    centre, axes = np.concatenate([joint.centre[:p], guide.centre]), np.vstack([joint.axes[:p], own])
+    high, low = limits[2 * size : (others := 2 * (size + count))].reshape(2, count)
+    box = np.hstack([joint.box[:, :p], np.clip(guide.centre + np.array([-low, high]), *guide.box)])
+    loose = Joint(centre, axes, normals[others:], limits[others:], box, centre, spread)
     after = _reframed(loose, np.eye(size), np.array([-limits[size : 2 * size], limits[:size]]))
-    return after and meeting(after, itself(after), box)
+    return after and within(after, box)
 
 
 def _guide(patches: Sequence[Patch]) -> Image:
@@ -180,14 +181,12 @@ def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
         spread=root @ root.T,
     )
     after = _reframed(own, frame, ends)
-    return after and _with_deepest_faces(after)
+    return after and within(_with_deepest_faces(after), box)
 
 
 def supports(joint: Joint, objectives: Array) -> Array | None:
     """A bound on each row of `objectives` times e. None if the set is empty."""
-    size, lengths = len(joint.centre), np.linalg.norm(objectives, axis=1)
-    a, b = np.vstack([np.eye(size), -np.eye(size), joint.rows]), np.concatenate([np.ones(2 * size), joint.limits])
-    found = maxima(np.ascontiguousarray(objectives / np.where(lengths > 0, lengths, 1)[:, None]), a, b) * lengths
+    found = furthest(np.ascontiguousarray(objectives), Cuts(joint.rows, joint.limits))
     return None if np.isnan(found).any() else found
 
 

@@ -27,7 +27,7 @@ class Mapping(NamedTuple):
 
     image: Callable[[Cell], Image]  # in terms of the cell's d. Its rest is infinite where it is lost.
     # How loose each patch is, where 1 is as loose as a single one may be.
-    looseness: Callable[[list[Patch]], Float[Array, " patch"]]
+    looseness: Callable[[list[Patch]], Array]
     culprit: Callable[[Cell, list[Patch]], int]  # the entry of w whose width adds most to that
 
 
@@ -37,7 +37,7 @@ def covering(joint: Joint, mapping: Mapping) -> list[Patch]:
     patches = [Patch(joint, mapping.image(cells[0]))]
     for halvings in range(1, _MOST):
         looseness = mapping.looseness(patches) if patches else np.zeros(1)
-        if looseness[worst := int(np.argmax(looseness))] <= halvings:
+        if looseness[worst := int(np.argmax(looseness))] <= halvings**2:
             break
         entry = mapping.culprit(cells[worst], patches)
         halves = [found for side in (0, 1) if (found := _half(patches[worst].part, entry, side, mapping))]

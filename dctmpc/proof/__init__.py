@@ -10,6 +10,7 @@ Read it in this order, beside docs/proof.md:
     faces       a box through one step, by differential inequalities
     remainder   how far the reactor can stray from an affine form through one step
     enclosure   one step, with both
+    programs    linear programs, for a start that is only part of a parallelotope
     plan        a whole plan under its feedback, against every limit
     prover      the same from Python, with Θ cut into pieces where it is too wide
 """

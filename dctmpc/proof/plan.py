@@ -10,6 +10,7 @@ from dctmpc.kernels import kernel, part
 from dctmpc.process.law import Law
 from dctmpc.proof.enclosure import Dynamics, advance, simplified, tighten_box
 from dctmpc.proof.forms import Enclosure, constant_forms, run_forms, set_argument
+from dctmpc.proof.programs import Cuts, furthest
 from dctmpc.proof.rewriting import IntervalCode
 
 SLACK = 1e-7  # of a range: a tenth of what counts as keeping a limit
@@ -32,7 +33,9 @@ class EnclosedPlan(NamedTuple):
     reach: Float[Array, "step side checked"]  # the most that −value and +value can be
     excess: Float[Array, "step side checked"]  # over the limit and its slack. The step is proven if none is above 0.
     looseness: Float[Array, " step"]  # the largest share of a state's width that is remainder
-    influence: Float[Array, "step parameter"]  # the shares of the states' widths that each axis of Θ causes, summed
+    influence: Float[
+        Array, "step d"
+    ]  # the shares of the states' widths that each of the first directions causes, summed
 
 
 @kernel
@@ -92,29 +95,49 @@ def _constraints(program: IntervalCode, now: Enclosure, reach: Array, sizes: Arr
 
 @kernel
 def enclose_plan(
-    dynamics: Dynamics, limits: Limits, law: Law, errors: Array, now: Enclosure, parameters: int
+    dynamics: Dynamics, limits: Limits, law: Law, errors: Array, now: Enclosure, cuts: Cuts
 ) -> EnclosedPlan:
-    """From `now`, whose inputs are the ones held before, and whose first directions are θ's.
+    """From `now`, whose inputs are the ones held before, and whose first directions are those of the `cuts`.
 
-    The law acts on measurements with errors of up to errors[0] + errors[1] · |x|.
+    Only those may move θ. The law acts on measurements with errors of up to errors[0] + errors[1] · |x|.
     """
-    (steps, _, entries), nx = limits.most.shape, errors.shape[1]
+    (steps, _, entries), nx, kept = limits.most.shape, errors.shape[1], cuts.rows.shape[1]
     reach, excess = np.full((steps, 2, entries), np.inf), np.full((steps, 2, entries), np.inf)
-    out = EnclosedPlan(reach, excess, np.zeros(steps), np.zeros((steps, parameters)))
+    out = EnclosedPlan(reach, excess, np.zeros(steps), np.zeros((steps, kept)))
     dropped, sizes = np.zeros(len(now.centre)), np.zeros(entries)  # sizes stand in for open ranges
     tighten_box(now)
     for i in range(nx):
         sizes[i] = max(sizes[i], now.box[0, i], -now.box[1, i])
     for k in range(steps):
         now, out.looseness[k] = advance(dynamics, _with_input(now, dropped, law, errors, k, reach[k]))
+        if len(cuts.limits):
+            _cut_box(now, nx, cuts)
         if not _states(now, dynamics.flow.scale, reach[k], sizes, out.influence[k]):
             break
         if len(limits.constraints.results):
             _constraints(limits.at_end if k == limits.last else limits.constraints, now, reach[k], sizes)
         if not _compare(limits, k, reach[k], sizes, excess[k]):
             break
-        now, dropped = simplified(now, nx, parameters)
+        now, dropped = simplified(now, nx, kept)
     return out
+
+
+@kernel
+def _cut_box(now: Enclosure, nx: int, cuts: Cuts) -> None:
+    """Cut the states' box to what the affine form reaches within the cuts."""
+    kept = cuts.rows.shape[1]
+    objectives = np.empty((2 * nx, kept))
+    for i in range(nx):
+        for c in range(kept):
+            objectives[2 * i, c], objectives[2 * i + 1, c] = -now.directions[i, c], now.directions[i, c]
+    found = furthest(objectives, cuts)
+    for i in range(nx):
+        rest = 0.0
+        for c in range(kept, now.directions.shape[1]):
+            rest += abs(now.directions[i, c])
+        low, high = now.centre[i] - found[2 * i] - rest, now.centre[i] + found[2 * i + 1] + rest
+        if low <= now.box[1, i] and high >= now.box[0, i]:  # which neither is if it is not a number
+            now.box[0, i], now.box[1, i] = max(now.box[0, i], low), min(now.box[1, i], high)
 
 
 @part

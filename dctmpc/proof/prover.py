@@ -15,6 +15,7 @@ from dctmpc.proof.enclosure import Dynamics, Successor, advance
 from dctmpc.proof.forms import Enclosure
 from dctmpc.proof.natural import natural_bounds
 from dctmpc.proof.plan import EnclosedPlan, Limits, enclose_plan
+from dctmpc.proof.programs import Cuts, furthest
 from dctmpc.proof.rewriting import IntervalCode, interval_code
 
 _TOLERANCE = 1e-7
@@ -23,16 +24,22 @@ _TIGHT = 0.03  # with a remainder of less than this share, smaller pieces would 
 
 
 class Coupling(NamedTuple):
-    """The states that go with a `ThetaSet`'s d: centre + by_theta · d + own · e, for some e in a unit box."""
+    """The states that go with θ: centre + axes · d, for d within the cuts. A `ThetaSet`'s d is the first entries."""
 
     centre: Float[Array, " state"]
-    by_theta: Float[Array, "x parameter"]
-    own: Float[Array, "x state"]
+    axes: Float[Array, "x d"]
+    cuts: Cuts
 
     def half(self, axis: int, sign: int) -> "Coupling":
-        by_theta = self.by_theta.copy()
-        by_theta[:, axis] /= 2
-        return Coupling(self.centre + sign * by_theta[: len(self.centre), axis], by_theta, self.own)
+        axes, rows = self.axes.copy(), self.cuts.rows.copy()
+        axes[:, axis] /= 2
+        rows[:, axis] /= 2
+        centre = self.centre + sign * axes[: len(self.centre), axis]
+        return Coupling(centre, axes, Cuts(rows, self.cuts.limits - sign * rows[:, axis]))
+
+    @property
+    def empty(self) -> bool:
+        return bool(np.isnan(furthest(np.ones((1, self.axes.shape[1])), self.cuts)[0]))
 
 
 class ThetaSet(NamedTuple):
@@ -49,16 +56,17 @@ class ThetaSet(NamedTuple):
         return int(np.argmax(influence / (influence.max() + 1e-9) + 0.4 * lengths / (lengths.max() + 1e-300)))
 
     def halves(self, axis: int) -> list["ThetaSet"]:
-        """Those that meet the box."""
+        """Those that meet the box, and any cuts."""
         axes = self.axes.copy()
         axes[:, axis] /= 2
         reach = np.abs(axes).sum(axis=1) + 1e-12
         centres = {sign: self.centre + sign * axes[:, axis] for sign in (-1, 1)}
-        return [
+        halves = [
             ThetaSet(centre, axes, self.box, self.coupling and self.coupling.half(axis, sign))
             for sign, centre in centres.items()
             if (centre - reach <= self.box[1]).all() and (centre + reach >= self.box[0]).all()
         ]
+        return [half for half in halves if not (half.coupling and half.coupling.empty)]
 
 
 @dataclass(frozen=True)
@@ -125,7 +133,8 @@ class Prover:
 
         def enclosed(part: ThetaSet) -> _Piece:
             start = _start(box, last_input, part)
-            found = enclose_plan(self.dynamics, limits, law, self._noise, start, len(part.centre))
+            cuts = part.coupling.cuts if part.coupling else Cuts(np.zeros((0, len(part.centre))), np.zeros(0))
+            found = enclose_plan(self.dynamics, limits, law, self._noise, start, cuts)
             return _Piece(part, found, _proven(found.excess))
 
         pieces = [enclosed(theta_set)]
@@ -134,7 +143,7 @@ class Prover:
             part, found, proven = pieces[worst]
             if proven == steps or found.looseness[: proven + 1].max() < _TIGHT:
                 break
-            influence = np.nan_to_num(found.influence[: proven + 1]).sum(axis=0)
+            influence = np.nan_to_num(found.influence[: proven + 1, : len(part.centre)]).sum(axis=0)
             if not (halves := [enclosed(half) for half in part.halves(part.axis_to_halve(influence))]):
                 break
             pieces[worst : worst + 1] = halves
@@ -158,11 +167,11 @@ def _constraint_program(system: System, *, final: bool) -> IntervalCode:
 
 def _start(box: Array, last_input: Array, theta_set: ThetaSet) -> Enclosure:
     (nx, count), radius = (box.shape[1], len(theta_set.centre)), (box[1] - box[0]) / 2
-    states, by_theta, own = box[0] + radius, np.zeros((nx, count)), np.diag(radius)[:, radius != 0]
+    states, axes = box[0] + radius, np.hstack([np.zeros((nx, count)), np.diag(radius)[:, radius != 0]])
     if coupling := theta_set.coupling:
-        states[: len(coupling.centre)], by_theta, own = coupling
-    directions = np.zeros((nx + len(last_input) + count, count + own.shape[1]))
-    directions[:nx], directions[nx + len(last_input) :, :count] = np.hstack([by_theta, own]), theta_set.axes
+        states[: len(coupling.centre)], axes = coupling.centre, coupling.axes
+    directions = np.zeros((nx + len(last_input) + count, axes.shape[1]))
+    directions[:nx], directions[nx + len(last_input) :, :count] = axes, theta_set.axes
     centre = np.concatenate([states, last_input, theta_set.centre])
     return Enclosure(centre, directions, np.hstack([box, [last_input, last_input], theta_set.box]))
 

@@ -36,8 +36,8 @@ from dctmpc.control.reshaping import rollout_merit
 from dctmpc.control.simplex_scale import simplex_scale
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design import tube_planner
-from dctmpc.estimation.filtering import Filter
-from dctmpc.estimation.joint import Joint
+from dctmpc.estimation.filtering import Filter, Step
+from dctmpc.estimation.joint import Joint, restarted
 from dctmpc.model.cached import training_region
 from dctmpc.model.explicit import choose_substeps
 from dctmpc.optimal.starts import followable, simulate
@@ -214,7 +214,11 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
     with checker.watching(indirect.process):
         list(itertools.islice(rehearse(planner := tube_planner(indirect), 0.5, np.random.default_rng(0)), 3))
         joint = Joint.of_box(np.outer([0.5, 1.0], np.ones(10)))
-        Filter(planner.formulator.map, planner.formulator.prover).guessed(joint, 0, MIXING.rest_input)
+        Filter(planner.formulator.map, planner.formulator.prover).guessed(joint, Step(0, MIXING.input_bounds))
+        controller = TubeController(planner)
+        unknown = controller.step(controller.start(), controller.first_samples(), applied=np.nan * MIXING.rest_input)[0]
+        controller.step(unknown, controller.first_samples())
+        restarted(joint, joint.box[:, 6:])
     networks = design_controller(HEATER, model=ModelSettings(kind="network"))
     known, nmpc = (design_controller(HEATER, ControllerSettings(kind=kind)) for kind in ("known", "nmpc"))
     with checker.watching(HEATER):

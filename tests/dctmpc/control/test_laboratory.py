@@ -82,6 +82,25 @@ def test_late_assays_cover_a_whole_batch_in_spite_of_a_wild_one(penicillin):
     assert not any(decision.plan.gains[:, :, :3].any() for decision in decisions)
 
 
+def test_rare_assays_leave_enough_of_the_vessel_to_feed_the_cells_to_the_end(penicillin):
+    """This plant fills the vessel, and S ≥ 0 needs feed in the last steps whatever the cells turn out to be."""
+    truth, rare = np.array([0.35, 187]), LABORATORY.model_copy(update={"every": {"X": 4, "S": 4}})
+    states, decisions = batch(design_controller(penicillin, uncertainty=rare), truth)
+    assert all(decision.cover for decision in decisions)
+    assert decisions[-10].cover == 10
+    assert 4.95 < states[-1, 3] <= 5
+
+
+def test_a_batch_that_began_with_a_box_around_its_state_goes_on_with_one():
+    """The first release kept a box for sparse samples with errors."""
+    controller = make_controller(design_controller(LEAKY, uncertainty=Uncertainty(measurement={"level": 0.01})))
+    stored = controller.dump(controller.step(controller.start(), LEAKY.initial_state)[0])
+    sparse = Uncertainty(measurement={"level": 0.01}, every={"level": 2})
+    controller = make_controller(design_controller(LEAKY, uncertainty=sparse))
+    state = controller.load(stored)
+    assert controller.step(state, [np.nan, state.last_input[0]])[1].status == "certified"
+
+
 def test_a_definition_tells_of_a_state_that_is_never_seen_and_whose_start_is_uncertain():
     process = replace(LEAKY, states=(replace(LEAKY.states[0], initial_error=0.3), LEAKY.states[1]))
     design = design_controller(

@@ -85,6 +85,19 @@ def test_a_step_on_a_doubted_sample_says_so(penicillin_design):
     assert "set aside" in decision.note
 
 
+def test_the_other_signals_of_a_wild_sample_still_count(penicillin):
+    """A disturbance leaves P uncertain by 0.01, so only its sample can say where it is."""
+    controller = make_controller(design_controller(penicillin, uncertainty=Uncertainty(disturbance={"P": 0.01})))
+    state, decision = controller.step(controller.start(), penicillin.initial_state)
+    x = penicillin.integrator()(penicillin.initial_state, decision.input, penicillin.nominal_parameters).full().ravel()
+    decision = controller.step(state, x + np.array([0.5, 0, 0.005, 0]))[1]
+    assert decision.contradiction
+    assert decision.known_lo[0] <= x[0] <= decision.known_hi[0]
+    assert [decision.known_lo[2], decision.known_hi[2]] == pytest.approx([x[2] + 0.005] * 2, abs=1e-6)
+    both = controller.step(state, x + np.array([0.5, 0, 0.005, 1]))[1]
+    assert both.known_hi[2] - both.known_lo[2] > 0.01
+
+
 @pytest.mark.parametrize(
     ("settings", "uncertainty", "source"),
     [

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from dctmpc.estimation.joint import Image, Joint, meeting, moved, settled
+from dctmpc.estimation.joint import Image, Joint, Patch, meeting, moved, settled
+from dctmpc.estimation.patches import Mapping, covering
 
 
 def coordinates(joint, points):
@@ -37,7 +38,7 @@ def test_no_point_is_lost_however_it_is_moved_and_cut(parameters, states, seed):
         matrix = np.eye(size)[parameters:] * rng.choice([0, 1, 1], (states, 1)) + rng.normal(0, 0.2, (states, size))
         matrix, rest = scale[:, None] * matrix / units, scale * 10 ** rng.uniform(-8, -1, states)
         offset = scale * rng.normal(size=states)
-        joint = moved(joint, linear(joint, matrix, offset, rest), scale)
+        joint = moved(joint, [Patch(joint, linear(joint, matrix, offset, rest))], scale)
         points[:, parameters:] = points @ matrix.T + offset + rest * rng.choice([-1, 1], (len(points), states))
 
         sensor = rng.normal(size=(1, size)) / units
@@ -48,14 +49,38 @@ def test_no_point_is_lost_however_it_is_moved_and_cut(parameters, states, seed):
 
         assert excess(joint, points) < 1e-5
         assert not joint.axes[:parameters, parameters:].any()
-        assert len(joint.rows) <= 4 * size
+        assert len(joint.rows) <= (4 + 2) * size  # the deepest faces, and the box's
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_patches_lose_no_point_of_a_curved_map_and_enclose_it_more_tightly(seed):
+    """(x, y) → (x + θ, y + x²), on a set that a sample has cut."""
+    rng, scale = np.random.default_rng(seed), np.ones(2)
+    joint, sensor = Joint.of_box(np.array([[-1, 0, -0.01], [1, 2, 0.01]])), rng.normal(size=(1, 3))
+    points = joint.centre + np.clip(rng.uniform(-1.5, 1.5, (4000, 3)), -1, 1) @ joint.axes
+    allowed = np.quantile(values := points @ sensor[0], [0.2, 0.8])[:, None]
+    joint = settled(meeting(joint, linear(joint, sensor, 0, [0]), allowed), scale)
+    theta, x, y = points[(values >= allowed[0]) & (values <= allowed[1])].T
+
+    def image(cell):
+        middle, rest = cell.box[:, 1].mean(), np.ptp(cell.box[:, 1]) ** 2 / 8
+        return linear(cell, np.array([[1, 1, 0], [0, 2 * middle, 1]]), [0, rest - middle**2], [0, rest])
+
+    def after(share):
+        loose = Mapping(image, lambda patches: np.array([p.image.rest.max() * share for p in patches]), lambda *_: 1)
+        return moved(joint, covering(joint, loose), scale)
+
+    for found in (whole := after(0), patched := after(1e4)):
+        assert excess(found, np.column_stack([theta, x + theta, y + x**2])) < 1e-6
+    assert patched.box[0, 2] == pytest.approx((y + x**2).min(), abs=0.03)
+    assert np.ptp(patched.box[:, 2]) < np.ptp(whole.box[:, 2])
 
 
 def test_two_signals_of_one_state_pin_down_the_parameter_that_neither_measures():
     """x⁺ = x + θ. A box would forget that x and θ go together, and learn nothing from a late sample."""
     joint, scale, step = Joint.of_box(np.array([[-1, -1e-3], [1, 1e-3]])), np.ones(1), np.array([[1.0, 1]])
     for _ in range(50):
-        joint = settled(moved(joint, linear(joint, step, 0, [1e-9]), scale), scale)
+        joint = settled(moved(joint, [Patch(joint, linear(joint, step, 0, [1e-9]))], scale), scale)
     joint = settled(meeting(joint, linear(joint, np.array([[0.0, 1]]), 0, [0]), np.array([[14.0], [16]])), scale)
     assert joint.box[:, 0] == pytest.approx([0.28, 0.32], abs=1e-3)
 

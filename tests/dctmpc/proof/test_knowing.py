@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dctmpc import ControllerSettings, Uncertainty
+from dctmpc import Assay, ControllerSettings, Uncertainty
 from dctmpc.control.certifier import Certifier
 from dctmpc.control.joint_observer import JointObserver
 from dctmpc.control.planner import Planner
@@ -119,7 +119,7 @@ def test_a_wild_sample_is_set_aside_and_the_others_of_its_step_are_kept(random_p
         return samples
 
     for step, known in enumerate(batch.run(tamper)):
-        assert f"Set aside: x of step {wild - delay}." in known.doubt if step == wild else not known.contradiction
+        assert f"Set aside: x of step {wild - delay}." in known.remark if step == wild else not known.contradiction
         assert known.inside
         batch.check(known)
 
@@ -141,23 +141,64 @@ def test_once_a_slightly_wild_sample_is_found_out_the_truth_is_known_again(rando
             batch.check(known)
 
 
-def test_an_unknown_input_ends_what_is_known_until_every_state_is_sampled(plant):
-    process = plant({"x": (0, -5, 5), "y": (0, -5, 5)}, {"x": "u", "y": "x"}).process
-    observer = JointObserver(Certifier(planner_for(process, Uncertainty(relative={"x": 0.01}))), None)
+def observer_of(process, **uncertainty):
+    return JointObserver(Certifier(planner_for(process, Uncertainty(**uncertainty))), None)
+
+
+def test_an_unknown_input_may_have_been_anywhere_within_its_bounds_at_any_moment(plant):
+    """x = 0.5 after a step allows y from 0.125 (u on in its second half) to 0.375 (in its first). Held, y is 0.25."""
+    process = plant({"x": (0, -5, 5), "y": (0, -5, 5)}, {"x": "u", "y": "x"}, inputs={"u": (0, 1)}).process
+    observer = observer_of(process, relative={"x": 0.01})
     known = observer.next(observer.adrift(observer.first(np.zeros(2))), 0, np.zeros(1), None, np.array([0.5, np.nan]))
-    assert not known.inside
-    known = observer.next(known, 1, np.zeros(1), None, np.array([0.5, 0.625]))
     assert known.inside
+    assert -0.3 < known.section[0, 1] <= 0.125
+    assert 0.375 <= known.section[1, 1] < 0.8
+    known = observer.next(known, 1, np.zeros(1), None, np.array([0.5, 0.625]))
+    assert not known.contradiction
     assert known.section[:, 1] == pytest.approx([0.625] * 2, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_assays_count_when_they_were_drawn_in_whatever_order_they_come(plant, seed):
+    """x = exp(−p·t), sampled at random times and to 1%, of which one late sample is enough to find p."""
+    rng, truth = np.random.default_rng(seed), 0.1 + 0.02 * seed
+    process = plant({"x": (1, 0, 5)}, {"x": "-p * x"}, parameters={"p": (0.1, 0.2)}).process
+    process = replace(process, states=(replace(process.states[0], initial_error=0.01),))
+    observer, nothing = observer_of(process, relative={"x": 0.01}, assayed=["x"]), np.full(1, np.nan)
+    times = rng.uniform(4, 8, 5)
+    ready = np.ceil(times + rng.uniform(0, 6, 5))
+    assays = [Assay("x", time, np.exp(-truth * time) * (1 + 0.0099 * rng.choice([-1, 1]))) for time in times]
+    known = observer.first(nothing)
+    for step in range(1, 15):
+        known = observer.next(
+            known, step - 1, np.zeros(1), None, nothing, [assays[n] for n in np.flatnonzero(ready == step)]
+        )
+        assert not known.contradiction
+        assert known.section[0, 0] <= np.exp(-truth * step) <= known.section[1, 0]
+    low, high = 0.15 + 0.05 * known.theta_box[:, 0]
+    assert low - 1e-9 <= truth <= high + 1e-9
+    assert high - low < 0.015
+
+
+def test_an_assay_can_be_withdrawn_and_one_from_the_future_is_not_used(plant):
+    process = plant({"x": (1, 0, 5)}, {"x": "p"}, parameters={"p": (0.1, 0.2)}).process
+    process = replace(process, states=(replace(process.states[0], initial_error=0.001),))
+    observer, nothing = observer_of(process, measurement={"x": 0.001}, assayed=["x"]), np.full(1, np.nan)
+    known, widths, remarks = observer.first(nothing), [], []
+    for step, assay in enumerate([Assay("x", 0.5, 1.06), Assay("x", 0.5, np.nan), Assay("x", 9, 2.1)]):
+        known = observer.next(known, step, np.zeros(1), None, nothing, [assay])
+        widths.append(np.ptp(known.section) / (step + 1))
+        remarks.append(known.remark)
+    assert widths == pytest.approx([0.008, 0.101, 0.101], abs=0.003)
+    assert remarks[:2] == ["", "Withdrawn: x of step 0.5."]
+    assert remarks[2].startswith("Not used")
 
 
 def test_a_late_first_sample_moves_the_start_and_says_so(plant):
     process = plant({"x": (1, 0, 5)}, {"x": "u"}).process
-    observer = JointObserver(
-        Certifier(planner_for(process, Uncertainty(measurement={"x": 0.01}, delay={"x": 1}))), None
-    )
+    observer = observer_of(process, measurement={"x": 0.01}, delay={"x": 1})
     known = observer.next(observer.first(np.full(1, np.nan)), 0, np.ones(1), None, np.array([1.3]))
-    assert "The start of x was not at `initial`" in known.doubt
+    assert "The start of x was not at `initial`" in known.remark
     assert known.section[:, 0] == pytest.approx([2.29, 2.31], abs=1e-5)
 
 
