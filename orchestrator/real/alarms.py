@@ -28,12 +28,12 @@ def _describe(found: str, row: Row) -> str:
 
 
 def latest_troubles(real_run: RealRun) -> list[str]:
-    """That of the latest step, and all that was wrong with the assay file then."""
+    """That of the latest step, and all that was wrong with the assay file at the latest one that was not missed."""
     steps = [event for event in (real_run.journal.events() if real_run.journal else []) if event["event"] == "row"]
     if not steps:
         return []
-    row = steps[-1]["row"]
-    return ([_describe(found, row)] if (found := _trouble(real_run, row)) else []) + steps[-1].get("faults", [])
+    row, faults = steps[-1]["row"], [event.get("faults", []) for event in steps if "late_seconds" in event["row"]]
+    return ([_describe(found, row)] if (found := _trouble(real_run, row)) else []) + (faults[-1] if faults else [])
 
 
 class Alarms:

@@ -3,7 +3,7 @@
 import math
 
 from orchestrator.real import RealRun
-from orchestrator.real.alarms import Alarms
+from orchestrator.real.alarms import Alarms, latest_troubles
 from tests.workers.real.bench import first_run
 
 
@@ -20,3 +20,13 @@ def test_each_kind_of_trouble_is_announced_once_until_it_has_long_been_over(basi
         "step 7: the safe inputs apply.",
         "step 15: a sample is missing. Why.",
     ]
+
+
+def test_a_fault_in_the_assay_file_stands_through_a_missed_step_until_it_is_corrected(basin, journal):
+    spec, taken = first_run(basin()), {"step": 0, "status": "certified", "y.level": 2.0, "late_seconds": 0.1}
+    run = RealRun(spec.process, spec.reactor.settings, journal=journal)
+    journal.append("row", row=taken, faults=["A typo."])
+    journal.append("row", row={"step": 1, "status": "recovery", "gap": True})
+    assert latest_troubles(run) == ["step 1: an input is unknown.", "A typo."]
+    journal.append("row", row=taken | {"step": 2})
+    assert latest_troubles(run) == []
