@@ -12,7 +12,8 @@ variants:
     disturbance.bound.level: 0.05
     plant:
       kind: custom
-      factory: "tests.workers.real.pumps:Pump"
+      factory: "tests.workers.real.file_plant:FilePlant"
+      options: {file: pump.txt}
       step_seconds: 0.3
       settle_seconds: 0.02
       safe: {pump: 0.125}
