@@ -31,6 +31,8 @@ from dctmpc import (
     make_controller,
     optimum,
 )
+from dctmpc.control.certifier import Certifier
+from dctmpc.control.joint_observer import JointObserver
 from dctmpc.control.rehearsal import rehearse
 from dctmpc.control.reshaping import rollout_merit
 from dctmpc.control.simplex_scale import simplex_scale
@@ -219,6 +221,7 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
         unknown = controller.step(controller.start(), controller.first_samples(), applied=np.nan * MIXING.rest_input)[0]
         controller.step(unknown, controller.first_samples())
         restarted(joint, joint.box[:, 6:])
+        JointObserver(Certifier(planner), np.zeros(6))
     networks = design_controller(HEATER, model=ModelSettings(kind="network"))
     known, nmpc = (design_controller(HEATER, ControllerSettings(kind=kind)) for kind in ("known", "nmpc"))
     with checker.watching(HEATER):
