@@ -120,7 +120,8 @@ class Formulator:
         length = self._usable(values)
         points, values, jacobians = points[:length], values[:length], jacobians[:length]
         wanted = min(self.horizon.covered(len(guess.inputs)), situation.cover)
-        wanted = min(wanted, _SPARSE_TUBE) if self.sparse else wanted
+        if self.sparse and wanted > self.least:  # A second try is for fewer, and then needs a tube for all of them.
+            wanted = _SPARSE_TUBE
         cover = min(wanted, length)
         if not self.proven:
             self._keep_in_domain(points[:cover], values[:cover], jacobians[:cover])

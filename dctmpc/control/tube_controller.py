@@ -58,6 +58,7 @@ class TubeController:
         self._sensors, joint = planner.formulator.sensors, planner.formulator.joint
         self._observer: Any = (JointObserver if joint else Observer)(self._certifier, known)
         self._boxed = Observer(self._certifier, known) if joint else self._observer
+        self._last: tuple[TubeState, object, AnyKnowledge] | None = None
 
     def start(self, seed: int = 0) -> TubeState:
         return TubeState(0, seed, np.array(self._process.rest_input), self._planner.tuning.guess)
@@ -85,15 +86,11 @@ class TubeController:
     ) -> tuple[TubeState, Decision]:
         measurement, until = checked_measurement(measurement, self._process.signal_names), time.monotonic() + seconds
         observer, assayed = self._observer_of(state), np.array(self._process.signal_names)[self._sensors.assayed]
-        samples = (measurement, checked_assays(assays, assayed.tolist())) if assays else (measurement,)
-        if state.knowledge is None or state.promised is None:
-            knowledge = observer.first(*samples)
-        else:
-            knowledge = observer.next(state.knowledge, state.step - 1, state.last_input, state.promised, *samples)
+        knowledge = self._observed(state, measurement, checked_assays(assays, assayed.tolist()))
         theta = observer.known_theta(knowledge)
         situation, (low, high) = self._situation(state, knowledge, theta), self._process.input_bounds
         sound = knowledge.inside and not knowledge.falsified
-        followed = self._follow(state.backup, knowledge.trusted(measurement)) if sound else None
+        followed = self._follow(state.backup, knowledge.trusted(measurement), knowledge.section) if sound else None
         slack = 1e-6 * (high - low)
         if applied is not None and not ((applied >= low - slack) & (applied <= high + slack)).all():
             unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
@@ -123,6 +120,19 @@ class TubeController:
         )
         return state
 
+    def _observed(self, state: TubeState, measurement: Array, assays: list[Assay]) -> AnyKnowledge:
+        """The last answer is kept, since a real reactor that is short of time takes the same step again in a hurry."""
+        news, last, observer = (measurement.tobytes(), repr(assays)), self._last, self._observer_of(state)
+        if last and last[0] is state and last[1] == news:
+            return last[2]
+        samples = (measurement, assays) if assays else (measurement,)
+        if state.knowledge is None or state.promised is None:
+            knowledge: AnyKnowledge = observer.first(*samples)
+        else:
+            knowledge = observer.next(state.knowledge, state.step - 1, state.last_input, state.promised, *samples)
+        self._last = state, news, knowledge
+        return knowledge
+
     def _observer_of(self, state: TubeState) -> Any:
         """A batch that an earlier release began with a box goes on with one."""
         return self._boxed if isinstance(state.knowledge, Knowledge) else self._observer
@@ -139,12 +149,17 @@ class TubeController:
             last_cover=state.held,
         )
 
-    def _follow(self, backup: Plan | None, samples: Array | None) -> Plan | None:
-        """The last certified plan with this step's feedback applied, unless that needs a missing sample."""
+    def _follow(self, backup: Plan | None, samples: Array | None, section: Array) -> Plan | None:
+        """The last certified plan with this step's feedback applied, unless that needs a missing sample.
+
+        A state that is known as well as a sample would tell it needs none.
+        """
         if backup is None or samples is None:
             return None
-        missing = np.isnan(measurement := samples[: len(self._process.states)])
-        if backup.gains[0][:, missing].any():
+        count, radius = len(self._process.states), (section[1] - section[0]) / 2
+        known = np.isnan(samples[:count]) & (radius < self._sensors.bound[:count])
+        measurement = np.where(known, section[0] + radius, samples[:count])
+        if backup.gains[0][:, missing := np.isnan(measurement)].any():
             return None
         inputs, gains = backup.inputs.copy(), backup.gains.copy()
         inputs[0] += gains[0] @ np.where(missing, 0, measurement - backup.states[0])

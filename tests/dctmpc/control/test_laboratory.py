@@ -91,6 +91,17 @@ def test_rare_assays_leave_enough_of_the_vessel_to_feed_the_cells_to_the_end(pen
     assert 4.95 < states[-1, 3] <= 5
 
 
+def test_an_earlier_plan_needs_no_sample_of_a_state_that_is_known_as_well_without():
+    uncertainty = Uncertainty(measurement={"level": 0.01, "total": 0.01}, relative={"level": 0.01})
+    process = replace(LEAKY, states=(LEAKY.states[0], replace(LEAKY.states[1], initial_error=0.001)))
+    gains = {"states": {"level": 1, "total": 1}, "inputs": {"inflow": 1}}
+    controller = make_controller(design_controller(process, ControllerSettings(gains=gains), uncertainty=uncertainty))
+    state, first = controller.step(controller.start(), process.initial_state)
+    assert first.plan.gains[1].all()
+    assert controller.step(state, [first.plan.states[1, 0], np.nan], hurry=True)[1].status == "fallback"
+    assert controller.step(state, [np.nan, first.plan.states[1, 1]], hurry=True)[1].status == "recovery"
+
+
 def test_a_batch_that_began_with_a_box_around_its_state_goes_on_with_one():
     """The first release kept a box for sparse samples with errors."""
     controller = make_controller(design_controller(LEAKY, uncertainty=Uncertainty(measurement={"level": 0.01})))
