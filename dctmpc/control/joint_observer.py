@@ -22,6 +22,7 @@ from dctmpc.proof.prover import ThetaSet
 
 _MOST_SPARE = 10  # steps that are kept beyond the longest delay, in which a wild sample can still be found
 OVERDUE = 48  # steps by which an assay may be later than expected
+_MOST_SPENT = 1000  # assays that are remembered beyond those steps, in case one is withdrawn
 _ON_STEP = 1e-6  # of a step: a sample that was drawn this close to one was drawn at it
 _LEARNED = 2 / 3  # of the prior's volume
 
@@ -34,6 +35,7 @@ class JointKnowledge:
     cautious: Joint | None
     theta_box: Float[Array, "side parameter"]  # which only a revision widens
     inside: bool  # whether the truth is surely in `now`, so that a certificate can start from it
+    spent: Float[Array, "_assay _field"]  # the step, signal and value of each assay that counts and is no longer kept
     adrift: Float[Array, "side input"] | None = None  # bounds on the inputs since the present moment, if unknown
     contradiction: bool = False  # at this step, as are the next three
     revised: bool = False  # whether something that earlier plans rest on no longer holds
@@ -71,7 +73,9 @@ class JointObserver:
 
     def first(self, measurement: Float[Array, " signal"], assays: Sequence[Assay] = ()) -> JointKnowledge:
         start = self._history.first()
-        blank = JointKnowledge([start], start.predicted, None, self._prior, inside=True, falsified=self._unmodelled)
+        blank = JointKnowledge(
+            [start], start.predicted, None, self._prior, True, np.zeros((0, 3)), falsified=self._unmodelled
+        )
         return self._informed(blank, measurement, assays)
 
     def next(
@@ -88,9 +92,11 @@ class JointObserver:
         while (now := last.moments[-1].step) <= step:
             if len(last.moments) >= self._kept:
                 cautious = self._history.cautious_after(last.cautious, *last.moments[:2])
-                last = replace(last, moments=last.moments[1:], cautious=cautious)
+                used = [(s.step + s.share, *s[2:]) for s in last.moments[0].samples if self._sensors.assayed[s.signal]]
+                spent = np.vstack([last.spent, *used])[-_MOST_SPENT:]
+                last = replace(last, moments=last.moments[1:], cautious=cautious, spent=spent)
             moment = self._history.predicted(
-                Moment(now + 1, inputs, last.now, False, [], []), last.now, sure=last.inside
+                Moment(now + 1, inputs, last.now, False, last.moments[-1].theta, [], []), last.now, sure=last.inside
             )
             last = replace(last, moments=[*last.moments, moment], now=moment.predicted, inside=moment.sure)
         return self._informed(replace(last, adrift=None), measurement, assays)
@@ -121,24 +127,27 @@ class JointObserver:
         unusable = [sample for sample in news if not oldest <= sample.step + sample.share <= step]
         news = [sample for sample in news if oldest <= sample.step + sample.share <= step]
         moments = _entered(last.moments, news)
-        if last.falsified:
-            moments = [moment._replace(sure=False) for moment in moments]
+        if void := [sample for sample in unusable if _voids(sample, unusable, last.spent)]:
+            last = replace(last, cautious=None, spent=last.spent[:0])
+        if void or last.falsified:
+            moments = [moment._replace(sure=False, theta=self._prior) for moment in moments]
         held = _trusted(moments)
         fresh, withdrawn = [s for s in news if s in held], [s for s in _trusted(last.moments) if s not in held]
         starts = [sample for sample in fresh if history.gives_start(sample) and step]
         elsewhere = [self._process.signal_names[s.signal] for s in starts if history.misplaces_start(s)]
         remarks = {
             f"Not used, as only samples of steps {oldest} to {step} can be: {self._listed(unusable)}.": unusable,
+            "What was known rested on a result that is now withdrawn, so all the states must be sampled at once.": void,
             f"Withdrawn: {self._listed(withdrawn)}.": withdrawn,
             f"The start of {', '.join(elsewhere)} was not at `initial`, as earlier steps assumed.": elsewhere,
         }
         remark = " ".join(text for text, subject in remarks.items() if subject)
-        revised = bool(withdrawn or starts)
+        revised = bool(withdrawn or starts or void)
         last = replace(last, contradiction=bool(elsewhere), revised=revised, remark=remark, blamed=[])
         theta_box = self._prior if revised else last.theta_box
 
-        first = min((sample.step for sample in fresh + withdrawn), default=step) - oldest
-        if (replay := history.replayed(moments, first, None if last.falsified else theta_box)) is None:
+        first = 0 if void else min((sample.step for sample in fresh + withdrawn), default=step) - oldest
+        if (replay := history.replayed(moments, first, trusting=not last.falsified)) is None:
             return self._contradicted(last, moments, fresh)
         # What rests on an assumed start is not reported of θ, since the samples of step 0 may yet say otherwise.
         if replay.sure and step >= history.start_known_at:
@@ -176,13 +185,13 @@ class JointObserver:
             suspects = self._suspects(moments, taken)
             if doubting:
                 first = moments[0]._replace(predicted=last.cautious or moments[0].predicted, sure=bool(last.cautious))
-                moments = [first, *moments[1:]]
+                moments = [first._replace(theta=self._prior), *moments[1:]]
             # With no suspect, several samples were wild, and the newest are the likeliest.
             for blamed in (suspects, fresh, taken):
                 if replay := self._without(moments, blamed):
                     break
         if falsified := replay is None:
-            replay = history.replayed([moment._replace(sure=False) for moment in moments], 0, None)
+            replay = history.replayed([moment._replace(sure=False) for moment in moments], 0, trusting=False)
         assert replay is not None
         remark = f"The samples contradict the model. Set aside: {self._listed(blamed) or 'older ones'}."
         return JointKnowledge(
@@ -191,6 +200,7 @@ class JointObserver:
             cautious=last.cautious,
             theta_box=replay.now.box[:, : self._p] if replay.sure else self._prior,
             inside=replay.sure,
+            spent=last.spent,
             contradiction=True,
             revised=last.revised or doubting or any(sample not in fresh for sample in blamed),
             remark=f"{last.remark} {remark} The certificate assumes that one was wrong.".lstrip(),
@@ -207,11 +217,20 @@ class JointObserver:
         return self._suspects(moments, samples[:half]) + self._suspects(moments, samples[half:]) if half else samples
 
     def _without(self, moments: list[Moment], samples: list[Sample]) -> Replay | None:
-        return self._history.replayed(set_aside(moments, samples), 0, self._prior)
+        return self._history.replayed(set_aside(moments, samples), 0)
 
     def _listed(self, samples: list[Sample]) -> str:
         names = [f"{self._process.signal_names[s.signal]} of step {round(s.step + s.share, 2):g}" for s in samples]
         return ", ".join(names) if len(names) < 6 else f"{names[0]} and {len(names) - 1} more"
+
+
+def _voids(sample: Sample, news: list[Sample], spent: Array) -> bool:
+    """Whether this withdraws a spent assay that is not given again, or may withdraw one that is not remembered."""
+    if not np.isnan(sample.value):
+        return False
+    when, again = sample.step + sample.share, [other.value for other in news if other[:3] == sample[:3]]
+    values = spent[(spent[:, 0] == when) & (spent[:, 1] == sample.signal), 2]
+    return bool(not np.isin(values, again).all() or (len(spent) == _MOST_SPENT and when < spent[0, 0] + 1))
 
 
 def _trusted(moments: Iterable[Moment]) -> list[Sample]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.control.interface import Decision
+from dctmpc.control.interface import Assay, Decision
 from dctmpc.control.planner import Planner
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.optimal.corridor import LONG_BATCH
@@ -33,7 +33,10 @@ def rehearse(planner: Planner, corner: float, rng: np.random.Generator) -> Itera
         values = sensors.truth(x, last_input, truth, step)
         drawn.append(values + rng.uniform(-1, 1, len(values)) * sensors.errors(values))
         late = [drawn[max(step - delay, 0)][signal] for signal, delay in enumerate(sensors.delay)]
-        state, decision = controller.step(state, np.asarray(np.where(sensors.arriving(step), late, np.nan)))
+        samples, drawn_at = np.where(sensors.arriving(step), late, np.nan), (step - sensors.delay) * process.sample_time
+        results = np.flatnonzero(sensors.assayed & sensors.arriving(step))
+        assays = [Assay(process.signal_names[n], drawn_at[n], samples[n]) for n in results]
+        state, decision = controller.step(state, samples, assays=assays)
         last_input = decision.input
         point = np.concatenate([planner.rows.first(x, step, last_input), last_input, theta])
         push = rng.uniform(-1, 1, count) * formulator.disturbance[:count]

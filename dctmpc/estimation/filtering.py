@@ -81,6 +81,12 @@ class Filter:
 
     def predicted(self, joint: Joint, step: Step) -> Joint | None:
         """The set after this step. None if the proof loses it."""
+        try:
+            return self._predicted(joint, step)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _predicted(self, joint: Joint, step: Step) -> Joint | None:
         size, count, pushes = len(joint.centre), self._count, self._dynamics.disturbance[: self._count]
 
         def image(cell: Cell) -> Image:
@@ -112,6 +118,12 @@ class Filter:
 
         `allowed` is infinite where nothing is known. With a share of 0, the inputs are those that were held before.
         """
+        try:
+            return self._sampled(joint, step, share, allowed)
+        except np.linalg.LinAlgError:  # A sample that is left unused loses no part of the set.
+            return joint
+
+    def _sampled(self, joint: Joint, step: Step, share: float, allowed: Array) -> Joint | None:
         found: Joint | None = joint
         curved = np.isfinite(allowed[0]) & ((np.arange(allowed.shape[1]) >= self._count) | (share > 0))
         if not share:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.estimation.filtering import Filter, Step
-from dctmpc.estimation.joint import Joint, restarted
+from dctmpc.estimation.joint import Joint
 from dctmpc.sensors import Sensors
 
 ROUNDING = 1e-7  # of a range: the error that even an exact sample may have
@@ -29,6 +29,7 @@ class Moment(NamedTuple):
     last_inputs: Float[Array, "side input"]  # bounds on those since the step before, which are equal if they are known
     predicted: Joint  # before its samples
     sure: bool  # whether the truth is in that set, which otherwise is a guess
+    theta: Float[Array, "side parameter"]  # holds θ all the same, and rests only on samples that were drawn before
     samples: list[Sample]  # drawn at it or before the next one, and trusted
     doubted: list[Sample]  # those that were set aside
 
@@ -52,7 +53,7 @@ class History:
         self.start_known_at = int(sensors.delay[: self._count][self._by_sample].max(initial=0))
 
     def first(self) -> Moment:
-        return Moment(0, np.array([self._process.rest_input] * 2), self._start([], []), True, [], [])
+        return Moment(0, np.array([self._process.rest_input] * 2), self._start([], []), True, self._prior, [], [])
 
     def gives_start(self, sample: Sample) -> bool:
         return not (sample.step or sample.share) and sample.signal < self._count and self._by_sample[sample.signal]
@@ -65,28 +66,33 @@ class History:
         return bool(read[0] > assumed[1] or read[1] < assumed[0])
 
     def predicted(self, moment: Moment, before: Joint, *, sure: bool) -> Moment:
-        """The moment, as it follows from the set a step before. Where the proof loses that, a guess takes its place."""
+        """The moment, as it follows from the set a step before. Where the proof loses that, a guess takes its place.
+
+        Unless that set is `sure`, the moment's `theta` must be that of the one before.
+        """
+        moment = moment._replace(theta=before.box[:, : self._p]) if sure else moment
         if found := self._filter.predicted(before, moment.before):
             return moment._replace(predicted=found, sure=sure)
         guess = self._filter.guessed(before, moment.before)
         return moment._replace(predicted=self._afresh(before.box[:, : self._p], np.array([guess, guess])), sure=False)
 
-    def replayed(self, moments: list[Moment], first: int, theta: Array | None) -> Replay | None:
+    def replayed(self, moments: list[Moment], first: int, *, trusting: bool = True) -> Replay | None:
         """Go through the moments from the `first` on. None if their samples contradict the model or each other.
 
-        `theta` is a box that surely holds θ. With it, samples of all the states at once turn a guess into knowledge.
+        While `trusting` the model, samples of all the states at once turn a guess into knowledge.
         """
         moments, moment = moments.copy(), moments[first]
         if moment.step == 0:
             moments[0] = moment = moment._replace(predicted=self._start(moment.samples, moment.doubted))
         for n in range(first, len(moments)):
-            if (found := self._after(moment, theta)) is None:
+            if (found := self._after(moment, trusting=trusting)) is None:
                 return None
             now, sure = found
             if n + 1 < len(moments):
                 if (later := self._between(now, moment.samples, moments[n + 1].before)) is None and sure:
                     return None
-                moments[n + 1] = moment = self.predicted(moments[n + 1], later or now, sure=sure)
+                following = moments[n + 1]._replace(theta=moment.theta)
+                moments[n + 1] = moment = self.predicted(following, later or now, sure=sure)
         return Replay(moments, now, sure)
 
     def cautious_after(self, cautious: Joint | None, oldest: Moment, following: Moment) -> Joint | None:
@@ -95,19 +101,17 @@ class History:
             return None
         if oldest.step == 0 and oldest.sure:
             cautious = self._start(oldest.samples, oldest.doubted, _CAUTION)
-        found = self._after(oldest._replace(predicted=cautious or oldest.predicted), self._prior, _CAUTION)
+        found = self._after(oldest._replace(predicted=cautious or oldest.predicted, theta=self._prior), _CAUTION)
         carried = found and self._between(found[0], oldest.samples, following.before, _CAUTION)
         return (carried and self._filter.predicted(carried, following.before)) or following.predicted
 
-    def _after(self, moment: Moment, theta: Array | None, caution: float = 1.0) -> tuple[Joint, bool] | None:
+    def _after(self, moment: Moment, caution: float = 1.0, *, trusting: bool = True) -> tuple[Joint, bool] | None:
         """The set after the samples of the moment itself, and whether it is sure. None if they contradict it."""
         allowed, stops = self._allowed([s for s in moment.samples if not s.share], caution), self._filter.stops
-        states, unknown = allowed[:, : self._count], np.ptp(moment.last_inputs, axis=0).any()
+        states = allowed[:, : self._count]
         whole = np.isfinite(states).all() and (np.maximum(states[0], stops[0]) <= np.minimum(states[1], stops[1])).all()
-        if whole and moment.sure and unknown:  # then nothing need be assumed of the inputs
-            return restarted(moment.predicted, np.clip(states, *stops)), True
-        if whole and not moment.sure and theta is not None:
-            return self._afresh(theta, states), True
+        if whole and trusting and not moment.sure:
+            return self._afresh(moment.theta, states), True
         possible = (allowed[0] <= allowed[1]).all()
         if found := possible and self._filter.sampled(
             moment.predicted, Step(moment.step, moment.last_inputs), 0, allowed

@@ -131,14 +131,6 @@ def _guide(patches: Sequence[Patch]) -> Image:
     return Image(centre, slope, np.hstack([apart, np.abs(rests).max(axis=0)]), box)
 
 
-def restarted(joint: Joint, states: Float[Array, "side state"]) -> Joint:
-    """The same θ, with states that may be anywhere in this box."""
-    p = len(joint.centre) - states.shape[1]
-    fresh = Joint.of_box(np.hstack([joint.box[:, :p], states]))
-    fresh.centre[:p], fresh.axes[:p] = joint.centre[:p], joint.axes[:p]
-    return fresh
-
-
 def itself(joint: Joint) -> Image:
     return Image(joint.centre, joint.axes, np.zeros((len(joint.centre), 0)), joint.box)
 
@@ -204,8 +196,8 @@ def _reframed(joint: Joint, frame: Array, ends: Array) -> Joint | None:
     """With e = frame · f, where f is known to lie between the `ends`, make f scaled to those the new e."""
     shift, change = frame @ ends.mean(axis=0), frame * np.maximum(np.abs(ends[1] - ends[0]) / 2, _THINNEST)
     inverse, size = np.linalg.inv(change), len(shift)
-    spread = inverse @ joint.spread @ inverse.T
-    spread = (spread + spread.T) / 2 + 1e-9 * np.trace(spread) * np.eye(size)
+    sizes, turn = np.linalg.eigh(inverse @ joint.spread @ inverse.T)  # Rounding can make a thin one negative.
+    spread = (turn * np.maximum(sizes, 1e-9 * np.abs(sizes).max())) @ turn.T
     centre, axes = joint.centre + joint.axes @ shift, joint.axes @ change
     bare = Joint(
         centre, axes, np.zeros((0, size)), np.zeros(0), joint.box, joint.middle, spread / spread.diagonal().mean()

@@ -39,7 +39,7 @@ from dctmpc.control.simplex_scale import simplex_scale
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design import tube_planner
 from dctmpc.estimation.filtering import Filter, Step
-from dctmpc.estimation.joint import Joint, restarted
+from dctmpc.estimation.joint import Joint
 from dctmpc.model.cached import training_region
 from dctmpc.model.explicit import choose_substeps
 from dctmpc.optimal.starts import followable, simulate
@@ -220,7 +220,6 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
         controller = TubeController(planner)
         unknown = controller.step(controller.start(), controller.first_samples(), applied=np.nan * MIXING.rest_input)[0]
         controller.step(unknown, controller.first_samples())
-        restarted(joint, joint.box[:, 6:])
         JointObserver(Certifier(planner), np.zeros(6))
     networks = design_controller(HEATER, model=ModelSettings(kind="network"))
     known, nmpc = (design_controller(HEATER, ControllerSettings(kind=kind)) for kind in ("known", "nmpc"))

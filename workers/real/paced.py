@@ -155,6 +155,8 @@ class PacedReactor:
         process, settings, io, step = self._process, self._settings, self._io, self._step
         samples, self._safe_since = self._sampler.take(step), math.inf
         off_grid = self._lateness() > _TOO_LATE
+        if off_grid and self._sampler.timed:
+            samples = samples._replace(measurement=samples.measurement * np.nan)
         row, found = samples.row, io.inputs()
         adrift = off_grid or self._state_step < step or self._held is None or not io.same(found, self._held)
         if step and adrift:

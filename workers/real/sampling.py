@@ -34,6 +34,7 @@ class Sampler:
         self._process, self._plant, self._io = process, settings.plant, io
         self._sensors = Sensors(process, settings.uncertainty())
         self._online = np.isin(process.signal_names, settings.online(process))
+        self.timed = self._sensors.need_joint_set  # whether the controller would take a late reading for its step's
         self._feed: AssayFeed | None = None
 
     def begin(self, origin: float, past: list[Event]) -> None:

@@ -132,9 +132,9 @@ def test_check_names_the_state_that_drifts_and_the_sample_that_helps():
     assert blind.finishes is False
     assert "level drifts" in blind.shortage
     assert "sample level at every step, with no delay and to ±0.02. That covers that whole batch" in blind.shortage
-    assert check_design(
-        design_controller(LEAKY, uncertainty=Uncertainty(every={"level": 3}, delay={"level": 1}))
-    ).finishes
+    for assayed in ([], ["level"]):
+        enough = Uncertainty(every={"level": 3}, delay={"level": 1}, assayed=assayed)
+        assert check_design(design_controller(LEAKY, uncertainty=enough)).finishes
 
 
 def test_with_no_certificate_the_input_keeps_all_that_is_possible_as_near_the_limits_as_it_can():

@@ -194,6 +194,50 @@ def test_an_assay_can_be_withdrawn_and_one_from_the_future_is_not_used(plant):
     assert remarks[2].startswith("Not used")
 
 
+def rising(plant, rate="p", **more):
+    """From 1, at p = 0.15, which is θ = 0."""
+    process = plant({"x": (1, 0, 50)}, {"x": rate}, parameters={"p": (0.1, 0.2)}, steps=80, **more).process
+    process = replace(process, states=(replace(process.states[0], initial_error=0.001),))
+    return observer_of(process, measurement={"x": 0.01}, assayed=["x"])
+
+
+def knowing(observer, known, assays):
+    for step in range(1, max(assays) + 1):
+        news = [Assay("x", *pair) for pair in assays.get(step, [])]
+        known = observer.next(known, step - 1, np.zeros(1), None, np.full(1, np.nan), news)
+    return known
+
+
+@pytest.mark.parametrize(("first", "again", "void"), [(2.05, [], True), (2.5, [(10, 2.5)], False), (25, [], False)])
+def test_withdrawing_an_assay_that_is_no_longer_kept_ends_what_rested_on_it(plant, first, again, void):
+    """One that was set aside, or that is given again, ends nothing."""
+    observer = rising(plant)
+    known = knowing(observer, observer.first(np.full(1, np.nan)), {11: [(10, first)], 62: [(10, np.nan), *again]})
+    assert known.inside != void
+    assert known.revised == void
+    assert known.theta_box[0, 0] <= 0 <= known.theta_box[1, 0]
+    known = observer.next(known, 62, np.zeros(1), None, np.full(1, np.nan), [Assay("x", 62, 10.3)])
+    assert known.inside
+    assert known.section[0, 0] <= 10.45 <= known.section[1, 0]
+
+
+def test_a_withdrawn_assay_leaves_nothing_in_a_start_that_was_made_afresh(plant):
+    """The proof loses the set in the first step, whose input is unknown."""
+    observer = rising(plant, "p + u * x**2", inputs={"u": (0, 2)})
+    assays = {3: [(2, 1.3)], 7: [(6, 2.05)], 8: [(2, 1.301)], 9: [(6, np.nan)]}
+    known = knowing(observer, observer.adrift(observer.first(np.full(1, np.nan))), assays)
+    assert known.inside
+    assert known.section[0, 0] <= 2.35 <= known.section[1, 0]
+    assert known.theta_box[0, 0] <= 0 <= known.theta_box[1, 0]
+
+
+def test_a_wild_sample_after_an_unknown_input_is_still_a_contradiction(plant):
+    observer = rising(plant, "p + u")
+    known = knowing(observer, observer.adrift(observer.first(np.full(1, np.nan))), {2: [(1, 31)]})
+    assert known.contradiction
+    assert known.section[1, 0] < 2.5
+
+
 def test_a_late_first_sample_moves_the_start_and_says_so(plant):
     process = plant({"x": (1, 0, 5)}, {"x": "u"}).process
     observer = observer_of(process, measurement={"x": 0.01}, delay={"x": 1})

@@ -173,6 +173,16 @@ def test_writes_that_keep_landing_late_lead_to_the_safe_input(reactor_on, journa
     assert rows[2]["u.pump"] == SAFE
 
 
+def test_a_reading_that_comes_far_into_its_step_is_stored_but_narrows_nothing(basin, reactor_for, journal):
+    campaign, pump = basin(steps=2, step_seconds=0.8), Pump()
+    campaign["measurement"] = {"bound": {"level": 0.01}, "relative": {"level": 0.001}}
+    pump.read_states = lambda: time.sleep(0.5 * (len(journal.rows()) == 1)) or {"level": 2.0}
+    assert reactor_for(campaign, pump).drive(time.time() + 0.2).error is None
+    late = journal.rows()[1]
+    assert late["y.level"] == 2
+    assert late["known_hi.level"] - late["known_lo.level"] > 0.1
+
+
 def test_a_move_is_limited_from_where_someone_else_left_the_pump_but_the_safe_input_is_not(reactor_on, journal):
     pump = Pump()
 
