@@ -70,6 +70,7 @@ class Decision:
         rounds: How many quadratic programs were solved.
         known_lo: Lower bounds on the present state, if it is known at all.
         known_hi: Upper bounds on it.
+        set_aside: The samples that this step's contradiction has put in doubt, if they are late, sparse or indirect.
     """
 
     input: Float[Array, " input"]
@@ -88,6 +89,7 @@ class Decision:
     rounds: int = 0
     known_lo: Float[Array, " state"] | None = None
     known_hi: Float[Array, " state"] | None = None
+    set_aside: tuple[Assay, ...] = ()
 
     @property
     def cover(self) -> int:

@@ -148,7 +148,7 @@ class JointObserver:
 
         first = 0 if void else min((sample.step for sample in fresh + withdrawn), default=step) - oldest
         if (replay := history.replayed(moments, first, trusting=not last.falsified)) is None:
-            return self._contradicted(last, moments, fresh)
+            return self._contradicted(last, moments, fresh, first)
         # What rests on an assumed start is not reported of θ, since the samples of step 0 may yet say otherwise.
         if replay.sure and step >= history.start_known_at:
             theta_box = np.clip(replay.now.box[:, : self._p], *theta_box)
@@ -174,15 +174,18 @@ class JointObserver:
             samples.append(Sample(int(whole), (share - _ON_STEP) * (share > 2 * _ON_STEP), names.index(signal), value))
         return samples
 
-    def _contradicted(self, last: JointKnowledge, moments: list[Moment], fresh: list[Sample]) -> JointKnowledge:
+    def _contradicted(
+        self, last: JointKnowledge, moments: list[Moment], fresh: list[Sample], news: int
+    ) -> JointKnowledge:
         """Set aside each sample that could alone be to blame, so that the set holds the truth whichever was wild.
 
         A second contradiction suggests that the wild one is no longer kept. So the first moment then gets wider errors.
+        `news` is the first moment whose samples have changed.
         """
         strikes, history, taken = last.strikes + 1, self._history, _trusted(moments)
         replay, blamed, doubting = None, taken, bool(last.strikes and moments[0].step)
         if strikes < self._patience:
-            suspects = self._suspects(moments, taken)
+            suspects = self._suspects(moments, taken, news)
             if doubting:
                 first = moments[0]._replace(predicted=last.cautious or moments[0].predicted, sure=bool(last.cautious))
                 moments = [first._replace(theta=self._prior), *moments[1:]]
@@ -209,15 +212,16 @@ class JointObserver:
             falsified=falsified,
         )
 
-    def _suspects(self, moments: list[Moment], samples: list[Sample]) -> list[Sample]:
+    def _suspects(self, moments: list[Moment], samples: list[Sample], news: int) -> list[Sample]:
         """Those without any one of which all the others agree. If they do not without a whole group, it has none."""
-        if not (samples and self._without(moments, samples)):
+        if not (samples and self._without(moments, samples, min(news, samples[0].step - moments[0].step))):
             return []
-        half = len(samples) // 2
-        return self._suspects(moments, samples[:half]) + self._suspects(moments, samples[half:]) if half else samples
+        if not (half := len(samples) // 2):
+            return samples
+        return self._suspects(moments, samples[:half], news) + self._suspects(moments, samples[half:], news)
 
-    def _without(self, moments: list[Moment], samples: list[Sample]) -> Replay | None:
-        return self._history.replayed(set_aside(moments, samples), 0)
+    def _without(self, moments: list[Moment], samples: list[Sample], first: int = 0) -> Replay | None:
+        return self._history.replayed(set_aside(moments, samples), first)
 
     def _listed(self, samples: list[Sample]) -> str:
         names = [f"{self._process.signal_names[s.signal]} of step {round(s.step + s.share, 2):g}" for s in samples]

@@ -1,5 +1,6 @@
 """The tube controller's step: observe, plan, and say what covers the input."""
 
+import threading
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -58,6 +59,7 @@ class TubeController:
         self._sensors, joint = planner.formulator.sensors, planner.formulator.joint
         self._observer: Any = (JointObserver if joint else Observer)(self._certifier, known)
         self._boxed = Observer(self._certifier, known) if joint else self._observer
+        self._observing = threading.Lock()
         self._last: tuple[TubeState, object, AnyKnowledge] | None = None
 
     def start(self, seed: int = 0) -> TubeState:
@@ -86,7 +88,8 @@ class TubeController:
     ) -> tuple[TubeState, Decision]:
         measurement, until = checked_measurement(measurement, self._process.signal_names), time.monotonic() + seconds
         observer, assayed = self._observer_of(state), np.array(self._process.signal_names)[self._sensors.assayed]
-        knowledge = self._observed(state, measurement, checked_assays(assays, assayed.tolist()))
+        with self._observing:
+            knowledge = self._observed(state, measurement, checked_assays(assays, assayed.tolist()))
         theta = observer.known_theta(knowledge)
         situation, (low, high) = self._situation(state, knowledge, theta), self._process.input_bounds
         sound = knowledge.inside and not knowledge.falsified
@@ -207,7 +210,7 @@ class TubeController:
     def _conclude(
         self, state: TubeState, knowledge: AnyKnowledge, theta: KnownTheta, choice: _Choice
     ) -> tuple[TubeState, Decision]:
-        plan, note, attempt = choice.plan, choice.note, choice.attempt
+        plan, note, attempt, names = choice.plan, choice.note, choice.attempt, self._process.signal_names
         if knowledge.falsified:
             note = "The plant contradicts the model. Check the equations and the parameter and noise bounds."
         elif isinstance(knowledge, JointKnowledge):
@@ -230,6 +233,10 @@ class TubeController:
             plan=plan,
             known_lo=knowledge.section[0].copy() if knowledge.inside else None,
             known_hi=knowledge.section[1].copy() if knowledge.inside else None,
+            set_aside=tuple(
+                Assay(names[sample.signal], (sample.step + sample.share) * self._process.sample_time, sample.value)
+                for sample in (knowledge.blamed if isinstance(knowledge, JointKnowledge) else ())
+            ),
             iterations=attempt.iterations if attempt else 0,
             rounds=attempt.rounds if attempt else 0,
         )

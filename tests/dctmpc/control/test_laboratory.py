@@ -76,6 +76,7 @@ def test_late_assays_cover_a_whole_batch_in_spite_of_a_wild_one(penicillin):
     assert [step for step, decision in enumerate(decisions) if not decision.cover] == []
     assert [step for step, decision in enumerate(decisions) if decision.contradiction] == [41]
     assert "Set aside: X of step 40." in decisions[41].note
+    assert [assay[:2] for decision in decisions for assay in decision.set_aside] == [("X", 40)]
     assert (states >= penicillin.state_bounds[0]).all()
     assert (states <= penicillin.state_bounds[1]).all()
     assert states[-1, 2] > 0.96 * OPTIMUM
