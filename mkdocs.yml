@@ -63,6 +63,7 @@ nav:
       - reference/controller.md
       - reference/reactors.md
       - reference/assays.md
+      - reference/logs.md
       - reference/results.md
       - reference/mlflow.md
       - reference/comparing.md
