@@ -20,7 +20,7 @@ from dctmpc.control.nmpc import NmpcController
 from dctmpc.control.planner import Planner
 from dctmpc.control.profile import ProfileController
 from dctmpc.control.situation import Guess, Tuning
-from dctmpc.control.sufficiency import shortage
+from dctmpc.control.sufficiency import sufficiency
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.control.tuning import Tuner
 from dctmpc.errors import InputError
@@ -249,10 +249,10 @@ def check_design(design: Design) -> Verdict:
     verdict = hopeless or diagnose(certifier, offers)
     if hopeless or not cover or planner.formulator.sensors.complete:
         return verdict
-    lacking = shortage(
+    lacking, share = sufficiency(
         lambda other: tube_planner(replace(design, uncertainty=other), planner.settings), design.uncertainty
     )
-    return replace(verdict, finishes=not lacking, shortage=lacking)
+    return replace(verdict, finishes=not lacking, shortage=lacking, share=share)
 
 
 def make_controller(design: Design, parameters: Mapping[str, float] | None = None) -> Controller:

@@ -34,6 +34,7 @@ class Verdict:
         finishes: Whether the measurements keep every step of three simulated batches covered. It is None if they were
             not tried, because every state is sampled at every step or no first plan is certified.
         shortage: If they do not: the state that drifts, and the sample that would help most.
+        share: If they do, and the objective is maximised: the share of the best result that the middle batch reaches.
     """
 
     steps: int
@@ -42,6 +43,7 @@ class Verdict:
     remedy: str
     finishes: bool | None = None
     shortage: str = ""
+    share: float | None = None
 
     @property
     def certified(self) -> bool:

@@ -160,6 +160,8 @@ def test_check_names_the_model_and_the_certificate_or_what_is_in_the_way(dctmpc,
     assert "the first plan is certified" in output
     assert "Model: equations. Certificate: proven." in output
     assert "Warning" not in output
+    _, output, _ = dctmpc("check", tmp_path / "c.yaml", "--set", "measurement.bound.T=0.01")
+    assert "Samples: T at every step, to ±0.01; used at every step, exactly." in output
 
     process_file(tmp_path, HEATER, constraints={"instant": "T >= 5"})
     code, output, _ = dctmpc("check", tmp_path / "c.yaml")

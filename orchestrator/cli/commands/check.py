@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import typer
 
-from dctmpc import InputError, check_design, design_controller
+from dctmpc import Design, InputError, Verdict, check_design, design_controller
 from dctmpc.control.diagnosis import NO_SOURCE
+from dctmpc.sensors import Sensors
 from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec, load_campaign
 from orchestrator.cli.conventions import FAILED
@@ -16,8 +17,10 @@ from orchestrator.cli.options import CampaignFile, Overrides, parse_overrides
 from orchestrator.listener import Listener
 from orchestrator.real import RealRun, inspect_plants
 from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
+from workers.spec import MeasurementSettings
 
 MAX_LISTED = 200
+_POOR = 0.9  # of the best result
 
 
 def check(campaign: CampaignFile, overrides: Overrides = None) -> None:
@@ -66,15 +69,38 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
         outcome = f"is certified for {verdict.steps} steps" if verdict.certified else "CANNOT be certified"
         say(f"{scope}: the first plan {outcome}.")
         say(f"  Model: {settings.model.kind}. Certificate: {design.controller.certificate}.")
-        if verdict.source == NO_SOURCE:
-            say(f"  Warning: expect the batch to break a limit, even at the nominal parameters. {verdict.problem}")
-            say(f"  What to change: {verdict.remedy}")
-        elif verdict.problem:
-            say(f"  {'Further ahead' if verdict.certified else 'Constraint'}: {verdict.problem}")
-            say(f"  Largest source of tube width (the spread of what may happen): {verdict.source}.")
-            say(f"  What to change: {verdict.remedy}")
-        if verdict.finishes:
-            say("  The measurements are enough: every step of its simulated batches is covered.")
-        elif verdict.shortage:
-            say(f"  The measurements are NOT enough. {verdict.shortage}")
+        if settings.measurement != MeasurementSettings():
+            say(f"  Samples: {_samples(design)}.")
+        for line in _advice(verdict):
+            say(f"  {line}")
     return well
+
+
+def _samples(design: Design) -> str:
+    """Each signal is named, since a state that the campaign leaves out is taken to be measured exactly."""
+    sensors, parts = Sensors(design.process, design.uncertainty), []
+    for n, name in enumerate(design.process.signal_names):
+        errors = [f"{sensors.bound[n]:g}"] * bool(sensors.bound[n])
+        errors += [f"{100 * sensors.relative[n]:g}%"] * bool(sensors.relative[n])
+        often = "at every step" if sensors.every[n] == 1 else f"every {sensors.every[n]} steps"
+        late = f", {sensors.delay[n]} late" * bool(sensors.delay[n])
+        accuracy = f"to ±{' + '.join(errors)}" if errors else "exactly"
+        parts.append(f"{name} {often}{late}, {accuracy}" if sensors.sampled[n] else f"{name} never")
+    return "; ".join(parts)
+
+
+def _advice(verdict: Verdict) -> Iterator[str]:
+    if verdict.source == NO_SOURCE:
+        yield f"Warning: expect the batch to break a limit, even at the nominal parameters. {verdict.problem}"
+    elif verdict.problem:
+        yield f"{'Further ahead' if verdict.certified else 'Constraint'}: {verdict.problem}"
+        yield f"Largest source of tube width (the spread of what may happen): {verdict.source}."
+    if verdict.shortage:
+        yield f"The measurements are NOT enough. {verdict.shortage}"
+    elif verdict.problem:
+        yield f"What to change: {verdict.remedy}"
+    if verdict.finishes:
+        yield "The measurements are enough to keep the limits: every step of its simulated batches is covered."
+    if verdict.share is not None:
+        text = f"the middle batch reaches {verdict.share:.0%} of the best possible result."
+        yield f"With them, {text}" if verdict.share >= _POOR else f"Warning: {text} More samples may raise that."

@@ -132,10 +132,18 @@ def test_check_names_the_state_that_drifts_and_the_sample_that_helps():
     assert blind.certified
     assert blind.finishes is False
     assert "level drifts" in blind.shortage
-    assert "sample level at every step, with no delay and to ±0.02. That covers that whole batch" in blind.shortage
+    assert "sample level every 8 steps, at most a step late and to ±0.02. That covers that whole" in blind.shortage
     for assayed in ([], ["level"]):
         enough = Uncertainty(every={"level": 3}, delay={"level": 1}, assayed=assayed)
         assert check_design(design_controller(LEAKY, uncertainty=enough)).finishes
+
+
+def test_check_says_what_sparse_samples_cost():
+    """The level may end at 2. Unseen, it is known only to ±0.1 a step, and its middle must stay that far below."""
+    process = replace(LEAKY, objective=Objective(maximize="level"), steps=6)
+    verdict = check_design(design_controller(process, uncertainty=Uncertainty(unmeasured=["level"])))
+    assert verdict.finishes
+    assert verdict.share == pytest.approx((2 - 0.6) / 2, abs=0.01)
 
 
 def test_with_no_certificate_the_input_keeps_all_that_is_possible_as_near_the_limits_as_it_can():
