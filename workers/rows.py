@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ def step_columns(process: Process) -> dict[str, type]:
         "contradiction": bool,
         "falsified": bool,
         "note": str,
+        "set_aside": Assay,  # a list of them
         **_numbers(states, "known_lo", "known_hi", "next_lo", "next_hi"),
         **_numbers(parameters, "estimate", "lo", "hi"),
         "iterations": int,
@@ -42,7 +43,7 @@ def step_columns(process: Process) -> dict[str, type]:
         "gap": bool,
         "late_seconds": float,
         **_numbers(process.signal_names, "drawn"),
-        "assays": Assay,  # a list of them
+        "assays": Assay,
     }
 
 
@@ -83,6 +84,23 @@ def standing_assays(column: Iterable[Sequence[Row] | None]) -> list[Assay]:
     return [assay for key in sorted(standing) for assay in standing[key]]
 
 
+def doubted_samples(rows: Iterable[Mapping[str, Any]]) -> list[Assay]:
+    """Those in a trajectory's `set_aside` that have not been withdrawn since, each assay with its own time."""
+    given, doubted = list[Assay](), list[Assay]()
+    for row in rows:
+        given += (arrived := [Assay(**fields) for fields in row.get("assays") or ()])
+        if withdrawn := {(assay.signal, assay.time) for assay in arrived if math.isnan(assay.value)}:
+            doubted = [sample for sample in doubted if (sample.signal, sample.time) not in withdrawn]
+        doubted += [as_given(Assay(**fields), given) for fields in row.get("set_aside") or ()]
+    return list(dict.fromkeys(doubted))
+
+
+def as_given(sample: Assay, given: Iterable[Assay]) -> Assay:
+    """Undo a controller's rounding of a sample's time, if it is one of those `given`."""
+    alike = (assay for assay in given if (assay.signal, assay.value) == (sample.signal, sample.value))
+    return next((assay for assay in alike if math.isclose(assay.time, sample.time, abs_tol=1e-9)), sample)
+
+
 def decision_row(process: Process, decision: Decision, seconds: float) -> Row:
     return {
         **_named("u", process.input_names, decision.input),
@@ -92,6 +110,7 @@ def decision_row(process: Process, decision: Decision, seconds: float) -> Row:
         "contradiction": bool(decision.contradiction),
         "falsified": bool(decision.falsified),
         "note": decision.note,
+        **({"set_aside": [sample._asdict() for sample in decision.set_aside]} if decision.set_aside else {}),
         **_named("known_lo", process.state_names, decision.known_lo),
         **_named("known_hi", process.state_names, decision.known_hi),
         **_named("next_lo", process.state_names, decision.next_lo),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from orchestrator.real.run import RealRun
+from workers.real.journal import standing_faults
 from workers.rows import Row
 
 _QUIET_STEPS = 10  # a trouble that comes and goes is announced again only after this long without it
@@ -32,8 +33,8 @@ def latest_troubles(real_run: RealRun) -> list[str]:
     steps = [event for event in (real_run.journal.events() if real_run.journal else []) if event["event"] == "row"]
     if not steps:
         return []
-    row, faults = steps[-1]["row"], [event.get("faults", []) for event in steps if "late_seconds" in event["row"]]
-    return ([_describe(found, row)] if (found := _trouble(real_run, row)) else []) + (faults[-1] if faults else [])
+    row = steps[-1]["row"]
+    return ([_describe(found, row)] if (found := _trouble(real_run, row)) else []) + standing_faults(steps)
 
 
 class Alarms:

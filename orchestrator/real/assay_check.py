@@ -48,6 +48,6 @@ def check_assay_file(run: RealRun) -> AssayCheck:
             f"{file}, line {ahead[0]}: has a result from after the start, though the batch has not begun. Remove any "
             "rows of an earlier batch, or they will count for this one.",
         )
-    count = sum(entry.time >= 0 for entry in log.entries)
+    count = sum(entry.time >= clock.earliest for entry in log.entries)
     found = f"{file}: can be read, and has {count} result{'s' * (count != 1)} for this batch."
     return AssayCheck([], abridged(remarks, _MOST_SHOWN) or [found])

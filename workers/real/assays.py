@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import math
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from dctmpc import Assay, Process
 from dctmpc.documents import Location
-from dctmpc.documents.log import Flaw, Log
+from dctmpc.documents.dates import time_zone
+from dctmpc.documents.log import Entry, Flaw, Log
 from dctmpc.documents.log_times import BatchClock
 from workers.real.log_watch import LogWatch, Look
 from workers.real.settings import RealPlantSettings
+from workers.rows import as_given
 
 _ON_A_STEP = 1e-6  # of a step: a time that is this near to a step's is that step's
 _FUTURE = 0.5  # of a step: a result that was drawn further ahead of the clock is reported
+_LEAD = 0.5  # of a step: a sample that was drawn no longer before step 0, as an inoculum's is, counts as drawn at it
 _MOST_NEWS, _MOST_FAULTS = 3, 20
+_TOO_EARLY = "drawn before the batch began"
 
 
 class Delivery(NamedTuple):
@@ -26,9 +32,26 @@ class Delivery(NamedTuple):
     faults: list[str]  # all that needs correcting in it now
 
 
-def batch_clock(process: Process, settings: RealPlantSettings, origin: float) -> BatchClock:
+@dataclass(frozen=True)
+class AssayClock(BatchClock):
+    earliest: float  # the time from which a sample belongs to the batch
+
+    def covers(self, time: float) -> bool:
+        return self.earliest <= time <= self.duration
+
+
+def batch_clock(process: Process, settings: RealPlantSettings, origin: float) -> AssayClock:
     step = process.sample_time
-    return BatchClock(origin, process.steps * step, process.time_unit, settings.step_seconds / step)
+    return AssayClock(origin, process.steps * step, process.time_unit, settings.step_seconds / step, -_LEAD * step)
+
+
+def step_zero(origin: float, zone: str | None) -> str:
+    """When it was, in the assay file's `time_zone` or else this machine's."""
+    return (
+        dt.datetime.fromtimestamp(origin, dt.UTC)
+        .astimezone(time_zone(zone) if zone else None)
+        .isoformat(" ", "seconds")
+    )
 
 
 def abridged(texts: list[str], most: int) -> list[str]:
@@ -41,14 +64,29 @@ class AssayFeed:
     """
 
     def __init__(
-        self, process: Process, settings: RealPlantSettings, origin: float, given: Iterable[Assay], said: Iterable[str]
+        self,
+        process: Process,
+        settings: RealPlantSettings,
+        origin: float,
+        given: Iterable[Assay],
+        said: Iterable[str],
+        set_aside: Iterable[Assay] = (),
+        expected: Mapping[str, int] | None = None,
     ) -> None:
-        """`given` are the results that the controller has already, and `said` what need not be said again."""
+        """`given` are the results that the controller has already, and `said` what need not be said again.
+
+        `expected` has, for each signal, the steps from the drawing of one sample to the result of the next.
+        """
         assert settings.assays is not None
         self._file, self._step_time = settings.assays.file, process.sample_time
         self._clock, self._quiet = batch_clock(process, settings, origin), min(3 * settings.step_seconds, 60)
         self._given, self._said = Counter(given), set(said)
         self._gone_since: dict[Assay, float] = {}
+        self._sources, self._expected = settings.assays.sources, expected or {}
+        self._began = step_zero(origin, settings.assays.time_zone)
+        self._set_aside = [assay for assay in set_aside if assay in self._given]
+        self._lines: dict[Assay, int] = {}  # where each result stood when the file could last be read
+        self._said_early = any(_TOO_EARLY in text for text in self._said)
         self.watch = LogWatch(settings.assays, self._clock, interval=min(settings.step_seconds / 8, 5))
 
     def deliver(self, step: int) -> Delivery:
@@ -60,12 +98,45 @@ class AssayFeed:
             assays, flaws = [], [self._unreadable(look)]
         else:
             assays, flaws = self._changes(look.log, look, step), self._flaws(look.log, look)
+        flaws = [*map(self._in_doubt, self._set_aside), *flaws, *self._overdue(step)]
+        flaws = [flaw for flaw in flaws if not (self._said_early and flaw.harmless and _TOO_EARLY in flaw.text)]
         news = [flaw.text for flaw in flaws if flaw.text not in self._said]
+        self._said_early |= any(_TOO_EARLY in text for text in news[:_MOST_NEWS])
         # What was said of a row need not be said again when the file comes back.
         kept = {text for text in self._said if look.log is None and text.startswith(f"{self._file}, line")}
         self._said = kept | {flaw.text for flaw in flaws}
         faults = [flaw.text for flaw in flaws if not flaw.harmless]
         return Delivery(assays, abridged(news, _MOST_NEWS), abridged(faults, _MOST_FAULTS))
+
+    def doubt(self, delivery: Delivery, set_aside: Iterable[Assay]) -> Delivery:
+        """A step's delivery, with a fault for each of the file's results that the controller then set aside."""
+        blamed = dict.fromkeys(as_given(sample, self._given) for sample in set_aside)
+        fresh = [assay for assay in blamed if assay in self._given and assay not in self._set_aside]
+        texts = [self._in_doubt(assay).text for assay in fresh]
+        self._set_aside += fresh
+        self._said.update(texts)
+        news, faults = delivery.news + abridged(texts, _MOST_NEWS), delivery.faults + abridged(texts, _MOST_FAULTS)
+        return Delivery(delivery.assays, news, faults)
+
+    def _in_doubt(self, assay: Assay) -> Flaw:
+        source, line = self._sources[assay.signal], self._lines.get(assay, 0)
+        where, written = (
+            Location(self._file, line) if line else self._file,
+            (assay.value - source.offset) / source.scale,
+        )
+        text = "is in doubt and set aside, as the samples contradict the model. If it is wrong, correct it."
+        return Flaw(line, f"{where}: {source.column}: {written:.10g} {text}")
+
+    def _overdue(self, step: int) -> list[Flaw]:
+        """A fault for each signal whose next result has taken over twice as long as expected."""
+        flaws = []
+        for name, steps in self._expected.items():
+            drawn = [assay.time for assay in self._given if assay.signal == name]
+            if step - max(drawn, default=0) / self._step_time > 2 * steps:
+                since = f"drawn after {max(drawn):.6g} {self._clock.unit}".strip() if drawn else "for this batch"
+                text = f"is overdue, with no result {since}. Check that results are saved to this very file."
+                flaws.append(Flaw(0, f"{self._file}: {self._sources[name].column}: {text}"))
+        return flaws
 
     def _unreadable(self, look: Look) -> Flaw:
         if look.fault:
@@ -77,7 +148,8 @@ class AssayFeed:
     def _changes(self, log: Log, look: Look, step: int) -> list[Assay]:
         present, usable, doubted = Counter[Assay](), Counter[Assay](), self._doubted_line(log, look)
         for entry in log.entries:
-            present[assay := Assay(entry.name, self._on_grid(entry.time), entry.value)] += 1
+            present[assay := self._assay(entry)] += 1
+            self._lines[assay] = entry.line
             if entry.line != doubted and 0 <= assay.time <= step * self._step_time:
                 usable[assay] += 1
         gone = [assay for assay in self._given - present if assay.signal in log.names]
@@ -91,7 +163,7 @@ class AssayFeed:
             if look.at - since >= self._quiet or (old.signal, old.time) in times or (old.signal, old.value) in values
         }
         kept = Counter(assay for assay in self._given.elements() if (assay.signal, assay.time) not in withdrawn)
-        self._given = kept | usable
+        self._given, self._set_aside = kept | usable, [assay for assay in self._set_aside if assay in kept]
         withdrawals = [Assay(signal, drawn, math.nan) for signal, drawn in sorted(withdrawn)]
         return withdrawals + sorted((usable - kept).elements(), key=lambda assay: assay.time)
 
@@ -100,9 +172,11 @@ class AssayFeed:
             return log.open_line.line
         return None
 
-    def _on_grid(self, drawn: float) -> float:
-        steps = drawn / self._step_time
-        return float(round(steps) * self._step_time) if abs(steps - round(steps)) <= _ON_A_STEP else drawn
+    def _assay(self, entry: Entry) -> Assay:
+        drawn = 0.0 if self._clock.earliest <= entry.time < 0 else entry.time
+        if abs((steps := drawn / self._step_time) - round(steps)) <= _ON_A_STEP:
+            drawn = float(round(steps) * self._step_time)
+        return Assay(entry.name, drawn, entry.value)
 
     def _flaws(self, log: Log, look: Look) -> list[Flaw]:
         doubted = self._doubted_line(log, look)
@@ -111,16 +185,19 @@ class AssayFeed:
             text = "may be half written, as it has too few cells and no line break. End it with one, and it counts."
             flaws.append(Flaw(doubted, f"{Location(self._file, doubted)}: {text}"))
         latest = self._clock.time_at(time.time()) + _FUTURE * self._step_time
-        flaws += untimely(self._file, log, self._clock, latest, but=doubted)
+        flaws += untimely(self._file, log, self._clock, latest, but=doubted, began=self._began)
         return sorted(flaws, key=lambda flaw: (flaw.harmless, flaw.line))
 
 
-def untimely(file: str, log: Log, clock: BatchClock, latest: float, but: int | None = None) -> list[Flaw]:
+def untimely(
+    file: str, log: Log, clock: AssayClock, latest: float, but: int | None = None, began: str = ""
+) -> list[Flaw]:
     """One remark for all the rows from before the batch, and a fault for each that was drawn after `latest`."""
     times, flaws = {entry.line: entry.time for entry in log.entries if entry.line != but}, []
-    if early := [line for line, drawn in times.items() if drawn < 0]:
+    if early := [line for line, drawn in times.items() if drawn < clock.earliest]:
         rows = "this row was" if len(early) == 1 else f"this row and {len(early) - 1} more were"
-        text = f"{rows} drawn before the batch began, and so not used. If that is wrong, check the time and time_zone."
+        start = f" Step 0 was at {began}." if began else ""
+        text = f"{rows} {_TOO_EARLY}, and so not used.{start} If that is wrong, check the time and time_zone."
         flaws.append(Flaw(early[0], f"{Location(file, early[0])}: {text}", harmless=True))
     for line, drawn in times.items():
         if drawn > latest:

@@ -61,6 +61,13 @@ class FirstContact(NamedTuple):
     actuators: list[str]
 
 
+def standing_faults(events: list[Event]) -> list[str]:
+    """All that was wrong with the assay file at the latest step that was not missed, or at the batch's end."""
+    steps = (event for event in reversed(events) if event["event"] == "row")
+    taken = (event for event in steps if "late_seconds" in event["row"] or "status" not in event["row"])
+    return list(next(taken, {}).get("faults", ()))
+
+
 class Journal:
     def __init__(self, path: Path) -> None:
         self.path, self._state_file = path, path.with_name(f"{path.name}.state")

@@ -188,7 +188,7 @@ class PacedReactor:
         self._uncovered = self._uncovered + 1 if planless or spoilt else 0
         row |= rows.decision_row(process, decision, seconds) | rows.actuation_row(process, Actuation(held))
         row |= {"late_seconds": late * settings.step_seconds, "gap": bool(np.isnan(held).any())}
-        _, news, faults = samples.delivery
+        _, news, faults = self._sampler.reviewed(samples, decision)
         row["note"] = " ".join([*io.notes, *news, decision.note]).strip()
         self._state, self._state_step, self._held = state, step + 1, held
         plan = decision.plan if step % self._plan_every == 0 else None

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc import Process
+from dctmpc import Decision, Process
 from dctmpc.arrays import Array
 from dctmpc.sensors import Sensors
 from workers import rows
@@ -42,7 +42,10 @@ class Sampler:
         if self._plant.assays:
             given = rows.standing_assays(event["row"].get("assays") for event in past)
             said = [text for event in past for key in ("news", "faults") for text in event.get(key, ())]
-            self._feed = AssayFeed(self._process, self._plant, origin, given, said)
+            doubted = rows.doubted_samples(event["row"] for event in past)
+            steps = dict(zip(self._process.signal_names, self._sensors.every + self._sensors.delay, strict=True))
+            expected = {name: int(steps[name]) for name in self._plant.assays.columns}
+            self._feed = AssayFeed(self._process, self._plant, origin, given, said, doubted, expected)
             self._feed.watch.await_first(min(_FIRST_LOOK * self._plant.deadline, 1))
 
     def take(self, step: int, *, sensors: bool = True) -> Samples:
@@ -57,6 +60,10 @@ class Sampler:
         row = rows.reading_row(process, step, Reading(measurement, present))
         row |= rows.arrival_row(process, measurement, step - self._sensors.delay, delivery.assays)
         return Samples(measurement, delivery, row)
+
+    def reviewed(self, samples: Samples, decision: Decision) -> Delivery:
+        """What there is to say of the assay file, now that the controller has judged its results."""
+        return self._feed.doubt(samples.delivery, decision.set_aside) if self._feed else samples.delivery
 
     def close(self) -> None:
         if self._feed:

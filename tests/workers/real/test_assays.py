@@ -10,11 +10,14 @@ from pathlib import Path
 import pytest
 
 from dctmpc import Assay
+from dctmpc.documents.log import read_log
 from tests.workers.real.bench import assayed, first_run
 from tests.workers.real.pumps import Pump
 from workers.real import log_watch
-from workers.real.assays import AssayFeed
-from workers.rows import standing_assays
+from workers.real.assays import AssayFeed, Delivery, batch_clock
+from workers.real.journal import standing_faults
+from workers.real.sampling import Sampler
+from workers.rows import doubted_samples, standing_assays
 
 HEADER = "drawn,level\n"
 WITHDRAWN = "withdrawn"
@@ -133,6 +136,65 @@ def test_remarks_are_made_once_and_faults_stand_until_they_are_corrected(lab):
     future = lab.news[0]
     lab.step()
     assert (lab.news, lab.faults) == ([], [future])
+
+
+def test_a_sample_from_just_before_the_start_is_of_step_0_and_earlier_ones_are_remarked_on_once(lab):
+    assert lab.step(rows := HEADER + "-0.4,2\n-0.6,1\n") == [(0, 2)]
+    (remark,) = lab.news
+    assert "line 3: this row was drawn before" in remark
+    assert f"Step 0 was at {time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(lab.origin))}" in remark
+    assert lab.step(rows + "-0.6,1.1\n") == lab.news == lab.faults == []
+
+
+def test_a_time_of_day_may_be_just_before_the_start(basin, tmp_path):
+    spec = first_run(assayed(basin(step_seconds=900), tmp_path / "lab.csv", time_zone="UTC"))
+    plant, origin = spec.reactor.settings.plant, dt.datetime(2031, 3, 25, 14, 30, tzinfo=dt.UTC).timestamp()
+    log = read_log(plant.assays, batch_clock(spec.process, plant, origin), b"drawn,level\n14:25,2\n")
+    assert [entry.time for entry in log.entries] == [pytest.approx(-1 / 3)]
+
+
+def test_a_result_that_is_set_aside_is_a_fault_until_its_row_is_corrected(lab):
+    lab.step(HEADER + "1,2.1\n2.3,23.5\n")
+    _, news, faults = lab.feed.doubt(Delivery([], [], []), [Assay("level", 2.3 + 1e-13, 23.5), Assay("level", 3, 2)])
+    assert news == faults
+    assert [text.split(" and ")[0] for text in news] == [f"{lab.file}, line 3: level: 23.5 is in doubt"]
+    lab.step()
+    assert (lab.news, lab.faults) == ([], faults)
+    lab.step(HEADER + "1,2.1\n2.3,2.35\n")
+    assert lab.news == lab.faults == []
+
+
+def test_a_resume_knows_what_is_in_doubt_and_an_overdue_signal_is_a_fault_while_it_lasts(lab, basin):
+    campaign = assayed(
+        basin(steps=100, step_seconds=0.05), lab.file, columns={"level": {"column": "level", "scale": 2}}
+    )
+    campaign["measurement"] |= {"every": {"level": 3}}
+    spec, wild = first_run(campaign), [Assay("level", 1, 21)._asdict()]
+    lab.feed.watch.close()
+    sampler = Sampler(spec.process, spec.reactor.settings, None)
+    sampler.begin(lab.origin, [{"row": {"assays": wild, "set_aside": wild}}])
+    lab.feed = sampler._feed
+    lab.step(rows := HEADER + "1,10.5\n", step=9)
+    (doubt,) = lab.faults
+    assert "line 2: level: 10.5 is in doubt" in doubt
+    for news in (1, 0):
+        lab.step()
+        assert "lab.csv: level: is overdue, with no result drawn after 1." in lab.faults[1]
+        assert lab.news == lab.faults[1:][:news]
+    lab.step(rows + "8,1.1\n")
+    assert lab.faults == [doubt]
+
+
+@pytest.mark.slow
+@pytest.mark.paced
+def test_a_slipped_comma_is_announced_at_its_step_and_stands_at_the_end(basin, reactor_for, journal, tmp_path):
+    campaign = assayed(basin(steps=3, step_seconds=0.3, settle_seconds=0.02), file := tmp_path / "lab.csv")
+    file.write_text("drawn;level\n0;2\n0,3;20,5\n")
+    assert reactor_for(campaign, Pump()).drive(time.time() + 0.2).error is None
+    (event,) = [event for event in journal.events() if "news" in event]
+    assert Assay("level", 0.3, 20.5) in doubted_samples(journal.rows())
+    assert any("line 3: level: 20.5 is in doubt" in text for text in event["news"])
+    assert standing_faults(journal.events()) == event["news"]
 
 
 def test_a_read_that_hangs_holds_up_nothing(lab, monkeypatch):
