@@ -93,6 +93,11 @@ def was_it_safe(runs: Sequence[PlottedRun]) -> Answer:
         if affected:
             verb = " contradicted the model" * (column == "contradictions")
             doubts.append(f"{counted(total, noun)}{verb} in {counted(affected, 'run')}.")
+    if beyond := having("doubted_violations")[0]:
+        doubts.append(
+            f"In {counted(beyond, 'run')} a sample that was set aside lay beyond a limit. If it was right, that limit "
+            "was broken."
+        )
     if falsified := having("falsified")[0]:
         doubts.append(f"The guarantees do not hold for {counted(falsified, 'run')} whose model was falsified.")
     if unseen := sum(run.unseen for run in runs if run.record.real):
@@ -103,6 +108,8 @@ def was_it_safe(runs: Sequence[PlottedRun]) -> Answer:
         details = [f"A bound, a constraint or a limit on moves was broken at {counted(violations, 'step')}.", *doubts]
         return Answer("bad", f"No: {broke:,} of {counted(began, 'reactor')} broke a limit", details)
     headline = {1: "Yes", 2: "Yes, both"}.get(began, f"Yes, all {began:,}")
+    if beyond:
+        return Answer("caution", "Only if the samples in doubt were wrong", doubts)
     if doubts:
         return Answer("caution", headline + ", as far as was seen" * bool(unseen or unfinished), doubts)
     details = ["A certified plan covered every step."]
@@ -126,7 +133,7 @@ def what_was_learned(runs: Sequence[PlottedRun]) -> Answer:
             text += f"now {ends[0].lo:.5g} to {ends[0].hi:.5g}."
         else:
             found = f"{min(end.lo for end in ends):.4g} to {max(end.hi for end in ends):.4g}"
-            text += f"the reactors lie from {found}, each known to {_percent(share)} of the declared range (median)."
+            text += f"the reactors lie from {found}, each with {_percent(share)} of the declared range left (median)."
         if simulated := [end for end in ends if end.truth is not None]:
             inside = sum(not end.missed for end in simulated)
             text += f" The true value is inside in {inside:,} of {counted(len(simulated), 'run')}."
@@ -140,9 +147,10 @@ def what_was_learned(runs: Sequence[PlottedRun]) -> Answer:
         return Answer("bad", "Some bounds exclude the true value", details)
     if min(shares) > 0.99:
         return Answer("plain", "The bounds hardly narrowed", details)
-    return Answer(
-        "caution" if doubted else "good", f"Each is now known to {_percent(max(shares))} of its range", details
-    )
+    headline = f"Each range has shrunk to {_percent(max(shares))} of its declared width, or less"
+    if unmoved := [item.name for item, share in zip(parameters, shares, strict=True) if share > 0.99]:
+        headline = f"The bounds narrowed, but hardly for {', '.join(unmoved)}"
+    return Answer("caution" if doubted else "good", headline, details)
 
 
 def learned(item: Parameter, runs: Sequence[PlottedRun]) -> list[Learned]:

@@ -95,7 +95,8 @@ def closed_loop(run: PlottedRun) -> Figure:
     time, nothing = columns["time"], np.full(len(columns["time"]), np.nan)
     edges = np.append(time, time[-1] + process.sample_time)
     learns = run.kind == "adaptive" and any(name.startswith("lo.") for name in columns)
-    measured = [name for name in process.measured if f"y.{name}" in columns or run.assays_of(name)[0]]
+    listed = {sample.signal for sample in (*run.assays, *run.set_aside)}
+    measured = [name for name in process.measured if f"y.{name}" in columns or name in listed]
     figure, panels = _panels(run, len(quantities(process)) + len(measured) + learns)
     if learns:
         _widths(panels.pop(), run)
@@ -154,7 +155,7 @@ def _state(axes: Axes, run: PlottedRun, name: str) -> None:
         axes.plot(time, x, ".-", color=_BLUE, markersize=4, label="measured state")
     else:
         axes.plot(time, x, color=_BLUE, label="state")
-    if not np.array_equal(x, y, equal_nan=True):
+    if not np.array_equal(x, y, equal_nan=True) or run.set_aside_of(name)[0]:
         _samples(axes, run, name)
 
 
@@ -164,6 +165,8 @@ def _samples(axes: Axes, run: PlottedRun, name: str) -> None:
         axes.plot(run.columns["time"], run.columns[f"y.{name}"], ".", color=_GREY, markersize=3, label="measurement")
     if (assays := run.assays_of(name))[0]:
         axes.plot(*assays, "o", color="black", markersize=3, label="assay")
+    if (doubted := run.set_aside_of(name))[0]:
+        axes.plot(*doubted, "x", color=_RED, markersize=6, label="set aside")
 
 
 def _widths(axes: Axes, run: PlottedRun) -> None:

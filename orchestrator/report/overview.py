@@ -56,6 +56,11 @@ def describe_overview(runs: Sequence[PlottedRun], winners: Sequence[str], places
         "objective": objective_title(process),
         "variables": panels,
         "measured": process.measured,
+        "setAside": [
+            [places[run.record.run], name, *map(json_numbers, run.set_aside_of(name))]
+            for run in drawn
+            for name in dict.fromkeys(sample.signal for sample in run.set_aside)
+        ],
         "parameters": parameters,
         "lines": [places[run.record.run] for run in lines],
         "winners": [places[run] for run in winners],

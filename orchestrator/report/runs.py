@@ -16,7 +16,7 @@ from dctmpc.documents import suggest
 from orchestrator.report.quantities import axis_title, derived_columns
 from orchestrator.store import Batch, RunRecord, Store, read_parquet
 from orchestrator.store.states import where_drawn
-from workers.rows import standing_assays
+from workers.rows import doubted_samples, standing_assays
 
 STATUSES = ("certified", "fallback", "recovery", "unguarded", "gap")
 
@@ -38,6 +38,7 @@ class PlottedRun:
     assays: list[Assay] = field(default_factory=list)
     estimated: list[str] = field(default_factory=list)
     unseen: int = 0  # the steps at which nothing certain is known of some state
+    set_aside: list[Assay] = field(default_factory=list)  # samples in doubt, which are not among the `assays`
 
     @property
     def kind(self) -> str:
@@ -55,8 +56,15 @@ class PlottedRun:
 
     def assays_of(self, name: str) -> tuple[list[float], list[float]]:
         """When a signal's assays were drawn, and their values."""
-        own = [assay for assay in self.assays if assay.signal == name]
-        return [assay.time for assay in own], [assay.value for assay in own]
+        return _points(self.assays, name)
+
+    def set_aside_of(self, name: str) -> tuple[list[float], list[float]]:
+        return _points(self.set_aside, name)
+
+
+def _points(samples: list[Assay], name: str) -> tuple[list[float], list[float]]:
+    own = [sample for sample in samples if sample.signal == name]
+    return [sample.time for sample in own], [sample.value for sample in own]
 
 
 def load_run(store: Store, record: RunRecord, read: bool = True) -> PlottedRun:
@@ -65,8 +73,9 @@ def load_run(store: Store, record: RunRecord, read: bool = True) -> PlottedRun:
         return PlottedRun(record, process, {})
     columns = _numeric_columns(table := read_parquet(file))
     nothing = np.full(len(columns["step"]), np.nan)
-    assays = standing_assays(table["assays"].to_pylist() if "assays" in table.column_names else ())
-    batch = Batch.from_columns(process, record, lambda name: columns.get(name, nothing), assays)
+    lists = table.select([name for name in ("assays", "set_aside") if name in table.column_names]).to_pylist()
+    assays, set_aside = standing_assays(row.get("assays") for row in lists), doubted_samples(lists)
+    batch = Batch.from_columns(process, record, lambda name: columns.get(name, nothing), assays, set_aside)
     columns |= derived_columns(batch) | {f"x.{name}": batch.states[:, n] for n, name in enumerate(process.state_names)}
     # An uncovered step promises nothing, and its interval may have any width.
     uncovered = columns.get("status", nothing) == STATUSES.index("recovery")
@@ -76,9 +85,8 @@ def load_run(store: Store, record: RunRecord, read: bool = True) -> PlottedRun:
         columns[f"y.{name}"] = where_drawn(arrived, record.delay(name))
     shown = {name: v for name, v in columns.items() if not (record.exactly_measured and name.startswith("known_"))}
     estimated = [name for name, steps in zip(process.state_names, batch.estimated.T, strict=True) if steps.any()]
-    return PlottedRun(
-        record, process, _finite(shown), assays, estimated, int(np.isnan(batch.evidence).any(axis=1).sum())
-    )
+    trusted, unseen = [assay for assay in assays if assay not in set_aside], np.isnan(batch.evidence).any(axis=1)
+    return PlottedRun(record, process, _finite(shown), trusted, estimated, int(unseen.sum()), set_aside)
 
 
 def read_columns(file: Path) -> Columns:

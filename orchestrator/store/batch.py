@@ -14,8 +14,8 @@ from dctmpc import Assay, Process
 from dctmpc.arrays import Array
 from dctmpc.process.expressions import at_rows, scope_of
 from orchestrator.store.records import RunRecord
-from orchestrator.store.states import RunStates, real_states
-from workers.rows import standing_assays
+from orchestrator.store.states import Doubted, RunStates, real_states
+from workers.rows import doubted_samples, standing_assays
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class Batch:
     estimated: Bool[Array, "step state"]  # where that is no sample of its step
     evidence: Float[Array, "step state"]  # what a limit is judged by
     doubt: Float[Array, "step state"]  # how far the truth may be from that
+    doubted: list[Doubted]  # the samples that are left out of it
     inputs: Float[Array, "step input"]  # what was applied from that step on
     safe: Bool[Array, " step"]  # whether those were the safe inputs
     parameters: Float[Array, " parameter"]
@@ -39,7 +40,13 @@ class Batch:
     @classmethod
     def from_rows(cls, process: Process, record: RunRecord, rows: Sequence[Mapping[str, Any]]) -> Batch:
         assays = standing_assays(row.get("assays") for row in rows)
-        return cls.from_columns(process, record, lambda name: np.array([row.get(name) for row in rows], float), assays)
+        return cls.from_columns(
+            process,
+            record,
+            lambda name: np.array([row.get(name) for row in rows], float),
+            assays,
+            doubted_samples(rows),
+        )
 
     @classmethod
     def from_columns(
@@ -48,6 +55,7 @@ class Batch:
         record: RunRecord,
         column: Callable[[str], Float[Array, " step"]],
         assays: Sequence[Assay],
+        set_aside: Sequence[Assay],
     ) -> Batch:
         """`column` gives a trajectory's column as floats."""
 
@@ -61,11 +69,11 @@ class Batch:
         if record.real:
             parameters = latest("estimate", process.nominal_parameters)
             bounds = np.array([latest("lo", process.parameter_bounds[0]), latest("hi", process.parameter_bounds[1])])
-            states = real_states(process, record, column, assays)
+            states = real_states(process, record, column, assays, set_aside)
         else:
             parameters = np.array([record.given[f"true.{name}"] for name in process.parameter_names])
             bounds, truth = np.array([parameters, parameters]), matrix("x", process.state_names)
-            states = RunStates(truth, np.zeros(truth.shape, bool), truth, np.zeros(truth.shape))
+            states = RunStates(truth, np.zeros(truth.shape, bool), truth, np.zeros(truth.shape), [])
         inputs = matrix("u", process.input_names)
         return cls(process, record.real, *states, inputs, column("safe") == 1, parameters, bounds)
 

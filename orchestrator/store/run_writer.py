@@ -13,7 +13,7 @@ from orchestrator.store.batch import Batch
 from orchestrator.store.files import read_parquet, write_parquet
 from orchestrator.store.folder import Store
 from orchestrator.store.records import RunRecord, now
-from orchestrator.store.violations import violated_rows
+from orchestrator.store.violations import doubted_violations, violated_rows
 from workers.reactor import Chunk
 from workers.rows import Row, plan_columns, step_columns
 
@@ -76,6 +76,8 @@ def run_results(process: Process, record: RunRecord, rows: list[Row]) -> dict[st
         results |= {f"final.{name}": x for name, x in zip(process.state_names, batch.states[-1].tolist(), strict=True)}
         if record.real:
             results["estimated"] = batch.objective_is_estimated
+    if record.real:
+        results["doubted_violations"] = len(doubted_violations(batch))
     return results | {
         "steps": len(decided),
         "violations": int(violated_rows(batch).sum()),

@@ -17,6 +17,15 @@ from workers.spec import ReactorSettings
 Column = Callable[[str], Float[Array, " step"]]
 
 
+class Doubted(NamedTuple):
+    """What a sample of a state that was set aside would have been evidence of."""
+
+    step: int
+    state: int
+    evidence: float
+    doubt: float
+
+
 class RunStates(NamedTuple):
     """As in `Batch`."""
 
@@ -24,9 +33,12 @@ class RunStates(NamedTuple):
     estimated: Bool[Array, "step state"]
     evidence: Float[Array, "step state"]
     doubt: Float[Array, "step state"]
+    doubted: list[Doubted]
 
 
-def real_states(process: Process, record: RunRecord, column: Column, assays: Sequence[Assay]) -> RunStates:
+def real_states(
+    process: Process, record: RunRecord, column: Column, assays: Sequence[Assay], set_aside: Sequence[Assay]
+) -> RunStates:
     """A state that is read at every step is its reading. Any other is, where it has none, the first that there is of:
 
     1. the middle of where the controller knew it to be;
@@ -34,21 +46,32 @@ def real_states(process: Process, record: RunRecord, column: Column, assays: Seq
     3. the middle of what the step before predicted.
 
     A limit is judged by a sample where there is one, since that needs no model, and otherwise by what was certain.
+    One that was `set_aside` is no evidence, unless the model that it contradicted was falsified.
     """
     settings = ReactorSettings(measurement=record.settings["measurement"])  # the equipment's may not be valid here
     sensors, found = Sensors(process, settings.uncertainty()), []
     always_read = set(settings.always_read(process)) - set(record.assayed)
+    set_aside, doubted = () if (column("falsified") == 1).any() else set_aside, []
+    assays = [assay for assay in assays if assay not in set_aside]
     for place, name in enumerate(process.state_names):
-        read = samples = states = column(f"x.{name}")
-        certain = np.full((2, len(read)), np.nan)
-        if name not in always_read:
-            samples = _first_of(read, _late_samples(process, record, column, assays, name))
-            known, predicted = _band(column, "known", name), _a_step_later(_band(column, "next", name))
-            certain = _first_of(known, np.where(_a_step_later(column("cover")) > 0, predicted, np.nan))
+        read = states = column(f"x.{name}")
+        aside = np.zeros(len(read), bool)
+        for sample in (sample for sample in set_aside if sample.signal == name):
+            step, (low, high) = round(sample.time / process.sample_time), sensors.allowed(place, sample.value)
+            doubted.append(Doubted(step, place, (low + high) / 2, (high - low) / 2))
+            aside[step] = name not in record.assayed  # an assay may share its step with a good one
+        samples = read if name in always_read else _first_of(read, _late_samples(process, record, column, assays, name))
+        samples = np.where(aside, np.nan, samples)
+        known, predicted = _band(column, "known", name), _a_step_later(_band(column, "next", name))
+        certain = _first_of(known, np.where(_a_step_later(column("cover")) > 0, predicted, np.nan))
+        if name in always_read:
+            certain = np.where(aside, certain, np.nan)
+        else:
             states = _first_of(read, known.mean(axis=0), samples, predicted.mean(axis=0))
         lo, hi = _first_of(np.transpose([sensors.allowed(place, sample) for sample in samples]), certain)
         found.append((states, np.isnan(read) & ~np.isnan(states), (lo + hi) / 2, (hi - lo) / 2))
-    return RunStates(*map(np.column_stack, zip(*found, strict=True)))
+    states, estimated, evidence, doubt = map(np.column_stack, zip(*found, strict=True))
+    return RunStates(states, estimated, evidence, doubt, doubted)
 
 
 def _late_samples(

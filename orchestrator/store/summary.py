@@ -24,6 +24,7 @@ _RESULTS = {
     "estimated": pa.bool_(),
     "steps": pa.int64(),
     "violations": pa.int64(),
+    "doubted_violations": pa.int64(),
     "uncertified_steps": pa.int64(),
     "fallback_steps": pa.int64(),
     "contradictions": pa.int64(),

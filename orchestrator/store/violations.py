@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,16 +39,34 @@ def violated_rows(batch: Batch) -> Bool[Array, " step"]:
 
 def first_violation(batch: Batch) -> str | None:
     """As in `h ≤ 2 at step 3, with 2.05`."""
+    return next((text for _, text in _violations(batch, most=1)), None)
+
+
+def doubted_violations(batch: Batch) -> dict[int, str]:
+    """For each step, in order, a limit that was broken only if a sample that was set aside is right."""
+    if not batch.doubted:
+        return {}
+    found, rising = [], sorted(batch.doubted, key=lambda sample: sample.evidence)
+    for samples in (rising, rising[::-1]):  # of several at one step, the highest and then the lowest
+        evidence, doubt = batch.evidence.copy(), batch.doubt.copy()
+        for sample in samples:
+            evidence[sample.step, sample.state], doubt[sample.step, sample.state] = sample.evidence, sample.doubt
+        found += _violations(replace(batch, evidence=evidence, doubt=doubt))
+    return dict(sorted(set(found) - set(_violations(batch))))
+
+
+def _violations(batch: Batch, most: int | None = None) -> list[tuple[int, str]]:
+    """By step, with up to `most` of each kind."""
     found = []
     for bounded in _bounded(batch):
-        for step, column in np.argwhere(bounded.outside())[:1].tolist():
+        for step, column in np.argwhere(bounded.outside())[:most].tolist():
             value, (low, high) = bounded.values[step, column], bounded.bounds[:, column]
             limit = f"≥ {low:.8g}" if value < low else f"≤ {high:.8g}"
             found.append((step, f"{bounded.names[column]} {limit} at step {step}, with {value:.8g}"))
     for item in constraints_of(batch.process):
-        steps = np.flatnonzero(_broken_rows(batch, item))[:1].tolist()
+        steps = np.flatnonzero(_broken_rows(batch, item))[:most].tolist()
         found += [(step, f"{item.label} ({item.text}) at step {step}") for step in steps]
-    return min(found, key=lambda pair: pair[0])[1] if found else None
+    return sorted(found, key=lambda pair: pair[0])
 
 
 def _bounded(batch: Batch) -> list[_Bounded]:

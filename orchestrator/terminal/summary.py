@@ -12,8 +12,9 @@ from rich.table import Table
 from rich.text import Text
 
 from orchestrator.store import Batch, Store, read_parquet
-from orchestrator.store.violations import first_violation
+from orchestrator.store.violations import doubted_violations, first_violation
 from orchestrator.terminal.display import printable
+from workers.real.journal import standing_faults
 
 MAX_ROWS = 40
 MAX_VIOLATIONS = 5
@@ -68,21 +69,28 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
 
 
 def print_violations(console: Console, store: Store, summary: pa.Table) -> None:
-    """The first limit that was broken, for the first few runs that broke one."""
+    """The first limit that was broken, for the first few runs that broke one. Then what leaves a real run in doubt."""
     rows = [row for row in summary.select(["run", "name", "violations"]).to_pylist() if row["violations"]]
     for row in rows[:MAX_VIOLATIONS]:
-        if first := _first_violation(store, row["run"]):
+        if (batch := _batch(store, row["run"])) and (first := first_violation(batch)):
             console.print(printable(f"Violations: {row['name']} first broke {first}."))
     if (more := len(rows) - MAX_VIOLATIONS) > 0:
         console.print(f"Violations: {more} more run{'s' * (more > 1)} broke a limit.")
+    for row in summary.select(["run", "name", "doubted_violations"]).to_pylist():
+        if row["doubted_violations"] and (batch := _batch(store, row["run"])):
+            for first in list(doubted_violations(batch).values())[:1]:
+                text = f"a sample of {row['name']} that was set aside lay beyond {first}"
+                console.print(printable(f"In doubt: {text}. If it was right, that limit was broken."))
+        for fault in standing_faults(store.journal(row["run"]).events()):
+            console.print(printable(f"Left uncorrected in {row['name']}: {fault}"))
 
 
-def _first_violation(store: Store, run: str) -> str | None:
+def _batch(store: Store, run: str) -> Batch | None:
     if not store.trajectory_file(run).exists():
         return None
     record, rows = store.record(run), read_parquet(store.trajectory_file(run)).to_pylist()
     process = store.process(record.process)
-    return first_violation(Batch.from_rows(process, record, rows))
+    return Batch.from_rows(process, record, rows)
 
 
 def print_table(console: Console, table: Table) -> None:

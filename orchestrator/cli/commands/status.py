@@ -10,11 +10,13 @@ from orchestrator.cli.options import Folder
 from orchestrator.real import RealRun
 from orchestrator.real.alarms import latest_troubles
 from orchestrator.real.safety import left_running
-from orchestrator.store import Store
+from orchestrator.store import RunRecord, Store
 from orchestrator.terminal.display import printable
 from orchestrator.tracking import (
     tracking_problem,
 )
+from workers.real.assays import step_zero
+from workers.real.journal import Position, standing_faults
 
 MAX_LISTED = 20
 
@@ -45,8 +47,8 @@ def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str
             steps = store.process(record.process).steps
             step = f"step {min(record.rows, steps)} of {steps}"
             listed.append(f"  {record.run}: {status} at {step}" + (f": {record.error}" if record.error else ""))
-        if status == "running" and record.real:
-            alarms += [f"Warning: {record.run}: {trouble}" for trouble in latest_troubles(RealRun.of(store, record))]
+        if record.real:
+            alarms += _describe_batch(store, record)
     yield f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items()) or 'not listed yet'}."
     yield from listed
     yield from alarms
@@ -66,3 +68,14 @@ def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str
         yield problem
     elif state == "finished":
         yield "Nothing is left to do."
+
+
+def _describe_batch(store: Store, record: RunRecord) -> Iterator[str]:
+    """When a real batch began, and what is wrong with it. The faults of its assay file outlast it."""
+    events = store.journal(record.run).events()
+    if (origin := Position.of(events).origin) is None:
+        return
+    zone = (record.settings["plant"].get("assays") or {}).get("time_zone")
+    yield f"Step 0 of {record.run} was at {step_zero(origin, zone)}."
+    troubles = latest_troubles(RealRun.of(store, record)) if record.status == "running" else standing_faults(events)
+    yield from (f"Warning: {record.run}: {trouble}" for trouble in troubles)

@@ -4,9 +4,14 @@ const STATUS_COLOURS = { certified: GREEN, fallback: AMBER, recovery: RED, ungua
 
 // Each at the time when it was drawn.
 function samples(run, columns, name) {
-  const dots = (x, y, label, color, size) => line(x, y, label, {}, { mode: "markers", marker: { color, size } });
+  const dots = (x, y, label, color, size, symbol = "circle") => line(x, y, label, {}, { mode: "markers", marker: { color, size, symbol } });
   const [, times, values] = run.assays.find(([signal]) => signal === name) ?? [], read = columns[`y.${name}`];
-  return [...(read ? [dots(columns.time, read, "measured", GREY, 3.5)] : []), ...(times?.length ? [dots(times, values, "assay", INK, 5)] : [])];
+  const doubted = DATA.overviews[run.overview].setAside.filter(([place, signal]) => DATA.runs[place] === run && signal === name);
+  return [
+    ...(read ? [dots(columns.time, read, "measured", GREY, 3.5)] : []),
+    ...(times?.length ? [dots(times, values, "assay", INK, 5)] : []),
+    ...doubted.map(([, , x, y]) => dots(x, y, "set aside", RED, 8, "x")),
+  ];
 }
 
 function reactorPanels(run, columns) {

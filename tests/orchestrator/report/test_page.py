@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from orchestrator.report import attachments, write_report
+from orchestrator.report.answers import what_was_learned
 from orchestrator.report.packing import pack_runs
 from orchestrator.report.runs import load_run
 from tests.orchestrator.commands import assert_refused
@@ -53,6 +54,16 @@ def test_bounds_that_miss_the_true_value_are_not_called_learning(copied):
     learned = answers(write_report(copied))[2]
     assert learned.startswith("Some bounds exclude the true value")
     assert "inside in 1 of 2 runs" in learned
+
+
+def test_bounds_that_stayed_as_declared_are_not_called_known(copied):
+    run = load_run(copied, copied.record("lean"))
+    for item in run.process.parameters:
+        run.columns[f"lo.{item.name}"][:], run.columns[f"hi.{item.name}"][:] = item.bounds[0], np.mean(item.bounds)
+    run.record.given.clear()
+    assert what_was_learned([run]).headline == "Each range has shrunk to 50% of its declared width, or less"
+    run.columns[f"hi.{item.name}"][:] = item.bounds[1]
+    assert what_was_learned([run]).headline == f"The bounds narrowed, but hardly for {item.name}"
 
 
 def test_an_unfinished_campaign_claims_no_more_than_was_seen(unfinished):

@@ -9,13 +9,15 @@ from rich.console import Console
 from dctmpc import Assay
 from orchestrator import compare, load_results
 from orchestrator.campaign import load_campaign
+from orchestrator.cli.commands.status import describe_status
 from orchestrator.listener import Listener
+from orchestrator.report.answers import was_it_safe
 from orchestrator.report.figures import closed_loop
 from orchestrator.report.page import render_page
 from orchestrator.report.runs import load_run
 from orchestrator.running.preparation import record_campaign
 from orchestrator.store import RunWriter, Store, build_summary
-from orchestrator.terminal.summary import print_summary
+from orchestrator.terminal.summary import print_summary, print_violations
 from tests.orchestrator.written import VAT, process_file
 from workers.reactor import Chunk
 from workers.rows import arrival_row
@@ -23,13 +25,14 @@ from workers.rows import arrival_row
 PLANT = {"kind": "custom", "factory": "lab:Vat", "step_seconds": 1, "safe": {"flow": 0}}
 ASSAYS = {"file": "lab.csv", "time": "t", "columns": {"level": "level"}}
 DECIDED = {"u.flow": 1, "status": "certified", "cover": 1, "contradiction": False, "falsified": False}
+SET_ASIDE = {"contradiction": True, "set_aside": [{"signal": "level", "time": 0.9 + 1e-13, "value": 19}]}
 
 
 @pytest.fixture
 def stored(tmp_path):
     """A vat of at most 4 m that was known to be within 0.1 of 1 + t. `arrivals` has its results, by step."""
 
-    def store_run(arrivals):
+    def store_run(arrivals, changes=None):
         process = process_file(tmp_path, VAT, steps=4, states={"level": {"initial": 1, "bounds": [0, 4]}})
         campaign = {
             "process": process,
@@ -45,6 +48,7 @@ def stored(tmp_path):
             if step < 4:
                 rows[-1] |= DECIDED | {"known_lo.level": level - 0.1, "known_hi.level": level + 0.1}
                 rows[-1] |= {"next_lo.level": level + 0.3, "next_hi.level": level + 0.7}
+            rows[-1] |= (changes or {}).get(step, {})
         RunWriter(store, record, store.process(record.process)).add(Chunk(rows))
         return store
 
@@ -68,6 +72,55 @@ def test_an_objective_with_no_sample_is_an_estimate_and_is_marked_as_one(stored)
 )
 def test_an_assay_beyond_a_limit_is_a_violation(stored, arrivals, violations):
     assert stored(arrivals).record("run-001").results["violations"] == violations
+
+
+def closing_lines(store):
+    print_violations(Console(file=(printed := io.StringIO()), width=300), store, build_summary(store))
+    return printed.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "changes", "counts"),
+    [
+        ({2: [(0.9, 19), (0.9, 1.9)]}, {}, (0, 1)),
+        ({2: [(0.9, 19), (0.9, 4.5)]}, {}, (1, 1)),
+        ({2: [(0.9, 19)], 4: [(0.9, math.nan), (0.9, 1.9)]}, {}, (0, 0)),
+        ({2: [(0.9, 19)]}, {"falsified": True}, (1, 0)),
+    ],
+    ids=["beside a good one", "beside a trusted one beyond", "corrected", "falsified"],
+)
+def test_an_assay_that_was_set_aside_is_judged_apart(stored, arrivals, changes, counts):
+    results = stored(arrivals, {3: SET_ASIDE | changes}).record("run-001").results
+    assert (results["violations"], results["doubted_violations"]) == counts
+
+
+def test_a_doubted_sample_beyond_a_limit_costs_no_rank_and_is_not_hidden(stored):
+    store = stored({2: [(0.9, 19)]}, {3: SET_ASIDE})
+    (ranked,), run = compare(store.folder).to_pylist(), load_run(store, store.record("run-001"))
+    assert (ranked["rank"], ranked["verdict"]) == (1, "uncertified")
+    assert "was set aside lay beyond level ≤ 4 at step 2" in closing_lines(store)
+    assert "set aside lay beyond a limit" in " ".join(was_it_safe([run]).details)
+    assert (run.assays, run.set_aside) == ([], [Assay("level", 0.9, 19)])
+
+
+def test_the_faults_of_the_assay_file_outlast_the_batch(stored):
+    journal = (store := stored({})).journal("run-001")
+    journal.path.parent.mkdir(exist_ok=True)
+    journal.append("start", origin=1_932_211_800)
+    journal.append("row", row={"step": 3, "status": "certified", "late_seconds": 0}, faults=["Put right.", "A typo."])
+    journal.append("row", row={"step": 4}, faults=["A typo."])
+    began, warning = list(describe_status(store, str))[2:4]
+    assert began.startswith("Step 0 of run-001 was at 2031-03-2")
+    assert warning == "Warning: run-001: A typo."
+    assert closing_lines(store) == "Left uncorrected in campaign: A typo.\n"
+
+
+@pytest.mark.slow
+def test_a_sample_that_was_set_aside_is_drawn_apart(stored):
+    store = stored({2: [(0.8, 1.8), (0.9, 19)]}, {3: SET_ASIDE})
+    lines = {line.get_label(): line for line in closed_loop(load_run(store, store.record("run-001"))).axes[0].lines}
+    assert [lines[label].get_xydata().tolist() for label in ("assay", "set aside")] == [[[0.8, 1.8]], [[0.9, 19]]]
+    assert '"setAside":[[0,"level",[0.9],[19.0]]]' in render_page(store)
 
 
 @pytest.mark.slow

@@ -93,6 +93,13 @@ def test_a_row_counts_once_however_many_limits_it_breaks(results):
     assert found["violations"] == 2
 
 
+def test_a_reading_that_was_set_aside_is_judged_apart_on_hardware_alone(results):
+    wild = {"set_aside": [None, None, [{"signal": "level", "time": 0.5, "value": 30}]]}
+    found = results([1, 30, 1, 1, 1], campaign=REAL, columns=wild, constraints={"full": "load <= 4"})
+    assert (found["violations"], found["doubted_violations"]) == (0, 1)
+    assert results([1, 30, 1, 1, 1], columns=wild, constraints={"full": "load <= 4"})["violations"] == 1
+
+
 def test_on_hardware_only_what_the_sensors_and_parameters_cannot_explain_is_a_violation(results):
     assert results([1, -0.09, -0.11, 1, 1], campaign=REAL)["violations"] == 1
     levels, weight = [1, 2.05, 2.15, 2.55, 2.65], {"weight": "gain * level <= 2"}
