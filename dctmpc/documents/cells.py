@@ -23,12 +23,14 @@ _NUMBER = re.compile(
     r"(?P<whole>[0-9]{0,100}|[1-9][0-9]{0,2}(?P<group>[., '])[0-9]{3}(?:(?P=group)[0-9]{3}){0,20})"
     r"(?:(?!(?P=group))(?P<mark>[.,])(?P<fraction>[0-9]*))?(?P<exponent>[eE][-+]?[0-9]+)?"
 )
-_DECIMAL_OR_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+DECIMAL_OR_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _WESTERN_SYMBOLS = "°µ±×·²³½¼¾€£§©®™–—‘’“”„«»…¿¡ªº"
 
 
 def tidy(text: str) -> str:
     """Without stray and invisible spaces, and with accents composed."""
+    if text.isascii() and text.isprintable():
+        return text.strip()
     return unicodedata.normalize("NFC", re.sub(r"\s", " ", _INVISIBLE.sub("", text)).strip())
 
 
@@ -52,14 +54,14 @@ def _decimal_mark(text: str) -> str | None:
     """The decimal mark of a number that can be read in only one way."""
     text = text.translate(_SIGNS)
     match = _NUMBER.fullmatch(text)
-    return match["mark"] if match and not _DECIMAL_OR_THOUSANDS.fullmatch(text) else None
+    return match["mark"] if match and not DECIMAL_OR_THOUSANDS.fullmatch(text) else None
 
 
 def cell_value(text: str, marks: set[str], where: Location, key: str) -> Any:
     """A number, a YAML value or the text itself. `marks` are the decimal marks that the table uses."""
     signed = text.translate(_SIGNS)
     if match := _NUMBER.fullmatch(signed):
-        if _DECIMAL_OR_THOUSANDS.fullmatch(signed) and marks != {match["mark"]}:
+        if DECIMAL_OR_THOUSANDS.fullmatch(signed) and marks != {match["mark"]}:
             whole, decimal = re.sub("[.,]", "", signed), f"{signed}0"
             raise InputError(
                 f"{where}: {key}: {text!r} may have a decimal mark or a thousands separator. "

@@ -1,6 +1,7 @@
 """Turn a user's file into text, however their editor saved it."""
 
 import codecs
+import os
 import re
 from pathlib import Path
 
@@ -21,25 +22,26 @@ def read_text(path: Path, max_bytes: int) -> str:
     return decode(read_bytes(path, max_bytes))
 
 
-def read_bytes(path: Path, max_bytes: int) -> bytes:
+def read_bytes(path: Path, max_bytes: int, if_large: str = "Check that it is the right file.") -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(max_bytes + 1)
+            too_large = os.fstat(file.fileno()).st_size > max_bytes
+            raw = b"" if too_large else file.read(max_bytes + 1)
     except OSError as error:
         locked = isinstance(error, PermissionError | BlockingIOError)
         remedy = "Check its permissions, and close any program that locks it." if locked else "Check the path."
         raise InputError(f"{path}: cannot be read ({error.strerror}). {remedy}") from None
     except ValueError:
         raise InputError(f"{str(path)!r}: is not a possible file name. Check the path.") from None
-    if len(raw) > max_bytes:
-        raise InputError(f"{path}: is larger than the limit of {max_bytes:,} bytes. Check that it is the right file.")
+    if too_large or len(raw) > max_bytes:
+        raise InputError(f"{path}: is larger than the limit of {max_bytes:,} bytes. {if_large}")
     return raw
 
 
 def is_legacy(raw: bytes) -> bool:
     """Whether the bytes are in some code page: they are neither marked as Unicode nor valid UTF-8."""
     unmarked = _encoding(raw) == "utf-8" and not raw.startswith(codecs.BOM_UTF8)
-    return unmarked and raw.decode(errors="ignore").encode() != raw
+    return unmarked and not raw.isascii() and raw.decode(errors="ignore").encode() != raw
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:
@@ -49,7 +51,7 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
 
 def unfenced(text: str) -> str:
     """With empty lines for the fence around text that was copied from Markdown."""
-    return re.sub(r"(?m)^```\w* *$", "", text)
+    return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text
 
 
 def _encoding(raw: bytes) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, field_validator
 
@@ -119,3 +119,20 @@ class LogSettings(_Keys):
     def is_workbook(self) -> bool:
         """By the file's name."""
         return self.file.lower().endswith((".xlsx", ".xlsm"))
+
+
+class PastColumn(Column):
+    """With `total`, the cells are a running total, and the process's value is its rate."""
+
+    total: bool = False
+
+
+class PastLogSettings(LogSettings):
+    """The log of a batch that is over."""
+
+    columns: Annotated[dict[str, _Text | PastColumn], Field(min_length=1)]  # type: ignore[assignment]
+    decimal: Literal["point", "comma"] | None = None
+
+    @property
+    def totals(self) -> list[str]:
+        return [name for name, given in self.columns.items() if isinstance(given, PastColumn) and given.total]

@@ -10,11 +10,15 @@ from dataclasses import dataclass
 from dctmpc.documents.dates import ORDERS, Order, Stamp, read_days, read_stamp
 from dctmpc.documents.units import converted_time, is_duration, same_unit, time_in
 
-_DAY = 86_400  # seconds
-_SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
-_SERIAL_DAYS = (30_000, 80_000)  # from 1982 to 2119
-_STOPWATCH = re.compile(r"(\d{1,5}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+DAY = 86_400  # seconds
+SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
+SERIAL_DAYS = (30_000, 80_000)  # from 1982 to 2119
+STOPWATCH = re.compile(r"(\d{1,5}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _ROUNDED_SHARE = 0.01  # of a batch: the most by which a time that was cut to the minute may precede its start
+
+
+class UnsettledError(ValueError):
+    """A time that may well be right, but that needs a key to be read."""
 
 
 @dataclass(frozen=True)
@@ -50,18 +54,18 @@ class TimeColumn:
         if self._unit:
             return self._known(converted_time(number, self._unit, clock.unit))
         dated = clock.time_at(number)
-        if _SERIAL_DAYS[0] < number < _SERIAL_DAYS[1]:
-            moment = _SPREADSHEET_EPOCH + dt.timedelta(seconds=round(number * _DAY))
+        if SERIAL_DAYS[0] < number < SERIAL_DAYS[1]:
+            moment = SPREADSHEET_EPOCH + dt.timedelta(seconds=round(number * DAY))
             dated = min(self._times(moment.date(), moment.time()))
         return dated if clock.covers(dated) and not clock.covers(number) else number
 
     def of_text(self, text: str) -> float:
         if is_duration(duration := text.replace(",", ".")):
             return self._known(time_in(duration, self._clock.unit))
-        if (watch := _STOPWATCH.fullmatch(text)) and self._is_elapsed(watch):
+        if (watch := STOPWATCH.fullmatch(duration)) and self._is_elapsed(watch):
             seconds = 3600 * int(watch[1]) + 60 * int(watch[2]) + float(watch[3] or 0)
             return self._known(converted_time(seconds, "s", self._clock.unit))
-        if stamp := self._stamps.get(text):
+        if stamp := self._stamps.get(text) or read_stamp(text):
             return self._of_date(stamp) if stamp.days else self._of_time_of_day(stamp.time)
         if read_days(text):
             raise ValueError("has no time of day. Add it, or give `time` the headings of both the date and the time.")
@@ -71,13 +75,16 @@ class TimeColumn:
         """Whether `2:30` is hours and minutes since the start, and not a time of day."""
         return int(watch[1]) > 24 or bool(self._unit and (watch[3] or same_unit(self._unit, "h")))
 
+    def _is_used(self, time: float) -> bool:
+        return self._clock.covers(time)
+
     def _of_date(self, stamp: Stamp) -> float:
         if not (days := {stamp.days[order] for order in self._orders if order in stamp.days}):
             raise ValueError(f"is not {self._orders[0]}, as this file's dates are. Correct it, or set `dates`.")
         times = {time for day in days for time in self._times(day, stamp.time)}
-        if len(times) > 1 and any(map(self._clock.covers, times)):
+        if len(times) > 1 and any(map(self._is_used, times)):
             if len(days) > 1:
-                raise ValueError("may have the day or the month first. Set `dates` to day-first or month-first.")
+                raise UnsettledError("may have the day or the month first. Set `dates` to day-first or month-first.")
             raise ValueError("is in the hour in which the clocks change. Add its offset from UTC, as in 02:30+01:00.")
         return min(times, key=abs)
 
@@ -111,5 +118,5 @@ class TimeColumn:
     @staticmethod
     def _known(time: float | None) -> float:
         if time is None:
-            raise ValueError("cannot be converted to the process's time. Give that a `time_unit`: s, min, h or d.")
+            raise UnsettledError("cannot be converted to the process's time. Give that a `time_unit`: s, min, h or d.")
         return time

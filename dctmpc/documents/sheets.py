@@ -9,7 +9,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +45,23 @@ class Sheet:
     separator: str | None = None
     legacy: bool = False
     open_line: int | None = None  # the last line's number, if no line break ends it
+    text: str = field(default="", repr=False)  # all of a text file
+
+
+class Lines:
+    """A text's lines from `position` on. Unlike a StringIO, it makes no copy of the whole."""
+
+    def __init__(self, text: str) -> None:
+        self._text, self.position = text, 0
+
+    def __iter__(self) -> Lines:
+        return self
+
+    def __next__(self) -> str:
+        if (start := self.position) >= len(self._text):
+            raise StopIteration
+        self.position = self._text.find("\n", start) + 1 or len(self._text)
+        return self._text[start : self.position]
 
 
 def read_sheets(path: Path, raw: bytes | None = None) -> list[Sheet]:
@@ -62,15 +79,15 @@ def read_sheets(path: Path, raw: bytes | None = None) -> list[Sheet]:
     if declared := re.match(r'\s*"?sep=([^"\n])', text, re.IGNORECASE):
         separators = declared[1]
     open_line = None if text.endswith("\n") else text.count("\n") + 1
-    return [Sheet(_text_rows(path, text, mark), None, mark, legacy, open_line) for mark in separators]
+    return [Sheet(text_rows(path, text, mark), None, mark, legacy, open_line, text) for mark in separators]
 
 
-def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
+def text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
     """A stray quote spoils its own line only."""
-    stream = io.StringIO(text)
+    stream = Lines(text)
     reader = csv.reader(stream, delimiter=separator, skipinitialspace=separator != " ")
     line, count = 1, 0
-    while (start := stream.tell()) < len(text):
+    while (start := stream.position) < len(text):
         before, fault = reader.line_num, None
         try:
             cells = next(reader)
@@ -82,8 +99,8 @@ def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
         count += max(len(cells), lines)
         _check_count(path, count)
         if fault:
-            stream.seek(start)
-            stream.readline()
+            stream.position = start
+            next(stream)
         yield line, [Unusable(fault)] if fault else [*cells]
         line += 1 if fault else lines
 

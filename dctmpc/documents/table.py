@@ -18,6 +18,7 @@ from dctmpc.errors import InputError
 
 MAX_ROWS = 20_000
 _HEADER_WITHIN = 50  # rows that are not empty
+_FAR_HEADER_WITHIN = 5000  # where those lack a heading that is needed
 _NO_UNIT = re.compile(r"[\[(]?[-–—−][])]?|:?-{2,}:?")  # a dash, or Markdown's rule under a header
 _UNITS_LABEL = re.compile(r"[#\[(]? ?(units?|einheit(en)?|unités?|unidad(es)?)[]):]?", re.IGNORECASE)
 
@@ -86,13 +87,20 @@ class Headed:
 
 
 def find_table(
-    path: Path, sheets: Sequence[Sheet], is_heading: Callable[[str], bool], remedy: str = "Hide or delete all but one."
+    path: Path,
+    sheets: Sequence[Sheet],
+    is_heading: Callable[[str], bool],
+    remedy: str = "Hide or delete all but one.",
+    needed: int = 0,
 ) -> Headed | None:
     """From the row with the most cells that `is_heading` accepts, or else from the widest. None if there is no row.
 
-    `remedy` is for a workbook that has such a table on several sheets.
+    `remedy` is for a workbook that has such a table on several sheets. The search goes further down if the first rows
+    have fewer headings than are `needed`.
     """
     found = [candidate for sheet in sheets if (candidate := _find_header(sheet, is_heading))]
+    if all(item.score[0] < needed for item in found):
+        found = [_further_down(item, is_heading, needed) for item in found]
     if len(titles := [repr(item.sheet.title) for item in found if item.sheet.title and item.score[0]]) > 1:
         raise InputError(f"{path}: the sheets {', '.join(titles)} each hold a table. {remedy}")
     return max(found, key=lambda candidate: candidate.score, default=None)
@@ -114,17 +122,30 @@ def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
 
 
 def _find_header(sheet: Sheet, is_heading: Callable[[str], bool]) -> Headed | None:
-    def score(row: Row) -> tuple[int, int]:
-        filled = [cell for cell in row[1] if cell != ""]
-        known = sum(isinstance(cell, str) and is_heading(cell) for cell in filled)
-        return known, known - len(filled) if known else len(filled)
-
     tidied = ((line, [tidy(c) if isinstance(c, str) else c for c in cells]) for line, cells in sheet.rows)
     rows = (row for row in tidied if any(cell != "" for cell in row[1]))
     if not (top := list(itertools.islice(rows, _HEADER_WITHIN))):
         return None
-    header = max(top, key=score)
-    return Headed(score(header), sheet, header, itertools.chain(top[top.index(header) + 1 :], rows))
+    header = max(top, key=lambda row: _score(row, is_heading))
+    return Headed(_score(header, is_heading), sheet, header, itertools.chain(top[top.index(header) + 1 :], rows))
+
+
+def _further_down(table: Headed, is_heading: Callable[[str], bool], needed: int) -> Headed:
+    """From a later row, if one has more of the headings."""
+    score, header, passed = table.score, table.header, list[Row]()
+    for row in itertools.islice(table.body, _FAR_HEADER_WITHIN):
+        passed.append(row)
+        if (better := _score(row, is_heading))[0] > score[0]:
+            score, header, passed = better, row, []
+        if score[0] >= needed:
+            break
+    return Headed(score, table.sheet, header, itertools.chain(passed, table.body))
+
+
+def _score(row: Row, is_heading: Callable[[str], bool]) -> tuple[int, int]:
+    filled = [cell for cell in row[1] if cell != ""]
+    known = sum(isinstance(cell, str) and is_heading(cell) for cell in filled)
+    return known, known - len(filled) if known else len(filled)
 
 
 def _under(header: list[str], cells: list[Cell], sheet: Sheet, where: Location) -> list[str | float]:

@@ -1,22 +1,21 @@
-"""Read a batches file, and the logs that it names."""
+"""Read a batches file, and the logs and folders that it names."""
 
 from __future__ import annotations
 
-import datetime as dt
+import os
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
-from dctmpc import BUILTIN_PROCESSES, Process, Uncertainty, load_process
-from dctmpc.calibration.batches import Batch, Series
-from dctmpc.documents import Document, read_yaml, validate
-from dctmpc.documents.log import read_log
-from dctmpc.documents.log_times import BatchClock
-from dctmpc.documents.units import converted_time
+from dctmpc import BUILTIN_PROCESSES, Process, Uncertainty, builtin_process, load_process
+from dctmpc.calibration.batches import Batch
+from dctmpc.documents import Document, KeyPath, Spelling, read_yaml, suggest, validate
+from dctmpc.documents.past.logs import PastLogs
 from dctmpc.process.builtin import builtin_file
+from dctmpc.uncertainty import with_sensors
 from orchestrator.fitting.batch_keys import BatchesSettings, BatchSettings
-from workers.spec import ReactorSettings
+from orchestrator.fitting.batch_logs import LoggedBatch
+from orchestrator.fitting.folders import Errors, StoredBatches, errors_of, larger
 
 
 @dataclass(frozen=True)
@@ -28,40 +27,100 @@ class Batches:
     batches: list[Batch]
     remarks: list[str]  # what was skipped or looks doubtful, each with its file and line
     tracking: bool
-    tracking_uri: str | None
+    tracking_uri: str | None  # no key sets it, as in a campaign
 
 
 def load_batches(path: Path) -> Batches:
     """Raises InputError, which names the file, the place and the remedy."""
-    document = read_yaml(path)
-    if "name" not in document.data:
-        document = document.assign(("name",), Document(path.stem, {(): document.locate(())}))
+    document = _as_meant(read_yaml(path))
+    process_file, process = _process(document, validate(BatchesSettings, document).process, path.parent)
+    if not str(document.data).isascii():
+        document = Spelling((*process.state_names, *process.input_names, *process.definitions)).document(document)
+    settings = validate(BatchesSettings, document)
+    if problems := list(settings.problems(process)):
+        raise document.error(problems)
+    listed = [_in_full(keys, settings, path.parent) for keys in settings.batches]
+    batches, remarks, errors = _read(listed, process, settings.uncertainty(), document)
+    uncertainty = _with_errors(settings.uncertainty(), errors)
+    logged = {name: 0.0 for batch in batches for name in batch.samples}
+    process = with_sensors(process, Uncertainty(measurement=logged | uncertainty.measurement | uncertainty.relative))
+    name, tracking = settings.name or path.stem, settings.tracking.enabled
+    return Batches(name, process, process_file, uncertainty, batches, remarks, tracking, None)
+
+
+def _as_meant(document: Document) -> Document:
+    """With names as they were typed, and with shorthand in full."""
+    if not isinstance(document.data, dict):
+        raise document.error([((), "expected `key: value` pairs, such as `process: yeast.yaml`.")])
+    if "batches" not in document.data and (
+        keys := {"derivatives", "variants", "controller", "plant"} & {*document.data}
+    ):
+        kind = "process" if "derivatives" in keys else "campaign"
+        raise document.error([((), f"this is a {kind}. Write a file with `process` and `batches`, and name that one.")])
     if isinstance(document.get(("tracking",)), bool):
         document = document.under(("tracking",), "enabled")
-    settings = validate(BatchesSettings, document)
-    file = builtin_file(settings.process) if settings.process in BUILTIN_PROCESSES else path.parent / settings.process
-    process, remarks = load_process(file), list[str]()
-    batches = [_batch(keys, process, path.parent, remarks) for keys in settings.batches]
-    logged = {name for batch in batches for name in batch.samples} & process.definitions.keys()
-    process = replace(process, measured=tuple(sorted(logged)))
-    uncertainty = ReactorSettings(measurement=settings.measurement).uncertainty()
-    return Batches(settings.name, process, file, uncertainty, batches, remarks, settings.tracking.enabled, None)
+    document = document.as_text(("name",))
+    for number, batch in enumerate(found if isinstance(found := document.get(("batches",)), list) else []):
+        if isinstance(batch, dict):
+            at: KeyPath = ("batches", number)
+            for key in {"name", "start", "folder", "run"} & batch.keys():
+                batch[key] = document.at(at).as_text((key,)).data[key]
+    return document
 
 
-def _batch(keys: BatchSettings, process: Process, folder: Path, remarks: list[str]) -> Batch:
-    start = dt.datetime.fromisoformat(keys.start or "1971-01-01").replace(tzinfo=dt.UTC).timestamp()
-    until = keys.until or np.inf
-    clock = BatchClock(start, until, process.time_unit, converted_time(1, process.time_unit, "s") or 1)
-    rows = {name: [(0.0, value, value, 0, 0)] for name, value in keys.inputs.items()}
-    files = tuple(str(folder / log.file) for log in keys.logs)
-    for source, settings in enumerate(keys.logs):
-        log = read_log(settings.model_copy(update={"file": files[source], "time_zone": "UTC"}), clock)
-        remarks += [flaw.text for flaw in log.flaws]
-        for name, time, value, line in log.entries:
-            if time <= until and (time >= 0 or name in process.input_names):
-                rows.setdefault(name, []).append((time, value, value, line, source))
-    series = {name: Series(*map(np.array, zip(*sorted(found), strict=True))) for name, found in rows.items()}
-    middle = np.array([keys.initial.get(state.name, state.initial) for state in process.states])
-    error = np.array([state.initial_error or 0.0 for state in process.states])
-    inputs = {name: series.pop(name) for name in process.input_names}
-    return Batch(keys.name or "batch", np.array([middle - error, middle + error]), inputs, series, files)
+def _process(document: Document, name: str, folder: Path) -> tuple[Path, Process]:
+    if name in BUILTIN_PROCESSES:
+        return builtin_file(name), builtin_process(name)
+    if name.endswith(".process.json"):
+        text = "is a stored process, which cannot be rewritten with the fit. Name its YAML file, or a built-in process."
+    elif not os.path.isfile(file := folder / name):  # noqa: PTH113 - unlike Path.is_file, it never raises
+        remedy = "Check the path." if file.suffix else suggest(file.name, BUILTIN_PROCESSES)
+        text = f"is not a built-in process, and there is no file {file}. {remedy}"
+    elif not (process := load_process(file)).parameters:
+        text = f"{name} has no `parameters`, so there is nothing to fit. Declare each unknown constant as one."
+    else:
+        return file, process
+    raise document.error([(("process",), text)])
+
+
+def _in_full(keys: BatchSettings, settings: BatchesSettings, folder: Path) -> BatchSettings:
+    """With what the whole file says of dates, and with paths that start where the file's own does."""
+    return keys.model_copy(
+        update={
+            "dates": keys.dates or settings.dates,
+            "time_zone": keys.time_zone or settings.time_zone,
+            "logs": [log.model_copy(update={"file": str(folder / log.file)}) for log in keys.logs],
+            "folder": keys.folder and str(folder / keys.folder),
+        }
+    )
+
+
+def _read(
+    listed: list[BatchSettings], process: Process, given: Uncertainty, document: Document
+) -> tuple[list[Batch], list[str], Errors]:
+    """The batches, the remarks, and the errors that stored runs declare."""
+    batches, remarks, errors, reader = list[Batch](), list[str](), Errors(), PastLogs()
+    for number, keys in enumerate(listed):
+        if keys.folder:
+            stored = StoredBatches(keys, process, document, ("batches", number))
+            batches += stored.read(given)
+            remarks, errors = remarks + stored.remarks, larger(errors, stored.errors)
+        else:
+            logged = LoggedBatch(keys, process, document, ("batches", number))
+            batches.append(logged.read(reader))
+            remarks += logged.remarks
+            reader.keep_only(log.file for later in listed[number + 1 :] for log in later.logs)
+    seen = Counter[str]()
+    for number, batch in enumerate(batches):
+        seen[batch.name] += 1
+        if seen[batch.name] > 1:  # two folders may have one name
+            batches[number] = replace(batch, name=f"{batch.name} ({seen[batch.name]})")
+    return batches, list(dict.fromkeys(remarks)), errors
+
+
+def _with_errors(given: Uncertainty, errors: Errors) -> Uncertainty:
+    """With those of `errors` for which it has neither a bound nor a share."""
+    added = {name: errors[name] for name in sorted(errors.keys() - errors_of(given).keys() - {*given.unmeasured})}
+    measurement = given.measurement | {name: bound for name, (bound, _) in added.items() if bound}
+    relative = given.relative | {name: share for name, (_, share) in added.items() if share}
+    return given.model_copy(update={"measurement": measurement, "relative": relative})

@@ -1,0 +1,147 @@
+"""A batch from its logs."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dctmpc import InputError, Process
+from dctmpc.arrays import Array
+from dctmpc.calibration.batches import Batch, Series
+from dctmpc.documents import Document
+from dctmpc.documents.dates import read_days, time_zone
+from dctmpc.documents.past.logs import PastLog, PastLogs
+from dctmpc.documents.past.times import Span
+from orchestrator.fitting.batch_keys import BatchSettings
+from orchestrator.fitting.batch_times import EITHER_ORDER, spans
+
+_ROUNDING = 1e-9  # of `until`
+_OVERSHOOT = 0.1  # of an input's range: more than this beyond its bounds looks like another unit
+
+
+class LoggedBatch:
+    """`at` is the place of `keys` in `document`."""
+
+    def __init__(self, keys: BatchSettings, process: Process, document: Document, at: tuple[str, int]) -> None:
+        self._keys, self._process, self._document, self._at = keys, process, document, at
+        self._files, self.remarks = tuple(dict.fromkeys(log.file for log in keys.logs)), list[str]()
+
+    def read(self, reader: PastLogs) -> Batch:
+        keys, process = self._keys, self._process
+        span, logs = self._likeliest(reader)
+        if keys.start and read_days(keys.start) and any(log.dated for log in logs):
+            where = self._document.locate((*self._at, "start"))
+            self.remarks.append(f"{where}: start: has no time of day, so it is taken as midnight.")
+        parts = defaultdict[str, list[Series]](list)
+        for settings, log in zip(keys.logs, logs, strict=True):
+            self.remarks += log.remarks
+            for name, readings in log.readings.items():
+                if len(readings.time):
+                    parts[name].append(Series(*readings, np.full(len(readings.time), self._files.index(settings.file))))
+        series = {name: merged(found) for name, found in parts.items()}
+        logged = {name: series.pop(name) for name in process.input_names if name in series}
+        samples = {name: cut for name, whole in series.items() if len((cut := within(whole, span.until)).time)}
+        if problems := [*self._lacking_inputs(logged), *self._lacking_samples(series, samples)]:
+            raise self._document.error((self._at, text) for text in problems)
+        self.remarks += self._unused(series, samples, span.until)
+        inputs = {name: held(whole, span.until) for name, whole in logged.items()}
+        self.remarks += self._doubtful_inputs(inputs, max(found.time[-1] for found in samples.values()))
+        inputs = {name: inputs.get(name) or constant(keys.inputs[name]) for name in process.input_names}
+        middle = np.array([keys.initial.get(state.name, state.initial) for state in process.states], float)
+        error = np.array([state.initial_error or 0.0 for state in process.states])
+        name = keys.name or f"batch {self._at[1] + 1}"
+        return Batch(name, np.array([middle - error, middle + error]), inputs, samples, self._files)
+
+    def _likeliest(self, reader: PastLogs) -> tuple[Span, list[PastLog]]:
+        """Of two ways to read the start, the one that puts more rows within the batch."""
+        found, errors = list[tuple[int, Span, list[PastLog]]](), list[InputError]()
+        for span in spans(self._keys, self._process, self._document, self._at):
+            try:
+                logs = list(self._logs(reader, span))
+                found.append((sum(log.within for log in logs if log.dated), span, logs))
+            except InputError as error:
+                errors.append(error)
+        if not found:
+            raise errors[0]
+        most, span, logs = max(found, key=lambda way: way[0])
+        tied = sum(way[0] == most for way in found) > 1 or (errors and not most)
+        if tied and (any(log.dated for log in logs) or len({way[1].until for way in found}) > 1):
+            raise self._document.error([((*self._at, "start"), f"{self._keys.start!r} {EITHER_ORDER}")])
+        return span, logs
+
+    def _logs(self, reader: PastLogs, span: Span) -> Iterator[PastLog]:
+        for log in self._keys.logs:
+            zone = time_zone(log.time_zone) if log.time_zone else span.zone
+            yield reader.read(log, replace(span, zone=zone, order=log.dates or span.order), self._process.input_names)
+
+    def _lacking_inputs(self, logged: Mapping[str, Series]) -> Iterator[str]:
+        for name in self._process.input_names:
+            if name not in logged and name not in self._keys.inputs:
+                remedy = f"Name its column under `columns`, or give it as a constant: `inputs: {{{name}: 0}}`."
+                yield f"no log has a value of the input {name}. {remedy}"
+
+    def _lacking_samples(self, series: Mapping[str, Series], samples: Mapping[str, Series]) -> Iterator[str]:
+        if not series:
+            yield "has no sample. Name a column with values of a state or definition under `columns`."
+        elif not samples:
+            times = merged(list(series.values())).time
+            extent = f"from {times[0]:.6g} to {self._shown(times[-1])}"
+            yield f"has no sample within the batch: its samples lie {extent}. Check `start`, `until` and `time_unit`."
+
+    def _unused(self, series: Mapping[str, Series], samples: Mapping[str, Series], until: float) -> Iterator[str]:
+        whole = merged(list(series.values()))
+        for source in np.unique(whole.source[whole.time < 0]):
+            early = _taken(whole, (whole.time < 0) & (whole.source == source))
+            count = len(np.unique(early.line))
+            rows = "is" if count == 1 else f"this and {count - 1:,} earlier {'row' if count == 2 else 'rows'} are"
+            yield f"{self._where(early, -1)}: {rows} from before `start`, and so not used. If that is wrong, check it."
+        for name, found in series.items():
+            if name not in samples and found.time[-1] > until:
+                yield f"{self._where(found, -1)}: {name} has no sample until {self._shown(until)}, and so is not used."
+
+    def _doubtful_inputs(self, inputs: Mapping[str, Series], last_sample: float) -> Iterator[str]:
+        for name, (low, high) in zip(self._process.input_names, self._process.input_bounds.T, strict=True):
+            if (found := inputs.get(name)) is None:
+                continue
+            if found.time[0] > last_sample / 2:
+                text = f"is first logged at {self._shown(found.time[0])}, and that value applies from the start."
+                yield f"{self._where(found, 0)}: {name} {text} If that is wrong, check the time."
+            beyond = np.maximum(low - found.low, found.low - high)
+            if beyond[worst := int(np.argmax(beyond))] > _OVERSHOOT * (high - low):
+                text = f"is {found.low[worst]:.6g}, far outside its bounds of {low:g} to {high:g}."
+                yield f"{self._where(found, worst)}: {name} {text} Check its `scale`, and `missing`."
+
+    def _where(self, series: Series, index: int) -> str:
+        return f"{self._files[series.source[index]]}, line {series.line[index]}"
+
+    def _shown(self, time: float) -> str:
+        return f"{time:.6g} {self._process.time_unit}".strip()
+
+
+def merged(parts: Sequence[Series]) -> Series:
+    whole = Series(*map(np.concatenate, zip(*parts, strict=True)))
+    return _taken(whole, np.argsort(whole.time, kind="stable"))
+
+
+def within(samples: Series, until: float) -> Series:
+    """A time that only rounding puts after `until` is that."""
+    kept = _taken(samples, (samples.time >= 0) & (samples.time <= until * (1 + _ROUNDING)))
+    return kept._replace(time=np.minimum(kept.time, until))
+
+
+def held(values: Series, until: float) -> Series:
+    """An input's last value at each time. The first of all is kept even if it comes after `until`."""
+    last = _taken(values, np.diff(values.time, append=np.inf) > 0)
+    return _taken(last, last.time <= max(until, last.time[0]))
+
+
+def constant(value: float) -> Series:
+    """It comes from no file, so its line is 0."""
+    return Series(np.zeros(1), np.full(1, value), np.full(1, value), np.zeros(1, int), np.zeros(1, int))
+
+
+def _taken(series: Series, which: Array) -> Series:
+    return Series(*(values[which] for values in series))
