@@ -81,9 +81,13 @@ class History:
 
         While `trusting` the model, samples of all the states at once turn a guess into knowledge.
         """
+        if (moment := moments[first]).step == 0:
+            moments = [moment._replace(predicted=self._start(moment.samples, moment.doubted)), *moments[1:]]
+        return self.through(moments, first, trusting=trusting)
+
+    def through(self, moments: list[Moment], first: int = 0, *, trusting: bool = True) -> Replay | None:
+        """As `replayed`, but even step 0 starts from the set that it has."""
         moments, moment = moments.copy(), moments[first]
-        if moment.step == 0:
-            moments[0] = moment = moment._replace(predicted=self._start(moment.samples, moment.doubted))
         for n in range(first, len(moments)):
             if (found := self._after(moment, trusting=trusting)) is None:
                 return None

@@ -1,0 +1,123 @@
+"""From logged batches to the bounds that a controller needs, and the evidence for them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.calibration.batches import Batch
+from dctmpc.calibration.bounds import Bounds, robust_bounds
+from dctmpc.calibration.course import Course, Model
+from dctmpc.calibration.regression import Regression
+from dctmpc.calibration.replay import Replayed, Replayer
+from dctmpc.calibration.witness import Stepped, least_needs
+from dctmpc.process.definition import Process
+from dctmpc.sensors import Sensors
+from dctmpc.uncertainty import Uncertainty
+
+_MARGIN = 1.2  # on what the logs need, since the next batch may be a little worse
+_NEGLIGIBLE = 1e-6  # of a state's size: a disturbance
+_MOST_ERROR, _MOST_DISTURBANCE = 0.25, 0.05  # of a size: beyond these, a bound is no longer sensible
+
+Progress = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    process: Process  # with the fitted nominal values and bounds
+    prior: Process
+    regression: Regression
+    unknowns: Array
+    own: list[Array]  # each batch's unknowns, as fitted alone
+    bounds: Bounds
+    values: Array  # the model's, for each sample
+
+    @property
+    def misses(self) -> Array:
+        return self.regression.samples.misses(self.values)
+
+    def parameters(self, unknowns: Array) -> Array:
+        return self.regression.courses[0].model.scale.parameters(unknowns[: self.regression.count])
+
+
+class Noise(NamedTuple):
+    uncertainty: Uncertainty  # under which no batch contradicts the model
+    needed: dict[str, float]  # by logged signal, the factor on its declared error bound that the logs need
+    excessive: list[str]  # the signals and states whose bounds are too large to be of use
+    replays: list[Replayed | None]  # None for a batch with no sample within the process's duration
+
+
+def calibrate(process: Process, uncertainty: Uncertainty, batches: Sequence[Batch], progress: Progress) -> Calibration:
+    """Every definition that has samples must be among the process's `measured`."""
+    model = Model(process, _sizes(process, batches))
+    regression = Regression([Course(model, batch) for batch in batches], Sensors(process, uncertainty))
+    ends = regression.fit(progress)
+    progress("Fitting each batch alone")
+    unknowns, count = ends[0].unknowns, regression.count
+    own = [regression.alone(n, unknowns) for n in range(len(batches))]
+    bounds = robust_bounds(regression, ends, np.array([one[:count] for one in own]))
+    columns = zip(process.parameters, *map(model.scale.parameters, (unknowns[:count], *bounds.box)), strict=True)
+    fitted = []
+    for item, estimate, low, high in columns:
+        digit = math.floor(math.log10(high - low)) - 2
+        low, high = max(_rounded(low, digit, math.floor), item.bounds[0]), min(_rounded(high, digit), item.bounds[1])
+        nominal = min(max(_rounded(estimate, digit - 1, round), low), high)
+        fitted.append(replace(item, nominal=nominal, bounds=(low, high)))
+    narrowed = replace(process, parameters=tuple(fitted))
+    return Calibration(narrowed, process, regression, unknowns, own, bounds, regression.values(unknowns))
+
+
+def suggest_noise(calibration: Calibration, declared: Uncertainty, progress: Progress) -> Noise | None:
+    """No bound is made smaller than it was declared. None if the batches cannot be followed in the process's steps."""
+    regression, process = calibration.regression, calibration.process
+    progress("Finding the errors and disturbances that explain the logs")
+    stepped = [Stepped(regression, n) for n in range(len(regression.courses))]
+    seen = [n for n, batch in enumerate(stepped) if len(batch.step)]
+    own, sizes = [calibration.own[n] for n in seen], regression.courses[0].model.sizes
+    if not (seen and (needs := least_needs(regression, [stepped[n] for n in seen], own, calibration.bounds.box))):
+        return None
+
+    bounds, shares, needed, excessive = dict(declared.measurement), dict(declared.relative), {}, []
+    for signal in np.unique(regression.samples.signal):
+        name, factor = process.signal_names[signal], float(needs.errors[signal])
+        if regression.declared[signal]:
+            needed[name] = factor
+        if factor > 1 or not regression.declared[signal]:
+            bounds[name] = _ample(_MARGIN * max(factor, 1e-3) * regression.errors_of(signal, np.zeros(())))
+            shares |= {name: min(_ample(_MARGIN * factor * shares[name]), 0.9)} if shares.get(name) else {}
+            size = regression.sizes[signal]
+            excessive += [name] * bool(bounds[name] + shares.get(name, 0) * size > _MOST_ERROR * size)
+    pushes = zip(process.state_names, needs.disturbance, sizes, strict=True)
+    disturbance = {name: _ample(_MARGIN * push) for name, push, size in pushes if push > _NEGLIGIBLE * size}
+    excessive += np.array(process.state_names)[needs.disturbance > _MOST_DISTURBANCE * sizes].tolist()
+    suggested = declared.model_copy(update={"measurement": bounds, "relative": shares, "disturbance": disturbance})
+
+    replayer, replays = Replayer(process, suggested, sizes), list[Replayed | None]()
+    for n, batch in enumerate(stepped):
+        progress(f"Replaying {batch.course.batch.name} through the estimator")
+        replays.append(replayer.replay(batch, calibration.misses[batch.rows]) if n in seen else None)
+    return Noise(suggested, needed, list(dict.fromkeys(excessive)), replays)
+
+
+def _sizes(process: Process, batches: Sequence[Batch]) -> Array:
+    """A state's typical magnitude: from its samples and its starts, or else from its bounds."""
+    sizes = np.abs([batch.start for batch in batches]).max(axis=(0, 1))
+    for n, item in enumerate(process.states):
+        values = np.concatenate([[], *(batch.samples[item.name].high for batch in batches if item.name in batch.samples)])
+        logged = np.quantile(np.abs(values[np.isfinite(values)]), 0.9) if np.isfinite(values).any() else 0
+        span = item.bounds[1] - item.bounds[0]
+        sizes[n] = max(sizes[n], logged) or (span / 3 if np.isfinite(span) else 1)
+    return np.asarray(sizes)
+
+
+def _rounded(value: float, digit: int, way: Callable[[float], int] = math.ceil) -> float:
+    """To a multiple of 10 to the power of `digit`."""
+    return float(f"{way(value / 10**digit)}e{digit}")
+
+
+def _ample(value: float) -> float:
+    """Rounded up to two digits."""
+    return _rounded(value, math.floor(math.log10(value)) - 1)
