@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtri, ndtri, stdtrit
 
 from dctmpc.arrays import Array
 from dctmpc.calibration.regression import Regression, Solution
@@ -39,10 +39,13 @@ class _Evidence(NamedTuple):
 def robust_bounds(regression: Regression, ends: Sequence[Solution], own: Array) -> Bounds:
     """`ends` are the minima, the best first. `own` has a row of θ for each batch, as fitted alone."""
     count, batches, best = regression.count, len(regression.courses), ends[0]
-    theta, residuals, slopes = best.unknowns[:count], *(f(best.unknowns) for f in (regression.residuals, regression.slopes))
+    theta, residuals, slopes = (
+        best.unknowns[:count],
+        *(f(best.unknowns) for f in (regression.residuals, regression.slopes)),
+    )
     variances = _variances(regression, residuals)
     evidence = [_evidence(regression, n, best.unknowns, residuals, slopes, variances) for n in range(batches)]
-    total, typical = _Evidence(*map(sum, zip(*evidence, strict=True))), float(np.median(variances))
+    total, typical = _Evidence(*map(np.add.reduce, zip(*evidence, strict=True))), float(np.median(variances))
     covariance = _covariance(total, typical)
     errors, prior = np.sqrt(covariance.diagonal()), typical * np.eye(count)
 
@@ -50,11 +53,11 @@ def robust_bounds(regression: Regression, ends: Sequence[Solution], own: Array) 
     shifts = [np.linalg.solve(total.curvature - one.curvature + prior, one.gradient) for one in evidence]
     scatter = np.sqrt(batches * (batches - 1) * np.var(shifts, axis=0))
     share = 1 - RISK / count / 2
-    student = stats.t.ppf(share, max(batches, FEWEST_BATCHES) - 1)
-    floor = (stats.norm.ppf(share) if batches >= FEWEST_BATCHES else student) * errors * np.sqrt(batches)
+    student = stdtrit(max(batches, FEWEST_BATCHES) - 1, share)
+    floor = (ndtri(share) if batches >= FEWEST_BATCHES else student) * errors * np.sqrt(batches)
     radius = np.maximum(student * scatter, floor) * np.sqrt(1 + 1 / batches)
 
-    rivals = [end.unknowns[:count] for end in ends if end.cost - best.cost < typical * stats.chi2.ppf(1 - RISK, count)]
+    rivals = [end.unknowns[:count] for end in ends if end.cost - best.cost < typical * chdtri(count, RISK)]
     points = [rival + side * radius for rival in rivals for side in (-1, 1)]
     for estimate, one in zip(own, evidence, strict=True):  # A batch with few samples may still be plainly different.
         error = np.sqrt(_covariance(one, typical).diagonal())

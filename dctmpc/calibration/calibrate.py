@@ -14,7 +14,7 @@ from dctmpc.calibration.course import Course, Model
 from dctmpc.calibration.regression import Regression
 from dctmpc.calibration.replay import Replayed, Replayer
 from dctmpc.calibration.witness import Stepped, least_needs
-from dctmpc.process.definition import Process
+from dctmpc.process.definition import Parameter, Process
 from dctmpc.sensors import Sensors
 from dctmpc.uncertainty import Uncertainty
 
@@ -59,13 +59,7 @@ def calibrate(process: Process, uncertainty: Uncertainty, batches: Sequence[Batc
     unknowns, count = ends[0].unknowns, regression.count
     own = [regression.alone(n, unknowns) for n in range(len(batches))]
     bounds = robust_bounds(regression, ends, np.array([one[:count] for one in own]))
-    columns = zip(process.parameters, *map(model.scale.parameters, (unknowns[:count], *bounds.box)), strict=True)
-    fitted = []
-    for item, estimate, low, high in columns:
-        digit = math.floor(math.log10(high - low)) - 2
-        low, high = max(_rounded(low, digit, math.floor), item.bounds[0]), min(_rounded(high, digit), item.bounds[1])
-        nominal = min(max(_rounded(estimate, digit - 1, round), low), high)
-        fitted.append(replace(item, nominal=nominal, bounds=(low, high)))
+    fitted = map(_narrowed, process.parameters, *map(model.scale.parameters, (unknowns[:count], *bounds.box)))
     narrowed = replace(process, parameters=tuple(fitted))
     return Calibration(narrowed, process, regression, unknowns, own, bounds, regression.values(unknowns))
 
@@ -93,7 +87,10 @@ def suggest_noise(calibration: Calibration, declared: Uncertainty, progress: Pro
     pushes = zip(process.state_names, needs.disturbance, sizes, strict=True)
     disturbance = {name: _ample(_MARGIN * push) for name, push, size in pushes if push > _NEGLIGIBLE * size}
     excessive += np.array(process.state_names)[needs.disturbance > _MOST_DISTURBANCE * sizes].tolist()
-    suggested = declared.model_copy(update={"measurement": bounds, "relative": shares, "disturbance": disturbance})
+    # A campaign takes a state that it does not name to be measured exactly.
+    unmeasured = tuple(name for name in process.state_names if name not in {*bounds, *shares, *declared.every, *declared.delay})
+    changes = {"measurement": bounds, "relative": shares, "disturbance": disturbance, "unmeasured": unmeasured}
+    suggested = declared.model_copy(update=changes)
 
     replayer, replays = Replayer(process, suggested, sizes), list[Replayed | None]()
     for n, batch in enumerate(stepped):
@@ -102,11 +99,20 @@ def suggest_noise(calibration: Calibration, declared: Uncertainty, progress: Pro
     return Noise(suggested, needed, list(dict.fromkeys(excessive)), replays)
 
 
+def _narrowed(item: Parameter, estimate: float, low: float, high: float) -> Parameter:
+    """The bounds are rounded outwards, to three digits of their width."""
+    digit = math.floor(math.log10(high - low)) - 2
+    low, high = max(_rounded(low, digit, math.floor), item.bounds[0]), min(_rounded(high, digit), item.bounds[1])
+    return replace(item, nominal=min(max(_rounded(estimate, digit - 2, round), low), high), bounds=(low, high))
+
+
 def _sizes(process: Process, batches: Sequence[Batch]) -> Array:
     """A state's typical magnitude: from its samples and its starts, or else from its bounds."""
     sizes = np.abs([batch.start for batch in batches]).max(axis=(0, 1))
     for n, item in enumerate(process.states):
-        values = np.concatenate([[], *(batch.samples[item.name].high for batch in batches if item.name in batch.samples)])
+        values = np.concatenate(
+            [[], *(batch.samples[item.name].high for batch in batches if item.name in batch.samples)]
+        )
         logged = np.quantile(np.abs(values[np.isfinite(values)]), 0.9) if np.isfinite(values).any() else 0
         span = item.bounds[1] - item.bounds[0]
         sizes[n] = max(sizes[n], logged) or (span / 3 if np.isfinite(span) else 1)

@@ -1,11 +1,11 @@
 """Least squares over all the batches at once, on each residual over its error bound."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.stats import qmc
 
 from dctmpc.arrays import Array
 from dctmpc.calibration.course import Course, Samples
@@ -35,7 +35,7 @@ class Regression:
         self.count = len(self._process.parameters)
         ends = self.count + np.cumsum([0, *(len(course.uncertain) for course in courses)])
         self.size = int(ends[-1])
-        self.columns = [np.r_[: self.count, first:last] for first, last in zip(ends[:-1], ends[1:], strict=True)]
+        self.columns = [np.r_[: self.count, first:last] for first, last in itertools.pairwise(ends)]
         self.declared = (sensors.bound > 0) | (sensors.relative > 0)
         self.sizes = self.by_signal(np.abs(self.samples.shown), 0.9)
         self.sizes[self.sizes == 0] = 1
@@ -80,7 +80,7 @@ class Regression:
         return ends
 
     def solved(self, unknowns: Array, tolerance: float, *, forgiving: bool = False, pull: float = 0.0) -> Solution:
-        """To be `forgiving` is to count a large residual by its logarithm. `pull` weighs θ's distance from its start."""
+        """To be `forgiving` is to count a large residual by its logarithm. `pull` weighs how far θ moves."""
         weights, origin = np.where(np.arange(self.size) < self.count, pull, 1), unknowns.copy()
         origin[self.count :] = 0
 
@@ -148,7 +148,8 @@ class Regression:
     def _first_guesses(self) -> list[Array]:
         """The nominal θ, and the best of a Latin hypercube."""
         scale, (low, high) = self.courses[0].model.scale, self._process.parameter_bounds
-        shares = qmc.LatinHypercube(self.count, seed=0).random(_SCREENED)
+        strata = np.tile((np.arange(_SCREENED) + 0.5) / _SCREENED, (self.count, 1))
+        shares = np.random.default_rng(0).permuted(strata, axis=1).T
         wide = (low > 0) & (high > _WIDE * low)
         ratio = np.where(wide, high / np.where(wide, low, 1), 1)
         points = [self._process.nominal_parameters, *np.where(wide, low * ratio**shares, low + (high - low) * shares)]

@@ -1,7 +1,7 @@
 """The least errors and disturbances that explain the logs, as the controller would see them.
 
-It holds each input for a whole step, and allows a disturbance at the end of each. A *witness* is one θ, start and run of
-disturbances for a batch. Linear programs look for good ones, but the bounds are read off the equations themselves.
+It holds each input for a whole step, and allows a disturbance at the end of each. A *witness* is one θ, start and run
+of disturbances for a batch. Linear programs look for good ones, but the bounds are read off the equations themselves.
 """
 
 from collections.abc import Sequence
@@ -166,7 +166,9 @@ def _moved(batch: Stepped, witness: Witness, change: Array) -> Witness:
     course, (unknowns, pushes), count = batch.course, witness, len(batch.course.model.process.parameters)
     sizes, radii = course.model.sizes, np.ptp(course.batch.start, axis=0)[course.uncertain] / 2
     start = (change[count : count + len(sizes)] * sizes)[course.uncertain] / radii
-    return Witness(unknowns + np.r_[change[:count], start], pushes + change[-pushes.size :].reshape(pushes.shape) * sizes)
+    return Witness(
+        unknowns + np.r_[change[:count], start], pushes + change[-pushes.size :].reshape(pushes.shape) * sizes
+    )
 
 
 def _stretch(model: Model) -> ca.Function:

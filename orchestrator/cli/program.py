@@ -18,6 +18,7 @@ from orchestrator.cli.commands.certificate import certificate
 from orchestrator.cli.commands.check import check
 from orchestrator.cli.commands.compare import compare
 from orchestrator.cli.commands.figures import figures
+from orchestrator.cli.commands.fit import fit
 from orchestrator.cli.commands.init import init
 from orchestrator.cli.commands.report import report
 from orchestrator.cli.commands.resume import resume
@@ -35,7 +36,7 @@ from orchestrator.terminal.display import printable
 
 # In the order of --help.
 COMMANDS = (
-    init, check, train, run, resume, status, compare, report, figures, sync, ui, scale, safe, serve, certificate,
+    init, fit, check, train, run, resume, status, compare, report, figures, sync, ui, scale, safe, serve, certificate,
 )  # fmt: skip
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

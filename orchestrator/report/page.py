@@ -1,28 +1,23 @@
-"""Assemble the report: one HTML file that holds its data, its code and plotly.js, and may load nothing else."""
+"""Assemble the report of a campaign."""
 
 from __future__ import annotations
 
-import base64
-import hashlib
-import json
 from collections import Counter
 from collections.abc import Sequence
-from datetime import UTC, datetime
-from importlib import resources
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from dctmpc.process.expressions import constraints_of
 from orchestrator.comparison import Ranking, rank_variants, read_outcomes
 from orchestrator.report import answers
+from orchestrator.report.frame import render
 from orchestrator.report.overview import MOST_KEYS, describe_overview, json_numbers
 from orchestrator.report.packing import pack_runs
 from orchestrator.report.runs import STATUSES, PlottedRun, load_run, objective_title
 from orchestrator.store import RunRecord, Store
 
-_SCRIPTS = ("plots.js", "overview.js", "reactor.js", "page.js")
+_SCRIPTS = ("overview.js", "reactor.js", "page.js")
 _COUNTS = ("steps", "violations", "uncertified_steps", "fallback_steps", "contradictions")
 
 
@@ -42,24 +37,16 @@ def render_page(store: Store, most: int | None = None) -> str:
             for run, series in zip(runs, pack_runs(runs), strict=True)
         ],
     }
-    plotly = (resources.files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
-    scripts = [plotly, "\n".join(map(_asset, _SCRIPTS))]
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"shown": answers.shown, "counted": answers.counted, "limit": _limit}
-    return environment.from_string(_asset("page.html")).render(
+    return render(
+        "page.html",
+        _SCRIPTS,
+        data,
         manifest=manifest,
-        written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
         statuses=Counter(record.status for record in records),
         unread=len(records) - len(read),
         sections=[_section(r, groups[r.goal.key], overview) for r, overview in zip(rankings, overviews, strict=True)],
         places=places,
         most_keys=MOST_KEYS,
-        style=_asset("page.css"),
-        scripts=scripts,
-        hashes=[base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts],
-        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
     )
 
 
@@ -116,11 +103,3 @@ def _describe_run(run: PlottedRun) -> dict[str, Any]:
         "truth": [record.given.get(f"true.{name}") for name in run.process.parameter_names],
         **{name: record.results.get(name, 0) for name in _COUNTS},
     }
-
-
-def _limit(value: float) -> str:
-    return f"{value:.6g}" if np.isfinite(value) else "none"
-
-
-def _asset(name: str) -> str:
-    return (resources.files("orchestrator.report") / "assets" / name).read_text(encoding="utf-8")

@@ -2,46 +2,27 @@
 
 from __future__ import annotations
 
-import logging
-import os
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from orchestrator.scaling.measures import Measures
-from orchestrator.store import Store, now, write_summary
-from orchestrator.tracking.database import prepare_database
-from orchestrator.tracking.uri import IMPATIENT, OFFLINE, client_uri, sqlite_uri, stored_uri
+from orchestrator.store import Store, write_summary
+from orchestrator.tracking.direct import DirectLog
+from orchestrator.tracking.uri import stored_uri
 
 
-class StudyLog:
+class StudyLog(DirectLog):
     """The study is one run in its campaign's experiment, and each trial is there like any other launch."""
-
-    def __init__(self, folder: Path, uri: str | None, name: str) -> None:
-        os.environ.update({**IMPATIENT, **os.environ, **OFFLINE})
-        from mlflow import MlflowClient
-
-        from orchestrator.tracking.entries import storable_name
-        from orchestrator.tracking.experiments import open_experiment
-
-        logging.getLogger("mlflow").setLevel(logging.WARNING)
-        self._uri = client_uri(uri or sqlite_uri(folder.absolute() / "mlflow.db"))
-        prepare_database(self._uri)
-        self._client, self._title, self._started = (
-            MlflowClient(self._uri),
-            storable_name(f"scaling ({folder.name})"),
-            now(),
-        )
-        self.experiment = open_experiment(self._client, self._uri, name)
 
     def log_trial(self, store: Store) -> float:
         """Do what a campaign's MLflow writer does, and return the seconds that it took."""
         from orchestrator.tracking.mirror import Mirror
 
         manifest = store.manifest()
-        manifest.tracking_uri, manifest.execution["tracking"]["enabled"] = stored_uri(self._uri), True
+        manifest.tracking_uri, manifest.execution["tracking"]["enabled"] = stored_uri(self.uri), True
         store.save_manifest(manifest)
-        began, mirror = time.perf_counter(), Mirror(store, self._uri)
+        began, mirror = time.perf_counter(), Mirror(store, self.uri)
         try:
             for run in manifest.runs:
                 mirror.sync(run)
@@ -57,19 +38,8 @@ class StudyLog:
 
     def log_study(self, settings: Mapping[str, object], medians: Sequence[Measures], files: Sequence[Path]) -> None:
         """Metrics are named `<mode>.<column>`, and their step is the number of workers."""
-        from mlflow.entities import Metric, Param
-
-        client, status, stamp = self._client, "FAILED", now()
-        experiment = self.experiment.experiment_id
-        run = client.create_run(experiment, self._started, {"dctmpc.study": "scaling"}, self._title).info.run_id
-        try:
-            client.log_batch(run, params=[Param(key, str(value)) for key, value in settings.items()])
-            for row in medians:
-                values = {key: value for key, value in row.items() if key != "mode"}
-                metrics = [Metric(f"{row['mode']}.{k}", float(v), stamp, row["workers"]) for k, v in values.items()]
-                client.log_batch(run, metrics)
-            for file in files:
-                client.log_artifact(run, str(file))
-            status = "FINISHED"
-        finally:
-            client.set_terminated(run, status)
+        steps = [
+            (row["workers"], {f"{row['mode']}.{key}": value for key, value in row.items() if key != "mode"})
+            for row in medians
+        ]
+        self.log_run("scaling", {key: str(value) for key, value in settings.items()}, steps, files)

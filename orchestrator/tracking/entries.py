@@ -69,9 +69,11 @@ def step_metrics(rows: pa.Table, every: int, last: int | None, *, band: bool) ->
     ]
 
 
-def result_metrics(results: Mapping[str, float], timestamp: int | None) -> list[Metric]:
+def result_metrics(results: Mapping[str, float], timestamp: int | None, step: int = 0) -> list[Metric]:
     return [
-        Metric(_key(name), float(value), timestamp or 0, 0) for name, value in results.items() if math.isfinite(value)
+        Metric(_key(name), float(value), timestamp or 0, step)
+        for name, value in results.items()
+        if math.isfinite(value)
     ]
 
 

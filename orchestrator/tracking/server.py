@@ -26,6 +26,8 @@ LAUNCH_SECONDS = 15  # how long a campaign may take to check its file, before it
 
 def await_database(folder: Path, say: Callable[[str], None]) -> Store:
     """Wait while a campaign is about to create the folder's own MLflow database."""
+    if (folder / "fit.json").exists():
+        return Store(folder)
     store, deadline, said = Store(folder), time.monotonic() + LAUNCH_SECONDS, False
     while _is_starting(store, early=time.monotonic() < deadline):
         if not said:
@@ -46,13 +48,17 @@ def _is_starting(store: Store, early: bool) -> bool:
 
 def serve_ui(store: Store, port: int | None, announce: Callable[[str], None]) -> bool:
     """Serve until a signal comes, and return True; or False if the server stops. `announce` gets the address."""
-    if uri := store.manifest().tracking_uri:
+    if not store.manifest_file.exists():  # a fit's folder
+        if not store.mlflow_file.exists():
+            raise InputError(f"{store.folder}: has no mlflow.db, so this fit was logged elsewhere or not at all.")
+    elif uri := store.manifest().tracking_uri:
         command = f"mlflow ui --backend-store-uri {shlex.quote(uri)}"
         remedy = "Open that address." if uri.startswith("http") else f"Run: {command}"
         raise InputError(f"{store.folder}: this campaign was logged to {uri}, not to its own folder. {remedy}")
-    if not store.mlflow_file.exists():
+    elif not store.mlflow_file.exists():
         raise InputError(f"{store.folder}: has no mlflow.db. Build it with `dctmpc sync`.")
-    relocate_artifacts(store)
+    else:
+        relocate_artifacts(store)
     port = _choose_port(port)
     arguments = ["--backend-store-uri", OWN_URI, "--host", HOST, "--port", str(port), "--workers", "1"]
     with StopSignals() as signals:

@@ -1,6 +1,5 @@
 // Start the page, and work the picker.
 
-const byId = (id) => document.getElementById(id);
 let drawing = Promise.resolve(); // runs are drawn in turn, so that the last one picked stays
 
 function showRun(place) {

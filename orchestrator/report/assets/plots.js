@@ -1,7 +1,8 @@
 // What every plot shares: the page's data, colours, and drawing one panel.
 "use strict";
 
-const DATA = JSON.parse(document.getElementById("data").textContent);
+const byId = (id) => document.getElementById(id);
+const DATA = JSON.parse(byId("data").textContent);
 const BLUE = "#0072B2", GREEN = "#009E73", AMBER = "#E69F00", RED = "#C4320A", GREY = "#667085", INK = "#1D2939";
 const PALE = "rgba(0,114,178,0.13)", TINT = "rgba(0,114,178,0.25)";
 

@@ -1,0 +1,1 @@
+"""How often the bounds from `dctmpc fit` hold the truth, on simulated logs."""
