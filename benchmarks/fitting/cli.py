@@ -57,10 +57,14 @@ def _line(name: str, folder: Path, options: argparse.Namespace) -> str:
         path = folder / "batches.yaml"
         path.write_text(dump_yaml({"process": "process.yaml", "measurement": errors, "batches": entries}))
         began, loaded = time.process_time(), load_batches(path)
-        low, high = calibrate(loaded.process, loaded.uncertainty, loaded.batches, lambda _: None).process.parameter_bounds
+        low, high = calibrate(
+            loaded.process, loaded.uncertainty, loaded.batches, lambda _: None
+        ).process.parameter_bounds
         held = [((low <= truths) & (truths <= high)).all(axis=1) for truths in (mean[None], logged, new)]
         widths = (high - low) / np.ptp(loaded.process.parameter_bounds, axis=0)
         results.append([held[0][0], held[1].all(), held[2].mean(), time.process_time() - began, *widths])
     *shares, seconds = np.mean(results, axis=0)[:4]
-    widths = ", ".join(f"{item.name} {width:.0%}" for item, width in zip(vague, np.median(results, axis=0)[4:], strict=True))
+    widths = ", ".join(
+        f"{item.name} {width:.0%}" for item, width in zip(vague, np.median(results, axis=0)[4:], strict=True)
+    )
     return f"| {name} | {' | '.join(f'{share:.1%}' for share in shares)} | {widths} | {seconds:.1f} s |"

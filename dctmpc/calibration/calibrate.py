@@ -88,7 +88,9 @@ def suggest_noise(calibration: Calibration, declared: Uncertainty, progress: Pro
     disturbance = {name: _ample(_MARGIN * push) for name, push, size in pushes if push > _NEGLIGIBLE * size}
     excessive += np.array(process.state_names)[needs.disturbance > _MOST_DISTURBANCE * sizes].tolist()
     # A campaign takes a state that it does not name to be measured exactly.
-    unmeasured = tuple(name for name in process.state_names if name not in {*bounds, *shares, *declared.every, *declared.delay})
+    unmeasured = tuple(
+        name for name in process.state_names if name not in {*bounds, *shares, *declared.every, *declared.delay}
+    )
     changes = {"measurement": bounds, "relative": shares, "disturbance": disturbance, "unmeasured": unmeasured}
     suggested = declared.model_copy(update=changes)
 
