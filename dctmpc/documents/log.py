@@ -10,7 +10,6 @@ from dctmpc.documents.cells import decimal_marks
 from dctmpc.documents.dates import time_zone
 from dctmpc.documents.document import Location
 from dctmpc.documents.log_layout import LIMIT_SIGNS, LONGEST_SHOWN, Layout, cell_at, find_log
-from dctmpc.documents.log_layout import MissingColumnError as MissingColumnError
 from dctmpc.documents.log_settings import LogSettings
 from dctmpc.documents.log_times import BatchClock, TimeColumn
 from dctmpc.documents.sheets import Cell, read_sheets

@@ -20,12 +20,13 @@ def appearance(name: str) -> str:
 
 def suggest(word: object, choices: Iterable[str]) -> str:
     """A sentence that offers the choice nearest to `word`, or lists them all."""
-    by_case = {choice.casefold(): choice for choice in choices}
+    listed = list(dict.fromkeys(choices))
+    by_case = {choice.casefold(): choice for choice in listed}
     if any(choice != word and appearance(choice) == appearance(str(word)) for choice in by_case.values()):
         return "It looks the same as a name that is typed with other characters. Copy that one."
     if close := difflib.get_close_matches(str(word).casefold(), by_case, n=1):
         return f"Did you mean {by_case[close[0]]}?"
-    return f"Choose from: {', '.join(by_case.values())}." if by_case else "Remove it."
+    return f"Choose from: {', '.join(listed)}." if listed else "Remove it."
 
 
 def unknown_keys(path: KeyPath, given: Iterable[str], known: Sequence[str], what: str) -> Iterator[Problem]:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from dctmpc import InputError
 from dctmpc.documents.encoding import read_bytes
-from dctmpc.documents.log import Log, MissingColumnError, read_log
+from dctmpc.documents.log import Log, read_log
+from dctmpc.documents.log_layout import MissingColumnError
 from dctmpc.documents.log_settings import LogSettings
 from dctmpc.documents.log_times import BatchClock
 from dctmpc.documents.sheets import MAX_BYTES

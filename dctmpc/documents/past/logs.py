@@ -117,6 +117,7 @@ class _Reader:
         given = np.any([~np.isnan(v.ends[:, 0]) | v.faulty | v.vague for v in cells.values.values()], axis=0)
         time = self._column.of_numbers(cells.time_numbers)
         time[cells.hours.places] = self._column.of_hours(cells.hours)
+        time[np.isnan(time)] = self._column.of_durations(cells.time_texts.filter(np.isnan(time)))
         faulty = np.flatnonzero(each_distinct(cells.time_texts, given & np.isnan(time), read, time, int(given.sum())))
         if unsettled and (self._span.start or not np.any(given & ~np.isnan(time))):
             raise min(unsettled, key=lambda found: found[0])[1]

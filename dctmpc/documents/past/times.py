@@ -32,6 +32,7 @@ from dctmpc.documents.units import converted_time
 UNIX_SECONDS = (4e8, 4e9)  # from 1982 to 2096
 
 _BY_HOUR = r"^(?P<head>[^:]*\d):(?P<minute>[0-5]\d)(?P<second>(?::[0-5]\d(?:[.,]\d{1,9})?)?)(?P<tail>[^\d:.,].*|)$"
+_WITH_UNIT = r"^(?P<number>\d{1,30}(?:[.,]\d+)?) ?(?P<unit>[a-z]+)$"
 _VOTES = 2000  # cells, besides one for each hour, that settle the order of day and month
 _NO_START = "is a date, but the batch has no `start`. Add that: the moment of its time 0."
 _NO_UNIT = "cannot be converted to the process's time. Give that a `time_unit`: s, min, h or d."
@@ -140,6 +141,16 @@ class PastTimes(TimeColumn):
                     starts[number] = round(first * clock.unit_seconds, 6)
         seconds = starts[hours.which] + hours.seconds
         return np.where((seconds > -60) & (seconds < 0), np.nan, seconds / clock.unit_seconds)  # may be the start
+
+    def of_durations(self, texts: pa.Array) -> Array:
+        """NaN for any cell that is not one such as `90 min`."""
+        parts, times = pc.extract_regex(texts, _WITH_UNIT), np.full(len(texts), np.nan)
+        numbers, units = parts.drop_null().flatten()
+        first, which = distinct(units)
+        scales = np.array([converted_time(1, unit, self._span.unit) for unit in units.take(first).to_pylist()], float)
+        numbers = flags(pc.cast(pc.replace_substring(numbers, ",", "."), pa.float64()))
+        times[flags(parts.is_valid())] = numbers * scales[which]
+        return times
 
     def _is_elapsed(self, watch: re.Match[str]) -> bool:
         return self._is_stopwatch or super()._is_elapsed(watch)

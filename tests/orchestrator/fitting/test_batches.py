@@ -179,7 +179,7 @@ objective: {maximize: level}
 def test_a_folder_of_format_1_with_runs_of_two_processes(load):
     found = load(process="penicillin", batches=[{"folder": str(STORED / "v1/interrupted")}])
     assert [batch.name for batch in found.batches] == ["interrupted/simulated"]
-    assert (found.process_file, [*found.batches[0].samples]) == (builtin_file("penicillin"), ["X", "S", "P", "v"])
+    assert (found.process_file, [*found.batches[0].samples]) == (builtin_file("penicillin"), ["X", "S", "P", "V"])
     assert "skipped, since the run real is of" in found.remarks[0]
 
 
