@@ -45,9 +45,10 @@ class Cells:
         texts = {name: body.grid.column(place).take(self.rows) for name, place in layout.places.items()}
         times, numbers = Numbers(self.time_texts), {name: Numbers(column) for name, column in texts.items()}
         self.marks = self._marks([times, *numbers.values()])
-        self.time_numbers = times.values(self.marks)
+        read = partial(Numbers.values, marks=self.marks, stated=bool(settings.decimal))
+        self.time_numbers = read(times)
         self.hours = Hours(self.time_texts, np.isnan(self.time_numbers))
-        self.values = {name: self._values(name, texts[name], numbers[name].values(self.marks)) for name in texts}
+        self.values = {name: self._values(name, texts[name], read(numbers[name])) for name in texts}
 
     def where(self, index: int) -> Location:
         return Location(self.settings.file, int(self.rows[index]) + 1)

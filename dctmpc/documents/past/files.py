@@ -48,6 +48,7 @@ class Body:
                 self._leave_section(layout, row, next((later for later in again if later > row), len(below)))
         self.broken = (grid.widths == 1) & matches(first, UNCUT)
         if layout.sheet.separator:
+            self.broken &= ~matches(first, r"^\d+,\d+$")  # a time alone, with a decimal comma
             self.broken |= grid.overflows(len(layout.header))
             self.broken[[row for row, cells in grid.odd.items() if cells and isinstance(cells[0], Unusable)]] = True
         self.broken &= self.used

@@ -32,10 +32,11 @@ class Numbers:
         """The decimal marks that the cells show."""
         return {mark for mark, has in self._has.items() if np.any(has & ~self._doubtful)}
 
-    def values(self, marks: set[str]) -> Array:
-        """NaN for any other cell. `marks` are the decimal marks that the table uses."""
+    def values(self, marks: set[str], *, stated: bool) -> Array:
+        """NaN for any other cell. If the table's decimal mark is `stated`, the other one separates thousands."""
         settled = self._has[min(marks)] if len(marks) == 1 else False
-        return np.where(self._doubtful & np.logical_not(settled), np.nan, self._values)
+        grouped = np.round(1000 * self._values) if stated else np.nan
+        return np.where(self._doubtful & np.logical_not(settled), grouped, self._values)
 
 
 def each_distinct(

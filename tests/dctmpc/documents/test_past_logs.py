@@ -196,7 +196,8 @@ def test_what_cannot_be_skipped_is_refused(read, text, keys, message):
 @pytest.mark.parametrize(
     ("text", "keys", "expected"),
     [
-        ("t;x\n1;1.250\n", {"decimal": "point"}, [(1, 1.25)]),
+        ("t;x\n1;1.250\n2;14,000\n", {"decimal": "point"}, [(1, 1.25), (2, 14000)]),
+        ("t;x\n0,25\n0,5\n1;7\n", {}, [(1, 7)]),
         ("t;x;y\n1;1.250;0.5\n", {}, [(1, 1.25)]),
         ("t,x\n03/04/2031 09:00,7\n", {"start": START.replace(month=1), "order": "month-first"}, [(59 * 24, 7)]),
         ("t,x\n0:30,7\n26:30,8\n", {}, [(0.5, 7), (26.5, 8)]),
