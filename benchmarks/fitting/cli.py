@@ -18,7 +18,7 @@ from dctmpc.process.builtin import builtin_file
 from orchestrator.fitting.batches import load_batches
 from orchestrator.fitting.process_text import with_parameters
 
-PROCESSES = ("penicillin", "park-ramirez", "yeast-sonnleitner")
+PROCESSES = ("chemostat", "park-ramirez", "yeast-sonnleitner")
 _PRIOR, _STRAINS = (0.5, 2.0), (0.9, 1.1)  # times the nominal value: the bounds that the fit is given, and the truth
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.calibration.batches import Batch
 from dctmpc.calibration.bounds import Bounds, robust_bounds
-from dctmpc.calibration.course import Course, Model
+from dctmpc.calibration.course import Course
+from dctmpc.calibration.model import Model
 from dctmpc.calibration.regression import Regression
 from dctmpc.calibration.replay import Replayed, Replayer
 from dctmpc.calibration.witness import Stepped, least_needs
@@ -20,6 +21,7 @@ from dctmpc.uncertainty import Uncertainty
 
 _MARGIN = 1.2  # on what the logs need, since the next batch may be a little worse
 _NEGLIGIBLE = 1e-6  # of a state's size: a disturbance
+_EXPECTED = 2.0  # times a declared bound: up to this, even a large error is no surprise
 _MOST_ERROR, _MOST_DISTURBANCE = 0.25, 0.05  # of a size: beyond these, a bound is no longer sensible
 
 Progress = Callable[[str], None]
@@ -82,8 +84,9 @@ def suggest_noise(calibration: Calibration, declared: Uncertainty, progress: Pro
         if factor > 1 or not regression.declared[signal]:
             bounds[name] = _ample(_MARGIN * max(factor, 1e-3) * regression.errors_of(signal, np.zeros(())))
             shares |= {name: min(_ample(_MARGIN * factor * shares[name]), 0.9)} if shares.get(name) else {}
-            size = regression.sizes[signal]
-            excessive += [name] * bool(bounds[name] + shares.get(name, 0) * size > _MOST_ERROR * size)
+            size = np.abs(regression.samples.shown[regression.used & (regression.samples.signal == signal)]).max()
+            large = bounds[name] + shares.get(name, 0) * size > _MOST_ERROR * size
+            excessive += [name] * bool(large and needed.get(name, np.inf) > _EXPECTED)
     pushes = zip(process.state_names, needs.disturbance, sizes, strict=True)
     disturbance = {name: _ample(_MARGIN * push) for name, push, size in pushes if push > _NEGLIGIBLE * size}
     excessive += np.array(process.state_names)[needs.disturbance > _MOST_DISTURBANCE * sizes].tolist()

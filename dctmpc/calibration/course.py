@@ -1,21 +1,15 @@
 """One logged batch under the model: the value that it gives each sample, and how that moves with θ and the start."""
 
-import io
-from contextlib import redirect_stderr, redirect_stdout
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from dctmpc.arrays import Array
 from dctmpc.calibration.batches import Batch, Series
-from dctmpc.process.definition import Process
-from dctmpc.process.expressions import scope_of
-from dctmpc.process.scale import ParameterScale
+from dctmpc.calibration.model import Model
 
-MOST_SAMPLES = 500  # of one signal in one batch. An even spread of them stands for more.
-MOST_CHANGES = 500  # of the inputs in one batch. More are averaged over as many equal spans.
+MOST_SAMPLES = 1000  # of one signal in one batch. An even spread of them stands for more.
+MOST_CHANGES = 1000  # of the inputs in one batch. More are averaged over as many equal spans.
 _CURVE = 200  # points
 _CLOSE = 1e-9  # of a batch: times that are closer are one
 
@@ -43,33 +37,6 @@ class Samples(NamedTuple):
         return Samples(*(field[chosen] for field in self))
 
 
-class Model:
-    """The equations in θ. `sizes` has a typical magnitude of each state, for the integrator's tolerance."""
-
-    def __init__(self, process: Process, sizes: Array) -> None:
-        self.process, self.sizes, self.scale = process, sizes, ParameterScale(process)
-        counts = {"x": len(process.states), "u": len(process.inputs), "theta": len(process.parameters), "t": 1}
-        x, u, theta, t = symbols = [ca.SX.sym(name, count) for name, count in counts.items()]
-        scope, p = scope_of(process), self.scale.expression(theta)
-        signals = scope.function("signals", [scope.expression(name) for name in process.signal_names])
-        self.signals = ca.Function("signals", symbols, [signals(x, u, p, t)])
-        since, length = ca.SX.sym("since"), ca.SX.sym("length")
-        rates = length * process.rates_at(x * sizes, u, p, since + length * t) / sizes
-        self._ode = {"x": x, "p": ca.vertcat(theta, u, since, length), "t": t, "ode": rates}
-        self._solvers: dict[tuple[float, ...], ca.Function] = {}
-
-    def reached(self, states: ca.MX, theta: ca.MX, span: Any, shares: tuple[float, ...] = (1.0,)) -> ca.MX:
-        """A column of states for each share of a `span`, which holds its inputs, its first time and its length.
-
-        CVODES starts afresh for each span, since it often fails to cross a jump of an input.
-        """
-        if shares not in self._solvers:
-            quiet = {"disable_internal_warnings": True, "show_eval_warnings": False}
-            options = {"reltol": 1e-7, "abstol": 1e-9, "max_num_steps": 20_000, **quiet}
-            self._solvers[shares] = ca.integrator("cvodes", "cvodes", self._ode, 0, shares, options)
-        return ca.diag(self.sizes) @ self._solvers[shares](x0=states / self.sizes, p=ca.vertcat(theta, span))["xf"]
-
-
 class Course:
     """Its unknowns are θ, and then the start of each state that is `uncertain`, scaled to [−1, 1] as well."""
 
@@ -86,69 +53,46 @@ class Course:
         changes = changes[(changes > 0) & (changes < self.end)]
         self.averaged = len(changes) > MOST_CHANGES
         self._edges = _distinct(np.linspace(0, self.end, MOST_CHANGES) if self.averaged else changes, self.end)
-        self._held = self.mean_inputs(self._edges)
+        self._held, self._radii = (
+            self.mean_inputs(self._edges),
+            np.diag(np.ptp(batch.start, axis=0) / 2)[:, self.uncertain],
+        )
+        self._to_samples = self._spans(self.samples.time)
 
-    def start(self, offsets: Any) -> Any:
-        """For numbers or symbols."""
-        radii = np.diag(np.ptp(self.batch.start, axis=0) / 2)[:, self.uncertain]
-        return self.batch.start.mean(axis=0) + radii @ offsets if len(self.uncertain) else self.batch.start[0]
+    def start(self, offsets: Array) -> Array:
+        return np.asarray(self.batch.start.mean(axis=0) + self._radii @ offsets)
 
     def mean_inputs(self, edges: Array) -> Array:
         """One row for each span between these times."""
         return np.column_stack([_means(self.batch.inputs[name], edges) for name in self.model.process.input_names])
 
     def values(self, unknowns: Array) -> Array:
-        """For each sample. All are NaN if the equations cannot be integrated."""
-        return evaluated(self._values, unknowns)[0].ravel()
+        """For each sample. They are NaN from where the equations cannot be integrated."""
+        spans, places = self._to_samples
+        return self._signals(spans, unknowns, slopes=False)[0][places, self.samples.signal]
 
     def slopes(self, unknowns: Array) -> Array:
-        """By sample and unknown. One that is not a number, as at a root of 0, counts as 0."""
-        return np.nan_to_num(evaluated(self._slopes, unknowns)[0], posinf=0, neginf=0)
+        """By sample and unknown."""
+        (spans, places), count = self._to_samples, len(unknowns) - len(self.uncertain)
+        slopes = self._signals(spans, unknowns, slopes=True)[1][places, self.samples.signal]
+        return np.hstack([slopes[:, :count], slopes[:, count:] @ self._radii])
 
     def curves(self, unknowns: Array) -> tuple[Array, Array]:
         """Times to plot at, and a row of values there for each signal."""
-        symbols, times = self._unknowns(), np.linspace(0, self.end, _CURVE)
-        return times, evaluated(ca.Function("curves", [symbols], [self._signals_at(times, symbols)]), unknowns)[0]
+        spans, places = self._spans(times := np.linspace(0, self.end, _CURVE))
+        return times, self._signals(spans, unknowns, slopes=False)[0][places].T
 
-    @cached_property
-    def _values(self) -> ca.Function:
-        symbols, (times, places) = self._unknowns(), np.unique(self.samples.time, return_inverse=True)
-        signals = self._signals_at(times, symbols)
-        return ca.Function("values", [symbols], [ca.vec(signals)[places * signals.size1() + self.samples.signal]])
+    def _signals(self, spans: Array, unknowns: Array, *, slopes: bool) -> tuple[Array, Array]:
+        theta, offsets = np.split(unknowns, [len(unknowns) - len(self.uncertain)])
+        return self.model.signals(self.start(offsets), spans, theta, slopes=slopes)
 
-    @cached_property
-    def _slopes(self) -> ca.Function:
-        symbols = self._unknowns()
-        slopes = ca.jtimes(self._values(symbols), symbols, ca.DM.eye(symbols.numel()))
-        return ca.Function("slopes", [symbols], [slopes])
-
-    def _unknowns(self) -> ca.MX:
-        return ca.MX.sym("unknowns", len(self.model.process.parameters) + len(self.uncertain))
-
-    def _signals_at(self, times: Array, unknowns: ca.MX) -> ca.MX:
-        """The times are in order. A definition sees the inputs that were held up to its time."""
-        model, count, edges = self.model, len(self.model.process.parameters), self._edges
-        spans = np.searchsorted(edges, times - _CLOSE * self.end).clip(1, len(edges) - 1) - 1
-        shares = ((times - edges[spans]) / np.diff(edges)[spans]).round(9).clip(0, 1)
-        states, columns = ca.MX(self.start(unknowns[count:])), []
-        for n, held in enumerate(self._held):
-            grid = np.union1d(wanted := shares[spans == n], [0, 1])
-            span = np.r_[held, edges[n], edges[n + 1] - edges[n]]
-            path = ca.horzcat(states, model.reached(states, unknowns[:count], span, tuple(grid[1:].tolist())))
-            states = path[:, -1]
-            columns += [path[:, np.searchsorted(grid, wanted).tolist()]] if len(wanted) else []
-        return model.signals.map(len(times))(ca.horzcat(*columns), self._held[spans].T, unknowns[:count], times[None])
-
-
-def evaluated(function: ca.Function, *arguments: Array) -> list[Array]:
-    """Its results, which are NaN if an integrator gives up."""
-    try:
-        with redirect_stdout(said := io.StringIO()), redirect_stderr(said):  # CasADi prints its arguments as it fails
-            return [result.full() for result in function.call([ca.DM(argument) for argument in arguments])]
-    except RuntimeError as error:
-        if "KeyboardInterrupt" in str(error):
-            raise KeyboardInterrupt from None
-        return [np.full(function.size_out(n), np.nan) for n in range(function.n_out())]
+    def _spans(self, times: Array) -> tuple[Array, Array]:
+        """And the one that ends at each of the times. So a definition sees the inputs that were held until then."""
+        ends = _distinct(np.concatenate([self._edges, times]), self.end)
+        firsts = np.r_[0, ends[:-1]]
+        held = self._held[np.searchsorted(self._edges, (firsts + ends) / 2).clip(1, len(self._held)) - 1]
+        places = np.searchsorted(ends, times - _CLOSE * self.end).clip(max=len(ends) - 1)
+        return np.column_stack([firsts, ends - firsts, held]), places
 
 
 def _spread(count: int) -> Array:

@@ -69,14 +69,14 @@ class Regression:
         guesses, ends = self._first_guesses(), list[Solution]()
         for n, guess in enumerate(guesses, start=1):
             progress(f"Fitting from first guess {n} of {len(guesses)}")
-            ends.append(self.solved(guess, 1e-4, forgiving=True))
+            ends.append(self.solved(guess, 1e-3, forgiving=True))
         progress("Refining the best fit")
         ends = self._distinct(ends)
         self._reweigh(ends[0].unknowns)
         self.used = ~self._gross(self.residuals(ends[0].unknowns))
-        ends = self._distinct([self.solved(end.unknowns, 1e-8) for end in ends])
+        ends = self._distinct([self.solved(end.unknowns, 1e-7) for end in ends])
         if self._reweigh(ends[0].unknowns):
-            ends = self._distinct([self.solved(end.unknowns, 1e-8) for end in ends])
+            ends = self._distinct([self.solved(end.unknowns, 1e-7) for end in ends])
         return ends
 
     def solved(self, unknowns: Array, tolerance: float, *, forgiving: bool = False, pull: float = 0.0) -> Solution:
@@ -108,7 +108,7 @@ class Regression:
         """That batch's own unknowns. Where it says nothing of θ, that stays as it is."""
         single, rows = Regression([self.courses[batch]], self._sensors), self.batch == batch
         single.used, single.errors = self.used[rows], self.errors[rows]
-        return single.solved(unknowns[self.columns[batch]], 1e-6, pull=0.5).unknowns
+        return single.solved(unknowns[self.columns[batch]], 1e-5, pull=0.5).unknowns
 
     def outliers(self, residuals: Array) -> Array:
         """Those that stand out, whether they are used or not."""

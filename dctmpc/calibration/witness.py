@@ -7,19 +7,18 @@ of disturbances for a batch. Linear programs look for good ones, but the bounds 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
 from dctmpc.arrays import Array
-from dctmpc.calibration.course import Course, Model, Samples, evaluated
+from dctmpc.calibration.course import Course, Samples
 from dctmpc.calibration.regression import Regression
 from dctmpc.control.formulation import USEFUL_COVER
 
 MOST_STEPS = 1000
 _ON_STEP = 1e-6  # of a step
-_ROUNDS, _SECONDS = 3, 20  # linear programs, and the time for each
+_ROUNDS, _SECONDS = 6, 10  # linear programs, and the time for each
 _WITHIN = 0.01  # what an error costs within its declared bound, against one beyond it
 
 
@@ -45,49 +44,41 @@ class Stepped:
         whole, share = np.divmod(self.samples.time / process.sample_time + _ON_STEP, 1)
         self.step, self.share = whole.astype(int), (share - _ON_STEP) * (share > 2 * _ON_STEP)
         self.steps = max(1, int(np.ceil(self.step + self.share).max(initial=0)))
-        self.inputs = self.course.mean_inputs(process.sample_time * np.arange(self.steps + 1))
-        self._stretch = _stretch(self.course.model)
+        period = process.sample_time
+        self.inputs = self.course.mean_inputs(period * np.arange(self.steps + 1))
+        self._spans = np.column_stack(
+            [np.outer(np.arange(self.steps), [period, 0]) + np.array([0, period]), self.inputs]
+        )
+        held = np.vstack([process.rest_input, self.inputs])[self.step + (self.share > 0)]
+        self._to_samples = np.column_stack([period * self.step, period * self.share, held])
 
     def follow(self, witness: Witness) -> tuple[Array, Array]:
         """The states at each step, and the samples' values. No push takes a state through a bound."""
-        process, count = self.course.model.process, len(self.course.model.process.parameters)
-        theta, states = witness.unknowns[:count], [self.course.start(witness.unknowns[count:])]
-        for step, (held, push) in enumerate(zip(self.inputs, witness.pushes, strict=True)):
-            reached = evaluated(self._stretch, np.r_[states[-1], theta], np.r_[held, step, 1])[0].ravel()
-            low, high = process.state_bounds
-            states.append(np.clip(reached + push, np.minimum(low, reached), np.maximum(high, reached)))
-        return np.array(states), self._sampled(np.array(states), theta)[0]
+        model, (low, high) = self.course.model, self.course.model.process.state_bounds
+        theta, offsets = np.split(witness.unknowns, [len(model.process.parameters)])
+        states = np.tile(self.course.start(offsets), (self.steps + 1, 1))
+        for step, push in enumerate(witness.pushes):
+            reached = model.signals(states[step], self._spans[[step]], theta, slopes=False)[0][0, : len(push)]
+            states[step + 1] = np.clip(reached + push, np.minimum(low, reached), np.maximum(high, reached))
+        values = model.signals(states[self.step], self._to_samples, theta, slopes=False)[0]
+        return states, values[np.arange(len(values)), self.samples.signal]
 
     def linearised(self, witness: Witness) -> tuple[Any, Any, Array]:
         """(D, C, values), for a change v of θ, of the states at each step and of the pushes, in that order.
 
         D·v = 0 keeps the equations, and the samples' values change by C·v.
         """
-        count, states = len(self.course.model.process.parameters), self.follow(witness)[0]
-        theta, (rows, nx), steps = witness.unknowns[:count], states.shape, np.arange(self.steps)
-        moves = self._slopes(states[:-1], theta, np.column_stack([self.inputs, steps, np.ones(self.steps)]), 0)
-        onward = sparse.hstack([sparse.block_diag(moves[:, :, :nx]), sparse.csr_array((self.steps * nx, nx))])
-        onward -= sparse.eye_array(self.steps * nx, rows * nx, k=nx)
-        dynamics = sparse.hstack([moves[:, :, nx:].reshape(-1, count), onward, sparse.eye_array(self.steps * nx)])
-        values, points, given = self._sampled(states, theta)
-        slopes = self._slopes(points, theta, given, 1)[np.arange(len(values)), self.samples.signal]
+        model, (states, values) = self.course.model, self.follow(witness)
+        count, (rows, nx), size = len(model.process.parameters), states.shape, witness.pushes.size
+        moves = model.signals(states[:-1], self._spans, witness.unknowns[:count], slopes=True)[1][:, :nx]
+        onward = sparse.hstack([sparse.block_diag(moves[:, :, count:]), sparse.csr_array((size, nx))])
+        onward -= sparse.eye_array(size, rows * nx, k=nx)
+        dynamics = sparse.hstack([moves[:, :, :count].reshape(-1, count), onward, sparse.eye_array(size)])
+        slopes = model.signals(states[self.step], self._to_samples, witness.unknowns[:count], slopes=True)[1]
+        slopes = slopes[np.arange(len(values)), self.samples.signal]
         places = np.repeat(np.arange(len(values)), nx), (nx * self.step[:, None] + np.arange(nx)).ravel()
-        by_state = sparse.csr_array((slopes[:, :nx].ravel(), places), (len(values), (rows + self.steps) * nx))
-        return dynamics, sparse.hstack([slopes[:, nx:], by_state]), values
-
-    def _sampled(self, states: Array, theta: Array) -> tuple[Array, Array, Array]:
-        held = np.vstack([self.course.model.process.rest_input, self.inputs])[self.step + (self.share > 0)]
-        points, given = states[self.step], np.column_stack([held, self.step, self.share])
-        signals = evaluated(self._stretch.map(len(given)), _columns(points, theta), given.T)[1]
-        return signals[self.samples.signal, np.arange(len(given))], points, given
-
-    def _slopes(self, states: Array, theta: Array, given: Array, result: int) -> Array:
-        """Of the next states (result 0) or the signals (1): by point, result, and entry of (x, θ)."""
-        point, known = self._stretch.mx_in()
-        slopes = ca.jtimes(self._stretch(point, known)[result], point, ca.DM.eye(point.numel()))
-        mapped = ca.Function("slopes", [point, known], [slopes]).map(len(given))
-        found = np.nan_to_num(evaluated(mapped, _columns(states, theta), given.T)[0], posinf=0, neginf=0)
-        return found.reshape(len(found), len(given), -1).transpose(1, 0, 2)
+        by_state = sparse.csr_array((slopes[:, count:].ravel(), places), (len(values), rows * nx + size))
+        return dynamics, sparse.hstack([slopes[:, :count], by_state]), values
 
 
 def least_needs(regression: Regression, batches: Sequence[Stepped], own: Sequence[Array], box: Array) -> Needs | None:
@@ -102,13 +93,15 @@ def least_needs(regression: Regression, batches: Sequence[Stepped], own: Sequenc
         beyond = np.where(regression.declared, np.maximum(needs.errors - 1, 0) + _WITHIN * needs.errors, needs.errors)
         return float(np.nan_to_num(prices.errors @ beyond + prices.disturbance @ needs.disturbance, nan=np.inf))
 
-    best = _needs(regression, batches, witnesses)
-    for _ in range(_ROUNDS):
+    best = latest = _needs(regression, batches, witnesses)
+    for done in range(_ROUNDS):
         if (best.errors[regression.declared] <= 1).all() and regression.declared[regression.samples.signal].all():
             break
-        if not np.isfinite(cost(best)) or not (witnesses := _improved(regression, batches, witnesses, box, prices)):
+        # Each program may move half as far as the last, so that its tangents come to hold.
+        reach = 0.5**done * np.r_[np.ptp(box, axis=0) / 4, latest.disturbance if done else np.full(nx, np.inf)]
+        if not np.isfinite(cost(latest)) or not (witnesses := _improved(regression, batches, witnesses, box, reach)):
             break
-        best = min(best, _needs(regression, batches, witnesses), key=cost)
+        best = min(best, latest := _needs(regression, batches, witnesses), key=cost)
     return best if np.isfinite(best.errors).all() else None
 
 
@@ -130,9 +123,13 @@ def _prices(regression: Regression, batches: Sequence[Stepped]) -> Needs:
 
 
 def _improved(
-    regression: Regression, batches: Sequence[Stepped], witnesses: Sequence[Witness], box: Array, prices: Needs
+    regression: Regression, batches: Sequence[Stepped], witnesses: Sequence[Witness], box: Array, reach: Array
 ) -> list[Witness]:
-    """The program's variables are each batch's v, in sizes, and then the errors, their excess and the disturbances."""
+    """The program's variables are each batch's v, in sizes, and then the errors, their excess and the disturbances.
+
+    `reach` is how far each entry of θ may change, and then each state's pushes.
+    """
+    prices = _prices(regression, batches)
     count, sizes, signals = regression.count, batches[0].course.model.sizes, len(prices.errors)
     nx, equal, unequal, shared, most, ends = len(sizes), [], [], [], [], []
     for batch, (unknowns, pushes) in zip(batches, witnesses, strict=True):
@@ -146,7 +143,8 @@ def _improved(
         most += [(batch.samples.high - values) / batch.errors, (values - batch.samples.low) / batch.errors]
         most += [-(pushes / sizes).ravel(), (pushes / sizes).ravel()]
         start = (batch.course.batch.start - batch.course.start(unknowns[count:])) / sizes
-        ends += [box - unknowns[:count], start, np.outer([-np.inf, np.inf], np.ones(2 * pushes.size))]
+        free = np.r_[np.full(pushes.size, np.inf), np.tile(reach[count:] / sizes, batch.steps)]
+        ends += [np.clip(box - unknowns[:count], -reach[:count], reach[:count]), start, np.array([-free, free])]
     columns, limits, extra = np.concatenate(shared), np.concatenate(most), 2 * signals + nx
     bounded = sparse.csr_array((-np.ones(len(columns)), (np.arange(len(columns)), columns)), (len(columns), extra))
     excess = sparse.eye_array(signals, extra) - sparse.eye_array(signals, extra, k=signals)
@@ -169,17 +167,3 @@ def _moved(batch: Stepped, witness: Witness, change: Array) -> Witness:
     return Witness(
         unknowns + np.r_[change[:count], start], pushes + change[-pushes.size :].reshape(pushes.shape) * sizes
     )
-
-
-def _stretch(model: Model) -> ca.Function:
-    """From (x, θ) and (u, the step, a share of it) to the states and the signals after that share."""
-    nx, period = len(model.sizes), model.process.sample_time
-    point = ca.MX.sym("point", nx + len(model.process.parameters))
-    given = ca.MX.sym("given", len(model.process.inputs) + 2)
-    reached = model.reached(point[:nx], point[nx:], ca.vertcat(given[:-2], period * given[-2:]))
-    signals = model.signals(reached, given[:-2], point[nx:], (given[-2] + given[-1]) * period)
-    return ca.Function("stretch", [point, given], [reached, signals])
-
-
-def _columns(states: Array, theta: Array) -> Array:
-    return np.hstack([states, np.tile(theta, (len(states), 1))]).T
