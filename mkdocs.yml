@@ -75,6 +75,7 @@ nav:
       - architecture.md
       - method.md
       - proof.md
+      - fitting.md
       - performance.md
       - scaling.md
   - development.md

@@ -2,7 +2,6 @@
 
 import argparse
 import tempfile
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import resources
@@ -18,7 +17,7 @@ from dctmpc.process.builtin import builtin_file
 from orchestrator.fitting.batches import load_batches
 from orchestrator.fitting.process_text import with_parameters
 
-PROCESSES = ("chemostat", "park-ramirez", "yeast-sonnleitner")
+PROCESSES = ("penicillin", "park-ramirez", "yeast-sonnleitner")
 _PRIOR, _STRAINS = (0.5, 2.0), (0.9, 1.1)  # times the nominal value: the bounds that the fit is given, and the truth
 
 
@@ -29,8 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--batches", type=int, default=5)
     parser.add_argument("--scatter", type=float, default=0.02, help="a parameter's standard deviation, as a share")
     options = parser.parse_args(argv)
-    print("| Process | Holds the mean | Holds each logged batch | Holds new batches | Width, of the prior's | A fit |")
-    print("|---|---|---|---|---|---|")
+    print("| Process | Holds the mean | Holds each logged batch | Holds new batches | Width, of the prior's |")
+    print("|---|---|---|---|---|")
     for name in options.processes:
         with tempfile.TemporaryDirectory() as folder:
             print(_line(name, Path(folder), options), flush=True)
@@ -56,15 +55,15 @@ def _line(name: str, folder: Path, options: argparse.Namespace) -> str:
         ]
         path = folder / "batches.yaml"
         path.write_text(dump_yaml({"process": "process.yaml", "measurement": errors, "batches": entries}))
-        began, loaded = time.process_time(), load_batches(path)
+        loaded = load_batches(path)
         low, high = calibrate(
             loaded.process, loaded.uncertainty, loaded.batches, lambda _: None
         ).process.parameter_bounds
         held = [((low <= truths) & (truths <= high)).all(axis=1) for truths in (mean[None], logged, new)]
         widths = (high - low) / np.ptp(loaded.process.parameter_bounds, axis=0)
-        results.append([held[0][0], held[1].all(), held[2].mean(), time.process_time() - began, *widths])
-    *shares, seconds = np.mean(results, axis=0)[:4]
+        results.append([held[0][0], held[1].all(), held[2].mean(), *widths])
+    shares = np.mean(results, axis=0)[:3]
     widths = ", ".join(
-        f"{item.name} {width:.0%}" for item, width in zip(vague, np.median(results, axis=0)[4:], strict=True)
+        f"{item.name} {width:.0%}" for item, width in zip(vague, np.median(results, axis=0)[3:], strict=True)
     )
-    return f"| {name} | {' | '.join(f'{share:.1%}' for share in shares)} | {widths} | {seconds:.1f} s |"
+    return f"| {name} | {' | '.join(f'{share:.1%}' for share in shares)} | {widths} |"

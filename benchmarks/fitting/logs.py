@@ -1,4 +1,4 @@
-"""Simulated logs of batches whose parameters scatter, as a controller and a laboratory would write them."""
+"""Simulated logs of batches whose parameters scatter, with assays of every state."""
 
 import csv
 from pathlib import Path
@@ -15,7 +15,7 @@ _ASSAYS = 20  # of each state in one batch
 def write_batch(
     stem: Path, process: Process, truth: np.ndarray, inputs: np.ndarray, bounds: np.ndarray, rng: np.random.Generator
 ) -> dict[str, Any]:
-    """Write its two logs, and return its entry for a batches file in their folder. `bounds` are the absolute errors."""
+    """Write its log, and return its entry for a batches file beside it. `bounds` are the absolute errors."""
     advance, states = process.integrator(), [process.initial_state]
     times = process.sample_time * np.arange(process.steps + 1)
     for held, time in zip(inputs, times, strict=False):
@@ -23,14 +23,15 @@ def write_batch(
     drawn = np.unique(np.linspace(0, process.steps, _ASSAYS + 1).round().astype(int))[1:]
     values = np.array(states)[drawn]
     values += rng.uniform(-1, 1, values.shape) * (bounds + RELATIVE * np.abs(values))
-    tables = {"feed": (process.input_names, times[:-1], inputs), "assays": (process.state_names, times[drawn], values)}
-    logs = []
-    for kind, (names, moments, rows) in tables.items():
-        with (path := stem.with_name(f"{stem.name}-{kind}.csv")).open("w", newline="") as file:
-            cells = ([f"{value:.6g}" for value in row] for row in np.column_stack([moments, rows]))
-            csv.writer(file, lineterminator="\n").writerows([["time", *names], *cells])
-        logs.append({"file": path.name, "time": "time", "columns": {name: name for name in names}})
-    return {"name": stem.name, "logs": logs}
+    assays = dict(zip(drawn.tolist(), values, strict=True))
+    names, path = [*process.input_names, *process.state_names], stem.with_suffix(".csv")
+    with path.open("w", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["time", *names])
+        for step, time in enumerate(times):
+            row = [f"{value:.6g}" for value in (time, *inputs[min(step, len(inputs) - 1)], *assays.get(step, ()))]
+            writer.writerow(row + [""] * (1 + len(names) - len(row)))
+    return {"name": stem.name, "logs": [{"file": path.name, "time": "time", "columns": {name: name for name in names}}]}
 
 
 def varied(inputs: np.ndarray, process: Process, rng: np.random.Generator) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.special import chdtri, ndtri, stdtrit
 from dctmpc.arrays import Array
 from dctmpc.calibration.regression import Regression, Solution
 
-RISK = 0.05  # that any of a new batch's parameters is outside its bounds
+RISK = 0.03  # that any of a new batch's parameters is outside its bounds
 FEWEST_BATCHES = 3  # from which their scatter is measured
 _VARIANCES = (0.01, 1 / 3)  # of a residual in bounds: the least that is believed, and that of a uniform error
 _MOST_MEMORY = 0.9  # the correlation of successive residuals
@@ -36,33 +36,45 @@ class _Evidence(NamedTuple):
     noise: Array  # the covariance of that
 
 
-def robust_bounds(regression: Regression, ends: Sequence[Solution], own: Array) -> Bounds:
-    """`ends` are the minima, the best first. `own` has a row of θ for each batch, as fitted alone."""
-    count, batches, best = regression.count, len(regression.courses), ends[0]
-    theta, residuals, slopes = (
-        best.unknowns[:count],
-        *(f(best.unknowns) for f in (regression.residuals, regression.slopes)),
-    )
-    variances = _variances(regression, residuals)
-    evidence = [_evidence(regression, n, best.unknowns, residuals, slopes, variances) for n in range(batches)]
-    total, typical = _Evidence(*map(np.add.reduce, zip(*evidence, strict=True))), float(np.median(variances))
-    covariance = _covariance(total, typical)
-    errors, prior = np.sqrt(covariance.diagonal()), typical * np.eye(count)
+class _Scatter(NamedTuple):
+    """Of one entry of θ between batches."""
+
+    centre: float
+    deviation: float  # which includes that of one batch's estimate
+    least: float  # what the noise alone would give
+    batches: int
+
+    def ends(self, share: float) -> Array:
+        student = stdtrit(max(self.batches, FEWEST_BATCHES) - 1, share)
+        floor = (ndtri(share) if self.batches >= FEWEST_BATCHES else student) * self.least
+        radius = max(student * self.deviation, floor) * np.sqrt(1 + 1 / self.batches)
+        return np.array([self.centre - radius, self.centre + radius])
+
+
+def robust_bounds(regression: Regression, ends: Sequence[Solution], own: Sequence[Array]) -> Bounds:
+    """`ends` are the minima, the best first. `own` has each batch's unknowns, as fitted alone."""
+    count, batches, best, share = regression.count, len(own), ends[0], 1 - RISK / regression.count / 2
+    alone = [regression.single(n) for n in range(batches)]
+    variances = _variances(regression, np.concatenate([one.residuals(at) for one, at in zip(alone, own, strict=True)]))
+    noises, typical = [variances[regression.batch == n] for n in range(batches)], float(np.median(variances))
+    evidence = list(map(_evidence, alone, (best.unknowns[columns] for columns in regression.columns), noises))
+    total = _Evidence(*map(np.add.reduce, zip(*evidence, strict=True)))
+    covariance, theta = _covariance(total, typical), best.unknowns[:count]
+    errors, estimates = np.sqrt(covariance.diagonal()), np.array([at[:count] for at in own])
+    own_errors = np.sqrt([_covariance(one, typical).diagonal() for one in map(_evidence, alone, own, noises)])
 
     # The jackknife: one Gauss–Newton step to the estimate without each batch.
+    prior = typical * np.eye(count)
     shifts = [np.linalg.solve(total.curvature - one.curvature + prior, one.gradient) for one in evidence]
-    scatter = np.sqrt(batches * (batches - 1) * np.var(shifts, axis=0))
-    share = 1 - RISK / count / 2
-    student = stdtrit(max(batches, FEWEST_BATCHES) - 1, share)
-    floor = (ndtri(share) if batches >= FEWEST_BATCHES else student) * errors * np.sqrt(batches)
-    radius = np.maximum(student * scatter, floor) * np.sqrt(1 + 1 / batches)
+    together = zip(theta, np.sqrt(batches * (batches - 1)) * np.std(shifts, axis=0), errors * batches**0.5, strict=True)
+    scatters = list(map(_scatter, estimates.T, own_errors.T, (_Scatter(*one, batches) for one in together)))
 
+    points = [*np.transpose([scatter.ends(share) for scatter in scatters])]
     rivals = [end.unknowns[:count] for end in ends if end.cost - best.cost < typical * chdtri(count, RISK)]
-    points = [rival + side * radius for rival in rivals for side in (-1, 1)]
-    for estimate, one in zip(own, evidence, strict=True):  # A batch with few samples may still be plainly different.
-        error = np.sqrt(_covariance(one, typical).diagonal())
-        points += [np.where(np.abs(estimate - theta) > 3 * error, estimate + side * error, theta) for side in (-2, 2)]
-    box = np.clip([np.min(points, axis=0), np.max(points, axis=0)], -1, 1)
+    points += [rival + side * ndtri(share) * errors for rival in rivals for side in (-1, 1)]
+    apart = np.abs(estimates - theta) > 3 * own_errors  # A batch with few samples may still be plainly different.
+    points += [row for side in (-2, 2) for row in np.where(apart, estimates + side * own_errors, theta)]
+    box, scatter = np.clip([np.min(points, axis=0), np.max(points, axis=0)], -1, 1), np.array(scatters)[:, 1]
 
     correlations, given_others = covariance / np.outer(errors, errors), np.linalg.inv(covariance).diagonal() ** -0.5
     undetermined = (errors > _VAGUE) & (given_others > _CLEAR)
@@ -70,11 +82,31 @@ def robust_bounds(regression: Regression, ends: Sequence[Solution], own: Array) 
     return Bounds(box, errors, correlations, scatter, undetermined, _groups(tied))
 
 
+def _scatter(estimates: Array, errors: Array, together: _Scatter) -> _Scatter:
+    """From the batches' own estimates, unless only the batches `together` determine this entry."""
+    estimates, errors = estimates[errors < _VAGUE], errors[errors < _VAGUE]
+    if (batches := len(errors)) < min(together.batches, FEWEST_BATCHES) or batches < 2:
+        return together
+    weights = errors**-2.0
+    least, excess = (
+        (batches / weights.sum()) ** 0.5,
+        weights @ (estimates - np.average(estimates, weights=weights)) ** 2,
+    )
+    between = max(excess - (batches - 1), 0) / (weights.sum() - weights @ weights / weights.sum())  # DerSimonian–Laird
+    if least > max(3 * together.least, between**0.5):
+        return together
+    centre = np.average(estimates, weights=(weights := 1 / (between + errors**2)))
+    variance = np.average((estimates - centre) ** 2, weights=weights) * batches / (batches - 1)
+    return _Scatter(centre, variance**0.5, least, batches)
+
+
 def _variances(regression: Regression, residuals: Array) -> Array:
     """For each sample, that of its signal's residuals. Where those drift, they count as fewer samples."""
     samples, variances = regression.samples, np.empty(len(residuals))
     exact = regression.used & (samples.low == samples.high)
-    fitted = min(regression.count / max(exact.sum(), 1), 0.9)  # the share of the residuals that the fit has taken up
+    fitted = min(
+        regression.count * len(regression.courses) / max(exact.sum(), 1), 0.9
+    )  # the share of the residuals that the fits took up
     for signal in np.unique(samples.signal):
         rows = exact & (samples.signal == signal)
         values, related = residuals[rows], np.diff(regression.batch[rows]) == 0
@@ -86,15 +118,12 @@ def _variances(regression: Regression, residuals: Array) -> Array:
     return variances
 
 
-def _evidence(
-    regression: Regression, batch: int, unknowns: Array, residuals: Array, slopes: Array, variances: Array
-) -> _Evidence:
-    count, own = regression.count, regression.columns[batch]
-    rows = regression.used & (regression.batch == batch)
-    by_theta, by_start = np.hsplit(np.vstack([slopes[rows][:, own], np.eye(len(own))[count:]]), [count])
+def _evidence(alone: Regression, unknowns: Array, variances: Array) -> _Evidence:
+    count, used = alone.count, alone.used
+    by_theta, by_start = np.hsplit(np.vstack([alone.slopes(unknowns)[used], np.eye(alone.size)[count:]]), [count])
     left = by_theta - by_start @ np.linalg.solve(by_start.T @ by_start, by_start.T @ by_theta)
-    variances = np.concatenate([variances[rows], np.full(len(own) - count, _VARIANCES[1])])
-    gradient = left.T @ np.concatenate([residuals[rows], unknowns[own[count:]]])
+    variances = np.concatenate([variances[used], np.full(alone.size - count, _VARIANCES[1])])
+    gradient = left.T @ np.concatenate([alone.residuals(unknowns)[used], unknowns[count:]])
     return _Evidence(left.T @ left, gradient, (left.T * variances) @ left)
 
 

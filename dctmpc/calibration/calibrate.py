@@ -60,7 +60,7 @@ def calibrate(process: Process, uncertainty: Uncertainty, batches: Sequence[Batc
     progress("Fitting each batch alone")
     unknowns, count = ends[0].unknowns, regression.count
     own = [regression.alone(n, unknowns) for n in range(len(batches))]
-    bounds = robust_bounds(regression, ends, np.array([one[:count] for one in own]))
+    bounds = robust_bounds(regression, ends, own)
     fitted = map(_narrowed, process.parameters, *map(model.scale.parameters, (unknowns[:count], *bounds.box)))
     narrowed = replace(process, parameters=tuple(fitted))
     return Calibration(narrowed, process, regression, unknowns, own, bounds, regression.values(unknowns))

@@ -104,11 +104,15 @@ class Regression:
         )
         return Solution(found.x - 2, 2 * found.cost)
 
-    def alone(self, batch: int, unknowns: Array) -> Array:
-        """That batch's own unknowns. Where it says nothing of θ, that stays as it is."""
+    def single(self, batch: int) -> "Regression":
+        """Of that batch alone, with the same weights."""
         single, rows = Regression([self.courses[batch]], self._sensors), self.batch == batch
         single.used, single.errors = self.used[rows], self.errors[rows]
-        return single.solved(unknowns[self.columns[batch]], 1e-5, pull=0.5).unknowns
+        return single
+
+    def alone(self, batch: int, unknowns: Array) -> Array:
+        """That batch's own unknowns. Where it says nothing of θ, that stays as it is."""
+        return self.single(batch).solved(unknowns[self.columns[batch]], 1e-5, pull=0.5).unknowns
 
     def outliers(self, residuals: Array) -> Array:
         """Those that stand out, whether they are used or not."""

@@ -1,6 +1,7 @@
 """Follow each page of the manual to the letter."""
 
 import itertools
+import json
 import os
 import re
 import shutil
@@ -12,7 +13,9 @@ from contextlib import ExitStack, chdir
 
 import pytest
 
+from benchmarks.fitting.tutorial import TRUTH
 from dctmpc import load_process, optimum
+from dctmpc.documents import read_yaml
 from orchestrator import open_results
 from tests.manual.pages import PAGES, README, TUTORIAL, examples, save_tutorial_files
 from tests.orchestrator.commands import PATIENCE, started
@@ -114,6 +117,17 @@ def test_the_tutorial_ends_in_a_safe_and_productive_campaign(tutorial):
     assert summary["uncertified_steps"] == [0, 0, 0]
     best = optimum(load_process(tutorial.folder / "culture.yaml"), {"mu_max": 0.225, "Y": 0.46})
     assert summary["final.X"][0] > 0.95 * best.score
+
+
+def test_the_tutorial_s_fit_holds_the_truth_and_its_campaign_is_certified(tutorial):
+    found = json.loads((tutorial.folder / "fit" / "fit.json").read_text())
+    for one, truth in zip(found["parameters"].values(), TRUTH, strict=True):
+        assert one["lo"] < truth < one["hi"]
+        assert one["hi"] - one["lo"] < 0.6 * (one["prior"][1] - one["prior"][0])
+    pasted = read_yaml(tutorial.folder / "fitted.yaml").data["measurement"]
+    assert found["suggested"] == {"measurement": {key: pasted[key] for key in ("bound", "relative")}}
+    summary = open_results(tutorial.folder / "results" / "fitted").summary.to_pydict()
+    assert (summary["violations"], summary["uncertified_steps"], summary["contradictions"]) == ([0], [0], [0])
 
 
 def test_check_explains_a_plan_that_cannot_be_certified(reader):

@@ -3,6 +3,7 @@
 import ast
 import re
 import shlex
+import shutil
 import subprocess
 from importlib.util import find_spec
 
@@ -13,7 +14,9 @@ from dctmpc import load_process
 from dctmpc.documents import parse_yaml
 from dctmpc.process.equations import FUNCTIONS
 from orchestrator.campaign import load_campaign
+from orchestrator.cli.commands.init import write_examples
 from orchestrator.cli.program import app
+from orchestrator.fitting.batches import load_batches
 from tests.manual.pages import PAGES, ROOT, code_spans, examples, save_tutorial_files, text
 
 COMMANDS = typer.main.get_command(app).commands
@@ -68,6 +71,11 @@ def test_each_yaml_example_is_a_valid_process_or_campaign(page, tmp_path):
         data = parse_yaml(path.read_text("utf-8"), example.place).data
         if "derivatives" in data:
             load_process(path)
+        elif "batches" in data and not example.excused:
+            write_examples(tmp_path / "examples")
+            assert load_batches(path).remarks == [], example.place
+            (tmp_path / "fit").mkdir()
+            shutil.copy(tmp_path / data["process"], tmp_path / "fit" / "process.yaml")  # which a fit would write
         elif not example.excused:
             assert load_campaign(path).warnings() == [], example.place
 
