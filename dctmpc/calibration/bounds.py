@@ -14,6 +14,7 @@ FEWEST_BATCHES = 3  # from which their scatter is measured
 _VARIANCES = (0.01, 1 / 3)  # of a residual in bounds: the least that is believed, and that of a uniform error
 _MOST_MEMORY = 0.9  # the correlation of successive residuals
 _VAGUE, _CLEAR = 0.2, 0.07  # standard errors in θ
+_HALVINGS = 8  # in the search for where a ridge ends
 _TIED = 0.95  # a correlation
 
 
@@ -24,7 +25,7 @@ class Bounds(NamedTuple):
     errors: Array  # the standard errors of the estimate, from the residuals alone
     correlations: Array
     scatter: Array  # the standard deviation between batches
-    undetermined: Array  # whether the logs say next to nothing of each, even given the others
+    undetermined: Array  # whether the logs say next to nothing of each, and not for want of another
     combinations: list[list[int]]  # groups that they determine only together
 
 
@@ -51,11 +52,11 @@ class _Scatter(NamedTuple):
         return np.array([self.centre - radius, self.centre + radius])
 
 
-def robust_bounds(regression: Regression, ends: Sequence[Solution], own: Sequence[Array]) -> Bounds:
-    """`ends` are the minima, the best first. `own` has each batch's unknowns, as fitted alone."""
+def robust_bounds(regression: Regression, ends: Sequence[Solution], own: Sequence[Array], residuals: Array) -> Bounds:
+    """`ends` are the minima, the best first. `own` has each batch's unknowns, and `residuals` are at those."""
     count, batches, best, share = regression.count, len(own), ends[0], 1 - RISK / regression.count / 2
     alone = [regression.single(n) for n in range(batches)]
-    variances = _variances(regression, np.concatenate([one.residuals(at) for one, at in zip(alone, own, strict=True)]))
+    variances = _variances(regression, residuals)
     noises, typical = [variances[regression.batch == n] for n in range(batches)], float(np.median(variances))
     evidence = list(map(_evidence, alone, (best.unknowns[columns] for columns in regression.columns), noises))
     total = _Evidence(*map(np.add.reduce, zip(*evidence, strict=True)))
@@ -76,10 +77,34 @@ def robust_bounds(regression: Regression, ends: Sequence[Solution], own: Sequenc
     points += [row for side in (-2, 2) for row in np.where(apart, estimates + side * own_errors, theta)]
     box, scatter = np.clip([np.min(points, axis=0), np.max(points, axis=0)], -1, 1), np.array(scatters)[:, 1]
 
+    pooled = best.cost / max(regression.used.sum() - count, 1)
+    open_ = _widen_along_ridges(regression, best, box, max(typical, pooled) * ndtri(share) ** 2)
+
     correlations, given_others = covariance / np.outer(errors, errors), np.linalg.inv(covariance).diagonal() ** -0.5
-    undetermined = (errors > _VAGUE) & (given_others > _CLEAR)
-    tied = (np.abs(correlations) > np.where(errors > _VAGUE, 0.4, _TIED)[:, None]) & np.outer(*[~undetermined] * 2)
-    return Bounds(box, errors, correlations, scatter, undetermined, _groups(tied))
+    vague, unclear = (errors > _VAGUE) | open_, (errors > _CLEAR) | open_
+    tied = (np.abs(correlations) > np.where(vague, 1 / max(count, 2), _TIED)[:, None]) & np.outer(unclear, unclear)
+    tied &= np.outer(*[given_others < _CLEAR] * 2) & ~np.eye(count, dtype=bool)
+    return Bounds(box, errors, correlations, scatter, vague & ~(tied | tied.T).any(axis=1), _groups(tied))
+
+
+def _widen_along_ridges(regression: Regression, best: Solution, box: Array, rise: float) -> Array:
+    """Move each end of the box outwards while a fit that is held there costs less than `rise` more than the best.
+
+    The tangent at the estimate sees neither a ridge that curves nor a plateau on one side. Returns which it doubled.
+    """
+    before = box.copy()
+    for side, entry in np.argwhere(np.abs(box) < 1).tolist():
+        unknowns, inner, outer = best.unknowns, box[side, entry], 2.0 * side - 1
+        if (found := regression.holding(unknowns, entry, inner)).cost > best.cost + rise:
+            continue
+        unknowns = found.unknowns
+        for _ in range(_HALVINGS):
+            if (found := regression.holding(unknowns, entry, middle := (inner + outer) / 2)).cost > best.cost + rise:
+                outer = middle
+            else:
+                unknowns, inner = found.unknowns, middle
+        box[side, entry] = outer
+    return np.asarray(np.ptp(box, axis=0) > 2 * np.ptp(before, axis=0))
 
 
 def _scatter(estimates: Array, errors: Array, together: _Scatter) -> _Scatter:
@@ -108,10 +133,8 @@ def _variances(regression: Regression, residuals: Array) -> Array:
         regression.count * len(regression.courses) / max(exact.sum(), 1), 0.9
     )  # the share of the residuals that the fits took up
     for signal in np.unique(samples.signal):
-        rows = exact & (samples.signal == signal)
-        values, related = residuals[rows], np.diff(regression.batch[rows]) == 0
-        squares = float(values @ values)
-        memory = np.clip((values[1:] * values[:-1])[related].sum() / (squares or 1), 0, _MOST_MEMORY)
+        values = residuals[exact & (samples.signal == signal)]
+        squares, memory = values @ values, np.clip(np.nan_to_num(regression.memory(residuals, signal)), 0, _MOST_MEMORY)
         # One sample's worth of the declared error keeps a handful of lucky ones from counting as exact.
         variance = max((squares + _VARIANCES[1]) / (len(values) * (1 - fitted) + 1), _VARIANCES[0])
         variances[samples.signal == signal] = variance * (1 + memory) / (1 - memory)

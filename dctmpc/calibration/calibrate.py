@@ -19,8 +19,11 @@ from dctmpc.process.definition import Parameter, Process
 from dctmpc.sensors import Sensors
 from dctmpc.uncertainty import Uncertainty
 
+TREND = 0.5  # the correlation of successive residuals, from which they are more than noise
 _MARGIN = 1.2  # on what the logs need, since the next batch may be a little worse
 _NEGLIGIBLE = 1e-6  # of a state's size: a disturbance
+_TELLING = 5  # samples more than the fit can explain away, from which they show their own error
+_UNTOLD = 0.1  # of a signal's size: its bound until then, if none was declared
 _EXPECTED = 2.0  # times a declared bound: up to this, even a large error is no surprise
 _MOST_ERROR, _MOST_DISTURBANCE = 0.25, 0.05  # of a size: beyond these, a bound is no longer sensible
 
@@ -36,10 +39,18 @@ class Calibration:
     own: list[Array]  # each batch's unknowns, as fitted alone
     bounds: Bounds
     values: Array  # the model's, for each sample
+    residuals: Array  # at each batch's own unknowns, in error bounds
 
     @property
     def misses(self) -> Array:
         return self.regression.samples.misses(self.values)
+
+    @property
+    def outliers(self) -> Array:
+        return self.regression.outliers(self.residuals)
+
+    def memory(self, name: str) -> float:
+        return self.regression.memory(self.residuals, self.process.signal_names.index(name))
 
     def parameters(self, unknowns: Array) -> Array:
         return self.regression.courses[0].model.scale.parameters(unknowns[: self.regression.count])
@@ -59,11 +70,14 @@ def calibrate(process: Process, uncertainty: Uncertainty, batches: Sequence[Batc
     ends = regression.fit(progress)
     progress("Fitting each batch alone")
     unknowns, count = ends[0].unknowns, regression.count
-    own = [regression.alone(n, unknowns) for n in range(len(batches))]
-    bounds = robust_bounds(regression, ends, own)
-    fitted = map(_narrowed, process.parameters, *map(model.scale.parameters, (unknowns[:count], *bounds.box)))
+    own, residuals = regression.alone(unknowns)
+    progress("Testing the bounds")
+    bounds = robust_bounds(regression, ends, own, residuals)
+    idle = ~regression.slopes(unknowns)[:, :count].any(axis=0) & (np.abs(bounds.box) == 1).all(axis=0)
+    estimate = np.where(idle, process.nominal_parameters, model.scale.parameters(unknowns[:count]))
+    fitted = map(_narrowed, process.parameters, estimate, *map(model.scale.parameters, bounds.box))
     narrowed = replace(process, parameters=tuple(fitted))
-    return Calibration(narrowed, process, regression, unknowns, own, bounds, regression.values(unknowns))
+    return Calibration(narrowed, process, regression, unknowns, own, bounds, regression.values(unknowns), residuals)
 
 
 def suggest_noise(calibration: Calibration, declared: Uncertainty, progress: Progress) -> Noise | None:
@@ -84,9 +98,13 @@ def suggest_noise(calibration: Calibration, declared: Uncertainty, progress: Pro
         if factor > 1 or not regression.declared[signal]:
             bounds[name] = _ample(_MARGIN * max(factor, 1e-3) * regression.errors_of(signal, np.zeros(())))
             shares |= {name: min(_ample(_MARGIN * factor * shares[name]), 0.9)} if shares.get(name) else {}
-            size = np.abs(regression.samples.shown[regression.used & (regression.samples.signal == signal)]).max()
+            samples = regression.samples.part(regression.used & (regression.samples.signal == signal))
+            size, exact = np.abs(samples.shown).max(initial=0) or regression.sizes[signal], samples.low == samples.high
+            if not regression.declared[signal] and exact.sum() < _TELLING + regression.count * len(seen):
+                bounds[name] = max(bounds[name], _ample(_UNTOLD * size))
             large = bounds[name] + shares.get(name, 0) * size > _MOST_ERROR * size
-            excessive += [name] * bool(large and needed.get(name, np.inf) > _EXPECTED)
+            noise = calibration.memory(name) < TREND  # which is no fault of the model, however large it is
+            excessive += [name] * bool(large and needed.get(name, np.inf) > _EXPECTED and not noise)
     pushes = zip(process.state_names, needs.disturbance, sizes, strict=True)
     disturbance = {name: _ample(_MARGIN * push) for name, push, size in pushes if push > _NEGLIGIBLE * size}
     excessive += np.array(process.state_names)[needs.disturbance > _MOST_DISTURBANCE * sizes].tolist()

@@ -73,15 +73,17 @@ class Regression:
         progress("Refining the best fit")
         ends = self._distinct(ends)
         self._reweigh(ends[0].unknowns)
-        self.used = ~self._gross(self.residuals(ends[0].unknowns))
+        self.used = ~self._gross(ends[0].unknowns)
         ends = self._distinct([self.solved(end.unknowns, 1e-7) for end in ends])
         if self._reweigh(ends[0].unknowns):
             ends = self._distinct([self.solved(end.unknowns, 1e-7) for end in ends])
         return ends
 
-    def solved(self, unknowns: Array, tolerance: float, *, forgiving: bool = False, pull: float = 0.0) -> Solution:
+    def solved(
+        self, unknowns: Array, tolerance: float, *, forgiving: bool = False, pull: Array | float = 0.0
+    ) -> Solution:
         """To be `forgiving` is to count a large residual by its logarithm. `pull` weighs how far θ moves."""
-        weights, origin = np.where(np.arange(self.size) < self.count, pull, 1), unknowns.copy()
+        weights, origin = np.r_[pull * np.ones(self.count), np.ones(self.size - self.count)], unknowns.copy()
         origin[self.count :] = 0
 
         def residuals(point: Array) -> Array:
@@ -99,7 +101,7 @@ class Regression:
             lambda shifted: slopes(shifted - 2),
             bounds=(1, 3),
             ftol=tolerance,
-            xtol=tolerance,
+            xtol=1e-9,  # since a parameter with wide bounds may be a tiny share of them
             max_nfev=30 if forgiving else 100,
         )
         return Solution(found.x - 2, 2 * found.cost)
@@ -110,12 +112,31 @@ class Regression:
         single.used, single.errors = self.used[rows], self.errors[rows]
         return single
 
-    def alone(self, batch: int, unknowns: Array) -> Array:
-        """That batch's own unknowns. Where it says nothing of θ, that stays as it is."""
-        return self.single(batch).solved(unknowns[self.columns[batch]], 1e-5, pull=0.5).unknowns
+    def alone(self, unknowns: Array, *, forgiving: bool = False) -> tuple[list[Array], Array]:
+        """Each batch's own unknowns, and all the residuals at those. Where a batch says nothing of θ, that stays."""
+        own, residuals = [], []
+        for n, columns in enumerate(self.columns):
+            own.append(
+                (single := self.single(n)).solved(unknowns[columns], 1e-5, forgiving=forgiving, pull=0.5).unknowns
+            )
+            residuals.append(single.residuals(own[-1]))
+        return own, np.concatenate(residuals)
+
+    def holding(self, unknowns: Array, entry: int, value: float) -> Solution:
+        """The best fit from these unknowns, with one entry of θ held at this value."""
+        start = np.where(np.arange(self.size) == entry, value, unknowns)
+        if not np.isfinite(self.residuals(start)).all():
+            return Solution(unknowns, np.inf)
+        return self.solved(start, 1e-4, pull=1e6 * np.eye(self.count)[entry])
+
+    def memory(self, residuals: Array, signal: int) -> float:
+        """The correlation of a signal's successive residuals. It is NaN if no batch has two."""
+        rows = self.used & (self.samples.signal == signal) & (self.samples.low == self.samples.high)
+        values, related = residuals[rows], np.diff(self.batch[rows]) == 0
+        return float((values[1:] * values[:-1])[related].sum() / (values @ values or 1)) if related.any() else np.nan
 
     def outliers(self, residuals: Array) -> Array:
-        """Those that stand out, whether they are used or not."""
+        """Those that stand out from these residuals of the batches' own fits, whether they are used or not."""
         return np.asarray(self._beyond(residuals, *_FLAGGED) | ~self.used)
 
     def _parts(self) -> list[tuple[Course, Array]]:
@@ -143,8 +164,11 @@ class Regression:
         most = np.maximum(bounds, deviations * self._deviations(residuals))
         return np.asarray(np.abs(residuals) > most[self.samples.signal])
 
-    def _gross(self, residuals: Array) -> Array:
-        """One whose neighbour is far off too is the model's fault, and stays."""
+    def _gross(self, unknowns: Array) -> Array:
+        """Its batch's own θ may explain one. If its neighbour is far off too, that is the model's fault."""
+        residuals = self.residuals(unknowns)
+        if (np.abs(residuals) > _GROSS[0]).any():
+            residuals = self.alone(unknowns, forgiving=True)[1]
         sizes, related = np.abs(residuals), (np.diff(self.batch) == 0) & (np.diff(self.samples.signal) == 0)
         neighbours = np.maximum(np.r_[0, sizes[:-1] * related], np.r_[sizes[1:] * related, 0])
         return np.asarray(self._beyond(residuals, *_GROSS) & (neighbours < sizes / 3))

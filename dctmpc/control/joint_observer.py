@@ -232,7 +232,8 @@ def _voids(sample: Sample, news: list[Sample], spent: Array) -> bool:
     """Whether this withdraws a spent assay that is not given again, or may withdraw one that is not remembered."""
     if not np.isnan(sample.value):
         return False
-    when, again = sample.step + sample.share, [other.value for other in news if other[:3] == sample[:3]]
+    when, given = sample.step + sample.share, [other.value for other in news if other[:3] == sample[:3]]
+    again = given[np.flatnonzero(np.isnan(given))[-1] :]
     values = spent[(spent[:, 0] == when) & (spent[:, 1] == sample.signal), 2]
     return bool(not np.isin(values, again).all() or (len(spent) == _MOST_SPENT and when < spent[0, 0] + 1))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints, field_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints, field_validator
 
 from dctmpc.documents.cells import tidy
 from dctmpc.documents.dates import Order, time_zone
@@ -13,6 +13,14 @@ from dctmpc.documents.document import Problem
 from dctmpc.documents.units import is_time_unit
 
 _Text = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, pattern=r"^[^\x00]*$")]
+
+
+def _known_zone(name: str) -> str:
+    time_zone(name)
+    return name
+
+
+ZoneName = Annotated[str, AfterValidator(_known_zone)]
 
 
 def folded(text: str) -> str:
@@ -56,7 +64,7 @@ class LogSettings(_Keys):
     time: _Text | tuple[_Text, _Text]
     columns: Annotated[dict[str, _Text | Column], Field(min_length=1)]
     time_unit: str | None = None
-    time_zone: str | None = None
+    time_zone: ZoneName | None = None
     dates: Order | None = None
     missing: tuple[str | float, ...] = ()
     select: Selection | None = None
@@ -68,13 +76,6 @@ class LogSettings(_Keys):
         if unit is not None and not is_time_unit(unit):
             raise ValueError(f"{unit!r} is not a unit of time. Choose from: s, min, h, d.")
         return unit
-
-    @field_validator("time_zone")
-    @classmethod
-    def _known_zone(cls, name: str | None) -> str | None:
-        if name is not None:
-            time_zone(name)
-        return name
 
     @field_validator("missing", mode="before")
     @classmethod

@@ -26,6 +26,7 @@ from orchestrator.tracking import check_uri
 from orchestrator.tracking.direct import DirectLog
 
 _FILES = ("fit.json", "process.yaml", "fit.html")
+_DISTRUST = "\n# Warning: this model did not explain the logs, so do not rely on these parameters. See fit.html.\n"
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,8 @@ def fit_process(
     _check_folder(folder, create=True)
     fitted = calibrate(loaded.process, loaded.uncertainty, loaded.batches, say)
     summary = summarise(loaded, fitted, suggest_noise(fitted, loaded.uncertainty, say))
-    contents = json.dumps(summary, indent=1) + "\n", with_parameters(text, fitted.process), render_fit(fitted, summary)
+    text = with_parameters(text, fitted.process) + _DISTRUST * (not summary["suggested"])
+    contents = json.dumps(summary, indent=1) + "\n", text, render_fit(fitted, summary)
     for name, content in zip(_FILES, contents, strict=True):
         with atomic(folder / name) as file:
             file.write(content.encode(errors="replace"))

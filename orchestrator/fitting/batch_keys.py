@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Annotated
 
-from pydantic import Field, PositiveFloat, StringConstraints, field_validator
+from pydantic import Field, PositiveFloat, StringConstraints
 
 from dctmpc import Process, Uncertainty
 from dctmpc.documents import Problem, unknown_keys
-from dctmpc.documents.dates import Order, time_zone
-from dctmpc.documents.log_settings import PastLogSettings
+from dctmpc.documents.dates import Order
+from dctmpc.documents.log_settings import PastLogSettings, ZoneName
 from dctmpc.settings import Settings
 from orchestrator.campaign.execution import TrackingSettings
 from workers.spec import MeasurementSettings, ReactorSettings
@@ -22,14 +22,7 @@ class _DateSettings(Settings):
     """For all the dates below that do not say."""
 
     dates: Order | None = None
-    time_zone: str | None = None
-
-    @field_validator("time_zone")
-    @classmethod
-    def _known_zone(cls, name: str | None) -> str | None:
-        if name is not None:
-            time_zone(name)
-        return name
+    time_zone: ZoneName | None = None
 
 
 class BatchSettings(_DateSettings):

@@ -109,6 +109,9 @@ class LoggedBatch:
             if found.time[0] > last_sample / 2:
                 text = f"is first logged at {self._shown(found.time[0])}, and that value applies from the start."
                 yield f"{self._where(found, 0)}: {name} {text} If that is wrong, check the time."
+            if len(found.time) > 1 and found.time[-1] < 0:  # as in the log of an earlier batch
+                text = "is logged only before the start, and this last value applies throughout."
+                yield f"{self._where(found, -1)}: {name} {text} Check the file, and `start`."
             beyond = np.maximum(low - found.low, found.low - high)
             if beyond[worst := int(np.argmax(beyond))] > _OVERSHOOT * (high - low):
                 text = f"is {found.low[worst]:.6g}, far outside its bounds of {low:g} to {high:g}."

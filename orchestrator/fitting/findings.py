@@ -10,7 +10,7 @@ import numpy as np
 
 from dctmpc import Uncertainty
 from dctmpc.calibration.bounds import FEWEST_BATCHES
-from dctmpc.calibration.calibrate import Calibration, Noise
+from dctmpc.calibration.calibrate import TREND, Calibration, Noise
 from dctmpc.calibration.course import MOST_CHANGES, MOST_SAMPLES
 from dctmpc.documents import dump_yaml
 from orchestrator.fitting.batches import Batches
@@ -62,6 +62,11 @@ def summarise(batches: Batches, fitted: Calibration, noise: Noise | None) -> dic
         "outliers": list(_outliers(fitted)),
         "needed": noise.needed if noise else {},
         "excessive": noise.excessive if noise else [],
+        "trending": [
+            name
+            for n, name in enumerate(process.signal_names)
+            if fitted.memory(name) > TREND and (np.abs(fitted.residuals[regression.samples.signal == n]) > 1).any()
+        ],
         "suggested": _sections(noise.uncertainty) if noise and _is_sensible(noise) else None,
         "remarks": [*batches.remarks, *_remarks(fitted)],
     }
@@ -102,7 +107,7 @@ def _outliers(fitted: Calibration) -> Iterator[dict[str, Any]]:
     """The worst first."""
     regression, samples = fitted.regression, fitted.regression.samples
     residuals = fitted.misses / regression.errors
-    for n in sorted(np.flatnonzero(regression.outliers(residuals)), key=lambda n: -abs(residuals[n])):
+    for n in sorted(np.flatnonzero(fitted.outliers), key=lambda n: -abs(residuals[n])):
         batch = regression.courses[regression.batch[n]].batch
         yield {
             "batch": batch.name,
@@ -120,17 +125,20 @@ def _remarks(fitted: Calibration) -> Iterator[str]:
     regression, process = fitted.regression, fitted.process
     if guessed := [process.signal_names[n] for n in np.unique(regression.samples.signal) if not regression.declared[n]]:
         yield f"No error bound was given for {', '.join(guessed)}, so the scatter of the samples stood in for it."
+    logged = np.isin(np.arange(len(regression.declared)), regression.samples.signal)
+    if unseen := np.array(process.signal_names)[regression.declared & ~logged].tolist():
+        yield f"No log has {', '.join(unseen)}. Its error bound is passed on unchecked, as if it will be measured."
+    for item, size, seen in zip(
+        process.states, regression.by_signal(regression.samples.shown, 0.5), logged, strict=False
+    ):
+        if seen and size > item.bounds[1] + abs(item.bounds[1]):
+            yield f"{item.name} is mostly logged near {size:.4g}, which is far beyond its bounds. Check its `scale`."
     for course in regression.courses:
         name = course.batch.name
         if course.thinned:
             yield f"{name}: {course.thinned:,} samples were passed over, as {MOST_SAMPLES} of each signal are enough."
         if course.averaged:
             yield f"{name}: the inputs change very often, and were averaged over {MOST_CHANGES} equal spans."
-        for item in process.inputs:
-            values, slack = course.batch.inputs[item.name].low, 0.01 * (item.bounds[1] - item.bounds[0])
-            if values.min() < item.bounds[0] - slack or values.max() > item.bounds[1] + slack:
-                logged = f"{item.name} was logged from {values.min():.4g} to {values.max():.4g}"
-                yield f"{name}: {logged}, which is beyond its bounds. Check its `scale`."
 
 
 def _trust(summary: dict[str, Any]) -> Answer:
@@ -149,19 +157,28 @@ def _trust(summary: dict[str, Any]) -> Answer:
             troubles.insert(0, f"The errors or disturbances of {names} would have to be a large share of their values.")
         elif not outcomes:
             troubles.append("The batches cannot be followed in the process's steps, or have no sample within them.")
+        shares = {
+            b["name"]: sum(b["rmse"].get(n, 0) / e for n, e in summary["rmse"].items() if e) for b in summary["batches"]
+        }
+        troubles += [f"The worst fit is that of {max(shares, key=shares.__getitem__)}."] * (len(shares) > 1)
         remedy = "Check the equations, the units, each batch's `initial` and the bounds of the parameters."
         return Answer("bad", "No. No sensible error bounds cover them", [errors, *troubles, remedy])
-    troubles = troubles or [
-        f"Under the suggested bounds, the estimator found no contradiction in {_batches(outcomes)}."
-    ]
+    if troubles:
+        return Answer("caution", "Perhaps. The estimator could not check all of them", [errors, *troubles])
+    troubles = [f"Under the suggested bounds, the estimator found no contradiction in {_batches(outcomes)}."]
     wider = [f"{name} needs {factor:.2f} times its bound" for name, factor in summary["needed"].items() if factor > 1]
     wider += ["the model needs a disturbance"] * ("disturbance" in summary["suggested"])
-    if wider:
-        return Answer("caution", "With wider bounds than you gave", [errors, f"Here {', '.join(wider)}.", *troubles])
+    doubts = [f"Here {', '.join(wider)}."] * bool(wider)
+    if names := ", ".join(summary["trending"]):
+        doubts.append(f"The residuals of {names} follow a trend, so the equations miss something. Look at the plots.")
+    if doubts:
+        return Answer("caution", "Only with room for more than the errors of measurement", [errors, *doubts, *troubles])
     return Answer("good", "Yes, to within the errors of measurement", [errors, *troubles])
 
 
 def _learned(summary: dict[str, Any]) -> Answer:
+    if not summary["suggested"]:
+        return Answer("bad", "Nothing to rely on, until the model explains them")
     parameters, details = summary["parameters"], []
     shares = {name: (one["hi"] - one["lo"]) / np.ptp(one["prior"]) for name, one in parameters.items()}
     for name, one in parameters.items():

@@ -19,6 +19,7 @@ def render_fit(fitted: Calibration, summary: dict[str, Any]) -> str:
     data = {
         "time": with_unit("time", process.time_unit),
         "signals": titles,
+        "names": process.signal_names,
         "inputs": list(map(axis_title, process.inputs)),
         "parameters": [
             {"name": item.name, "title": axis_title(item), **summary["parameters"][item.name]}
@@ -31,10 +32,10 @@ def render_fit(fitted: Calibration, summary: dict[str, Any]) -> str:
 
 def _describe(fitted: Calibration, batch: int) -> dict[str, Any]:
     regression, course = fitted.regression, fitted.regression.courses[batch]
-    samples, residuals = regression.samples, fitted.misses / regression.errors
+    samples, residuals = regression.samples, fitted.residuals
     times, joint = course.curves(fitted.unknowns[regression.columns[batch]])
     kinds = np.select(
-        [~regression.used, regression.outliers(residuals), samples.low < samples.high],
+        [~regression.used, fitted.outliers, samples.low < samples.high],
         ["left out", "outlier", "limit"],
         "sample",
     )

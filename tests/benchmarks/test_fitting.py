@@ -17,7 +17,8 @@ def test_the_bounds_hold_the_truth_of_a_simulated_chemostat(capsys):
 def test_the_tutorial_s_logs_come_from_its_process(tmp_path):
     save_tutorial_files(tmp_path)
     write_logs(tmp_path / "culture.yaml", tmp_path)
-    assert len(shipped := list((ROOT / "configs" / "logs").glob("*.csv"))) == 5
+    shipped = list((ROOT / "configs" / "logs").glob("*.csv"))
+    assert len(shipped) == 5
     for path in shipped:
         stored, fresh = (np.genfromtxt(file, delimiter=",") for file in (path, tmp_path / path.name))
         assert stored == pytest.approx(fresh, rel=1e-4, nan_ok=True)

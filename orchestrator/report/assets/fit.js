@@ -27,7 +27,7 @@ function batchPanels(batch) {
   const signals = DATA.signals.map((title, n) => {
     const samples = batch.samples[n], usual = [...batch.joint[n], ...chosen(samples, "value", (kind) => kind !== "left out")];
     const marks = Object.entries(MARKERS).map(([kind, marker]) => points(samples, "value", kind, kind, marker, usual));
-    marks[0].error_y = { array: chosen(samples, "error", (kind) => kind === "sample"), color: "#C0C6D0", thickness: 1, width: 0 };
+    marks[0].error_y = { array: chosen(samples, "error", (kind) => kind === "sample"), color: GREY, thickness: 1, width: 0 };
     const curves = [line(batch.times, batch.joint[n], "model", { color: BLUE }), line(batch.times, batch.alone[n], "alone", { color: GREEN, dash: "dot" })];
     return { traces: [...marks, ...curves], x: { title: DATA.time }, y: { title }, showlegend: true };
   });
@@ -39,14 +39,14 @@ function batchPanels(batch) {
 }
 
 function residualPanels() {
-  return DATA.signals.flatMap((title, n) => {
+  return DATA.names.flatMap((name, n) => {
     const usual = [-1, 1, ...DATA.batches.flatMap((batch) => chosen(batch.samples[n], "residual", (kind) => kind !== "left out"))];
     const traces = DATA.batches.flatMap((batch, b) => Object.entries(MARKERS).map(([kind, marker]) => ({
       ...points(batch.samples[n], "residual", kind, literal(batch.name, 24), { ...marker, color: COLOURS[b % COLOURS.length] }, usual),
       showlegend: kind === "sample",
     }))).filter((trace) => trace.x.length);
     const shapes = [-1, 1].map((y) => level(y, GREY, "dash"));
-    return traces.length ? [{ traces, x: { title: DATA.time }, y: { title }, shapes, showlegend: DATA.batches.length <= COLOURS.length }] : [];
+    return traces.length ? [{ traces, x: { title: DATA.time }, y: { title: `${name}, in error bounds` }, shapes, showlegend: DATA.batches.length <= COLOURS.length }] : [];
   });
 }
 

@@ -156,6 +156,47 @@ def test_what_the_logs_cannot_determine_is_named_and_keeps_its_bounds(process_of
     assert np.ptp(fitted.process.parameters[2].bounds) < 0.1
 
 
+@pytest.mark.parametrize(
+    ("rate", "ranges", "truth"),
+    [
+        ("a * b * u - 0.4 * x", {"a": [0.01, 100], "b": [0.01, 100]}, [0.05, 30]),
+        ("(a + b + c + d) * u - 0.4 * x", {name: [0.1, 1] for name in "abcd"}, [0.1, 0.1, 0.3, 1]),
+        ("min(1.5 * u, cap) - 0.4 * x", {"cap": [1, 8]}, [7]),
+    ],
+)
+def test_a_curved_ridge_or_a_plateau_narrows_nothing_away(process_of, rate, ranges, truth):
+    process = process_of({"x": rate}, ranges)
+    for rng in map(np.random.default_rng, range(4)):
+        fitted = calibrate(process, ERRORS, logs(rng, [(1.5, 0.4)] * 4), quiet)
+        assert holds(fitted, truth)
+        assert fitted.bounds.combinations == [list(range(len(truth)))] or fitted.bounds.undetermined.all()
+
+
+def test_the_one_sample_of_a_batch_that_differs_is_no_typing_error(tank):
+    gains = np.array([1.3, 1.7, 1.65])
+    ends = [batch({"x": series(TIMES[-1:], level(gain, 0.4)[-1:])}) for gain in gains]
+    fitted = calibrate(tank, ERRORS, [*logs(np.random.default_rng(0), [(1.5, 0.4)]), *ends], quiet)
+    assert fitted.regression.used.all()
+    assert not fitted.outliers.any()
+    assert holds(fitted, np.column_stack([gains, [0.4] * 3])).all()
+
+
+@pytest.mark.parametrize(
+    "logged",
+    [
+        series(TIMES, 0 * TIMES),
+        series(TIMES, np.random.default_rng(0).uniform(-0.02, 0.02, 20)),
+        series([2], [-np.inf], np.array([0.5])),
+    ],
+)
+def test_a_signal_that_shows_nothing_gets_a_bound_and_spoils_nothing(process_of, logged):
+    process = process_of({"x": "gain * u - 0.4 * x", "y": "0"}, {"gain": [0.2, 5]})
+    batches = [batch({"x": level(1.5, 0.4), "y": logged}, start=[(1, 0), (1, 0)])]
+    noise = suggest_noise(calibrate(process, ERRORS, batches, quiet), ERRORS, quiet)
+    assert not noise.excessive
+    assert len(logged.time) > 1 or noise.uncertainty.measurement["y"] >= 0.05
+
+
 def test_a_typing_error_is_left_out_a_doubtful_value_is_kept_and_both_are_flagged(tank):
     batches = logs(np.random.default_rng(0), [(1.5, 0.4)] * 3)
     batches[0].samples["x"].low[12] += 0.07
@@ -165,7 +206,7 @@ def test_a_typing_error_is_left_out_a_doubtful_value_is_kept_and_both_are_flagge
     fitted = calibrate(tank, ERRORS, batches, quiet)
     regression = fitted.regression
     assert np.flatnonzero(~regression.used).tolist() == [4]
-    assert np.flatnonzero(regression.outliers(fitted.misses / regression.errors)).tolist() == [4, 12]
+    assert np.flatnonzero(fitted.outliers).tolist() == [4, 12]
     assert fitted.process.nominal_parameters == pytest.approx(clean.process.nominal_parameters, rel=1e-4)
 
 

@@ -208,7 +208,10 @@ def knowing(observer, known, assays):
     return known
 
 
-@pytest.mark.parametrize(("first", "again", "void"), [(2.05, [], True), (2.5, [(10, 2.5)], False), (25, [], False)])
+@pytest.mark.parametrize(
+    ("first", "again", "void"),
+    [(2.05, [], True), (2.5, [(10, 2.5)], False), (25, [], False), (2.5, [(10, 2.5), (10, np.nan)], True)],
+)
 def test_withdrawing_an_assay_that_is_no_longer_kept_ends_what_rested_on_it(plant, first, again, void):
     """One that was set aside, or that is given again, ends nothing."""
     observer = rising(plant)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from dctmpc import InputError, load_process
+from dctmpc.documents import dump_yaml, read_yaml
 from dctmpc.errors import SetupWarning
 from orchestrator import fit_process
 from orchestrator.fitting.process_text import with_parameters
@@ -81,6 +82,20 @@ def test_a_model_that_cannot_explain_the_logs_is_called_that(dctmpc, tmp_path):
     assert "No sensible error bounds cover them" in output
     assert json.loads((tmp_path / "out" / "fit.json").read_text())["suggested"] is None
     assert not (tmp_path / "out" / "mlflow.db").exists()
+    assert "# Warning: this model did not explain the logs" in (tmp_path / "out" / "process.yaml").read_text()
+
+
+@pytest.mark.slow
+def test_a_trend_and_a_feed_log_from_before_the_start_are_pointed_out(dctmpc, tmp_path):
+    batches = write_batches(tmp_path, lambda times, u: 1 + u * times + 0.1 * np.sin(times), tracking=False)
+    (tmp_path / "feed.csv").write_text("t,u\n-50,1\n-40,0.5\n")
+    file = read_yaml(batches).data
+    file["batches"][0] |= {"inputs": {}}
+    file["batches"][0]["logs"].append({"file": "feed.csv", "time": "t", "columns": {"u": "u"}})
+    batches.write_text(dump_yaml(file))
+    output = dctmpc("fit", batches, "--out", tmp_path / "out")[1]
+    assert "feed.csv, line 3: u is logged only before the start" in output
+    assert "The residuals of x follow a trend" in output
 
 
 @pytest.mark.slow
