@@ -65,6 +65,7 @@ class Noise(NamedTuple):
 
 def calibrate(process: Process, uncertainty: Uncertainty, batches: Sequence[Batch], progress: Progress) -> Calibration:
     """Every definition that has samples must be among the process's `measured`."""
+    progress("Preparing the equations. The first time, this compiles for a while")
     model = Model(process, _sizes(process, batches))
     regression = Regression([Course(model, batch) for batch in batches], Sensors(process, uncertainty))
     ends = regression.fit(progress)

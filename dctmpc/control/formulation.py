@@ -201,8 +201,9 @@ class Formulator:
         drift = np.abs(response(jacobians, linear.gains, pushes)[covered:, :count])
         by_window = drift[:, :, :size].reshape(by_theta[covered:].shape).sum(axis=3) * acting[covered:, None]
         reserve = by_window.max(axis=2, initial=0) + drift[:, :, size:].sum(axis=2)
-        reserve *= _SPARSE_RESERVE if self.sparse else 1
-        return np.asarray(np.fmin(reserve, _MOST_RESERVE * self.horizon.span[:count]))
+        most, factor = _MOST_RESERVE * self.horizon.span[:count], _SPARSE_RESERVE if self.sparse else 1
+        most[self.rows.constraints] *= factor  # A difference of states can be far less sure than its range is wide.
+        return np.asarray(np.fmin(factor * reserve, most))
 
     def _keep_in_domain(
         self,
