@@ -1,8 +1,8 @@
 """What is sampled, when, and what a sample says about the true value."""
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -14,6 +14,20 @@ from dctmpc.process.definition import Process
 from dctmpc.process.expressions import scope_of
 from dctmpc.settings import BASELINES, ControllerSettings
 from dctmpc.uncertainty import Uncertainty, by_name, with_sensors
+
+ON_STEP = 1e-6  # of a step: a sample that was drawn this close to one was drawn at it
+
+
+def step_and_share(steps: Any) -> tuple[Any, Any]:
+    """For one time in steps or an array of them: the last step by then, and the share of it that has passed."""
+    whole, share = divmod(steps + ON_STEP, 1)
+    return whole, (share - ON_STEP) * (share > 2 * ON_STEP)
+
+
+def true_values(value: Any, bound: float, relative: float) -> tuple[Any, Any]:
+    """The least and the most that could have given this sample, or each of an array of them."""
+    low, high = value - bound, value + bound
+    return low / (1 + np.copysign(relative, low)), high / (1 - np.copysign(relative, high))
 
 
 class Sensors:
@@ -58,8 +72,7 @@ class Sensors:
     def allowed(self, signal: int, value: float, caution: float = 1.0) -> tuple[float, float]:
         """The true values that could have given this sample, were the errors `caution` times what is declared."""
         bound, declared = caution * self.bound[signal], self.relative[signal]
-        relative, low, high = max(min(caution * declared, 0.99), declared), value - bound, value + bound
-        return low / (1 + math.copysign(relative, low)), high / (1 - math.copysign(relative, high))
+        return true_values(value, bound, max(min(caution * declared, 0.99), declared))
 
     def truth(
         self,

@@ -15,9 +15,9 @@ from dctmpc.arrays import Array
 from dctmpc.calibration.course import Course, Samples
 from dctmpc.calibration.regression import Regression
 from dctmpc.control.formulation import USEFUL_COVER
+from dctmpc.sensors import ON_STEP, step_and_share
 
 MOST_STEPS = 1000
-_ON_STEP = 1e-6  # of a step
 _ROUNDS, _SECONDS = 6, 10  # linear programs, and the time for each
 _WITHIN = 0.01  # what an error costs within its declared bound, against one beyond it
 
@@ -38,11 +38,11 @@ class Stepped:
     def __init__(self, regression: Regression, batch: int) -> None:
         self.course: Course = regression.courses[batch]
         process, rows = self.course.model.process, regression.used & (regression.batch == batch)
-        rows &= regression.samples.time <= (min(process.steps, MOST_STEPS) + _ON_STEP) * process.sample_time
+        rows &= regression.samples.time <= (min(process.steps, MOST_STEPS) + ON_STEP) * process.sample_time
         self.samples: Samples = regression.samples.part(rows)
         self.rows, self.errors = rows, regression.errors[rows]
-        whole, share = np.divmod(self.samples.time / process.sample_time + _ON_STEP, 1)
-        self.step, self.share = whole.astype(int), (share - _ON_STEP) * (share > 2 * _ON_STEP)
+        whole, self.share = step_and_share(self.samples.time / process.sample_time)
+        self.step = whole.astype(int)
         self.steps = max(1, int(np.ceil(self.step + self.share).max(initial=0)))
         period = process.sample_time
         self.inputs = self.course.mean_inputs(period * np.arange(self.steps + 1))

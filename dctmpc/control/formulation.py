@@ -77,10 +77,7 @@ class Formulator:
         self.prover = Prover(
             system, ranges[: system.nx], *(part[: system.nx] for part in (self.disturbance, bound, relative))
         )
-        self._errors, self.noise = (
-            (bound, relative),
-            bound + relative * padded(np.abs(tuning.guess.states).mean(axis=0)),
-        )
+        self.noise = bound + relative * padded(np.abs(tuning.guess.states).mean(axis=0))
         # A sampled certificate rests on this map, so it is integrated more finely, and its error is counted.
         self.map = StepMap(rows, self.prover.dynamics.flow, TOLERANCE if self.proven else 1e-6)
         self._box = np.hstack([self.prover.natural, process.input_bounds])
@@ -94,7 +91,7 @@ class Formulator:
         shape = TubeShape(groups, padded(tuning.scale, 1), rows.dependence[:, : len(self.horizon.span)])
         error = self.disturbance + (0 if self.proven else 1e-7 * ranges)
         local, listed = settings.error_bound == "local", settings.solver == "cvxpy"
-        self._lineariser = Lineariser(model, shape, error, np.array(self._errors), local=local, listed=listed)
+        self._lineariser = Lineariser(model, shape, error, np.array([bound, relative]), local=local, listed=listed)
 
     def roll_out(self, situation: Situation, guess: Guess, *, slopes: bool = True) -> Rollout:
         """Follow the law from the middle of the first section, at the estimate."""

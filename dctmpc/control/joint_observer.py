@@ -19,11 +19,11 @@ from dctmpc.estimation.history import History, Moment, Replay, Sample, set_aside
 from dctmpc.estimation.joint import Joint
 from dctmpc.estimation.polytope import Polytope, Slabs
 from dctmpc.proof.prover import ThetaSet
+from dctmpc.sensors import step_and_share
 
 _MOST_SPARE = 10  # steps that are kept beyond the longest delay, in which a wild sample can still be found
 OVERDUE = 48  # steps by which an assay may be later than expected
 _MOST_SPENT = 1000  # assays that are remembered beyond those steps, in case one is withdrawn
-_ON_STEP = 1e-6  # of a step: a sample that was drawn this close to one was drawn at it
 _LEARNED = 2 / 3  # of the prior's volume
 
 
@@ -170,8 +170,8 @@ class JointObserver:
             Sample(step - int(sensors.delay[n]), 0.0, n, float(measurement[n])) for n in np.flatnonzero(read).tolist()
         ]
         for signal, time, value in assays:
-            whole, share = divmod(time / self._process.sample_time + _ON_STEP, 1)
-            samples.append(Sample(int(whole), (share - _ON_STEP) * (share > 2 * _ON_STEP), names.index(signal), value))
+            whole, share = step_and_share(time / self._process.sample_time)
+            samples.append(Sample(int(whole), share, names.index(signal), value))
         return samples
 
     def _contradicted(

@@ -84,7 +84,7 @@ def fit_process(
             file.write(content.encode(errors="replace"))
     if loaded.tracking or tracking_uri:
         say("Logging to MLflow")
-        _log(folder, tracking_uri or loaded.tracking_uri, summary)
+        _log(folder, tracking_uri, summary)
     return Fit(load_process(folder / "process.yaml"), summary, suggestion(summary))
 
 

@@ -27,7 +27,6 @@ class Batches:
     batches: list[Batch]
     remarks: list[str]  # what was skipped or looks doubtful, each with its file and line
     tracking: bool
-    tracking_uri: str | None  # no key sets it, as in a campaign
 
 
 def load_batches(path: Path) -> Batches:
@@ -45,7 +44,7 @@ def load_batches(path: Path) -> Batches:
     logged = {name: 0.0 for batch in batches for name in batch.samples}
     process = with_sensors(process, Uncertainty(measurement=logged | uncertainty.measurement | uncertainty.relative))
     name, tracking = settings.name or path.stem, settings.tracking.enabled
-    return Batches(name, process, process_file, uncertainty, batches, remarks, tracking, None)
+    return Batches(name, process, process_file, uncertainty, batches, remarks, tracking)
 
 
 def _as_meant(document: Document) -> Document:

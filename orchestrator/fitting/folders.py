@@ -13,6 +13,7 @@ from dctmpc.calibration.batches import Batch, Series
 from dctmpc.documents import Document, same_unit, suggest
 from dctmpc.documents.past.logs import SHOWN
 from dctmpc.documents.units import converted_time
+from dctmpc.sensors import true_values
 from orchestrator.fitting.batch_keys import BatchSettings
 from orchestrator.fitting.batch_logs import constant, held, merged, within
 from orchestrator.fitting.batch_times import spans
@@ -142,8 +143,7 @@ class _Run:
         if state.name in keys.initial or declared.initial_error is not None or not len(first):
             ends = keys.initial.get(state.name, declared.initial) + (declared.initial_error or 0) * np.array([-1, 1])
         else:
-            low, high = first - error[0], first + error[0]
-            low, high = low / (1 + np.copysign(error[1], low)), high / (1 - np.copysign(error[1], high))
+            low, high = true_values(first, *error)
             ends = np.array([low.max(), high.min()] if low.max() <= high.min() else [low.min(), high.max()])
         return np.asarray(ends if state.name in keys.initial else np.clip(ends, *own.bounds))
 

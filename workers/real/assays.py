@@ -15,11 +15,11 @@ from dctmpc.documents import Location
 from dctmpc.documents.dates import time_zone
 from dctmpc.documents.log import Entry, Flaw, Log
 from dctmpc.documents.log_times import BatchClock
+from dctmpc.sensors import ON_STEP
 from workers.real.log_watch import LogWatch, Look
 from workers.real.settings import RealPlantSettings
 from workers.rows import as_given
 
-_ON_A_STEP = 1e-6  # of a step: a time that is this near to a step's is that step's
 _FUTURE = 0.5  # of a step: a result that was drawn further ahead of the clock is reported
 _LEAD = 0.5  # of a step: a sample that was drawn no longer before step 0, as an inoculum's is, counts as drawn at it
 _MOST_NEWS, _MOST_FAULTS = 3, 20
@@ -174,7 +174,7 @@ class AssayFeed:
 
     def _assay(self, entry: Entry) -> Assay:
         drawn = 0.0 if self._clock.earliest <= entry.time < 0 else entry.time
-        if abs((steps := drawn / self._step_time) - round(steps)) <= _ON_A_STEP:
+        if abs((steps := drawn / self._step_time) - round(steps)) <= ON_STEP:
             drawn = float(round(steps) * self._step_time)
         return Assay(entry.name, drawn, entry.value)
 
