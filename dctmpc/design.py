@@ -35,7 +35,7 @@ from dctmpc.sensors import Sensors, sensor_problems
 from dctmpc.settings import BASELINES, ControllerSettings, GainSettings, ModelSettings, TerminalSettings
 from dctmpc.uncertainty import Uncertainty, with_sensors
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ import numpy as np
 from numba.extending import is_jitted
 
 _VERSIONED = {"numba", "numpy", *sys.stdlib_module_names}  # whose versions stand for their code
-_COMPILER = str(Path(__file__).with_name("kernels.py"))
+_COMPILER = [str(Path(__file__).with_name(name)) for name in ("kernels.py", "kernel_linking.py")]
 
 
 def kernel_key(dispatcher: Any, signature: Any) -> str:
@@ -35,7 +35,7 @@ def kernel_key(dispatcher: Any, signature: Any) -> str:
                 waiting.append(callee)
     arguments = getattr(signature, "args", signature)
     records = [_described(record, (), []) for kind in arguments for record in _records(kind)]
-    tools = sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__, _file_digest(_COMPILER)
+    tools = sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__, *map(_file_digest, _COMPILER)
     target = dispatcher.targetctx.codegen().magic_tuple(), str(numba.config.OPT), numba.config.BOUNDSCHECK
     return _digest([list(reached.values()), str(signature), records, tools, target])
 

@@ -1,7 +1,9 @@
 """How the numerical kernels are compiled, and where their machine code is kept."""
 
 import contextlib
+import gc
 import hashlib
+import importlib
 import os
 import pickle
 import time
@@ -12,12 +14,12 @@ from typing import Any, TypeVar, cast
 
 import filelock
 import numba
-from llvmlite.binding import Linkage
-from numba.core import caching, codegen, compiler, compiler_lock, serialize
+from numba.core import caching, compiler, compiler_lock, serialize
 
 from dctmpc.cache import KERNELS, cache_folders
 from dctmpc.files import atomic
 from dctmpc.kernel_keys import kernel_key
+from dctmpc.kernel_linking import Callee, Merging, separating
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,58 +36,69 @@ _TURN_SECONDS = 300  # for another process to compile the same kernel
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, and keep the machine code on disk."""
-    return _compiled(function, forceinline=False, _nrt=True)  # both would otherwise follow the first caller's
+    """Compile on first use, and keep the machine code on disk. Python can call only these."""
+    return _separate(function, _nrt=True, no_cpython_wrapper=False)
+
+
+def routine(function: Function) -> Function:
+    """A kernel that only kernels call. It may not allocate or return an array.
+
+    It counts no references, which for a record of arrays would take longer than most routines do.
+    """
+    return _separate(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def inlined(function: Function) -> Function:
-    """A small kernel that is merged into its callers' loops."""
-    return _compiled(function, forceinline=True, _nrt=True)
+    """A function that is merged into the kernels that call it, and may allocate."""
+    return _merged(function, _nrt=True)
 
 
 def part(function: Function) -> Function:
-    """One step of a long kernel, at no cost for the call. It may not allocate or return an array.
-
-    Only kernels can call it. It counts no references, which for a record of arrays would take longer than the step.
-    """
-    return _compiled(function, forceinline=True, _nrt=False, no_cpython_wrapper=True)
+    """A routine that is merged into its callers, so that a call costs nothing."""
+    return _merged(function, _nrt=False)
 
 
-def _compiled(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(**_OPTIONS, **options, pipeline_class=_Compiler)(function)
+def _merged(function: Function, **options: Any) -> Function:
+    options |= {"forceinline": True, "no_cpython_wrapper": True}
+    return cast(Function, _dispatcher(function, **options, pipeline_class=Merging))
+
+
+def _dispatcher(function: Function, **options: Any) -> Any:
+    """Numba would compile it once more for each constant that it is called with."""
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    typed = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda arguments, named: typed(tuple(map(numba.types.unliteral, arguments)), named)
+    return dispatcher
+
+
+def _separate(function: Function, **options: Any) -> Function:
+    """Each option is given, since it would otherwise follow the first caller's."""
+    pipeline = separating(lambda arguments: kernel_key(dispatcher, arguments))
+    dispatcher = _dispatcher(function, **options, forceinline=False, pipeline_class=pipeline)
     dispatcher._cache = kept = _KernelCache(dispatcher)  # Numba's settings for its cache apply to the whole process
     compile_or_load = dispatcher.compile
 
     def in_turn(signature: Any) -> Any:
-        with compiler_lock.global_compiler_lock, kept.turn(signature):
-            return compile_or_load(signature)
+        with compiler_lock.global_compiler_lock, kept.turn(signature), _uncollected():
+            entry = compile_or_load(signature)
+            library = dispatcher.overloads[signature].library
+            library.callee = Callee(function.__module__, function.__qualname__, signature)
+            return entry
 
     dispatcher.compile = in_turn
     return cast(Function, dispatcher)
 
 
-class _Library(codegen.JITCodeLibrary):
-    """A kernel that always calls its own copies of other kernels.
-
-    Numba lets it call whichever copy the process loaded first. The copies order their sums differently, so results
-    would depend on what had been compiled or run before.
-    """
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-        self._get_module_for_linking()  # what callers get is cloned now, while its functions can still be merged
-        self._finalized = False
-        for function in self._final_module.functions:
-            if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
-                function.linkage = Linkage.internal
-        super()._finalize_final_module()
-
-
-class _Compiler(compiler.Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Python would spend a tenth of the time looking for garbage among the compiler's objects."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 class _KernelCache(caching.NullCache):
@@ -114,14 +127,17 @@ class _KernelCache(caching.NullCache):
                 if checksum == hashlib.sha256(content).digest():
                     with contextlib.suppress(OSError):
                         os.utime(path)
-                    return compiler.CompileResult._rebuild(context, *pickle.loads(content))
+                    callees, result = pickle.loads(content)
+                    for module, name, arguments in callees:  # their machine code has to be in place first
+                        getattr(importlib.import_module(module), name).compile(arguments)
+                    return compiler.CompileResult._rebuild(context, *result)
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         paths = self._paths(signature)
         if not paths or result.library.has_dynamic_globals:  # those are addresses in this process
             return
-        path, content = paths[-1], serialize.dumps(result._reduce())
+        path, content = paths[-1], serialize.dumps((list(result.library.callees), result._reduce()))
         with contextlib.suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
             _prune(path.parent)

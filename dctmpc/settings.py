@@ -115,6 +115,7 @@ class IterationSettings(Settings):
     retries: Annotated[Whole, Field(ge=0, le=1000)] = 4
     rounds: Annotated[Whole, Field(ge=1, le=1000)] = 12
     tolerance: Positive = 6e-5
+    keep: Annotated[Whole, Field(ge=0, le=1000)] = 24
 
 
 class EstimatorSettings(Settings):

@@ -13,7 +13,7 @@ from dctmpc.control.interface import Plan
 from dctmpc.control.planner import Attempt, Planner, rank
 from dctmpc.control.situation import Guess, Situation
 from dctmpc.proof.prover import Proof, ThetaSet
-from dctmpc.tube.problem import Problem
+from dctmpc.tube.problem import SIGN, Problem
 
 _SOFTER = (30.0, 1000.0)
 _TIGHTENINGS, _DITHER_HALVINGS = 3, 4
@@ -177,9 +177,9 @@ class Certifier:
 
     def _plan(self, situation: Situation, attempt: Attempt, reach: Float[Array, "step side _"]) -> Plan:
         guess, steps, count = attempt.guess, len(reach), self._count
-        states = np.vstack([guess.states[:steps], attempt.formulation.anchors.values[steps - 1, self._rows.states]])
-        lo, hi = (np.vstack([situation.box[side], (2 * side - 1) * reach[:, side, :count]]) for side in (0, 1))
-        return Plan(states[:, :count], guess.inputs[:steps], guess.gains[:steps, :, :count], lo, hi)
+        last = attempt.formulation.anchors.values[steps - 1 : steps, :count]
+        lo, hi = np.concatenate([situation.box[None], SIGN * reach[:, :, :count]]).transpose(1, 0, 2)
+        return Plan(np.concatenate([guess.states[:steps, :count], last]), guess.inputs[:steps], guess.gains[:steps, :, :count], lo, hi)
 
 
 def _worth(offer: Offer, useful: int) -> tuple[int, bool, int]:

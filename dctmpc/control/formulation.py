@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array, zero_padded
+from dctmpc.arrays import Array, clipped, finite, zero_padded
 from dctmpc.control.horizon import Horizon
 from dctmpc.control.situation import Guess, Situation, Tuning
 from dctmpc.model.anchors import Anchors
@@ -19,10 +19,9 @@ from dctmpc.proof.prover import Prover
 from dctmpc.sensors import Sensors
 from dctmpc.settings import ControllerSettings
 from dctmpc.tube.forecast import Response, forecast
-from dctmpc.tube.forward import forward
 from dctmpc.tube.linearise import Lineariser
 from dctmpc.tube.nominal import lqr_gains, response, typical_widths
-from dctmpc.tube.problem import SIGN, Problem, Tube
+from dctmpc.tube.problem import SIGN, Problem, Sweep, Tube
 from dctmpc.tube.shape import TubeShape
 from dctmpc.uncertainty import Uncertainty, by_name
 
@@ -53,6 +52,7 @@ class Formulation(NamedTuple):
     gains: Float[Array, "step input x"]
     response: Response
     complete: bool  # False if the tube blew up before it had the steps that it must have
+    sweep: Sweep  # at v = 0
 
 
 class Formulator:
@@ -85,6 +85,8 @@ class Formulator:
         self._natural[:, rows.states] = np.isfinite(self.prover.natural) & self.proven
         for name in (*tuning.terminal.bounds, *tuning.terminal.reserve):
             self._natural[:, names.index(name)] = False
+        self._fences = zero_padded(SIGN * self.prover.natural, len(self.horizon.span))
+        self._slack = zero_padded(0.5 * SLACK * ranges, len(self.horizon.span))
         self._q = padded(by_name(tuning.gains.states, names))[: system.nx]
         self._r = by_name(tuning.gains.inputs, process.input_names)
         groups = settings.groups(process) + [[row] for row in range(len(names), rows.count)]
@@ -95,7 +97,7 @@ class Formulator:
 
     def roll_out(self, situation: Situation, guess: Guess, *, slopes: bool = True) -> Rollout:
         """Follow the law from the middle of the first section, at the estimate."""
-        first = self.rows.first(situation.box.mean(axis=0), situation.step, situation.last_input)
+        first = self.rows.first((situation.box[0] + situation.box[1]) / 2, situation.step, situation.last_input)
         inputs, gains = guess.inputs.copy(), guess.gains.copy()
         inputs[0] += gains[0] @ (first[self.rows.states] - guess.states[0])
         inputs[0], gains[0] = self.allowed(situation, inputs[0]), 0
@@ -106,10 +108,10 @@ class Formulator:
         process = self.rows.system.process
         if situation.forced is not None:
             return np.array([situation.forced, situation.forced])
-        return np.clip(situation.last_input + SIGN * process.max_moves, *process.input_bounds)
+        return clipped(situation.last_input + SIGN * process.max_moves, *process.input_bounds)
 
     def allowed(self, situation: Situation, wanted: Float[Array, " input"]) -> Float[Array, " input"]:
-        return np.asarray(np.clip(wanted, *self.first_bounds(situation)))
+        return clipped(wanted, *self.first_bounds(situation))
 
     def formulate(self, situation: Situation, guess: Guess) -> Formulation:
         rows, span = self.rows, self.horizon.span
@@ -122,20 +124,22 @@ class Formulator:
         cover = min(wanted, length)
         if not self.proven:
             self._keep_in_domain(points[:cover], values[:cover], jacobians[:cover])
-        finite = jacobians if np.isfinite(jacobians).all() else np.nan_to_num(jacobians, posinf=0, neginf=0)
-        gains, sizes = self._feedback(situation, points, finite[:, rows.states][:, :, rows.own], cover)
+        usable, radii = finite(jacobians), situation.radii
+        own = usable if rows.count == rows.system.nx else usable[:, : rows.system.nx, rows.own]
+        gains, sizes = self._feedback(situation, points, own, radii, cover)
         anchors = Anchors(self.map, points, values, jacobians, sizes, situation.vertices, situation.frame)
 
         all_gains = zero_padded(gains, rows.count)
         first = rows.first(situation.box, situation.step, situation.last_input)
-        tube, reach = self._narrow_part(self._lineariser.tube(anchors, all_gains[:cover], first), situation.last_cover)
-        inputs = points[:, rows.count : len(span)]
-        required = self.horizon.requirements(situation.step, np.hstack([values, inputs]))
+        tube, sweep = self._narrow_part(*self._lineariser.tube(anchors, all_gains[:cover], first), situation.last_cover)
+        inputs, reach = points[:, rows.count : len(span)], sweep.reach
+        nominal = np.concatenate([values, inputs], axis=1)
+        required = self.horizon.requirements(situation.step, nominal)
         unpushed = np.zeros((length, rows.count, required.basis.shape[2]))
-        slopes = response(finite, all_gains, np.concatenate([unpushed, required.basis], axis=1))
-        linear, limits = Response(np.hstack([values, inputs]), slopes, finite, all_gains), required.limits
+        slopes = response(usable, all_gains, np.concatenate([unpushed, required.basis], axis=1))
+        linear, limits = Response(nominal, slopes, usable, all_gains), required.limits
         if tube.covered < length:
-            limits[tube.covered :, :, : rows.count] -= self._reserve(situation, linear, tube.covered)[:, None]
+            limits[tube.covered :, :, : rows.count] -= self._reserve(situation, linear, radii, tube.covered)[:, None]
             if self.sparse:  # Each sample moves the whole forecast, and the next one may move it back.
                 beyond = SIGN * linear.nominal[tube.covered :, None] + _MARGIN * span - limits[tube.covered :]
                 mended = np.minimum(_MENDED / np.arange(1, len(beyond) + 1), 1)[:, None, None]
@@ -144,8 +148,8 @@ class Formulator:
 
         # Moves are charged on the nominal input, with the feedback's share to first order. That keeps the cost
         # quadratic in v, and makes it the true move penalty at a fixed point of the iteration.
-        moved = np.diff(linear.slopes[:, rows.count :], axis=0, prepend=0)
-        lower, upper = np.outer([-2.0, 2.0], np.ones(required.basis.shape[2]))
+        moved, moves = _changes(linear.slopes[:, rows.count :], 0), _changes(inputs, situation.last_input)
+        lower, upper = (2 * SIGN).repeat(required.basis.shape[2], axis=1)
         lower[: len(self._r)], upper[: len(self._r)] = (self.first_bounds(situation) - inputs[0]) / span[rows.count :]
         problem = Problem(
             tube=tube,
@@ -158,46 +162,48 @@ class Formulator:
             square_cost=required.square_cost,
             target=required.target,
             move_matrix=(required.move_weight[:, None] * moved).reshape(-1, len(lower)),
-            move_offset=(required.move_weight * np.diff(inputs, axis=0, prepend=situation.last_input[None])).ravel(),
+            move_offset=(required.move_weight * moves).ravel(),
             lower=lower,
             upper=upper,
         )
         complete = (
             tube.covered >= (min(wanted, situation.last_cover) if self.proven else wanted) and np.isfinite(reach).all()
         )
-        return Formulation(problem, anchors, gains, linear, bool(complete))
+        return Formulation(problem, anchors, gains, linear, bool(complete), sweep)
 
     def _usable(self, values: Float[Array, "step row"]) -> int:
         """The steps of a rollout up to where it runs away or cannot be integrated. Tangents beyond would mislead."""
         nx, bounds = self.rows.system.nx, self.rows.system.state_bounds
-        beyond = (np.maximum(bounds[0] - values[:, :nx], values[:, :nx] - bounds[1]) / self.horizon.span[:nx]).max(
-            axis=1
-        )
+        beyond = np.maximum(bounds[0] - values[:, :nx], values[:, :nx] - bounds[1]) / self.horizon.span[:nx]
+        if beyond.max() < _RUNAWAY and np.isfinite(values).all():
+            return len(values)
+        beyond = beyond.max(axis=1)
         tame = int((beyond < max(beyond[0], 0) + _RUNAWAY).cumprod().sum()) + 1
         return max(1, min(max(tame, self.least), int(np.isfinite(values).all(axis=1).cumprod().sum())))
 
-    def _reserve(self, situation: Situation, linear: Response, covered: int) -> Float[Array, "step row"]:
+    def _reserve(self, situation: Situation, linear: Response, radii: Array, covered: int) -> Float[Array, "step row"]:
         """How far the forecast keeps from each row's limits: what errors of steady sign would add up to.
 
         A later step's tube will have felt θ for as many steps as this one's, so θ acts in overlapping windows of
         that length. A prior that is about to shrink has only the first.
         """
         count, jacobians, (steps, ny) = self.rows.count, linear.jacobians, linear.nominal.shape
-        thetas = situation.frame * np.abs((situation.vertices - situation.estimate) @ situation.frame).max(axis=0)
+        thetas = situation.frame * radii
         window, once = max(covered, self.least), self._learning and not situation.step
         window = window if once else max(window, steps // 6)
         since = np.arange(steps)[:, None] - np.arange(0, 1 if once else steps - window // 2, window // 2)
-        acting, first = (since >= 0) & (since < window), np.ptp(situation.box, axis=0) / 2
+        acting, first = (since >= 0) & (since < window), (situation.box[1] - situation.box[0]) / 2
         size = acting.shape[1] * len(thetas)
         pushes = np.zeros((steps, ny, size + 2 * count))
-        by_theta = (jacobians[:, :, ny:] @ thetas)[:, :, None] * acting[:, None, :, None]
+        by_theta = (jacobians.reshape(steps * count, -1)[:, ny:] @ thetas).reshape(steps, count, 1, len(thetas)) * acting[:, None, :, None]
         pushes[:, :count, :size] = by_theta.reshape(steps, count, size)
         pushes[:, :count, size : size + count] = np.diag(self.disturbance)
         pushes[0, :count, size + count :][:, : len(first)] = jacobians[0, :, : len(first)] * first
         pushes[:, count:, size + count :] = linear.gains * self.noise
         drift = np.abs(response(jacobians, linear.gains, pushes)[covered:, :count])
-        by_window = drift[:, :, :size].reshape(by_theta[covered:].shape).sum(axis=3) * acting[covered:, None]
-        reserve = by_window.max(axis=2, initial=0) + drift[:, :, size:].sum(axis=2)
+        columns = np.ascontiguousarray(drift.transpose(2, 0, 1))  # NumPy is slow to reduce a short last axis
+        by_window = columns[:size].reshape(acting.shape[1], len(thetas), *drift.shape[:2]).sum(axis=1)
+        reserve = (by_window * acting.T[:, covered:, None]).max(axis=0, initial=0) + columns[size:].sum(axis=0)
         most, factor = _MOST_RESERVE * self.horizon.span[:count], _SPARSE_RESERVE if self.sparse else 1
         most[self.rows.constraints] *= factor  # A difference of states can be far less sure than its range is wide.
         return np.asarray(np.fmin(factor * reserve, most))
@@ -210,13 +216,13 @@ class Formulator:
     ) -> None:
         """Sampled error bounds hold only about points within the state bounds. The tube may be built about any."""
         states = points[:, self.rows.states]
-        clipped = np.clip(states, *self.rows.system.state_bounds)
-        if (outside := (clipped != states).any(axis=1)).any():
-            points[:, self.rows.states] = clipped
+        inside = clipped(states, *self.rows.system.state_bounds)
+        if (outside := (inside != states).any(axis=1)).any():
+            points[:, self.rows.states] = inside
             values[outside], jacobians[outside] = self.map.tangents(points[outside])
 
     def _feedback(
-        self, situation: Situation, points: Float[Array, "step lifted"], jacobians: Float[Array, "step x z"], cover: int
+        self, situation: Situation, points: Float[Array, "step lifted"], jacobians: Float[Array, "step x z"], radii: Array, cover: int
     ) -> tuple[Array, Array]:
         """LQR gains, and the sizes for `Anchors`."""
         rows, nx = self.rows, self.rows.system.nx
@@ -227,8 +233,7 @@ class Formulator:
         jacobians = np.ascontiguousarray(jacobians)
         gains = lqr_gains(jacobians, self._q, situation.softening * self._r, measured)
 
-        radii = np.abs((situation.vertices - situation.estimate) @ situation.frame).max(axis=0, initial=0)
-        first = zero_padded(np.ptp(situation.box, axis=0) / 2, nx)
+        first = zero_padded((situation.box[1] - situation.box[0]) / 2, nx)
         thetas, pushes = situation.frame * radii, 2 * self.disturbance[:nx]
         widths = typical_widths(jacobians, gains, first, thetas, zero_padded(pushes, len(span)), cover)
         if self._fading:
@@ -256,17 +261,18 @@ class Formulator:
         if len(rows.limited):
             spare = (process.max_moves - np.abs(np.diff(inputs, axis=0, prepend=inputs[:1], append=inputs[-1:]))) / 2
             room = np.minimum(room, np.minimum(spare[:-1], spare[1:]))
-        return np.asarray(np.nan_to_num(np.clip(room / (1.5 * needed + _FADE * span[rows.count :]), 0, 1)))
+        return np.asarray(np.minimum(np.fmax(room / (1.5 * needed + _FADE * span[rows.count :]), 0), 1))
 
-    def _narrow_part(self, tube: Tube, last_cover: int) -> tuple[Tube, Array]:
-        """The tube up to where it is too wide to plan with, and its reach at c = 0."""
+    def _narrow_part(self, tube: Tube, sweep: Sweep, last_cover: int) -> tuple[Tube, Sweep]:
+        """Both up to where the tube is too wide to plan with."""
         nx, steps = self.rows.system.nx, tube.covered
-        reach = forward(tube, np.zeros((steps, len(self._r)))).reach
         with np.errstate(invalid="ignore"):
-            widths = (reach[:, :, :nx].sum(axis=1) / self.horizon.span[:nx]).max(axis=1)
+            widths = (sweep.reach[:, 0, :nx] + sweep.reach[:, 1, :nx]) / self.horizon.span[:nx]
+        if widths.max() < _WIDE:
+            return tube, sweep
         widest = np.where((np.arange(steps) >= last_cover) & self.proven, _WIDE, _BLOWN_UP)
-        kept = max(1, int((widths < widest).cumprod().sum()))
-        return (tube if kept == steps else tube.cut(kept)), reach[:kept]
+        kept = max(1, int((widths.max(axis=1) < widest).cumprod().sum()))
+        return tube.cut(kept), Sweep(*[part[:kept] for part in sweep])
 
     def _limits(
         self, declared: Float[Array, "step side y"], nominal: Float[Array, "step y"], reach: Float[Array, "step side y"]
@@ -274,16 +280,23 @@ class Formulator:
         span = self.horizon.span
         limits = np.fmin(declared, SIGN * nominal[:, None] + _FAR * span)
         if self.proven:
-            limits[:, :, : self.rows.count] += 0.5 * SLACK * span[: self.rows.count]
-            fences = zero_padded(SIGN * self.prover.natural, len(span))
-            lenient = np.fmax(fences, reach) + _PAST_NATURAL * span
-            limits = np.where(self._natural, lenient, limits)
-        return np.nan_to_num(limits)
+            limits = np.where(self._natural, np.fmax(self._fences, reach) + _PAST_NATURAL * span, limits + self._slack)
+        return limits if np.isfinite(limits).all() else np.nan_to_num(limits)
 
     def _margins(self, slopes: Float[Array, "step y v"]) -> Float[Array, "step side y"]:
         """A row that the corrections barely reach may sit close to its limit for good, so its margin is smaller."""
         span, count = self.horizon.span, self.rows.count
-        margin = np.tile(_MARGIN * span, (len(slopes), 2, 1))
-        margin[:, :, :count] *= np.minimum(100 * np.abs(slopes[:, :count]).sum(axis=2) / span[:count], 1)[:, None]
+        reached = np.abs(slopes).reshape(-1, slopes.shape[2]) @ np.full(slopes.shape[2], 100.0)
+        reached = np.minimum(reached.reshape(len(slopes), 1, -1), span)
+        reached[:, :, count:] = span[count:]
+        margin = (_MARGIN * reached).repeat(2, axis=1)
         margin[0, :, count:] = margin[0][:, self.rows.moves] = 0
         return margin
+
+
+def _changes(rows: Array, before: Array | float) -> Array:
+    """Each row less the one before it."""
+    changes = rows.copy()
+    changes[1:] -= rows[:-1]
+    changes[0] -= before
+    return changes

@@ -48,27 +48,36 @@ class Horizon:
 
     def requirements(self, step: int, nominal: Float[Array, "step y"]) -> Requirements:
         """For a plan with this nominal (next x, u) at each step."""
-        process, terminal, length = self._process, self._terminal, len(nominal)
-        nx, left, index = self._rows.count, process.steps - step - length, process.state_names.index
-        limits = np.tile(self._limits, (length, 1, 1))
+        process, terminal, length, nx = self._process, self._terminal, len(nominal), self._rows.count
+        limits, ending = self.limits(step, length), step + length < process.steps and length == self.length(step)
+        frozen = min(terminal.steps, length - 1) if ending and terminal.frozen else 0
+        tail = slice(self._horizon, length - frozen)
+        on_limit = SIGN * nominal[tail, None] - limits[tail] > -_ON_LIMIT * self.span
+        junctions = self._horizon + (on_limit[1:] != on_limit[:-1]).any(axis=(1, 2)).nonzero()[0]
+        shapes = _correction_shapes(
+            length, self._horizon, terminal.tail_moves, frozen, tuple(junctions[:_JUNCTIONS].tolist())
+        )
+        basis = (shapes[:, None, :, None] * np.diag(self.span[nx:])[:, None, :]).reshape(length, len(self._penalty), -1)
+        return Requirements(limits, basis, *self.costs(step, length))
+
+    def limits(self, step: int, length: int) -> Float[Array, "step side y"]:
+        process, terminal = self._process, self._terminal
+        left, index = process.steps - step - length, process.state_names.index
+        limits = self._limits[None].repeat(length, axis=0)
         if left == 0:
             limits[-1] = self.last_limits
-        ending = left > 0 and length == self.length(step)
-        if ending:
+        if left > 0 and length == self.length(step):
             for name, bounds in terminal.bounds.items():
                 last = limits[-terminal.steps :, :, index(name)]
                 np.minimum(last, SIGN[:, 0] * bounds, out=last)
             for name, rate in terminal.reserve.items():
                 limits[-1, int(rate > 0), index(name)] -= abs(rate) * left * process.sample_time
-        frozen = min(terminal.steps, length - 1) if ending and terminal.frozen else 0
-        on_limit = (SIGN * nominal[:, None] - limits > -_ON_LIMIT * self.span)[self._horizon : length - frozen]
-        junctions = self._horizon + np.flatnonzero((on_limit[1:] != on_limit[:-1]).any(axis=(1, 2)))
-        shapes = _correction_shapes(
-            length, self._horizon, terminal.tail_moves, frozen, tuple(junctions[:_JUNCTIONS].tolist())
-        )
-        basis = (shapes[:, None, :, None] * np.diag(self.span[nx:])[:, None, :]).reshape(length, len(self._penalty), -1)
+        return limits
 
-        linear, square, target = np.zeros((3, *limits.shape))
+    def costs(self, step: int, length: int) -> tuple[Array, Array, Array, Array]:
+        """The last fields of `Requirements`."""
+        process, left = self._process, self._process.steps - step - length
+        linear, square, target = np.zeros((3, length, *self._limits.shape))
         goal, goals = process.objective, self._rows.goals
         if goal.final:
             # The last value is what counts. A plan that cannot see it takes the sum over its steps instead.
@@ -83,7 +92,7 @@ class Horizon:
             times = process.sample_time * (step + 1 + np.arange(length))
             for row, item in tracked:
                 square[:, :, row], target[:, :, row] = scale * item.weight, np.outer(item.at(times), SIGN)
-        return Requirements(limits, basis, linear, square, target, np.sqrt(scale * self._penalty))
+        return linear, square, target, np.sqrt(scale * self._penalty)
 
 
 @lru_cache(maxsize=1024)
@@ -96,9 +105,9 @@ def _correction_shapes(length: int, free: int, tail_moves: int, frozen: int, jun
     moving = length - frozen
     if moving <= free + tail_moves:
         return np.eye(length, moving)
-    knots = np.union1d(np.linspace(free, moving - 1, tail_moves).round(), np.add.outer(junctions, [0, 1]))
+    knots = sorted({*np.linspace(free, moving - 1, tail_moves).round().tolist(), *junctions, *[k + 1 for k in junctions]})
     shapes = np.eye(length, free + len(knots))
     shapes[free:] = 0
-    for j, corner in enumerate(np.eye(len(knots))):
-        shapes[free:moving, free + j] = np.interp(np.arange(free, moving), knots, corner)
+    place = np.interp(np.arange(free, moving), knots, np.arange(len(knots)))
+    shapes[free:moving, free:] = np.maximum(1 - np.abs(place[:, None] - np.arange(len(knots))), 0)
     return shapes

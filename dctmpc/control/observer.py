@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, clipped
 from dctmpc.control.certifier import Certifier
 from dctmpc.estimation.estimator import Belief, Estimator
 from dctmpc.estimation.history import ROUNDING
@@ -58,6 +58,7 @@ class Observer:
         self._bounds = formulator.prover.dynamics.stops[:, :count] if self._proven else process.state_bounds
         rounding = ROUNDING * planner.tuning.ranges[: self._system.nx]
         self._rounding = np.outer([-1, 1], rounding[:count])
+        self._errors = np.outer([-1, 1], self._noise)
         error = formulator.noise[: self._system.nx] + rounding
         self.estimator = Estimator(formulator.prover, len(process.parameters), settings.estimator, error)
         self.polytope = self.estimator.polytope
@@ -97,9 +98,10 @@ class Observer:
     ) -> Knowledge:
         """`last` is about `step`, which predicted the box `promised`. A NaN in `measurement` is a missing sample."""
         measurement = measurement[: len(self._noise)]
-        sample, missing = self._around(measurement), np.isnan(measurement)
+        missing = np.isnan(measurement)
         if last.falsified or not last.inside:
             # The promise cannot be trusted, so only a whole sample says where the state is.
+            sample = self._around(measurement)
             section, inside = self._cut(sample), not missing.any() and self._holds(sample)
             belief = self.estimator.forgetting_steps(last.belief)
             now = replace(
@@ -113,9 +115,10 @@ class Observer:
         if missing.any():
             point = np.concatenate([self._rows.first(last.likely, step, applied), applied, now.belief.estimate])
             likely = np.where(missing, self._map.values(point[None])[0, : len(missing)], measurement)
-        likely = np.clip(np.where(np.isnan(likely), last.likely, likely), *self._bounds)
+            likely = np.where(np.isnan(likely), last.likely, likely)
+        likely = clipped(likely, *self._bounds)
         if now.inside:
-            return replace(now, likely=np.clip(likely, *now.section))
+            return replace(now, likely=clipped(likely, *now.section))
         # Nothing can be certified now. A box cut to the bounds would drift away from the state, step after step,
         # so the plan starts from the best single guess instead.
         return replace(now, likely=likely, section=np.where(missing, likely, now.section))
@@ -133,14 +136,14 @@ class Observer:
 
     def _updated(self, last: Knowledge, step: int, applied: Array, promised: Array, measurement: Array) -> Knowledge:
         missing, section = np.isnan(measurement), self._within(promised + self._rounding, measurement)
-        if (belief := self._belief(last, step, applied, promised, measurement)) is None:
+        if (belief := self._belief(last, step, applied, section, measurement)) is None:
             return self._contradicted(last, step, applied, promised, measurement)
         doubted, doubted_supports = promised, last.belief.supports
         if missing.all():  # nothing has put the last sample to the test yet
             doubted_supports = last.doubted_supports
             doubted = self._successors(last, step, applied, promised, doubted_supports)
         unseen = last.unseen * missing
-        rounds = last.rounds + (not unseen.any())
+        rounds = last.rounds + (seen := not unseen.any())
         return Knowledge(
             section=self._cut(section, promised),
             inside=self._holds(section),
@@ -148,15 +151,14 @@ class Observer:
             likely=last.likely,
             doubted_section=self._cut(doubted, doubted),
             doubted_supports=doubted_supports,
-            unseen=unseen if unseen.any() else 1 - unseen,
+            unseen=1 - unseen if seen else unseen,
             strikes=max(last.strikes - rounds // FORGIVEN_AFTER, 0),
             rounds=rounds % FORGIVEN_AFTER,
         )
 
-    def _belief(self, last: Knowledge, step: int, applied: Array, promised: Array, measurement: Array) -> Belief | None:
-        """None if the sample contradicts what was known."""
-        low, high = self._within(promised + self._rounding, measurement)
-        if not (low <= high).all():
+    def _belief(self, last: Knowledge, step: int, applied: Array, section: Array, measurement: Array) -> Belief | None:
+        """None if the sample contradicts what was known. `section` is what it leaves of the promised box."""
+        if not (section[0] <= section[1]).all():
             return None
         if not self._learning or np.isnan(measurement).all():
             return last.belief
@@ -171,7 +173,8 @@ class Observer:
         If that was tried already, forget all that was learned. If no one signal can be to blame, none is trusted.
         """
         sample, without = self._around(measurement), np.where(np.eye(len(measurement)), np.nan, measurement)
-        suspects = np.array([self._belief(last, step, applied, promised, row) is not None for row in without])
+        beliefs = (self._belief(last, step, applied, self._within(promised + self._rounding, row), row) for row in without)
+        suspects = np.array([belief is not None for belief in beliefs])
         supports = self._prior.supports if last.strikes else last.doubted_supports
         belief = self.estimator.start(last.belief.estimate, supports)
         strikes = last.strikes + 1
@@ -201,11 +204,11 @@ class Observer:
         return _hull(promised, self._certifier.successors(step, last.doubted_section, applied, theta_set))
 
     def _around(self, measurement: Array) -> Array:
-        return np.array([measurement - self._noise, measurement + self._noise])
+        return np.asarray(measurement + self._errors)
 
     def _within(self, box: Array, measurement: Array) -> Array:
-        low, high = self._around(measurement)
-        return np.array([np.fmax(low, box[0]), np.fmin(high, box[1])])
+        sample = self._around(measurement)
+        return np.array([np.fmax(sample[0], box[0]), np.fmin(sample[1], box[1])])
 
     def _holds(self, box: Array) -> bool:
         """Nothing lies past a natural bound, so a box need only reach inside one."""

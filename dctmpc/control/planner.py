@@ -14,7 +14,7 @@ from dctmpc.model.interface import DCModel
 from dctmpc.process.definition import Process
 from dctmpc.settings import MAX_HORIZON, ControllerSettings
 from dctmpc.solvers.fast import FastSolver, bold_corrections
-from dctmpc.solvers.interface import Solver, candidate_at
+from dctmpc.solvers.interface import Candidate, Solver, candidate_at
 from dctmpc.tube.problem import SIGN, Problem, Solution
 from dctmpc.uncertainty import Uncertainty
 
@@ -22,6 +22,7 @@ _BOLD = 1 / 8  # the share of the tube's curvature that the first step past a so
 _SLIGHT, _FAR_OFF = 0.002, 0.02  # violations, in ranges
 _PROMISING = 30  # times the tolerance: after a smaller gain, a step that fails is not tried again more timidly
 _ASTRAY = 0.05  # of a range: a forecast that misses by more is not trusted
+_STILL = 1e-3  # of a range: a forecast that moves less cannot miss by much
 _SHAKEN = 1e-3  # a change in the cost, which is of order 1
 _DEAR = 100  # multipliers this many times the cost
 _DAMPINGS = 4
@@ -74,8 +75,10 @@ class Planner:
         """Iterate until the cost settles, at most `iterations` times. To `insist` is to retry while nothing fits."""
         starts = [first := self.iterate(situation, guess)]
         if fresh := self._reshaped(situation, guess, first):
-            starts.append(self.iterate(situation, fresh))
-        # Both are followed, since a plan that starts past a limit may end better than one that starts within.
+            starts.append(second := self.iterate(situation, fresh))
+            if second.fits and second.promising and first.solution.overshoot > _FAR_OFF:
+                starts = [replace(second, rounds=first.rounds + second.rounds)]
+        # Otherwise both are followed: one that starts a little past a limit may end better than one that starts within.
         ends = [self._descended(situation, guess, start, iterations, insist=insist) for start in starts]
         return replace(min(ends, key=rank), rounds=sum(attempt.rounds for attempt in ends))
 
@@ -119,8 +122,9 @@ class Planner:
     def _reshaped(self, situation: Situation, guess: Guess, first: Attempt) -> Guess | None:
         """A better start than `first`, which is looked for if its rollout went far from where `guess` expected.
 
-        A tube that is merely too wide is no reason, and nor is a second try at the same step. A controller that never
-        learns strays at every step, and one with sparse samples at each of them, so only a runaway counts for those.
+        A tube that is merely too wide is no reason. Nor is a second try at the same step, or a cost that has hardly
+        changed. A controller that never learns strays at every step, and one with sparse samples at each of them, so
+        only a runaway counts for those.
         """
         again = situation.softening != 1 or situation.cover < MAX_HORIZON
         if again or (self.settings.kind == "robust" and first.whole):
@@ -133,9 +137,12 @@ class Planner:
         lost = not first.whole or (
             unmended and rollout_merit(self.formulator, situation.step, nominal).excess > _FAR_OFF
         )
+        shaken = unmended or max(first.gain, abs(first.error)) > _SHAKEN
+        if not lost and (self.formulator.sparse or not shaken):
+            return None
         unknown = (np.ptp(situation.box, axis=0) / span[: len(self.process.states)]).max()
         strayed = (np.abs(first.guess.states - guess.states) / span[self.rows.states]).max()
-        if not lost and (self.formulator.sparse or strayed < _ASTRAY + 3 * unknown):
+        if not lost and strayed < _ASTRAY + 3 * unknown:
             return None
         found = reshaped(self.formulator, situation, guess)
         return found.guess if lost or found.cost < rank(first)[-1] else None
@@ -159,10 +166,10 @@ class Planner:
         formulation, rounds = self.formulator.formulate(situation, guess), 0
         for _ in range(_DAMPINGS):
             problem = formulation.problem
-            attempt = self._solved(situation, formulation, guess, np.zeros(len(problem.lower)))
+            attempt = self._solved(situation, formulation, guess, candidate_at(problem, np.zeros(len(problem.lower)), formulation.sweep))
             error, missing = self._checked(situation, attempt)
             rounds += attempt.rounds
-            if not missing:
+            if not missing or attempt.solution.overshoot > _FAR_OFF:  # shorter steps would only leave it further off
                 break
             metric, v = formulation.response.metric(problem.span), attempt.solution.v
             bend = problem.forecast.bend + metric * missing / (v @ metric @ v)
@@ -171,14 +178,13 @@ class Planner:
 
     def again(self, situation: Situation, attempt: Attempt, problem: Problem) -> Attempt:
         """Solve a changed problem about the same rollout."""
-        found = self._solved(
-            situation, attempt.formulation._replace(problem=problem), attempt.guess, attempt.solution.v
-        )
+        start = candidate_at(problem, attempt.solution.v, attempt.solution.sweep)
+        found = self._solved(situation, attempt.formulation._replace(problem=problem), attempt.guess, start)
         return replace(found, iterations=attempt.iterations, rounds=attempt.rounds + found.rounds)
 
-    def _solved(self, situation: Situation, formulation: Formulation, guess: Guess, v: Float[Array, " v"]) -> Attempt:
+    def _solved(self, situation: Situation, formulation: Formulation, guess: Guess, start: Candidate) -> Attempt:
         problem, nominal = formulation.problem, formulation.anchors.points
-        start, length = candidate_at(problem, v), len(nominal)
+        length = len(nominal)
         solution = self.solver(problem, start, guess.duals[:length])
         inputs = nominal[:, self.rows.count : len(problem.span)] + solution.corrections
         inputs[0] = self.formulator.allowed(situation, inputs[0])
@@ -195,8 +201,11 @@ class Planner:
         covered, length, count = problem.tube.covered, len(solution.reach), self.rows.count
         if covered == length or not (np.isfinite(solution.cost) and solution.v.any()):
             return 0.0, 0.0
+        moved = (linear.slopes.reshape(-1, len(solution.v)) @ solution.v).reshape(length, -1)
+        if (np.abs(moved) < _STILL * problem.span).all():
+            return 0.0, 0.0
         values = self.formulator.roll_out(situation, attempt.guess.part(0, length), slopes=False).values
-        missed = (values - (linear.nominal + linear.slopes @ solution.v)[:, :count])[covered:]
+        missed = (values - (linear.nominal + moved)[:, :count])[covered:]
         weights = problem.cost_weights(solution.reach) + attempt.guess.duals[:length] / problem.span
         modelled = float(solution.v @ problem.forecast.bend @ solution.v)
         if not np.isfinite(missed).all():

@@ -73,6 +73,6 @@ def _scaled(formulator: Formulator, situation: Situation, guess: Guess, tilt: fl
 def rollout_merit(formulator: Formulator, step: int, nominal: Float[Array, "step y"]) -> Merit:
     if not np.isfinite(nominal).all():
         return Merit(np.inf, np.inf)
-    required, reach = formulator.horizon.requirements(step, nominal), SIGN * nominal[:, None]
-    excess = ((reach - required.limits) / formulator.horizon.span).max()
-    return Merit(float(excess), float(np.vdot(required.linear_cost, reach)))
+    horizon, reach = formulator.horizon, SIGN * nominal[:, None]
+    excess = ((reach - horizon.limits(step, len(nominal))) / horizon.span).max()
+    return Merit(float(excess), float(np.vdot(horizon.costs(step, len(nominal))[0], reach)))

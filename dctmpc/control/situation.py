@@ -21,11 +21,13 @@ class Guess(NamedTuple):
     gains: Float[Array, "step input x"]
     duals: Float[Array, "step side y"]
 
-    def law(self, steps: int) -> Law:
-        return Law(self.states[:steps], self.inputs[:steps], self.gains[:steps])
+    def law(self, steps: int, first: int = 0) -> Law:
+        return Law(self.states[first:steps], self.inputs[first:steps], self.gains[first:steps])
 
     def part(self, first: int, count: int) -> "Guess":
-        """The last step repeats where the guess is too short."""
+        """The last step repeats where the guess is too short. The part may share its arrays."""
+        if first + count <= len(self.inputs):
+            return Guess(*[field[first : first + count] for field in self])
         chosen = np.minimum(np.arange(first, first + count), len(self.inputs) - 1)
         return Guess(*(field[chosen] for field in self))
 
@@ -58,6 +60,11 @@ class Situation(NamedTuple):
     forced: Float[Array, " input"] | None = None  # the first input, if it is not the controller's to choose
     until: float = np.inf  # on the monotonic clock
     backed: bool = False  # whether an earlier plan covers this step
+
+    @property
+    def radii(self) -> Array:
+        """How far Θ reaches from the estimate, along each column of the frame."""
+        return np.asarray(np.abs((self.vertices - self.estimate) @ self.frame).max(axis=0, initial=0))
 
     @property
     def pressed(self) -> bool:

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, clipped
 from dctmpc.control.certifier import Certifier
 from dctmpc.control.diagnosis import shortfall
 from dctmpc.control.interface import Assay, Decision, Plan, Status, checked_assays, checked_measurement
 from dctmpc.control.joint_observer import JointKnowledge, JointObserver
+from dctmpc.control.keeping import Keeper, Kept
 from dctmpc.control.observer import Knowledge, KnownTheta, Observer
 from dctmpc.control.planner import Attempt, Planner
 from dctmpc.control.situation import Guess, Situation
@@ -22,6 +23,7 @@ from dctmpc.estimation.estimator import Belief
 from dctmpc.estimation.history import Moment, Sample
 from dctmpc.estimation.joint import Joint
 from dctmpc.process.scale import ParameterScale
+from dctmpc.proof.forms import Enclosure
 
 AnyKnowledge = Knowledge | JointKnowledge
 
@@ -38,6 +40,7 @@ class TubeState:
     promised: Float[Array, "side state"] | None = None  # the box predicted for this step's state
     backup: Plan | None = None  # what is left of the last certified plan; its row 0 is this step
     held: int = 0  # the steps of the last tube that fitted
+    kept: Kept | None = None  # if the backup may serve as this step's plan
 
 
 class _Choice(NamedTuple):
@@ -47,6 +50,7 @@ class _Choice(NamedTuple):
     note: str
     dither: Array | float = 0.0
     attempt: Attempt | None = None  # if anything was solved
+    kept: Kept | None = None
 
 
 class TubeController:
@@ -59,6 +63,8 @@ class TubeController:
         self._sensors, joint = planner.formulator.sensors, planner.formulator.joint
         self._observer: Any = (JointObserver if joint else Observer)(self._certifier, known)
         self._boxed = Observer(self._certifier, known) if joint else self._observer
+        self._assayed = np.array(self._process.signal_names)[self._sensors.assayed].tolist()
+        self._keeper = Keeper(self._certifier)
         self._observing = threading.Lock()
         self._last: tuple[TubeState, object, AnyKnowledge] | None = None
 
@@ -87,15 +93,14 @@ class TubeController:
         assays: Sequence[Assay] = (),
     ) -> tuple[TubeState, Decision]:
         measurement, until = checked_measurement(measurement, self._process.signal_names), time.monotonic() + seconds
-        observer, assayed = self._observer_of(state), np.array(self._process.signal_names)[self._sensors.assayed]
+        observer = self._observer_of(state)
         with self._observing:
-            knowledge = self._observed(state, measurement, checked_assays(assays, assayed.tolist()))
+            knowledge = self._observed(state, measurement, checked_assays(assays, self._assayed))
         theta = observer.known_theta(knowledge)
         situation, (low, high) = self._situation(state, knowledge, theta), self._process.input_bounds
         sound = knowledge.inside and not knowledge.falsified
         followed = self._follow(state.backup, knowledge.trusted(measurement), knowledge.section) if sound else None
-        slack = 1e-6 * (high - low)
-        if applied is not None and not ((applied >= low - slack) & (applied <= high + slack)).all():
+        if applied is not None and not (np.abs(applied - clipped(applied, low, high)) <= 1e-6 * (high - low)).all():
             unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
             after, decision = self._conclude(state, observer.adrift(knowledge, applied), theta, unknown)
             return after, replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
@@ -105,6 +110,8 @@ class TubeController:
             choice = self._unplanned(
                 state, situation, followed, "" if followed else "No earlier plan covers this step."
             )
+        elif state.kept and followed and (kept := self._keeper.continued(state.step, state.kept, followed, state.guess)):
+            choice = _Choice("certified", kept[0], state.guess, "", kept=kept[1])
         else:
             choice = self._planned(state, situation._replace(until=until, backed=bool(followed)), followed, sound=sound)
         return self._conclude(state, knowledge, theta, choice)
@@ -119,7 +126,7 @@ class TubeController:
 
     def load(self, data: dict[str, Any]) -> TubeState:
         state: TubeState = load(
-            data, (TubeState, Guess, Knowledge, Belief, JointKnowledge, Moment, Sample, Joint, Plan)
+            data, (TubeState, Guess, Knowledge, Belief, JointKnowledge, Moment, Sample, Joint, Plan, Kept, Enclosure)
         )
         return state
 
@@ -159,14 +166,16 @@ class TubeController:
         """
         if backup is None or samples is None:
             return None
-        count, radius = len(self._process.states), (section[1] - section[0]) / 2
-        known = np.isnan(samples[:count]) & (radius < self._sensors.bound[:count])
-        measurement = np.where(known, section[0] + radius, samples[:count])
-        if backup.gains[0][:, missing := np.isnan(measurement)].any():
-            return None
+        measurement = samples[: (count := len(self._process.states))]
+        if (missing := np.isnan(measurement)).any():
+            radius = (section[1] - section[0]) / 2
+            known = radius < self._sensors.bound[:count]
+            if backup.gains[0][:, missing & ~known].any():
+                return None
+            measurement = np.where(missing, np.where(known, section[0] + radius, backup.states[0]), measurement)
         inputs, gains = backup.inputs.copy(), backup.gains.copy()
-        inputs[0] += gains[0] @ np.where(missing, 0, measurement - backup.states[0])
-        inputs[0], gains[0] = np.clip(inputs[0], *self._process.input_bounds), 0
+        wanted = inputs[0] + gains[0] @ (measurement - backup.states[0])
+        inputs[0], gains[0] = clipped(wanted, *self._process.input_bounds), 0
         return Plan(backup.states, inputs, gains, backup.lo, backup.hi)
 
     def _planned(self, state: TubeState, situation: Situation, followed: Plan | None, *, sound: bool) -> _Choice:
@@ -191,7 +200,7 @@ class TubeController:
             draw = np.random.default_rng([state.seed, state.step]).uniform(-amplitude, amplitude, len(chosen))
             offer = self._certifier.dithered(situation, offer, draw)
         attempt, dither = offer.attempt, offer.plan.inputs[0] - chosen
-        return _Choice("certified", offer.plan, attempt.guess, note, dither, attempt)
+        return _Choice("certified", offer.plan, attempt.guess, note, dither, attempt, self._keeper.offered(state.step, offer))
 
     def _unplanned(self, state: TubeState, situation: Situation, followed: Plan | None, note: str) -> _Choice:
         """Follow the last certified plan, or else take one step of the last guess."""
@@ -221,7 +230,7 @@ class TubeController:
         decision = Decision(
             input=plan.inputs[0].copy(),
             status=choice.status,
-            dither=choice.dither + np.zeros_like(state.last_input),
+            dither=choice.dither + np.zeros(len(state.last_input)),
             contradiction=knowledge.contradiction,
             falsified=knowledge.falsified,
             note=note,
@@ -240,12 +249,16 @@ class TubeController:
             iterations=attempt.iterations if attempt else 0,
             rounds=attempt.rounds if attempt else 0,
         )
-        guess = choice.guess.part(1, len(choice.guess.inputs))
-        if self._planner.tuning.terminal.frozen:
+        frozen, length = self._planner.tuning.terminal.frozen, len(choice.guess.inputs)
+        guess = choice.guess.part(1, length if frozen else max(length - 1, 1))
+        if frozen:
             guess.inputs[-1] = self._process.rest_input
         backup = None
         if choice.status != "recovery" and len(plan.inputs) > 1:
             backup = Plan(plan.states[1:], plan.inputs[1:], plan.gains[1:], plan.lo[1:], plan.hi[1:])
         promised = np.array([plan.lo[1], plan.hi[1]])
         held = attempt.problem.tube.covered if attempt and attempt.fits else 0
-        return TubeState(state.step + 1, state.seed, plan.inputs[0], guess, knowledge, promised, backup, held), decision
+        if choice.status == "certified" and not attempt:
+            held = min(state.held, len(plan.inputs))
+        after = TubeState(state.step + 1, state.seed, plan.inputs[0], guess, knowledge, promised, backup, held, choice.kept)
+        return after, decision

@@ -1,21 +1,21 @@
-"""Set-membership estimation of θ, and the projected least-mean-squares estimate inside the set.
+"""Set-membership estimation of θ, and the projected least-mean-squares estimate inside the set."""
 
-The proof encloses a step as x̂ + S·d ± a rest, where d places θ in Θ. The interval that a sample allows has to meet
-that, which leaves a strip of θ for each state that was measured.
-"""
-
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import lapack
 
 from dctmpc.arrays import Array
 from dctmpc.estimation.polytope import Polytope, Slabs, cut_supports
+from dctmpc.estimation.strips import Strips, strips_of
 from dctmpc.proof.prover import Prover, ThetaSet
 from dctmpc.settings import EstimatorSettings
 
 _ROUNDS, _MOST_PIECES = 12, 32
 _CURVED = 0.1  # with a remainder of this share of a state's width, a smaller Θ would give narrower strips
+_OUTWARD = np.array([[-1.0], [1.0]])
 
 
 class Belief(NamedTuple):
@@ -34,22 +34,12 @@ class Belief(NamedTuple):
     slabs: Float[Array, "side parameter"] | None = None  # the least and the most of θ along each column of the frame
 
 
-class _Strips(NamedTuple):
-    """|rows @ θ − middles| ≤ widths, for rows of unit length. The last `newest` come from the newest step."""
-
-    rows: Array
-    middles: Array
-    widths: Array
-    newest: int
-    looseness: float
-    influence: Array  # of each of Θ's axes on what was measured
-
-
 class Estimator:
     def __init__(self, prover: Prover, parameters: int, settings: EstimatorSettings, error: Float[Array, " x"]) -> None:
         """`error` bounds that of each state's samples."""
         self._prover, self._settings, self._error = prover, settings, error
         self.polytope = Polytope(parameters, 0 if settings.facets == "box" else settings.facets)
+        self._axes = np.eye(parameters)
 
     def start(self, estimate: Float[Array, " parameter"], supports: Float[Array, " facet"]) -> Belief:
         """A belief with an empty window."""
@@ -64,7 +54,9 @@ class Estimator:
         """Θ as the proof takes it."""
         frame, slabs = self.slabs(belief)
         radius = np.abs(slabs[1] - slabs[0]) / 2
-        return ThetaSet(frame @ slabs.mean(axis=0), frame * radius, np.sort(self.polytope.box(belief.supports), axis=0))
+        box = self.polytope.box(belief.supports)
+        box.sort(axis=0)
+        return ThetaSet(frame @ ((slabs[0] + slabs[1]) / 2), frame * radius, box)
 
     def slabs(self, belief: Belief) -> Slabs:
         if belief.frame is None or belief.slabs is None:
@@ -81,9 +73,9 @@ class Estimator:
         """Learn from one step that began inside the box `section`. None means that no θ in Θ explains the data."""
         if not self.polytope.size:
             return belief
-        new = np.concatenate([section.mean(axis=0), applied]), (section[1] - section[0]) / 2, measurement
+        new = np.concatenate([(section[0] + section[1]) / 2, applied]), (section[1] - section[0]) / 2, measurement
         old = belief.starts.reshape(-1, len(new[0])), belief.doubts, belief.ends
-        starts, doubts, ends = (np.vstack(pair)[-self._settings.window :] for pair in zip(old, new, strict=True))
+        starts, doubts, ends = [np.concatenate([rows, row[None]])[-self._settings.window :] for rows, row in zip(old, new, strict=True)]
         belief = belief._replace(starts=starts, doubts=doubts, ends=ends)
 
         # The remainder shrinks with Θ, so the same steps tell more each time that it has shrunk.
@@ -96,37 +88,18 @@ class Estimator:
                 narrower = self._cut(belief, self._pieces(belief, whole, strips))
             if narrower is None:
                 return None
-            belief, shrank = narrower, self._shrank(belief, narrower)
-            if not shrank or strips.looseness == 0:
+            belief, again = narrower, strips.looseness > 0 and self._shrank(belief, narrower)
+            if not again:
                 break
         return belief._replace(estimate=self._estimate(belief, strips))
 
-    def _strips(self, belief: Belief, part: ThetaSet) -> _Strips | None:
+    def _strips(self, belief: Belief, part: ThetaSet) -> Strips | None:
         """None if a sample lies outside all that this part of Θ can reach."""
-        nx, count = len(self._error), len(part.centre)
-        radius = np.linalg.norm(part.axes, axis=0)
-        to_d = part.axes.T / np.where(radius > 0, radius, np.inf)[:, None] ** 2
-        found, looseness, influence = [], 0.0, np.zeros(count)
-        for start, doubt, end in zip(belief.starts, belief.doubts, belief.ends, strict=True):
-            first = np.array([start[:nx] - doubt, start[:nx] + doubt])
-            after, loose = self._prover.successor(first, start[nx:], part)
-            if (end + self._error < after.box[0, :nx]).any() or (end - self._error > after.box[1, :nx]).any():
-                return None
-            along, widths = (
-                after.directions[:nx, :count],
-                np.abs(after.directions[:nx, count:]).sum(axis=1) + self._error,
-            )
-            slopes, reach = along @ to_d, np.abs(along).sum(axis=1)
-            useful = np.isfinite([end, *after.box[:, :nx]]).all(axis=0) & (reach > 1e-3 * widths)
-            lengths = np.linalg.norm(slopes[useful], axis=1)
-            seen = (end - after.centre[:nx] + slopes @ part.centre)[useful]
-            found.append((slopes[useful] / lengths[:, None], seen / lengths, widths[useful] / lengths))
-            looseness = max(looseness, loose)
-            influence += (np.abs(along[useful]) / (reach + widths)[useful, None]).sum(axis=0)
-        rows, middles, widths = (np.concatenate(part) for part in zip(*found, strict=True))
-        return _Strips(rows, middles, widths, len(found[-1][1]), looseness, influence)
+        window, theta = (belief.starts, belief.doubts, belief.ends), map(np.ascontiguousarray, part[:3])
+        strips = strips_of(self._prover.dynamics, *window, self._error, *theta)
+        return strips if strips.possible else None
 
-    def _pieces(self, belief: Belief, whole: ThetaSet, strips: _Strips) -> list[tuple[ThetaSet, _Strips]]:
+    def _pieces(self, belief: Belief, whole: ThetaSet, strips: Strips) -> list[tuple[ThetaSet, Strips]]:
         """Halve Θ again and again, dropping what misses a sample, for as long as that makes the enclosure tighter."""
         pieces, record, idle = [(whole, strips)], strips.looseness, 0
         while pieces and 2 * len(pieces) <= _MOST_PIECES and record > _CURVED and idle < max(2, len(whole.centre)):
@@ -139,41 +112,39 @@ class Estimator:
             )
         return pieces
 
-    def _cut(self, belief: Belief, pieces: list[tuple[ThetaSet, _Strips]]) -> Belief | None:
+    def _cut(self, belief: Belief, pieces: list[tuple[ThetaSet, Strips]]) -> Belief | None:
         """Θ around what the strips leave of each piece, in whichever frame fits it best."""
         if not pieces:
             return None
         frame, slabs = self.slabs(belief)
         fixed, size = self.polytope.normals, self.polytope.size
-        frames = [np.eye(size), frame]
+        frames, normals, before = [self._axes, frame], [fixed, -frame.T, frame.T], [belief.supports, -slabs[0], slabs[1]]
         if size > 1 and self._settings.facets != "box":
-            own = max((strips for _, strips in pieces), key=lambda strips: len(strips.rows))
-            sharp = np.vstack([own.rows / own.widths[:, None], frame.T / (np.ptp(slabs, axis=0)[:, None] / 2 + 1e-12)])
-            frames.append(np.linalg.svd(sharp)[2].T.copy())  # laid out as a stored state is, to round alike
-        normals = np.vstack([fixed, *(sign * turned.T for turned in frames[1:] for sign in (-1, 1))])
-        before = np.concatenate([belief.supports, -slabs[0], slabs[1], np.full(2 * size * (len(frames) - 2), size)])
+            own = max([strips for _, strips in pieces], key=lambda strips: len(strips.rows))
+            widths = np.concatenate([own.widths, (slabs[1] - slabs[0]) / 2 + 1e-12])
+            turned = _right_vectors(np.concatenate([own.rows, frame.T]) / widths[:, None])
+            frames.append(turned.T.copy())  # laid out as a stored state is, to round alike
+            normals += [-turned, turned]
+            before.append(np.full(2 * size, float(size)))
 
-        found = []
+        supports = None
         for piece, strips in pieces:
-            middle, radius = piece.centre @ frame, np.linalg.norm(piece.axes, axis=0)
-            rows = np.vstack([strips.rows, frame.T])
-            middles, widths = np.concatenate([strips.middles, middle]), np.concatenate([strips.widths, radius + 1e-12])
-            found.append(
-                cut_supports(
-                    normals, before, np.vstack([rows, -rows]), np.concatenate([middles + widths, widths - middles])
-                )
-            )
-        if not (found := [supports for supports in found if not np.isnan(supports[0])]):
+            rows, middles = np.concatenate([strips.rows, frame.T]), np.concatenate([strips.middles, piece.centre @ frame])
+            widths = np.concatenate([strips.widths, np.sqrt((piece.axes**2).sum(axis=0)) + 1e-12])
+            limits = np.concatenate([middles + widths, widths - middles])
+            found = cut_supports(np.concatenate(normals), np.concatenate(before), np.concatenate([rows, -rows]), limits)
+            if not math.isnan(found[0]):
+                supports = found if supports is None else np.maximum(supports, found)
+        if supports is None:
             return None
-        supports = np.max(found, axis=0)
-        boxes = [self.polytope.box(supports), *(supports[len(fixed) :].reshape(-1, 2, size) * [[-1], [1]])]
-        best = int(np.argmin([_log_volume(box) + 0.01 * n for n, box in enumerate(boxes)]))
+        boxes = [self.polytope.box(supports), *(supports[len(fixed) :].reshape(-1, 2, size) * _OUTWARD)]
+        best = min(range(len(boxes)), key=lambda n: _log_volume(boxes[n]) + 0.01 * n)
         return belief._replace(supports=supports[: len(fixed)], frame=frames[best], slabs=boxes[best])
 
     def _shrank(self, before: Belief, after: Belief) -> bool:
         return _log_volume(self.slabs(after).ends) < _log_volume(self.slabs(before).ends) - 0.35
 
-    def _estimate(self, belief: Belief, strips: _Strips) -> Array:
+    def _estimate(self, belief: Belief, strips: Strips) -> Array:
         """Normalised LMS on the newest step, with each state weighted by the width of its strip."""
         newest = slice(len(strips.rows) - strips.newest, None)
         regressor = strips.rows[newest] / strips.widths[newest, None]
@@ -183,4 +154,10 @@ class Estimator:
 
 
 def _log_volume(box: Array) -> float:
-    return float(np.log(np.abs(box[1] - box[0]) + 1e-12).sum())
+    return sum([math.log(abs(high - low) + 1e-12) for low, high in zip(*box.tolist(), strict=True)])
+
+
+def _right_vectors(matrix: Array) -> Array:
+    """Its right singular vectors, as rows. NumPy's wrapper takes longer than LAPACK does."""
+    _, _, rows, failed = lapack.dgesdd(matrix, full_matrices=0)
+    return np.eye(matrix.shape[1]) if failed else np.asarray(rows)

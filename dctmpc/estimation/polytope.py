@@ -7,7 +7,7 @@ import daqp
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, clipped
 from dctmpc.proof.programs import maxima
 
 
@@ -38,6 +38,7 @@ def cut_supports(normals: Array, supports: Array, rows: Array, limits: Array) ->
 class Polytope:
     def __init__(self, size: int, facets: int) -> None:
         self.size, self.normals = size, facet_normals(size, facets)
+        self._identity = np.eye(size)
         self.prior = np.abs(self.normals).sum(axis=1)
         self._corners = np.array(list(itertools.product((False, True), repeat=size))).reshape(2**size, size)
         if size == 2:
@@ -62,11 +63,11 @@ class Polytope:
     ) -> Float[Array, " parameter"]:
         """The nearest point of Θ that is `within` the slabs."""
         frame, slabs = within or Slabs(np.eye(self.size), self.box(supports))
-        normals, limits = np.vstack([self.normals, -frame.T, frame.T]), np.concatenate([supports, -slabs[0], slabs[1]])
+        normals, limits = np.concatenate([self.normals, -frame.T, frame.T]), np.concatenate([supports, -slabs[0], slabs[1]])
         if (normals @ theta <= limits).all():
             return theta
-        nearest, _, flag, _ = daqp.solve(np.eye(self.size), -theta, normals, limits, primal_tol=1e-11)
-        return np.clip(nearest if flag == 1 else frame @ slabs.mean(axis=0), *self.box(supports))
+        nearest, _, flag, _ = daqp.solve(self._identity, -theta, normals, limits, primal_tol=1e-11)
+        return clipped(nearest if flag == 1 else frame @ slabs.mean(axis=0), *self.box(supports))
 
     def corners(self, slabs: Slabs) -> Float[Array, "vertex parameter"]:
         low, high = slabs.ends

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, finite
 from dctmpc.kernels import kernel
 from dctmpc.model.anchors import Anchors
 from dctmpc.model.interface import Terms
@@ -60,7 +60,7 @@ class EquationModel:
         curvature, scale = np.zeros((steps, count, 2, nz)), _MARGIN / np.where(sizes > 1e-100, sizes, np.inf) ** 2
         curvature[..., rows.own] = _diagonal(anchors.second[:steps]) * scale[:, None, None]
 
-        slopes = np.nan_to_num(anchors.jacobians[:steps], posinf=0, neginf=0)
+        slopes = finite(anchors.jacobians[:steps])
         linear = np.zeros((steps, count, 1 + nz - ny, 1 + ny))
         linear[:, :, 0, 0], linear[:, :, 0, 1:] = anchors.values[:steps], slopes[..., :ny]
         linear[:, :, 1:, 0] = slopes[..., ny:] @ anchors.frame

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel
+from dctmpc.kernels import inlined, kernel, part, routine
 
 
 class Network(NamedTuple):
@@ -32,7 +32,7 @@ class Network(NamedTuple):
     relu: bool
 
 
-@inlined
+@part
 def _decay(a: float) -> float:
     """exp(−|a|) to within 1e-13. It is plain arithmetic, so loops over it vectorise."""
     r = -min(abs(a), 36.0) / 256
@@ -43,7 +43,7 @@ def _decay(a: float) -> float:
     return e
 
 
-@inlined
+@part
 def _softplus(a: float, decay: float) -> float:
     """max(a, 0) + log(1 + decay), by the series of 2·atanh."""
     t = decay / (2 + decay)
@@ -82,7 +82,7 @@ def units(network: Network, i: int, points: Array, count: int, z: Array) -> None
 VALUE, SLOPE, BEND, GRADIENT = range(4)
 
 
-@kernel
+@routine
 def unit_tangents(network: Network, i: int, y: Array, out: Array) -> None:
     """Set out[layer, row, unit] for state i at y.
 
@@ -125,14 +125,14 @@ def unit_tangents(network: Network, i: int, y: Array, out: Array) -> None:
                 out[b, BEND, u] = decay / (1 + decay) ** 2
 
 
-@kernel
+@inlined
 def tangent_space(network: Network) -> Array:
     """Scratch space for `unit_tangents`."""
     _, layers, ny, width = network.inputs.shape
     return np.zeros((layers, GRADIENT + ny, width))
 
 
-@kernel
+@part
 def weighted_tangent(tangents: Array, weights: Array, out: Array) -> None:
     """Add (value, gradient) of Σ weights · z to `out`."""
     layers, rows, width = tangents.shape
@@ -148,7 +148,7 @@ def weighted_tangent(tangents: Array, weights: Array, out: Array) -> None:
             out[1 + a] += total
 
 
-@kernel
+@routine
 def model_tangent(network: Network, i: int, y: Array, tangents: Array, out: Array) -> None:
     """Set out[p] to (value, gradient) at y of the term that t[p] multiplies, and fill `tangents` on the way."""
     if network.learned[i]:

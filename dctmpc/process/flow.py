@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel, part
+from dctmpc.kernels import inlined, kernel, part, routine
 from dctmpc.process.machine import Code, assemble, run
 from dctmpc.process.system import System
 
@@ -22,6 +22,7 @@ _POWERS = np.linalg.inv(np.vander(NODES, increasing=True))  # from the values at
 SLOPES = np.vander(NODES[1:], 3, increasing=True) * [1, 2, 3] @ _POWERS[1:]  # and to the slopes at the last three
 _STAGES = np.linalg.inv(SLOPES[:, 1:]).copy()
 MOST_SUBSTEPS = 2000
+_ROUGH = 1e-4
 _SMALL = 1e-3  # of a state's scale: below this, its tolerance stops shrinking with it
 
 
@@ -52,7 +53,6 @@ class _Work(NamedTuple):
     allowed: Array  # (state): the error of a substep
     fences: Array  # (side, state): those that hold in this substep
     before: Array  # (node, state): the last substep's cubic
-    weights: Array  # (value or slope, node)
 
 
 def make_flow(system: System, scale: Float[Array, " x"], fences: Float[Array, "side x"]) -> Flow:
@@ -66,15 +66,14 @@ def empty_trace(substeps: int, states: int, directions: int) -> Trace:
     return Trace(np.empty(substeps), np.empty((substeps, len(NODES), states, 1 + directions)))
 
 
-@inlined
-def cubic_weights(share: float, value: Array, slope: Array) -> None:
-    """The weights on the nodes that give the cubic, and its slope times the substep, at this share of the substep."""
-    for n in range(len(NODES)):
-        value[n] = _POWERS[0, n] + share * (_POWERS[1, n] + share * (_POWERS[2, n] + share * _POWERS[3, n]))
-        slope[n] = _POWERS[1, n] + share * (2 * _POWERS[2, n] + share * 3 * _POWERS[3, n])
+@part
+def cubic_weights(share: float, n: int) -> tuple[float, float]:
+    """Node n's weight in the cubic, and in its slope times the substep, at this share of the substep."""
+    value = _POWERS[0, n] + share * (_POWERS[1, n] + share * (_POWERS[2, n] + share * _POWERS[3, n]))
+    return value, _POWERS[1, n] + share * (2 * _POWERS[2, n] + share * 3 * _POWERS[3, n])
 
 
-@kernel
+@routine
 def solve_in_place(matrix: Array, size: int) -> None:
     """Gauss with row pivoting. The first `size` columns are the matrix, and the others become the solutions."""
     width = np.uint64(matrix.shape[1])  # unsigned, so that indexing needs no test and the loops vectorise
@@ -102,7 +101,7 @@ def solve_in_place(matrix: Array, size: int) -> None:
                     matrix[r, c] -= factor * matrix[k, c]
 
 
-@kernel
+@routine
 def _linearise(code: Code, registers: Array, node: Array, directions: Array, slopes: Array, forcing: Array) -> None:
     """At a node, set `slopes` to ∂f/∂x, and `forcing` to f and then the inputs' and θ's part of each direction's rate.
 
@@ -126,7 +125,7 @@ def _linearise(code: Code, registers: Array, node: Array, directions: Array, slo
                     forcing[i, 1 + c] += slope * directions[j, c]
 
 
-@kernel
+@routine
 def _newton_step(values: Array, h: float, slopes: Array, forcing: Array, matrix: Array) -> None:
     """Solve the linearised collocation equations: for the stages' corrections, and the directions if they fit."""
     nx = values.shape[1]
@@ -145,7 +144,7 @@ def _newton_step(values: Array, h: float, slopes: Array, forcing: Array, matrix:
     solve_in_place(matrix, size)
 
 
-@kernel
+@routine
 def _error(values: Array, h: float, slopes: Array, forcing: Array, allowed: Array, relative: float) -> float:
     """The cubics' defect at the substep's start, where it is largest, as a multiple of what is allowed."""
     worst, (_, nx, columns) = 0.0, values.shape
@@ -212,7 +211,7 @@ def _start(flow: Flow, z: Array, directions: Array, trace: Trace) -> _Work:
             trace.values[0, 0, i, 1 + c] = directions[i, c]
     linearised = np.empty((nodes, nx, nx)), np.empty((nodes, nx, 1 + count))
     matrices = np.empty((3 * nx, 3 * nx + 1)), np.empty((3 * nx, 3 * nx + 1 + count))
-    rest = np.empty(nx), np.empty((2, nx)), np.empty((nodes, nx)), np.empty((2, nodes))
+    rest = np.empty(nx), np.empty((2, nx)), np.empty((nodes, nx))
     return _Work(registers, *linearised, *matrices, *rest)
 
 
@@ -240,13 +239,13 @@ def _set_fences(flow: Flow, values: Array, work: _Work) -> None:
 def _predict(values: Array, h: float, last: float, work: _Work) -> None:
     """Guess the stages by continuing the cubic of the last substep, of length `last`. If that is 0, by the slope."""
     for s in range(1, len(NODES)):
-        cubic_weights(1 + NODES[s] * h / last if last else 1.0, work.weights[0], work.weights[1])
+        share = 1 + NODES[s] * h / last if last else 1.0
         for i in range(values.shape[1]):
             guess = values[0, i, 0]
             if last:
                 guess = 0.0
                 for n in range(len(NODES)):
-                    guess += work.weights[0, n] * work.before[n, i]
+                    guess += cubic_weights(share, n)[0] * work.before[n, i]
             elif h * abs(work.slopes[0, i, i]) < 1:
                 guess += NODES[s] * h * work.forcing[0, i, 0]
             values[s, i, 0] = guess if work.fences[0, i] < guess < work.fences[1, i] else values[0, i, 0]
@@ -254,15 +253,18 @@ def _predict(values: Array, h: float, last: float, work: _Work) -> None:
 
 @part
 def _collocate(flow: Flow, values: Array, directions: Array, h: float, tolerance: float, work: _Work) -> bool:
-    """Newton's method on the stages. From its second iteration on, the same solve gives the directions."""
+    """Newton's method on the stages, whose last solve gives the directions too.
+
+    The first is worth its directions only under a rough tolerance, where the prediction may be good enough.
+    """
     (_, nx, columns), change = values.shape, np.inf
     for iteration in range(8):
-        matrix, previous = work.wide if iteration else work.narrow, change
+        matrix, previous = work.wide if iteration or tolerance > _ROUGH else work.narrow, change
         for s in range(1, len(NODES)):
             _linearise(flow.code, work.registers, values[s], directions, work.slopes[s], work.forcing[s])
         _newton_step(values, h, work.slopes, work.forcing, matrix)
         change = _correct(flow, values, matrix, tolerance, work)
-        if iteration and (change < 3 or (iteration > 2 and change >= previous)):
+        if change < (3 if iteration else tolerance > _ROUGH) or (iteration > 2 and change >= previous):
             break
     for s in range(3 if change < 3 else 0):
         for i in range(nx):

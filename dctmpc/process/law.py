@@ -17,4 +17,4 @@ class Law(NamedTuple):
 
     def for_kernels(self) -> "Law":
         """A copy with the one layout that they are compiled for."""
-        return Law(*(np.array(field, float, order="C") for field in self))
+        return Law(*[np.array(field, float, order="C") for field in self])

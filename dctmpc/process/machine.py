@@ -12,7 +12,7 @@ from jaxtyping import Float, Integer
 
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
-from dctmpc.kernels import inlined, kernel
+from dctmpc.kernels import kernel, part
 from dctmpc.process.program import to_program
 
 _OPERATIONS = (
@@ -51,7 +51,7 @@ def assemble(argument: ca.SX, result: ca.SX) -> Code:
     return Code(np.array(instructions, np.uint32).reshape(-1, 4), np.array(registers), results)
 
 
-@inlined
+@part
 def apply(operation: int, a: float, b: float) -> float:
     if operation == MUL:
         return a * b
@@ -109,7 +109,7 @@ def apply(operation: int, a: float, b: float) -> float:
     return a
 
 
-@inlined
+@part
 def run(instructions: Array, registers: Array) -> None:
     """Run at one point."""
     for n in range(len(instructions)):

@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, finite
 from dctmpc.kernels import kernel
 from dctmpc.process.flow import Flow, empty_trace, integrate
 from dctmpc.process.law import Law
@@ -164,12 +164,13 @@ class StepMap:
         start = np.concatenate([first[:nx], law.inputs[0], theta])
         directions = np.eye(len(start), len(start) * slopes)
         found = follow_law(self.flow, start, law.for_kernels(), box, directions, self.tolerance)
+        if self._plain:
+            return Rollout(found[:, :, 0].copy(), found[:, :nx, 1].copy(), found[:, :nx, 2:].copy())
         points = np.zeros((len(found), rows.count + len(start) - nx))
         points[:, rows.own] = found[:, :, 0]
-        if not self._plain:
-            points[:, rows.held] = np.vstack([first[rows.held], points[:-1, rows.count + rows.limited]])
+        points[:, rows.held] = np.vstack([first[rows.held], points[:-1, rows.count + rows.limited]])
         values, jacobians = self.lifted(points, found[:, :nx, 1:])
-        points[1:, nx : rows.count] = np.nan_to_num(values[:-1, nx:], posinf=0, neginf=0)
+        points[1:, nx : rows.count] = finite(values[:-1, nx:])
         return Rollout(points, values, jacobians)
 
     def lifted(self, points: Float[Array, "n lifted"], ends: Float[Array, "n x _"]) -> Tangents:

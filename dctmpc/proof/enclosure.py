@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel, part
+from dctmpc.kernels import inlined, kernel, part, routine
 from dctmpc.process.flow import MOST_SUBSTEPS, Flow, Trace, empty_trace, integrate
 from dctmpc.proof.faces import with_faces
 from dctmpc.proof.forms import Enclosure
@@ -40,6 +40,28 @@ class Successor(NamedTuple):
 
 
 @kernel
+def from_box(box: Array, held: Array, centre: Array, axes: Array, bounds: Array) -> Enclosure:
+    """Any state in the box, with these inputs, and θ = centre + axes · d within `bounds`. Θ's axes come first."""
+    nx, ny, count = box.shape[1], box.shape[1] + len(held), len(centre)
+    column = columns = count
+    for i in range(nx):
+        columns += box[1, i] != box[0, i]
+    z = Enclosure(np.empty(ny + count), np.zeros((ny + count, columns)), np.empty((2, ny + count)))
+    for i in range(nx):
+        radius = (box[1, i] - box[0, i]) / 2
+        z.centre[i], z.box[0, i], z.box[1, i] = box[0, i] + radius, box[0, i], box[1, i]
+        if box[1, i] != box[0, i]:
+            z.directions[i, column], column = radius, column + 1
+    for a in range(len(held)):
+        z.centre[nx + a] = z.box[0, nx + a] = z.box[1, nx + a] = held[a]
+    for p in range(count):
+        z.centre[ny + p], z.box[0, ny + p], z.box[1, ny + p] = centre[p], bounds[0, p], bounds[1, p]
+        for c in range(count):
+            z.directions[ny + p, c] = axes[p, c]
+    return z
+
+
+@routine
 def tighten_box(now: Enclosure) -> None:
     """Cut the box to the affine form."""
     for j in range(len(now.centre)):
@@ -167,7 +189,7 @@ def _end(
             after.box[side, i] = sign * (min(reached, sign * cuts[side, i]) if stopped else reached)
 
 
-@kernel
+@inlined
 def simplified(now: Enclosure, states: int, protected: int) -> tuple[Enclosure, Array]:
     """The same or a little more, with the directions that lose least by it replaced by a box (Girard 2005).
 

@@ -9,7 +9,7 @@ slopes are found does not matter: a stretch is taken only once the inequality is
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part
+from dctmpc.kernels import inlined, kernel, part, routine
 from dctmpc.process.flow import Trace
 from dctmpc.proof.forms import Forms
 from dctmpc.proof.intervals import run_intervals
@@ -31,7 +31,7 @@ _WASTE = 0.01  # of a state's width: how much a stretch may give away by being s
 _NEGLIGIBLE = 1e-4  # what a stretch may hide along the faces, as `hidden_share` counts it
 
 
-@kernel
+@routine
 def _needed(
     rates: IntervalCode, ranges: Array, cuts: Array, path: Array, gaps: Array, nudges: Array, slopes: Array
 ) -> None:
@@ -48,7 +48,7 @@ def _needed(
             slopes[side, i] = rate - sign * path[1, i] if everywhere and abs(face) < 1e150 else np.inf
 
 
-@kernel
+@inlined
 def _straight_faces(
     rates: IntervalCode,
     ranges: Array,
@@ -99,7 +99,7 @@ def _straight_faces(
     return np.inf
 
 
-@kernel
+@inlined
 def _smooth_faces(
     rates: IntervalCode, watch: Watch, ranges: Array, cuts: Array, paths: Array, h: float, gaps: Array, slopes: Array
 ) -> bool:

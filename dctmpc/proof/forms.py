@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel, part
+from dctmpc.kernels import kernel, part, routine
 from dctmpc.process import machine as op
 from dctmpc.proof.intervals import HINT, MEET, Interval, bound, defined, power, product
 from dctmpc.proof.natural import constant_ranges
@@ -51,12 +51,12 @@ def set_argument(forms: Forms, z: Enclosure) -> None:
             forms.slopes[j, c] = z.directions[j, c]
 
 
-@inlined
+@part
 def _furthest(a: Interval, centre: float) -> float:
     return max(a[1] - centre, centre - a[0])
 
 
-@kernel
+@routine
 def _curved(operation: int, x: float, y: float, a: Interval, b: Interval, value: float, result: Interval) -> Tangent:
     """The tangent at (x, y) of an operation that has this `value` there, and the range `result` over (a, b)."""
     far = _furthest(a, x)
@@ -104,7 +104,7 @@ def _curved(operation: int, x: float, y: float, a: Interval, b: Interval, value:
     return slope, 0.0, off
 
 
-@kernel
+@routine
 def run_forms(program: IntervalCode, forms: Forms) -> bool:
     """Run the whole program on the argument's forms. Returns False if an operation may be undefined or unbounded."""
     instructions, ranges = program.instructions, forms.ranges

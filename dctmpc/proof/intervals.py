@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel
+from dctmpc.kernels import part, routine
 from dctmpc.process import machine as op
 
 MEET = op.IF_ELSE_ZERO + 1  # two ways to write one value, so it lies in both ranges
@@ -15,24 +15,24 @@ Interval = tuple[float, float]
 _LARGEST = float(np.finfo(float).max)
 
 
-@inlined
+@part
 def _number(value: float) -> float:
     """0·∞ and ∞/∞ arise only at open ends, where another corner gives the infinite end."""
     return value if value == value else 0.0
 
 
-@inlined
+@part
 def _span(a: float, b: float, c: float, d: float) -> Interval:
     a, b, c, d = _number(a), _number(b), _number(c), _number(d)
     return min(a, b, c, d), max(a, b, c, d)
 
 
-@inlined
+@part
 def product(a: Interval, b: Interval) -> Interval:
     return _span(a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1])
 
 
-@inlined
+@part
 def _quotient(a: Interval, b: Interval) -> Interval:
     if b[0] > 0 or b[1] < 0:
         return _span(a[0] / b[0], a[0] / b[1], a[1] / b[0], a[1] / b[1])
@@ -41,12 +41,12 @@ def _quotient(a: Interval, b: Interval) -> Interval:
     return product(a, (1 / b[1] if b[0] == 0 else -np.inf, 1 / b[0] if b[1] == 0 else np.inf))
 
 
-@inlined
+@part
 def _size(a: Interval) -> Interval:
     return max(a[0], -a[1], 0.0), max(-a[0], a[1])
 
 
-@kernel
+@routine
 def power(a: Interval, b: Interval) -> Interval:
     """As in the machine, a root of less than 0 is 0."""
     if b[0] == b[1] and b[0] == np.floor(b[0]):
@@ -59,19 +59,19 @@ def power(a: Interval, b: Interval) -> Interval:
     return _span(math.pow(low, b[0]), math.pow(low, b[1]), math.pow(high, b[0]), math.pow(high, b[1]))
 
 
-@inlined
+@part
 def _passes(a: Interval, phase: float, period: float) -> bool:
     """Whether the interval may hold phase + n · period for some whole n."""
     slack = 1e-12 * (1 + max(-a[0], a[1]))
     return not np.ceil((a[0] - slack - phase) / period) * period + phase > a[1] + slack
 
 
-@inlined
+@part
 def _truth(surely: bool, possibly: bool) -> Interval:
     return 1.0 if surely else 0.0, 1.0 if possibly else 0.0
 
 
-@kernel
+@routine
 def _rarer(operation: int, a: Interval, b: Interval) -> Interval:
     if operation == op.EXP:
         return math.exp(a[0]), math.exp(a[1])
@@ -110,7 +110,7 @@ def _rarer(operation: int, a: Interval, b: Interval) -> Interval:
     return a
 
 
-@inlined
+@part
 def bound(operation: int, a: Interval, b: Interval) -> Interval:
     """The range of one operation. An operation with one operand ignores `b`."""
     if operation == op.MUL:
@@ -140,7 +140,7 @@ def bound(operation: int, a: Interval, b: Interval) -> Interval:
     return min(low, _LARGEST) if low == low else -np.inf, max(high, -_LARGEST) if high == high else np.inf
 
 
-@inlined
+@part
 def defined(operation: int, a: Interval, b: Interval) -> bool:
     """Whether the operation has a value everywhere in these ranges."""
     if operation in (op.DIV, op.INV):
@@ -154,7 +154,7 @@ def defined(operation: int, a: Interval, b: Interval) -> bool:
     return True
 
 
-@kernel
+@routine
 def run_intervals(instructions: Array, first: int, last: int, ranges: Array) -> bool:
     """Run these instructions on `ranges[register, side]`. Returns whether every operation was defined throughout."""
     everywhere = True

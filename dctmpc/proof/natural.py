@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel
+from dctmpc.kernels import inlined, kernel
 from dctmpc.process.system import System
 from dctmpc.proof.intervals import run_intervals
 from dctmpc.proof.rewriting import IntervalCode, interval_code
@@ -72,7 +72,7 @@ def natural_bounds(system: System, rates: IntervalCode | None = None) -> Float[A
         ends = assumed
 
 
-@kernel
+@inlined
 def still_natural(rates: IntervalCode, hull: Array, cuts: Array, sample_time: float) -> bool:
     """Whether each of the `cuts` that the box `hull` of z touches is natural there. One that is not is taken away.
 

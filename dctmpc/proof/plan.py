@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part
+from dctmpc.kernels import inlined, kernel, part
 from dctmpc.process.law import Law
 from dctmpc.proof.enclosure import Dynamics, advance, simplified, tighten_box
 from dctmpc.proof.forms import Enclosure, constant_forms, run_forms, set_argument
@@ -33,12 +33,11 @@ class EnclosedPlan(NamedTuple):
     reach: Float[Array, "step side checked"]  # the most that −value and +value can be
     excess: Float[Array, "step side checked"]  # over the limit and its slack. The step is proven if none is above 0.
     looseness: Float[Array, " step"]  # the largest share of a state's width that is remainder
-    influence: Float[
-        Array, "step d"
-    ]  # the shares of the states' widths that each of the first directions causes, summed
+    influence: Float[Array, "step d"]  # each first direction's shares of the states' widths, summed
+    end: Enclosure  # after the last step that was reached
 
 
-@kernel
+@inlined
 def _with_input(now: Enclosure, dropped: Array, law: Law, errors: Array, k: int, reach: Array) -> Enclosure:
     """Put step k's input in place of the last, and set the reach of the inputs and their moves. Nothing is clipped."""
     (nu, nx), (nz, count), noisy = law.gains[k].shape, now.directions.shape, 0
@@ -79,7 +78,7 @@ def _with_input(now: Enclosure, dropped: Array, law: Law, errors: Array, k: int,
     return new
 
 
-@kernel
+@inlined
 def _constraints(program: IntervalCode, now: Enclosure, reach: Array, sizes: Array) -> None:
     """Set the reach of the last entries, and the least that the larger side of each constraint can be."""
     count, first = len(program.results) // 3, reach.shape[1] - len(program.results) // 3
@@ -95,34 +94,37 @@ def _constraints(program: IntervalCode, now: Enclosure, reach: Array, sizes: Arr
 
 @kernel
 def enclose_plan(
-    dynamics: Dynamics, limits: Limits, law: Law, errors: Array, now: Enclosure, cuts: Cuts
+    dynamics: Dynamics, limits: Limits, law: Law, errors: Array, now: Enclosure, cuts: Cuts, resumed: bool
 ) -> EnclosedPlan:
     """From `now`, whose inputs are the ones held before, and whose first directions are those of the `cuts`.
 
     Only those may move θ. The law acts on measurements with errors of up to errors[0] + errors[1] · |x|.
+    If the plan is `resumed`, `now` is the `end` of its earlier steps.
     """
     (steps, _, entries), nx, kept = limits.most.shape, errors.shape[1], cuts.rows.shape[1]
     reach, excess = np.full((steps, 2, entries), np.inf), np.full((steps, 2, entries), np.inf)
-    out = EnclosedPlan(reach, excess, np.zeros(steps), np.zeros((steps, kept)))
+    looseness, influence = np.zeros(steps), np.zeros((steps, kept))
     dropped, sizes = np.zeros(len(now.centre)), np.zeros(entries)  # sizes stand in for open ranges
-    tighten_box(now)
+    if not resumed:
+        tighten_box(now)
     for i in range(nx):
         sizes[i] = max(sizes[i], now.box[0, i], -now.box[1, i])
     for k in range(steps):
-        now, out.looseness[k] = advance(dynamics, _with_input(now, dropped, law, errors, k, reach[k]))
+        if k or resumed:
+            now, dropped = simplified(now, nx, kept)
+        now, looseness[k] = advance(dynamics, _with_input(now, dropped, law, errors, k, reach[k]))
         if len(cuts.limits):
             _cut_box(now, nx, cuts)
-        if not _states(now, dynamics.flow.scale, reach[k], sizes, out.influence[k]):
+        if not _states(now, dynamics.flow.scale, reach[k], sizes, influence[k]):
             break
         if len(limits.constraints.results):
             _constraints(limits.at_end if k == limits.last else limits.constraints, now, reach[k], sizes)
         if not _compare(limits, k, reach[k], sizes, excess[k]):
             break
-        now, dropped = simplified(now, nx, kept)
-    return out
+    return EnclosedPlan(reach, excess, looseness, influence, now)
 
 
-@kernel
+@inlined
 def _cut_box(now: Enclosure, nx: int, cuts: Cuts) -> None:
     """Cut the states' box to what the affine form reaches within the cuts."""
     kept = cuts.rows.shape[1]

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part
+from dctmpc.kernels import kernel, part, routine
 
 
 class Cuts(NamedTuple):
@@ -76,7 +76,7 @@ def maxima(objectives: Array, a: Array, b: Array) -> Array:
     return out
 
 
-@kernel
+@routine
 def _dual_bound(normal: Array, a: Array, b: Array, basis: Array, dual: Array) -> float:
     """A bound on normal @ d by weak duality. It holds for any `dual` ≥ 0, whose error is charged against |d| ≤ 1."""
     bound = 1e-12

@@ -11,7 +11,7 @@ from dctmpc.arrays import Array
 from dctmpc.process.flow import make_flow
 from dctmpc.process.law import Law
 from dctmpc.process.system import System
-from dctmpc.proof.enclosure import Dynamics, Successor, advance
+from dctmpc.proof.enclosure import Dynamics, Successor, advance, from_box
 from dctmpc.proof.forms import Enclosure
 from dctmpc.proof.natural import natural_bounds
 from dctmpc.proof.plan import EnclosedPlan, Limits, enclose_plan
@@ -77,6 +77,7 @@ class Proof:
     reach: Float[Array, "step side checked"]
     excess: Float[Array, "step side checked"]
     pieces: int
+    end: Enclosure | None = None  # all that z can be after the law, if all of it is proven in one piece
 
 
 class _Piece(NamedTuple):
@@ -107,8 +108,11 @@ class Prover:
         count, inputs = len(system.constraints), np.ptp(process.input_bounds, axis=0)
         self._constraints = _constraint_program(system, final=False), _constraint_program(system, final=True)
         bounds = [system.state_bounds, process.input_bounds, np.outer([-1, 1], process.max_moves)]
-        self._most = np.hstack([*bounds, np.tile([[-np.inf], [0]], count)]) * [[-1], [1]]
-        self._final = np.flatnonzero([item.final for item in system.constraints]) + system.nx + 2 * system.nu
+        most = np.hstack([*bounds, np.tile([[-np.inf], [0]], count)]) * [[-1], [1]]
+        self._most = np.array([most, most])  # before the batch's last step, and at it
+        final = np.flatnonzero([item.final for item in system.constraints]) + system.nx + 2 * system.nu
+        self._most[0, 1, final] = np.inf
+        self._uncut = Cuts(np.zeros((0, len(process.parameters))), np.zeros(0))
         states = np.nan_to_num(np.ptp(system.state_bounds, axis=0), posinf=0)
         self._spans = np.concatenate([states, inputs, inputs, np.zeros(count)])
         self._hopeless = _HOPELESS * np.concatenate([scale, inputs, inputs, np.full(count, np.inf)])
@@ -127,14 +131,12 @@ class Prover:
         The piece of Θ that fails first is halved, for as long as that may help and `budget` steps are not spent.
         """
         steps, law = len(law.inputs), law.for_kernels()
-        most, last = np.tile(self._most, (steps, 1, 1)), int(self._system.process.steps - 1 - step)
-        most[np.flatnonzero(np.arange(steps) != last)[:, None], 1, self._final] = np.inf
-        limits = Limits(*self._constraints, last, most, self._spans, self._hopeless)
+        limits = self._limits(step, steps)
 
         def enclosed(part: ThetaSet) -> _Piece:
             start = _start(box, last_input, part)
-            cuts = part.coupling.cuts if part.coupling else Cuts(np.zeros((0, len(part.centre))), np.zeros(0))
-            found = enclose_plan(self.dynamics, limits, law, self._noise, start, cuts)
+            cuts = part.coupling.cuts if part.coupling else self._uncut
+            found = enclose_plan(self.dynamics, limits, law, self._noise, start, cuts, False)
             return _Piece(part, found, _proven(found.excess))
 
         pieces = [enclosed(theta_set)]
@@ -148,9 +150,26 @@ class Prover:
                 break
             pieces[worst : worst + 1] = halves
             budget -= sum(1 + int(np.isfinite(half.plan.reach[:, 0, 0]).sum()) for half in halves)
+        if len(pieces) == 1:
+            _, found, proven = pieces[0]
+            whole = proven == steps and not theta_set.coupling
+            return Proof(proven, found.reach, found.excess, 1, found.end if whole else None)
         reach = np.max([piece.plan.reach for piece in pieces], axis=0)
         excess = np.max([piece.plan.excess for piece in pieces], axis=0)
         return Proof(_proven(excess), reach, excess, len(pieces))
+
+    def extended(self, step: int, end: Enclosure, law: Law) -> Proof:
+        """Check further steps of a law, from the `end` of a proof that reached this step."""
+        steps, law = len(law.inputs), law.for_kernels()
+        found = enclose_plan(self.dynamics, self._limits(step, steps), law, self._noise, end, self._uncut, True)
+        proven = _proven(found.excess)
+        return Proof(proven, found.reach, found.excess, 1, found.end if proven == steps else None)
+
+    def _limits(self, step: int, steps: int) -> Limits:
+        most, last = self._most[:1].repeat(steps, axis=0), int(self._system.process.steps - 1 - step)
+        if 0 <= last < steps:
+            most[last] = self._most[1]
+        return Limits(*self._constraints, last, most, self._spans, self._hopeless)
 
     def successor(self, box: Float[Array, "side x"], applied: Float[Array, " input"], theta_set: ThetaSet) -> Successor:
         """One step from anywhere in the box. The first directions are Θ's axes."""
@@ -166,16 +185,15 @@ def _constraint_program(system: System, *, final: bool) -> IntervalCode:
 
 
 def _start(box: Array, last_input: Array, theta_set: ThetaSet) -> Enclosure:
-    (nx, count), radius = (box.shape[1], len(theta_set.centre)), (box[1] - box[0]) / 2
-    states, axes = box[0] + radius, np.hstack([np.zeros((nx, count)), np.diag(radius)[:, radius != 0]])
-    if coupling := theta_set.coupling:
-        states[: len(coupling.centre)], axes = coupling.centre, coupling.axes
-    directions = np.zeros((nx + len(last_input) + count, axes.shape[1]))
-    directions[:nx], directions[nx + len(last_input) :, :count] = axes, theta_set.axes
-    centre = np.concatenate([states, last_input, theta_set.centre])
-    return Enclosure(centre, directions, np.hstack([box, [last_input, last_input], theta_set.box]))
+    z = from_box(*[np.array(part, float, order="C") for part in (box, last_input, *theta_set[:3])])
+    if not (coupling := theta_set.coupling):
+        return z
+    nx, count = box.shape[1], len(theta_set.centre)
+    directions = np.zeros((len(z.centre), coupling.axes.shape[1]))
+    directions[:nx], directions[nx + len(last_input) :, :count] = coupling.axes, theta_set.axes
+    z.centre[: len(coupling.centre)] = coupling.centre
+    return Enclosure(z.centre, directions, z.box)
 
 
 def _proven(excess: Array) -> int:
-    passed = np.asarray((excess <= 0).all(axis=(1, 2)))
-    return len(passed) if passed.all() else int(passed.argmin())
+    return len(excess) if excess.max() <= 0 else int((excess <= 0).all(axis=(1, 2)).argmin())

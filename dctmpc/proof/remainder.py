@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part
+from dctmpc.kernels import kernel, part, routine
 from dctmpc.process.flow import NODES, Trace, cubic_weights
 from dctmpc.proof.forms import Enclosure, Forms, constant_forms, run_forms, set_argument
 from dctmpc.proof.rewriting import IntervalCode
@@ -43,24 +43,33 @@ class _Moments(NamedTuple):
     operands: Array  # (moment, register, side): for `grazes`
 
 
-@kernel
+class _Work(NamedTuple):
+    M: Array  # (state, state)
+    b: Array  # (state)
+    pushes: Array  # (2, state)
+    boxed: Array  # (2, state): how the faces bound e, throughout the stretch and at its end
+    series: Array  # (3, 2 + state, state): for `integrate_exponential`
+
+
+@routine
 def _look(
     trace: Trace, stretches: Stretches, stretch: int, ends: tuple[float, float], cuts: Array, at: _Moments
 ) -> None:
     """At the part of the stretch between these two shares of it."""
     substep, (_, nx, columns) = stretches.substep[stretch], at.values.shape
-    value, slope, nodes = np.empty(len(NODES)), np.empty(len(NODES)), trace.values[substep]
+    nodes, per_time = trace.values[substep], 1 / trace.lengths[substep]
     for m in range(3):
         along = 0.5 * ((2 - m) * ends[0] + m * ends[1])
-        cubic_weights((1 - along) * stretches.shares[stretch, 0] + along * stretches.shares[stretch, 1], value, slope)
+        share = (1 - along) * stretches.shares[stretch, 0] + along * stretches.shares[stretch, 1]
         for i in range(nx):
             reach = 0.0
             for c in range(columns):
                 total = rate = 0.0
                 for n in range(1, len(NODES)):  # as differences, or rounding would swamp a short substep's rates
-                    total += value[n] * (nodes[n, i, c] - nodes[0, i, c])
-                    rate += slope[n] * (nodes[n, i, c] - nodes[0, i, c])
-                at.values[m, i, c], at.rates[m, i, c] = nodes[0, i, c] + total, rate / trace.lengths[substep]
+                    value, slope = cubic_weights(share, n)
+                    total += value * (nodes[n, i, c] - nodes[0, i, c])
+                    rate += slope * (nodes[n, i, c] - nodes[0, i, c])
+                at.values[m, i, c], at.rates[m, i, c] = nodes[0, i, c] + total, rate * per_time
                 reach += abs(at.values[m, i, c]) if c else 0.0
             at.reach[m, i] = reach
             for side in range(2):
@@ -69,7 +78,7 @@ def _look(
                 at.box[m, side, i] = min(max(at.values[m, i, 0] + (2 * side - 1) * gap, cuts[0, i]), cuts[1, i])
 
 
-@kernel
+@routine
 def _comparison(rates: IntervalCode, forms: Forms, at: _Moments, assumed: Array, M: Array, b: Array) -> bool:
     """Set M and b for |e| ≤ `assumed`. The forms' unknowns are d, and then e over `assumed`."""
     nx, count = len(assumed), at.values.shape[2] - 1
@@ -100,8 +109,8 @@ def _comparison(rates: IntervalCode, forms: Forms, at: _Moments, assumed: Array,
     return True
 
 
-@kernel
-def integrate_exponential(M: Array, h: float, scale: Array, pushes: Array) -> None:
+@routine
+def integrate_exponential(M: Array, h: float, scale: Array, pushes: Array, series: Array) -> None:
     """Replace each row g of `pushes` by ∫₀ʰ exp(M·s) ds · g, by a series over a short time that is then doubled."""
     nx, norm = len(M), 0.0
     for i in range(nx):
@@ -113,7 +122,7 @@ def integrate_exponential(M: Array, h: float, scale: Array, pushes: Array) -> No
     short, rows = h * 0.5**doublings, len(pushes)
     # Rows of `sums`: the integrals, and then the columns of exp(M·short) − I if they are needed.
     count = rows + (nx if doublings else 0)
-    first, sums, work = np.empty((count, nx)), np.empty((count, nx)), np.empty((count, nx))
+    first, sums, work = series[0], series[1], series[2]
     for r in range(count):
         for i in range(nx):
             sums[r, i] = first[r, i] = short * (pushes[r, i] if r < rows else M[i, r - rows])
@@ -138,18 +147,17 @@ def integrate_exponential(M: Array, h: float, scale: Array, pushes: Array) -> No
             pushes[r, i] = sums[r, i] if norm < 1e18 and sums[r, i] == sums[r, i] else np.inf
 
 
-@kernel
+@routine
 def _through_stretch(
-    rates: IntervalCode, forms: Forms, at: _Moments, h: float, scale: Array, rho: Array, most: Array, divisible: bool
+    rates: IntervalCode, forms: Forms, at: _Moments, h: float, scale: Array, rho: Array, most: Array, divisible: bool, work: _Work
 ) -> bool:
     """Move ρ to the stretch's end. `most` comes as a guess of ρ̄, and leaves as a bound on ρ over the stretch.
 
     Returns False, and leaves ρ as it was, if the stretch is `divisible` and should be divided.
     """
-    nx = len(rho)
-    M, b, pushes, boxed = np.empty((nx, nx)), np.empty(nx), np.empty((2, nx)), np.zeros((2, nx))
-    # The faces bound e too: row 0 throughout the stretch, and row 1 at its end.
+    nx, (M, b, pushes, boxed, series) = len(rho), work
     for i in range(nx):
+        boxed[0, i] = 0.0
         for m in range(3):
             far = max(at.box[m, 1, i] - at.values[m, i, 0], at.values[m, i, 0] - at.box[m, 0, i])
             boxed[1, i] = far + at.reach[m, i] + 1e-15 * scale[i]
@@ -167,7 +175,7 @@ def _through_stretch(
             for j in range(nx):
                 pushes[0, i] += M[i, j] * rho[j]
             pushes[1, i] = max(pushes[0, i], 0.0)  # exp(M·s) ≥ 0, so this gives the most at any time
-        integrate_exponential(M, h, scale, pushes)
+        integrate_exponential(M, h, scale, pushes, series)
         stands = True
         for i in range(nx):
             if not (rho[i] + pushes[1, i] <= most[i] or most[i] == boxed[0, i]):
@@ -198,13 +206,14 @@ def bound_remainder(
     cubics, operands = np.empty((2, 3, nx, 1 + count)), np.empty((3, len(rates.registers), 2))
     at = _Moments(cubics[0], cubics[1], np.empty((3, nx)), np.empty((3, 2, nx)), operands)
     out, most = Remainder(np.zeros(nx), np.empty((2, nx)), start.box.copy()), np.zeros(nx)
+    work = _Work(np.empty((nx, nx)), np.empty(nx), np.empty((2, nx)), np.empty((2, nx)), np.empty((3, 2 + nx, nx)))
 
     n, done, share = 0, 0.0, 1.0
     while n < len(stretches.substep):
         _look(trace, stretches, n, (done, done + share), cuts, at)
         _enter(at, scale, last, out.rho, most)
         h = share * (stretches.shares[n, 1] - stretches.shares[n, 0]) * trace.lengths[stretches.substep[n]]
-        if not _through_stretch(rates, forms, at, h, scale, out.rho, most, share > SHORTEST):
+        if not _through_stretch(rates, forms, at, h, scale, out.rho, most, share > SHORTEST, work):
             share /= 2
             continue
         _leave(at, most, last, out)

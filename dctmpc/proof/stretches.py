@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel
+from dctmpc.kernels import kernel, part, routine
 from dctmpc.process import machine as op
 from dctmpc.process.flow import NODES, Trace, cubic_weights
 from dctmpc.proof.forms import Forms, constant_forms, run_forms
@@ -56,21 +56,22 @@ def new_watch(rates: IntervalCode, z: Array, scale: Array, sample_time: float) -
     return Watch(forms, np.zeros(count), np.zeros(count, np.bool_), scale, sample_time)
 
 
-@kernel
+@routine
 def centre_through(trace: Trace, substep: int, start: float, end: float, paths: Array) -> None:
     """Set `paths[moment]` to the centre and its rate, at the start, the middle and the end of these shares."""
-    value, slope, nodes = np.empty(len(NODES)), np.empty(len(NODES)), trace.values[substep]
+    nodes = trace.values[substep]
     for m in range(3):
-        cubic_weights(0.5 * ((2 - m) * start + m * end), value, slope)
+        share = 0.5 * ((2 - m) * start + m * end)
         for i in range(paths.shape[2]):
             total = rate = 0.0
             for n in range(1, len(NODES)):  # as differences, or rounding would swamp a short substep's rates
-                total += value[n] * (nodes[n, i, 0] - nodes[0, i, 0])
-                rate += slope[n] * (nodes[n, i, 0] - nodes[0, i, 0])
+                value, slope = cubic_weights(share, n)
+                total += value * (nodes[n, i, 0] - nodes[0, i, 0])
+                rate += slope * (nodes[n, i, 0] - nodes[0, i, 0])
             paths[m, 0, i], paths[m, 1, i] = nodes[0, i, 0] + total, rate / trace.lengths[substep]
 
 
-@inlined
+@part
 def bulge(start: float, middle: float, end: float) -> float:
     """How far the parabola through three values rises above the largest of them."""
     bend, tilt = 2 * (2 * middle - start - end), end - start
@@ -79,7 +80,7 @@ def bulge(start: float, middle: float, end: float) -> float:
     return middle + tilt**2 / (4 * bend) - max(start, middle, end)
 
 
-@inlined
+@part
 def _operand(forms: Forms, operation: int, left: int, right: int) -> Interval:
     """The range of what can make the operation sharp."""
     ranges = forms.ranges
@@ -93,13 +94,13 @@ def _operand(forms: Forms, operation: int, left: int, right: int) -> Interval:
     return max(low, difference - radius), min(high, difference + radius)
 
 
-@inlined
+@part
 def _linear(operation: int) -> bool:
     """In each operand."""
     return operation in (op.ADD, op.SUB, op.MUL, op.NEG, op.TWICE, op.ASSIGN, MEET)
 
 
-@kernel
+@routine
 def _sharp(operation: int, a: Interval, result: Interval) -> bool:
     travel, nearest = a[1] - a[0], max(a[0], -a[1], 0.0)
     if operation in (op.DIV, op.INV, op.SQ, op.SQRT, op.LOG):
@@ -117,7 +118,7 @@ def _sharp(operation: int, a: Interval, result: Interval) -> bool:
     return nearest == 0  # the others have a kink or a jump at 0
 
 
-@kernel
+@routine
 def hidden_share(rates: IntervalCode, watch: Watch, paths: Array, h: float, cuts: Array) -> float:
     """The most that a sharp operation can hide along the cubic `paths`, as a share of its size times the sample time.
 
@@ -159,7 +160,7 @@ def hidden_share(rates: IntervalCode, watch: Watch, paths: Array, h: float, cuts
     return most
 
 
-@kernel
+@routine
 def note_operands(rates: IntervalCode, forms: Forms, seen: Array) -> None:
     """Set `seen[register]` to the range of its operand, once the whole program has run for one moment."""
     rows = rates.instructions
@@ -168,7 +169,7 @@ def note_operands(rates: IntervalCode, forms: Forms, seen: Array) -> None:
             seen[rows[n, 1], 0], seen[rows[n, 1], 1] = _operand(forms, rows[n, 0], rows[n, 2], rows[n, 3])
 
 
-@kernel
+@routine
 def grazes(rates: IntervalCode, seen: Array) -> bool:
     """Whether an end of an operand's range, as `seen` at the three moments, turns where its operation is sharp."""
     rows = rates.instructions

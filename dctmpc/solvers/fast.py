@@ -53,7 +53,7 @@ def bold_corrections(problem: Problem, solution: Solution, stiffness: float) -> 
     The convex and concave parts cancel in the true map but add in the tube, so the convex problem takes short steps.
     Relinearising about a longer one saves many iterations.
     """
-    start = candidate_at(problem, solution.v)
+    start = candidate_at(problem, solution.v, solution.sweep)
     step = _CuttingPlanes(problem, start, solution.duals).propose(stiffness) if np.isfinite(start.worst) else None
     return solution.corrections if step is None else problem.basis @ (solution.v + step.d)
 
@@ -70,7 +70,8 @@ class _CuttingPlanes:
         self._penalty, self._relaxed, self._setbacks = 1.0, False, 0
 
     def best(self) -> Candidate:
-        return min(self._certified or [self.centre], key=self._merit)
+        found = self._certified or [self.centre]
+        return min(found, key=self._merit) if len(found) > 1 else found[0]
 
     def improve(self, tolerance: float) -> bool | None:
         """One round. Returns True once converged, False if the QP failed, and None to go on."""
@@ -154,13 +155,10 @@ class _CuttingPlanes:
             2 * (problem.move_matrix @ point.v + problem.move_offset) @ problem.move_matrix
             + 2 * problem.forecast.bend @ point.v
         )
-        value = point.excess.copy()
-        value[0, :, -point.corrections.shape[1] :] = -1  # the first input is held by the bounds on v
-        slopes = (reach / problem.span[:, None]).reshape(weights.size, -1)
-        slopes[(value == -1).ravel()] = 0
-        return _Slopes(
-            jacobians, reach, weights, cost, Cuts(slopes, value.ravel() + self._margin, np.arange(value.size))
-        )
+        value, slopes, nu = point.excess.copy(), reach * (1 / problem.span[:, None]), point.corrections.shape[1]
+        value[0, :, -nu:], slopes[0, :, -nu:] = -1, 0  # the first input is held by the bounds on v
+        limits = Cuts(slopes.reshape(value.size, -1), value.ravel() + self._margin, np.arange(value.size))
+        return _Slopes(jacobians, reach, weights, cost, limits)
 
     def _hessian(self, stiffness: float) -> Array:
         problem, slopes = self.problem, self._slopes

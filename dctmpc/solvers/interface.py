@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float, Int
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, clipped
 from dctmpc.tube.forward import forward
 from dctmpc.tube.problem import Outcome, Problem, Solution, Sweep
 
@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
         violation, overshoot = (float(np.minimum(part.max(axis=0, initial=0), 1e100).sum()) for part in parts)
         failure: Outcome = "infeasible" if solved else "unsolved"
         status: Outcome = "certified" if self.certified else failure
-        return Solution(status, self.v, self.corrections, self.reach, self.cost, violation, overshoot, duals, rounds)
+        return Solution(status, self.v, self.corrections, self.reach, self.cost, violation, overshoot, duals, rounds, self.sweep)
 
 
 class Solver(Protocol):
@@ -41,11 +41,14 @@ class Solver(Protocol):
         """Improve on `start`. `duals` estimates the limits' multipliers, and may be all 0."""
 
 
-def candidate_at(problem: Problem, v: Float[Array, " v"]) -> Candidate:
-    """Run the forward pass at v."""
-    v = np.minimum(np.maximum(v, problem.lower), problem.upper)
-    sweep = forward(problem.tube, c := problem.basis @ v)
-    reach = np.concatenate([sweep.reach, problem.forecast.reach + problem.forecast.slopes @ v])
+def candidate_at(problem: Problem, wanted: Float[Array, " v"], sweep: Sweep | None = None) -> Candidate:
+    """Run the forward pass at this v, cut to its bounds. `sweep` is that at the uncut v, if it is known."""
+    v, ahead = clipped(wanted, problem.lower, problem.upper), problem.forecast
+    c = problem.basis @ v
+    if sweep is None or (v != wanted).any():
+        sweep = forward(problem.tube, c)
+    moved = (ahead.slopes.reshape(-1, len(v)) @ v).reshape(ahead.reach.shape)
+    reach = np.concatenate([sweep.reach, ahead.reach + moved])
     excess = problem.excess(reach)
     # The bounds on v hold the first input within its limits, up to a rounding error that the plan clips away.
     excess[0, :, -c.shape[1] :] -= 1e-14

@@ -28,7 +28,7 @@ class Response(NamedTuple):
 
     def metric(self, span: Float[Array, " y"]) -> Float[Array, "v v"]:
         """vᵀ·metric·v is the mean square of how far the steps move, in ranges."""
-        scaled = (self.slopes / span[:, None]).reshape(-1, self.slopes.shape[2])
+        scaled = (self.slopes * (1 / span[:, None])).reshape(-1, self.slopes.shape[2])
         return np.asarray(scaled.T @ scaled / len(self.slopes))
 
 
@@ -52,7 +52,8 @@ def forecast(
     """The steps after those of `tube_reach`. `duals` estimates the multipliers of all steps' limits."""
     covered, (steps, _, size), rows = len(tube_reach), linear.slopes.shape, anchors.step_map.rows
     reach = SIGN * linear.nominal[covered:, None]
-    slopes, bend = SIGN[:, :, None] * linear.slopes[covered:, None], np.zeros((size, size))
+    slopes, bend = np.empty((steps - covered, 2, *linear.slopes.shape[1:])), np.zeros((size, size))
+    slopes[:, 0], slopes[:, 1] = -linear.slopes[covered:], linear.slopes[covered:]
     if covered == steps:
         return Forecast(reach, slopes, bend)
 
@@ -62,10 +63,11 @@ def forecast(
     prices = costates(linear.jacobians, linear.gains, weights[:, 1] - weights[:, 0])
     own = rows.own[rows.own < len(span)]
     sizes = np.where(anchors.sizes > 1e-100, anchors.sizes, np.inf)[:, : len(own), None]
-    stages = np.einsum("ki,kisab->kab", prices, anchors.second[..., : len(own), : len(own)]) / 4
-    moved = linear.slopes[:, own] / sizes  # of (x, u) at each step, in sizes
-    moved[1:, : rows.system.nx] = linear.slopes[:-1, rows.states] / sizes[1:, : rows.system.nx]
-    moved[0, : rows.system.nx] = 0
+    nx, nz = rows.system.nx, len(rows.own)
+    priced = prices.repeat(2, axis=1)[:, None] @ anchors.second.reshape(steps, -1, nz * nz)
+    stages = priced.reshape(steps, nz, nz)[:, : len(own), : len(own)] / (4 * sizes * sizes.transpose(0, 2, 1))
+    moved = np.zeros((steps, len(own), size))  # (x, u) at each step
+    moved[1:, :nx], moved[:, nx:] = linear.slopes[:-1, :nx], linear.slopes[:, rows.count :]
     half = moved.reshape(-1, size).T @ (stages @ moved).reshape(-1, size)
     if np.isfinite(half).all():
         values, vectors = np.linalg.eigh((half + half.T) / 2)

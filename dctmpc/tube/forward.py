@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part
+from dctmpc.kernels import inlined, kernel, part, routine
 from dctmpc.model.interface import GlobalBound
 from dctmpc.model.network import units
 from dctmpc.tube.problem import Sweep, Tube
@@ -53,8 +53,8 @@ def forward(tube: Tube, c: Array) -> Sweep:
 
 
 @kernel
-def choose_bounds(tube: Tube, bound: GlobalBound) -> None:
-    """Put the global bound in place of the local one in `tube.stages`, wherever it is the tighter at c = 0."""
+def choose_bounds(tube: Tube, bound: GlobalBound) -> Sweep:
+    """The pass at c = 0. It puts the global bound in place of the local one in `tube.stages`, where that is tighter."""
     out, section, at, scratch = _start(tube)
     c = np.zeros(tube.stages.spread.shape)
     for k in range(len(out.reach)):
@@ -63,9 +63,10 @@ def choose_bounds(tube: Tube, bound: GlobalBound) -> None:
             if not _local_width(tube, k, i, section.far) <= bound.error[i]:
                 _use_global(tube, k, i, bound)
         _next_section(tube, k, c, section, at, scratch, out)
+    return out
 
 
-@kernel
+@inlined
 def _start(tube: Tube) -> tuple[Sweep, _Section, _Vertices, _Scratch]:
     (steps, ny), nx, groups = tube.stages.nominal.shape, len(tube.shape.group), tube.shape.counts.shape[1]
     (layers, width), most, corners = (
@@ -87,7 +88,7 @@ def _start(tube: Tube) -> tuple[Sweep, _Section, _Vertices, _Scratch]:
     return out, section, at, scratch
 
 
-@part
+@routine
 def _input_reach(tube: Tube, k: int, c: Array, section: _Section, scratch: _Scratch, out: Sweep) -> None:
     """An input is largest where each group raises the row that its gain favours most, if any."""
     nominal, gains, group, low, extent = (
@@ -116,7 +117,7 @@ def _input_reach(tube: Tube, k: int, c: Array, section: _Section, scratch: _Scra
         section.far[j] = max(out.reach[k, 0, j] + nominal[k, j], out.reach[k, 1, j] - nominal[k, j])
 
 
-@part
+@routine
 def _next_section(
     tube: Tube, k: int, c: Array, section: _Section, at: _Vertices, scratch: _Scratch, out: Sweep
 ) -> None:

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, finite
 from dctmpc.model.anchors import Anchors
 from dctmpc.model.interface import DCModel
-from dctmpc.tube.forward import choose_bounds
-from dctmpc.tube.problem import Stages, Tube
+from dctmpc.tube.forward import choose_bounds, forward
+from dctmpc.tube.problem import Stages, Sweep, Tube
 from dctmpc.tube.shape import TubeShape
 
 
@@ -33,18 +33,18 @@ class Lineariser:
 
     def tube(
         self, anchors: Anchors, gains: Float[Array, "step input row"], first_box: Float[Array, "side row"]
-    ) -> Tube:
-        """The tube about the first anchors, one for each step of `gains`."""
+    ) -> tuple[Tube, Sweep]:
+        """The tube about the first anchors, one for each step of `gains`, and its forward pass at c = 0."""
         network, (steps, nu, nx) = self._model.network, gains.shape
         terms = self._model.terms(anchors, steps, local=self._local)
-        noise = self._noise[0] + self._noise[1] * np.abs(np.nan_to_num(anchors.points[:steps, :nx], posinf=0, neginf=0))
+        noise = self._noise[0] + self._noise[1] * np.abs(finite(anchors.points[:steps, :nx]))
         stages = Stages(
             nominal=anchors.points[:steps, : nx + nu].copy(),
             gains=gains,
-            spread=np.einsum("kai,ki->ka", np.abs(gains), noise),
+            spread=(np.abs(gains) * noise[:, None]).sum(axis=2),
             linear=terms.linear,
             curvature=terms.curvature,
-            error=np.tile(self._error + terms.error, (steps, 1)),
+            error=(self._error + terms.error)[None].repeat(steps, axis=0),
             weights=terms.weights,
             tangent=terms.tangent,
             bend=terms.bend,
@@ -56,5 +56,5 @@ class Lineariser:
             )
         tube = Tube(network, shape, stages, first_box, terms.thetas)
         if terms.global_bound:
-            choose_bounds(tube, terms.global_bound)
-        return tube
+            return tube, choose_bounds(tube, terms.global_bound)
+        return tube, forward(tube, np.zeros((steps, nu)))

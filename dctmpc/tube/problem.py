@@ -131,6 +131,7 @@ class Solution:
     overshoot: float  # the same for the forecast
     duals: Float[Array, "step side y"]  # the limits' multipliers, to start the next problem with
     rounds: int
+    sweep: Sweep
 
     @property
     def certified(self) -> bool:

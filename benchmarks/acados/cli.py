@@ -1,0 +1,104 @@
+"""Run our controller and acados's in turn, on penicillin and two published processes, and print the comparison."""
+
+import argparse
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+import dctmpc
+from benchmarks.acados.peer import PeerError, Setup, acados_peer
+from benchmarks.peers.cli import PLANTS
+from benchmarks.peers.closed_loop import Batch, run_batch
+from benchmarks.peers.report import markdown_table, measured_on
+from benchmarks.peers.tube_mpc import prepare_tube_mpc
+from benchmarks.published.cases import Case, load_case
+
+# Chosen by hand for each process, as its users would.
+SETUPS = {
+    "penicillin": Setup("P", (20, 0), (0.05, 0.1), damping=1e-2),
+    "dompc-bioreactor": Setup("P", (20, 0), (0.05, 0.1), damping=1e-2),
+    "dompc-cstr": Setup("C_b", (0.6, 20, -4000), (100, 1e-4, 1e-9), damping=1e-9),
+}
+OURS = {"dctmpc": {}, "dctmpc, a new plan at every step": {"keep": 0}}
+RIVAL = "acados, real-time iteration"
+SOLVERS = {RIVAL: "SQP_RTI", "acados, SQP": "SQP"}
+HEADER = ["Process", "Controller", "Share of the best", "Violations", "Uncovered or unsolved steps"]
+HEADER += ["Mean step", "Median", "Slowest", "Mean ÷ real-time iteration's"]
+
+Batches = dict[str, list[tuple[float, Batch]]]  # by controller, each with its share of the best result
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options, rows = _parse(argv), []
+    for name in dict.fromkeys(options.processes):
+        print(f"Running {name}", file=sys.stderr)
+        try:
+            rows += table_rows(name, compare(_case(name), SETUPS[name], options.python, options.repeats))
+        except PeerError as error:
+            print(f"{error}\nIt needs a C compiler, and benchmarks/acados/requirements.txt installed.", file=sys.stderr)
+            return 1
+    print(markdown_table(HEADER, rows), measured_on(), sep="\n\n")
+    return 0
+
+
+def compare(case: Case, setup: Setup, python: Path, repeats: int) -> Batches:
+    """Controllers alternate, so that a machine that speeds up or slows down affects them alike.
+
+    A batch takes the same steps each time, and each step counts with the median of its times.
+    """
+    horizon = dctmpc.ControllerSettings().horizon
+    with contextlib.ExitStack() as stack:
+        runs = {title: _ours(case.process, iterations) for title, iterations in OURS.items()}
+        for title, solver in SOLVERS.items():
+            runs[title] = stack.enter_context(acados_peer(python, case.process, setup, solver, horizon))
+        found: Batches = {title: [] for title in runs}
+        for plant, parameters in case.plants.items():
+            turns = [[run(parameters) for run in runs.values()] for _ in range(repeats)]
+            for title, (first, *others) in zip(runs, zip(*turns, strict=True), strict=True):
+                first.step_seconds[:] = np.median([batch.step_seconds for batch in (first, *others)], axis=0)
+                found[title].append((case.share(plant, first.score), first))
+    return found
+
+
+def table_rows(process: str, found: Batches) -> Iterator[list[str]]:
+    seconds = {title: np.concatenate([batch.step_seconds for _, batch in pairs]) for title, pairs in found.items()}
+    for title, pairs in found.items():
+        (shares, batches), times = zip(*pairs, strict=True), seconds[title]
+        yield [
+            process,
+            title,
+            f"{min(shares):.2%} to {max(shares):.2%}",
+            f"{sum(batch.violations.steps for batch in batches)} of {len(times)}",
+            str(sum(batch.failed_steps for batch in batches)),
+            *(f"{1e3 * value:.2f} ms" for value in (times.mean(), np.median(times))),
+            f"{1e3 * times.max():.1f} ms",
+            f"{times.mean() / seconds[RIVAL].mean():.1f}",
+        ]
+
+
+def _ours(process: dctmpc.Process, iterations: dict[str, int]) -> Callable[[dict[str, float]], Batch]:
+    start = prepare_tube_mpc(process, dctmpc.ControllerSettings.model_validate({"iterations": iterations}))
+    return lambda parameters: run_batch(process, parameters, start())
+
+
+def _case(name: str) -> Case:
+    if name != "penicillin":
+        return load_case(name)
+    process = dctmpc.builtin_process(name)
+    return Case(process, PLANTS, {plant: dctmpc.optimum(process, values).score for plant, values in PLANTS.items()})
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.acados", description=__doc__)
+    parser.add_argument("python", type=Path, help="the Python of an environment that has acados")
+    parser.add_argument("--processes", nargs="+", choices=SETUPS, default=list(SETUPS), help="(default: all)")
+    parser.add_argument("--repeats", type=int, default=3, help="of each batch (default: %(default)s)")
+    options = parser.parse_args(argv)
+    if options.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    if not options.python.is_file():
+        parser.error(f"{options.python} does not exist. `make benchmark-acados` builds such an environment.")
+    return options

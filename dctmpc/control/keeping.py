@@ -1,0 +1,63 @@
+"""Keeping the last plan, for as long as a new one would be no different.
+
+Its proof holds whatever the reactor does under it, so one more enclosed step restores its whole cover.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dctmpc.control.certifier import Certifier, Offer
+from dctmpc.control.interface import Plan
+from dctmpc.control.situation import Guess
+from dctmpc.proof.forms import Enclosure
+
+_NARROW = 1e-4  # of a range: a tube this wide leaves a new sample nothing to add
+
+
+class Kept(NamedTuple):
+    """What the next step needs to keep a certified plan."""
+
+    end: Enclosure  # of its proof
+    steps: int  # for which it may still be kept
+
+
+class Keeper:
+    def __init__(self, certifier: Certifier) -> None:
+        planner = certifier.planner
+        self._certifier, self._prover, self._steps = certifier, planner.formulator.prover, planner.process.steps
+        self._limits, self._count = planner.settings.iterations, len(planner.process.states)
+        self._narrow = _NARROW * planner.horizon.span[: self._count]
+        # Past its horizon a plan has only the forecast's few free moves.
+        self._most = 0 if planner.settings.dither else min(self._limits.keep, planner.settings.horizon - 1)
+
+    def offered(self, step: int, offer: Offer) -> Kept | None:
+        """A plan may be kept if it is settled, sees the end of the batch, and has a whole certificate.
+
+        A solver that is stuck gains nothing either, but takes more than one round to give up.
+        """
+        attempt, end = offer.attempt, offer.proof.end if offer.proof else None
+        if not (end and offer.cover == self._certifier.full_cover(step) and attempt.rounds == 1):
+            return None
+        if not (attempt.fits and attempt.promising and step + len(attempt.guess.inputs) == self._steps):
+            return None
+        # Each new plan would gain about what this one did. In all, no more is forgone than the solver would overlook.
+        overlooked = self._limits.tolerance * (abs(attempt.solution.cost) + 1e-3)
+        steps = int(min(self._most, overlooked / (attempt.gain + 1e-30)))
+        return Kept(end, steps) if steps else None
+
+    def continued(self, step: int, kept: Kept, followed: Plan, guess: Guess) -> tuple[Plan, Kept | None] | None:
+        """`followed` is what is left of the plan, and `guess` all of its law. None if a new plan is called for."""
+        if not (followed.hi[1] - followed.lo[1] <= self._narrow).all():
+            return None
+        plan, covered, end = followed, len(followed.inputs), kept.end
+        if step + covered < self._steps:
+            law, count = guess.law(covered + 1, first=covered), self._count
+            proof = self._prover.extended(step + covered, end, law)
+            if not proof.end:
+                return None
+            end, lo, hi = proof.end, -proof.reach[:, 0, :count], proof.reach[:, 1, :count]
+            added = end.centre[None, :count], law.inputs, law.gains[:, :, :count], lo, hi
+            plan = Plan(*map(np.concatenate, zip(vars(plan).values(), added, strict=True)))
+            plan.states[covered] = law.states[0, :count]  # until now no feedback acted there
+        return plan, Kept(end, kept.steps - 1) if kept.steps > 1 else None

@@ -1,0 +1,83 @@
+"""Each kernel becomes machine code once, and its callers call that.
+
+Numba would copy a callee into every caller, and optimise and translate it again at each level. That takes three times as
+long. The copies also order their sums differently, so results would depend on which one a process had loaded first.
+"""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+from numba.core import codegen, compiler
+
+
+class Callee(NamedTuple):
+    """Where to find a kernel, and the types of its arguments."""
+
+    module: str
+    name: str
+    arguments: Any
+
+
+class _Separate(codegen.JITCodeLibrary):
+    """It only names the kernels that it calls. The engine finds them among those that the process has loaded."""
+
+    def __init__(self, engine: Any, name: str) -> None:
+        super().__init__(engine, name)
+        self.callees: dict[Callee, None] = {}
+        self.enable_object_caching()
+
+    def add_linking_library(self, library: Any) -> None:
+        if hasattr(library, "callee"):
+            self.callees[library.callee] = None
+        else:
+            super().add_linking_library(library)
+            self.callees |= getattr(library, "callees", {})
+
+    def _optimize_functions(self, module: Any) -> None:
+        """As Numba's, without building a set of passes for each mere declaration."""
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                passes, builder = self._codegen._function_pass_manager()
+                passes.run(function, builder)
+
+
+class _Merged(_Separate):
+    """It is optimised and translated only as part of its callers."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        """With no machine code, there is no place to put its environment."""
+        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+
+class Merging(compiler.Compiler):
+    """Numba's `pipeline_class` for a function that is merged into its callers."""
+
+    def _compile_bytecode(self) -> Any:
+        self.state.library = _Merged(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+        return super()._compile_bytecode()
+
+
+def separating(key_for: Callable[[Any], str]) -> type:
+    """And for one with machine code of its own. Its symbol holds its key, so it is the same in every process."""
+
+    class Separating(compiler.Compiler):
+        def _compile_bytecode(self) -> Any:
+            state = self.state
+            state.func_id.unique_id = int(key_for(tuple(state.args))[:16], 16)
+            state.library = _Separate(state.targetctx.codegen(), state.func_id.func_qualname)
+            return super()._compile_bytecode()
+
+    return Separating
