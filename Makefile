@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help setup demo test test-fast docs lint benchmark benchmark-published
+.PHONY: help setup demo test test-fast docs lint benchmark benchmark-published benchmark-acados
 
 help:
 	@echo "make setup      build .venv with the pinned dependencies (PYTHON=python3.12 picks the interpreter)"
@@ -13,6 +13,7 @@ help:
 	@echo "make lint       check style, formatting, types and import layers"
 	@echo "make benchmark  compare with do-mpc (ARGS=--help lists the options)"
 	@echo "make benchmark-published  the same on ten published processes"
+	@echo "make benchmark-acados     compare with acados, which gets an environment of its own in build/acados"
 
 setup: $(INSTALLED)
 
@@ -56,3 +57,12 @@ benchmark: setup
 
 benchmark-published: setup
 	$(BIN)/python -m benchmarks.published $(ARGS)
+
+# acados brings its own CasADi, so it cannot share .venv.
+build/acados/.installed: benchmarks/acados/requirements.txt
+	$(PYTHON) -m venv build/acados
+	build/acados/bin/python -m pip install --requirement $<
+	@touch $@
+
+benchmark-acados: setup build/acados/.installed
+	$(BIN)/python -m benchmarks.acados build/acados/bin/python $(ARGS)

@@ -23,6 +23,7 @@ from dctmpc.control.situation import Guess, Tuning
 from dctmpc.control.sufficiency import sufficiency
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.control.tuning import Tuner
+from dctmpc.control.warming import warm_up
 from dctmpc.errors import InputError
 from dctmpc.model.cached import load_or_train, resolved
 from dctmpc.model.from_equations import EquationModel
@@ -210,14 +211,8 @@ def _warm_up(design: Design) -> None:
     sensors = Sensors(design.process, design.uncertainty)
     if (joint := sensors.need_joint_set and design.controller.certificate == "proven") not in _compiled:
         settings = design.controller.model_copy(update={"kind": "adaptive", "solver": "fast"})
-        controller = TubeController(tube_planner(design, settings))
-        process = design.process
-        state, x, last_input = controller.start(), process.initial_state, process.rest_input
-        for step in range(2):
-            state, decision = controller.step(state, sensors.truth(x, last_input, process.nominal_parameters, step))
-            assert decision.plan is not None
-            x, last_input = decision.plan.states[1], decision.input
-        if process.parameters:  # the estimator's kernel has not run otherwise
+        warm_up(tube_planner(design, settings))
+        if design.process.parameters:  # the estimator's kernel has not run otherwise
             _compiled.add(joint)
 
 

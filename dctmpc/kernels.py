@@ -152,7 +152,7 @@ class _KernelCache(caching.NullCache):
 @cache
 def _prune(folder: Path) -> None:
     """Once in each process that compiles. Other keys may be those of another installation, so only age counts."""
-    for path in (*folder.glob("*.nbc"), *folder.glob("*.lock"), *folder.glob(".*.tmp")):
+    for path in (*folder.glob("*.nbc"), *folder.glob("*.lock"), *folder.glob("*.mark"), *folder.glob(".*.tmp")):
         with contextlib.suppress(OSError):
             if path.stat().st_mtime < time.time() - _KEPT_SECONDS:
                 path.unlink()

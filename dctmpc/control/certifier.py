@@ -179,7 +179,13 @@ class Certifier:
         guess, steps, count = attempt.guess, len(reach), self._count
         last = attempt.formulation.anchors.values[steps - 1 : steps, :count]
         lo, hi = np.concatenate([situation.box[None], SIGN * reach[:, :, :count]]).transpose(1, 0, 2)
-        return Plan(np.concatenate([guess.states[:steps, :count], last]), guess.inputs[:steps], guess.gains[:steps, :, :count], lo, hi)
+        return Plan(
+            np.concatenate([guess.states[:steps, :count], last]),
+            guess.inputs[:steps],
+            guess.gains[:steps, :, :count],
+            lo,
+            hi,
+        )
 
 
 def _worth(offer: Offer, useful: int) -> tuple[int, bool, int]:

@@ -195,7 +195,9 @@ class Formulator:
         acting, first = (since >= 0) & (since < window), (situation.box[1] - situation.box[0]) / 2
         size = acting.shape[1] * len(thetas)
         pushes = np.zeros((steps, ny, size + 2 * count))
-        by_theta = (jacobians.reshape(steps * count, -1)[:, ny:] @ thetas).reshape(steps, count, 1, len(thetas)) * acting[:, None, :, None]
+        by_theta = (jacobians.reshape(steps * count, -1)[:, ny:] @ thetas).reshape(
+            steps, count, 1, len(thetas)
+        ) * acting[:, None, :, None]
         pushes[:, :count, :size] = by_theta.reshape(steps, count, size)
         pushes[:, :count, size : size + count] = np.diag(self.disturbance)
         pushes[0, :count, size + count :][:, : len(first)] = jacobians[0, :, : len(first)] * first
@@ -222,7 +224,12 @@ class Formulator:
             values[outside], jacobians[outside] = self.map.tangents(points[outside])
 
     def _feedback(
-        self, situation: Situation, points: Float[Array, "step lifted"], jacobians: Float[Array, "step x z"], radii: Array, cover: int
+        self,
+        situation: Situation,
+        points: Float[Array, "step lifted"],
+        jacobians: Float[Array, "step x z"],
+        radii: Array,
+        cover: int,
     ) -> tuple[Array, Array]:
         """LQR gains, and the sizes for `Anchors`."""
         rows, nx = self.rows, self.rows.system.nx

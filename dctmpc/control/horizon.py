@@ -105,7 +105,9 @@ def _correction_shapes(length: int, free: int, tail_moves: int, frozen: int, jun
     moving = length - frozen
     if moving <= free + tail_moves:
         return np.eye(length, moving)
-    knots = sorted({*np.linspace(free, moving - 1, tail_moves).round().tolist(), *junctions, *[k + 1 for k in junctions]})
+    knots = sorted(
+        {*np.linspace(free, moving - 1, tail_moves).round().tolist(), *junctions, *[k + 1 for k in junctions]}
+    )
     shapes = np.eye(length, free + len(knots))
     shapes[free:] = 0
     place = np.interp(np.arange(free, moving), knots, np.arange(len(knots)))

@@ -22,6 +22,11 @@ class Kept(NamedTuple):
     steps: int  # for which it may still be kept
 
 
+class Continued(NamedTuple):
+    plan: Plan
+    kept: Kept | None  # for the step after this one
+
+
 class Keeper:
     def __init__(self, certifier: Certifier) -> None:
         planner = certifier.planner
@@ -29,7 +34,9 @@ class Keeper:
         self._limits, self._count = planner.settings.iterations, len(planner.process.states)
         self._narrow = _NARROW * planner.horizon.span[: self._count]
         # Past its horizon a plan has only the forecast's few free moves.
-        self._most = 0 if planner.settings.dither else min(self._limits.keep, planner.settings.horizon - 1)
+        self._most = min(self._limits.keep, planner.settings.horizon - 1)
+        if planner.settings.dither or planner.formulator.joint:
+            self._most = 0
 
     def offered(self, step: int, offer: Offer) -> Kept | None:
         """A plan may be kept if it is settled, sees the end of the batch, and has a whole certificate.
@@ -46,7 +53,7 @@ class Keeper:
         steps = int(min(self._most, overlooked / (attempt.gain + 1e-30)))
         return Kept(end, steps) if steps else None
 
-    def continued(self, step: int, kept: Kept, followed: Plan, guess: Guess) -> tuple[Plan, Kept | None] | None:
+    def continued(self, step: int, kept: Kept, followed: Plan, guess: Guess) -> Continued | None:
         """`followed` is what is left of the plan, and `guess` all of its law. None if a new plan is called for."""
         if not (followed.hi[1] - followed.lo[1] <= self._narrow).all():
             return None
@@ -57,7 +64,11 @@ class Keeper:
             if not proof.end:
                 return None
             end, lo, hi = proof.end, -proof.reach[:, 0, :count], proof.reach[:, 1, :count]
-            added = end.centre[None, :count], law.inputs, law.gains[:, :, :count], lo, hi
-            plan = Plan(*map(np.concatenate, zip(vars(plan).values(), added, strict=True)))
-            plan.states[covered] = law.states[0, :count]  # until now no feedback acted there
-        return plan, Kept(end, kept.steps - 1) if kept.steps > 1 else None
+            plan = Plan(
+                np.concatenate([plan.states[:-1], law.states[:, :count], end.centre[None, :count]]),
+                np.concatenate([plan.inputs, law.inputs]),
+                np.concatenate([plan.gains, law.gains[:, :, :count]]),
+                np.concatenate([plan.lo, lo]),
+                np.concatenate([plan.hi, hi]),
+            )
+        return Continued(plan, Kept(end, kept.steps - 1) if kept.steps > 1 else None)

@@ -127,6 +127,10 @@ class Observer:
         """After unknown inputs nothing predicts the state, and the next sample says nothing about θ."""
         return replace(last or self.first(self._system.process.initial_state), inside=False)
 
+    def estimated(self, knowledge: Knowledge) -> Array:
+        """Θ's box, with the estimate as a third row."""
+        return np.concatenate([self.polytope.box(knowledge.belief.supports), knowledge.belief.estimate[None]])
+
     def known_theta(self, knowledge: Knowledge) -> KnownTheta:
         belief, slabs = knowledge.belief, self.estimator.slabs(knowledge.belief)
         # The slabs' corners may lie outside the prior, where nothing was sampled.
@@ -173,7 +177,9 @@ class Observer:
         If that was tried already, forget all that was learned. If no one signal can be to blame, none is trusted.
         """
         sample, without = self._around(measurement), np.where(np.eye(len(measurement)), np.nan, measurement)
-        beliefs = (self._belief(last, step, applied, self._within(promised + self._rounding, row), row) for row in without)
+        beliefs = (
+            self._belief(last, step, applied, self._within(promised + self._rounding, row), row) for row in without
+        )
         suspects = np.array([belief is not None for belief in beliefs])
         supports = self._prior.supports if last.strikes else last.doubted_supports
         belief = self.estimator.start(last.belief.estimate, supports)

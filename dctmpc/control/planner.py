@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
 
-from dctmpc.arrays import Array, zero_padded
+from dctmpc.arrays import zero_padded
 from dctmpc.control.formulation import Formulation, Formulator
 from dctmpc.control.reshaping import reshaped, rollout_merit
 from dctmpc.control.situation import Guess, Situation, Tuning
@@ -166,7 +165,9 @@ class Planner:
         formulation, rounds = self.formulator.formulate(situation, guess), 0
         for _ in range(_DAMPINGS):
             problem = formulation.problem
-            attempt = self._solved(situation, formulation, guess, candidate_at(problem, np.zeros(len(problem.lower)), formulation.sweep))
+            attempt = self._solved(
+                situation, formulation, guess, candidate_at(problem, np.zeros(len(problem.lower)), formulation.sweep)
+            )
             error, missing = self._checked(situation, attempt)
             rounds += attempt.rounds
             if not missing or attempt.solution.overshoot > _FAR_OFF:  # shorter steps would only leave it further off

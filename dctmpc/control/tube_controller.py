@@ -96,10 +96,16 @@ class TubeController:
         observer = self._observer_of(state)
         with self._observing:
             knowledge = self._observed(state, measurement, checked_assays(assays, self._assayed))
-        theta = observer.known_theta(knowledge)
-        situation, (low, high) = self._situation(state, knowledge, theta), self._process.input_bounds
         sound = knowledge.inside and not knowledge.falsified
         followed = self._follow(state.backup, knowledge.trusted(measurement), knowledge.section) if sound else None
+        kept = state.kept if applied is None and not hurry else None
+        if kept and followed and (longer := self._keeper.continued(state.step, kept, followed, state.guess)):
+            choice = _Choice("certified", longer.plan, state.guess, "", kept=longer.kept)
+            return self._conclude(state, knowledge, observer.estimated(knowledge), choice)
+
+        known = observer.known_theta(knowledge)
+        situation, (low, high) = self._situation(state, knowledge, known), self._process.input_bounds
+        theta = np.concatenate([known.box, known.estimate[None]])
         if applied is not None and not (np.abs(applied - clipped(applied, low, high)) <= 1e-6 * (high - low)).all():
             unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
             after, decision = self._conclude(state, observer.adrift(knowledge, applied), theta, unknown)
@@ -110,8 +116,6 @@ class TubeController:
             choice = self._unplanned(
                 state, situation, followed, "" if followed else "No earlier plan covers this step."
             )
-        elif state.kept and followed and (kept := self._keeper.continued(state.step, state.kept, followed, state.guess)):
-            choice = _Choice("certified", kept[0], state.guess, "", kept=kept[1])
         else:
             choice = self._planned(state, situation._replace(until=until, backed=bool(followed)), followed, sound=sound)
         return self._conclude(state, knowledge, theta, choice)
@@ -200,7 +204,9 @@ class TubeController:
             draw = np.random.default_rng([state.seed, state.step]).uniform(-amplitude, amplitude, len(chosen))
             offer = self._certifier.dithered(situation, offer, draw)
         attempt, dither = offer.attempt, offer.plan.inputs[0] - chosen
-        return _Choice("certified", offer.plan, attempt.guess, note, dither, attempt, self._keeper.offered(state.step, offer))
+        return _Choice(
+            "certified", offer.plan, attempt.guess, note, dither, attempt, self._keeper.offered(state.step, offer)
+        )
 
     def _unplanned(self, state: TubeState, situation: Situation, followed: Plan | None, note: str) -> _Choice:
         """Follow the last certified plan, or else take one step of the last guess."""
@@ -217,8 +223,9 @@ class TubeController:
         return _Choice("recovery", plan, guess, note)
 
     def _conclude(
-        self, state: TubeState, knowledge: AnyKnowledge, theta: KnownTheta, choice: _Choice
+        self, state: TubeState, knowledge: AnyKnowledge, theta: Array, choice: _Choice
     ) -> tuple[TubeState, Decision]:
+        """`theta` has the rows of Θ's box, and then the estimate."""
         plan, note, attempt, names = choice.plan, choice.note, choice.attempt, self._process.signal_names
         if knowledge.falsified:
             note = "The plant contradicts the model. Check the equations and the parameter and noise bounds."
@@ -226,7 +233,7 @@ class TubeController:
             note = f"{knowledge.remark} {note}".strip()
         elif knowledge.contradiction and choice.status == "certified":
             note = "This sample contradicts the model and was set aside. The certificate assumes that it was wrong."
-        lo, hi = (self._scale.parameters(side) for side in theta.box)
+        lo, hi, estimate = self._scale.parameters(theta)
         decision = Decision(
             input=plan.inputs[0].copy(),
             status=choice.status,
@@ -236,7 +243,7 @@ class TubeController:
             note=note,
             next_lo=plan.lo[1].copy(),
             next_hi=plan.hi[1].copy(),
-            estimate=self._scale.parameters(theta.estimate),
+            estimate=estimate,
             lo=lo,
             hi=hi,
             plan=plan,
@@ -260,5 +267,7 @@ class TubeController:
         held = attempt.problem.tube.covered if attempt and attempt.fits else 0
         if choice.status == "certified" and not attempt:
             held = min(state.held, len(plan.inputs))
-        after = TubeState(state.step + 1, state.seed, plan.inputs[0], guess, knowledge, promised, backup, held, choice.kept)
+        after = TubeState(
+            state.step + 1, state.seed, plan.inputs[0], guess, knowledge, promised, backup, held, choice.kept
+        )
         return after, decision

@@ -75,7 +75,9 @@ class Estimator:
             return belief
         new = np.concatenate([(section[0] + section[1]) / 2, applied]), (section[1] - section[0]) / 2, measurement
         old = belief.starts.reshape(-1, len(new[0])), belief.doubts, belief.ends
-        starts, doubts, ends = [np.concatenate([rows, row[None]])[-self._settings.window :] for rows, row in zip(old, new, strict=True)]
+        starts, doubts, ends = [
+            np.concatenate([rows, row[None]])[-self._settings.window :] for rows, row in zip(old, new, strict=True)
+        ]
         belief = belief._replace(starts=starts, doubts=doubts, ends=ends)
 
         # The remainder shrinks with Θ, so the same steps tell more each time that it has shrunk.
@@ -118,7 +120,11 @@ class Estimator:
             return None
         frame, slabs = self.slabs(belief)
         fixed, size = self.polytope.normals, self.polytope.size
-        frames, normals, before = [self._axes, frame], [fixed, -frame.T, frame.T], [belief.supports, -slabs[0], slabs[1]]
+        frames, normals, before = (
+            [self._axes, frame],
+            [fixed, -frame.T, frame.T],
+            [belief.supports, -slabs[0], slabs[1]],
+        )
         if size > 1 and self._settings.facets != "box":
             own = max([strips for _, strips in pieces], key=lambda strips: len(strips.rows))
             widths = np.concatenate([own.widths, (slabs[1] - slabs[0]) / 2 + 1e-12])
@@ -129,7 +135,10 @@ class Estimator:
 
         supports = None
         for piece, strips in pieces:
-            rows, middles = np.concatenate([strips.rows, frame.T]), np.concatenate([strips.middles, piece.centre @ frame])
+            rows, middles = (
+                np.concatenate([strips.rows, frame.T]),
+                np.concatenate([strips.middles, piece.centre @ frame]),
+            )
             widths = np.concatenate([strips.widths, np.sqrt((piece.axes**2).sum(axis=0)) + 1e-12])
             limits = np.concatenate([middles + widths, widths - middles])
             found = cut_supports(np.concatenate(normals), np.concatenate(before), np.concatenate([rows, -rows]), limits)

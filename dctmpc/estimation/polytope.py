@@ -63,7 +63,10 @@ class Polytope:
     ) -> Float[Array, " parameter"]:
         """The nearest point of Θ that is `within` the slabs."""
         frame, slabs = within or Slabs(np.eye(self.size), self.box(supports))
-        normals, limits = np.concatenate([self.normals, -frame.T, frame.T]), np.concatenate([supports, -slabs[0], slabs[1]])
+        normals, limits = (
+            np.concatenate([self.normals, -frame.T, frame.T]),
+            np.concatenate([supports, -slabs[0], slabs[1]]),
+        )
         if (normals @ theta <= limits).all():
             return theta
         nearest, _, flag, _ = daqp.solve(self._identity, -theta, normals, limits, primal_tol=1e-11)

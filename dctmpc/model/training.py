@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from dctmpc.arrays import Array
 from dctmpc.model.fitting import adam, levenberg_marquardt
@@ -30,7 +31,8 @@ def train_network(
     widths = settings.hidden or (16 if depends[:, :ny].sum(axis=1).max() <= 5 else 24,)
     terms = 1 + box.shape[1] - ny
 
-    with jax.enable_x64():
+    # The matrices are small. Threads that spin for them slow everything down whenever another process wants a core.
+    with jax.enable_x64(), threadpool_limits(1):
         blank = initial_network(rng, settings, widths, points[:1, :ny], terms)
         network = _empty(blank, nx)
         for i, name in enumerate(step_map.rows.names):

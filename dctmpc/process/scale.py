@@ -14,7 +14,7 @@ class ParameterScale:
     """Converts between a process's parameters and θ, through 1/p where the process says so."""
 
     def __init__(self, process: Process) -> None:
-        self._reciprocal = [item.reciprocal for item in process.parameters]
+        self._reciprocal = np.array([item.reciprocal for item in process.parameters], bool)
         lo, hi = (np.array(self._invert(side), float) for side in process.parameter_bounds)
         self._centre, self._radius = (lo + hi) / 2, (hi - lo) / 2
 
@@ -24,9 +24,10 @@ class ParameterScale:
     def theta(self, parameters: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
         return (np.array(self._invert(parameters), float) - self._centre) / self._radius
 
-    def parameters(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
+    def parameters(self, theta: Float[Array, "*n parameter"]) -> Float[Array, "*n parameter"]:
         """Increases with θ in every entry, so bounds map to bounds."""
-        return np.array(self._invert(self._centre + self._radius * theta), float)
+        values: Array = self._centre + self._radius * theta
+        return np.asarray(np.divide(1, values, out=values, where=self._reciprocal))
 
     def expression(self, theta: ca.SX) -> ca.SX:
         entries = [self._centre[i] + self._radius[i] * theta[i] for i in range(theta.numel())]

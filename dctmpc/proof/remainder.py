@@ -149,7 +149,15 @@ def integrate_exponential(M: Array, h: float, scale: Array, pushes: Array, serie
 
 @routine
 def _through_stretch(
-    rates: IntervalCode, forms: Forms, at: _Moments, h: float, scale: Array, rho: Array, most: Array, divisible: bool, work: _Work
+    rates: IntervalCode,
+    forms: Forms,
+    at: _Moments,
+    h: float,
+    scale: Array,
+    rho: Array,
+    most: Array,
+    divisible: bool,
+    work: _Work,
 ) -> bool:
     """Move ρ to the stretch's end. `most` comes as a guess of ρ̄, and leaves as a bound on ρ over the stretch.
 

@@ -33,7 +33,9 @@ class Candidate(NamedTuple):
         violation, overshoot = (float(np.minimum(part.max(axis=0, initial=0), 1e100).sum()) for part in parts)
         failure: Outcome = "infeasible" if solved else "unsolved"
         status: Outcome = "certified" if self.certified else failure
-        return Solution(status, self.v, self.corrections, self.reach, self.cost, violation, overshoot, duals, rounds, self.sweep)
+        return Solution(
+            status, self.v, self.corrections, self.reach, self.cost, violation, overshoot, duals, rounds, self.sweep
+        )
 
 
 class Solver(Protocol):

@@ -5,17 +5,19 @@ from __future__ import annotations
 import platform
 import traceback
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 
-from dctmpc import InputError, design_controller
+from dctmpc import Design, InputError, Process, design_controller
 from dctmpc.cache import cache_folders
 from dctmpc.documents import dump_yaml
 from orchestrator.campaign import Campaign, RunSpec, stored_name
 from orchestrator.listener import Listener
+from orchestrator.running.compiling import compiling_ahead
 from orchestrator.store import FORMAT, Manifest, RunRecord, RunWriter, Store, now
 from workers.reactor import Chunk
+from workers.spec import ReactorSettings
 from workers.version import code_digest
 
 _PACKAGES = (
@@ -69,9 +71,7 @@ def make_designs(store: Store, fresh: Campaign | None, listener: Listener) -> di
         seen.add(key := record.design)
         settings, process = record.reactor().settings, store.process(record.process)
         try:
-            design = design_controller(
-                process, settings.controller, settings.model, settings.uncertainty(), progress=listener.message
-            )
+            design = designed(process, settings, listener.message)
         except InputError as error:
             refusals.append(str(error))
             failures[key] = f"the controller could not be designed: {error}"
@@ -84,6 +84,11 @@ def make_designs(store: Store, fresh: Campaign | None, listener: Listener) -> di
     if fresh and refusals and len(refusals) == len(seen):
         raise fresh.document.error([(("controller",), refusals[0])])
     return failures
+
+
+def designed(process: Process, settings: ReactorSettings, say: Callable[[str], None]) -> Design:
+    with compiling_ahead(settings.controller, say):
+        return design_controller(process, settings.controller, settings.model, settings.uncertainty(), say)
 
 
 def fail_undesigned(store: Store, runs: Sequence[str], causes: Mapping[str, str], listener: Listener) -> list[str]:

@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from dctmpc import InputError, design_controller
+from dctmpc import InputError
 from orchestrator.campaign import Campaign, Override, load_campaign
 from orchestrator.cluster import available_cores, open_cluster
 from orchestrator.listener import Listener
+from orchestrator.running.preparation import designed
 from orchestrator.scaling.points import Mode, count_runs, default_counts, list_points
 from orchestrator.scaling.study import Study
 from orchestrator.signals import StopSignals
@@ -82,5 +83,4 @@ def _claim_folder(folder: Path) -> None:
 def _fill_cache(campaign: Campaign, say: Callable[[str], None]) -> None:
     """Train and compile before the first trial, which would otherwise pay for all of them."""
     for spec in {spec.design: spec for spec in campaign.runs()}.values():
-        settings = spec.reactor.settings
-        design_controller(spec.process, settings.controller, settings.model, settings.uncertainty(), say)
+        designed(spec.process, spec.reactor.settings, say)

@@ -107,17 +107,30 @@ def test_processes_that_start_at_once_compile_a_kernel_once(package):
     assert sorted(map(finish, [start(package), start(package)])) == ["110.0 compiled", "110.0 loaded"]
 
 
-def test_a_kernel_never_calls_a_copy_of_another_that_happened_to_be_loaded_first(package, call):
+def test_a_callee_has_one_copy_of_its_machine_code(package, call):
     """Copies can differ in their last bits, and then a resumed run differs from an undisturbed one."""
-    long = "    x = np.sin(x) + np.cos(x)\n" * 60  # too long to be merged into its caller
-    text = f"@kernel\ndef callee(x):\n{long}    return x\n@kernel\ndef caller(x):\n    return callee(callee(x))\n"
-    (package / "long.py").write_text(HEAD + text)
     call()
-    caller = importlib.import_module("vat.long").caller
-    caller(1.0)
-    (code,) = caller.inspect_llvm().values()
-    (copy,) = [line for line in code.splitlines() if line.startswith("define") and "4long6callee" in line]
-    assert copy.startswith("define internal")
+    (code,) = importlib.import_module("vat.outer").level.inspect_llvm().values()
+    (mention,) = [line for line in code.splitlines() if line.startswith("de") and "6middle7shifted" in line]
+    assert mention.startswith("declare")
+
+
+@pytest.mark.parametrize("lost", ["shifted", "level"])
+def test_a_caller_and_its_callee_may_come_from_different_processes(package, tmp_path, lost):
+    assert finish(start(package)) == "110.0 compiled"
+    (entry,) = tmp_path.glob(f"cache/kernels/{lost}-*")
+    entry.unlink()
+    other = "from vat.apart import other\nother(1)\n"  # so that Numba numbers its functions differently
+    assert finish(start(package, other + CALL)) == f"110.0 {'compiled' if lost == 'level' else 'loaded'}"
+    assert finish(start(package)) == "110.0 loaded"
+
+
+def test_a_kernel_that_is_called_only_from_a_merged_function_is_loaded_too(package):
+    text = "from dctmpc.kernels import part, routine\n@routine\ndef deep(a, n):\n    return a[n]\n"
+    text += "@part\ndef merged(a):\n    return deep(a, 0) + deep(a, 1)\n@kernel\ndef top(a):\n    return merged(a)\n"
+    (package / "deep.py").write_text(HEAD + text)
+    script = "from vat.deep import *\nprint(top(np.array([1.0, 2.0])), len(deep.signatures), len(merged.signatures))"
+    assert [finish(start(package, script)) for _ in range(2)] == ["3.0 1 1", "3.0 1 0"]
 
 
 def test_a_damaged_entry_is_compiled_again(call, tmp_path):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import typer
 
-from dctmpc import Design, InputError, Verdict, check_design, design_controller
+from dctmpc import Design, InputError, Verdict, check_design
 from dctmpc.control.diagnosis import NO_SOURCE
 from dctmpc.sensors import Sensors
 from dctmpc.settings import BASELINES
@@ -16,6 +16,7 @@ from orchestrator.cli.conventions import FAILED
 from orchestrator.cli.options import CampaignFile, Overrides, parse_overrides
 from orchestrator.listener import Listener
 from orchestrator.real import RealRun, inspect_plants
+from orchestrator.running.preparation import designed
 from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
 from workers.spec import MeasurementSettings
 
@@ -56,9 +57,7 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
         settings, names = spec.reactor.settings, runs[key]
         scope = "All runs" if len(names) == count else names[0] + f" and {len(names) - 1} more" * (len(names) > 1)
         try:
-            design = design_controller(
-                spec.process, settings.controller, settings.model, settings.uncertainty(), listener.message
-            )
+            design = designed(spec.process, settings, listener.message)
         except InputError as error:
             raise campaign.document.error([(("process",), str(error))]) from None
         if settings.controller.kind in BASELINES:

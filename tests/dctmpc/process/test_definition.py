@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from dctmpc import ControllerSettings, InputError, Objective, Process, State, design_controller, optimum
+from dctmpc.kernels import kernel
 from dctmpc.model.explicit import choose_substeps, sampler
 from dctmpc.model.region import whole_box
 from dctmpc.process.machine import assemble, run, run_many
@@ -72,7 +73,7 @@ def test_the_interpreter_agrees_with_casadi():
     many[:2] = points
     one = many[:, 0].copy()
     run_many(code.instructions, many)
-    run(code.instructions, one)
+    kernel(run.py_func)(code.instructions, one)
     assert many[code.results] == pytest.approx(expected)
     assert one[code.results] == pytest.approx(expected[:, 0])
 

@@ -6,11 +6,19 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from dctmpc.kernels import kernel
 from dctmpc.process import machine as op
-from dctmpc.proof.forms import constant_forms, run_forms
-from dctmpc.proof.intervals import MEET, bound, defined, run_intervals
+from dctmpc.proof import forms as affine
+from dctmpc.proof import intervals
+from dctmpc.proof.forms import constant_forms
+from dctmpc.proof.intervals import MEET
 from dctmpc.proof.natural import constant_ranges
 from dctmpc.proof.rewriting import interval_code
+
+# Only kernels can call these as they are.
+bound, defined, run_intervals, run_forms = (
+    kernel(f.py_func) for f in (intervals.bound, intervals.defined, intervals.run_intervals, affine.run_forms)
+)
 
 
 def power(a, b):

@@ -1,0 +1,57 @@
+"""Compiling or loading a step's kernels, before any step is timed."""
+
+import contextlib
+from pathlib import Path
+
+import numpy as np
+
+from dctmpc.cache import KERNELS, cache_folders
+from dctmpc.control.planner import Planner
+from dctmpc.control.situation import Guess, Tuning
+from dctmpc.control.tube_controller import TubeController
+from dctmpc.kernel_keys import kernel_key
+from dctmpc.model.from_equations import EquationModel
+from dctmpc.process.builtin import builtin_process
+from dctmpc.proof.plan import enclose_plan
+from dctmpc.settings import ControllerSettings
+from dctmpc.uncertainty import Uncertainty
+
+
+def warm_up(planner: Planner) -> None:
+    """Take two steps with the nominal plant."""
+    controller, process, sensors = TubeController(planner), planner.process, planner.formulator.sensors
+    state, x, last_input = controller.start(), process.initial_state, process.rest_input
+    for step in range(2):
+        state, decision = controller.step(state, sensors.truth(x, last_input, process.nominal_parameters, step))
+        assert decision.plan is not None
+        x, last_input = decision.plan.states[1], decision.input
+    for mark in _marks()[-1:] if planner.formulator.proven else ():
+        with contextlib.suppress(OSError):
+            mark.touch()
+
+
+def worth_compiling() -> bool:
+    """Whether there is a cache, and no step has been taken with its kernels yet."""
+    marks = _marks()
+    return bool(marks) and not any(mark.exists() for mark in marks)
+
+
+def compile_kernels() -> None:
+    """Those that every process shares, with no design. The proof's come first, since a design needs them last."""
+    process = builtin_process("penicillin")
+    assert process.gains and process.terminal
+    nx, nu = len(process.states), len(process.inputs)
+    guess = Guess(
+        process.initial_state[None], process.rest_input[None], np.zeros((1, nu, nx)), np.zeros((1, 2, nx + nu))
+    )
+    tuning = Tuning(
+        process.gains, process.terminal, np.ones(nx), guess.part(0, 2), np.ptp(process.state_bounds, axis=0)
+    )
+    planner = Planner(process, ControllerSettings(), EquationModel(process.digest), Uncertainty(), tuning)
+    first = TubeController(planner).first_situation()
+    planner.formulator.prover.prove(0, first.box, first.last_input, first.theta_set, guess.law(1))
+    warm_up(planner)
+
+
+def _marks() -> list[Path]:
+    return [folder / KERNELS / f"stepped-{kernel_key(enclose_plan, ())}.mark" for folder in cache_folders()]
