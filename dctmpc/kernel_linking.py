@@ -1,22 +1,31 @@
 """Each kernel becomes machine code once, and its callers call that.
 
-Numba would copy a callee into every caller, and optimise and translate it again at each level. That takes three times as
+Numba would copy a callee into every caller, and optimise and translate it again at each level. That takes twice as
 long. The copies also order their sums differently, so results would depend on which one a process had loaded first.
 """
 
+import importlib
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+from llvmlite.binding import Linkage
 from numba.core import codegen, compiler
 
 
 class Callee(NamedTuple):
-    """Where to find a kernel, and the types of its arguments."""
+    """Where to find a kernel, the types of its arguments, and the name of its machine code."""
 
     module: str
     name: str
     arguments: Any
+    symbol: str
+
+    def loaded(self) -> bool:
+        """Load or compile it. Returns whether it has that name still: a call to a missing one would crash."""
+        dispatcher = getattr(importlib.import_module(self.module), self.name)
+        dispatcher.compile(self.arguments)
+        return bool(dispatcher.overloads[self.arguments].fndesc.mangled_name == self.symbol)
 
 
 class _Separate(codegen.JITCodeLibrary):
@@ -41,6 +50,13 @@ class _Separate(codegen.JITCodeLibrary):
             if not function.is_declaration:
                 passes, builder = self._codegen._function_pass_manager()
                 passes.run(function, builder)
+
+    def _optimize_final_module(self) -> None:
+        """What was merged into it stays its own, since another process may have given other code the same name."""
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
 
 
 class _Merged(_Separate):
@@ -77,6 +93,7 @@ def separating(key_for: Callable[[Any], str]) -> type:
         def _compile_bytecode(self) -> Any:
             state = self.state
             state.func_id.unique_id = int(key_for(tuple(state.args))[:16], 16)
+            state.flags.get_mangle_string = lambda: "kernel"  # Numba's lists a set, whose order changes
             state.library = _Separate(state.targetctx.codegen(), state.func_id.func_qualname)
             return super()._compile_bytecode()
 

@@ -3,7 +3,6 @@
 import contextlib
 import gc
 import hashlib
-import importlib
 import os
 import pickle
 import time
@@ -81,8 +80,10 @@ def _separate(function: Function, **options: Any) -> Function:
     def in_turn(signature: Any) -> Any:
         with compiler_lock.global_compiler_lock, kept.turn(signature), _uncollected():
             entry = compile_or_load(signature)
-            library = dispatcher.overloads[signature].library
-            library.callee = Callee(function.__module__, function.__qualname__, signature)
+            result = dispatcher.overloads[signature]
+            result.library.callee = Callee(
+                function.__module__, function.__name__, signature, result.fndesc.mangled_name
+            )
             return entry
 
     dispatcher.compile = in_turn
@@ -128,9 +129,8 @@ class _KernelCache(caching.NullCache):
                     with contextlib.suppress(OSError):
                         os.utime(path)
                     callees, result = pickle.loads(content)
-                    for module, name, arguments in callees:  # their machine code has to be in place first
-                        getattr(importlib.import_module(module), name).compile(arguments)
-                    return compiler.CompileResult._rebuild(context, *result)
+                    if all(callee.loaded() for callee in callees):
+                        return compiler.CompileResult._rebuild(context, *result)
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:

@@ -32,7 +32,7 @@ Batches = dict[str, list[tuple[float, Batch]]]  # by controller, each with its s
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options, rows = _parse(argv), []
+    options, rows = _parse(argv), list[list[str]]()
     for name in dict.fromkeys(options.processes):
         print(f"Running {name}", file=sys.stderr)
         try:

@@ -39,7 +39,8 @@ def worth_compiling() -> bool:
 def compile_kernels() -> None:
     """Those that every process shares, with no design. The proof's come first, since a design needs them last."""
     process = builtin_process("penicillin")
-    assert process.gains and process.terminal
+    assert process.gains
+    assert process.terminal
     nx, nu = len(process.states), len(process.inputs)
     guess = Guess(
         process.initial_state[None], process.rest_input[None], np.zeros((1, nu, nx)), np.zeros((1, 2, nx + nu))

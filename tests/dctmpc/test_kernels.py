@@ -116,8 +116,10 @@ def test_a_callee_has_one_copy_of_its_machine_code(package, call):
 
 
 @pytest.mark.parametrize("lost", ["shifted", "level"])
-def test_a_caller_and_its_callee_may_come_from_different_processes(package, tmp_path, lost):
+def test_a_caller_and_its_callee_may_come_from_different_processes(package, tmp_path, monkeypatch, lost):
+    monkeypatch.setenv("PYTHONHASHSEED", "1")
     assert finish(start(package)) == "110.0 compiled"
+    monkeypatch.setenv("PYTHONHASHSEED", "2")  # sets then have another order
     (entry,) = tmp_path.glob(f"cache/kernels/{lost}-*")
     entry.unlink()
     other = "from vat.apart import other\nother(1)\n"  # so that Numba numbers its functions differently
@@ -147,11 +149,11 @@ def test_entries_go_when_they_have_long_been_unused(package, call, tmp_path, mon
     older = shutil.copytree(tmp_path / "cache", tmp_path / "older") / "kernels"
     for entry in older.iterdir():
         os.utime(entry, (0, time.time() - 31 * 86_400))
-    (used,), before = older.glob("level-*"), set(older.iterdir())
+    used, before = {*older.glob("level-*"), *older.glob("shifted-*")}, set(older.iterdir())
     monkeypatch.setenv("DCTMPC_CACHE", str(older.parent))
     assert call() == "110.0 loaded"
     assert importlib.import_module("vat.apart").other(1) == 1
-    assert before & set(older.iterdir()) == {used} != before
+    assert before & set(older.iterdir()) == used != before
 
 
 def test_other_users_of_numba_keep_their_own_cache(package, call, tmp_path):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from dctmpc.process.law import Law
 from dctmpc.proof.prover import ThetaSet
 
 pytestmark = pytest.mark.slow
@@ -26,3 +27,19 @@ def test_true_paths_stay_in_the_enclosure_of_a_random_process(random_plant, seed
     assert margins.min() > -TRUTH
     assert margins[0].max() < 0.2
     assert np.isfinite(margins[:2]).all()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_proof_that_is_extended_step_by_step_is_that_of_the_whole_law(random_plant, seed):
+    """Moves included, which depend on the directions that are dropped between two steps."""
+    rng = np.random.default_rng(seed)
+    plant = random_plant(rng, disturbance=1e-4, noise=1e-3 * (seed % 2))
+    inputs = rng.uniform(0.3, 0.5, 4)
+    nominal = plant.paths(plant.law(inputs), count=2).states[:-1].mean(axis=1)
+    law = plant.law(inputs, nominal, rng.uniform(-0.2, 0.1, (4, 1, nominal.shape[1])))
+    whole, part = plant.prove(law), plant.prove([field[:1] for field in law])
+    assert whole.steps > 1
+    for k in range(1, whole.steps):
+        states, fed, gains = (field[k : k + 1] for field in law)
+        part = plant.prover.extended(k, part.end, Law(plant.padded(states), fed, plant.padded(gains)))
+        assert np.array_equal(part.reach[0], whole.reach[k])
