@@ -10,7 +10,7 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from llvmlite.binding import Linkage
-from numba.core import codegen, compiler
+from numba.core import codegen, compiler, itanium_mangler
 
 
 class Callee(NamedTuple):
@@ -86,6 +86,11 @@ class Merging(compiler.Compiler):
         return super()._compile_bytecode()
 
 
+def _symbol(name: str, arguments: Any, *, abi_tags: Any = (), uid: int | None = None) -> str:
+    """Without Numba's tag for the options, which lists a set in an order that changes from process to process."""
+    return str(itanium_mangler.mangle(name, arguments, uid=uid))
+
+
 def separating(key_for: Callable[[Any], str]) -> type:
     """And for one with machine code of its own. Its symbol holds its key, so it is the same in every process."""
 
@@ -93,7 +98,7 @@ def separating(key_for: Callable[[Any], str]) -> type:
         def _compile_bytecode(self) -> Any:
             state = self.state
             state.func_id.unique_id = int(key_for(tuple(state.args))[:16], 16)
-            state.flags.get_mangle_string = lambda: "kernel"  # Numba's lists a set, whose order changes
+            state.targetctx = state.targetctx.subtarget(mangler=_symbol)
             state.library = _Separate(state.targetctx.codegen(), state.func_id.func_qualname)
             return super()._compile_bytecode()
 

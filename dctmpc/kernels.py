@@ -67,6 +67,12 @@ def _dispatcher(function: Function, **options: Any) -> Any:
     dispatcher = numba.njit(**_OPTIONS, **options)(function)
     typed = dispatcher.get_call_template
     dispatcher.get_call_template = lambda arguments, named: typed(tuple(map(numba.types.unliteral, arguments)), named)
+    if options["no_cpython_wrapper"]:  # Numba would call a null pointer
+
+        def refuse(*_: Any) -> None:
+            raise TypeError(f"Only kernels can call {function.__name__}. Try kernel({function.__name__}.py_func).")
+
+        dispatcher._insert, dispatcher._compile_for_args = lambda *_: None, refuse
     return dispatcher
 
 

@@ -133,6 +133,8 @@ def test_a_kernel_that_is_called_only_from_a_merged_function_is_loaded_too(packa
     (package / "deep.py").write_text(HEAD + text)
     script = "from vat.deep import *\nprint(top(np.array([1.0, 2.0])), len(deep.signatures), len(merged.signatures))"
     assert [finish(start(package, script)) for _ in range(2)] == ["3.0 1 1", "3.0 1 0"]
+    refused = "\ntry:\n    deep(np.ones(2), 0)\nexcept TypeError as error:\n    print(error)"
+    assert "Only kernels can call deep" in finish(start(package, script + refused))
 
 
 def test_a_damaged_entry_is_compiled_again(call, tmp_path):
