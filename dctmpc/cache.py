@@ -47,7 +47,7 @@ def _spare(reason: str) -> tuple[Path, ...]:
     Its name can be guessed and it holds machine code, so it must be the user's alone.
     """
     found: tuple[Path, ...] = ()
-    outcome = "trained models and compiled code are not cached, which costs minutes in each process"
+    outcome = "trained models and compiled code are not cached, which costs a minute in each process"
     with contextlib.suppress(OSError):
         folder = Path(tempfile.gettempdir()) / f"dctmpc-cache-{os.getuid()}"
         folder.mkdir(mode=0o700, exist_ok=True)
@@ -65,7 +65,7 @@ def _try_writing(folder: Path) -> None:
 
 
 def share_kernels(folder: Path) -> None:
-    """Let an otherwise empty cache in `folder` use the present one's machine code, which takes minutes to compile."""
+    """Let an otherwise empty cache in `folder` use the present one's machine code, which is slow to compile."""
     for present in cache_folders()[-1:]:
         with contextlib.suppress(OSError):
             (present / KERNELS).mkdir(exist_ok=True)

@@ -16,7 +16,7 @@ from benchmarks.peers.report import markdown_table, measured_on
 from benchmarks.peers.tube_mpc import prepare_tube_mpc
 from benchmarks.published.cases import Case, load_case
 
-# Chosen by hand for each process, as its users would.
+# acados has no default cost for these tasks, so each process gets weights that suit it.
 SETUPS = {
     "penicillin": Setup("P", (20, 0), (0.05, 0.1), damping=1e-2),
     "dompc-bioreactor": Setup("P", (20, 0), (0.05, 0.1), damping=1e-2),

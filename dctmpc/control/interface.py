@@ -54,8 +54,9 @@ class Decision:
 
     Attributes:
         input: What to apply until the next step.
-        status: `certified` if a new plan is shown to keep the limits, and `fallback` if an earlier one still does.
-            `recovery` is a best effort with no such promise, and a baseline is always `unguarded`.
+        status: `certified` if the controller's plan is shown to keep the limits, and `fallback` if only what is left
+            of an earlier one does. `recovery` is a best effort with no such promise, and a baseline is always
+            `unguarded`.
         dither: The part of `input` that was added at random, to learn from.
         contradiction: Whether this sample was impossible under the model and its bounds.
         falsified: Whether so many were that the model is no longer trusted.
@@ -67,7 +68,7 @@ class Decision:
         hi: Upper bounds on those.
         plan: The plan whose first input this is.
         iterations: How often the equations were linearised.
-        rounds: How many quadratic programs were solved.
+        rounds: How many quadratic programs were solved. Both are 0 where the last plan is kept.
         known_lo: Lower bounds on the present state, if it is known at all.
         known_hi: Upper bounds on it.
         set_aside: The samples that this step's contradiction has put in doubt, if they are late, sparse or indirect.
