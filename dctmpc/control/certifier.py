@@ -181,8 +181,8 @@ class Certifier:
         lo, hi = np.concatenate([situation.box[None], SIGN * reach[:, :, :count]]).transpose(1, 0, 2)
         return Plan(
             np.concatenate([guess.states[:steps, :count], last]),
-            guess.inputs[:steps],
-            guess.gains[:steps, :, :count],
+            guess.inputs[:steps].copy(),
+            guess.gains[:steps, :, :count].copy(),
             lo,
             hi,
         )

@@ -10,6 +10,7 @@ import numpy as np
 from dctmpc.control.certifier import Certifier, Offer
 from dctmpc.control.interface import Plan
 from dctmpc.control.situation import Guess
+from dctmpc.process.definition import digest_of
 from dctmpc.proof.forms import Enclosure
 
 _NARROW = 1e-4  # of a range: a tube this wide leaves a new sample nothing to add
@@ -20,6 +21,7 @@ class Kept(NamedTuple):
 
     end: Enclosure  # of its proof
     steps: int  # for which it may still be kept
+    premises: str  # a hash of what the proof assumed, since a stored state can be loaded under another design
 
 
 class Continued(NamedTuple):
@@ -32,6 +34,8 @@ class Keeper:
         planner = certifier.planner
         self._certifier, self._prover, self._steps = certifier, planner.formulator.prover, planner.process.steps
         self._limits, self._count = planner.settings.iterations, len(planner.process.states)
+        errors = [part.tolist() for part in (planner.formulator.disturbance, planner.formulator.noise)]
+        self._premises = digest_of([planner.process.digest, planner.settings.kind, errors])
         self._narrow = _NARROW * planner.horizon.span[: self._count]
         # Past its horizon a plan has only the forecast's few free moves.
         self._most = min(self._limits.keep, planner.settings.horizon - 1)
@@ -51,10 +55,12 @@ class Keeper:
         # Each new plan would gain about what this one did. In all, no more is forgone than the solver would overlook.
         overlooked = self._limits.tolerance * (abs(attempt.solution.cost) + 1e-3)
         steps = int(min(self._most, overlooked / (attempt.gain + 1e-30)))
-        return Kept(end, steps) if steps else None
+        return Kept(end, steps, self._premises) if steps else None
 
     def continued(self, step: int, kept: Kept, followed: Plan, guess: Guess) -> Continued | None:
         """`followed` is what is left of the plan, and `guess` all of its law. None if a new plan is called for."""
+        if kept.steps > self._most or kept.premises != self._premises:
+            return None
         if not (followed.hi[1] - followed.lo[1] <= self._narrow).all():
             return None
         plan, covered, end = followed, len(followed.inputs), kept.end
@@ -71,4 +77,4 @@ class Keeper:
                 np.concatenate([plan.lo, lo]),
                 np.concatenate([plan.hi, hi]),
             )
-        return Continued(plan, Kept(end, kept.steps - 1) if kept.steps > 1 else None)
+        return Continued(plan, Kept(end, kept.steps - 1, kept.premises) if kept.steps > 1 else None)

@@ -262,12 +262,12 @@ class TubeController:
             guess.inputs[-1] = self._process.rest_input
         backup = None
         if choice.status != "recovery" and len(plan.inputs) > 1:
-            backup = Plan(plan.states[1:], plan.inputs[1:], plan.gains[1:], plan.lo[1:], plan.hi[1:])
+            backup = Plan(*[rows[1:].copy() for rows in vars(plan).values()])  # the caller may change the decision's
         promised = np.array([plan.lo[1], plan.hi[1]])
         held = attempt.problem.tube.covered if attempt and attempt.fits else 0
         if choice.status == "certified" and not attempt:
             held = min(state.held, len(plan.inputs))
         after = TubeState(
-            state.step + 1, state.seed, plan.inputs[0], guess, knowledge, promised, backup, held, choice.kept
+            state.step + 1, state.seed, plan.inputs[0].copy(), guess, knowledge, promised, backup, held, choice.kept
         )
         return after, decision

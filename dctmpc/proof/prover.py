@@ -161,6 +161,7 @@ class Prover:
     def extended(self, step: int, end: Enclosure, law: Law) -> Proof:
         """Check further steps of a law, from the `end` of a proof that reached this step."""
         steps, law = len(law.inputs), law.for_kernels()
+        end = Enclosure(*[np.array(part, float, order="C") for part in end])  # a stored one may be read-only
         found = enclose_plan(self.dynamics, self._limits(step, steps), law, self._noise, end, self._uncut, True)
         proven = _proven(found.excess)
         return Proof(proven, found.reach, found.excess, 1, found.end if proven == steps else None)

@@ -1,6 +1,7 @@
 """A settled plan is kept and its proof extended. That must cost neither a promise nor product."""
 
 import json
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -105,6 +106,34 @@ def test_a_stored_state_keeps_the_same_plan(keeping):
     (first, decision), (second, _) = controller.step(state, x), controller.step(loaded, x)
     assert decision.rounds == 0
     assert controller.dump(first) == controller.dump(second)
+
+
+def test_a_state_whose_arrays_are_read_only_keeps_it_too(keeping):
+    controller, state, x = keeping
+    buffers = []
+    data = pickle.dumps(state, 5, buffer_callback=buffers.append)
+    assert controller.step(pickle.loads(data, buffers=[bytes(part.raw()) for part in buffers]), x)[1].rounds == 0
+
+
+def test_changing_a_decision_changes_no_later_one(penicillin_design, batch):
+    controller = make_controller(penicillin_design)
+    state = controller.start()
+    for x, expected in zip(batch.states[:12], batch.decisions, strict=False):
+        state, decision = controller.step(state, x)
+        assert np.array_equal(decision.input, expected.input)
+        for rows in vars(decision.plan).values():
+            rows *= 3
+
+
+def test_a_proof_does_not_pass_to_another_design(penicillin, penicillin_design, keeping):
+    _, state, x = keeping
+    smaller = [replace(item, bounds=(0, 4.5)) if item.name == "V" else item for item in penicillin.states]
+    for other in (
+        replace(penicillin_design, process=replace(penicillin, states=tuple(smaller))),
+        replace(penicillin_design, uncertainty=Uncertainty(disturbance={"S": 1e-6})),
+        with_settings(penicillin_design, iterations={"keep": 0}),
+    ):
+        assert make_controller(other).step(state, x)[1].rounds
 
 
 def test_dither_and_disturbances_get_a_new_plan_at_every_step(penicillin, penicillin_design, closed_loop):
