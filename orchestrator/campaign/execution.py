@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Annotated
 
-from pydantic import ByteSize, Field, PositiveFloat, PositiveInt, field_validator
+from pydantic import BeforeValidator, ByteSize, Field, PositiveFloat, PositiveInt, field_validator
 
 from dctmpc.settings import Settings
+from orchestrator.campaign.curves import parse_curves
 
 MAX_WORKERS = 10_000
 
@@ -56,6 +57,8 @@ class TimeoutSettings(Settings):
 class TrackingSettings(Settings):
     enabled: bool = True
     every: Annotated[PositiveInt, Field(le=10**9)] = 1
+    curves: Annotated[bool | list[str], BeforeValidator(parse_curves)] = True
+    writers: Annotated[PositiveInt, Field(le=64)] | None = None
     report: bool = True
 
 

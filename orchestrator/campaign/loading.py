@@ -12,6 +12,7 @@ from dctmpc import InputError, Process, design_key
 from dctmpc.documents import Document, KeyPath, Spelling, dotted, parse_yaml, read_yaml, validate
 from orchestrator.campaign.advice import campaign_key_advice, shape_problems
 from orchestrator.campaign.assay_files import AssayReaders
+from orchestrator.campaign.curves import ChosenCurves
 from orchestrator.campaign.execution import ExecutionSettings
 from orchestrator.campaign.naming import FileNames, derive_seed, values_label
 from orchestrator.campaign.processes import Processes, anchor_paths, is_built_in
@@ -24,6 +25,7 @@ from orchestrator.store import FORMAT_1_SETTINGS
 from workers.spec import ReactorSpec
 
 _LATER_KEYS = ("initial", "relative", "delay", "unmeasured", "assays")  # of `plant` and `measurement`, than format 1
+_CURVES = ("tracking", "curves")
 _SECTIONS_WITH_DOTTED_KEYS = (("variants", "grid"), ("variants", "sample", "ranges"))
 
 
@@ -138,6 +140,9 @@ def load_campaign(
     document = expand_shorthand(processes.adopt(document), folder)
     document = _assign(anchor_paths(document, folder, processes), overridden)
     document = anchor_paths(document, Path(), processes).as_text(("name",))
+    if isinstance(names := document.get(_CURVES), list):  # a well may be named 007
+        typed = [document.at((*_CURVES, index)).as_text(()).data for index in range(len(names))]
+        document = document.assign(_CURVES, Document(typed, {(): document.locate(_CURVES)}))
 
     settings = _settings(document, processes)
     if isinstance(table := settings.variants.table, str):
@@ -173,6 +178,8 @@ def load_campaign(
                 raise document.error([(("plant", "nodes"), message)])
         if shared := readers.add(spec.run, spec.reactor.settings.plant):
             raise document.error([(("plant", "assays", "file"), shared)])
+    if mistakes := ChosenCurves(settings.tracking.curves).mistakes((spec.run, spec.name) for spec in campaign.runs()):
+        raise document.error([(_CURVES, text) for text in mistakes])
     return campaign
 
 

@@ -58,12 +58,12 @@ def resume_folder(
     return store
 
 
-def sync_folder(folder: Path, tracking_uri: str | None, listener: Listener) -> bool:
-    """Bring MLflow up to date with the folder, and return whether that worked."""
+def sync_folder(folder: Path, tracking_uri: str | None, listener: Listener, curves: bool | list[str] | None) -> bool:
+    """Bring MLflow up to date with the folder, and return whether that worked. `curves` replaces `tracking.curves`."""
     with _claimed(folder, tracking_uri) as (store, signals):
         if store.manifest().status == "running":  # it crashed, since the lock was free
             record_end(store)
-        return _catch_up(store, tracking_uri, listener, signals)
+        return _catch_up(store, tracking_uri, listener, signals, curves)
 
 
 @contextmanager
@@ -93,15 +93,19 @@ def _redirect(manifest: Manifest, given: str | None) -> str | None:
     return given or manifest.tracking_uri
 
 
-def _catch_up(store: Store, given: str | None, listener: Listener, signals: StopSignals) -> bool:
+def _catch_up(
+    store: Store, given: str | None, listener: Listener, signals: StopSignals, curves: bool | list[str] | None = None
+) -> bool:
     """A store that cannot be reached does not replace the one that the campaign had."""
     before, manifest = store.manifest(), store.manifest()
     uri = _redirect(manifest, given)
     manifest.execution["tracking"]["enabled"] = True
+    if curves is not None:
+        manifest.execution["tracking"]["curves"] = curves
     store.save_manifest(manifest)
     listener.message("Bringing MLflow up to date")
     tracker = Tracker(store, uri)
-    tracker.finish(hurry=lambda: bool(signals.received))
+    tracker.finish(lambda: bool(signals.received), listener.message)
     if not (done := tracker.succeeded and is_mirrored(store)):
         store.save_manifest(before)
     write_summary(store)

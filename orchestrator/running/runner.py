@@ -19,7 +19,7 @@ from orchestrator.real.guardian import Guardian, guarded
 from orchestrator.running.preparation import fail_undesigned, make_designs
 from orchestrator.signals import StopSignals
 from orchestrator.store import RunRecord, Store, now, write_summary
-from orchestrator.tracking import Tracker
+from orchestrator.tracking import Tracker, slow_curves
 from workers.actor import NICENESS
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class CampaignRunner:
             open_cluster(address, _cores(settings, len(simulated) or 1), store.log_file) as cluster,
         ):
             failed_designs = self._design(fresh)  # while an embedded cluster starts
-            health = self._connect(cluster)
+            health = self._connect(cluster, simulated, settings)
             simulated = fail_undesigned(store, simulated, failed_designs, self._listener)
             driven = claim._replace(runs=fail_undesigned(store, claim.runs, failed_designs, self._listener))
             self._run_together(simulated, driven, settings, cluster, health)
@@ -92,11 +92,13 @@ class CampaignRunner:
         with self._signals.at_once(), self._timed("design"):
             return make_designs(self._store, fresh, self._listener)
 
-    def _connect(self, cluster: Cluster) -> Health:
+    def _connect(self, cluster: Cluster, simulated: Sequence[str], settings: ExecutionSettings) -> Health:
         self._listener.message("Waiting for Ray")
         with self._timed("connect"):
-            cluster.connect(self._signals.check)
+            cores = cluster.connect(self._signals.check)
         self._signals.install()  # Ray has just put in its own handler for SIGTERM
+        if warning := slow_curves(self._store, simulated, settings, cores):
+            self._listener.warn(warning)
         return cluster.watch()
 
     def _run_together(
@@ -150,7 +152,9 @@ class CampaignRunner:
             if tracker:
                 self._listener.message("Finishing the MLflow log")
                 with self._timed("tracking_tail"):
-                    self._seconds["tracking_cpu"] = tracker.finish(hurry=lambda: len(self._signals.received) > 1)
+                    self._seconds["tracking_cpu"] = tracker.finish(
+                        lambda: len(self._signals.received) > 1, self._listener.message
+                    )
         write_summary(store)
         manifest = store.manifest()
         manifest.seconds = self._seconds | {"total": time.monotonic() - self._began}

@@ -1,7 +1,8 @@
-"""MLflow as a view of the result store. During a campaign, only the writer's own process imports MLflow."""
+"""MLflow as a view of the result store. During a campaign, only the writers' own processes import MLflow."""
 
 from orchestrator.credentials import without_credentials
 from orchestrator.tracking.database import relocate_artifacts
+from orchestrator.tracking.forecast import slow_curves
 from orchestrator.tracking.server import await_database, serve_ui
 from orchestrator.tracking.tracker import Tracker, artifacts_note, is_mirrored, location_notes, tracking_problem
 from orchestrator.tracking.uri import check_uri, may_need_login, stored_uri
@@ -16,6 +17,7 @@ __all__ = [
     "may_need_login",
     "relocate_artifacts",
     "serve_ui",
+    "slow_curves",
     "stored_uri",
     "tracking_problem",
     "without_credentials",

@@ -6,11 +6,11 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Metric, Param
 
 from dctmpc import Process
 from dctmpc.documents import dotted, leaves
@@ -18,6 +18,7 @@ from orchestrator.store import RunRecord
 
 _BY_STEP = ("x.", "u.", "estimate.", "lo.", "hi.", "cover", "solve_seconds")
 _BAND = ("known_lo.", "known_hi.")  # only where it says more than `x.` does
+_MAX_BATCH = 1000  # metrics, which MLflow stores all or none of
 _MAX_ERROR_LENGTH = 5000
 _MAX_VALUE_LENGTH = 6000
 _MAX_NAME_LENGTH = 250  # of a run, an experiment or a key. PostgreSQL and MySQL refuse more
@@ -38,12 +39,12 @@ def identity_tags(record: RunRecord, process: Process) -> dict[str, str]:
     return {f"dctmpc.{key}": _storable(value)[:_MAX_VALUE_LENGTH] for key, value in tags.items()}
 
 
-def state_tags(record: RunRecord) -> list[RunTag]:
-    tags = []
+def state_tags(record: RunRecord) -> dict[str, str]:
+    tags = {}
     if record.status != "running" or record.results.get("falsified"):
-        tags.append(RunTag("falsified", "true" if record.results.get("falsified") else "false"))
+        tags["falsified"] = "true" if record.results.get("falsified") else "false"
     if record.error:
-        tags.append(RunTag("error", _storable(record.error)[:_MAX_ERROR_LENGTH]))
+        tags["error"] = _storable(record.error)[:_MAX_ERROR_LENGTH]
     return tags
 
 
@@ -55,12 +56,23 @@ def params(values: Mapping[str, Any]) -> list[Param]:
     ]
 
 
-def step_metrics(rows: pa.Table, every: int, last: int | None, *, band: bool) -> list[Metric]:
-    """Every so many steps, and `last`. Timestamps come from the rows, so sending a row again adds nothing."""
+def step_batches(rows: pa.Table, every: int, last: int | None, *, band: bool) -> Iterator[tuple[int, list[Metric]]]:
+    """Every so many steps, and `last`, in batches of whole rows. Each comes with the number of rows covered so far.
+
+    Timestamps come from the rows, so sending a row again adds nothing.
+    """
+    names = [name for name in rows.column_names if name.startswith(_BY_STEP + _BAND * band)]
+    keys = {name: _key(name) for name in names if rows[name].null_count < len(rows)}
+    size = every * max(_MAX_BATCH // max(len(keys), 1) - 1, 1)  # with room for `last`
+    rows = rows.select(["step", "timestamp", *keys])
+    for first in range(0, len(rows), size):
+        yield min(first + size, len(rows)), _step_metrics(rows.slice(first, size), keys, every, last)
+
+
+def _step_metrics(rows: pa.Table, keys: Mapping[str, str], every: int, last: int | None) -> list[Metric]:
     if every > 1:
         rows = rows.filter(pa.array([s % every == 0 or s == last for s in rows["step"].to_pylist()], pa.bool_()))
     steps, timestamps = rows["step"].to_pylist(), rows["timestamp"].to_pylist()
-    keys = {name: _key(name) for name in rows.column_names if name.startswith(_BY_STEP + _BAND * band)}
     return [
         Metric(key, value, timestamp, step)
         for name, key in keys.items()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 import resource
@@ -16,6 +17,7 @@ from orchestrator.store import Store
 from orchestrator.tracking.uri import IMPATIENT, OFFLINE, URI_VARIABLE, may_need_login
 
 _HURRY_SECONDS = 10
+_MANY_RUNS = 20
 
 
 class Tracker:
@@ -27,26 +29,37 @@ class Tracker:
 
     def _start(self) -> subprocess.Popen[bytes]:
         defaults = {name: os.environ.get(name, value) for name, value in IMPATIENT.items()}  # the writer retries
-        return start_child(
-            ["-m", "orchestrator.tracking.mlflow_writer", str(self._store.folder)],
-            {**defaults, **OFFLINE, URI_VARIABLE: self._uri or ""},
-            self._store.log_file,
-            cwd=None if self._uri else self._store.folder,
-        )
+        news, theirs = os.pipe()
+        os.set_blocking(news, False)
+        self._news = io.FileIO(news)
+        with io.FileIO(theirs, "w"):
+            return start_child(
+                ["-m", "orchestrator.tracking.mlflow_writer", str(self._store.folder), str(theirs)],
+                {**defaults, **OFFLINE, URI_VARIABLE: self._uri or ""},
+                self._store.log_file,
+                cwd=None if self._uri else self._store.folder,
+                descriptors=[theirs],
+            )
 
-    def finish(self, hurry: Callable[[], bool]) -> float:
+    def finish(self, hurry: Callable[[], bool], say: Callable[[str], None] = lambda _: None) -> float:
         """Wait until the writer has caught up or, once `hurry` is true, until it has closed its open runs.
 
-        Returns the CPU seconds that it used in its whole life.
+        `say` is told when MLflow has every run's results, if many runs' curves are still to come.
+        Returns the CPU seconds that the writer and its pool used in their whole lives.
         """
         before = _children_cpu()
         if self._writer.poll() is not None:  # it was killed, and another carries on from its cursors
-            release(self._writer)
+            self.abandon()
             self._writer = self._start()
         release(self._writer)
         while self._writer.poll() is None and not hurry():
             with suppress(subprocess.TimeoutExpired):
                 self._writer.wait(0.1)
+            if (curves := int(self._news.read(20) or 0)) >= _MANY_RUNS:
+                say(
+                    f"MLflow has every run's parameters, results and status. The curves of {curves} runs follow, "
+                    "and `dctmpc sync` can finish them if you stop this."
+                )
         self._writer.terminate()
         with suppress(subprocess.TimeoutExpired):
             self._writer.wait(_HURRY_SECONDS)
@@ -61,6 +74,7 @@ class Tracker:
         self._writer.kill()
         self._writer.wait()
         release(self._writer)
+        self._news.close()
 
 
 def is_mirrored(store: Store) -> bool:
@@ -94,6 +108,9 @@ def location_notes(store: Store) -> list[str]:
         lines.append(f"The experiment {manifest.name} was deleted in MLflow, so this campaign is in {experiment}.")
     if manifest.tracking_uri and (note := artifacts_note(cursor.get("artifacts"))):
         lines.append(note)
+    if (curves := manifest.execution["tracking"].get("curves", True)) is not True:
+        command = f"dctmpc sync {shlex.quote(str(store.folder))} --curves RUN"
+        lines.append(f"Curves are logged for {'chosen runs only' if curves else 'no run'}. To add a run's: {command}")
     return lines
 
 

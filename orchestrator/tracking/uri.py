@@ -59,6 +59,11 @@ def is_database(uri: str) -> bool:
     return bool(re.match(r"(sqlite|postgresql|mysql|mssql)(\+\w+)?://", uri))
 
 
+def takes_several_writers(uri: str | None) -> bool:
+    """Every server and database does, but SQLite. None is the folder's own store."""
+    return uri is not None and not uri.startswith("sqlite")
+
+
 def sqlite_file(uri: str) -> Path | None:
     found = re.match(r"sqlite(?:\+\w+)?:///(?!file:|:memory:)([^?]+)", uri)
     return Path(unquote(found[1])) if found else None

@@ -1,17 +1,7 @@
 """MLflow's stores, SQLite and PostgreSQL: creating them, and what happens when they refuse something."""
 
-import os
-import pwd
-import shutil
-import signal
-import socket
-import subprocess
-import tempfile
-import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 from mlflow import MlflowClient
@@ -19,74 +9,12 @@ from mlflow import MlflowClient
 from orchestrator.store import RunWriter
 from orchestrator.tracking import Tracker, await_database, location_notes, tracking_problem
 from orchestrator.tracking.mlflow_reader import read_experiment
-from orchestrator.tracking.mlflow_writer import keep_mirrored
 from orchestrator.tracking.uri import client_uri
 from tests.orchestrator.commands import PATIENCE, wait_until
+from tests.orchestrator.tracking.logged import WHOLE, following, logged
 from tests.orchestrator.written import catch_up, store_vats, texts
 
 pytestmark = pytest.mark.slow
-
-PASSWORD = "hunter2/@:#?%tiger"
-
-
-@pytest.fixture
-def postgresql():
-    """The URI of an empty database, on a server of this test's own that asks for a password."""
-    pytest.importorskip("psycopg", reason="needs PostgreSQL's driver: run `make setup`")
-    initdb = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
-    if initdb is None:
-        pytest.skip("needs PostgreSQL: install Debian's package postgresql, or put `initdb` on the PATH")
-    programs = Path(initdb).resolve().parent
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    with tempfile.TemporaryDirectory(prefix="dctmpc-postgresql-") as folder:  # only this user can enter tmp_path
-        options = {"cwd": folder}
-        if os.geteuid() == 0:  # which PostgreSQL refuses
-            user = pwd.getpwnam("nobody")
-            os.chown(folder, user.pw_uid, user.pw_gid)
-            options |= {"user": user.pw_uid, "group": user.pw_gid, "extra_groups": []}
-        Path(folder, "password").write_text(PASSWORD)
-        Path(folder, "password").chmod(0o644)
-        login = ["--username=me", "--pwfile=password", "--auth=scram-sha-256"]
-        subprocess.run(
-            [programs / "initdb", "data", *login, "-EUTF8", "--no-locale", "--no-sync"], check=True, **options
-        )
-        serve = [programs / "postgres", "-D", "data", "-F", "-k", "", "-h", "127.0.0.1", "-p", str(port)]
-        with subprocess.Popen(serve, **options) as server:
-            try:
-                ready = [programs / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]
-                wait_until(lambda: server.poll() is not None or subprocess.run(ready, check=False).returncode == 0)
-                yield f"postgresql://me:{PASSWORD}@127.0.0.1:{port}/postgres?sslmode=disable"
-            finally:
-                server.send_signal(signal.SIGQUIT)  # without waiting for its clients
-
-
-@contextmanager
-def following(store, uri):
-    """A writer at work in a thread. It must end with MLflow complete."""
-    released = threading.Event()
-    with ThreadPoolExecutor(1) as pool:
-        writer = pool.submit(keep_mirrored, store, uri, released, threading.Event())
-        try:
-            yield
-        finally:
-            released.set()
-        assert writer.result(PATIENCE)
-
-
-def logged(store, uri):
-    """Each run's status in MLflow, its number of levels, and its parent's status."""
-    client = MlflowClient(uri)
-    runs = [client.get_run(store.cursor(run)["run_id"]) for run in store.manifest().runs]
-    parents = [client.get_run(run.data.tags["mlflow.parentRunId"]) for run in runs]
-    assert {run.info.lifecycle_stage for run in runs + parents} == {"active"}
-    return [
-        (run.info.status, len(client.get_metric_history(run.info.run_id, "x.level")), parent.info.status)
-        for run, parent in zip(runs, parents, strict=True)
-    ]
-
-
-WHOLE = ("FINISHED", 9, "FINISHED")
 
 
 def write_at_once(stores, uri):
@@ -165,7 +93,7 @@ def test_a_run_that_is_refused_is_closed_and_holds_up_no_other(tmp_path, databas
     client.log_param(taken.info.run_id, "seed", "another")  # MLflow never changes a parameter
     assert not catch_up(store, database)
     assert logged(store, database) == [("FINISHED", 0, "FINISHED"), WHOLE]
-    assert "the values of run-001-r1 failed with" in tracking_problem(store)
+    assert "the results of run-001-r1 failed with" in tracking_problem(store)
 
 
 @pytest.mark.parametrize("deleted", ["run", "parent", "experiment"])
