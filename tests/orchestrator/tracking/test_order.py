@@ -100,7 +100,8 @@ def test_a_backup_from_before_the_curves_gets_them_again(tmp_path, database):
     stop_when_comparable(store, uri)
     shutil.copy(file, backup)
     assert catch_up(store, uri)
-    assert logged(store, uri := f"sqlite:///{backup}") == [RESULTS_ONLY] * 2
+    uri = f"sqlite:///{backup}"
+    assert logged(store, uri) == [RESULTS_ONLY] * 2
     assert catch_up(store, uri)
     assert logged(store, uri) == [WHOLE] * 2
 

@@ -31,6 +31,7 @@ def test_a_server_that_goes_away_and_returns_gets_everything_once(tmp_path, clus
     store, backend = Store(tmp_path / "out"), f"sqlite:///{tmp_path / 'server.db'}"
     shutil.copy(database.removeprefix("sqlite:///"), tmp_path / "server.db")
     server, finished = MlflowServer(backend, tmp_path, workers=1), {}
+    campaign = load_campaign(profile | {"name": "outage", "repeats": 16, "workers": 1})
 
     class Outage(Listener):
         """The server is killed while the first runs are being logged, and started once the writer has missed it."""
@@ -48,13 +49,7 @@ def test_a_server_that_goes_away_and_returns_gets_everything_once(tmp_path, clus
 
     try:
         server.start()
-        launch(
-            load_campaign(profile | {"name": "outage", "repeats": 16, "workers": 1}),
-            store.folder,
-            None,
-            server.uri,
-            Outage(),
-        )
+        launch(campaign, store.folder, None, server.uri, Outage())
     finally:
         server.kill()
     assert finished["at the return"] < 16
@@ -110,7 +105,6 @@ def test_several_writers_share_postgresql_and_may_be_killed(tmp_path, postgresql
     client = MlflowClient(uri := client_uri(postgresql))
     assert logged(store, uri) == [WHOLE] * BACKLOG_JOBS
     runs = client.search_runs([client.get_experiment_by_name(tmp_path.name).experiment_id])
-    assert (
-        sorted(len(client.get_metric_history(run.info.run_id, "objective")) for run in runs) == [0] + [1] * BACKLOG_JOBS
-    )
+    objectives = sorted(len(client.get_metric_history(run.info.run_id, "objective")) for run in runs)
+    assert objectives == [0] + [1] * BACKLOG_JOBS  # the parent has none
     assert len(list((tmp_path / "data").rglob("trajectories/*.parquet"))) == BACKLOG_JOBS
