@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import io
 import logging
 import os
@@ -11,8 +10,6 @@ import threading
 from collections.abc import Callable
 
 from orchestrator.credentials import mask_secrets
-
-_YOUNG_OBJECTS = 50_000  # more than one batch of metrics makes, so that most are gone before any collection
 
 
 class _Concealing(io.TextIOWrapper):
@@ -32,7 +29,6 @@ def set_up(uri: str, released: Callable[[], object]) -> None:
     sys.stdout = sys.stderr = _Concealing(uri)
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
     os.environ["MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT"] = "true"  # it would fetch each run to print its address
-    gc.set_threshold(_YOUNG_OBJECTS)
 
     def watch_lifeline() -> None:
         os.read(sys.stdin.fileno(), 1)
