@@ -122,7 +122,7 @@ def test_changing_a_decision_changes_no_later_one(penicillin_design, batch):
         state, decision = controller.step(state, x)
         assert np.array_equal(decision.input, expected.input)
         for rows in vars(decision.plan).values():
-            rows *= 3
+            rows[:] *= 3
 
 
 def test_a_proof_does_not_pass_to_another_design(penicillin, penicillin_design, keeping):
