@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import math
 import os
 import socket
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from dctmpc import Controller, Design, InputError, make_controller
+from dctmpc import Controller, Design, InputError, Process, make_controller
 from workers.lock import Lock
+from workers.plant import Plant
 from workers.reactor import Chunk, Reactor
 from workers.real.drivers import open_plant
 from workers.real.journal import Journal
 from workers.real.paced import Ending, PacedReactor
 from workers.real.plant_io import PlantIO
 from workers.real.settings import RealPlantSettings
+from workers.results.assessment import SimulationJudge
+from workers.results.recorder import Earlier, Recorder, Update
 from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSpec
 from workers.version import code_version
@@ -30,18 +35,27 @@ SINGLE_THREAD = {
 }
 NICENESS = "DCTMPC_ACTOR_NICENESS"  # set for simulations that share a machine with real reactors
 _HANDOVER_SECONDS = 5.0  # for an earlier actor of the same reactor to be gone
+_STAND_BY_SECONDS = 0.5
+
+
+class Order(NamedTuple):
+    """A run for an actor to take on."""
+
+    spec: dict[str, Any]  # the fields of a `ReactorSpec`
+    design: str  # its key
+    earlier: Earlier | None = None
 
 
 class ReactorActor:
-    """Works in bounded chunks, so that results flow back while a run goes on.
+    """Works in bounded chunks, so that results flow back while a run goes on. It assesses and encodes them itself.
 
     A real reactor is instead driven by one long call, and journals its steps itself.
     """
 
     def __init__(self, chunk_steps: int, chunk_seconds: float) -> None:
         os.nice(int(os.environ.get(NICENESS, "0")))
-        self._limits = chunk_steps, chunk_seconds
-        self._reactor: Reactor | None = None
+        self._chunk_steps, self._chunk_seconds = chunk_steps, chunk_seconds
+        self._run: tuple[Reactor, Recorder] | None = None
         self._paced: PacedReactor | None = None
         self._controller: Controller | None = None
         self._made_for: object = None  # the controller's design and known parameters, for a next reactor to match
@@ -51,33 +65,63 @@ class ReactorActor:
         """This actor's name and its dctmpc's version. A plain pair, since any other version must be able to read it."""
         return f"{socket.gethostname()}:{os.getpid()}", code_version()
 
-    def begin(self, spec: ReactorSpec, key: str, design: Design, checkpoint: dict[str, Any] | None = None) -> Chunk:
-        """Take on a reactor, from its start or from a checkpoint. `key` identifies `design`."""
-        settings, process, began = spec.settings, design.process, time.perf_counter()
+    def work(self, orders: Sequence[Order], **designs: Design) -> list[Update]:
+        """Take on runs in turn, for the time of one chunk. Only the last update's run can be unfinished."""
+        updates, deadline = list[Update](), time.perf_counter() + self._chunk_seconds
+        for spec, key, earlier in orders:
+            updates.append(self.begin(spec, key, designs[key], earlier, deadline - time.perf_counter()))
+            if not updates[-1].ended or time.perf_counter() >= deadline:
+                break
+        return updates
+
+    def carry_on(self) -> list[Update]:
+        """After `work` has left a run unfinished."""
+        return [self.advance()]
+
+    def stand_by(self) -> list[Update]:
+        """Ask for work again in a moment."""
+        time.sleep(_STAND_BY_SECONDS)
+        return []
+
+    def begin(
+        self,
+        spec: ReactorSpec | dict[str, Any],
+        key: str,
+        design: Design,
+        earlier: Earlier | None = None,
+        seconds: float = math.inf,
+    ) -> Update:
+        """Take on a reactor, from its start or from where it was left. `key` identifies `design`."""
+        process, began, spec = design.process, time.perf_counter(), ReactorSpec.model_validate(spec)
+        recorder = Recorder(process, SimulationJudge(process, spec.settings.plant.true_parameters(process)), earlier)
         try:
             known = _known_parameters(spec, design)
             if self._controller is None or self._made_for != (key, known):
                 self._controller, self._made_for = make_controller(design, known), (key, known)
-            plant = SimulatedPlant(process, settings, spec.plant_seed)
-            reactor = Reactor(process, self._controller, plant, spec.controller_seed, settings.record.plan_every)
-            if checkpoint is not None:
-                reactor.restore(checkpoint)
+            plant, plan_every = self._plant(process, spec), spec.settings.record.plan_every
+            reactor = Reactor(process, self._controller, plant, spec.controller_seed, plan_every)
+            if earlier is not None:
+                reactor.restore(earlier.checkpoint)
         except Exception as error:
-            return Chunk().fail("before the first step", error)
-        self._reactor = reactor
-        chunk = self.advance()
-        chunk.seconds = time.perf_counter() - began
-        return chunk
+            return recorder.add(Chunk().fail("before the first step", error))
+        self._run = reactor, recorder
+        update = self.advance(seconds)
+        update.seconds = time.perf_counter() - began
+        return update
 
-    def advance(self) -> Chunk:
-        if self._reactor is None:
+    def advance(self, seconds: float = math.inf) -> Update:
+        """The next chunk, which `seconds` can only shorten."""
+        if self._run is None:
             raise RuntimeError("This actor has no reactor. Call begin() first.")
-        began = time.perf_counter()
-        chunk = self._reactor.advance(*self._limits)
-        chunk.seconds = time.perf_counter() - began
-        if chunk.ended:
-            self._reactor = None
-        return chunk
+        (reactor, recorder), began = self._run, time.perf_counter()
+        update = recorder.add(reactor.advance(self._chunk_steps, min(seconds, self._chunk_seconds)))
+        update.seconds = time.perf_counter() - began
+        if update.ended:
+            self._run = None
+        return update
+
+    def _plant(self, process: Process, spec: ReactorSpec) -> Plant:
+        return SimulatedPlant(process, spec.settings, spec.plant_seed)
 
     def arm(
         self, spec: ReactorSpec, design: Design, journal_file: Path, owner: Lock, secrets: dict[str, str], version: str
@@ -121,6 +165,14 @@ def _known_parameters(spec: ReactorSpec, design: Design) -> dict[str, float] | N
     return spec.settings.plant.true_parameters(design.process) if spec.settings.controller.kind == "known" else None
 
 
+@cache
+def _remote(kind: type) -> Any:
+    """Ray takes some 40 ms to export each class that this makes."""
+    import ray  # the rest of this package works without Ray
+
+    return ray.remote(kind)
+
+
 def spawn_local_actor(environment: Mapping[str, str]) -> Any:
     """Start an actor for a real reactor on this node. It mostly waits, so it reserves no core and never queues."""
     import ray
@@ -132,15 +184,17 @@ def spawn_local_actor(environment: Mapping[str, str]) -> Any:
         "scheduling_strategy": NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False),
         "runtime_env": {"env_vars": {**SINGLE_THREAD, **environment}},
     }
-    return ray.remote(ReactorActor).options(**options).remote(1, 0)
+    return _remote(ReactorActor).options(**options).remote(1, 0)
 
 
 def spawn_actor(
-    chunk_steps: int, chunk_seconds: float, environment: Mapping[str, str], resources: Mapping[str, float] | None = None
+    chunk_steps: int,
+    chunk_seconds: float,
+    environment: Mapping[str, str],
+    resources: Mapping[str, float] | None = None,
+    kind: type = ReactorActor,
 ) -> Any:
     """Start a `ReactorActor` on the connected cluster. `resources` has Ray's names, and is one CPU by default."""
-    import ray  # the rest of this package works without Ray
-
     custom = dict(resources or {})
     options = {
         "num_cpus": custom.pop("CPU", 1),
@@ -148,4 +202,4 @@ def spawn_actor(
         "resources": custom,
         "runtime_env": {"env_vars": {**SINGLE_THREAD, **environment}},
     }
-    return ray.remote(ReactorActor).options(**options).remote(chunk_steps, chunk_seconds)
+    return _remote(kind).options(**options).remote(chunk_steps, chunk_seconds)

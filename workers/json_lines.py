@@ -15,10 +15,10 @@ class Tail(NamedTuple):
     offset: int  # from which to read next time
 
 
-def append(path: Path, entry: dict[str, Any]) -> None:
-    """Add a line in one write, so threads may share the file. After a crash, call `drop_torn_line` first."""
+def append(path: Path, *entries: dict[str, Any]) -> None:
+    """Add lines in one write, so threads may share the file. After a crash, call `drop_torn_line` first."""
     with path.open("ab") as file:
-        file.write(_line(entry))
+        file.write(b"".join(map(_line, entries)))
 
 
 def append_durably(path: Path, entry: dict[str, Any]) -> None:

@@ -36,7 +36,6 @@ class Chunk:
     checkpoint: dict[str, Any] | None = None
     error: str | None = None
     traceback: str | None = None
-    seconds: float = 0.0  # the time that an actor spent on it
 
     @property
     def ended(self) -> bool:

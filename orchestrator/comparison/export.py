@@ -16,7 +16,7 @@ from dctmpc import InputError
 from orchestrator.comparison.optima import with_optima
 from orchestrator.comparison.outcomes import read_folders
 from orchestrator.comparison.ranking import CONFIDENCE, Mean, Ranking, rank_variants
-from orchestrator.store.files import FORMAT
+from orchestrator.store import FORMAT
 from orchestrator.store.summary import typed_column
 
 _COUNTS = ("violations", "uncertified_steps", "fallback_steps", "contradictions", "falsified", "estimated")

@@ -13,8 +13,7 @@ from jaxtyping import Float
 from dctmpc import Input, Parameter, Process, State, Target
 from dctmpc.arrays import Array
 from dctmpc.process.expressions import Constraint, constraints_of
-from orchestrator.store import Batch
-from orchestrator.store.batch import formulas
+from workers.results.batch import Batch, formulas
 
 
 class Schedule(NamedTuple):

@@ -14,7 +14,8 @@ from dctmpc import Assay, InputError, Process
 from dctmpc.arrays import Array
 from dctmpc.documents import suggest
 from orchestrator.report.quantities import axis_title, derived_columns
-from orchestrator.store import Batch, RunRecord, Store, read_parquet
+from orchestrator.store import RunRecord, Store, read_parquet
+from orchestrator.store.batch import batch_from_columns
 from orchestrator.store.states import where_drawn
 from workers.rows import doubted_samples, standing_assays
 
@@ -75,7 +76,7 @@ def load_run(store: Store, record: RunRecord, read: bool = True) -> PlottedRun:
     nothing = np.full(len(columns["step"]), np.nan)
     lists = table.select([name for name in ("assays", "set_aside") if name in table.column_names]).to_pylist()
     assays, set_aside = standing_assays(row.get("assays") for row in lists), doubted_samples(lists)
-    batch = Batch.from_columns(process, record, lambda name: columns.get(name, nothing), assays, set_aside)
+    batch = batch_from_columns(process, record, lambda name: columns.get(name, nothing), assays, set_aside)
     columns |= derived_columns(batch) | {f"x.{name}": batch.states[:, n] for n, name in enumerate(process.state_names)}
     # An uncovered step promises nothing, and its interval may have any width.
     uncovered = columns.get("status", nothing) == STATUSES.index("recovery")

@@ -17,7 +17,7 @@ from orchestrator.cluster import ClusterError
 from orchestrator.cluster.health import Health
 from orchestrator.listener import Listener
 from workers.actor import spawn_actor
-from workers.reactor import Chunk
+from workers.results.recorder import Update
 from workers.version import code_version
 
 _POLL_SECONDS = 0.2
@@ -40,7 +40,7 @@ class Started(NamedTuple):
 
 class Answered(NamedTuple):
     worker: Worker
-    chunk: Chunk
+    updates: list[Update]
 
 
 class Lost(NamedTuple):
@@ -69,6 +69,11 @@ class Pool:
         self._served = False
         self._notice = ""
 
+    @property
+    def size(self) -> int:
+        """The most workers that there has been both room and work for."""
+        return max(self._announced, 1)
+
     def adjust(self, runs: int, chunk_steps: int, chunk_seconds: float) -> None:
         """Start as many actors as `runs` unfinished runs, the cap and the cluster allow."""
         if time.monotonic() - self._surveyed >= _SURVEY_SECONDS:
@@ -80,7 +85,7 @@ class Pool:
         # Actors that wait for room are what makes an autoscaler add nodes.
         wanted = min(runs, min(cap, 2 * self._slots + 1) if cap else max(self._slots, 1))
         for _ in range(wanted - len(self._calls)):
-            actor = spawn_actor(chunk_steps, chunk_seconds, self._environment, self._demand)
+            actor = self._spawn(chunk_steps, chunk_seconds)
             self._calls[actor.identify.remote()] = Worker(actor)
 
     def expect(self, worker: Worker, call: Any) -> None:
@@ -119,6 +124,9 @@ class Pool:
             self.dismiss(worker)
         self._calls.clear()
 
+    def _spawn(self, chunk_steps: int, chunk_seconds: float) -> Any:
+        return spawn_actor(chunk_steps, chunk_seconds, self._environment, self._demand)
+
     def _admit(self, worker: Worker, identity: object) -> Started:
         name, version = identity if isinstance(identity, tuple) else (identity, "of another version")
         if version != code_version():
@@ -135,7 +143,7 @@ class Pool:
         cause = " ".join(str(error).split())[:500]
         self._failed_starts += 1
         alone = not any(worker.name for worker in self._calls.values())
-        if alone and self._failed_starts >= _START_ATTEMPTS * max(self._announced, 1):
+        if alone and self._failed_starts >= _START_ATTEMPTS * self.size:
             raise ClusterError(f"No worker could be started: {cause}") from None
         if self._failed_starts == 1:
             self._listener.message(f"A worker could not be started: {cause}")

@@ -15,6 +15,7 @@ from dctmpc.documents import dump_yaml
 from orchestrator.campaign import Campaign, RunSpec, stored_name
 from orchestrator.listener import Listener
 from orchestrator.store import FORMAT, Manifest, RunRecord, RunWriter, Store, now
+from orchestrator.store.files import GROUP
 from workers.reactor import Chunk
 from workers.version import code_digest
 
@@ -40,13 +41,17 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
 
 
 def record_runs(store: Store, manifest: Manifest, campaign: Campaign, listener: Listener) -> Manifest:
-    runs, steps, outside = [], 0, set()
+    runs, steps, outside, pending = [], 0, set(), []
     for spec in campaign.runs():
         truth = spec.reactor.settings.plant.true_parameters(spec.process)
         outside |= {p.name for p in spec.process.parameters if not p.bounds[0] <= truth[p.name] <= p.bounds[1]}
-        store.save_record(_pending(spec))
+        pending.append(_pending(spec))
+        if len(pending) == GROUP:
+            store.save_record(*pending)
+            pending.clear()
         runs.append(spec.run)
         steps += spec.process.steps
+    store.save_record(*pending)
     manifest.runs = runs
     store.save_manifest(manifest)
     listener.began(len(runs), steps)

@@ -67,8 +67,12 @@ class CampaignRunner:
     def _run_remaining(self, settings: ExecutionSettings, address: str | None, fresh: Campaign | None) -> None:
         """The real reactors are guarded and claimed before Ray starts, and until it has stopped."""
         store = self._store
-        simulated = [record.run for record in store.records() if not (record.final or record.real)]
-        real = [record for record in store.records() if record.real and not record.final]
+        simulated, real = list[str](), list[RunRecord]()
+        for record in (record for record in store.records() if not record.final):
+            if record.real:
+                real.append(record)
+            else:
+                simulated.append(record.run)
         if not (simulated or real):
             return
         with (
@@ -170,6 +174,7 @@ def record_end(store: Store) -> None:
     statuses = set()
     for record in store.records():
         if record.status == "running":
+            store.fold_tails(record.run)
             record.status, record.ended = "interrupted", now()
             store.save_record(record)
         statuses.add(record.status)

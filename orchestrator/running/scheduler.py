@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,97 +15,159 @@ import ray
 from orchestrator.listener import Listener
 from orchestrator.running.backlog import Backlog
 from orchestrator.running.pool import Answered, Lost, Pool, Started, Worker
-from orchestrator.store import RunWriter, Store
+from orchestrator.store import RunRecord, RunWriter, Store, now
+from orchestrator.store.run_writer import Arrival, store_arrivals
+from workers.actor import Order
 from workers.reactor import Chunk
+from workers.results.recorder import Update
 
 # A chunk ends at whichever comes first. Results are then at most a second old, and a call's cost is negligible.
 CHUNK_STEPS = 1000
 CHUNK_SECONDS = 1.0
+# Short runs go out together, in a bundle that is expected to take less than a chunk.
+BUNDLE_SECONDS = 0.9
+BUNDLE_RUNS = 64
 
 
 @dataclass
 class _Job:
     writer: RunWriter
     losses: int = 0
+    alone: bool = False  # it was in the hands of a worker that was lost, and may be the cause
 
 
 class Scheduler:
-    """A run goes only to an actor that is up, so none waits on a missing core. Only active runs are in memory."""
+    """A run goes only to an actor that is up, so none waits on a missing core. Only active runs are in memory.
+
+    Of a bundle, only the first run is recorded as running. An actor gives back those that it has not begun when a
+    chunk's time is up, so none waits behind a long one.
+    """
 
     def __init__(self, store: Store, runs: Sequence[str], retries: int, listener: Listener) -> None:
         self._store, self._retries, self._listener = store, retries, listener
         self.began: float | None = None  # when the first run did, on the monotonic clock
         self._backlog = Backlog(store, runs)
-        self._orphans: list[_Job] = []  # whose workers were lost
-        self._jobs: dict[Worker, _Job] = {}
+        self._next = deque[_Job]()  # taken from the backlog, and in no worker's hands
+        self._jobs: dict[Worker, list[_Job]] = {}
+        self._arrivals, self._begun = list[Arrival](), list[RunRecord]()  # yet to be stored
+        self._seconds: dict[str, float] = {}  # by design: what its latest finished run took
         self._design = lru_cache(maxsize=8)(self._share_design)
 
     def run(self, pool: Pool, check: Callable[[], None]) -> None:
         """Return when every run has ended or is held back. `check` is called between events, and may raise to stop."""
         try:
-            while left := len(self._backlog) + len(self._orphans) + len(self._jobs):
+            while left := self._waiting + len(self._jobs):
                 check()
                 pool.adjust(left, CHUNK_STEPS, CHUNK_SECONDS)
-                for event in pool.events(check):
-                    match event:
-                        case Started(worker):
-                            self._assign(pool, worker)
-                        case Answered(worker, chunk):
-                            self._collect(pool, worker, chunk)
-                        case Lost(worker, cause):
-                            self._lose(worker, cause)
+                try:
+                    self._answer(pool, check)
+                finally:
+                    self._flush()
         finally:
             pool.close()
+
+    def _answer(self, pool: Pool, check: Callable[[], None]) -> None:
+        """Every actor gets its next call before anything is stored, so that it seldom waits for the disk."""
+        for event in pool.events(check):
+            match event:
+                case Started(worker):
+                    self._assign(pool, worker)
+                case Answered(worker, updates):
+                    self._collect(pool, worker, updates)
+                case Lost(worker, cause):
+                    self._lose(self._jobs.pop(worker, []), cause)
+
+    def _flush(self) -> None:
+        """Store all that has arrived together, which costs the less for each run the more there are."""
+        arrivals, begun, self._arrivals, self._begun = self._arrivals, self._begun, [], []
+        before = [arrival.writer.record.rows for arrival in arrivals]
+        store_arrivals(self._store, arrivals, begun)
+        for (writer, update, *_), rows in zip(arrivals, before, strict=True):
+            self._listener.advanced(writer.record, (writer.steps if update.ended else update.rows) - rows)
+
+    @property
+    def _waiting(self) -> int:
+        return len(self._backlog) + len(self._next)
 
     def _share_design(self, key: str) -> tuple[Any, str | None]:
         """The design's handle in Ray's object store, and its model's hash."""
         design = self._store.design(key)
         return ray.put(design), design.model_hash
 
-    def _collect(self, pool: Pool, worker: Worker, chunk: Chunk) -> None:
-        """The actor gets its next call before this chunk is stored, so it never waits for the disk."""
-        writer = self._jobs[worker].writer
-        if chunk.ended:
-            del self._jobs[worker]
-            self._backlog.note_end(chunk.error)
-            try:
-                self._assign(pool, worker)
-            finally:
-                self._add(writer, chunk)
+    def _collect(self, pool: Pool, worker: Worker, updates: list[Update]) -> None:
+        jobs, moment = self._jobs.pop(worker, []), now()
+        self._next.extendleft(reversed(jobs[len(updates) :]))
+        left = sum(update.seconds for update in updates)  # a node's clock gives only differences
+        for job, update in zip(jobs, updates, strict=False):
+            job.writer.note_start(worker.name, moment - round(1e3 * left))
+            left -= update.seconds
+            self._arrivals.append(Arrival(job.writer, update, moment - round(1e3 * left)))
+            if update.ended:
+                self._backlog.note_end(update.error)
+            if update.ended and update.error is None:
+                self._seconds[job.writer.record.design] = job.writer.record.busy_seconds + update.seconds
+        if updates and not updates[-1].ended:
+            self._jobs[worker] = [jobs[len(updates) - 1]]
+            pool.expect(worker, worker.actor.carry_on.remote())
         else:
-            pool.expect(worker, worker.actor.advance.remote())
-            self._add(writer, chunk)
+            self._assign(pool, worker)
 
     def _assign(self, pool: Pool, worker: Worker) -> None:
-        if not (self._orphans or self._backlog):
-            pool.dismiss(worker)
+        if not self._waiting:
+            if any(len(jobs) > 1 for jobs in self._jobs.values()):  # runs may yet be given back
+                pool.expect(worker, worker.actor.stand_by.remote())
+            else:
+                pool.dismiss(worker)
             return
         self.began = self.began or time.monotonic()
-        if self._orphans:
-            job = self._orphans.pop()
-        else:
-            record = self._backlog.take()
-            job = _Job(RunWriter(self._store, record, self._store.process(record.process)))
-        record = job.writer.record
-        design, record.model_hash = self._design(record.design)
-        pool.expect(worker, worker.actor.begin.remote(record.reactor(), record.design, design, record.checkpoint))
-        self._jobs[worker] = job
-        job.writer.begin(worker.name)
+        jobs, orders, designs = self._bundle(pool.size), [], {}
+        for job in jobs:
+            record = job.writer.record
+            designs[record.design], record.model_hash = self._design(record.design)
+            orders.append(Order(record.reactor_data(), record.design, job.writer.rewind()))
+        pool.expect(worker, worker.actor.work.remote(orders, **designs))
+        self._jobs[worker] = jobs
+        jobs[0].writer.note_start(worker.name, now())
+        self._begun.append(jobs[0].writer.record)
 
-    def _add(self, writer: RunWriter, chunk: Chunk, retryable: bool = False) -> None:
-        before = writer.record.rows
-        writer.add(chunk, retryable)
-        self._listener.advanced(writer.record, writer.steps - before if chunk.ended else len(chunk.rows))
+    def _bundle(self, workers: int) -> list[_Job]:
+        """No more than half of a worker's share, so that all of them end together."""
+        most = min(math.ceil(self._waiting / (2 * workers)), BUNDLE_RUNS)
+        jobs = [self._take()]
+        seconds = self._expected_seconds(jobs[0])
+        while len(jobs) < most and seconds < BUNDLE_SECONDS:
+            seconds += self._expected_seconds(job := self._take())
+            (jobs.append if seconds <= BUNDLE_SECONDS else self._next.appendleft)(job)
+        return jobs
 
-    def _lose(self, worker: Worker, cause: str) -> None:
-        job = self._jobs.pop(worker)
+    def _take(self) -> _Job:
+        if self._next:
+            return self._next.popleft()
+        record = self._backlog.take()
+        return _Job(RunWriter(self._store, record, self._store.process(record.process)))
+
+    def _expected_seconds(self, job: _Job) -> float:
+        """Infinite for a run that has to go alone."""
         record = job.writer.record
-        job.losses += 1
+        return math.inf if job.alone or record.checkpoint else self._seconds.get(record.design, math.inf)
+
+    def _lose(self, jobs: list[_Job], cause: str) -> None:
+        """Nothing says which run of a bundle was under way, so that costs none of them a retry."""
+        if not jobs:
+            return
+        first, record = jobs[0], jobs[0].writer.record
         record.lost_workers += 1
-        if job.losses <= self._retries:
-            self._listener.message(f"{record.run}: {cause}. It continues from step {record.rows} on another.")
-            self._orphans.append(job)
+        if len(jobs) > 1:
+            self._listener.message(f"{record.run} and {len(jobs) - 1} more: {cause}. Each begins again on another.")
         else:
-            error = f"{cause}, with no retry left (retries: {self._retries}). `dctmpc resume` tries again."
-            self._backlog.note_end(error)
-            self._add(job.writer, Chunk(error=error), retryable=True)
+            first.losses += 1
+            if first.losses > self._retries:
+                error = f"{cause}, with no retry left (retries: {self._retries}). `dctmpc resume` tries again."
+                self._backlog.note_end(error)
+                first.writer.add(Chunk(error=error), retryable=True)
+                self._listener.advanced(record, first.writer.steps - record.rows)
+                return
+            self._listener.message(f"{record.run}: {cause}. It continues from step {record.rows} on another.")
+        for job in reversed(jobs):
+            job.alone = True
+            self._next.appendleft(job)

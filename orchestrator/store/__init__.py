@@ -1,16 +1,15 @@
 """The output folder: the one true record of a campaign."""
 
-from orchestrator.store.batch import Batch
-from orchestrator.store.files import FORMAT, read_parquet, read_process, write_json
+from orchestrator.store.files import read_parquet, read_process, write_json
 from orchestrator.store.folder import Store
 from orchestrator.store.records import FORMAT_1_SETTINGS, Manifest, RunRecord, Status, now
 from orchestrator.store.run_writer import RunWriter
 from orchestrator.store.summary import build_summary, write_summary
+from workers.results.tables import FORMAT
 
 __all__ = [
     "FORMAT",
     "FORMAT_1_SETTINGS",
-    "Batch",
     "Manifest",
     "RunRecord",
     "RunWriter",

@@ -6,18 +6,19 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dctmpc import Design, InputError, Process
 from dctmpc.files import atomic
 from orchestrator.credentials import without_credentials
-from orchestrator.store.files import FORMAT, read_json, read_process, write_json
+from orchestrator.store.files import as_json, fold_tail, read_json, read_process, write_files, write_json
 from orchestrator.store.records import FORMAT_1_SETTINGS, FORMAT_3_KEYS, Manifest, RunRecord
 from workers import json_lines
 from workers.lock import Lock
 from workers.real.journal import Journal
+from workers.results.tables import FORMAT
 
 _FOLDERS = ("runs", "trajectories", "plans", "designs", "processes", "tracking", "journals")
 _FILES = ("campaign.json", "campaign.yaml", "summary.parquet", "changes.jsonl", "dctmpc.log", "mlflow.db")
@@ -36,6 +37,9 @@ class Store:
         self.folder = folder = folder.absolute()
         self.manifest_file, self.campaign_file, self.summary_file, self._changes, self.log_file, self.mlflow_file = (
             folder / name for name in _FILES
+        )
+        self._runs, self._trajectories, self._plans, self._cursors = (
+            folder / name for name in ("runs", "trajectories", "plans", "tracking")
         )
         self.artifacts = folder / _ARTIFACTS
         self.mlflow_draft = folder / ".mlflow-draft.db"  # how the names of its drafts and their lock begin
@@ -106,13 +110,18 @@ class Store:
         json_lines.drop_torn_line(self._changes)
 
     def record_file(self, run: str) -> Path:
-        return self.folder / "runs" / f"{run}.json"
+        return self._runs / f"{run}.json"
 
     def trajectory_file(self, run: str) -> Path:
-        return self.folder / "trajectories" / f"{run}.parquet"
+        return self._trajectories / f"{run}.parquet"
 
     def plans_file(self, run: str) -> Path:
-        return self.folder / "plans" / f"{run}.parquet"
+        return self._plans / f"{run}.parquet"
+
+    def fold_tails(self, run: str) -> None:
+        """For a run that has been cut short: leave all its rows in its Parquet files."""
+        fold_tail(self.trajectory_file(run))
+        fold_tail(self.plans_file(run))
 
     def journal(self, run: str) -> Journal:
         return Journal(self.folder / "journals" / f"{run}.jsonl")
@@ -122,7 +131,7 @@ class Store:
 
     def cursor_file(self, run: str | None) -> Path:
         """How far MLflow has got with a run, or with the campaign itself. No run's name starts with `@`."""
-        return self.folder / "tracking" / f"{run or '@campaign'}.json"
+        return self._cursors / f"{run or '@campaign'}.json"
 
     def manifest(self) -> Manifest:
         manifest = Manifest(**read_json(self.manifest_file))
@@ -155,10 +164,11 @@ class Store:
             latest = self.record(record.run)  # it may have ended since, and its campaign too
             yield replace(latest, status="interrupted") if latest.status == "running" else latest
 
-    def save_record(self, record: RunRecord) -> None:
-        write_json(self.record_file(record.run), asdict(record))
-        if record.status != "pending":
-            json_lines.append(self._changes, {"format": FORMAT, "run": record.run, "status": record.status})
+    def save_record(self, *records: RunRecord) -> None:
+        """Several at once cost less than each alone."""
+        write_files({self.record_file(record.run): as_json(vars(record)) for record in records})
+        if begun := [record for record in records if record.status != "pending"]:
+            json_lines.append(self._changes, *({"format": FORMAT, "run": r.run, "status": r.status} for r in begun))
 
     def changes(self, offset: int = 0) -> Changes:
         tail = json_lines.tail(self._changes, offset)

@@ -109,8 +109,18 @@ class RunRecord:
     def real(self) -> bool:
         return bool(self.settings["plant"]["kind"] != "simulated")
 
+    @property
+    def truth(self) -> dict[str, float]:
+        """A simulated plant's parameters."""
+        return {name.removeprefix("true."): value for name, value in self.given.items() if name.startswith("true.")}
+
     def reactor(self) -> ReactorSpec:
-        settings = ReactorSettings(**{key: self.settings[key] for key in ReactorSettings.model_fields})
-        return ReactorSpec(
-            settings=settings, plant_seed=self.seeds["plant_seed"], controller_seed=self.seeds["controller_seed"]
-        )
+        return ReactorSpec(**self.reactor_data())
+
+    def reactor_data(self) -> dict[str, Any]:
+        """The same as plain data, which costs far less to make and to send."""
+        return {
+            "settings": {key: self.settings[key] for key in ReactorSettings.model_fields},
+            "plant_seed": self.seeds["plant_seed"],
+            "controller_seed": self.seeds["controller_seed"],
+        }

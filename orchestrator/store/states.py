@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +12,8 @@ from dctmpc import Assay, Process
 from dctmpc.arrays import Array
 from dctmpc.sensors import Sensors
 from orchestrator.store.records import RunRecord
+from workers.results.batch import Column, Doubted
 from workers.spec import ReactorSettings
-
-Column = Callable[[str], Float[Array, " step"]]
-
-
-class Doubted(NamedTuple):
-    """What a sample of a state that was set aside would have been evidence of."""
-
-    step: int
-    state: int
-    evidence: float
-    doubt: float
 
 
 class RunStates(NamedTuple):

@@ -11,10 +11,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.store import Batch, Store, read_parquet
-from orchestrator.store.violations import doubted_violations, first_violation
+from orchestrator.store import Store, read_parquet
+from orchestrator.store.batch import batch_from_rows
 from orchestrator.terminal.display import printable
 from workers.real.journal import standing_faults
+from workers.results.batch import Batch
+from workers.results.violations import doubted_violations, first_violation
 
 MAX_ROWS = 40
 MAX_VIOLATIONS = 5
@@ -90,7 +92,7 @@ def _batch(store: Store, run: str) -> Batch | None:
         return None
     record, rows = store.record(run), read_parquet(store.trajectory_file(run)).to_pylist()
     process = store.process(record.process)
-    return Batch.from_rows(process, record, rows)
+    return batch_from_rows(process, record, rows)
 
 
 def print_table(console: Console, table: Table) -> None:

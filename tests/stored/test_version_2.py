@@ -34,7 +34,7 @@ def store(tmp_path):
 def test_a_simulation_goes_on_from_its_checkpoint_and_the_folder_has_a_report(store):
     record = store.record("simulated")
     writer, design = RunWriter(store, record, store.process(record.process)), store.design(record.design)
-    writer.add(ReactorActor(100, math.inf).begin(record.reactor(), record.design, design, record.checkpoint))
+    writer.add(ReactorActor(100, math.inf).begin(record.reactor(), record.design, design, writer.rewind()))
     results = open_results(store.folder)
     for run in ("simulated", "real"):
         assert holds(results.trajectory(run), STORED / "trajectories" / f"{run}.parquet")

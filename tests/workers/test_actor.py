@@ -1,5 +1,7 @@
+import io
 import math
 
+import pyarrow.parquet as pq
 import pytest
 import ray
 
@@ -30,8 +32,9 @@ def test_an_actor_is_lean_and_reusable(cluster, kind):
     finally:
         ray.kill(actor)
     assert first.error is None
-    assert len(first.rows) == 101
-    assert [row["x.P"] for row in first.rows] == [row["x.P"] for row in second.rows]
+    assert first.rows == 101
+    tables = [pq.read_table(io.BytesIO(update.trajectory.data)) for update in (first, second)]
+    assert tables[0]["x.P"].to_pylist() == tables[1]["x.P"].to_pylist()
     assert not modules & {"jax", "equinox", "cvxpy", "mlflow", "pandas", "orchestrator"}
     assert memory < 300e6
     assert threads == {1}

@@ -4,8 +4,10 @@ import math
 import pytest
 
 from dctmpc import builtin_process, design_controller, make_controller
-from workers.actor import ReactorActor
+from workers.actor import Order, ReactorActor
 from workers.reactor import Reactor
+from workers.results.recorder import Earlier
+from workers.results.tables import rows_in
 from workers.rows import plan_columns, step_columns
 from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSettings, ReactorSpec
@@ -20,6 +22,10 @@ def prepare(controller, **settings):
     return ReactorSpec(settings=settings, plant_seed=1, controller_seed=2), "key", design
 
 
+def decoded(piece):
+    return [row for rows in rows_in(piece.data) for row in rows] if piece else []
+
+
 def comparable(rows):
     return [{key: value for key, value in row.items() if key not in ("timestamp", "solve_seconds")} for row in rows]
 
@@ -31,46 +37,56 @@ def comparable(rows):
 )
 def test_a_run_handed_from_actor_to_actor_by_checkpoints_equals_an_unbroken_one(controller):
     arguments = prepare(controller, disturbance={"bound": {"X": 1e-3, "S": 1e-3}})
-    whole = ReactorActor(1000, math.inf).begin(*arguments)
+    spec, _, design = arguments
+    whole = Reactor(PROCESS, make_controller(design), SimulatedPlant(PROCESS, spec.settings, 1), 2, 25).advance(1000)
     assert whole.ended
     assert whole.error is None
     assert [row["step"] for row in whole.rows] == list(range(101))
     assert all(row.keys() <= step_columns(PROCESS).keys() for row in whole.rows)
     assert all(row.keys() <= plan_columns(PROCESS).keys() for row in whole.plans)
 
-    chunks = [ReactorActor(30, math.inf).begin(*arguments)]
-    while not chunks[-1].ended:
-        checkpoint = json.loads(json.dumps(chunks[-1].checkpoint))
-        chunks.append(ReactorActor(30, math.inf).begin(*arguments, checkpoint))
-    assert [len(chunk.rows) for chunk in chunks] == [30, 30, 30, 11]
-    assert comparable(row for chunk in chunks for row in chunk.rows) == comparable(whole.rows)
-    assert [row for chunk in chunks for row in chunk.plans] == whole.plans
+    updates = [ReactorActor(30, math.inf).begin(*arguments)]
+    while not (last := updates[-1]).ended:
+        earlier = Earlier(json.loads(json.dumps(last.checkpoint)), last.trajectory.data, last.plans and last.plans.data)
+        updates.append(ReactorActor(30, math.inf).begin(*arguments, earlier))
+    assert [update.rows for update in updates] == [30, 60, 90, 101]
+    assert comparable(decoded(last.trajectory)) == comparable(whole.rows)
+    assert decoded(updates[2].plans) == whole.plans  # the last chunk has none
+    assert (last.results["steps"], last.results["final.P"]) == (100, whole.rows[-1]["x.P"])
 
 
 @pytest.mark.slow
 def test_a_row_says_how_far_its_certificate_reaches():
-    chunk = ReactorActor(1, math.inf).begin(*prepare({"horizon": 10}))
-    assert chunk.rows[0]["cover"] == len(chunk.plans) - 1 == 10
-    assert ReactorActor(1, math.inf).begin(*prepare(PROFILE)).rows[0]["cover"] == 0
+    update = ReactorActor(1, math.inf).begin(*prepare({"horizon": 10}))
+    assert decoded(update.trajectory)[0]["cover"] == len(decoded(update.plans)) - 1 == 10
+    assert decoded(ReactorActor(1, math.inf).begin(*prepare(PROFILE)).trajectory)[0]["cover"] == 0
 
 
 def test_a_chunk_that_is_out_of_time_still_takes_one_step():
     actor = ReactorActor(1000, 0)
-    chunks = actor.begin(*prepare(PROFILE)), actor.advance()
-    assert [[row["step"] for row in chunk.rows] for chunk in chunks] == [[0], [1]]
+    updates = actor.begin(*prepare(PROFILE)), actor.advance()
+    assert [[row["step"] for row in decoded(update.trajectory)] for update in updates] == [[0], [0, 1]]
+
+
+@pytest.mark.parametrize(("limits", "rows"), [((1000, math.inf), [101] * 3), ((60, math.inf), [60]), ((1000, 0), [1])])
+def test_no_run_is_begun_after_one_that_is_unfinished(limits, rows):
+    spec, key, design = prepare(PROFILE)
+    updates = ReactorActor(*limits).work([Order(spec.model_dump(), key)] * 3, **{key: design})
+    assert [update.rows for update in updates] == rows
 
 
 def test_a_checkpoint_of_another_format_is_refused():
-    chunk = ReactorActor(10, math.inf).begin(*prepare(PROFILE), {"format": 99})
-    assert "format 99" in chunk.error
-    assert not chunk.rows
+    first = ReactorActor(10, math.inf).begin(*prepare(PROFILE))
+    update = ReactorActor(10, math.inf).begin(*prepare(PROFILE), Earlier({"format": 99}, first.trajectory.data, None))
+    assert "format 99" in update.error
+    assert (update.rows, update.trajectory) == (10, None)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "told"), [("adaptive", False), ("known", True)])
 def test_only_the_known_controller_is_told_the_truth(kind, told):
     arguments = prepare({"kind": kind}, plant={"parameters": {"Y_xs": 0.36}})
-    first = ReactorActor(1, math.inf).begin(*arguments).rows[0]
+    first = decoded(ReactorActor(1, math.inf).begin(*arguments).trajectory)[0]
     expected = (0.36, 0.36) if told else (0.333, 0.5)
     assert (first["lo.Y_xs"], first["hi.Y_xs"]) == pytest.approx(expected, rel=1e-4)
 

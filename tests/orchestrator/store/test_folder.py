@@ -20,7 +20,7 @@ def test_rows_whose_write_failed_are_written_with_the_next_chunk(profile, tmp_pa
     store.trajectory_file(record.run).unlink()
     writer = run_writer.RunWriter(store, record, store.process(record.process))
     with monkeypatch.context() as patch:
-        patch.setattr(run_writer, "write_parquet", Mock(side_effect=OSError("No space left on device")))
+        patch.setattr(run_writer, "write_pieces", Mock(side_effect=OSError("No space left on device")))
         with pytest.raises(OSError, match="No space"):
             writer.add(Chunk(rows=[{key: value for key, value in row.items() if value is not None} for row in rows]))
     writer.add(Chunk())

@@ -15,9 +15,24 @@ from jaxtyping import Bool, Float
 
 from dctmpc.arrays import Array
 from dctmpc.process.expressions import Constraint, constraints_of
-from orchestrator.store.batch import Batch, formulas
+from workers.results.batch import Batch, formulas
 
 TOLERANCE = 1e-6  # as a share of a range
+
+
+class Excess(NamedTuple):
+    """How far each row lies beyond each limit, and the ranges of which a share is tolerated. NaN breaks nothing."""
+
+    amounts: Float[Array, "step limit"]
+    ranges: Float[Array, " limit"]
+
+    @property
+    def broken(self) -> Bool[Array, "step limit"]:
+        return np.asarray(self.amounts > TOLERANCE * self.ranges)
+
+    @property
+    def rows(self) -> Bool[Array, " step"]:
+        return np.asarray(self.broken.any(axis=1))
 
 
 class _Bounded(NamedTuple):
@@ -26,15 +41,19 @@ class _Bounded(NamedTuple):
     names: Sequence[str]
     values: Float[Array, "step n"]
     bounds: Float[Array, "side n"]
-    slack: Float[Array, "*step n"]
+    ranges: Float[Array, " n"]
+    doubt: Float[Array, "step n"] | float = 0.0
 
-    def outside(self) -> Bool[Array, "step n"]:
-        return np.asarray((self.values < self.bounds[0] - self.slack) | (self.values > self.bounds[1] + self.slack))
+    def excess(self) -> Excess:
+        with np.errstate(invalid="ignore"):
+            return Excess(np.fmax(self.bounds[0] - self.values, self.values - self.bounds[1]) - self.doubt, self.ranges)
 
 
-def violated_rows(batch: Batch) -> Bool[Array, " step"]:
-    by_bounds = [bounded.outside().any(axis=1) for bounded in _bounded(batch)]
-    return np.any(by_bounds + [_broken_rows(batch, item) for item in constraints_of(batch.process)], axis=0)
+def excess(batch: Batch) -> Excess:
+    """For every limit of the process."""
+    parts = [bounded.excess() for bounded in _bounded(batch)]
+    parts += [_constraint_excess(batch, item) for item in constraints_of(batch.process)]
+    return Excess(np.hstack([part.amounts for part in parts]), np.hstack([part.ranges for part in parts]))
 
 
 def first_violation(batch: Batch) -> str | None:
@@ -59,12 +78,12 @@ def _violations(batch: Batch, most: int | None = None) -> list[tuple[int, str]]:
     """By step, with up to `most` of each kind."""
     found = []
     for bounded in _bounded(batch):
-        for step, column in np.argwhere(bounded.outside())[:most].tolist():
+        for step, column in np.argwhere(bounded.excess().broken)[:most].tolist():
             value, (low, high) = bounded.values[step, column], bounded.bounds[:, column]
             limit = f"≥ {low:.8g}" if value < low else f"≤ {high:.8g}"
             found.append((step, f"{bounded.names[column]} {limit} at step {step}, with {value:.8g}"))
     for item in constraints_of(batch.process):
-        steps = np.flatnonzero(_broken_rows(batch, item))[:most].tolist()
+        steps = np.flatnonzero(_constraint_excess(batch, item).rows)[:most].tolist()
         found += [(step, f"{item.label} ({item.text}) at step {step}") for step in steps]
     return sorted(found, key=lambda pair: pair[0])
 
@@ -75,16 +94,10 @@ def _bounded(batch: Batch) -> list[_Bounded]:
     state_ranges = np.where(np.isfinite(closed), closed, _largest(batch.evidence))
     moves = [f"the move of {name}" for name in process.input_names]
     return [
-        _Bounded(process.state_names, batch.evidence, process.state_bounds, TOLERANCE * state_ranges + batch.doubt),
-        _Bounded(process.input_names, batch.inputs, process.input_bounds, TOLERANCE * input_ranges),
-        _Bounded(moves, batch.moves, np.outer([-1, 1], process.max_moves), TOLERANCE * input_ranges),
+        _Bounded(process.state_names, batch.evidence, process.state_bounds, state_ranges, batch.doubt),
+        _Bounded(process.input_names, batch.inputs, process.input_bounds, input_ranges),
+        _Bounded(moves, batch.moves, np.outer([-1, 1], process.max_moves), input_ranges),
     ]
-
-
-def _broken_rows(batch: Batch, constraint: Constraint) -> Bool[Array, " step"]:
-    broken = _breaks(batch, constraint)
-    broken[: batch.process.steps if constraint.final else 1] = False
-    return broken
 
 
 def _largest(values: Float[Array, "step n"]) -> Float[Array, " n"]:
@@ -92,14 +105,17 @@ def _largest(values: Float[Array, "step n"]) -> Float[Array, " n"]:
     return np.asarray(np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0))
 
 
-def _breaks(batch: Batch, constraint: Constraint) -> Bool[Array, " step"]:
+def _constraint_excess(batch: Batch, constraint: Constraint) -> Excess:
     """A constraint that has no value is broken in a simulation. On hardware, that is a missing sample."""
     sides = batch.values(constraint.small, constraint.large)
-    slack = TOLERANCE * _largest(sides[1:]).max() + 1e-12
     if batch.real:
-        return np.asarray(_least_excess(batch, constraint) > slack)
-    with np.errstate(invalid="ignore"):
-        return np.asarray(~(sides[:, 0] - sides[:, 1] <= slack))
+        amounts = _least_excess(batch, constraint)
+    else:
+        with np.errstate(invalid="ignore"):
+            amounts = sides[:, 0] - sides[:, 1]
+        amounts[np.isnan(amounts)] = np.inf
+    applies = batch.steps >= (batch.process.steps if constraint.final else 1)
+    return Excess(np.where(applies, amounts - 1e-12, np.nan)[:, None], _largest(sides[1:]).max(keepdims=True))
 
 
 def _least_excess(batch: Batch, constraint: Constraint) -> Float[Array, " step"]:
@@ -109,9 +125,9 @@ def _least_excess(batch: Batch, constraint: Constraint) -> Float[Array, " step"]
     """
     process, (rows, count) = batch.process, batch.states.shape
     function = formulas(process, (constraint.small, constraint.large))
-    held, times = np.vstack([process.rest_input, batch.inputs[:-1]]).T, process.sample_time * np.arange(rows)[None]
+    held, times = batch.held.T, process.sample_time * batch.steps[None]
 
-    def excess(points: Array) -> Array:
+    def at(points: Array) -> Array:
         small, large = function(points[:count], held, points[count:], times).full()
         with np.errstate(invalid="ignore"):
             return np.asarray(small - large)
@@ -120,10 +136,10 @@ def _least_excess(batch: Batch, constraint: Constraint) -> Float[Array, " step"]
         return np.vstack([states.T, np.tile(parameters[:, None], rows)])
 
     ends = [stacked(batch.evidence + s * batch.doubt, p) for s, p in zip((-1, 1), batch.parameter_bounds, strict=True)]
-    least = excess(best := stacked(batch.evidence, batch.parameters))
+    least = at(best := stacked(batch.evidence, batch.parameters))
     for entry, end in itertools.product(range(len(best)), ends):
         trial = best.copy()
         trial[entry] = end[entry]
-        better = (found := excess(trial)) < least
+        better = (found := at(trial)) < least
         best, least = np.where(better, trial, best), np.where(better, found, least)
     return least

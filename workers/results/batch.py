@@ -1,0 +1,100 @@
+"""A run's rows as arrays, with what is known of its plant."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dctmpc import Process
+from dctmpc.arrays import Array
+from dctmpc.process.expressions import scope_of
+
+Column = Callable[[str], Float[Array, " step"]]  # gives a trajectory's column as floats
+
+
+class Doubted(NamedTuple):
+    """What a sample of a state that was set aside would have been evidence of."""
+
+    step: int
+    state: int
+    evidence: float
+    doubt: float
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The rows start at step `first`, and NaN is what is missing. After step 0, the first row is only for the next.
+
+    A simulated plant's states and parameters are exact. A real one's are measured, or estimated.
+    """
+
+    process: Process
+    real: bool
+    states: Float[Array, "step state"]
+    estimated: Bool[Array, "step state"]  # where that is no sample of its step
+    evidence: Float[Array, "step state"]  # what a limit is judged by
+    doubt: Float[Array, "step state"]  # how far the truth may be from that
+    doubted: list[Doubted]  # the samples that are left out of it
+    inputs: Float[Array, "step input"]  # what was applied from that step on
+    safe: Bool[Array, " step"]  # whether those were the safe inputs
+    parameters: Float[Array, " parameter"]
+    parameter_bounds: Float[Array, "side parameter"]
+    first: int = 0
+
+    @classmethod
+    def simulated(cls, process: Process, truth: Mapping[str, float], column: Column, first: int = 0) -> Batch:
+        parameters = np.array([truth[name] for name in process.parameter_names])
+        states, inputs = matrix(column, "x", process.state_names), matrix(column, "u", process.input_names)
+        exact = states, np.zeros(states.shape, bool), states, np.zeros(states.shape)
+        return cls(
+            process, False, *exact, [], inputs, column("safe") == 1, parameters, np.array([parameters] * 2), first
+        )
+
+    @property
+    def objective(self) -> float:
+        return self.process.score(self.states, self.inputs, self.parameters)
+
+    @property
+    def objective_is_estimated(self) -> bool:
+        """Whether the samples alone would not give it."""
+        sampled = np.where(self.estimated, np.nan, self.states)
+        return bool(np.isfinite(self.objective) and np.isnan(self.process.score(sampled, self.inputs, self.parameters)))
+
+    @property
+    def steps(self) -> Array:
+        return self.first + np.arange(len(self.states))
+
+    @property
+    def held(self) -> Float[Array, "step input"]:
+        """The inputs that were held before each step, starting from `rest`."""
+        return np.vstack([self.process.rest_input, self.inputs[:-1]])
+
+    @property
+    def moves(self) -> Float[Array, "step input"]:
+        """Each input's change since the row before. NaN for safe inputs, which may jump."""
+        return np.where(self.safe[:, None], np.nan, self.inputs - self.held)
+
+    def values(self, *texts: str) -> Float[Array, "step n"]:
+        """A column for each expression."""
+        parameters, times = np.tile(self.parameters[:, None], len(self.states)), self.process.sample_time * self.steps
+        return np.asarray(formulas(self.process, texts)(self.states.T, self.held.T, parameters, times[None]).full().T)
+
+
+def columns_of(rows: Sequence[Mapping[str, Any]]) -> Column:
+    return lambda name: np.array([row.get(name) for row in rows], float)
+
+
+def matrix(column: Column, prefix: str, names: Sequence[str]) -> Float[Array, "step n"]:
+    return np.column_stack([column(f"{prefix}.{name}") for name in names])
+
+
+@lru_cache(maxsize=256)
+def formulas(process: Process, texts: tuple[str, ...]) -> Any:
+    """The expressions as one function of (x, u, p, t)."""
+    scope = scope_of(process)
+    return scope.function("formulas", [scope.expression(text) for text in texts])
