@@ -6,6 +6,7 @@ import contextlib
 import gc
 import math
 import os
+import pickle
 import socket
 import threading
 import time
@@ -56,6 +57,7 @@ class ReactorActor:
         os.nice(int(os.environ.get(NICENESS, "0")))
         self._chunk_steps, self._chunk_seconds = chunk_steps, chunk_seconds
         self._run: tuple[Reactor, Recorder] | None = None
+        self._designs: dict[str, Design] = {}  # those of the latest orders
         self._paced: PacedReactor | None = None
         self._controller: Controller | None = None
         self._made_for: object = None  # the controller's design and known parameters, for a next reactor to match
@@ -65,11 +67,15 @@ class ReactorActor:
         """This actor's name and its dctmpc's version. A plain pair, since any other version must be able to read it."""
         return f"{socket.gethostname()}:{os.getpid()}", code_version()
 
-    def work(self, orders: Sequence[Order], **designs: Design) -> list[Update]:
-        """Take on runs in turn, for the time of one chunk. Only the last update's run can be unfinished."""
+    def work(self, orders: Sequence[Order], **designs: bytes) -> list[Update]:
+        """Take on runs in turn, for the time of one chunk. Only the last update's run can be unfinished.
+
+        The designs come pickled, by key, so that one that is here already need not be built again.
+        """
+        self._designs = {key: self._designs.get(key) or pickle.loads(data) for key, data in designs.items()}
         updates, deadline = list[Update](), time.perf_counter() + self._chunk_seconds
         for spec, key, earlier in orders:
-            updates.append(self.begin(spec, key, designs[key], earlier, deadline - time.perf_counter()))
+            updates.append(self.begin(spec, key, self._designs[key], earlier, deadline - time.perf_counter()))
             if not updates[-1].ended or time.perf_counter() >= deadline:
                 break
         return updates

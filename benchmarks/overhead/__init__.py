@@ -1,1 +1,1 @@
-"""What the orchestrator costs for each further run, beside Ray Tune with its MLflow callback."""
+"""What the orchestrator costs for each further run, step and actor."""

@@ -1,11 +1,13 @@
 """Time whole campaigns of `profile` runs, whose controller does no work."""
 
+import gc
 import resource
 import time
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 
+from dctmpc import builtin_process
 from orchestrator import run_campaign
 
 CAMPAIGN = {"name": "overhead", "process": "penicillin", "controller": {"kind": "profile", "inputs": {"u": 0.02}}}
@@ -20,21 +22,27 @@ class Cost:
     writer: float
 
 
-def time_campaign(folder: Path, runs: int, tracking: Mapping[str, object], uri: str) -> Cost:
+def time_campaign(folder: Path, changes: Mapping[str, object], uri: str | None = None) -> Cost:
     """Ray has to be connected already: the MLflow writer is then the only child that ends meanwhile."""
-    store = uri if tracking.get("enabled", True) else None
-    campaign = {**CAMPAIGN, "repeats": runs, "tracking": {"report": False, **tracking}}
+    gc.collect()  # or the collection that earlier work has made due falls to this campaign
     before = _clocks()
-    results = run_campaign(campaign, folder, tracking_uri=store)
+    results = run_campaign({**CAMPAIGN, **changes}, folder, tracking_uri=uri)
     after = _clocks()
     if not results.ok:
         raise RuntimeError(f"A run failed. See the summary in {folder}.")
     return _difference(before, after, 1)
 
 
-def marginal(small: Cost, large: Cost, further_runs: int) -> Cost:
-    """The cost of each further run, in which what a campaign pays only once cancels."""
-    return _difference(small, large, further_runs)
+def in_steps(steps: int) -> dict[str, object]:
+    """The changes that divide the same batch into so many steps, with no tracking."""
+    process = builtin_process("penicillin")
+    divided = replace(process, steps=steps, sample_time=process.sample_time * process.steps / steps)
+    return {"process": divided, "tracking": {"enabled": False}}
+
+
+def marginal(small: Cost, large: Cost, further: int) -> Cost:
+    """The cost of each further run or step, in which what a campaign pays only once cancels."""
+    return _difference(small, large, further)
 
 
 def _difference(first: Cost, second: Cost, divisor: int) -> Cost:

@@ -94,7 +94,7 @@ class Pool:
 
     def events(self, check: Callable[[], None]) -> Iterator[Started | Answered | Lost]:
         """Wait briefly, and say what has become of the calls in flight."""
-        ray.wait(list(self._calls), timeout=_POLL_SECONDS)
+        self._wait()
         moment = time.monotonic()
         ready, silent = ray.wait(list(self._calls), num_returns=len(self._calls), timeout=0)
         for call in ready:
@@ -126,6 +126,9 @@ class Pool:
 
     def _spawn(self, chunk_steps: int, chunk_seconds: float) -> Any:
         return spawn_actor(chunk_steps, chunk_seconds, self._environment, self._demand)
+
+    def _wait(self) -> None:
+        ray.wait(list(self._calls), timeout=_POLL_SECONDS)
 
     def _admit(self, worker: Worker, identity: object) -> Started:
         name, version = identity if isinstance(identity, tuple) else (identity, "of another version")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -92,7 +93,7 @@ class Scheduler:
     def _share_design(self, key: str) -> tuple[Any, str | None]:
         """The design's handle in Ray's object store, and its model's hash."""
         design = self._store.design(key)
-        return ray.put(design), design.model_hash
+        return ray.put(pickle.dumps(design)), design.model_hash
 
     def _collect(self, pool: Pool, worker: Worker, updates: list[Update]) -> None:
         jobs, moment = self._jobs.pop(worker, []), now()

@@ -35,6 +35,8 @@ def write_files(contents: Mapping[Path, bytes]) -> None:
                 for file, (_, data) in zip(files, group, strict=True):
                     file.write(data)
                     file.flush()
+                    if hasattr(os, "posix_fadvise"):  # this sets the disk to work on each, and waits for none
+                        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
                 for file in files:
                     os.fsync(file.fileno())
             for path, draft in drafts.items():

@@ -1,5 +1,6 @@
 import json
 import math
+import pickle
 
 import pytest
 
@@ -71,7 +72,7 @@ def test_a_chunk_that_is_out_of_time_still_takes_one_step():
 @pytest.mark.parametrize(("limits", "rows"), [((1000, math.inf), [101] * 3), ((60, math.inf), [60]), ((1000, 0), [1])])
 def test_no_run_is_begun_after_one_that_is_unfinished(limits, rows):
     spec, key, design = prepare(PROFILE)
-    updates = ReactorActor(*limits).work([Order(spec.model_dump(), key)] * 3, **{key: design})
+    updates = ReactorActor(*limits).work([Order(spec.model_dump(), key)] * 3, **{key: pickle.dumps(design)})
     assert [update.rows for update in updates] == rows
 
 
