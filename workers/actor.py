@@ -206,6 +206,7 @@ def spawn_actor(
         "num_cpus": custom.pop("CPU", 1),
         "memory": custom.pop("memory", None),
         "resources": custom,
+        "enable_task_events": False,  # for a dashboard, the caller would report each call
         "runtime_env": {"env_vars": {**SINGLE_THREAD, **environment}},
     }
     return _remote(kind).options(**options).remote(chunk_steps, chunk_seconds)

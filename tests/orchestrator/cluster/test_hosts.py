@@ -1,21 +1,30 @@
 """Campaigns on a cluster made with `ray start`, whose hosts share a network and no files."""
 
 import os
+import shutil
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 import pytest
 
+from dctmpc.cache import KERNELS
 from dctmpc.documents import dump_yaml
-from orchestrator import open_results, run_campaign
+from orchestrator import load_results, open_results, run_campaign
 from tests.orchestrator.commands import DCTMPC
 
 pytestmark = pytest.mark.slow
 
 PATIENCE = 180
 RUNS = 24
+ADAPTIVE = {  # a design that other tests have made
+    "controller": {"horizon": 10, "iterations": {"retries": 0}},
+    "disturbance": {"bound": {"X": 1e-3, "S": 1e-3, "P": 1e-4, "V": 1e-3}},
+}
+NOISE = {"disturbance": {"bound": {"S": 0.001}}, "measurement": {"bound": {"X": 0.01}}}
+DRAFTS = shutil.ignore_patterns("*.tmp*")  # of a test that is compiling meanwhile
 
 SET_RAY_VERSION = """
 import json, sys, ray
@@ -33,8 +42,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def campaign(folder, profile):
-    noise = {"disturbance": {"bound": {"S": 0.001}}, "measurement": {"bound": {"X": 0.01}}}
-    (folder / "c.yaml").write_text(dump_yaml(profile | noise | {"repeats": RUNS}))
+    (folder / "c.yaml").write_text(dump_yaml(profile))
     return folder / "c.yaml"
 
 
@@ -99,10 +107,17 @@ def test_another_version_of_ray_is_named(network, head, campaign, tmp_path):
         head.run(sys.executable, "-c", SET_RAY_VERSION, network.address, "")
 
 
-def test_a_worker_joins_and_another_is_lost(network, head, server, campaign, folder, mirrored, request):
-    (url, store), out = server, folder / "out"
-    hidden = [folder, store, *filter(os.path.isdir, [os.environ["DCTMPC_CACHE"]])]
-    first, second = network.add("first", hidden), network.add("second", hidden)
+def test_a_worker_joins_and_another_is_lost(network, head, server, profile, folder, mirrored, cluster):
+    (url, store), out, campaign = server, folder / "out", folder / "mixed.yaml"
+    variants = [{"name": "adaptive", "repeats": 6, **ADAPTIVE}]
+    variants += [{"name": "profile", "repeats": RUNS - 6, "controller": profile["controller"], **NOISE}]
+    campaign.write_text(dump_yaml(profile | {"controller": {}, "variants": {"list": variants}}))
+    embedded = run_campaign(campaign, folder / "embedded", overrides={"tracking.enabled": False})
+
+    cache = Path(os.environ["DCTMPC_CACHE"])
+    first, second = (network.add(name, hidden=[folder, store, cache]) for name in ("first", "second"))
+    for host in (first, second):  # Each gets a copy of the machine code, which takes minutes to compile, and no model.
+        shutil.copytree(cache / KERNELS, f"/proc/{host.pid}/root/{cache / KERNELS}", ignore=DRAFTS)
     network.start_ray(first, cores=1)
     process = head.start(*DCTMPC, "run", campaign, "--out", out, "--address", network.address, "--tracking-uri", url)
 
@@ -137,8 +152,10 @@ def test_a_worker_joins_and_another_is_lost(network, head, server, campaign, fol
     assert mirrored(out, f"sqlite:///{store}/server.db")[0].info.status == "FINISHED"
     assert len(list((store / "artifacts").glob("**/trajectories/*.parquet"))) == RUNS
 
-    request.getfixturevalue("cluster")
-    embedded = run_campaign(campaign, folder / "embedded", overrides={"tracking.enabled": False})
+    adaptive = [row for row in results.summary.to_pylist() if row["run"].startswith("adaptive")]
+    assert {row["worker"].partition(":")[0] for row in adaptive} == {"first", "second"}
+    assert {(row["certificate"], row["uncertified_steps"], row["violations"]) for row in adaptive} == {("proven", 0, 0)}
+    assert load_results(out).plans.equals(load_results(embedded.folder).plans)
     for run in embedded.summary["run"].to_pylist():
         ours, theirs = (r.trajectory(run).drop_columns(["timestamp", "solve_seconds"]) for r in (results, embedded))
         assert ours.equals(theirs), run
