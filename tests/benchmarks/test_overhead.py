@@ -45,7 +45,7 @@ def test_waiting_actors_and_long_runs_are_measured(cluster, tmp_path, monkeypatc
 
     monkeypatch.setattr(steps, "STEPS_IN_ALL", 400)
     monkeypatch.setattr(steps, "time_campaign", clocked)
-    assert "| 200 | 10 µs |" in steps.render(steps.measure(tmp_path, [200]))
+    assert "| 200 | 10 µs |" in steps.render(steps.measure(tmp_path / "steps", [200]))
 
 
 def test_sizes_that_give_no_slope_are_refused(capsys):
