@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
 CORES = 1000
 HEADROOM = 0.7  # the share of its ceiling that a scheduler is given in the projection
-FLOOD = 3  # times as many runs, when the actors answer at once
-STEPS = 20  # of a run. They cost the scheduler next to nothing, and more would fill the cores with the actors' work.
+FLOOD = 5  # times as many runs, when the actors answer at once
+STEPS = 5  # of a run. They cost the scheduler next to nothing, and more would fill the cores with the actors' work.
 _CPUS = 0.5  # for each actor
 _STARTING = 4  # actors at a time, since Ray gives up on one that takes too long to start
 
@@ -38,15 +38,9 @@ class Load(NamedTuple):
     runs: int
     wall: float
     cpu: float  # of the orchestrator's process, with Ray's threads
-    stalled: float  # what the scheduler waited on top of that, for the disk or for a core
-    working: float  # the actors' time in their runs, in all
+    busy: float  # on the clock: all the time in which the scheduler was not waiting for an answer
     delay_median: float
     delay_p99: float
-
-    @property
-    def fed(self) -> float:
-        """The cores that would have been at work."""
-        return self.working / self.wall
 
 
 def measure(folder: Path, counts: Sequence[int], run_seconds: float, seconds: float) -> list[Load]:
@@ -94,17 +88,14 @@ def _load(
     ray.get([actor.prepare.remote(run_seconds, repeating) for actor in actors])
     idle = list[float]()
     pool = _pool_of(actors, campaign.execution, health, idle.append)
-    wall, cpu, own = time.perf_counter(), time.process_time(), time.thread_time()
+    wall, cpu = time.perf_counter(), time.process_time()
     Scheduler(store, runs, 0, Listener()).run(pool, health.check)
-    wall, cpu, own = time.perf_counter() - wall, time.process_time() - cpu, time.thread_time() - own
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     records = list(store.records())
     if any(record.status != "finished" or record.lost_workers for record in records):
         raise RuntimeError("A run failed or lost its worker. Is there enough memory for so many actors?")
     delays = [delay for own in ray.get([actor.delays.remote() for actor in actors]) for delay in own] or [math.nan]
-    working = sum(record.busy_seconds for record in records)
-    return Load(
-        len(actors), len(runs), wall, cpu, wall - own - sum(idle), working, *np.percentile(delays, [50, 99]).tolist()
-    )
+    return Load(len(actors), len(runs), wall, cpu, wall - sum(idle), *np.percentile(delays, [50, 99]).tolist())
 
 
 def _pool_of(
@@ -132,22 +123,23 @@ def _pool_of(
 
 def render(loads: Sequence[Load], run_seconds: float) -> str:
     """The last load is the one that saturates the scheduler."""
-    header = ["Actors", "Cores fed", "Delay: median", "99th percentile", "Scheduler's CPU", "CPU a run", "Busy"]
+    header = ["Actors", "Runs a second", "Delay: median", "99th percentile", "Scheduler's CPU", "CPU a run", "Busy"]
     flood = loads[-1]
+    ceiling = run_seconds * flood.runs / flood.wall
     rows = (
         [
             f"{load.actors}{', answering at once' * (load is flood)}",
-            f"{load.fed:.1f}",
+            f"{load.runs / load.wall:.1f}",
             *map(milliseconds, (load.delay_median, load.delay_p99)),
             f"{load.cpu / load.wall:.0%}",
             milliseconds(load.cpu / load.runs),
-            f"{(load.cpu + load.stalled) / load.wall:.0%}",
+            f"{load.busy / load.wall:.0%}",
         ]
         for load in loads
     )
     notes = (
-        f"With runs of {run_seconds:g} s, one scheduler feeds at most {flood.fed:,.0f} cores. Projected from that, "
-        f"{CORES:,} cores need {CORES * flood.cpu / flood.working:.1f} cores of scheduling, in "
-        f"{math.ceil(CORES / (HEADROOM * flood.fed))} campaigns that each stay under {HEADROOM:.0%} of it."
+        f"With runs of {run_seconds:g} s, one scheduler feeds at most {ceiling:,.0f} cores. Projected from that, "
+        f"{CORES:,} cores need {math.ceil(CORES / (HEADROOM * ceiling))} campaigns, each with a core for its "
+        f"orchestrator and at most {HEADROOM:.0%} of that load."
     )
     return "\n\n".join([markdown_table(header, rows), notes])

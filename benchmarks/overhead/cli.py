@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     add("--tune-runs", type=int, default=2, metavar="N", help="0 leaves Ray Tune out; default: 2")
     add("--steps", type=int, nargs="+", default=[1000, 10_000, 100_000], help="default: 1000 10000 100000")
     add("--actors", type=int, nargs="+", default=[4, 8, 16, 32, 64], help="0.15 GB each; default: 4 8 16 32 64")
-    add("--run-seconds", type=float, default=0.5, help="how long each run of `actors` waits; default: 0.5")
+    add("--run-seconds", type=float, default=0.8, help="how long each run of `actors` waits; default: 0.8")
     add("--seconds", type=float, default=10, help="how long each number of actors works; default: 10")
     options = parser.parse_args(arguments)
     few, many = options.runs

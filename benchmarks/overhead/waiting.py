@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class WaitingActor(ReactorActor):
     def work(self, orders: Sequence[Order], **designs: bytes) -> list[Update]:
         self._note_delay()
         if self._repeating:
-            return self._answer([self._whole] * len(orders))
+            return self._answer([replace(self._whole, seconds=self._run_seconds)] * len(orders))
         updates = super().work(orders, **designs)
         self._whole: Update = updates[0] if updates[0].ended else self._whole
         return self._answer(updates)

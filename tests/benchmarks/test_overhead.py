@@ -2,6 +2,7 @@ import pytest
 
 from benchmarks.overhead import actors, cli, steps
 from benchmarks.overhead.campaigns import CAMPAIGN, Cost, marginal
+from orchestrator import open_results
 from tests.orchestrator.written import store_campaign
 
 pytestmark = pytest.mark.slow
@@ -23,19 +24,19 @@ def test_the_exit_code_follows_the_limit(monkeypatch, capsys, seconds, code, wor
 
 
 def test_the_projection_rests_on_the_saturated_scheduler():
-    waiting = actors.Load(32, 600, 10, 1.5, 0.5, 300, 0.002, 0.01)
-    flood = actors.Load(32, 4000, 10, 8, 2, 2000, 0.05, 0.1)
+    waiting = actors.Load(32, 600, 10, 1.5, 2, 0.002, 0.01)
+    flood = actors.Load(32, 4000, 10, 8, 10, 0.05, 0.1)
     report = actors.render([waiting, flood], 0.5)
-    assert "| 32 | 30.0 | 2.0 ms | 10.0 ms | 15% | 2.5 ms | 20% |" in report
+    assert "| 32 | 60.0 | 2.0 ms | 10.0 ms | 15% | 2.5 ms | 20% |" in report
     assert "at most 200 cores" in report
-    assert "4.0 cores of scheduling, in 8 campaigns" in report
+    assert "1,000 cores need 8 campaigns" in report
 
 
 def test_waiting_actors_and_long_runs_are_measured(cluster, tmp_path, monkeypatch):
     waiting, flood = actors.measure(tmp_path, [1], run_seconds=0.05, seconds=0.2)
     assert (waiting.runs, flood.runs) == (4, 4 * actors.FLOOD)
-    assert waiting.wall > waiting.working >= 4 * 0.05
-    assert flood.working >= flood.runs * 0.05
+    assert waiting.wall > 4 * 0.05
+    assert set(open_results(tmp_path / "flood").summary["busy_seconds"].to_pylist()) == {0.05}
     assert 0 < waiting.delay_median <= waiting.delay_p99 < waiting.wall
 
     def clocked(folder, changes):
