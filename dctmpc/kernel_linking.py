@@ -31,8 +31,9 @@ class Callee(NamedTuple):
 class _Separate(codegen.JITCodeLibrary):
     """It only names the kernels that it calls. The engine finds them among those that the process has loaded."""
 
-    def __init__(self, engine: Any, name: str) -> None:
+    def __init__(self, engine: Any, name: str, *, wide: bool = False) -> None:
         super().__init__(engine, name)
+        self.wide = wide
         self.callees: dict[Callee, None] = {}
         self.enable_object_caching()
 
@@ -44,19 +45,18 @@ class _Separate(codegen.JITCodeLibrary):
             self.callees |= getattr(library, "callees", {})
 
     def _optimize_functions(self, module: Any) -> None:
-        """As Numba's, without building a set of passes for each mere declaration."""
+        """The passes over the whole module do all of this again."""
         module.data_layout = self._codegen._data_layout
-        for function in module.functions:
-            if not function.is_declaration:
-                passes, builder = self._codegen._function_pass_manager()
-                passes.run(function, builder)
 
     def _optimize_final_module(self) -> None:
         """What was merged into it stays its own, since another process may have given other code the same name."""
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
                 function.linkage = Linkage.internal
-        super()._optimize_final_module()
+        early = {"loop_vectorize": False, "slp_vectorize": False, "opt": 0, "cost": "cheap"}
+        for options in (early, {"loop_vectorize": self.wide}):
+            passes, builder = self._codegen._module_pass_manager(**options)
+            passes.run(self._final_module, builder)
 
 
 class _Merged(_Separate):
@@ -78,7 +78,23 @@ class _Merged(_Separate):
         return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
 
 
-class Merging(compiler.Compiler):
+class _Flags(compiler.Flags):
+    """Numba compares these for each operation that it types, and its own way takes a tenth of the time to compile."""
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: Any) -> bool:
+        return bool(self._values == other._values)
+
+
+class _Compiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.flags = _Flags(self.state.flags)
+        return super().compile_extra(function)
+
+
+class Merging(_Compiler):
     """Numba's `pipeline_class` for a function that is merged into its callers."""
 
     def _compile_bytecode(self) -> Any:
@@ -91,15 +107,15 @@ def _symbol(name: str, arguments: Any, *, abi_tags: Any = (), uid: int | None = 
     return str(itanium_mangler.mangle(name, arguments, uid=uid))
 
 
-def separating(key_for: Callable[[Any], str]) -> type:
+def separating(key_for: Callable[[Any], str], *, wide: bool) -> type:
     """And for one with machine code of its own. Its symbol holds its key, so it is the same in every process."""
 
-    class Separating(compiler.Compiler):
+    class Separating(_Compiler):
         def _compile_bytecode(self) -> Any:
             state = self.state
             state.func_id.unique_id = int(key_for(tuple(state.args))[:16], 16)
             state.targetctx = state.targetctx.subtarget(mangler=_symbol)
-            state.library = _Separate(state.targetctx.codegen(), state.func_id.func_qualname)
+            state.library = _Separate(state.targetctx.codegen(), state.func_id.func_qualname, wide=wide)
             return super()._compile_bytecode()
 
     return Separating

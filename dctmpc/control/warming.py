@@ -18,13 +18,13 @@ from dctmpc.uncertainty import Uncertainty
 
 
 def warm_up(planner: Planner) -> None:
-    """Take two steps with the nominal plant."""
+    """Take two steps. The second sample is one that the first step promised, or the estimator would not run."""
     controller, process, sensors = TubeController(planner), planner.process, planner.formulator.sensors
     state, x, last_input = controller.start(), process.initial_state, process.rest_input
     for step in range(2):
         state, decision = controller.step(state, sensors.truth(x, last_input, process.nominal_parameters, step))
         assert decision.plan is not None
-        x, last_input = decision.plan.states[1], decision.input
+        x, last_input = (decision.plan.lo[1] + decision.plan.hi[1]) / 2, decision.input
     for mark in _marks()[-1:] if planner.formulator.proven else ():
         with contextlib.suppress(OSError):
             mark.touch()

@@ -8,6 +8,7 @@ import re
 import resource
 import shlex
 import subprocess
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from urllib.parse import unquote
@@ -53,8 +54,7 @@ class Tracker:
             self._writer = self._start()
         release(self._writer)
         while self._writer.poll() is None and not hurry():
-            with suppress(subprocess.TimeoutExpired):
-                self._writer.wait(0.1)
+            time.sleep(0.1)  # `wait` would poll far more often, at a cost that shows in a large campaign
             if (curves := int(self._news.read(20) or 0)) >= _MANY_RUNS:
                 say(
                     f"MLflow has every run's parameters, results and status. The curves of {curves} runs follow, "
