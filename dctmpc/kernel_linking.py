@@ -45,8 +45,12 @@ class _Separate(codegen.JITCodeLibrary):
             self.callees |= getattr(library, "callees", {})
 
     def _optimize_functions(self, module: Any) -> None:
-        """The passes over the whole module do all of this again."""
+        """As Numba's, without building a set of passes for each mere declaration."""
         module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                passes, builder = self._codegen._function_pass_manager()
+                passes.run(function, builder)
 
     def _optimize_final_module(self) -> None:
         """What was merged into it stays its own, since another process may have given other code the same name."""

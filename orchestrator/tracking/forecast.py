@@ -12,7 +12,7 @@ from orchestrator.tracking.writer_pool import writer_count
 
 # Rough figures, of which only the order of magnitude matters.
 _VALUE_SECONDS = 1e-4  # for one writer to log a metric
-_STEP_SECONDS, _PROFILE_STEP_SECONDS = 4e-3, 3e-4  # for one core to simulate and control a step
+_STEP_SECONDS, _PROFILE_STEP_SECONDS = 3e-3, 3e-4  # for one core to simulate and control a step
 
 FAR_LONGER, WORTH_SAYING_SECONDS = 3, 120
 _SAMPLE = 200  # runs, so that a large campaign does not wait for this
