@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 from llvmlite.binding import Linkage
 from numba.core import codegen, compiler, itanium_mangler
 
+# These kernels are half of the code, and gain nothing from vectorising or from a second set of passes.
+_PLAIN = ("dctmpc.proof.", "dctmpc.estimation.")
+
 
 class Callee(NamedTuple):
     """Where to find a kernel, the types of its arguments, and the name of its machine code."""
@@ -31,9 +34,9 @@ class Callee(NamedTuple):
 class _Separate(codegen.JITCodeLibrary):
     """It only names the kernels that it calls. The engine finds them among those that the process has loaded."""
 
-    def __init__(self, engine: Any, name: str, *, wide: bool = False) -> None:
-        super().__init__(engine, name)
-        self.wide = wide
+    def __init__(self, state: Any) -> None:
+        super().__init__(state.targetctx.codegen(), state.func_id.func_qualname)
+        self._thorough = not state.func_id.modname.startswith(_PLAIN)
         self.callees: dict[Callee, None] = {}
         self.enable_object_caching()
 
@@ -48,7 +51,7 @@ class _Separate(codegen.JITCodeLibrary):
         """As Numba's, without building a set of passes for each mere declaration."""
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
-            if not function.is_declaration:
+            if self._thorough and not function.is_declaration:
                 passes, builder = self._codegen._function_pass_manager()
                 passes.run(function, builder)
 
@@ -58,7 +61,7 @@ class _Separate(codegen.JITCodeLibrary):
             if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
                 function.linkage = Linkage.internal
         early = {"loop_vectorize": False, "slp_vectorize": False, "opt": 0, "cost": "cheap"}
-        for options in (early, {"loop_vectorize": self.wide}):
+        for options in (early, {"loop_vectorize": self._thorough}):
             passes, builder = self._codegen._module_pass_manager(**options)
             passes.run(self._final_module, builder)
 
@@ -102,7 +105,7 @@ class Merging(_Compiler):
     """Numba's `pipeline_class` for a function that is merged into its callers."""
 
     def _compile_bytecode(self) -> Any:
-        self.state.library = _Merged(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+        self.state.library = _Merged(self.state)
         return super()._compile_bytecode()
 
 
@@ -111,7 +114,7 @@ def _symbol(name: str, arguments: Any, *, abi_tags: Any = (), uid: int | None = 
     return str(itanium_mangler.mangle(name, arguments, uid=uid))
 
 
-def separating(key_for: Callable[[Any], str], *, wide: bool) -> type:
+def separating(key_for: Callable[[Any], str]) -> type:
     """And for one with machine code of its own. Its symbol holds its key, so it is the same in every process."""
 
     class Separating(_Compiler):
@@ -119,7 +122,7 @@ def separating(key_for: Callable[[Any], str], *, wide: bool) -> type:
             state = self.state
             state.func_id.unique_id = int(key_for(tuple(state.args))[:16], 16)
             state.targetctx = state.targetctx.subtarget(mangler=_symbol)
-            state.library = _Separate(state.targetctx.codegen(), state.func_id.func_qualname, wide=wide)
+            state.library = _Separate(state)
             return super()._compile_bytecode()
 
     return Separating

@@ -29,8 +29,6 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz"},
     "no_cfunc_wrapper": True,
 }
-# Loops are vectorised only here. Elsewhere they run over a few states, and that would only slow them and the compiler.
-_WIDE = ("dctmpc.model.", "dctmpc.process.machine", "dctmpc.tube.nominal", "dctmpc.tube.sensitivity")
 _KEPT_SECONDS = 30 * 86_400  # after an entry's last use
 _CHECKSUM_BYTES = 32
 _TURN_SECONDS = 300  # for another process to compile the same kernel
@@ -80,8 +78,7 @@ def _dispatcher(function: Function, **options: Any) -> Any:
 
 def _separate(function: Function, **options: Any) -> Function:
     """Each option is given, since it would otherwise follow the first caller's."""
-    wide = function.__module__.startswith(_WIDE)
-    pipeline = separating(lambda arguments: kernel_key(dispatcher, arguments), wide=wide)
+    pipeline = separating(lambda arguments: kernel_key(dispatcher, arguments))
     dispatcher = _dispatcher(function, **options, forceinline=False, pipeline_class=pipeline)
     dispatcher._cache = kept = _KernelCache(dispatcher)  # Numba's settings for its cache apply to the whole process
     compile_or_load = dispatcher.compile
