@@ -39,8 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             demo = CAMPAIGNS.parent / "penicillin.yaml"
             rows.append(["The demo, with an empty cache", timed(cache, "run", demo, "--out", Path(scratch) / "demo")])
-        for name in dict.fromkeys(options.processes):
-            rows.append([f"`check` on {name}", timed(cache, "check", CAMPAIGNS / f"{name}.yaml")])
+        names = dict.fromkeys(options.processes)
+        rows += [[f"`check` on {name}", timed(cache, "check", CAMPAIGNS / f"{name}.yaml")] for name in names]
     print(markdown_table(["Command", "On the clock"], rows), measured_on(), sep="\n\n")
     return int(any("fails" in outcome for _, outcome in rows))
 

@@ -188,6 +188,8 @@ def parse_override(text: str) -> Override:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: expected KEY=VALUE, such as controller.horizon=30.")
+    if key.strip() == "tracking.curves" and " #" in value and not {"'", '"'} & set(value):
+        raise InputError(f"""--set {text}: YAML reads # as a comment. Put the name in quotes, as in ["lean #2"].""")
     return Override(key, parse_yaml(value, f"--set {text}", numbered=False))
 
 

@@ -59,7 +59,7 @@ def resume_folder(
 
 
 def sync_folder(folder: Path, tracking_uri: str | None, listener: Listener, curves: bool | list[str] | None) -> bool:
-    """Bring MLflow up to date with the folder, and return whether that worked. `curves` replaces `tracking.curves`."""
+    """Bring MLflow up to date with the folder, and return whether that worked. `curves` joins `tracking.curves`."""
     with _claimed(folder, tracking_uri) as (store, signals):
         if store.manifest().status == "running":  # it crashed, since the lock was free
             record_end(store)
@@ -100,6 +100,8 @@ def _catch_up(
     before, manifest = store.manifest(), store.manifest()
     uri = _redirect(manifest, given)
     manifest.execution["tracking"]["enabled"] = True
+    if isinstance(curves, list) and isinstance(earlier := manifest.execution["tracking"].get("curves"), list):
+        curves = list(dict.fromkeys([*earlier, *curves]))
     if curves is not None:
         manifest.execution["tracking"]["curves"] = curves
     store.save_manifest(manifest)

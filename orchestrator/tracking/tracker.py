@@ -110,7 +110,7 @@ def location_notes(store: Store) -> list[str]:
         lines.append(note)
     if (curves := manifest.execution["tracking"].get("curves", True)) is not True:
         command = f"dctmpc sync {shlex.quote(str(store.folder))} --curves RUN"
-        lines.append(f"Curves are logged for {'chosen runs only' if curves else 'no run'}. To add a run's: {command}")
+        lines.append(f"Curves are chosen for {'some runs only' if curves else 'no run'}. To add a run's: {command}")
     return lines
 
 

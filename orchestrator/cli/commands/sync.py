@@ -16,7 +16,7 @@ from orchestrator.store import Store
 from orchestrator.terminal.display import ProgressDisplay, printable
 from orchestrator.tracking import check_uri, location_notes, may_need_login, stored_uri
 
-_CURVES = "Log the curves of this run or variant, and of no others; or all, or none. * is a wildcard. Repeatable."
+_CURVES = "Add this run or variant to the few whose curves are logged; or all, or none. * is a wildcard. Repeatable."
 
 
 def sync(
@@ -41,5 +41,6 @@ def sync(
 def _chosen(store: Store, names: list[str]) -> bool | list[str]:
     curves = parse_curves(names[0] if len(names) == 1 else names)
     if mistakes := ChosenCurves(curves).mistakes((record.run, record.name) for record in store.records()):
-        raise InputError("\n".join(f"--curves: in {store.folder}, {text}" for text in mistakes))
+        lines = [f"--curves: in {store.folder}, {text}" for text in mistakes]
+        raise InputError("\n".join([*lines, "Give --curves once for each name. `all` and `none` stand alone."]))
     return curves

@@ -92,7 +92,8 @@ def test_other_curves_can_be_added_later(tmp_path, database, dctmpc):
 
     code, output, error = dctmpc("sync", store.folder, "--tracking-uri", database, "--curves", "run-001-r3")
     assert code == 0, error
-    assert f"chosen runs only. To add a run's: dctmpc sync {store.folder} --curves RUN" in output
+    assert f"some runs only. To add a run's: dctmpc sync {store.folder} --curves RUN" in output
+    assert store.manifest().execution["tracking"]["curves"] == ["*-r2", "run-001-r3"]
     assert levels() == [0, 9, 9]
     assert catch_up(store, database)
     assert levels() == [0, 9, 9]
@@ -131,3 +132,10 @@ def test_the_warning_comes_before_the_first_run_and_its_advice_works(tmp_path, c
         launch(load_campaign(profile | {"repeats": 2}), tmp_path, None, None, Warned())
     advice = parse_override(re.search("--set '(.*?)'", str(warning.value))[1])
     assert chosen_runs(load_campaign(profile | {"repeats": 2}, [advice])) == ["run-001-r1"]
+
+
+@pytest.mark.parametrize("value", ["lean #2", "[lean #2]"])
+def test_a_repeat_s_number_is_not_taken_for_a_comment(value):
+    with pytest.raises(InputError, match="Put the name in quotes"):
+        parse_override(f"tracking.curves={value}")
+    assert parse_override('tracking.curves=["lean #2"]').value.data == ["lean #2"]
