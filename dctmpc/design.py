@@ -123,6 +123,8 @@ def _assemble(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Design:
         controller["certificate"] = "sampled"
         added = {"tuning.ranges": np.ptp(process.state_bounds, axis=0), "tuning.fading": np.array(False)}
         arrays = {**arrays, **added} if arrays else {}
+    if header["version"] < 4:  # Every step solved.
+        controller["iterations"] = controller["iterations"] | {"keep": 0}
     learned = {key: value for key, value in arrays.items() if not key.startswith(("tuning.", "guess."))}
     model: DCModel = NetworkModel(learned) if learned else EquationModel(process.digest)
     parts = (model, _tuning_from(arrays)) if arrays else ()

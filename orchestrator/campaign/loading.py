@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -220,7 +221,7 @@ def _names(process: Process) -> tuple[str, ...]:
 
 def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> dict[str, Any]:
     """What a variant sets, for its label and its seeds. `model_kind` is the one that was asked for."""
-    own = {dotted(path): resolved.get(path) for path in assigned}
+    own = {dotted(path): copy.deepcopy(resolved.get(path)) for path in assigned}
     for key in ("process", "plant.assays.file"):  # moving the campaign's folder changes no label and no seed
         if own.get(key):
             own[key] = Path(own[key]).name
@@ -228,6 +229,9 @@ def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> d
         own["model.kind"] = model_kind
     for section in own.keys() & {"controller", "model"}:  # given as {}: a key that is added later changes no seed
         own[section] = {key: item for key, item in own[section].items() if f"{section}.{key}" not in FORMAT_1_SETTINGS}
+    for iterations in (own.get("controller.iterations"), own.get("controller", {}).get("iterations")):
+        if iterations:
+            del iterations["keep"]
     for section in own.keys() & {"plant", "measurement"}:
         own[section] = {key: item for key, item in own[section].items() if item or key not in _LATER_KEYS}
     return own

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from dctmpc import Process
 from dctmpc.documents import dotted, leaves
-from orchestrator.store import FORMAT_1_SETTINGS, Store, read_parquet
+from orchestrator.store import FORMAT_1_SETTINGS, FORMAT_3_SETTINGS, Store, read_parquet
 
 _RESOLVED = {"true.": "plant.parameters.", "w_bound.": "disturbance.bound.", "y_bound.": "measurement.bound."}
 
@@ -104,7 +104,7 @@ def variant_name(run_name: str, repeat: int, repeats: int) -> str:
 def effective_settings(flat: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """With the parameters and bounds that were left out filled in, so that a default equals the same value spelt."""
     settings = {key: value for key, value in flat.items() if value not in ({}, [])}
-    settings |= {key: value for key, value in FORMAT_1_SETTINGS.items() if key not in settings}
+    settings |= {key: value for key, value in (FORMAT_1_SETTINGS | FORMAT_3_SETTINGS).items() if key not in settings}
     for name, value in given.items():
         for prefix, section in _RESOLVED.items():
             if name.startswith(prefix):

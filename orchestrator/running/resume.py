@@ -14,7 +14,7 @@ from orchestrator.real import refuse_long_gaps
 from orchestrator.running.preparation import changed_versions, record_runs
 from orchestrator.running.runner import CampaignRunner, errors_with_remedy, record_end
 from orchestrator.signals import StopSignals
-from orchestrator.store import FORMAT_1_SETTINGS, Manifest, Store, write_summary
+from orchestrator.store import FORMAT_1_SETTINGS, FORMAT_3_SETTINGS, Manifest, Store, write_summary
 from orchestrator.tracking import Tracker, check_uri, is_mirrored, relocate_artifacts, stored_uri, tracking_problem
 
 
@@ -81,8 +81,11 @@ def _claimed(folder: Path, tracking_uri: str | None) -> Iterator[tuple[Store, St
 def _stored_campaign(store: Store, manifest: Manifest) -> Campaign:
     """With the defaults under which it was launched."""
     known = {name: store.process(file) for name, file in manifest.processes.items()}
-    implied = FORMAT_1_SETTINGS if manifest.first_format == 1 else {}
-    overrides = [Override.of(key, value, "format 1") for key, value in implied.items()]
+    earlier: dict[int, Mapping[str, object]] = {1: FORMAT_1_SETTINGS, 3: FORMAT_3_SETTINGS}
+    implied = {
+        key: value for last, keys in earlier.items() if manifest.first_format <= last for key, value in keys.items()
+    }
+    overrides = [Override.of(key, value, "an earlier format") for key, value in implied.items()]
     return load_campaign(store.campaign_file, overrides, known)
 
 

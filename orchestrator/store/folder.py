@@ -7,6 +7,8 @@ import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +16,7 @@ from dctmpc import Design, InputError, Process
 from dctmpc.files import atomic
 from orchestrator.credentials import without_credentials
 from orchestrator.store.files import as_json, fold_tail, read_json, read_process, write_files, write_json
-from orchestrator.store.records import FORMAT_1_SETTINGS, FORMAT_3_KEYS, Manifest, RunRecord
+from orchestrator.store.records import FORMAT_1_SETTINGS, FORMAT_3_KEYS, FORMAT_3_SETTINGS, Manifest, RunRecord
 from workers import json_lines
 from workers.lock import Lock
 from workers.real.journal import Journal
@@ -147,9 +149,10 @@ class Store:
 
     def record(self, run: str) -> RunRecord:
         record = RunRecord(**read_json(self.record_file(run)))
-        for path, value in (FORMAT_1_SETTINGS | {path: empty() for path, empty in FORMAT_3_KEYS.items()}).items():
-            section, key = path.split(".")
-            record.settings[section].setdefault(key, value)
+        implied = FORMAT_1_SETTINGS | FORMAT_3_SETTINGS | {path: empty() for path, empty in FORMAT_3_KEYS.items()}
+        for path, value in implied.items():
+            *sections, key = path.split(".")
+            reduce(getitem, sections, record.settings).setdefault(key, value)
         return record
 
     def records(self) -> Iterator[RunRecord]:

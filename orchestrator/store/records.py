@@ -20,6 +20,8 @@ FORMAT_3_KEYS = {
     "measurement.delay": dict,
     "measurement.unmeasured": list,
 }
+# Nor has format 3 this key. Every step solved.
+FORMAT_3_SETTINGS = {"controller.iterations.keep": 0}
 
 
 def now() -> int:

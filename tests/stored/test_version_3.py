@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from orchestrator import open_results, resume_campaign
+from orchestrator.store import Store
 from tests.stored.test_version_1 import holds
 
 STORED = Path(__file__).with_name("v3") / "crashed"
@@ -28,3 +29,9 @@ def test_a_crashed_folder_opens_and_resumes(cluster, tmp_path):
         assert holds(results.trajectory(run), STORED / "trajectories" / f"{run}.parquet")
         assert holds(plans := pq.read_table(folder / "plans" / f"{run}.parquet"), STORED / "plans" / f"{run}.parquet")
         assert set(plans["step"].to_pylist()) == {0, 2, 4, 6}
+
+
+def test_its_runs_and_designs_go_on_solving_at_every_step():
+    record = (store := Store(STORED)).record("pending")
+    assert record.reactor().settings.controller.iterations.keep == 0
+    assert store.design(record.design).controller.iterations.keep == 0
