@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from dctmpc import InputError
 from orchestrator.campaign import Campaign, Override, load_campaign
@@ -81,7 +82,7 @@ def _claimed(folder: Path, tracking_uri: str | None) -> Iterator[tuple[Store, St
 def _stored_campaign(store: Store, manifest: Manifest) -> Campaign:
     """With the defaults under which it was launched."""
     known = {name: store.process(file) for name, file in manifest.processes.items()}
-    earlier: dict[int, Mapping[str, object]] = {1: FORMAT_1_SETTINGS, 3: FORMAT_3_SETTINGS}
+    earlier: dict[int, dict[str, Any]] = {1: FORMAT_1_SETTINGS, 3: FORMAT_3_SETTINGS}
     implied = {
         key: value for last, keys in earlier.items() if manifest.first_format <= last for key, value in keys.items()
     }
