@@ -7,10 +7,10 @@ CVODES would have to start afresh at each jump of an input, which takes many tim
 import casadi as ca
 import numpy as np
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, finite
 from dctmpc.kernels import kernel
 from dctmpc.process.definition import Process
-from dctmpc.process.flow import Flow, empty_trace, integrate, make_flow
+from dctmpc.process.flow import Flow, empty_trace, integrate, make_flow, new_work
 from dctmpc.process.machine import assemble, evaluate
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.system import system_of
@@ -23,6 +23,7 @@ _TOLERANCE = 1e-5  # on the defect. The true error is far smaller.
 def _integrated(flow: Flow, points: Array, lengths: Array, directions: Array, chained: bool) -> Array:
     (nz, count), nx = directions.shape, len(flow.scale)
     out, trace, carried = np.full((len(points), nz, 1 + count), np.nan), empty_trace(1, nx, count), directions.copy()
+    work = new_work(flow, count)
     for n in range(len(points)):
         z = points[n].copy()
         for i in range(nx if chained and n else 0):
@@ -30,7 +31,7 @@ def _integrated(flow: Flow, points: Array, lengths: Array, directions: Array, ch
             for c in range(count):
                 carried[i, c] = out[n - 1, i, 1 + c]
         span = Flow(flow.code, lengths[n], flow.scale, flow.fences)
-        if lengths[n] and not integrate(span, z, carried, _TOLERANCE, 1.0, trace):
+        if lengths[n] and not integrate(span, z, carried, _TOLERANCE, 1.0, trace, work):
             break
         for j in range(nz):
             moved = j < nx and lengths[n] != 0
@@ -63,5 +64,5 @@ class Model:
         directions = self._directions[:, : slopes * (len(theta) + count)]
         ends = _integrated(self._flow, points, spans[:, 1].copy(), directions.copy(), states.ndim == 1)
         values, by_z = np.hsplit(evaluate(self._signals, ends[:, :, 0]), [len(self.process.signal_names)])
-        by_z = np.nan_to_num(by_z, posinf=0, neginf=0).reshape(*values.shape, -1)  # as at a root of 0
+        by_z = finite(by_z).reshape(*values.shape, -1)  # as at a root of 0
         return values, np.nan_to_num(by_z @ ends[:, :, 1:])

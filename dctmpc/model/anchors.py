@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, finite
 from dctmpc.kernels import kernel, part
-from dctmpc.process.flow import Flow, empty_trace, integrate, solve_in_place
-from dctmpc.process.machine import run_many
+from dctmpc.process.flow import Flow, empty_trace, integrate, new_work
+from dctmpc.process.machine import new_registers, run
 from dctmpc.process.stepmap import StepMap
+from dctmpc.vectors import add_row, padded, solve_in_place, zero_row
 
 _TOLERANCE = 1e-2  # of the integrator: a curvature need only be rough
 
@@ -42,23 +43,24 @@ def _second_order(flow: Flow, points: Array, probes: Array) -> Array:
     """
     (count, nz), nx, code = points.shape, len(flow.scale), flow.code
     out, trace, lanes = np.zeros((count, nx, 2, nz, nz)), empty_trace(200, nx, nz), 2 * nz
-    registers, along = np.empty((len(code.registers), lanes + 1)), np.empty((nz, nz))
-    system = np.empty((nx, nx + lanes * nz))  # I − h·A, and then H for each lane: a side and a probe
-    for r in range(len(registers)):
-        registers[r] = code.registers[r]
+    registers, work, width = new_registers(code, lanes + 1), new_work(flow, nz), padded(nz)
+    along = np.zeros((nz, width))
+    system = np.empty((nx, padded(nx) + lanes * width))  # I − h·A, and then H for each lane: a side and a probe
     for n in range(count):
-        substeps = integrate(flow, points[n], probes[n], _TOLERANCE, 1.0, trace)
-        system[:] = 0.0
+        substeps = integrate(flow, points[n], probes[n], _TOLERANCE, 1.0, trace, work)
+        for i in range(nx):
+            zero_row(system, i, system.shape[1])
         for s in range(substeps if substeps <= len(trace.lengths) else 0):
             _place_probes(flow, trace.values[s, 2], points[n], probes[n], along, registers)
-            run_many(code.instructions, registers)
+            run(code.instructions, registers, lanes + 1)
             _add_substep(code.results, registers, trace.lengths[s], along, system)
-            solve_in_place(system, nx)
+            solve_in_place(system, system.shape[1])
         for i in range(nx):
-            for lane in range(lanes):
-                for j in range(nz):
-                    value = system[i, nx + lane * nz + j]
-                    out[n, i, lane // nz, lane % nz, j] = value if abs(value) < 1e100 else 0.0
+            for side in range(2):
+                for probe in range(nz):
+                    for j in range(nz):
+                        value = system[i, padded(nx) + (side * nz + probe) * width + j]
+                        out[n, i, side, probe, j] = value if abs(value) < 1e100 else 0.0
     return out
 
 
@@ -89,9 +91,7 @@ def _add_substep(results: Array, registers: Array, h: float, along: Array, syste
             for lane in range(2 * nz):
                 change = h * (registers[slopes, lane] - own) * (-1.0 if lane < nz else 1.0)
                 if change != 0 and abs(change) < 1e100:
-                    first = np.uint64(nx + lane * nz)
-                    for j in range(np.uint64(nz)):
-                        system[i, first + j] += change * along[m, j]
+                    add_row(system, i, padded(nx) + lane * along.shape[1], change, along, m, 0, nz)
 
 
 def second_order(
@@ -110,7 +110,7 @@ def second_order(
     # An output is a function of the next state, so the chain rule gives the rest.
     count, nz = own.shape
     moved = np.concatenate([np.nan_to_num(jacobians[:, :nx][:, :, rows.own]) @ probes, probes[:, nx:]], axis=1)
-    found = np.nan_to_num(step_map.output_derivatives(np.hstack([values[:, :nx], own[:, nx:]])), posinf=0, neginf=0)
+    found = finite(step_map.output_derivatives(np.hstack([values[:, :nx], own[:, nx:]])))
     slopes, bends = found[:, :, 0, :nx], found[:, :, 1:]
     outputs = (slopes @ second.reshape(count, nx, -1)).reshape(count, found.shape[1], 2, nz, nz)
     outputs += (moved.transpose(0, 2, 1)[:, None] @ bends @ moved[:, None])[:, :, None]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.kernels import kernel
 from dctmpc.model.region import Region
-from dctmpc.process.machine import Code, assemble, run_many
+from dctmpc.process.machine import Code, assemble, new_registers, run
 from dctmpc.process.stepmap import StepMap
 
 # Dormand and Prince's fifth-order tableau. Row s leads to stage s, and the last row to the substep's end.
@@ -39,10 +39,10 @@ class Integration(NamedTuple):
 def _integrate(code: Code, substeps: int, h: float, moving: Array, fixed: Array) -> None:
     """Integrate the columns of `moving` in place. The code's argument is (moving, fixed)."""
     size, columns = moving.shape
-    registers, slopes = np.empty((len(code.registers), columns)), np.empty((_STAGES, size, columns))
-    for r in range(len(registers)):
+    registers, slopes = new_registers(code, columns), np.empty((_STAGES, size, columns))
+    for r in range(len(fixed)):
         for j in range(columns):
-            registers[r, j] = fixed[r - size, j] if size <= r < size + len(fixed) else code.registers[r]
+            registers[size + r, j] = fixed[r, j]
     for _ in range(substeps):
         for stage in range(_STAGES + 1):
             for i in range(size):
@@ -53,7 +53,7 @@ def _integrate(code: Code, substeps: int, h: float, moving: Array, fixed: Array)
                     for j in range(columns):
                         registers[i, j] += weight * slopes[earlier, i, j]
             if stage < _STAGES:
-                run_many(code.instructions, registers)
+                run(code.instructions, registers, columns)
                 for i in range(size):
                     result = code.results[i]
                     for j in range(columns):

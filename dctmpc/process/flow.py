@@ -12,15 +12,15 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel, part, routine
-from dctmpc.process.machine import Code, assemble, run
+from dctmpc.kernels import kernel, part, routine
+from dctmpc.process.machine import Code, assemble, new_registers, run
 from dctmpc.process.system import System
+from dctmpc.vectors import LANES, add_row, padded, solve_in_place, zero_row
 
 # The cubic's nodes, as shares of a substep. It meets the equations at the last three.
 NODES = np.array([0, (4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1])
 _POWERS = np.linalg.inv(np.vander(NODES, increasing=True))  # from the values at the nodes to coefficients
 SLOPES = np.vander(NODES[1:], 3, increasing=True) * [1, 2, 3] @ _POWERS[1:]  # and to the slopes at the last three
-_STAGES = np.linalg.inv(SLOPES[:, 1:]).copy()
 MOST_SUBSTEPS = 2000
 _ROUGH = 1e-4
 _SMALL = 1e-3  # of a state's scale: below this, its tolerance stops shrinking with it
@@ -42,14 +42,14 @@ class Trace(NamedTuple):
     values: Float[Array, "substep node x _"]  # the state in column 0, and then the directions
 
 
-class _Work(NamedTuple):
-    """What `integrate` keeps through a step."""
+class Work(NamedTuple):
+    """Room for `integrate`. Columns are as in a trace, and `padded`."""
 
-    registers: Array
-    slopes: Array  # (node, state, state): ∂f/∂x
-    forcing: Array  # (node, state, column)
-    narrow: Array  # Newton's equations for the stages alone
-    wide: Array  # and with the directions
+    registers: Array  # with a point for each of the cubic's last three nodes
+    carried: Array  # (z, column): the directions at the substep's start, with 0 in place of the state
+    rates: Array  # (state, column): there
+    diagonal: Array  # (state): of ∂f/∂x there
+    newton: Array  # (state × node, unknown and then column)
     allowed: Array  # (state): the error of a substep
     fences: Array  # (side, state): those that hold in this substep
     before: Array  # (node, state): the last substep's cubic
@@ -66,6 +66,15 @@ def empty_trace(substeps: int, states: int, directions: int) -> Trace:
     return Trace(np.empty(substeps), np.empty((substeps, len(NODES), states, 1 + directions)))
 
 
+@kernel
+def new_work(flow: Flow, directions: int) -> Work:
+    nx, columns = len(flow.scale), padded(1 + directions)
+    carried, rates = np.zeros((len(flow.code.results) // nx - 1, columns)), np.empty((nx, columns))
+    newton = np.zeros((3 * nx, padded(3 * nx) + columns))
+    rest = np.empty(nx), np.empty((2, nx)), np.empty((len(NODES), nx))
+    return Work(new_registers(flow.code, 3), carried, rates, np.empty(nx), newton, *rest)
+
+
 @part
 def cubic_weights(share: float, n: int) -> tuple[float, float]:
     """Node n's weight in the cubic, and in its slope times the substep, at this share of the substep."""
@@ -74,115 +83,25 @@ def cubic_weights(share: float, n: int) -> tuple[float, float]:
 
 
 @routine
-def solve_in_place(matrix: Array, size: int) -> None:
-    """Gauss with row pivoting. The first `size` columns are the matrix, and the others become the solutions."""
-    width = np.uint64(matrix.shape[1])  # unsigned, so that indexing needs no test and the loops vectorise
-    for k in range(size):
-        pivot = k
-        for r in range(k + 1, size):
-            if abs(matrix[r, k]) > abs(matrix[pivot, k]):
-                pivot = r
-        first, inverse = np.uint64(k + 1), 1 / matrix[pivot, k]
-        matrix[pivot, k] = matrix[k, k]
-        for c in range(first, width):
-            value = matrix[pivot, c] * inverse
-            matrix[pivot, c] = matrix[k, c]
-            matrix[k, c] = value
-        for r in range(k + 1, size):
-            factor = matrix[r, k]
-            if factor != 0:
-                for c in range(first, width):
-                    matrix[r, c] -= factor * matrix[k, c]
-    for k in range(size - 1, 0, -1):
-        for r in range(k):
-            factor = matrix[r, k]
-            if factor != 0:
-                for c in range(np.uint64(size), width):
-                    matrix[r, c] -= factor * matrix[k, c]
-
-
-@routine
-def _linearise(code: Code, registers: Array, node: Array, directions: Array, slopes: Array, forcing: Array) -> None:
-    """At a node, set `slopes` to ∂f/∂x, and `forcing` to f and then the inputs' and θ's part of each direction's rate.
-
-    A slope that is not finite, as a root's at 0, counts as 0.
-    """
-    nx, (nz, count) = len(node), directions.shape
-    for i in range(nx):
-        registers[i] = node[i, 0]
-    run(code.instructions, registers)
-    for i in range(nx):
-        forcing[i, 0] = registers[code.results[i]]
-        for c in range(count):
-            forcing[i, 1 + c] = 0.0
-        for j in range(nz):
-            slope = registers[code.results[nx + i * nz + j]]
-            slope = slope if abs(slope) < 1e100 else 0.0
-            if j < nx:
-                slopes[i, j] = slope
-            elif slope != 0:
-                for c in range(count):
-                    forcing[i, 1 + c] += slope * directions[j, c]
-
-
-@routine
-def _newton_step(values: Array, h: float, slopes: Array, forcing: Array, matrix: Array) -> None:
-    """Solve the linearised collocation equations: for the stages' corrections, and the directions if they fit."""
-    nx = values.shape[1]
-    size = 3 * nx
-    for s in range(3):
-        for i in range(nx):
-            row = s * nx + i
-            for r in range(3):
-                for j in range(nx):
-                    matrix[row, r * nx + j] = -h * _STAGES[s, r] * slopes[1 + r, i, j]
-            matrix[row, row] += 1.0
-            for c in range(matrix.shape[1] - size):
-                total = _STAGES[s, 0] * forcing[1, i, c] + _STAGES[s, 1] * forcing[2, i, c]
-                matrix[row, size + c] = values[0, i, c] + h * (total + _STAGES[s, 2] * forcing[3, i, c])
-            matrix[row, size] -= values[1 + s, i, 0]
-    solve_in_place(matrix, size)
-
-
-@routine
-def _error(values: Array, h: float, slopes: Array, forcing: Array, allowed: Array, relative: float) -> float:
-    """The cubics' defect at the substep's start, where it is largest, as a multiple of what is allowed."""
-    worst, (_, nx, columns) = 0.0, values.shape
-    for i in range(nx):
-        wrong, size, damping = 0.0, 0.0, 1 + h * max(-max(slopes[0, i, i], slopes[3, i, i]), 0.0)
-        for c in range(columns if relative < 1 else 1):
-            defect = -h * forcing[0, i, c]
-            for n in range(len(NODES)):
-                defect += _POWERS[1, n] * values[n, i, c]
-            for j in range(nx if c else 0):
-                defect -= h * slopes[0, i, j] * values[0, j, c]
-            if c:
-                wrong, size = wrong + abs(defect), size + max(abs(values[0, i, c]), abs(values[3, i, c]))
-            else:
-                wrong += abs(defect)
-        share = wrong / (damping * (allowed[i] + relative * size))
-        worst = max(worst, share if share == share else 1e9)
-    return worst
-
-
-@kernel
-def integrate(flow: Flow, z: Array, directions: Array, tolerance: float, relative: float, trace: Trace) -> int:
+def integrate(
+    flow: Flow, z: Array, directions: Array, tolerance: float, relative: float, trace: Trace, work: Work
+) -> int:
     """Integrate one step from z, and return the number of substeps, or 0 if that failed.
 
     `tolerance` is on the defect of a substep, relative to each state. The true error is far smaller. A `relative`
     below 1 holds the directions to that share of their size, and then allows the state the same.
     """
-    work, values = _start(flow, z, directions, trace), trace.values[0]
+    values = trace.values[0]
+    _start(z, directions, values, work)
     left, h, last, done, fresh = flow.sample_time, flow.sample_time, 0.0, 0, True
     for _ in range(3 * MOST_SUBSTEPS):
         if fresh:
-            _linearise(flow.code, work.registers, values[0], directions, work.slopes[0], work.forcing[0])
+            _first_node(flow.code, values, relative < 1, work)
             _set_fences(flow, values, work)
             h = min(h, flow.sample_time / 2) if _is_stiff(flow, work) else h
         h = left if h > left / 1.05 else min(h, left / 2)
         _predict(values, h, last if fresh else 0.0, work)
-        converged = _collocate(flow, values, directions, h, tolerance, work)
-        error = _error(values, h, work.slopes, work.forcing, work.allowed, relative) if converged else 1e3
+        error = _error(flow.code, values, h, relative, work) if _collocate(flow, values, h, tolerance, work) else 1e3
 
         fresh = error <= 1
         if fresh:
@@ -193,50 +112,115 @@ def integrate(flow: Flow, z: Array, directions: Array, tolerance: float, relativ
             following = trace.values[done % len(trace.lengths)]
             _hand_over(values, following, work)
             values = following
-        h *= min(max(0.85 * (error + 1e-9) ** -0.25, 0.1), 5.0)
+        h *= min(max(0.85 / math.sqrt(math.sqrt(error + 1e-9)), 0.1), 5.0)
         if h < 1e-13 * flow.sample_time:
             break
     return 0
 
 
-@inlined
-def _start(flow: Flow, z: Array, directions: Array, trace: Trace) -> _Work:
-    """Put z and the directions at the first node of the trace."""
-    nx, count, nodes, registers = len(flow.scale), directions.shape[1], len(NODES), flow.code.registers.copy()
-    for j in range(nx, len(z)):
-        registers[j] = z[j]
+@part
+def _start(z: Array, directions: Array, values: Array, work: Work) -> None:
+    """Put z and the directions at the first node."""
+    nx = values.shape[1]
+    for j in range(len(z)):
+        for lane in range(LANES):
+            work.registers[j, lane] = z[j]
+        for c in range(directions.shape[1]):
+            work.carried[j, 1 + c] = directions[j, c]
     for i in range(nx):
-        trace.values[0, 0, i, 0] = z[i]
-        for c in range(count):
-            trace.values[0, 0, i, 1 + c] = directions[i, c]
-    linearised = np.empty((nodes, nx, nx)), np.empty((nodes, nx, 1 + count))
-    matrices = np.empty((3 * nx, 3 * nx + 1)), np.empty((3 * nx, 3 * nx + 1 + count))
-    rest = np.empty(nx), np.empty((2, nx)), np.empty((nodes, nx))
-    return _Work(registers, *linearised, *matrices, *rest)
+        for c in range(values.shape[2]):
+            values[0, i, c] = work.carried[i, c] if c else z[i]
 
 
 @part
-def _is_stiff(flow: Flow, work: _Work) -> bool:
+def _slope(code: Code, work: Work, i: int, j: int, point: int) -> float:
+    """∂fᵢ/∂zⱼ at a point of the registers. One that is not finite, as a root's at 0, counts as 0."""
+    slope: float = work.registers[code.results[len(work.rates) + i * len(work.carried) + j], point]
+    return slope if abs(slope) < 1e100 else 0.0
+
+
+@part
+def _first_node(code: Code, values: Array, directed: bool, work: Work) -> None:
+    """Set the rates there: the state's, and if `directed` the directions' too."""
+    nx, columns = work.rates.shape
+    for i in range(nx):
+        work.registers[i, 0] = values[0, i, 0]
+    run(code.instructions, work.registers, 1)
+    for i in range(nx):
+        zero_row(work.rates, i, columns)
+        for j in range(len(work.carried) if directed else 0):
+            add_row(work.rates, i, 0, _slope(code, work, i, j, 0), work.carried, j, 0, columns)
+        work.rates[i, 0], work.diagonal[i] = work.registers[code.results[i], 0], _slope(code, work, i, i, 0)
+
+
+@routine
+def _newton_step(code: Code, values: Array, h: float, columns: int, work: Work) -> None:
+    """Solve the linearised collocation equations for so many `columns`, with a row for each state at each stage.
+
+    The first column becomes the stages' corrections, and the others how far the directions move from the first node.
+    """
+    nx, matrix = values.shape[1], work.newton
+    first = padded(3 * nx)
+    for i in range(nx):
+        for s in range(3):
+            work.registers[i, s] = values[1 + s, i, 0]
+    run(code.instructions, work.registers, 3)
+    for i in range(nx):
+        for s in range(3):
+            row, residual = 3 * i + s, h * work.registers[code.results[i], s]
+            zero_row(matrix, row, first + columns)
+            for r in range(3):
+                matrix[row, 3 * i + r] = SLOPES[s, 1 + r]
+                residual -= SLOPES[s, 1 + r] * (values[1 + r, i, 0] - values[0, i, 0])
+            for j in range(len(work.carried) if columns > 1 else nx):
+                slope = h * _slope(code, work, i, j, s)
+                if slope != 0 and j < nx:
+                    matrix[row, 3 * j + s] -= slope
+                if slope != 0 and columns > 1:
+                    add_row(matrix, row, first, slope, work.carried, j, 0, columns)
+            matrix[row, first] = residual
+    solve_in_place(matrix, first + columns)
+
+
+@part
+def _error(code: Code, values: Array, h: float, relative: float, work: Work) -> float:
+    """The cubics' defect at the substep's start, where it is largest, as a multiple of what is allowed."""
+    worst, (_, nx, columns) = 0.0, values.shape
+    for i in range(nx):
+        wrong, size, damping = 0.0, 0.0, 1 + h * max(-max(work.diagonal[i], _slope(code, work, i, i, 2)), 0.0)
+        for c in range(columns if relative < 1 else 1):
+            defect = -h * work.rates[i, c]
+            for n in range(len(NODES)):
+                defect += _POWERS[1, n] * values[n, i, c]
+            wrong += abs(defect)
+            size += max(abs(values[0, i, c]), abs(values[3, i, c])) if c else 0.0
+        share = wrong / (damping * (work.allowed[i] + relative * size))
+        worst = max(worst, share if share == share else 1e9)
+    return worst
+
+
+@part
+def _is_stiff(flow: Flow, work: Work) -> bool:
     """One substep damps a fast mode too little, so the directions then need two."""
     stiff = False
     for i in range(len(flow.scale)):
-        stiff |= abs(work.slopes[0, i, i]) * flow.sample_time > 2
+        stiff |= abs(work.diagonal[i]) * flow.sample_time > 2
     return stiff
 
 
 @part
-def _set_fences(flow: Flow, values: Array, work: _Work) -> None:
+def _set_fences(flow: Flow, values: Array, work: Work) -> None:
     """A fence does not hold a state that is past it, or on its way through."""
     for i in range(len(flow.scale)):
         for side in range(2):
             sign, fence = 2.0 * side - 1.0, flow.fences[side, i]
             beyond = sign * (values[0, i, 0] - fence)
-            crossing = beyond > 0 or (beyond == 0 and sign * work.forcing[0, i, 0] > 0)
+            crossing = beyond > 0 or (beyond == 0 and sign * work.rates[i, 0] > 0)
             work.fences[side, i] = sign * np.inf if crossing else fence
 
 
 @part
-def _predict(values: Array, h: float, last: float, work: _Work) -> None:
+def _predict(values: Array, h: float, last: float, work: Work) -> None:
     """Guess the stages by continuing the cubic of the last substep, of length `last`. If that is 0, by the slope."""
     for s in range(1, len(NODES)):
         share = 1 + NODES[s] * h / last if last else 1.0
@@ -246,41 +230,38 @@ def _predict(values: Array, h: float, last: float, work: _Work) -> None:
                 guess = 0.0
                 for n in range(len(NODES)):
                     guess += cubic_weights(share, n)[0] * work.before[n, i]
-            elif h * abs(work.slopes[0, i, i]) < 1:
-                guess += NODES[s] * h * work.forcing[0, i, 0]
+            elif h * abs(work.diagonal[i]) < 1:
+                guess += NODES[s] * h * work.rates[i, 0]
             values[s, i, 0] = guess if work.fences[0, i] < guess < work.fences[1, i] else values[0, i, 0]
 
 
 @part
-def _collocate(flow: Flow, values: Array, directions: Array, h: float, tolerance: float, work: _Work) -> bool:
+def _collocate(flow: Flow, values: Array, h: float, tolerance: float, work: Work) -> bool:
     """Newton's method on the stages, whose last solve gives the directions too.
 
     The first is worth its directions only under a rough tolerance, where the prediction may be good enough.
     """
     (_, nx, columns), change = values.shape, np.inf
     for iteration in range(8):
-        matrix, previous = work.wide if iteration or tolerance > _ROUGH else work.narrow, change
-        for s in range(1, len(NODES)):
-            _linearise(flow.code, work.registers, values[s], directions, work.slopes[s], work.forcing[s])
-        _newton_step(values, h, work.slopes, work.forcing, matrix)
-        change = _correct(flow, values, matrix, tolerance, work)
+        _newton_step(flow.code, values, h, columns if iteration or tolerance > _ROUGH else 1, work)
+        previous, change = change, _correct(flow, values, tolerance, work)
         if change < (3 if iteration else tolerance > _ROUGH) or (iteration > 2 and change >= previous):
             break
     for s in range(3 if change < 3 else 0):
         for i in range(nx):
             for c in range(1, columns):
-                values[1 + s, i, c] = work.wide[s * nx + i, 3 * nx + c]
+                values[1 + s, i, c] = work.carried[i, c] + work.newton[3 * i + s, padded(3 * nx) + c]
     return change < 3
 
 
 @part
-def _correct(flow: Flow, values: Array, matrix: Array, tolerance: float, work: _Work) -> float:
+def _correct(flow: Flow, values: Array, tolerance: float, work: Work) -> float:
     """Take Newton's step, but stop short of a fence. Returns the largest change, as a multiple of what is allowed."""
     nx, change = len(flow.scale), 0.0
     for i in range(nx):
         least = tolerance * _SMALL * flow.scale[i]
         for s in range(3):
-            old, step = values[1 + s, i, 0], matrix[s * nx + i, 3 * nx]
+            old, step = values[1 + s, i, 0], work.newton[3 * i + s, padded(3 * nx)]
             fence = work.fences[1 if step > 0 else 0, i]
             jumps = (old + step - fence) * (1.0 if step > 0 else -1.0) > least
             values[1 + s, i, 0] = fence + 0.05 * (old - fence) if jumps else old + step
@@ -290,11 +271,11 @@ def _correct(flow: Flow, values: Array, matrix: Array, tolerance: float, work: _
 
 
 @part
-def _hand_over(values: Array, following: Array, work: _Work) -> None:
+def _hand_over(values: Array, following: Array, work: Work) -> None:
     """Start the next substep at the end of this one. In a short trace, the two are the same array."""
     for i in range(values.shape[1]):
         for n in range(len(NODES)):
             work.before[n, i] = values[n, i, 0]
-        for c in range(values.shape[2]):
-            following[0, i, c] = values[3, i, c]
+        for c in range(1, values.shape[2]):
+            following[0, i, c] = work.carried[i, c] = values[3, i, c]
         following[0, i, 0] = min(max(work.before[3, i], work.fences[0, i]), work.fences[1, i])

@@ -12,8 +12,9 @@ from jaxtyping import Float, Integer
 
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
-from dctmpc.kernels import kernel, part
+from dctmpc.kernels import inlined, kernel, part, routine
 from dctmpc.process.program import to_program
+from dctmpc.vectors import LANES, load, padded, spread, store
 
 _OPERATIONS = (
     *("add", "sub", "mul", "div", "neg", "sq", "twice", "inv", "assign", "exp", "log", "sqrt", "pow", "constpow"),
@@ -109,40 +110,52 @@ def apply(operation: int, a: float, b: float) -> float:
     return a
 
 
-@part
-def run(instructions: Array, registers: Array) -> None:
-    """Run at one point."""
+@inlined
+def new_registers(code: Code, points: int) -> Array:
+    """For `run`, with the constants in place."""
+    registers = np.empty((len(code.registers), padded(points)))
+    for r in range(len(registers)):
+        for j in range(0, points, LANES):
+            store(registers, r, j, spread(code.registers[r]))
+    return registers
+
+
+@routine
+def run(instructions: Array, registers: Array, points: int) -> None:
+    """Run at each of the first columns of `registers`, which has whole vectors."""
     for n in range(len(instructions)):
-        left, right = registers[instructions[n, 2]], registers[instructions[n, 3]]
-        registers[instructions[n, 1]] = apply(instructions[n, 0], left, right)
+        operation, to, a, b, j = instructions[n, 0], instructions[n, 1], instructions[n, 2], instructions[n, 3], 0
+        while j < points:
+            left, right = load(registers, a, j), load(registers, b, j)
+            if operation == MUL or operation == SQ:  # noqa: SIM109  (`in` would compile to a loop)
+                store(registers, to, j, left * right)
+            elif operation == ADD or operation == TWICE:  # noqa: SIM109
+                store(registers, to, j, left + right)
+            elif operation == SUB:
+                store(registers, to, j, left - right)
+            elif operation == DIV:
+                store(registers, to, j, left / right)
+            elif operation == NEG:
+                store(registers, to, j, left * spread(-1.0))
+            else:
+                for point in range(j, min(j + LANES, points)):
+                    registers[to, point] = apply(operation, registers[a, point], registers[b, point])
+            j += LANES
 
 
 @kernel
-def run_many(instructions: Array, registers: Array) -> None:
-    """Run at each column of `registers`. The common operations have loops of their own, which vectorise."""
-    columns = registers.shape[1]
-    for n in range(len(instructions)):
-        operation, to, a, b = instructions[n, 0], instructions[n, 1], instructions[n, 2], instructions[n, 3]
-        if operation in (MUL, SQ):
-            for j in range(columns):
-                registers[to, j] = registers[a, j] * registers[b, j]
-        elif operation in (ADD, TWICE):
-            for j in range(columns):
-                registers[to, j] = registers[a, j] + registers[b, j]
-        elif operation == SUB:
-            for j in range(columns):
-                registers[to, j] = registers[a, j] - registers[b, j]
-        elif operation == DIV:
-            for j in range(columns):
-                registers[to, j] = registers[a, j] / registers[b, j]
-        else:
-            for j in range(columns):
-                registers[to, j] = apply(operation, registers[a, j], registers[b, j])
+def _evaluated(code: Code, points: Array) -> Array:
+    registers, out = new_registers(code, len(points)), np.empty((len(points), len(code.results)))
+    for j in range(len(points)):
+        for r in range(points.shape[1]):
+            registers[r, j] = points[j, r]
+    run(code.instructions, registers, len(points))
+    for j in range(len(points)):
+        for n in range(len(code.results)):
+            out[j, n] = registers[code.results[n], j]
+    return out
 
 
 def evaluate(code: Code, points: Float[Array, "n _argument"]) -> Float[Array, "n _result"]:
     """The results at each row of `points`."""
-    registers = np.repeat(code.registers[:, None], len(points), axis=1)
-    registers[: points.shape[1]] = points.T
-    run_many(code.instructions, registers)
-    return np.asarray(registers[code.results].T)
+    return _evaluated(code, np.array(points, float, order="C"))

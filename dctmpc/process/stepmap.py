@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from dctmpc.arrays import Array, finite
 from dctmpc.kernels import kernel
-from dctmpc.process.flow import Flow, empty_trace, integrate
+from dctmpc.process.flow import Flow, empty_trace, integrate, new_work
 from dctmpc.process.law import Law
 from dctmpc.process.machine import Code, assemble, evaluate
 from dctmpc.process.system import System
@@ -103,6 +103,7 @@ def follow_law(flow: Flow, start: Array, law: Law, box: Array, directions: Array
     states, inputs, gains = law
     (steps, nu, nx), (nz, count) = gains.shape, directions.shape
     out, z, trace = np.full((steps, nz, 2 + count), np.nan), start.copy(), empty_trace(1, nx, count)
+    work = new_work(flow, count)
     for k in range(steps):
         for i in range(nx):
             z[i] = min(max(z[i] if np.isfinite(z[i]) else states[k, i], box[0, i]), box[1, i])
@@ -113,7 +114,7 @@ def follow_law(flow: Flow, start: Array, law: Law, box: Array, directions: Array
             z[nx + a] = min(max(total, box[0, nx + a]), box[1, nx + a])
         for j in range(nz):
             out[k, j, 0] = z[j]
-        done = integrate(flow, z, directions, tolerance, 1.0, trace)
+        done = integrate(flow, z, directions, tolerance, 1.0, trace, work)
         for i in range(nx):
             for c in range(1 + count if done else 0):
                 out[k, i, 1 + c] = trace.values[0, 3, i, c]
@@ -126,8 +127,9 @@ def _one_step_each(flow: Flow, points: Array, directions: Array, tolerance: floa
     """Φ and then the directions, by (point, state, column). NaN where a step cannot be integrated."""
     nx, columns = len(flow.scale), 1 + directions.shape[1]
     out, trace = np.full((len(points), nx, columns), np.nan), empty_trace(1, nx, columns - 1)
+    work = new_work(flow, columns - 1)
     for n in range(len(points)):
-        if integrate(flow, points[n], directions, tolerance, 1.0, trace):
+        if integrate(flow, points[n], directions, tolerance, 1.0, trace, work):
             for i in range(nx):
                 for c in range(columns):
                     out[n, i, c] = trace.values[0, 3, i, c]

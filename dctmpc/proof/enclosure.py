@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.kernels import inlined, kernel, part, routine
-from dctmpc.process.flow import MOST_SUBSTEPS, Flow, Trace, empty_trace, integrate
+from dctmpc.process.flow import MOST_SUBSTEPS, Flow, Trace, empty_trace, integrate, new_work
 from dctmpc.proof.faces import with_faces
 from dctmpc.proof.forms import Enclosure
 from dctmpc.proof.natural import still_natural
@@ -134,11 +134,11 @@ def _traced(dynamics: Dynamics, now: Enclosure, inside: Array) -> tuple[Trace, i
     for a in range(dynamics.unheld):  # V ignores these, so the remainder takes their worst effect at each moment
         for c in range(count):
             directions[nx + a, c] = 0.0
-    trace = empty_trace(64, nx, count)
-    substeps = integrate(dynamics.flow, through, directions, dynamics.tolerance, _RELATIVE, trace)
+    trace, work = empty_trace(64, nx, count), new_work(dynamics.flow, count)
+    substeps = integrate(dynamics.flow, through, directions, dynamics.tolerance, _RELATIVE, trace, work)
     if substeps > len(trace.lengths):
         trace = empty_trace(MOST_SUBSTEPS, nx, count)
-        substeps = integrate(dynamics.flow, through, directions, dynamics.tolerance, _RELATIVE, trace)
+        substeps = integrate(dynamics.flow, through, directions, dynamics.tolerance, _RELATIVE, trace, work)
     return trace, substeps
 
 

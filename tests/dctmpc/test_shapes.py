@@ -40,10 +40,11 @@ from dctmpc.control.tube_controller import TubeController
 from dctmpc.design import tube_planner
 from dctmpc.estimation.filtering import Filter, Step
 from dctmpc.estimation.joint import Joint
+from dctmpc.kernels import kernel
 from dctmpc.model.cached import training_region
 from dctmpc.model.explicit import choose_substeps
 from dctmpc.optimal.starts import followable, simulate
-from dctmpc.process.flow import empty_trace, integrate
+from dctmpc.process.flow import empty_trace, integrate, new_work
 from dctmpc.process.law import Law
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
@@ -185,9 +186,8 @@ def one_step_inside_the_kernels(prover, process):
     z = np.concatenate([system.clocked(process.initial_state, 0), process.rest_input, system.nominal_theta])
     start = Enclosure(z, np.zeros((len(z), 7)), np.array([z, z]))
     trace, watch = empty_trace(64, system.nx, 7), new_watch(rates, z, flow.scale, flow.sample_time)
-    stretches = smooth_stretches(
-        rates, watch, trace, integrate(flow, z, start.directions, 1e-7, 1.0, trace), flow.fences
-    )
+    substeps = kernel(integrate.py_func)(flow, z, start.directions, 1e-7, 1.0, trace, new_work(flow, 7))
+    stretches = smooth_stretches(rates, watch, trace, substeps, flow.fences)
     return trace, watch, stretches, bound_remainder(rates, trace, stretches, start, flow.fences, flow.scale)
 
 

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 from dctmpc import ControllerSettings, InputError, Objective, Process, State, design_controller, optimum
-from dctmpc.kernels import kernel
 from dctmpc.model.explicit import choose_substeps, sampler
 from dctmpc.model.region import whole_box
-from dctmpc.process.machine import assemble, run, run_many
+from dctmpc.process.machine import assemble, evaluate
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.stepmap import StepMap
 
@@ -69,13 +68,8 @@ def test_the_interpreter_agrees_with_casadi():
     result = ca.densify(ca.vertcat(values, ca.vec(ca.jacobian(values, z))))
     code, points = assemble(z, result), np.random.default_rng(0).uniform(0.2, 2, (2, 40))
     expected = np.array(ca.Function("f", [z], [result])(points))
-    many = np.repeat(code.registers[:, None], 40, axis=1)
-    many[:2] = points
-    one = many[:, 0].copy()
-    run_many(code.instructions, many)
-    kernel(run.py_func)(code.instructions, one)
-    assert many[code.results] == pytest.approx(expected)
-    assert one[code.results] == pytest.approx(expected[:, 0])
+    for count in (0, 1, 3, 4, 39):  # none, and whole and partial vectors
+        assert evaluate(code, points.T[:count]) == pytest.approx(expected.T[:count])
 
 
 @pytest.mark.slow
