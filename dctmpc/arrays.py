@@ -47,6 +47,7 @@ import numpy as np
 from dctmpc.files import atomic
 
 Array = np.ndarray
+SIGN = np.array([[-1.0], [1.0]])  # by side: it turns a box into a reach, and back
 
 
 def zero_padded(values: Array, size: int, axis: int = -1) -> Array:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import SIGN, Array
 from dctmpc.control.formulation import USEFUL_COVER
 from dctmpc.control.interface import Plan
 from dctmpc.control.planner import Attempt, Planner, rank
 from dctmpc.control.situation import Guess, Situation
 from dctmpc.proof.prover import Proof, ThetaSet
-from dctmpc.tube.problem import SIGN, Problem
+from dctmpc.tube.problem import Problem
 
 _SOFTER = (30.0, 1000.0)
 _TIGHTENINGS, _DITHER_HALVINGS = 3, 4

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import SIGN, Array
 from dctmpc.control.certifier import Certifier, Offer, Offers
 from dctmpc.control.planner import Planner
 from dctmpc.optimal.collocation import Task
@@ -16,7 +16,7 @@ from dctmpc.process.definition import Process
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
 from dctmpc.tube.forward import forward
-from dctmpc.tube.problem import SIGN, Tube
+from dctmpc.tube.problem import Tube
 
 NO_SOURCE = "none: this is at the nominal parameters, with no uncertainty"  # of a batch that no controller could finish
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array, clipped, finite, zero_padded
+from dctmpc.arrays import SIGN, Array, clipped, finite, zero_padded
 from dctmpc.control.horizon import Horizon
 from dctmpc.control.situation import Guess, Situation, Tuning
 from dctmpc.model.anchors import Anchors
@@ -21,7 +21,7 @@ from dctmpc.settings import ControllerSettings
 from dctmpc.tube.forecast import Response, forecast
 from dctmpc.tube.linearise import Lineariser
 from dctmpc.tube.nominal import lqr_gains, response, typical_widths
-from dctmpc.tube.problem import SIGN, Problem, Sweep, Tube
+from dctmpc.tube.problem import Problem, Sweep, Tube
 from dctmpc.tube.shape import TubeShape
 from dctmpc.uncertainty import Uncertainty, by_name
 
@@ -95,13 +95,14 @@ class Formulator:
         local, listed = settings.error_bound == "local", settings.solver == "cvxpy"
         self._lineariser = Lineariser(model, shape, error, np.array([bound, relative]), local=local, listed=listed)
 
-    def roll_out(self, situation: Situation, guess: Guess, *, slopes: bool = True) -> Rollout:
+    def roll_out(self, situation: Situation, guess: Guess, *, slopes: bool = True, tolerance: float = 0.0) -> Rollout:
         """Follow the law from the middle of the first section, at the estimate."""
         first = self.rows.first((situation.box[0] + situation.box[1]) / 2, situation.step, situation.last_input)
         inputs, gains = guess.inputs.copy(), guess.gains.copy()
         inputs[0] += gains[0] @ (first[self.rows.states] - guess.states[0])
         inputs[0], gains[0] = self.allowed(situation, inputs[0]), 0
-        return self.map.roll_out(first, situation.estimate, Law(guess.states, inputs, gains), self._box, slopes=slopes)
+        law = Law(guess.states, inputs, gains)
+        return self.map.roll_out(first, situation.estimate, law, self._box, slopes=slopes, tolerance=tolerance)
 
     def first_bounds(self, situation: Situation) -> Float[Array, "side input"]:
         """On this step's input."""

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import SIGN, Array
 from dctmpc.process.stepmap import Rows
 from dctmpc.settings import MAX_HORIZON, TerminalSettings
-from dctmpc.tube.problem import SIGN
 from dctmpc.uncertainty import by_name
 
 _ON_LIMIT = 1e-3  # how close counts as on a limit, in ranges

@@ -33,12 +33,12 @@ class Keeper:
     def __init__(self, certifier: Certifier) -> None:
         planner = certifier.planner
         self._certifier, self._prover, self._steps = certifier, planner.formulator.prover, planner.process.steps
-        self._limits, self._count = planner.settings.iterations, len(planner.process.states)
+        self._count = len(planner.process.states)
         errors = [part.tolist() for part in (planner.formulator.disturbance, planner.formulator.noise)]
         self._premises = digest_of([planner.process.digest, planner.settings.kind, errors])
         self._narrow = _NARROW * planner.horizon.span[: self._count]
         # Past its horizon a plan has only the forecast's few free moves.
-        self._most = min(self._limits.keep, planner.settings.horizon - 1)
+        self._most = min(planner.settings.iterations.keep, planner.settings.horizon - 1)
         if planner.settings.dither or planner.formulator.joint:
             self._most = 0
 
@@ -53,8 +53,7 @@ class Keeper:
         if not (attempt.fits and attempt.promising and step + len(attempt.guess.inputs) == self._steps):
             return None
         # Each new plan would gain about what this one did. In all, no more is forgone than the solver would overlook.
-        overlooked = self._limits.tolerance * (abs(attempt.solution.cost) + 1e-3)
-        steps = int(min(self._most, overlooked / (attempt.gain + 1e-30)))
+        steps = int(min(self._most, self._certifier.planner.negligible(attempt.solution) / (attempt.gain + 1e-30)))
         return Kept(end, steps, self._premises) if steps else None
 
     def continued(self, step: int, kept: Kept, followed: Plan, guess: Guess) -> Continued | None:

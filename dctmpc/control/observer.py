@@ -224,7 +224,7 @@ class Observer:
     def _cut(self, box: Array, enclosure: Array | None = None) -> Array:
         """A bound that is not a number says nothing. A natural bound does not cut what the proof has left past it."""
         bounds = _hull(self._bounds, enclosure) if self._proven and enclosure is not None else self._bounds
-        cut = np.minimum(np.maximum(box, bounds[0]), bounds[1])
+        cut = clipped(box, bounds[0], bounds[1])
         return np.where(np.isnan(cut), bounds, cut)
 
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dctmpc.arrays import zero_padded
+from dctmpc.arrays import SIGN, Array, zero_padded
 from dctmpc.control.formulation import Formulation, Formulator
-from dctmpc.control.reshaping import reshaped, rollout_merit
+from dctmpc.control.reshaping import Judge, reshaped
 from dctmpc.control.situation import Guess, Situation, Tuning
 from dctmpc.model.interface import DCModel
 from dctmpc.process.definition import Process
 from dctmpc.settings import MAX_HORIZON, ControllerSettings
-from dctmpc.solvers.fast import FastSolver, bold_corrections
+from dctmpc.solvers.fast import FastSolver, bold_corrections, negligible
 from dctmpc.solvers.interface import Candidate, Solver, candidate_at
-from dctmpc.tube.problem import SIGN, Problem, Solution
+from dctmpc.tube.problem import Problem, Solution
 from dctmpc.uncertainty import Uncertainty
 
 _BOLD = 1 / 8  # the share of the tube's curvature that the first step past a solution reckons with
@@ -22,6 +22,7 @@ _SLIGHT, _FAR_OFF = 0.002, 0.02  # violations, in ranges
 _PROMISING = 30  # times the tolerance: after a smaller gain, a step that fails is not tried again more timidly
 _ASTRAY = 0.05  # of a range: a forecast that misses by more is not trusted
 _STILL = 1e-3  # of a range: a forecast that moves less cannot miss by much
+_SAME = 1e-4  # of a range: inputs that differ by less lead to the same plan
 _SHAKEN = 1e-3  # a change in the cost, which is of order 1
 _DEAR = 100  # multipliers this many times the cost
 _DAMPINGS = 4
@@ -81,6 +82,9 @@ class Planner:
         ends = [self._descended(situation, guess, start, iterations, insist=insist) for start in starts]
         return replace(min(ends, key=rank), rounds=sum(attempt.rounds for attempt in ends))
 
+    def negligible(self, solution: Solution) -> float:
+        return negligible(solution.cost, self.settings.iterations.tolerance)
+
     def _descended(
         self, situation: Situation, guess: Guess, best: Attempt, iterations: int, *, insist: bool
     ) -> Attempt:
@@ -94,8 +98,9 @@ class Planner:
             attempt = self.iterate(situation, fresh)
             best, rounds = min(best, attempt, key=rank), rounds + attempt.rounds
         stiffness, gain = _BOLD, best.gain
+        failed: Array | float = np.inf  # the inputs about which the last iteration found nothing better
         while count < iterations + limits.retries:
-            settled = limits.tolerance * (abs(best.solution.cost) + 1e-3)
+            settled = self.negligible(best.solution)
             if (best.fits and best.whole and gain <= settled) or situation.settles_for(best.fits and best.whole):
                 break
             # A forecast that has just changed a lot, as when Θ collapses, is worth the retries, unless it always does.
@@ -107,13 +112,15 @@ class Planner:
             if stiffness < 1 and best.whole:
                 extra = bold_corrections(best.problem, best.solution, stiffness) - best.solution.corrections
                 guess = guess._replace(inputs=guess.inputs + zero_padded(extra, len(guess.inputs), axis=0))
+            if (np.abs(guess.inputs - failed) < _SAME * self.horizon.span[self.rows.count :]).all():
+                break  # limits hold the step, however bold it is
             attempt = self.iterate(situation, guess)
             count, rounds = count + 1, rounds + attempt.rounds
             if rank(attempt) < rank(best):
                 gain = abs(rank(best)[-1] - rank(attempt)[-1]) if best.fits else np.inf
-                best, stiffness = attempt, max(stiffness / 2, _BOLD / 4)
+                best, stiffness, failed = attempt, max(stiffness / 2, _BOLD / 4), np.inf
             elif stiffness < 1 and best.whole and not (best.fits and gain <= _PROMISING * settled):
-                stiffness *= 4
+                stiffness, failed = 4 * stiffness, guess.inputs
             else:
                 break
         return replace(best, iterations=count, rounds=rounds)
@@ -133,9 +140,8 @@ class Planner:
         guess, span = guess.part(0, len(first.guess.inputs)), self.horizon.span
         unmended = max(first.solution.overshoot, first.solution.violation) > _FAR_OFF
         nominal = first.formulation.response.nominal
-        lost = not first.whole or (
-            unmended and rollout_merit(self.formulator, situation.step, nominal).excess > _FAR_OFF
-        )
+        past = unmended and Judge(self.horizon, situation.step, len(nominal)).excess(nominal) > _FAR_OFF
+        lost = past or not first.whole
         shaken = unmended or max(first.gain, abs(first.error)) > _SHAKEN
         if not lost and (self.formulator.sparse or not shaken):
             return None
@@ -212,7 +218,7 @@ class Planner:
         if not np.isfinite(missed).all():
             return 1e3, 10 * modelled + attempt.gain
         error = float(np.sum(weights[covered:, :, :count] * SIGN * missed[:, None])) - modelled
-        tolerance = self.settings.iterations.tolerance * (abs(solution.cost) + 1e-3)
+        tolerance = self.negligible(solution)
         missing = 1.2 * error if error > 0.6 * max(modelled, attempt.gain) + tolerance else 0.0
         if np.abs(missed / problem.span[:count]).max() > _ASTRAY:
             missing = max(missing, 2 * modelled, attempt.gain)

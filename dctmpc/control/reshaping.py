@@ -4,22 +4,24 @@ Linearising moves a plan only a little at a time, and tangents say nothing usefu
 and tilting the whole plan keeps its shape, and goes a long way in a few rollouts.
 """
 
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import SIGN, Array
 from dctmpc.control.formulation import Formulator
+from dctmpc.control.horizon import Horizon
 from dctmpc.control.situation import Guess, Situation
 from dctmpc.optimal.starts import followable
-from dctmpc.tube.problem import SIGN
 
 # Logarithms of factors on the inputs, above their lower bounds.
 _TILTS = np.array([0.1, 0.25, 0.5, 0.9, 1.5])  # the last step's over the first's, either way
 _SCALES = (-1.0, 0.6)
 _HALVINGS = 6
 _WITHIN = 0.005  # of a range, past the limits
+_ROUGH = 1e-2  # the integrator's tolerance, which leaves its error far below that
 
 
 class Reshaped(NamedTuple):
@@ -27,21 +29,37 @@ class Reshaped(NamedTuple):
     guess: Guess | None  # None if no scale keeps the limits
 
 
-class Merit(NamedTuple):
-    excess: float  # how far a rollout passes its limits, in ranges
-    cost: float
+class Judge:
+    """Of the rollouts of one length from one step."""
+
+    def __init__(self, horizon: Horizon, step: int, length: int) -> None:
+        self._horizon, self._step, self._limits = horizon, step, horizon.limits(step, length)
+
+    def excess(self, nominal: Float[Array, "step y"]) -> float:
+        """How far it passes its limits, in ranges."""
+        if not np.isfinite(nominal).all():
+            return np.inf
+        return float(((SIGN * nominal[:, None] - self._limits) / self._horizon.span).max())
+
+    def cost(self, nominal: Float[Array, "step y"]) -> float:
+        return float(np.vdot(self._weights, SIGN * nominal[:, None]))
+
+    @cached_property
+    def _weights(self) -> Array:
+        return self._horizon.costs(self._step, len(self._limits))[0]
 
 
 def reshaped(formulator: Formulator, situation: Situation, guess: Guess) -> Reshaped:
     """These inputs, as they are or smoothed, tilted for as long as that pays. The guess has no feedback."""
-    padded = np.pad(guess.inputs, [(1, 1), (0, 0)], mode="edge")
+    guess, padded = guess._replace(gains=0 * guess.gains), np.pad(guess.inputs, [(1, 1), (0, 0)], mode="edge")
     shapes = guess, guess._replace(inputs=(padded[:-2] + 2 * padded[1:-1] + padded[2:]) / 4)
-    level, shape = min(((_scaled(formulator, situation, s, 0.0), s) for s in shapes), key=lambda pair: pair[0].cost)
+    scaled = partial(_scaled, formulator, situation, Judge(formulator.horizon, situation.step, len(guess.inputs)))
+    level, shape = min(((scaled(shape, 0.0), shape) for shape in shapes), key=lambda pair: pair[0].cost)
     best = level
     for tilts in (-_TILTS, _TILTS):
         setbacks = 0
         for tilt in tilts:
-            found = _scaled(formulator, situation, shape, tilt)
+            found = scaled(shape, tilt)
             setbacks = 0 if found.cost < best.cost or best.guess is None else setbacks + 1
             best = min(best, found, key=lambda one: one.cost)
             if setbacks == 2:
@@ -51,7 +69,7 @@ def reshaped(formulator: Formulator, situation: Situation, guess: Guess) -> Resh
     return best
 
 
-def _scaled(formulator: Formulator, situation: Situation, guess: Guess, tilt: float) -> Reshaped:
+def _scaled(formulator: Formulator, situation: Situation, judge: Judge, guess: Guess, tilt: float) -> Reshaped:
     """The best that bisection meets on its way to the largest scale within the limits."""
     process, best = formulator.rows.system.process, Reshaped(np.inf, None)
     (low, high), (least, most) = process.input_bounds, _SCALES
@@ -61,18 +79,11 @@ def _scaled(formulator: Formulator, situation: Situation, guess: Guess, tilt: fl
             break
         scale = (least + most) / 2
         inputs = followable(process, np.minimum(low + np.exp(scale) * tilted, high), situation.last_input)
-        other = guess._replace(inputs=inputs, gains=0 * guess.gains)
-        points, values, _ = formulator.roll_out(situation, other, slopes=False)
-        excess, cost = rollout_merit(formulator, situation.step, np.hstack([values, inputs]))
-        if excess < _WITHIN and cost < best.cost:
+        other = guess._replace(inputs=inputs)
+        points, values, _ = formulator.roll_out(situation, other, slopes=False, tolerance=_ROUGH)
+        nominal = np.concatenate([values, inputs], axis=1)
+        within = judge.excess(nominal) < _WITHIN
+        if within and (cost := judge.cost(nominal)) < best.cost:
             best = Reshaped(cost, other._replace(states=points[:, formulator.rows.states]))
-        least, most = (scale, most) if excess < _WITHIN else (least, scale)
+        least, most = (scale, most) if within else (least, scale)
     return best
-
-
-def rollout_merit(formulator: Formulator, step: int, nominal: Float[Array, "step y"]) -> Merit:
-    if not np.isfinite(nominal).all():
-        return Merit(np.inf, np.inf)
-    horizon, reach = formulator.horizon, SIGN * nominal[:, None]
-    excess = ((reach - horizon.limits(step, len(nominal))) / horizon.span).max()
-    return Merit(float(excess), float(np.vdot(horizon.costs(step, len(nominal))[0], reach)))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import lapack
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import SIGN, Array
 from dctmpc.estimation.polytope import Polytope, Slabs, cut_supports
 from dctmpc.estimation.strips import Strips, strips_of
 from dctmpc.proof.prover import Prover, ThetaSet
@@ -15,7 +15,6 @@ from dctmpc.settings import EstimatorSettings
 
 _ROUNDS, _MOST_PIECES = 12, 32
 _CURVED = 0.1  # with a remainder of this share of a state's width, a smaller Θ would give narrower strips
-_OUTWARD = np.array([[-1.0], [1.0]])
 
 
 class Belief(NamedTuple):
@@ -133,20 +132,17 @@ class Estimator:
             normals += [-turned, turned]
             before.append(np.full(2 * size, float(size)))
 
-        supports = None
+        supports, facets, bounds = None, np.concatenate(normals), np.concatenate(before)
         for piece, strips in pieces:
-            rows, middles = (
-                np.concatenate([strips.rows, frame.T]),
-                np.concatenate([strips.middles, piece.centre @ frame]),
-            )
-            widths = np.concatenate([strips.widths, np.sqrt((piece.axes**2).sum(axis=0)) + 1e-12])
-            limits = np.concatenate([middles + widths, widths - middles])
-            found = cut_supports(np.concatenate(normals), np.concatenate(before), np.concatenate([rows, -rows]), limits)
+            middles, radii = piece.centre @ frame, np.sqrt((piece.axes**2).sum(axis=0)) + 1e-12
+            rows = np.concatenate([strips.rows, frame.T, -strips.rows, -frame.T])
+            limits = [strips.middles + strips.widths, middles + radii, strips.widths - strips.middles, radii - middles]
+            found = cut_supports(facets, bounds, rows, np.concatenate(limits))
             if not math.isnan(found[0]):
                 supports = found if supports is None else np.maximum(supports, found)
         if supports is None:
             return None
-        boxes = [self.polytope.box(supports), *(supports[len(fixed) :].reshape(-1, 2, size) * _OUTWARD)]
+        boxes = [self.polytope.box(supports), *(supports[len(fixed) :].reshape(-1, 2, size) * SIGN)]
         best = min(range(len(boxes)), key=lambda n: _log_volume(boxes[n]) + 0.01 * n)
         return belief._replace(supports=supports[: len(fixed)], frame=frames[best], slabs=boxes[best])
 

@@ -157,15 +157,17 @@ class StepMap:
         box: Float[Array, "side x+input"],
         *,
         slopes: bool = True,
+        tolerance: float = 0.0,
     ) -> Rollout:
         """Follow the law from `first`, keeping x and u inside `box`. `slopes` asks for the Jacobians.
 
-        The tube's bound is absolute, so it does not need one point to be the successor of the last.
+        The tube's bound is absolute, so it does not need one point to be the successor of the last. A `tolerance`
+        replaces the map's own.
         """
         rows, nx = self.rows, self.rows.system.nx
         start = np.concatenate([first[:nx], law.inputs[0], theta])
         directions = np.eye(len(start), len(start) * slopes)
-        found = follow_law(self.flow, start, law.for_kernels(), box, directions, self.tolerance)
+        found = follow_law(self.flow, start, law.for_kernels(), box, directions, tolerance or self.tolerance)
         if self._plain:
             return Rollout(found[:, :, 0].copy(), found[:, :nx, 1].copy(), found[:, :nx, 2:].copy())
         points = np.zeros((len(found), rows.count + len(start) - nx))

@@ -41,10 +41,15 @@ class FastSolver:
             return start.solution(duals, 0, solved=False)
         search = _CuttingPlanes(problem, start, duals)
         for count in range(1, self.rounds + 1):
-            done = search.improve(self.tolerance * (abs(search.centre.cost) + 1e-3))
+            done = search.improve(negligible(search.centre.cost, self.tolerance))
             if done is not None:
                 return search.best().solution(search.duals, count, solved=done)
         return search.best().solution(search.duals, self.rounds, solved=False)
+
+
+def negligible(cost: float, tolerance: float) -> float:
+    """A change in this cost that is not worth seeking. Costs are of order 1, but may pass through 0."""
+    return tolerance * (abs(cost) + 1e-3)
 
 
 def bold_corrections(problem: Problem, solution: Solution, stiffness: float) -> Float[Array, "step input"]:

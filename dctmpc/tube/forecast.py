@@ -9,10 +9,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import SIGN, Array
 from dctmpc.model.anchors import Anchors
 from dctmpc.tube.nominal import costates
-from dctmpc.tube.problem import SIGN, Forecast
+from dctmpc.tube.problem import Forecast
 
 _CONCAVE = 0.25  # the share of a negative curvature that counts as a positive one
 _DAMPING = 0.01  # the cost of moving one entry by its range at every step

@@ -25,7 +25,6 @@ from dctmpc.model.network import Network
 from dctmpc.tube.shape import VertexTables
 
 Outcome = Literal["certified", "infeasible", "unsolved"]
-SIGN = np.array([[-1.0], [1.0]])
 
 
 class Stages(NamedTuple):

@@ -34,7 +34,7 @@ from dctmpc import (
 from dctmpc.control.certifier import Certifier
 from dctmpc.control.joint_observer import JointObserver
 from dctmpc.control.rehearsal import rehearse
-from dctmpc.control.reshaping import rollout_merit
+from dctmpc.control.reshaping import Judge
 from dctmpc.control.simplex_scale import simplex_scale
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design import tube_planner
@@ -200,7 +200,8 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
         formulator = (planner := tube_planner(design)).formulator
         situation = TubeController(planner).first_situation()
         situation.theta_set.axis_to_halve(np.ones(6))
-        rollout_merit(formulator, 0, formulator.formulate(situation, planner.tuning.guess).response.nominal)
+        nominal = formulator.formulate(situation, planner.tuning.guess).response.nominal
+        Judge(planner.horizon, 0, len(nominal)).cost(nominal)
         simulate(formulator.map, planner.tuning.guess.inputs, situation.estimate, np.full((9, 4), 1e-3))
         followable(MIXING, planner.tuning.guess.inputs.copy(), MIXING.rest_input)
         simplex_scale([[0, 1], [2], [3]], np.ones(4), np.ones(4), np.sum)
