@@ -10,10 +10,12 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from llvmlite.binding import Linkage
-from numba.core import codegen, compiler, itanium_mangler
+from numba.core import codegen, compiler, itanium_mangler, typed_passes, untyped_passes
 
 # These kernels are half of the code, and gain nothing from vectorising or from a second set of passes.
 _PLAIN = ("dctmpc.proof.", "dctmpc.estimation.")
+# They inline closures and fuse expressions of whole arrays. Kernels have loops instead.
+_UNUSED = (untyped_passes.InlineClosureLikes, typed_passes.NopythonRewrites)
 
 
 class Callee(NamedTuple):
@@ -99,6 +101,12 @@ class _Compiler(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.flags = _Flags(self.state.flags)
         return super().compile_extra(function)
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [step for step in pipeline.passes if step[0] not in _UNUSED]
+        pipeline.finalize()
+        return [pipeline]
 
 
 class Merging(_Compiler):

@@ -1,10 +1,11 @@
 """Fitting the local error bound of `local_bound.py` to sampled pairs of an anchor and a point."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import linprog
+from scipy.optimize import milp
 
 from dctmpc.arrays import Array
 from dctmpc.model.local_bound import LocalBound, leaves, unexplained
@@ -14,6 +15,7 @@ from dctmpc.process.stepmap import StepMap
 
 _LEAVES, _SMALLEST_LEAF = 24, 1 / 80
 _SEARCHES = 6
+_PLAIN = {"presolve": False}  # These linear programs are so small that `linprog` takes longer to check than to solve.
 # Where the gap covers nearly every sample, D would rest on a few rare ones. So D also has to cover this share of
 # the map's whole departure from its tangent, which every sample shows. The share fades beyond the distance below.
 _ALWAYS_COVERED, _NEARBY = 0.25, 0.1
@@ -86,8 +88,10 @@ def fit_local_bound(
         tight = np.zeros(len(found), bool)
         for i in range(nx):
             rows = squares(i)
-            for node, side in ((node, side) for node in np.unique(found[:, i]) for side in (0, 1)):
-                inside = np.flatnonzero((found[:, i] == node) & (pairs.excess[:, i, side] > 0) & rows.any(axis=1))
+            wanted = (pairs.excess[:, i] > 0) & rows.any(axis=1)[:, None]
+            members = {node: np.flatnonzero(found[:, i] == node) for node in np.unique(found[:, i])}
+            for node, side in itertools.product(members, (0, 1)):
+                inside = members[node][wanted[members[node], side]]
                 if len(inside):
                     scaled = rows[inside] / pairs.excess[inside, i, side, None]
                     start = (local_bound.curvature[i, node, side] * typical**2)[depends[i]]
@@ -112,7 +116,7 @@ def _cover(rows: Array, start: Array, *, exact: bool) -> Array:
     for _ in range(6 if exact else 0):
         used[np.argsort(rows @ d)[:60]] = True
         norms = rows[used].max(axis=1)
-        solution = linprog(np.ones(len(d)), -rows[used] / norms[:, None], -1 / norms)
+        solution = milp(np.ones(len(d)), constraints=(rows[used] / norms[:, None], 1 / norms, np.inf), options=_PLAIN)
         if not solution.success:
             break
         d = np.maximum(solution.x, 0)
@@ -129,18 +133,22 @@ def _grow(local_bound: LocalBound, i: int, features: Array, need: Array) -> None
     logs = np.log(need + 1e-4 * need.max())
     smallest = int(_SMALLEST_LEAF * len(need))
 
-    def best_split(members: Array) -> tuple[float, int, float]:
-        best, count = (0.0, 0, 0.0), len(members)
-        for feature in range(features.shape[1] if count > 2 * smallest else 0):
-            order = members[np.argsort(features[members, feature])]
-            values, below = features[order, feature], np.arange(1, count)
-            rising, falling = np.maximum.accumulate(logs[order]), np.maximum.accumulate(logs[order[::-1]])[::-1]
+    columns = np.ascontiguousarray(features.T)
+
+    def best_split(orders: Array) -> tuple[float, int, float]:
+        """`orders` has a leaf's members, sorted by each feature."""
+        best, count = (0.0, 0, 0.0), orders.shape[1]
+        below = np.arange(1, count)
+        allowed = (below >= smallest) & (count - below >= smallest)
+        for feature, order in enumerate(orders if count > 2 * smallest else ()):
+            values, along = columns[feature][order], logs[order]
+            rising, falling = np.maximum.accumulate(along), np.maximum.accumulate(along[::-1])[::-1]
             gain = count * rising[-1] - below * rising[:-1] - (count - below) * falling[1:]
-            gain *= (values[1:] > values[:-1]) & (below >= smallest) & (count - below >= smallest)
+            gain *= (values[1:] > values[:-1]) & allowed
             best = max(best, (float(gain.max()), feature, float(values[gain.argmax()])))
         return best
 
-    members = {0: np.arange(len(need))}
+    members = {0: np.argsort(columns, axis=1)}
     splits = {0: best_split(members[0])}
     for left in range(1, 2 * _LEAVES - 1, 2):
         node = max(splits, key=lambda leaf: splits[leaf])
@@ -152,7 +160,8 @@ def _grow(local_bound: LocalBound, i: int, features: Array, need: Array) -> None
             threshold,
             left,
         )
-        above = features[members[node], feature] > threshold
+        orders = members.pop(node)
+        above = (columns[feature] > threshold)[orders]
         for child, chosen in ((left, ~above), (left + 1, above)):
-            members[child] = members[node][chosen]
+            members[child] = orders[chosen].reshape(len(orders), -1)
             splits[child] = best_split(members[child])

@@ -50,16 +50,20 @@ def train_network(
     return network
 
 
+@jax.jit
+def _predicted(network: DCNetwork, z: Array) -> jax.Array:
+    return jax.vmap(network)(jnp.asarray(z))
+
+
 def _fit(network: DCNetwork, z: Array, targets: Array, decay: float) -> DCNetwork:
     """Fit, then give the worst points of the pool more weight and fit again: the worst residual is what counts."""
     small = sum(leaf.size for leaf in jax.tree.leaves(network)) <= _SMALL and not network.relu
     count = _POINTS if small else len(z) // 2
     chosen = np.arange(count + _ROUNDS * _ADDED)
     weights = (chosen < count).astype(float)
-    evaluate = jax.jit(lambda fitted, points: jax.vmap(fitted)(points))
     for turn in range(_ROUNDS + 1):
         if turn:
-            errors = np.abs(np.asarray(evaluate(network, z)) - targets)
+            errors = np.abs(np.asarray(_predicted(network, z)) - targets)
             slots = slice(count + (turn - 1) * _ADDED, count + turn * _ADDED)
             chosen[slots], weights[slots] = np.argsort(-errors)[:_ADDED], count / _POINTS
             weights *= 1 + errors[chosen] / errors.max()
