@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import logging
 import signal
@@ -71,6 +73,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a run's name may not fit the terminal's encoding
     logging.raiseExceptions = False  # a log on a full disk must not fill the terminal with tracebacks
+    atexit.register(gc.freeze)  # or Python spends a second at the end looking for garbage among the libraries
     try:
         app(prog_name="dctmpc")
     except InputError as error:

@@ -43,25 +43,27 @@ class CampaignRunner:
         self._store, self._listener, self._signals = store, listener, signals
         self._began = time.monotonic()
         self._seconds: dict[str, float] = {}
+        self._tracker: Tracker | None = None
+        self._ended = False
 
     def run(self, address: str | None, tracking_uri: str | None, fresh: Campaign | None = None) -> None:
         """A `fresh` campaign that is refused before any run begins leaves no folder behind."""
         store, signals = self._store, self._signals
         settings = ExecutionSettings(**store.manifest().execution)
         write_summary(store)
-        tracker = Tracker(store, tracking_uri) if settings.tracking.enabled else None
+        self._tracker = Tracker(store, tracking_uri) if settings.tracking.enabled else None
         try:
             self._run_remaining(settings, address, fresh)
         except BaseException as error:
             if isinstance(error, InputError) and fresh and not store.changes().runs:
-                if tracker:
-                    tracker.abandon()
+                if self._tracker:
+                    self._tracker.abandon()
                 store.discard()
             else:
                 with suppress(OSError):  # the first cause is the one to report
-                    self._wind_up(tracker)
+                    self._wind_up()
             raise
-        self._wind_up(tracker)
+        self._wind_up()
         signals.check()
 
     def _run_remaining(self, settings: ExecutionSettings, address: str | None, fresh: Campaign | None) -> None:
@@ -84,6 +86,8 @@ class CampaignRunner:
             simulated = fail_undesigned(store, simulated, failed_designs, self._listener)
             driven = claim._replace(runs=fail_undesigned(store, claim.runs, failed_designs, self._listener))
             self._run_together(simulated, driven, settings, cluster, health)
+            if not real:
+                self._end()  # so that MLflow's log is finished while Ray stops
 
     @contextmanager
     def _guard_and_claim(self, real: Sequence[RunRecord]) -> Iterator[_Claim]:
@@ -147,11 +151,18 @@ class CampaignRunner:
         environment = cluster.actor_environment | ({NICENESS: "10"} if beside_real else {})
         scheduler.run(Pool(settings, environment, cluster.is_embedded, self._listener, health), check)
 
-    def _wind_up(self, tracker: Tracker | None) -> None:
-        store = self._store
+    def _end(self) -> None:
+        if not self._ended:
+            record_end(self._store)
+            self._ended = True
+            if self._tracker:
+                self._tracker.release()
+
+    def _wind_up(self) -> None:
+        store, tracker = self._store, self._tracker
         self._seconds |= {"tracking_tail": 0.0, "tracking_cpu": 0.0}
         try:
-            record_end(store)
+            self._end()
         finally:
             if tracker:
                 self._listener.message("Finishing the MLflow log")

@@ -7,6 +7,7 @@ runs whose curves are left to the descriptor PIPE.
 
 from __future__ import annotations
 
+import atexit
 import gc
 import logging
 import math
@@ -45,10 +46,12 @@ def keep_mirrored(
 
     `comparable` is as for a `Dispatcher`, and `locks` as for a `WriterPool`.
     """
+    gc.disable()  # or each collection walks all of MLflow's modules
     from orchestrator.tracking.dispatch import Dispatcher
     from orchestrator.tracking.mirror import Mirror
 
-    gc.freeze()  # or each collection walks all of MLflow's modules
+    gc.freeze()
+    gc.enable()
     dispatcher: Dispatcher | None = None
     pause, attempts = POLL_SECONDS, LAST_ATTEMPTS
     with closing(WriterPool(store, uri, locks)) as pool:
@@ -97,6 +100,7 @@ def main() -> int:
         for number in (signal.SIGTERM, signal.SIGALRM):
             signal.signal(number, partial(_give_up_drawing, code))
         if not hurried.is_set():
+            gc.freeze()
             signal.alarm(DRAWING_SECONDS)
             attach_report(store, uri)
             signal.alarm(0)
@@ -110,4 +114,5 @@ def _give_up_drawing(code: int, number: int, _: object) -> None:
 
 
 if __name__ == "__main__":
+    atexit.register(gc.freeze)  # The command waits for this process to end.
     sys.exit(main())

@@ -25,7 +25,7 @@ class Tracker:
     """The writer learns everything from the store, so nothing that MLflow does can hold up a run."""
 
     def __init__(self, store: Store, uri: str | None) -> None:
-        self._store, self._uri = store, uri
+        self._store, self._uri, self._released = store, uri, False
         self._writer = self._start()
 
     def _start(self) -> subprocess.Popen[bytes]:
@@ -42,6 +42,14 @@ class Tracker:
                 descriptors=[theirs],
             )
 
+    def release(self) -> None:
+        """Tell the writer that the store is complete. It then catches up, and ends."""
+        if not self._released and self._writer.poll() is not None:  # killed, so another carries on from its cursors
+            self.abandon()
+            self._writer = self._start()
+        release(self._writer)
+        self._released = True
+
     def finish(self, hurry: Callable[[], bool], say: Callable[[str], None] = lambda _: None) -> float:
         """Wait until the writer has caught up or, once `hurry` is true, until it has closed its open runs.
 
@@ -49,10 +57,7 @@ class Tracker:
         Returns the CPU seconds that the writer and its pool used in their whole lives.
         """
         before = _children_cpu()
-        if self._writer.poll() is not None:  # it was killed, and another carries on from its cursors
-            self.abandon()
-            self._writer = self._start()
-        release(self._writer)
+        self.release()
         while self._writer.poll() is None and not hurry():
             time.sleep(0.1)  # `wait` would poll far more often, at a cost that shows in a large campaign
             if (curves := int(self._news.read(20) or 0)) >= _MANY_RUNS:
