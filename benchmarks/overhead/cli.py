@@ -92,7 +92,8 @@ def measure(folder: Path, few: int, many: int, tune_runs: int) -> dict[str, Cost
         if tune_runs:
             results = open_results(folder / f"0-{few}")
             reports = step_reports(results.trajectory(results.summary["run"][0].as_py()))
-            costs[PEER] = time_tune(folder / "tune", tune_runs, reports, empty_store("tune"))
+            with redirect_stdout(sys.stderr):  # where Tune describes its experiment
+                costs[PEER] = time_tune(folder / "tune", tune_runs, reports, empty_store("tune"))
     return costs
 
 
