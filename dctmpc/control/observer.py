@@ -1,6 +1,5 @@
 """Turns each sample into bounds on the state and on θ, and deals with samples that are missing or impossible."""
 
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,7 @@ from dctmpc.proof.prover import ThetaSet
 FORGIVEN_AFTER = 15  # rounds of good samples that cancel one contradiction
 
 
-@dataclass(frozen=True)
-class Knowledge:
+class Knowledge(NamedTuple):
     """What is known after a sample."""
 
     # It holds the state, cut to its natural bounds, or for a sampled certificate to all its bounds.
@@ -104,8 +102,8 @@ class Observer:
             sample = self._around(measurement)
             section, inside = self._cut(sample), not missing.any() and self._holds(sample)
             belief = self.estimator.forgetting_steps(last.belief)
-            now = replace(
-                last, section=section, inside=inside, belief=belief, doubted_section=section, contradiction=False
+            now = last._replace(
+                section=section, inside=inside, belief=belief, doubted_section=section, contradiction=False
             )
         else:
             now = self._updated(last, step, applied, promised, measurement)
@@ -118,14 +116,14 @@ class Observer:
             likely = np.where(np.isnan(likely), last.likely, likely)
         likely = clipped(likely, *self._bounds)
         if now.inside:
-            return replace(now, likely=clipped(likely, *now.section))
+            return now._replace(likely=clipped(likely, *now.section))
         # Nothing can be certified now. A box cut to the bounds would drift away from the state, step after step,
         # so the plan starts from the best single guess instead.
-        return replace(now, likely=likely, section=np.where(missing, likely, now.section))
+        return now._replace(likely=likely, section=np.where(missing, likely, now.section))
 
     def adrift(self, last: Knowledge | None, seen: Array | None = None) -> Knowledge:
         """After unknown inputs nothing predicts the state, and the next sample says nothing about θ."""
-        return replace(last or self.first(self._system.process.initial_state), inside=False)
+        return (last or self.first(self._system.process.initial_state))._replace(inside=False)
 
     def estimated(self, knowledge: Knowledge) -> Array:
         """Θ's box, with the estimate as a third row."""

@@ -14,6 +14,7 @@ from dctmpc.proof.prover import Prover, ThetaSet
 from dctmpc.settings import EstimatorSettings
 
 _ROUNDS, _MOST_PIECES = 12, 32
+_TINY = 1e-3  # of the prior
 _CURVED = 0.1  # with a remainder of this share of a state's width, a smaller Θ would give narrower strips
 
 
@@ -84,6 +85,8 @@ class Estimator:
             whole = self.theta_set(belief)
             if (found := self._strips(belief, whole)) is None:
                 return None
+            if not _worth_cutting(belief.estimate, whole, found):
+                return belief
             strips, narrower = found, self._cut(belief, [(whole, found)])
             if narrower and strips.looseness > 3 * _CURVED and not self._shrank(belief, narrower):
                 narrower = self._cut(belief, self._pieces(belief, whole, strips))
@@ -156,6 +159,14 @@ class Estimator:
         innovation = strips.middles[newest] / strips.widths[newest] - regressor @ belief.estimate
         estimate = belief.estimate + self._settings.gain * innovation @ regressor / (1 + np.vdot(regressor, regressor))
         return self.polytope.project(estimate, belief.supports, self.slabs(belief))
+
+
+def _worth_cutting(estimate: Array, whole: ThetaSet, strips: Strips) -> bool:
+    """Not if Θ is tiny already, each strip is over half as wide, and all hold the estimate, so that Θ is not empty."""
+    if np.abs(whole.axes).max() > _TINY:
+        return True
+    offsets, reach = np.abs(strips.rows @ estimate - strips.middles), np.abs(strips.rows @ whole.axes).sum(axis=1)
+    return not (np.maximum(offsets, reach / 2) <= strips.widths).all()
 
 
 def _log_volume(box: Array) -> float:

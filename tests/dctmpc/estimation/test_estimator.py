@@ -69,3 +69,26 @@ def test_the_estimate_moves_towards_the_truth_while_the_set_stays_wide(penicilli
         distances.append(np.linalg.norm(belief.estimate - truth))
     assert distances[0] == pytest.approx(np.linalg.norm(truth))
     assert distances[1] < 0.3 * distances[0]
+
+
+@pytest.mark.slow
+def test_a_tiny_set_is_cut_only_for_a_large_gain_and_still_notices_another_plant(penicillin, exact_map):
+    truth, x, u = np.array([-0.6, 0.5]), np.array([2.0, 1.0, 0.3, 122.0]), np.array([0.05])
+    fine, coarse = (estimator_for(penicillin, error, window=1) for error in (1e-9, 1e-6))
+    normals = fine.polytope.normals
+
+    def updated(estimator, belief, theta):
+        reached = exact_map.values(np.concatenate([x, u, theta])[None])[0]
+        return estimator.update(belief, np.array([x, x]), u, reached)
+
+    tiny = coarse.start(truth, normals @ truth + 2e-4 * coarse.polytope.prior)
+    narrower = updated(coarse, tiny, truth)
+    assert np.ptp(narrower.slabs, axis=0).min() < 2e-4
+    assert updated(coarse, narrower, truth).supports is narrower.supports
+    assert np.ptp(updated(fine, narrower, truth).slabs, axis=0).min() < np.ptp(narrower.slabs, axis=0).min() / 2
+    shifts = np.geomspace(1e-7, 1e-2, 30)[:, None] * narrower.frame[:, np.ptp(narrower.slabs, axis=0).argmin()]
+    found = [updated(coarse, narrower, truth + shift) for shift in shifts]
+    assert found[-1] is None
+    for shift, belief in zip(shifts, found, strict=True):
+        inside = (normals @ (truth + shift) <= narrower.supports).all()
+        assert belief is None or not inside or (normals @ (truth + shift) <= belief.supports).all()
