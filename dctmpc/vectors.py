@@ -21,7 +21,7 @@ Vector = Any  # It exists only inside kernels, where it has +, −, × and ÷ wi
 _MACHINE_TYPE = ir.VectorType(ir.DoubleType(), LANES)
 
 
-class _VectorType(types.Type):  # type: ignore[misc]
+class _VectorType(types.Type):
     def __init__(self) -> None:
         super().__init__("Vector")
 
@@ -30,7 +30,7 @@ _VECTOR = _VectorType()
 
 
 @extending.register_model(_VectorType)
-class _VectorModel(extending.models.PrimitiveModel):  # type: ignore[misc]
+class _VectorModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _MACHINE_TYPE)
 

@@ -88,7 +88,7 @@ def fit_local_bound(
         tight = np.zeros(len(found), bool)
         for i in range(nx):
             rows = squares(i)
-            wanted = (pairs.excess[:, i] > 0) & rows.any(axis=1)[:, None]
+            wanted = (pairs.excess[:, i] > 0) & rows.any(axis=1, keepdims=True)
             members = {node: np.flatnonzero(found[:, i] == node) for node in np.unique(found[:, i])}
             for node, side in itertools.product(members, (0, 1)):
                 inside = members[node][wanted[members[node], side]]
