@@ -44,11 +44,8 @@ class Tracker:
 
     def release(self) -> None:
         """Tell the writer that the store is complete. It then catches up, and ends."""
-        if not self._released and self._writer.poll() is not None:  # killed, so another carries on from its cursors
-            self.abandon()
-            self._writer = self._start()
+        self._released = self._writer.poll() is None
         release(self._writer)
-        self._released = True
 
     def finish(self, hurry: Callable[[], bool], say: Callable[[str], None] = lambda _: None) -> float:
         """Wait until the writer has caught up or, once `hurry` is true, until it has closed its open runs.
@@ -57,7 +54,10 @@ class Tracker:
         Returns the CPU seconds that the writer and its pool used in their whole lives.
         """
         before = _children_cpu()
-        self.release()
+        if (code := self._writer.poll()) is not None and (code < 0 or not self._released):
+            self.abandon()  # It was killed, and another carries on from its cursors.
+            self._writer = self._start()
+        release(self._writer)
         while self._writer.poll() is None and not hurry():
             time.sleep(0.1)  # `wait` would poll far more often, at a cost that shows in a large campaign
             if (curves := int(self._news.read(20) or 0)) >= _MANY_RUNS:

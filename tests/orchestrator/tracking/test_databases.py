@@ -42,6 +42,18 @@ def test_sqlite_survives_a_kill_and_two_campaigns_while_it_is_created(tmp_path):
     assert {path.name for path in shared.iterdir()} == {"runs.db", "mlflow-artifacts"}
 
 
+@pytest.mark.parametrize("released", [False, True])
+def test_a_writer_that_is_killed_before_the_wait_for_it_is_replaced(tmp_path, released):
+    store, uri = store_vats(tmp_path / "out", 1), f"sqlite:///{tmp_path}/runs.db"
+    tracker = Tracker(store, uri)
+    if released:
+        tracker.release()
+    tracker.abandon()
+    tracker.finish(hurry=lambda: False)
+    assert tracker.succeeded
+    assert logged(store, uri) == [WHOLE]
+
+
 def test_postgresql_takes_two_campaigns_long_names_and_any_password(tmp_path, postgresql, dctmpc, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data"))
