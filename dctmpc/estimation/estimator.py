@@ -81,11 +81,11 @@ class Estimator:
         belief = belief._replace(starts=starts, doubts=doubts, ends=ends)
 
         # The remainder shrinks with Θ, so the same steps tell more each time that it has shrunk.
-        for _ in range(_ROUNDS):
+        for turn in range(_ROUNDS):
             whole = self.theta_set(belief)
             if (found := self._strips(belief, whole)) is None:
                 return None
-            if not _worth_cutting(belief.estimate, whole, found):
+            if not (turn or _worth_cutting(belief.estimate, whole, found)):
                 return belief
             strips, narrower = found, self._cut(belief, [(whole, found)])
             if narrower and strips.looseness > 3 * _CURVED and not self._shrank(belief, narrower):
@@ -162,8 +162,11 @@ class Estimator:
 
 
 def _worth_cutting(estimate: Array, whole: ThetaSet, strips: Strips) -> bool:
-    """Not if Θ is tiny already, each strip is over half as wide, and all hold the estimate, so that Θ is not empty."""
-    if np.abs(whole.axes).max() > _TINY:
+    """Not if Θ is tiny already, each strip is over half as wide, and all hold the estimate, so that Θ is not empty.
+
+    Where the equations curve over Θ, its pieces may say more than its strips do.
+    """
+    if np.abs(whole.axes).max() > _TINY or strips.looseness > _CURVED or not len(strips.rows):
         return True
     offsets, reach = np.abs(strips.rows @ estimate - strips.middles), np.abs(strips.rows @ whole.axes).sum(axis=1)
     return not (np.maximum(offsets, reach / 2) <= strips.widths).all()

@@ -1,11 +1,15 @@
+import casadi as ca
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
+from dctmpc import Input, Objective, Parameter, Process, State
 from dctmpc.estimation.estimator import Estimator
 from dctmpc.estimation.polytope import Polytope, cut_supports
+from dctmpc.model.cached import make_step_map
+from dctmpc.process.scale import ParameterScale
 from dctmpc.process.system import system_of
 from dctmpc.proof.prover import Prover
 from dctmpc.settings import EstimatorSettings
@@ -92,3 +96,40 @@ def test_a_tiny_set_is_cut_only_for_a_large_gain_and_still_notices_another_plant
     for shift, belief in zip(shifts, found, strict=True):
         inside = (normals @ (truth + shift) <= narrower.supports).all()
         assert belief is None or not inside or (normals @ (truth + shift) <= belief.supports).all()
+
+
+def one_tank(rate, parameter, error):
+    """An estimator for one state and one parameter, and its update from the true step with a bias in the sample."""
+    x, u, p = (ca.SX.sym(name) for name in "xup")
+    rates = ca.Function("rates", [x, u, p], [rate(x, u, p)])
+    process = Process(
+        "tank", (State("x", 0.1, (0, 1)),), (Input("u", (0, 1), 0),), (parameter,), rates, Objective("x"), 1, 9
+    )
+    prover, plant = Prover(system_of(process), np.ones(1), np.zeros(1), np.zeros(1)), make_step_map(process, np.ones(1))
+    estimator, scale = Estimator(prover, 1, EstimatorSettings(), np.full(1, error)), ParameterScale(process)
+    plant.tolerance = 1e-9
+
+    def updated(belief, start, applied, value, bias=0.0):
+        reached = plant.values(np.array([[start, applied, *scale.theta(np.array([value]))]]))[0]
+        return estimator.update(belief, np.full((2, 1), start), np.array([applied]), reached + bias)
+
+    return estimator, scale, updated
+
+
+@pytest.mark.slow
+def test_a_tiny_set_is_still_halved_where_the_equations_curve_over_it():
+    monod = Parameter("K", 1.0, (1e-4, 100))
+    estimator, scale, updated = one_tank(lambda x, u, k: u - 0.01 * x / (k + x), monod, 1e-7)
+    belief = updated(estimator.start(-np.ones(1), np.array([-0.9981, 1])), 5e-3, 4e-3, 1e-3)
+    low, high = scale.parameters(estimator.polytope.box(belief.supports))[:, 0]
+    assert 0.9e-3 < low <= 1e-3 <= high < 1.1e-3
+    assert updated(belief, 5e-3, 4e-3, 0.05) is None
+
+
+@pytest.mark.slow
+def test_the_estimate_follows_a_set_that_one_sample_makes_tiny():
+    slope = Parameter("a", 0.2, (0, 1))
+    estimator, _, updated = one_tank(lambda x, u, a: 0.2 * u * (a + 0.02 * a**2), slope, 0.05)
+    belief = updated(estimator.start(np.array([-0.6]), estimator.polytope.prior), 0.3, 1.0, 1.0, bias=0.05 - 5e-7)
+    low, high = estimator.polytope.box(belief.supports)[:, 0]
+    assert 0.99 < low <= belief.estimate[0] <= high
