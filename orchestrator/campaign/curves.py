@@ -43,7 +43,7 @@ class ChosenCurves:
         """A sentence for each name that chooses none of `runs`. Those are `(run, name)`, and read only if needed."""
         unused, known = dict(self._names), dict[str, None]()
         for run, name in runs if unused else ():
-            known |= dict.fromkeys((run, name))
+            known |= dict.fromkeys(_spellings(run, name))
             for used in self._matches(run, name):
                 unused.pop(used, None)
             if not unused:
@@ -51,15 +51,27 @@ class ChosenCurves:
         return [f"{name!r} names no run. {_remedy(name, list(known))}" for name in unused]
 
     def _matches(self, run: str, name: str) -> Iterator[str]:
-        spellings = {run, name}
-        if (label := re.fullmatch(r"(?s)(.*) #(\d+)", name)) and (stem := re.fullmatch(rf"(.*)-r{label[2]}", run)):
-            spellings |= {label[1], stem[1]}
+        spellings = _spellings(run, name)
         yield from self._names.keys() & spellings
         yield from (text for text, pattern in self._patterns.items() if any(map(pattern.match, spellings)))
 
 
+def _spellings(run: str, name: str) -> tuple[str, ...]:
+    if (label := re.fullmatch(r"(?s)(.*) #(\d+)", name)) and (stem := re.fullmatch(rf"(.*)-r{label[2]}", run)):
+        return run, name, stem[1], label[1]
+    return run, name
+
+
 def _remedy(name: str, known: list[str]) -> str:
+    if name.casefold() in _WORDS:
+        return f"Write {name} alone, with no brackets."
+    if padded := [other for other in known if _unpadded(other) == _unpadded(name)]:
+        return f"Did you mean {padded[0]}?"
     hint = suggest(name, known)
     if hint.startswith("Choose from") and len(known) > _MAX_LISTED:
         return f"Name runs as the summary does, such as {known[0]}, or write all or none."
     return hint
+
+
+def _unpadded(name: str) -> str:
+    return re.sub(r"(?<!\d)0+(?=\d)", "", name)

@@ -64,6 +64,7 @@ def test_the_choice_can_be_set_on_the_command_line(tmp_path):
     [
         ("curves: [lean, lean-r11]", "'lean-r11' names no run. Did you mean lean-r1?"),
         ("curves: ['le?n*']", "'le?n*' names no run."),
+        ("curves: [none]", "'none' names no run. Write none alone, with no brackets."),
         ("curves: 10", "expected all, none, or the names of runs"),
         ("curves: [{lean: 1}]", "expected all, none, or the names of runs"),
         ("curves:", "expected all, none, or the names of runs"),
@@ -74,6 +75,12 @@ def test_a_bad_value_is_refused_with_its_place(tmp_path, line, message):
     place = f"c.yaml, line 9: tracking.{line.partition(':')[0]}: "
     with pytest.raises(InputError, match=f"{re.escape(place)}.*{re.escape(message)}"):
         load(tmp_path, line)
+
+
+@pytest.mark.parametrize("typed", ["run-7", "run-07", "run-0007", "rnu-007"])
+def test_a_misspelt_variant_is_offered_with_all_its_repeats(typed):
+    runs = [(f"run-{n:03}-r{repeat}", f"seed={n} #{repeat}") for n in range(1, 80) for repeat in (1, 2)]
+    assert ChosenCurves([typed]).mistakes(runs) == [f"{typed!r} names no run. Did you mean run-007?"]
 
 
 @pytest.mark.slow
