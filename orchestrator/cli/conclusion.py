@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import typer
 
+from dctmpc import InputError
 from orchestrator.cli.conventions import FAILED, command_line
 from orchestrator.comparison import Goal
 from orchestrator.listener import Listener
@@ -27,6 +29,9 @@ def run_to_conclusion(out: Path, work: Callable[[Listener], Store]) -> None:
     except Interrupted as stop:
         print(f"Stopped by {stop}. The results so far are in {out}.", file=sys.stderr)
         print(f"To continue: {command_line('resume', out)}", file=sys.stderr)
+        with suppress(InputError, OSError):  # it was stopped before the folder held a campaign
+            if problem := tracking_problem(Store.open(out)):
+                display.warn(problem)
         raise typer.Exit(128 + stop.number) from None
 
     results, manifest, console = Results(store), store.manifest(), plain_console()

@@ -57,7 +57,7 @@ class ProgressDisplay(Listener):
     def began(self, runs: int, steps: int) -> None:
         self._runs = runs
         self._progress.begin(runs, steps)
-        self.message(f"Preparing {runs} run{'s' * (runs > 1)}")
+        self.message(f"Preparing {runs} run{'s' * (runs != 1)}")
 
     def message(self, text: str) -> None:
         try:

@@ -29,8 +29,9 @@ _LONGEST_HEADING = 24
 def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
     """A long table is cut, and keeps the runs that need attention. `objective` heads that column."""
     wanted = ["name", "status", "objective", "violations", "uncertified_steps", "falsified", "solve_seconds_mean"]
-    wanted += ["contradictions", "estimated"]
+    wanted += ["contradictions", "estimated", "run"]
     rows = summary.select(wanted).to_pylist()
+    uses = Counter(row["name"] for row in rows)
     kept = sorted(sorted(range(len(rows)), key=lambda index: not _needs_attention(rows[index]))[:MAX_ROWS])
 
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
@@ -42,7 +43,7 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
     for row in (rows[index] for index in kept):
         seconds = row["solve_seconds_mean"]
         cells = (
-            printable(row["name"]),
+            printable(row["name" if uses[row["name"]] == 1 else "run"]),
             row["status"] + (", falsified" if row["falsified"] else ""),
             "~" * bool(row["estimated"]) + _number(row["objective"], "#.5g"),
             _number(row["violations"], "d"),

@@ -12,11 +12,15 @@ from orchestrator.campaign import ChosenCurves, parse_curves
 from orchestrator.cli.conventions import FAILED
 from orchestrator.cli.options import Folder, TrackingUri
 from orchestrator.running.resume import sync_folder
+from orchestrator.signals import Interrupted
 from orchestrator.store import Store
 from orchestrator.terminal.display import ProgressDisplay, printable
 from orchestrator.tracking import check_uri, location_notes, may_need_login, stored_uri
 
-_CURVES = "Add this run or variant to the few whose curves are logged; or all, or none. * is a wildcard. Repeatable."
+_CURVES = (
+    "Add this run or variant to the few whose curves are logged, in place of any `all`; or all, or none. "
+    "* is a wildcard. Repeatable."
+)
 
 
 def sync(
@@ -28,7 +32,12 @@ def sync(
     check_uri(tracking_uri)
     store = Store.open(folder)
     where = stored_uri(tracking_uri) or store.manifest().tracking_uri or store.mlflow_file
-    if not sync_folder(folder, tracking_uri, ProgressDisplay(), _chosen(store, curves) if curves else None):
+    try:
+        complete = sync_folder(folder, tracking_uri, ProgressDisplay(), _chosen(store, curves) if curves else None)
+    except Interrupted as stop:
+        print(f"Stopped by {stop}. MLflow at {where} may be incomplete: repeat this command.", file=sys.stderr)
+        raise typer.Exit(128 + stop.number) from None
+    if not complete:
         print(f"MLflow at {where} is still incomplete. The cause is in {store.log_file}.", file=sys.stderr)
         if not tracking_uri and may_need_login(store.manifest().tracking_uri):
             print("If it needs a login, give --tracking-uri again: a login is never stored.", file=sys.stderr)
