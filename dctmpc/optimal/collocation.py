@@ -52,8 +52,12 @@ class Collocation:
         penalise_moves: bool,
         options: dict[str, Any],
         rounding: float = ROUNDING,
+        expanded: bool = False,
     ) -> None:
-        """`ranges` scales the rows, and `fences` are the natural bounds. Each step has `elements` cubics."""
+        """`ranges` scales the rows, and `fences` are the natural bounds. Each step has `elements` cubics.
+
+        An `expanded` problem iterates twice as fast, but takes some sixty iterations' time to build.
+        """
         self._rows, self._ranges, self._fences, self._length, self._elements = rows, ranges, fences, length, elements
         system, process = rows.system, rows.system.process
         nx, nu = system.nx, system.nu
@@ -80,9 +84,20 @@ class Collocation:
             "optimum",
             "ipopt",
             {"x": ca.vec(scaled), "p": data, "f": cost, "g": ca.vec(ca.vertcat(defects, checked))},
-            {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+            {
+                "print_time": False,
+                "show_eval_warnings": False,
+                "calc_lam_p": False,
+                "no_nlp_grad": True,
+                "expand": expanded,
+            }
             | {"ipopt": {"print_level": 0, "sb": "yes"} | options},
         )
+
+    @property
+    def iterations(self) -> int:
+        """Of the last solve."""
+        return int(self._solver.stats()["iter_count"])
 
     def _step(self, rounding: float) -> ca.Function:
         """(state, input held, this step's variables, disturbance, θ) → (defects, the rows after the step)"""

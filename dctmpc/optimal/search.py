@@ -27,6 +27,7 @@ ROUGH = _STALLED | {"max_iter": 150, "tol": 1e-5, "mu_init": 1e-2}
 NEAR = ROUGH | {"mu_strategy": "adaptive", "bound_push": 1e-5, "bound_frac": 1e-5}  # stays closer to its guess
 EXACT = NEAR | {"max_iter": 300, "tol": 1e-8, "acceptable_compl_inf_tol": 1e-6}
 _KEPT = 1e-3  # of a range: how far a batch may be from its limits and its equations
+_HARD = 50  # iterations from the first start, after which the others are likely to take many too
 _MOST_NODES = 20_000  # elements times states, in all
 
 
@@ -74,7 +75,13 @@ class Search:
         self.step_map = StepMap(self.rows, make_flow(system, ranges[: system.nx], self.fences))
 
     def problem(
-        self, elements: int, options: dict[str, Any], *, penalise_moves: bool, rounding: float = ROUNDING
+        self,
+        elements: int,
+        options: dict[str, Any],
+        *,
+        penalise_moves: bool,
+        rounding: float = ROUNDING,
+        expanded: bool = False,
     ) -> Collocation:
         return Collocation(
             self.rows,
@@ -85,13 +92,16 @@ class Search:
             penalise_moves=penalise_moves,
             options=options,
             rounding=rounding,
+            expanded=expanded,
         )
 
     def best(self, task: Task, *, penalise_moves: bool) -> Trajectory:
         """A rough solution from each start, of which the best is kept. Its sizes become the ranges."""
         elements, starts = self.elements(self.starts[0], 1e-3, 2), self.starts[:3]
-        near, far = (self.problem(elements, options, penalise_moves=penalise_moves) for options in (NEAR, ROUGH))
-        found = [near.solve(starts[0], task), *(far.solve(start, task) for start in starts)]
+        near = self.problem(elements, NEAR, penalise_moves=penalise_moves)
+        found = [near.solve(starts[0], task)]
+        far = self.problem(elements, ROUGH, penalise_moves=penalise_moves, expanded=near.iterations > _HARD)
+        found += [far.solve(start, task) for start in starts]
         if has_kinks(self.rows.system):  # IPOPT finds its way better while they are blunt
             blunt = self.problem(elements, NEAR, penalise_moves=penalise_moves, rounding=10 * ROUNDING)
             found.append(blunt.solve(starts[0], task))
