@@ -201,7 +201,8 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
         situation = TubeController(planner).first_situation()
         situation.theta_set.axis_to_halve(np.ones(6))
         nominal = formulator.formulate(situation, planner.tuning.guess).response.nominal
-        Judge(planner.horizon, 0, len(nominal)).cost(nominal)
+        (judge := Judge(planner.horizon, 0, len(nominal))).cost(nominal)
+        judge.excess(nominal)
         simulate(formulator.map, planner.tuning.guess.inputs, situation.estimate, np.full((9, 4), 1e-3))
         followable(MIXING, planner.tuning.guess.inputs.copy(), MIXING.rest_input)
         simplex_scale([[0, 1], [2], [3]], np.ones(4), np.ones(4), np.sum)
