@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dctmpc.arrays import SIGN, Array, zero_padded
+from dctmpc.arrays import SIGN, zero_padded
 from dctmpc.control.formulation import Formulation, Formulator
 from dctmpc.control.reshaping import Judge, reshaped
 from dctmpc.control.situation import Guess, Situation, Tuning
@@ -22,7 +22,6 @@ _SLIGHT, _FAR_OFF = 0.002, 0.02  # violations, in ranges
 _PROMISING = 30  # times the tolerance: after a smaller gain, a step that fails is not tried again more timidly
 _ASTRAY = 0.05  # of a range: a forecast that misses by more is not trusted
 _STILL = 1e-3  # of a range: a forecast that moves less cannot miss by much
-_SAME = 1e-4  # of a range: inputs that differ by less lead to the same plan
 _SHAKEN = 1e-3  # a change in the cost, which is of order 1
 _DEAR = 100  # multipliers this many times the cost
 _DAMPINGS = 4
@@ -98,7 +97,6 @@ class Planner:
             attempt = self.iterate(situation, fresh)
             best, rounds = min(best, attempt, key=rank), rounds + attempt.rounds
         stiffness, gain = _BOLD, best.gain
-        failed: Array | float = np.inf  # the inputs about which the last iteration found nothing better
         while count < iterations + limits.retries:
             settled = self.negligible(best.solution)
             if (best.fits and best.whole and gain <= settled) or situation.settles_for(best.fits and best.whole):
@@ -112,15 +110,13 @@ class Planner:
             if stiffness < 1 and best.whole:
                 extra = bold_corrections(best.problem, best.solution, stiffness) - best.solution.corrections
                 guess = guess._replace(inputs=guess.inputs + zero_padded(extra, len(guess.inputs), axis=0))
-            if (np.abs(guess.inputs - failed) < _SAME * self.horizon.span[self.rows.count :]).all():
-                break  # limits hold the step, however bold it is
             attempt = self.iterate(situation, guess)
             count, rounds = count + 1, rounds + attempt.rounds
             if rank(attempt) < rank(best):
                 gain = abs(rank(best)[-1] - rank(attempt)[-1]) if best.fits else np.inf
-                best, stiffness, failed = attempt, max(stiffness / 2, _BOLD / 4), np.inf
+                best, stiffness = attempt, max(stiffness / 2, _BOLD / 4)
             elif stiffness < 1 and best.whole and not (best.fits and gain <= _PROMISING * settled):
-                stiffness, failed = 4 * stiffness, guess.inputs
+                stiffness *= 4
             else:
                 break
         return replace(best, iterations=count, rounds=rounds)
