@@ -14,20 +14,26 @@ from dctmpc.model.from_equations import EquationModel
 from dctmpc.process.builtin import builtin_process
 from dctmpc.proof.plan import enclose_plan
 from dctmpc.settings import ControllerSettings
+from dctmpc.tube.sensitivity import curvature_factors
 from dctmpc.uncertainty import Uncertainty
 
 
 def warm_up(planner: Planner) -> None:
-    """Take two steps. The second sample is one that the first step promised, or the estimator would not run."""
-    controller, process, sensors = TubeController(planner), planner.process, planner.formulator.sensors
-    state, x, last_input = controller.start(), process.initial_state, process.rest_input
-    for step in range(2):
-        state, decision = controller.step(state, sensors.truth(x, last_input, process.nominal_parameters, step))
-        assert decision.plan is not None
-        x, last_input = (decision.plan.lo[1] + decision.plan.hi[1]) / 2, decision.input
+    _take_two_steps(planner)
     for mark in _marks()[-1:] if planner.formulator.proven else ():
         with contextlib.suppress(OSError):
             mark.touch()
+
+
+def _take_two_steps(planner: Planner, *, hurry: bool = False) -> None:
+    """The second sample is one that the first step promised, or the estimator would not run."""
+    controller, process, sensors = TubeController(planner), planner.process, planner.formulator.sensors
+    state, x, last_input = controller.start(), process.initial_state, process.rest_input
+    for step in range(2):
+        sample = sensors.truth(x, last_input, process.nominal_parameters, step)
+        state, decision = controller.step(state, sample, hurry=hurry)
+        assert decision.plan is not None
+        x, last_input = (decision.plan.lo[1] + decision.plan.hi[1]) / 2, decision.input
 
 
 def worth_compiling() -> bool:
@@ -37,7 +43,10 @@ def worth_compiling() -> bool:
 
 
 def compile_kernels() -> None:
-    """Those that every process shares, with no design. The proof's come first, since a design needs them last."""
+    """Those that every process shares, with no design.
+
+    Those that a design needs last come first. In the same order, one of the two would wait for the other.
+    """
     process = builtin_process("penicillin")
     assert process.gains
     assert process.terminal
@@ -51,6 +60,10 @@ def compile_kernels() -> None:
     planner = Planner(process, ControllerSettings(), EquationModel(process.digest), Uncertainty(), tuning)
     first = TubeController(planner).first_situation()
     planner.formulator.prover.prove(0, first.box, first.last_input, first.theta_set, guess.law(1))
+    _take_two_steps(planner, hurry=True)  # the estimator, without the planner
+    tube = planner.formulator.formulate(first, tuning.guess).problem.tube
+    steps, ny = tube.stages.nominal.shape
+    curvature_factors(tube, np.zeros((steps, 2, ny, 2, ny)), np.zeros((steps, 2, ny, 1)), np.zeros((steps, 2, ny)))
     warm_up(planner)
 
 

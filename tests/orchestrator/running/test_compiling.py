@@ -2,13 +2,16 @@
 
 import time
 
+import numba
 import psutil
 import pytest
 
 from dctmpc import ControllerSettings
 from dctmpc.cache import KERNELS, cache_folders
+from dctmpc.control import warming
 from dctmpc.control.warming import compile_kernels, worth_compiling
 from dctmpc.estimation import estimator
+from dctmpc.solvers import fast
 from orchestrator.running import compiling
 from orchestrator.running.compiling import compiling_ahead
 
@@ -48,7 +51,25 @@ def test_it_ends_with_a_design_that_fails_and_a_baseline_needs_none(unmarked):
 
 def test_warming_up_reaches_the_estimator(unmarked, monkeypatch):
     """Otherwise a reactor's second step would wait for that kernel to compile."""
-    calls, real = [], estimator.strips_of
+    calls, real, warm_up = [], estimator.strips_of, warming.warm_up
     monkeypatch.setattr(estimator, "strips_of", lambda *given: calls.append(1) or real(*given))
+    monkeypatch.setattr(warming, "warm_up", lambda planner: calls.clear() or warm_up(planner))
     compile_kernels()
     assert calls
+
+
+def test_a_design_s_last_kernels_come_first_with_the_types_that_a_step_gives_them(unmarked, monkeypatch):
+    calls = []
+
+    def record(module, name):
+        real = getattr(module, name)
+        monkeypatch.setattr(
+            module, name, lambda *given: calls.append((name, *map(numba.typeof, given))) or real(*given)
+        )
+
+    record(estimator, "strips_of")
+    record(warming, "curvature_factors")
+    record(fast, "stage_jacobians")
+    record(fast, "curvature_factors")
+    compile_kernels()
+    assert [name for name, *_ in dict.fromkeys(calls)] == ["strips_of", "curvature_factors", "stage_jacobians"]
