@@ -10,7 +10,7 @@ from pathlib import Path
 import typer
 
 from dctmpc import InputError
-from orchestrator.cli.conventions import FAILED, command_line
+from orchestrator.cli.conventions import FAILED, command_line, stopped_code
 from orchestrator.comparison import Goal
 from orchestrator.listener import Listener
 from orchestrator.results import Results
@@ -32,7 +32,7 @@ def run_to_conclusion(out: Path, work: Callable[[Listener], Store]) -> None:
         with suppress(InputError, OSError):  # it was stopped before the folder held a campaign
             if problem := tracking_problem(Store.open(out)):
                 display.warn(problem)
-        raise typer.Exit(128 + stop.number) from None
+        raise typer.Exit(stopped_code(stop)) from None
 
     results, manifest, console = Results(store), store.manifest(), plain_console()
     print_summary(console, results.summary, _objective_heading(store))

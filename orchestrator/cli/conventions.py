@@ -4,10 +4,18 @@ from __future__ import annotations
 
 import shlex
 import shutil
+import signal
 import sys
 from pathlib import Path
 
+from orchestrator.signals import Interrupted
+
 FAILED, BAD_INPUT = 1, 2
+
+
+def stopped_code(stop: KeyboardInterrupt) -> int:
+    """As a shell reports a command that this signal ended."""
+    return 128 + (stop.number if isinstance(stop, Interrupted) else signal.SIGINT)
 
 
 def command_line(*arguments: str | Path) -> str:

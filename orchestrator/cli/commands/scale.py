@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 import sys
 import time
 from pathlib import Path
@@ -11,13 +10,12 @@ from typing import Annotated
 import typer
 
 from dctmpc import InputError
-from orchestrator.cli.conventions import FAILED
+from orchestrator.cli.conventions import FAILED, stopped_code
 from orchestrator.cli.options import CampaignFile, Overrides, parse_overrides
 from orchestrator.scaling.launch import run_study
 from orchestrator.scaling.points import Mode, parse_counts
 from orchestrator.scaling.printing import print_study
 from orchestrator.scaling.study import TrialError
-from orchestrator.signals import Interrupted
 from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
 from orchestrator.tracking import artifacts_note, check_uri, without_credentials
 
@@ -52,7 +50,7 @@ def scale(
         raise typer.Exit(FAILED) from None
     except KeyboardInterrupt as stop:
         print(f"Stopped. The trials so far are in {out}.", file=sys.stderr)
-        raise typer.Exit(128 + (stop.number if isinstance(stop, Interrupted) else signal.SIGINT)) from None
+        raise typer.Exit(stopped_code(stop)) from None
 
     console = plain_console()
     print_study(console, study.medians)

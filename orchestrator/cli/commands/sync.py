@@ -9,7 +9,7 @@ import typer
 
 from dctmpc import InputError
 from orchestrator.campaign import ChosenCurves, parse_curves
-from orchestrator.cli.conventions import FAILED
+from orchestrator.cli.conventions import FAILED, stopped_code
 from orchestrator.cli.options import Folder, TrackingUri
 from orchestrator.running.resume import sync_folder
 from orchestrator.signals import Interrupted
@@ -36,7 +36,7 @@ def sync(
         complete = sync_folder(folder, tracking_uri, ProgressDisplay(), _chosen(store, curves) if curves else None)
     except Interrupted as stop:
         print(f"Stopped by {stop}. MLflow at {where} may be incomplete: repeat this command.", file=sys.stderr)
-        raise typer.Exit(128 + stop.number) from None
+        raise typer.Exit(stopped_code(stop)) from None
     if not complete:
         print(f"MLflow at {where} is still incomplete. The cause is in {store.log_file}.", file=sys.stderr)
         if not tracking_uri and may_need_login(store.manifest().tracking_uri):
