@@ -37,21 +37,21 @@ class ChosenCurves:
         }
 
     def includes(self, run: str, name: str) -> bool:
-        return self._all or any(True for _ in self._matches(run, name))
+        return self._all or any(True for _ in self._matches(_spellings(run, name)))
 
     def mistakes(self, runs: Iterable[tuple[str, str]]) -> list[str]:
         """A sentence for each name that chooses none of `runs`. Those are `(run, name)`, and read only if needed."""
         unused, known = dict(self._names), dict[str, None]()
         for run, name in runs if unused else ():
-            known |= dict.fromkeys(_spellings(run, name))
-            for used in self._matches(run, name):
+            spellings = _spellings(run, name)
+            known |= dict.fromkeys(spellings)
+            for used in self._matches(spellings):
                 unused.pop(used, None)
             if not unused:
                 break
         return [f"{name!r} names no run. {_remedy(name, list(known))}" for name in unused]
 
-    def _matches(self, run: str, name: str) -> Iterator[str]:
-        spellings = _spellings(run, name)
+    def _matches(self, spellings: tuple[str, ...]) -> Iterator[str]:
         yield from self._names.keys() & spellings
         yield from (text for text, pattern in self._patterns.items() if any(map(pattern.match, spellings)))
 
