@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array, clipped
+from dctmpc.arrays import Array, clipped, finite
 from dctmpc.control.certifier import Certifier
 from dctmpc.control.diagnosis import shortfall
 from dctmpc.control.interface import Assay, Decision, Plan, Status, checked_assays, checked_measurement
@@ -218,7 +218,7 @@ class TubeController:
         )
         chosen = self._planner.formulator.allowed(situation, chosen)
         boxes = np.array([first, self._certifier.successors(state.step, first, chosen, situation.theta_set)])
-        states = np.where(np.isfinite(boxes).all(axis=1), np.nan_to_num(boxes, posinf=0, neginf=0).mean(axis=1), middle)
+        states = np.where(np.isfinite(boxes).all(axis=1), finite(boxes).mean(axis=1), middle)
         plan = Plan(states, chosen[None], np.zeros((1, len(chosen), len(middle))), boxes[:, 0], boxes[:, 1])
         return _Choice("recovery", plan, guess, note)
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import SIGN, Array
 from dctmpc.proof.programs import Cuts, furthest
 
 _FACES = 4  # that are kept for each dimension, besides the parallelotope's own
@@ -165,7 +165,7 @@ def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
     inverse = np.linalg.inv(turned)
     if (reach := supports(joint, np.vstack([-inverse, inverse]))) is None:
         return None
-    if _log_volume(turned, other := reach.reshape(2, size) * [[-1], [1]]) < _log_volume(frame, ends) - 0.01:
+    if _log_volume(turned, other := reach.reshape(2, size) * SIGN) < _log_volume(frame, ends) - 0.01:
         frame, ends = turned, other
     own = joint._replace(
         rows=np.vstack([joint.rows, np.eye(size), -np.eye(size)]),

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import qr
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import SIGN, Array
 from dctmpc.estimation.joint import Image, Joint, Patch, supports, within
 
 _MOST = 48  # patches
@@ -55,7 +55,7 @@ def _half(whole: Joint, entry: int, side: int, mapping: Mapping) -> tuple[Cell, 
     part = within(whole, box)
     if part is None or (reach := supports(part, np.vstack([-normals, normals]))) is None:
         return None
-    ends = reach.reshape(2, -1) * [[-1], [1]]
+    ends = reach.reshape(2, -1) * SIGN
     box = np.clip(part.centre + lengths * ends[:, size:], *part.box)
     # Of the slabs that hold it, those that enclose the least volume give d = across · e − shift.
     radii = np.maximum(np.abs(ends[1] - ends[0]) / 2, _THINNEST)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, finite
 from dctmpc.errors import InputError
 from dctmpc.optimal.collocation import ROUNDING, Collocation, Found, Task, Trajectory
 from dctmpc.optimal.starts import cost, followable, row_ranges, simulate, starting_paths, violation
@@ -152,9 +152,7 @@ class Search:
         nx = self.rows.system.nx
         points = np.hstack([path.states[:-1], path.inputs, np.tile(self._theta, (len(path.inputs), 1))])
         slopes = evaluate(self.step_map.flow.code, points)[:, nx:].reshape(len(points), nx, -1)[:, :, :nx]
-        fastest = (
-            np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max() * self.step_map.flow.sample_time
-        )
+        fastest = np.abs(np.linalg.eigvals(finite(slopes))).max() * self.step_map.flow.sample_time
         return int(np.clip(np.ceil(fastest / (3 * (accuracy / 1e-3) ** (1 / 6))), 1, most))
 
 

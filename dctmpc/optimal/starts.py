@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array, zero_padded
+from dctmpc.arrays import Array, clipped, zero_padded
 from dctmpc.optimal.collocation import Trajectory
 from dctmpc.process.definition import Process
 from dctmpc.process.law import Law
@@ -152,7 +152,7 @@ def followable(
     """As close to these inputs as `max_move` allows, from the input `before` them or else from rest."""
     last = process.rest_input if before is None else before
     for k in range(len(inputs) if np.isfinite(process.max_moves).any() else 0):
-        last = inputs[k] = np.minimum(np.maximum(inputs[k], last - process.max_moves), last + process.max_moves)
+        last = inputs[k] = clipped(inputs[k], last - process.max_moves, last + process.max_moves)
     return inputs
 
 

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import SIGN, Array
 from dctmpc.process.flow import make_flow
 from dctmpc.process.law import Law
 from dctmpc.process.system import System
@@ -108,7 +108,7 @@ class Prover:
         count, inputs = len(system.constraints), np.ptp(process.input_bounds, axis=0)
         self._constraints = _constraint_program(system, final=False), _constraint_program(system, final=True)
         bounds = [system.state_bounds, process.input_bounds, np.outer([-1, 1], process.max_moves)]
-        most = np.hstack([*bounds, np.tile([[-np.inf], [0]], count)]) * [[-1], [1]]
+        most = np.hstack([*bounds, np.tile([[-np.inf], [0]], count)]) * SIGN
         self._most = np.array([most, most])  # before the batch's last step, and at it
         final = np.flatnonzero([item.final for item in system.constraints]) + system.nx + 2 * system.nu
         self._most[0, 1, final] = np.inf
