@@ -179,7 +179,7 @@ def design_controller(
     Raises:
         InputError: If the settings do not fit the process.
     """
-    unfit = [(("model", *path), text) for path, text in model.problems(controller)]
+    unfit = [(("model", *path), text) for path, text in model.problems(controller, process)]
     if problems := [
         *controller.problems(process),
         *unfit,
@@ -205,17 +205,18 @@ def design_controller(
     return Design(process, controller, uncertainty, seconds, trained, tuning)
 
 
-_compiled: set[bool] = set()  # for a box observer (False) and a joint one (True)
+_compiled: set[tuple[bool, str]] = set()  # by whether the observer is a joint one, and by the process's `limits`
 
 
 def _warm_up(design: Design) -> None:
     """Compile or load the kernels once in each operating-system process, so that no timed step does."""
     sensors = Sensors(design.process, design.uncertainty)
-    if (joint := sensors.need_joint_set and design.controller.certificate == "proven") not in _compiled:
+    kind = sensors.need_joint_set and design.controller.certificate == "proven", design.process.limits
+    if kind not in _compiled:
         settings = design.controller.model_copy(update={"kind": "adaptive", "solver": "fast"})
         warm_up(tube_planner(design, settings))
         if design.process.parameters:  # the estimator's kernel has not run otherwise
-            _compiled.add(joint)
+            _compiled.add(kind)
 
 
 def tube_planner(design: Design, settings: ControllerSettings | None = None) -> Planner:

@@ -29,6 +29,8 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz"},
     "no_cfunc_wrapper": True,
 }
+# The proof bounds each operation's rounding, so its arithmetic must run as it is written.
+_AS_WRITTEN = "dctmpc.proof."
 _KEPT_SECONDS = 30 * 86_400  # after an entry's last use
 _CHECKSUM_BYTES = 32
 _TURN_SECONDS = 300  # for another process to compile the same kernel
@@ -64,7 +66,8 @@ def _merged(function: Function, **options: Any) -> Function:
 
 def _dispatcher(function: Function, **options: Any) -> Any:
     """Numba would compile it once more for each constant that it is called with."""
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    exact = {"fastmath": False} if function.__module__.startswith(_AS_WRITTEN) else {}
+    dispatcher = numba.njit(**_OPTIONS | exact, **options)(function)
     typed = dispatcher.get_call_template
     dispatcher.get_call_template = lambda arguments, named: typed(tuple(map(numba.types.unliteral, arguments)), named)
     if options["no_cpython_wrapper"]:  # Numba would call a null pointer

@@ -76,12 +76,15 @@ class ModelSettings(Settings):
         networks = built_in or controller.certificate == "sampled" or controller.error_bound == "global"
         return self.model_copy(update={"kind": "network" if networks else "equations"})
 
-    def problems(self, controller: ControllerSettings) -> Iterator[Problem]:
+    def problems(self, controller: ControllerSettings, process: Process | None = None) -> Iterator[Problem]:
         """Everything here that does not fit the controller, as (key path, message).
 
         Args:
             controller: The controller that will use the model.
+            process: The process that it is for, if that is known.
         """
+        if self.kind == "network" and process and process.limits == "always" and controller.kind not in BASELINES:
+            yield ("kind",), "A network knows only the samples, and the process has `limits: always`. Use `equations`."
         if self.kind == "equations" and controller.kind not in BASELINES:
             if controller.certificate == "sampled":
                 yield ("kind",), "The equations' model has no sampled bounds. Use `network`, or certificate: proven."
@@ -189,6 +192,10 @@ class ControllerSettings(Settings):
             if unbounded and self.certificate == "sampled":
                 remedy = f"Close the bounds of {', '.join(unbounded)}, or use `proven`."
                 found.append((("certificate",), f"`sampled` rests on points drawn from all the bounds. {remedy}"))
+            for key, value, remedy in (("certificate", "sampled", "proven"), ("error_bound", "global", "local")):
+                if process.limits == "always" and getattr(self, key) == value:
+                    reason = "rests on networks, which know only the samples, and the process has `limits: always`"
+                    found.append(((key,), f"`{value}` {reason}. Use `{remedy}`."))
             if self.dither > (widest := max(item.bounds[1] - item.bounds[0] for item in process.inputs)):
                 found.append((("dither",), f"{self.dither:g} exceeds the inputs' range. Use less than {widest:g}."))
             found += [(("gains", *path), text) for path, text in gain_problems(self.gains, process)]

@@ -65,25 +65,55 @@ def _store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
     return (types.void(matrix, types.intp, types.intp, _VECTOR), build) if _is_matrix(matrix) else None
 
 
-def _spread(_: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = _MACHINE_TYPE(ir.Undefined)
-        for lane in range(LANES):
-            vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
-        return vector
+def _packed(builder: Any, values: Any) -> Any:
+    packed = _MACHINE_TYPE(ir.Undefined)
+    for lane, value in enumerate(values):
+        packed = builder.insert_element(packed, value, ir.IntType(32)(lane))
+    return packed
 
-    return _VECTOR(types.float64), build
+
+def _spread(_: Any, value: Any) -> Any:
+    return _VECTOR(types.float64), lambda context, builder, signature, arguments: _packed(builder, [*arguments] * LANES)
+
+
+def _vector(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    return _VECTOR(*[types.float64] * LANES), lambda context, builder, signature, arguments: _packed(builder, arguments)
+
+
+def _lanes(_: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = [builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(LANES)]
+        return context.make_tuple(builder, signature.return_type, values)
+
+    return types.UniTuple(types.float64, LANES)(_VECTOR), build
+
+
+def _absolute(_: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_MACHINE_TYPE, [_MACHINE_TYPE])
+        return builder.call(builder.module.declare_intrinsic(f"llvm.fabs.v{LANES}f64", fnty=kind), arguments)
+
+    return _VECTOR(_VECTOR), build
+
+
+def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    return types.float64(*[types.float64] * 3), lambda context, builder, signature, arguments: builder.fma(*arguments)
 
 
 load = cast(Callable[[Array, int, int], Vector], extending.intrinsic(_load))  # matrix[row, column : column + LANES]
 store = cast(Callable[[Array, int, int, Vector], None], extending.intrinsic(_store))  # to the same place
 spread = cast(Callable[[float], Vector], extending.intrinsic(_spread))  # one number in every lane
+vector = cast(Callable[[float, float, float, float], Vector], extending.intrinsic(_vector))
+lanes = cast(Callable[[Vector], tuple[float, float, float, float]], extending.intrinsic(_lanes))
+absolute = cast(Callable[[Vector], Vector], extending.intrinsic(_absolute))
+fused = cast(Callable[[float, float, float], float], extending.intrinsic(_fused))  # a · b + c, rounded only once
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    """A product and a sum may become one instruction, which only rounds less."""
     extending.type_callable(operation)(lambda _: lambda a, b: _VECTOR if a == b == _VECTOR else None)
     extending.lower_builtin(operation, _VectorType, _VectorType)(
-        lambda context, builder, signature, arguments: getattr(builder, instruction)(*arguments)
+        lambda context, builder, signature, arguments: getattr(builder, instruction)(*arguments, flags=["contract"])
     )
 
 

@@ -142,7 +142,7 @@ class ReactorSettings(Settings):
     def problems(self, process: Process) -> Iterator[Problem]:
         """Whatever does not fit `process`, by key path."""
         yield from ((("controller", *path), message) for path, message in self.controller.problems(process))
-        yield from ((("model", *path), message) for path, message in self.model.problems(self.controller))
+        yield from ((("model", *path), message) for path, message in self.model.problems(self.controller, process))
         yield from ((("plant", *path), message) for path, message in self.plant.problems(process))
         yield from self._measurement_problems(process)
         for key, noise in (("disturbance", self.disturbance), ("measurement", self.measurement)):

@@ -41,9 +41,10 @@ class Certifier:
         self._prover, self._count = planner.formulator.prover, len(planner.process.states)
         rows, nx, nu = self._rows, self._rows.system.nx, self._rows.system.nu
         # The planner's entries that the proof checks, and where the proof has them.
-        self.planned = np.concatenate([rows.states, rows.count + np.arange(nu), rows.moves, rows.constraints])
+        self.planned = np.concatenate([rows.states, rows.count + np.arange(nu), rows.moves, rows.constraints, rows.inside])
         constraints = nx + 2 * nu + np.arange(len(rows.constraints))
-        self.proved = np.concatenate([np.arange(nx + nu), nx + nu + rows.limited, constraints])
+        inside = nx + 2 * nu + len(rows.constraints) + rows.watched
+        self.proved = np.concatenate([np.arange(nx + nu), nx + nu + rows.limited, constraints, inside])
 
     def full_cover(self, step: int) -> int:
         """The steps that a whole certificate covers."""
@@ -162,6 +163,8 @@ class Certifier:
         steps = min(len(proof.reach), wanted)
         excess, span = proof.excess[:steps, :, self.proved], problem.span[self.planned]
         reach = offer.attempt.solution.reach[:steps, :, self.planned]
+        for entry in set(self.proved[len(self.proved) - len(self._rows.inside) :].tolist()):
+            reach[:, :, self.proved == entry] = reach[:, :, self.proved == entry].max(axis=2, keepdims=True)
         with np.errstate(invalid="ignore"):
             wider = proof.reach[:steps, :, self.proved] - reach
             most = np.where(np.arange(steps) < useful, 1, _SLIGHT)[:, None, None] * span

@@ -9,10 +9,12 @@ import numpy as np
 from dctmpc.arrays import SIGN, Array
 from dctmpc.control.certifier import Certifier, Offer, Offers
 from dctmpc.control.planner import Planner
+from dctmpc.control.situation import Situation
 from dctmpc.optimal.collocation import Task
 from dctmpc.optimal.search import Search
 from dctmpc.optimal.starts import followable, simulate
 from dctmpc.process.definition import Process
+from dctmpc.process.ranges import TOLERANCE
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
 from dctmpc.tube.forward import forward
@@ -69,6 +71,18 @@ class _Broken(NamedTuple):
 def shortfall(certifier: Certifier, offer: Offer, step: int) -> str:
     """Name what keeps a plan made at `step` from being certified any further."""
     return _describe(certifier.planner.rows, _obstacle(certifier, offer), step)
+
+
+def doubtful_start(planner: Planner, situation: Situation) -> str:
+    """With `limits: always`, the limits that the batch may be past before any input acts."""
+    rows = planner.rows
+    if situation.step or not len(rows.inside):
+        return ""
+    limits = SIGN * rows.bounds[:, rows.inside]
+    past = (planner.formulator.start_reach(situation) - limits) / planner.horizon.span[rows.inside] > TOLERANCE
+    texts = dict.fromkeys(_limit_text(rows, side, rows.inside[n], limits[side, n]) for side, n in np.argwhere(past))
+    assumed = "It is assumed that it did not: otherwise that limit is only proven to be passed no further."
+    return f"The batch may have started beyond {' and '.join(texts)}. {assumed}" if texts else ""
 
 
 def diagnose(certifier: Certifier, offers: Offers) -> Verdict:
@@ -132,7 +146,8 @@ def _broken_by_best_try(process: Process) -> _Broken | None:
     for k, values in enumerate(simulate(search.step_map, inputs, task.theta)[1:], start=1):
         limits = SIGN * (rows.last_bounds if k == process.steps else rows.bounds)
         for side, row in np.argwhere((SIGN * values - limits) / search.ranges > 1e-3).tolist():
-            found.setdefault((side, row), f"{_limit_text(rows, side, row, limits[side, row])} at step {k}")
+            when = f"{'before' if row in rows.inside else 'at'} step {k}"
+            found.setdefault((side, _sampled(rows, row)), f"{_limit_text(rows, side, row, limits[side, row])} {when}")
     return (
         _Broken(", then ".join(found.values()), f"Widen {_limit_name(rows, next(iter(found))[1])}") if found else None
     )
@@ -166,12 +181,18 @@ def _names(rows: Rows) -> list[str]:
 
 def _limit_name(rows: Rows, entry: int) -> str:
     """As the process file has it."""
+    entry = _sampled(rows, entry)
     if entry in rows.moves:
         return f"inputs.{rows.names[entry - len(rows.limited)]}.max_move"
     return f"the {'constraint' if entry in rows.constraints else 'bounds of'} {_names(rows)[entry]}"
 
 
+def _sampled(rows: Rows, entry: int) -> int:
+    return int(rows.sources[entry]) if entry in rows.inside else entry
+
+
 def _limit_text(rows: Rows, side: int, entry: int, limit: float) -> str:
+    entry = _sampled(rows, entry)
     if entry in rows.constraints:
         item = rows.system.constraints[entry - rows.constraints[0]]
         return f"{item.label} ({item.text})"
@@ -182,13 +203,14 @@ def _describe(rows: Rows, obstacle: _Obstacle, step: int) -> str:
     k, side, entry, limit, reach = obstacle
     if limit is None:
         return f"{_names(rows)[entry]} becomes too uncertain after step {step + k + 1}."
-    when = step + k + (entry < rows.count and entry not in rows.moves)
+    when = f"at step {step + k + (entry < rows.count and entry not in rows.moves)}"
+    when = f"between steps {step + k} and {step + k + 1}" if entry in rows.inside else when
     found = (
         f"it may be passed by {reach:.3g}"
-        if entry in rows.constraints
+        if _sampled(rows, entry) in rows.constraints
         else f"the tube reaches {SIGN[side, 0] * reach:.6g}"
     )
-    return f"{_limit_text(rows, side, entry, limit)} is not assured at step {when}: {found}."
+    return f"{_limit_text(rows, side, entry, limit)} is not assured {when}: {found}."
 
 
 def _without_each_source(planner: Planner, tube: Tube) -> Iterator[tuple[str, str, Tube]]:

@@ -86,6 +86,9 @@ class Formulator:
         for name in (*tuning.terminal.bounds, *tuning.terminal.reserve):
             self._natural[:, names.index(name)] = False
         self._fences = zero_padded(SIGN * self.prover.natural, len(self.horizon.span))
+        for values in (self._natural, self._fences):
+            values[:, rows.inside] = values[:, rows.sources[rows.inside]]
+        self._sources = (*rows.sources.tolist(), *range(rows.count, len(self.horizon.span)))
         self._slack = zero_padded(0.5 * SLACK * ranges, len(self.horizon.span))
         self._q = padded(by_name(tuning.gains.states, names))[: system.nx]
         self._r = by_name(tuning.gains.inputs, process.input_names)
@@ -114,6 +117,15 @@ class Formulator:
     def allowed(self, situation: Situation, wanted: Float[Array, " input"]) -> Float[Array, " input"]:
         return clipped(wanted, *self.first_bounds(situation))
 
+    def start_reach(self, situation: Situation) -> Float[Array, "side _inside"]:
+        """About how far what the rows inside a step watch may reach at its start. NaN if the input bears on that."""
+        assert self.map.inside
+        low, high = self.rows.system.clocked(situation.box, situation.step)
+        moved = np.eye(len(low), dtype=bool)
+        states = [low, high, *np.where(moved, low, high), *np.where(moved, high, low)]
+        points = [np.concatenate([x, situation.last_input, theta]) for x in states for theta in situation.vertices]
+        return np.asarray((SIGN[:, None] * self.map.inside.at_start(np.array(points))).max(axis=1))
+
     def formulate(self, situation: Situation, guess: Guess) -> Formulation:
         rows, span = self.rows, self.horizon.span
         points, values, jacobians = self.roll_out(situation, guess)
@@ -139,6 +151,11 @@ class Formulator:
         unpushed = np.zeros((length, rows.count, required.basis.shape[2]))
         slopes = response(usable, all_gains, np.concatenate([unpushed, required.basis], axis=1))
         linear, limits = Response(nominal, slopes, usable, all_gains), required.limits
+        if len(rows.inside):
+            # A forecast far ahead keeps to the samples. Rows that nearly repeat those would only slow the solver.
+            limits[max(tube.covered, self.least) :, :, rows.inside] = np.inf
+            if not situation.step:  # No input mends the start, so it need only get no worse.
+                limits[0][:, rows.inside] = np.fmax(limits[0][:, rows.inside], self.start_reach(situation))
         if tube.covered < length:
             limits[tube.covered :, :, : rows.count] -= self._reserve(situation, linear, radii, tube.covered)[:, None]
             if self.sparse:  # Each sample moves the whole forecast, and the next one may move it back.
@@ -166,6 +183,7 @@ class Formulator:
             move_offset=(required.move_weight * moves).ravel(),
             lower=lower,
             upper=upper,
+            sources=self._sources,
         )
         complete = (
             tube.covered >= (min(wanted, situation.last_cover) if self.proven else wanted) and np.isfinite(reach).all()

@@ -216,7 +216,8 @@ class Planner:
         error = float(np.sum(weights[covered:, :, :count] * SIGN * missed[:, None])) - modelled
         tolerance = self.negligible(solution)
         missing = 1.2 * error if error > 0.6 * max(modelled, attempt.gain) + tolerance else 0.0
-        if np.abs(missed / problem.span[:count]).max() > _ASTRAY:
+        sampled = count - len(self.rows.inside)  # the others jump from one peak to the next
+        if np.abs(missed[:, :sampled] / problem.span[:sampled]).max() > _ASTRAY:
             missing = max(missing, 2 * modelled, attempt.gain)
         return error, missing
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from dctmpc.arrays import Array, clipped, finite
 from dctmpc.control.certifier import Certifier
-from dctmpc.control.diagnosis import shortfall
+from dctmpc.control.diagnosis import doubtful_start, shortfall
 from dctmpc.control.interface import Assay, Decision, Plan, Status, checked_assays, checked_measurement
 from dctmpc.control.joint_observer import JointKnowledge, JointObserver
 from dctmpc.control.keeping import Keeper, Kept
@@ -199,6 +199,7 @@ class TubeController:
             return _Choice(status, followed or offer.plan, attempt.guess, note, attempt=attempt)
         if note:
             note += " This plan has weaker gains, or covers fewer steps."
+        note = f"{note} {doubtful_start(self._planner, situation)}".strip()
         chosen = offer.plan.inputs[0]
         if (amplitude := self._settings.dither) and situation.forced is None:
             draw = np.random.default_rng([state.seed, state.step]).uniform(-amplitude, amplitude, len(chosen))

@@ -11,11 +11,12 @@ from dctmpc.estimation.joint import Image, Joint, Patch, hull, meeting, moved, s
 from dctmpc.estimation.patches import Cell, Mapping, covering
 from dctmpc.kernels import kernel
 from dctmpc.process.stepmap import StepMap
-from dctmpc.proof.enclosure import advance
-from dctmpc.proof.forms import Enclosure, Forms, constant_forms, run_forms, set_argument
+from dctmpc.proof.enclosure import advance, tighten_box
+from dctmpc.proof.forms import CENTRE, SLOPES, Enclosure, Forms, constant_forms, run_forms, set_argument
 from dctmpc.proof.programs import Cuts
 from dctmpc.proof.prover import Coupling, Prover, ThetaSet
 from dctmpc.proof.rewriting import IntervalCode, interval_code
+from dctmpc.vectors import LANES
 
 # The remainder at which a second patch pays:
 _PREDICTED = 0.015  # of a state's half-width
@@ -32,9 +33,9 @@ class Step(NamedTuple):
 
 
 @kernel
-def _forms_over(code: IntervalCode, z: Enclosure) -> tuple[Forms, bool]:
+def _forms_over(code: IntervalCode, z: Enclosure, blur: Array) -> tuple[Forms, bool]:
     forms = constant_forms(code, z.directions.shape[1])
-    set_argument(forms, z)
+    set_argument(forms, z, tighten_box(z, blur))
     return forms, run_forms(code, forms)
 
 
@@ -49,7 +50,7 @@ def _rests_if_narrower(code: IntervalCode, z: Enclosure) -> Array:
             other.box[side, j] = middle + (z.box[side, j] - middle) / 4
         for c in range(z.directions.shape[1]):
             other.directions[j, c] /= 4
-        forms, defined = _forms_over(code, other)
+        forms, defined = _forms_over(code, other, np.zeros(len(z.centre)))
         for n in range(len(code.results) if defined else 0):
             rests[j, n] = forms.rest[code.results[n]]
     return rests
@@ -69,7 +70,7 @@ class Filter:
         """Those that the first steps may not need, so that no later one waits for them."""
         joint = Joint.of_box(np.outer([0.0, 1.0], np.ones(self._p + self._count)))
         z = self._enclosure(Cell(joint.centre, joint.axes, joint.box), Step(0, self.process.input_bounds))
-        _forms_over(self._signals[0], z)
+        _forms_over(self._signals[0], z, self._dynamics.blur)
         _rests_if_narrower(self._signals[0], z)
 
     def guessed(self, joint: Joint, step: Step) -> Float[Array, " state"]:
@@ -148,9 +149,10 @@ class Filter:
             z = self._advanced(cell, step, share) if share else self._enclosure(cell, step)
             if not (np.isfinite(z.box).all() and np.isfinite(z.directions).all()):
                 return _anything(1, size)
-            (forms, defined), result = _forms_over(code, z), code.results[:1]
-            rest = np.abs(forms.slopes[result, size:]).sum() + forms.rest[result, None]
-            found = Image(forms.centre[result], forms.slopes[result, :size], rest, forms.ranges[result].T)
+            (forms, defined), result = _forms_over(code, z, self._dynamics.blur), code.results[:1]
+            slopes = forms.terms[result, SLOPES::LANES]  # at one moment, each cubic is a constant
+            rest = np.abs(slopes[:, size:]).sum() + forms.rest[result, None]
+            found = Image(forms.terms[result, CENTRE], slopes[:, :size], rest, forms.ranges[result].T)
             return found if defined else _anything(1, size)
 
         def looseness(patches: list[Patch]) -> Array:

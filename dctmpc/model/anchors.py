@@ -105,8 +105,8 @@ def second_order(
     rows, nx = step_map.rows, step_map.rows.system.nx
     own = np.ascontiguousarray(points[:, rows.own])
     second = _second_order(step_map.flow, own, probes)
-    if rows.count == nx:
-        return second
+    if rows.count == nx + len(rows.inside):
+        return second[:, rows.sources] if len(rows.inside) else second
     # An output is a function of the next state, so the chain rule gives the rest.
     count, nz = own.shape
     moved = np.concatenate([np.nan_to_num(jacobians[:, :nx][:, :, rows.own]) @ probes, probes[:, nx:]], axis=1)
@@ -114,4 +114,5 @@ def second_order(
     slopes, bends = found[:, :, 0, :nx], found[:, :, 1:]
     outputs = (slopes @ second.reshape(count, nx, -1)).reshape(count, found.shape[1], 2, nz, nz)
     outputs += (moved.transpose(0, 2, 1)[:, None] @ bends @ moved[:, None])[:, :, None]
-    return np.concatenate([second, np.zeros((count, 2 * len(rows.limited), 2, nz, nz)), outputs], axis=1)
+    sampled = np.concatenate([second, np.zeros((count, 2 * len(rows.limited), 2, nz, nz)), outputs], axis=1)
+    return sampled[:, rows.sources] if len(rows.inside) else sampled  # a row inside the step bends as its end does

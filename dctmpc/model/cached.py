@@ -51,6 +51,8 @@ def load_or_train(
 
     Over that box, processes that differ only in names, start, length or targets share one model.
     """
+    if process.limits == "always":
+        raise InputError(f"Process {process.name}: a network knows only the samples. Train one with `limits: samples`.")
     ranges = corridor_of(process).ranges
     step_map, described = make_step_map(process, ranges), process.to_dict()
     region = training_region(step_map, everywhere=everywhere)

@@ -71,14 +71,15 @@ class Collocation:
         v = ca.diag(self._units) @ scaled
         u, x = v[:nu, :], v[-nx:, :] + w
         before, held = ca.horzcat(first, x[:, :-1]), ca.horzcat(last_input, u[:, :-1])
-        defects, after = self._step(rounding).map(length)(before, held, v, w, theta)
+        defects, after, within = self._step(rounding).map(length)(before, held, v, w, theta)
         goals = after[rows.goals, :]
         cost = ca.dot(weights, goals if process.objective.final else (goals - targets) ** 2)
         if penalise_moves:
             penalty = ca.DM(by_name(process.objective.move_penalty, process.input_names))
             cost += ca.dot(counted, penalty.T @ (u - held) ** 2)
         self._checked = np.concatenate([rows.moves, rows.constraints])
-        checked = ca.diag(1 / ranges[self._checked]) @ after[self._checked.tolist(), :]
+        checked = ca.vertcat(ca.diag(1 / ranges[self._checked]) @ after[self._checked.tolist(), :], within)
+        self._within = within.shape[0]
         data = ca.vertcat(first, last_input, theta, *map(ca.vec, (w, weights, targets, counted)))
         self._solver = ca.nlpsol(
             "optimum",
@@ -100,7 +101,10 @@ class Collocation:
         return int(self._solver.stats()["iter_count"])
 
     def _step(self, rounding: float) -> ca.Function:
-        """(state, input held, this step's variables, disturbance, θ) → (defects, the rows after the step)"""
+        """(state, input held, this step's variables, disturbance, θ) → (defects, the rows after the step, excesses)
+
+        The excesses are those of the constraints at the nodes, where the limits hold `always`.
+        """
         rows, system = self._rows, self._rows.system
         nx, nu, h = system.nx, system.nu, system.process.sample_time / self._elements
         rates = rebuilt(ca.Function("rates", [system.z], [system.rates]), guard_roots=True, rounding=rounding)
@@ -116,7 +120,12 @@ class Collocation:
         unread = ca.SX.zeros(rows.count - nx - len(rows.limited))
         reached = ca.vertcat(nodes[:, -1] + w, *(held[int(a)] for a in rows.limited), unread, v[:nu], theta)
         after = ca.vertcat(nodes[:, -1] + w, ca.substitute(further, z, reached))
-        return ca.Function("step", [x, held, v, w, theta], [ca.vertcat(*defects), after])
+        within = [ca.SX(0, 1)]
+        for n in (n for n, item in enumerate(system.constraints) if system.process.limits == "always" and not item.final):
+            excess = ca.Function("excess", [system.z], [system.outputs[n] / self._ranges[rows.constraints[n]]])
+            at_nodes = [excess(ca.vertcat(nodes[:, node], v[:nu], theta)) for node in range(nodes.shape[1])]
+            within += [value for value in at_nodes if ca.depends_on(value, v)]
+        return ca.Function("step", [x, held, v, w, theta], [ca.vertcat(*defects), after, ca.vertcat(*within)])
 
     def solve(self, guess: Trajectory, task: Task) -> Found:
         """The path from `guess.states[0]`.
@@ -136,11 +145,14 @@ class Collocation:
         bounds[:, :, :nx] -= w[:, None] * (self._fences != rows.bounds[:, :nx])
         bounds[~counted] = [[-np.inf], [np.inf]]
         box = np.tile(np.hstack([process.input_bounds, np.tile(self._fences, 3 * self._elements)]), (length, 1, 1))
+        if process.limits == "always":
+            box[counted, :, nu:] = np.tile(np.clip(system.state_bounds, *self._fences), 3 * self._elements)
         box[:, 0, -nx:] = np.maximum(box[:, 0, -nx:], bounds[:, 0, :nx])
         box[:, 1, -nx:] = np.minimum(box[:, 1, -nx:], bounds[:, 1, :nx])
         equal = np.zeros((length, 2, 3 * self._elements * nx))
-        equal[~counted] = [[-np.inf], [np.inf]]
-        checked = np.concatenate([equal, bounds[:, :, self._checked] / self._ranges[self._checked]], axis=2)
+        below = np.tile([[-np.inf], [0]], (length, 1, self._within))
+        equal[~counted] = below[~counted] = [[-np.inf], [np.inf]]
+        checked = np.concatenate([equal, bounds[:, :, self._checked] / self._ranges[self._checked], below], axis=2)
 
         shares = ((np.arange(self._elements)[:, None] + NODES[1:]) / self._elements).reshape(-1, 1)
         between = guess.states[:-1, None] + shares * (np.diff(guess.states, axis=0) - w)[:, None]

@@ -153,7 +153,8 @@ class Search:
         points = np.hstack([path.states[:-1], path.inputs, np.tile(self._theta, (len(path.inputs), 1))])
         slopes = evaluate(self.step_map.flow.code, points)[:, nx:].reshape(len(points), nx, -1)[:, :, :nx]
         fastest = np.abs(np.linalg.eigvals(finite(slopes))).max() * self.step_map.flow.sample_time
-        return int(np.clip(np.ceil(fastest / (3 * (accuracy / 1e-3) ** (1 / 6))), 1, most))
+        least = 2 if len(self.rows.inside) else 1  # the limits are kept at the nodes
+        return int(np.clip(np.ceil(fastest / (3 * (accuracy / 1e-3) ** (1 / 6))), least, most))
 
 
 def optimum(

@@ -49,7 +49,7 @@ def simulate(
 
 
 def row_ranges(rows: Rows, batch: Float[Array, "n row"], otherwise: Array | float = 1.0) -> Float[Array, " row"]:
-    """Each row's range: that of its bounds, or its largest size in the `batch` if those are open or far wider."""
+    """Each row's scale: the width of its bounds, or its largest size in the `batch` if those are open or far wider."""
     sizes = np.nan_to_num(np.abs(batch), posinf=0).max(axis=0)
     declared = np.ptp(rows.bounds, axis=0)
     ends = np.where(np.isfinite(rows.bounds), np.abs(rows.bounds), 0).max(axis=0)
@@ -57,7 +57,7 @@ def row_ranges(rows: Rows, batch: Float[Array, "n row"], otherwise: Array | floa
     sizes = np.where(idle, np.where(ends > 0, ends, otherwise), sizes)
     ranges = np.where(declared <= _WIDE * sizes, declared, sizes)
     ranges[rows.held] = ranges[rows.moves] = np.ptp(rows.system.process.input_bounds, axis=0)[rows.limited]
-    return ranges
+    return ranges[rows.sources]
 
 
 def violation(rows: Rows, batch: Float[Array, "n row"], ranges: Float[Array, " row"]) -> float:

@@ -27,6 +27,8 @@ def process_problems(process: Process) -> list[Problem]:
     """Each fault, with its key path in a process file."""
     found = [*_size_problems(process), *_variable_problems(process), *_objective_problems(process)]
     found += _expression_problems(process)
+    if process.limits not in ("samples", "always"):
+        found.append((("limits",), "Give `samples`, or `always` for limits that hold between the samples too."))
     found += [(("gains", *path), text) for path, text in gain_problems(process.gains, process)]
     if process.terminal:
         found += [(("terminal", *path), text) for path, text in terminal_problems(process.terminal, process)]

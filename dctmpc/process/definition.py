@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
@@ -163,6 +163,7 @@ class Process:
         final_constraints: By label, inequalities to meet at the end of the batch.
         definitions: By name, expressions and constants for the constraints and the objective.
         measured: The definitions that have a sensor. `design_controller` adds those that its `uncertainty` names.
+        limits: When the bounds and `constraints` have to hold: at the `samples`, or `always`, between them too.
 
     Raises:
         InputError: It lists all that is wrong with the definition.
@@ -183,6 +184,7 @@ class Process:
     final_constraints: Mapping[str, str] = field(default_factory=dict)
     definitions: Mapping[str, str | float] = field(default_factory=dict)
     measured: tuple[str, ...] = ()
+    limits: Literal["samples", "always"] = "samples"
 
     def __post_init__(self) -> None:
         if problems := process_problems(self):
@@ -328,6 +330,7 @@ class Process:
             "final_constraints": list(map(list, self.final_constraints.items())),
             "definitions": used_definitions(self),
             "measured": list(self.measured),
+            "limits": self.limits == "always" and self.limits,
         }
         return {
             "name": self.name,
@@ -376,6 +379,7 @@ class Process:
             final_constraints=dict(data.get("final_constraints", ())),
             definitions=data.get("definitions", {}),
             measured=tuple(data.get("measured", ())),
+            limits=data.get("limits", "samples"),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import casadi as ca
 from pydantic import Field
@@ -73,6 +73,7 @@ class _File(Settings):
     derivatives: _Formulas
     constraints: dict[str, str] | None = None
     final_constraints: dict[str, str] | None = None
+    limits: Literal["samples", "always"] = "samples"
     objective: _Objective
     gains: GainSettings | None = None
     terminal: TerminalSettings | None = None
@@ -150,6 +151,7 @@ def _assemble(file: _File, default_name: str, rates: ca.Function) -> Process:
         constraints=file.section("constraints"),
         final_constraints=file.section("final_constraints"),
         definitions=file.section("constants") | file.section("definitions"),
+        limits=file.limits,
     )
 
 
@@ -196,6 +198,8 @@ def _misunderstandings(document: Document) -> Iterator[Problem]:
         if isinstance(value, dict | list):
             remedy = "Put its unit in a # comment. A value that is known only within bounds goes under `parameters`."
             yield ("constants", name), f"takes one number. {remedy}"
+    if isinstance(document.get(("limits",)), dict | list):
+        yield ("limits",), f"says when the limits hold: `samples` or `always`. {key_advice(('bounds',))}"
     if isinstance(document.get(("objective",)), str):
         yield ("objective",), "expected {maximize: EXPRESSION}, {minimize: EXPRESSION} or {track: ...}."
     for name in found if isinstance(found := document.get(("derivatives",)), dict) else ():

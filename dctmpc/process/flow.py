@@ -19,8 +19,8 @@ from dctmpc.vectors import LANES, add_row, padded, solve_in_place, zero_row
 
 # The cubic's nodes, as shares of a substep. It meets the equations at the last three.
 NODES = np.array([0, (4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1])
-_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))  # from the values at the nodes to coefficients
-SLOPES = np.vander(NODES[1:], 3, increasing=True) * [1, 2, 3] @ _POWERS[1:]  # and to the slopes at the last three
+POWERS = np.linalg.inv(np.vander(NODES, increasing=True))  # from the values at the nodes to coefficients
+SLOPES = np.vander(NODES[1:], 3, increasing=True) * [1, 2, 3] @ POWERS[1:]  # and to the slopes at the last three
 MOST_SUBSTEPS = 2000
 _ROUGH = 1e-4
 _SMALL = 1e-3  # of a state's scale: below this, its tolerance stops shrinking with it
@@ -78,8 +78,8 @@ def new_work(flow: Flow, directions: int) -> Work:
 @part
 def cubic_weights(share: float, n: int) -> tuple[float, float]:
     """Node n's weight in the cubic, and in its slope times the substep, at this share of the substep."""
-    value = _POWERS[0, n] + share * (_POWERS[1, n] + share * (_POWERS[2, n] + share * _POWERS[3, n]))
-    return value, _POWERS[1, n] + share * (2 * _POWERS[2, n] + share * 3 * _POWERS[3, n])
+    value = POWERS[0, n] + share * (POWERS[1, n] + share * (POWERS[2, n] + share * POWERS[3, n]))
+    return value, POWERS[1, n] + share * (2 * POWERS[2, n] + share * 3 * POWERS[3, n])
 
 
 @routine
@@ -191,7 +191,7 @@ def _error(code: Code, values: Array, h: float, relative: float, work: Work) -> 
         for c in range(columns if relative < 1 else 1):
             defect = -h * work.rates[i, c]
             for n in range(len(NODES)):
-                defect += _POWERS[1, n] * values[n, i, c]
+                defect += POWERS[1, n] * values[n, i, c]
             wrong += abs(defect)
             size += max(abs(values[0, i, c]), abs(values[3, i, c])) if c else 0.0
         share = wrong / (damping * (work.allowed[i] + relative * size))

@@ -19,7 +19,7 @@ _ADVICE = {
     r"controls?|(control|manipulated)_?variables|feeds?|actuators": "Did you mean inputs?",
     r"cost|goal|reward": "Did you mean objective?",
     r"initial(_?(conditions?|states?|values?))?|x0": "Give each state its own `initial`, under `states`.",
-    r"bounds|limits": "Give each state and input its own `bounds`. Other limits go under `constraints`.",
+    r"bounds": "Give each state and input its own `bounds`. Other limits go under `constraints`.",
     r"targets?|set_?points?|objective\.(targets?|set_?points?)": "Write objective: {track: {NAME: {target: VALUE}}}.",
     LENGTH_KEYS: "A batch lasts `steps` times `sample_time`. Give those.",
     INTERVAL_KEYS: "Did you mean sample_time?",

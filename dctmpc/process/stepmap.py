@@ -2,7 +2,7 @@
 
 Its state has a row for everything that a limit or the objective is about, so the planner needs only bounds on rows and
 costs on rows. After the system's own states come: each input that has a `max_move`, as it was held; those inputs'
-moves; and the system's outputs. z is these rows, the inputs and θ.
+moves; the system's outputs; and with `limits: always`, the rows of `inside.py`. z is these rows, the inputs and θ.
 """
 
 from functools import cached_property
@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from dctmpc.arrays import Array, finite
 from dctmpc.kernels import kernel
 from dctmpc.process.flow import Flow, empty_trace, integrate, new_work
+from dctmpc.process.inside import Inside, watched
 from dctmpc.process.law import Law
 from dctmpc.process.machine import Code, assemble, evaluate
 from dctmpc.process.system import System
@@ -44,12 +45,17 @@ class Rows:
         process, self.system = system.process, system
         self.limited = np.flatnonzero(np.isfinite(process.max_moves))  # the inputs that have a `max_move`
         sizes = [system.nx, len(self.limited), len(self.limited), len(system.constraints), len(system.goals)]
-        self.count = sum(sizes)
-        self.states, self.held, self.moves, self.constraints, goals = np.split(range(self.count), np.cumsum(sizes[:-1]))
+        self.watched = watched(system).source  # for each row inside the step, its state or after those its constraint
+        self.count = sum(sizes) + len(self.watched)
+        parts = np.split(range(self.count), np.cumsum(sizes))
+        self.states, self.held, self.moves, self.constraints, goals, self.inside = parts
+        # For each row, the one that has the same quantity at the samples. That is itself unless it is inside the step.
+        self.sources = np.r_[: sum(sizes), np.concatenate([self.states, self.constraints])[self.watched]]
         moving = [process.input_names[a] for a in self.limited]
         self.names = [*process.state_names, *["the time"] * system.timed, *moving]
         self.names += [*(f"the move of {name}" for name in moving), *(c.label for c in system.constraints)]
         self.names += system.goals
+        self.names += [self.names[row] for row in self.sources[self.inside]]
         found = {name: i for i, name in enumerate(process.state_names)} | dict(zip(system.goals, goals, strict=True))
         self.goals = [int(found[term]) for term in process.objective.terms]
         # The entries of z that make up the system's own z.
@@ -61,6 +67,7 @@ class Rows:
         self.last_bounds = self.bounds.copy()  # at the end of the batch
         self.last_bounds[1, self.constraints] = 0
         self.bounds[1, self.constraints[[not item.final for item in system.constraints]]] = 0
+        self.last_bounds[:, self.inside] = self.bounds[:, self.inside] = self.bounds[:, self.sources[self.inside]]
 
     def first(
         self, states: Float[Array, "*n state"], step: int, last_input: Float[Array, " input"]
@@ -72,7 +79,7 @@ class Rows:
 
     @cached_property
     def further(self) -> tuple[ca.SX, ca.SX]:
-        """z with the system's states already one step on, and the other rows' next values in terms of it."""
+        """z with the system's states already one step on, and the next values of the others at the sample."""
         system = self.system
         z = ca.SX.sym("z", self.count + system.z.numel() - system.nx)
         inputs = [z[int(self.count + a)] for a in self.limited]
@@ -86,7 +93,7 @@ class Rows:
         reach = np.eye(z.numel(), dtype=bool)
         reach[np.ix_(self.states, self.own)] |= _pattern(system.rates, system.z)
         reach = np.linalg.matrix_power(reach, system.nx)
-        return np.vstack([reach[self.states], _pattern(further, z) @ reach])
+        return np.vstack([reach[self.states], _pattern(further, z) @ reach])[self.sources]
 
 
 def _pattern(results: ca.SX, z: ca.SX) -> Array:
@@ -142,6 +149,7 @@ class StepMap:
         z, further = rows.further
         self._further: Code = assemble(z, ca.vertcat(further, ca.vec(ca.jacobian(further, z).T)))
         self._plain = rows.count == rows.system.nx
+        self.inside = Inside(rows.system, flow, tolerance) if len(rows.inside) else None
 
     def values(self, points: Float[Array, "n lifted"]) -> Float[Array, "n row"]:
         return self.lifted(points, self._integrated(points, 0)).values
@@ -181,14 +189,17 @@ class StepMap:
         """Φ and ∂Φ/∂z for all rows, given the system's own next states and any Jacobian, side by side in `ends`."""
         if self._plain:
             return Tangents(ends[:, :, 0].copy(), ends[:, :, 1:].copy())
-        (count, nz), nx, more = points.shape, ends.shape[1], self.rows.count - ends.shape[1]
-        found = evaluate(self._further, np.hstack([ends[:, :, 0], points[:, nx:]]))
-        values, jacobians = np.hstack([ends[:, :, 0], found[:, :more]]), np.zeros((count, self.rows.count, nz))
-        if ends.shape[2] > 1:
-            slopes = found[:, more:].reshape(count, more, nz)
-            jacobians[:, :nx, self.rows.own], jacobians[:, nx:, nx:] = ends[:, :, 1:], slopes[:, :, nx:]
+        rows, (count, nz), nx, sloped = self.rows, points.shape, ends.shape[1], ends.shape[2] > 1
+        sampled, found = rows.count - len(rows.inside), evaluate(self._further, np.hstack([ends[:, :, 0], points[:, nx:]]))
+        values, jacobians = np.hstack([ends[:, :, 0], found[:, : sampled - nx]]), np.zeros((count, rows.count, nz))
+        if sloped:
+            slopes = found[:, sampled - nx :].reshape(count, sampled - nx, nz)
+            jacobians[:, :nx, rows.own], jacobians[:, nx:sampled, nx:] = ends[:, :, 1:], slopes[:, :, nx:]
             with np.errstate(invalid="ignore"):
-                jacobians[:, nx:] += slopes[:, :, :nx] @ jacobians[:, :nx]
+                jacobians[:, nx:sampled] += slopes[:, :, :nx] @ jacobians[:, :nx]
+        if self.inside:
+            inside, jacobians[:, sampled:, rows.own] = self.inside.rows(points[:, rows.own].copy("C"), slopes=sloped)
+            values = np.hstack([values, inside])
         return Tangents(values, jacobians)
 
     def output_derivatives(self, points: Float[Array, "n z"]) -> Float[Array, "n _output 1+z z"]:

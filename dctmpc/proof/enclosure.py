@@ -6,18 +6,20 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel, part, routine
+from dctmpc.kernels import inlined, kernel, part
 from dctmpc.process.flow import MOST_SUBSTEPS, Flow, Trace, empty_trace, integrate, new_work
 from dctmpc.proof.faces import with_faces
 from dctmpc.proof.forms import Enclosure
+from dctmpc.proof.intervals import meet
 from dctmpc.proof.natural import still_natural
-from dctmpc.proof.remainder import Remainder, bound_remainder
+from dctmpc.proof.remainder import Course, Remainder, bound_remainder
 from dctmpc.proof.rewriting import IntervalCode
-from dctmpc.proof.stretches import new_watch, smooth_stretches
+from dctmpc.proof.rounding import ROUNDOFF, SAFE, plus, radius
+from dctmpc.proof.stretches import Stretches, whole_substeps
 
 _RELATIVE = 5e-4  # of the enclosure's width: the defect that the integrator may leave in a substep
 _LOOSE = 0.2  # a remainder of this share of the affine part makes the faces worth their time
-ROUNDING = 1e-9  # of each state, added at each step. It also covers a careful simulator's error.
+_SIMULATED = 1e-9  # of each state, added at each step, so that a careful simulator's error is enclosed too
 
 
 class Dynamics(NamedTuple):
@@ -28,6 +30,7 @@ class Dynamics(NamedTuple):
     disturbance: Float[Array, " x"]
     stops: Float[Array, "side x"]  # the natural bounds that no disturbance passes
     tolerance: float  # the integrator's. It decides how tight the enclosure is, and not whether it holds.
+    blur: Float[Array, " z"]  # how far each entry may be from an enclosure's affine form, besides its own rounding
     # How many inputs may change at any moment of the step: all, or 0. Their directions must move nothing else.
     unheld: int = 0
 
@@ -39,6 +42,16 @@ class Successor(NamedTuple):
     looseness: float  # the largest remainder, as a share of its state's whole width
 
 
+class Passage(NamedTuple):
+    """What encloses the state at every time of a step, unless the enclosure was lost."""
+
+    trace: Trace
+    stretches: Stretches
+    course: Course
+    cuts: Float[Array, "side x"]  # the bounds that are natural in this step
+    blur: Float[Array, " z"]
+
+
 @kernel
 def from_box(box: Array, held: Array, centre: Array, axes: Array, bounds: Array) -> Enclosure:
     """Any state in the box, with these inputs, and θ = centre + axes · d within `bounds`. Θ's axes come first."""
@@ -48,10 +61,9 @@ def from_box(box: Array, held: Array, centre: Array, axes: Array, bounds: Array)
         columns += box[1, i] != box[0, i]
     z = Enclosure(np.empty(ny + count), np.zeros((ny + count, columns)), np.empty((2, ny + count)))
     for i in range(nx):
-        radius = (box[1, i] - box[0, i]) / 2
-        z.centre[i], z.box[0, i], z.box[1, i] = box[0, i] + radius, box[0, i], box[1, i]
+        z.centre[i], z.box[0, i], z.box[1, i] = box[0, i] + (box[1, i] - box[0, i]) / 2, box[0, i], box[1, i]
         if box[1, i] != box[0, i]:
-            z.directions[i, column], column = radius, column + 1
+            z.directions[i, column], column = radius(box[0, i], box[1, i], z.centre[i]), column + 1
     for a in range(len(held)):
         z.centre[nx + a] = z.box[0, nx + a] = z.box[1, nx + a] = held[a]
     for p in range(count):
@@ -61,52 +73,55 @@ def from_box(box: Array, held: Array, centre: Array, axes: Array, bounds: Array)
     return z
 
 
-@routine
-def tighten_box(now: Enclosure) -> None:
-    """Cut the box to the affine form."""
+@kernel
+def tighten_box(now: Enclosure, blur: Array) -> Array:
+    """Cut the box to the affine form. Returns the `blur`, with the rounding of each entry's own form added."""
+    whole = np.empty(len(blur))
     for j in range(len(now.centre)):
         reach = 0.0
         for c in range(now.directions.shape[1]):
             reach += abs(now.directions[j, c])
-        low, high = max(now.box[0, j], now.centre[j] - reach), min(now.box[1, j], now.centre[j] + reach)
-        known = low == low and high == high
-        now.box[0, j], now.box[1, j] = (min(low, high), max(low, high)) if known else (-np.inf, np.inf)
+        whole[j] = blur[j] + ROUNDOFF * (abs(now.centre[j]) + reach)
+        reach = SAFE * (reach + whole[j])
+        low, high = meet((now.box[0, j], now.box[1, j]), (-plus(-now.centre[j], reach), plus(now.centre[j], reach)))
+        known = abs(now.centre[j]) + reach < np.inf and now.box[0, j] == now.box[0, j] and now.box[1, j] == now.box[1, j]
+        now.box[0, j], now.box[1, j] = (low, high) if known else (-np.inf, np.inf)
+    return whole
 
 
 @kernel
 def advance(dynamics: Dynamics, now: Enclosure) -> Successor:
+    return pass_through(dynamics, now)[0]
+
+
+@kernel
+def pass_through(dynamics: Dynamics, now: Enclosure) -> tuple[Successor, Passage]:
     """Integrate the centre and the directions, bound what they leave out, and add the disturbance."""
     flow, rates, (nz, count), nx = dynamics.flow, dynamics.rates, now.directions.shape, len(dynamics.flow.scale)
-    tighten_box(now)
-    after, cuts, inside = (
-        Enclosure(now.centre.copy(), np.zeros((nz, count + nx)), now.box.copy()),
-        flow.fences.copy(),
-        np.empty(nz),
-    )
-    if not _begin(now, after, cuts, inside):
-        return Successor(after, 1.0)
-    trace, substeps = _traced(dynamics, now, inside)
+    blur, cuts, inside = tighten_box(now, dynamics.blur), flow.fences.copy(), np.empty(nz)
+    after = Enclosure(now.centre.copy(), np.zeros((nz, count + nx)), now.box.copy())
+    trace, substeps = _traced(dynamics, now, inside) if _begin(now, after, cuts, inside) else (empty_trace(1, nx, 0), 0)
+    stretches = whole_substeps(substeps, nx)
     if not substeps:
-        return Successor(after, 1.0)
+        course = Course(stretches.substep, stretches.shares, np.empty((0, 3, nx)))
+        return Successor(after, 1.0), Passage(trace, stretches, course, cuts, blur)
 
     ends, reach, allowance = trace.values[substeps - 1, 3], np.zeros(nx), np.empty(nx)
     for i in range(nx):
         for c in range(count):
             reach[i] += abs(ends[i, 1 + c])
         allowance[i] = 0.01 * reach[i] + 100 * dynamics.tolerance * (abs(ends[i, 0]) + 1e-3 * flow.scale[i])
-    watch = new_watch(rates, inside, flow.scale, flow.sample_time)
     while True:  # again without any cut that turns out not to be natural here
-        smooth = smooth_stretches(rates, watch, trace, substeps, cuts)
-        if not len(smooth.substep):
-            return Successor(after, 1.0)
-        remainder = bound_remainder(rates, trace, smooth, now, cuts, flow.scale)
+        remainder = bound_remainder(rates, trace, stretches, now, blur, cuts, flow.scale)
         if _is_loose(remainder, reach, allowance, flow.scale):
-            faced = with_faces(rates, watch, trace, smooth, now.box, cuts, allowance)
-            remainder = bound_remainder(rates, trace, faced, now, cuts, flow.scale)
+            stretches = with_faces(rates, trace, substeps, now.box, cuts, allowance, flow.sample_time)
+            remainder = bound_remainder(rates, trace, stretches, now, blur, cuts, flow.scale)
         if still_natural(rates, remainder.hull, cuts, flow.sample_time):
             break
-    _end(dynamics, now, ends, remainder, allowance, cuts, after)
-    return Successor(after, _looseness(remainder, reach, allowance))
+        stretches = whole_substeps(substeps, nx)
+    _end(dynamics, now, remainder, allowance, cuts, after)
+    looseness = _looseness(remainder, reach, allowance)
+    return Successor(after, looseness), Passage(trace, stretches, remainder.course, cuts, blur)
 
 
 @part
@@ -161,30 +176,25 @@ def _looseness(remainder: Remainder, reach: Array, allowance: Array) -> float:
 
 @part
 def _end(
-    dynamics: Dynamics,
-    now: Enclosure,
-    ends: Array,
-    remainder: Remainder,
-    allowance: Array,
-    cuts: Array,
-    after: Enclosure,
+    dynamics: Dynamics, now: Enclosure, remainder: Remainder, allowance: Array, cuts: Array, after: Enclosure
 ) -> None:
-    """Set `after` to the cubics' `ends`. Each state's remainder, disturbance and rounding become its new direction."""
-    (nz, count), nx, box = now.directions.shape, len(allowance), remainder.end
+    """Set `after` to the cubics' ends. Each state's remainder and disturbance become its new direction."""
+    (nz, count), nx, ends, box = now.directions.shape, len(allowance), remainder.cubics, remainder.end
     for j in range(nz):
         for c in range(count):
             after.directions[j, c] = ends[j, 1 + c] if j < nx else now.directions[j, c]
     for i in range(nx):
         after.centre[i], rho, half = ends[i, 0], remainder.rho[i], 0.5 * (box[1, i] - box[0, i])
         if not rho <= half + allowance[i]:  # the affine form says less than the box does
-            after.centre[i], rho = box[0, i] + half, half
+            after.centre[i] = box[0, i] + half
+            rho = radius(box[0, i], box[1, i], after.centre[i])
             for c in range(count):
                 after.directions[i, c] = 0.0
-        push = dynamics.disturbance[i] + ROUNDING * (abs(ends[i, 0]) + 1e-3 * dynamics.flow.scale[i])
-        after.directions[i, count + i] = rho + push
+        push = plus(dynamics.disturbance[i], _SIMULATED * (abs(ends[i, 0]) + 1e-3 * dynamics.flow.scale[i]))
+        after.directions[i, count + i] = plus(rho, push)
         for side in range(2):
             sign = 2.0 * side - 1.0
-            reached = sign * box[side, i] + push
+            reached = plus(sign * box[side, i], push)
             stopped = dynamics.stops[side, i] == cuts[side, i] or dynamics.disturbance[i] == 0
             after.box[side, i] = sign * (min(reached, sign * cuts[side, i]) if stopped else reached)
 
@@ -223,7 +233,7 @@ def simplified(now: Enclosure, states: int, protected: int) -> tuple[Enclosure, 
             if kept[c]:
                 directions[j, column], column = now.directions[j, c], column + 1
             else:
-                dropped[j] += abs(now.directions[j, c])
+                dropped[j] = plus(dropped[j], abs(now.directions[j, c]))
         if j < states:
             directions[j, size + j], dropped[j] = dropped[j], 0.0
     return Enclosure(now.centre, directions, now.box), dropped

@@ -1,8 +1,9 @@
 """The equations on affine forms, which keep the correlations that intervals lose.
 
-A value is centre + Σ slopes[c]·d[c] + something within ±rest, for one unknown d in [−1, 1]ⁿ that all values share. It
-also lies in an interval, and each of the two cuts the other. An operation passes on its tangent at the centre, and adds
-to `rest` the most by which it leaves that tangent anywhere in its operands' intervals.
+A value is centre(τ) + Σ slopes[c](τ)·d[c] + something within ±rest, at every time τ of a stretch and for unknowns
+d in [−1, 1]ⁿ that all values share. The centre and the slopes are cubics. The value also lies in an interval, and each
+of the two cuts the other. An operation passes on its tangent along the centre, and adds to `rest` the most by which it
+leaves that tangent, at any time and anywhere in its operands' intervals.
 """
 
 import math
@@ -14,11 +15,29 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.kernels import kernel, part, routine
 from dctmpc.process import machine as op
-from dctmpc.proof.intervals import HINT, MEET, Interval, bound, defined, power, product
+from dctmpc.proof.cubics import (
+    Cubic,
+    applied,
+    bernstein,
+    constant,
+    factor,
+    largest,
+    middle,
+    multiplied,
+    norm,
+    ratio,
+    span,
+    swing,
+    total,
+)
+from dctmpc.proof.curves import curve, is_curve
+from dctmpc.proof.intervals import HINT, MEET, Interval, bound, defined, meet, product
 from dctmpc.proof.natural import constant_ranges
 from dctmpc.proof.rewriting import IntervalCode
+from dctmpc.proof.rounding import LIBRARY, ROUNDOFF, SAFE, TINY, plus
+from dctmpc.vectors import LANES, Vector, absolute, load, spread, store
 
-Tangent = tuple[float, float, float]  # the slope in each operand, and the most by which the operation leaves them
+CENTRE, SIZES, SLOPES = 0, LANES, 2 * LANES  # where each starts in a row of `terms`
 
 
 class Enclosure(NamedTuple):
@@ -30,78 +49,73 @@ class Enclosure(NamedTuple):
 
 
 class Forms(NamedTuple):
-    centre: Float[Array, " register"]
-    slopes: Float[Array, "register direction"]
+    terms: Float[Array, "register _"]  # the centre, the sum of the slopes' coefficients' magnitudes, and each slope
     rest: Float[Array, " register"]
     ranges: Float[Array, "register side"]
+    avoidable: Float[Array, " register"]  # about how much of the rest a short stretch would not have. It proves nothing.
+
+
+class _Operand(NamedTuple):
+    centre: Cubic
+    range: Interval
+    strays: float  # from its centre
+    avoidable: float
+
+
+class _Tangent(NamedTuple):
+    """The result is within `off` of value + first · (a − its centre) + second · (b − its centre)."""
+
+    value: Cubic
+    first: Cubic
+    second: Cubic
+    off: float
+    avoidable: float
+    skew: float  # 0, or for a quotient, which is further off: how far first · b's centre is from 1
 
 
 @kernel
 def constant_forms(program: IntervalCode, unknowns: int) -> Forms:
     count = len(program.registers)
-    return Forms(program.registers.copy(), np.zeros((count, unknowns)), np.zeros(count), constant_ranges(program))
-
-
-@part
-def set_argument(forms: Forms, z: Enclosure) -> None:
-    """Its directions become the first unknowns."""
-    for j in range(len(z.centre)):
-        forms.centre[j], forms.ranges[j, 0], forms.ranges[j, 1] = z.centre[j], z.box[0, j], z.box[1, j]
-        for c in range(z.directions.shape[1]):
-            forms.slopes[j, c] = z.directions[j, c]
-
-
-@part
-def _furthest(a: Interval, centre: float) -> float:
-    return max(a[1] - centre, centre - a[0])
+    terms = np.zeros((count, SLOPES + LANES * unknowns))
+    for r in range(count):
+        terms[r, CENTRE] = program.registers[r]
+    return Forms(terms, np.zeros(count), constant_ranges(program), np.zeros(count))
 
 
 @routine
-def _curved(operation: int, x: float, y: float, a: Interval, b: Interval, value: float, result: Interval) -> Tangent:
-    """The tangent at (x, y) of an operation that has this `value` there, and the range `result` over (a, b)."""
-    far = _furthest(a, x)
-    if operation == op.SIN:
-        return math.cos(x), 0.0, 0.5 * far**2
-    if operation == op.COS:
-        return -math.sin(x), 0.0, 0.5 * far**2
-    if operation == op.TANH:  # the second derivative is at most twice the first, which is largest nearest to 0
-        nearest = max(min(a[0], x), -max(a[1], x), 0.0)
-        return 1 - value**2, 0.0, min(0.385, 1 - math.tanh(nearest) ** 2) * far**2
-    if operation == op.ATAN:
-        return 1 / (1 + x**2), 0.0, 0.325 * far**2
-    if operation == op.TAN and a[0] <= x <= a[1]:
-        most = max(-result[0], result[1])
-        return 1 + value**2, 0.0, most * (1 + most**2) * far**2
-    if operation == op.IF_ELSE_ZERO and (a[0] > 0 or a[1] < 0) and x != 0:
-        return 0.0, 1.0, 0.0
-    powered = operation in (op.POW, op.CONSTPOW)
-    if powered and not b[0] == y == b[1]:  # by the mean value theorem
-        base, exponent = (min(a[0], x), max(a[1], x)), (min(b[0], y), max(b[1], y))
-        if not base[0] > 0:
-            return 0.0, 0.0, np.inf
-        by_base = product(exponent, power(base, (exponent[0] - 1, exponent[1] - 1)))
-        by_exponent = product(power(base, exponent), (math.log(base[0]), math.log(base[1])))
-        first, second = y * value / x, value * math.log(x)
-        return first, second, _furthest(by_base, first) * far + _furthest(by_exponent, second) * _furthest(b, y)
+def set_argument(forms: Forms, z: Enclosure, blur: Array) -> None:
+    """Its directions become the first unknowns, and each entry may be off by its `blur`. Time changes none of them."""
+    for j in range(len(z.centre)):
+        forms.terms[j, CENTRE], forms.rest[j], forms.terms[j, SIZES] = z.centre[j], blur[j], 0.0
+        forms.ranges[j, 0], forms.ranges[j, 1] = z.box[0, j], z.box[1, j]
+        for c in range(z.directions.shape[1]):
+            forms.terms[j, SLOPES + LANES * c] = z.directions[j, c]
+            forms.terms[j, SIZES] += abs(z.directions[j, c])
 
-    # The others bend one way on each side of 0, so they are furthest from a tangent at an end, or at 0.
-    if operation == op.EXP:
-        slope = value
-    elif operation == op.LOG:
-        slope = 1 / x
-    elif operation == op.FABS:
-        slope = float(np.sign(x))
-    elif operation == op.SQRT:
-        slope = 0.5 / value if x > 0 else 0.0
-    elif powered and (y != math.floor(y) or min(a[0], x) >= 0 or max(a[1], x) <= 0):
-        slope = y * value / x if x != 0 else 0.0
-    else:
-        return 0.0, 0.0, np.inf
-    off = 0.0
-    for point in (a[0], a[1], min(max(0.0, a[0]), a[1])):
-        gap = abs(op.apply(operation, point, y) - value - slope * (point - x))
-        off = max(off, gap if gap == gap else np.inf)
-    return slope, 0.0, off
+
+@routine
+def envelope(forms: Forms, left: int, right: int, weight: float, unknowns: int) -> tuple[Vector, Vector]:
+    """For left − weight · right: `bernstein` of the centre, and of the most that the first unknowns can add to it."""
+    terms, weights = forms.terms, spread(weight)
+    centre = load(terms, left, CENTRE) - weights * load(terms, right, CENTRE)
+    reach, sizes = spread(0.0), absolute(centre)
+    for column in range(SLOPES, SLOPES + LANES * unknowns, LANES):
+        slope = load(terms, left, column) - weights * load(terms, right, column)
+        reach, sizes = reach + absolute(bernstein(slope)), sizes + absolute(slope)
+    return bernstein(centre), spread(SAFE) * reach + spread(ROUNDOFF * total(sizes))
+
+
+@part
+def _furthest(a: Interval, p: Cubic) -> float:
+    """Its only rounding is in proportion to itself."""
+    return max(a[1] - middle(p), middle(p) - a[0]) + swing(p)
+
+
+@part
+def _operand(forms: Forms, register: int) -> _Operand:
+    centre, within = load(forms.terms, register, CENTRE), (forms.ranges[register, 0], forms.ranges[register, 1])
+    strays = min(total(load(forms.terms, register, SIZES)) + forms.rest[register], _furthest(within, centre))
+    return _Operand(centre, within, strays, forms.avoidable[register])
 
 
 @routine
@@ -111,79 +125,160 @@ def run_forms(program: IntervalCode, forms: Forms) -> bool:
     for n in range(program.starts[-2], program.starts[-1]):
         operation, to, left, right = instructions[n, 0], instructions[n, 1], instructions[n, 2], instructions[n, 3]
         a, b = (ranges[left, 0], ranges[left, 1]), (ranges[right, 0], ranges[right, 1])
-        result = bound(operation, a, b)
         if instructions[n, HINT]:
-            ranges[to, 0], ranges[to, 1] = result
+            ranges[to, 0], ranges[to, 1] = bound(operation, a, b)
             continue
         if not defined(operation, a, b):
             return False
-        value = op.apply(operation, forms.centre[left], forms.centre[right])
-        tangent = _tangent(forms, operation, left, right, a, b, value, result)
-        if not abs(value) + abs(tangent[0]) + abs(tangent[1]) < 1e150:  # there is none, so the interval has to do
-            value, tangent = 0.5 * (result[0] + result[1]), (0.0, 0.0, np.inf)
-        if not _pass_on(forms, operation, to, left, right, b, value, tangent, result):
+        if operation in (op.POW, op.CONSTPOW) and b[0] != b[1] and a[0] > 0:  # as exp(b · log a)
+            bounded = _operate(forms, op.LOG, to, left, left) and _operate(forms, op.MUL, to, to, right)
+            bounded = bounded and _operate(forms, op.EXP, to, to, to)
+        else:
+            bounded = _operate(forms, operation, to, left, right)
+        if not bounded:
             return False
+    return True
+
+
+@routine
+def _operate(forms: Forms, operation: int, to: int, left: int, right: int) -> bool:
+    """Set the result's form, and cut it and its interval by each other. False if it is unbounded."""
+    a, b, terms = _operand(forms, left), _operand(forms, right), forms.terms
+    result = bound(operation, a.range, b.range)
+    found = _tangent(forms, operation, left, right, a, b, result)
+    size = found.off + found.skew + norm(found.value) + norm(found.first) + norm(found.second)
+    if not (size < 1e150 and found.avoidable <= result[1] - result[0]):
+        found = _interval_only(a, b, result)
+    value, first, second, off, avoidable, skew = found
+
+    by_first, by_second, sizes = factor(first), factor(second), spread(0.0)
+    lost = total(by_first.loss * load(terms, left, SIZES) + by_second.loss * load(terms, right, SIZES))
+    if swing(first) + swing(second) == 0:
+        firsts, seconds = spread(middle(first)), spread(middle(second))
+        for c in range(SLOPES, terms.shape[1], LANES):
+            slope = firsts * load(terms, left, c) + seconds * load(terms, right, c)
+            store(terms, to, c, slope)
+            sizes = sizes + absolute(slope)
+    else:
+        for c in range(SLOPES, terms.shape[1], LANES):
+            slope = applied(by_first, terms[left, c], terms[left, c + 1], terms[left, c + 2], terms[left, c + 3])
+            slope = slope + applied(
+                by_second, terms[right, c], terms[right, c + 1], terms[right, c + 2], terms[right, c + 3]
+            )
+            store(terms, to, c, slope)
+            sizes = sizes + absolute(slope)
+    radius = total(sizes)
+    rest = norm(first) * forms.rest[left] + norm(second) * forms.rest[right] + lost + ROUNDOFF * norm(value) + TINY
+    if skew:
+        further = _quotient_off(found, b, radius + rest + off, _furthest(result, value))
+        off, avoidable = off + further, avoidable + further * skew / (skew + norm(first) * b.strays)
+    rest = SAFE * min(rest + off, _furthest(result, value) + radius)
+    if not radius + rest < 1e150:
+        return False
+    store(terms, to, CENTRE, value)
+    store(terms, to, SIZES, sizes)
+    reach = SAFE * (swing(value) + radius + rest) + ROUNDOFF * abs(middle(value))
+    forms.ranges[to, 0], forms.ranges[to, 1] = meet(result, (middle(value) - reach, middle(value) + reach))
+    avoidable += lost + norm(first) * a.avoidable + norm(second) * b.avoidable
+    forms.rest[to], forms.avoidable[to] = rest, min(avoidable, rest)
     return True
 
 
 @part
 def _tangent(
-    forms: Forms, operation: int, left: int, right: int, a: Interval, b: Interval, value: float, result: Interval
-) -> Tangent:
-    """At the operands' centres. How far a quotient leaves it is for `_pass_on` to find."""
-    x, y = forms.centre[left], forms.centre[right]
+    forms: Forms, operation: int, left: int, right: int, a: _Operand, b: _Operand, result: Interval
+) -> _Tangent:
+    x, y, zero, one = a.centre, b.centre, constant(0.0), constant(1.0)
     if operation in (op.MUL, op.SQ):
-        return y, x, _furthest(a, x) * _furthest(b, y)
-    if operation in (op.ADD, op.TWICE, op.SUB):
-        return 1.0, -1.0 if operation == op.SUB else 1.0, 0.0
-    if operation in (op.DIV, op.INV):
-        return 1 / y if operation == op.DIV else 0.0, -value / y, 0.0
-    if operation in (op.NEG, op.ASSIGN, MEET):
-        return -1.0 if operation == op.NEG else 1.0, 0.0, 0.0
+        value, error = multiplied(factor(y), x)
+        avoidable = error + min(a.avoidable, a.strays) * b.strays + min(b.avoidable, b.strays) * a.strays
+        return _Tangent(value, y, x, error + a.strays * b.strays, avoidable, 0.0)
+    if operation in (op.ADD, op.TWICE):
+        return _Tangent(x + y, one, one, 0.0, 0.0, 0.0)
+    if operation == op.SUB:
+        return _Tangent(x - y, one, zero - one, 0.0, 0.0, 0.0)
+    if operation == op.DIV:
+        (value, residue), (inverse, skew) = ratio(x, y), ratio(one, y)
+        second, error = multiplied(factor(inverse), value)
+        off = norm(inverse) * residue + error * b.strays
+        return _Tangent(value, inverse, zero - second, off, off, skew)
+    if operation == op.NEG:
+        return _Tangent(zero - x, zero - one, zero, 0.0, 0.0, 0.0)
+    if operation in (op.ASSIGN, MEET):
+        return _Tangent(x, one, zero, 0.0, 0.0, 0.0)
     if operation in (op.FMIN, op.FMAX):
-        return _winner(forms, 1.0 if operation == op.FMIN else -1.0, left, right, a, b)
-    return _curved(operation, x, y, a, b, value, result)
+        return _winner(forms, 1.0 if operation == op.FMAX else -1.0, left, right, a, b)
+    if operation == op.IF_ELSE_ZERO and (a.range[0] > 0 or a.range[1] < 0):
+        return _Tangent(y, zero, one, 0.0, 0.0, 0.0)
+    if is_curve(operation) and (left == right or b.range[0] == b.range[1]):
+        return _curved(operation, a, b.range[0], result)
+    return _Tangent(zero, zero, zero, np.inf, 0.0, 0.0)
 
 
 @part
-def _winner(forms: Forms, sign: float, left: int, right: int, a: Interval, b: Interval) -> Tangent:
-    """`min` or `max` follows the operand that wins at the centre, and leaves it by as much as the other can win."""
-    x, y, apart = forms.centre[left], forms.centre[right], forms.rest[left] + forms.rest[right]
-    for c in range(forms.slopes.shape[1]):
-        apart += abs(forms.slopes[left, c] - forms.slopes[right, c])
-    first, overlap = 1.0 if sign * x < sign * y else 0.5 if x == y else 0.0, max(a[1] - b[0], b[1] - a[0])
-    if x != y:
-        overlap = a[1] - b[0] if x < y else b[1] - a[0]
-    return first, 1 - first, max(min(apart - abs(x - y), overlap), 0.0)
+def _interval_only(a: _Operand, b: _Operand, result: Interval) -> _Tangent:
+    """Where there is no tangent, or the stretch is too long for one."""
+    value, moving = constant(0.5 * (result[0] + result[1])), swing(a.centre) + swing(b.centre)
+    off, share = _furthest(result, value), (moving + a.avoidable + b.avoidable) / (a.strays + b.strays + TINY)
+    return _Tangent(value, constant(0.0), constant(0.0), off, off * min(share, 1.0), 0.0)
 
 
 @part
-def _pass_on(
-    forms: Forms,
-    operation: int,
-    to: int,
-    left: int,
-    right: int,
-    b: Interval,
-    value: float,
-    tangent: Tangent,
-    result: Interval,
-) -> bool:
-    """Set the result's form from the tangent, and cut it and its interval by each other. False if it is unbounded."""
-    (first, second, off), slopes, y = tangent, forms.slopes, forms.centre[right]
-    radius, inherited = 0.0, abs(first) * forms.rest[left] + abs(second) * forms.rest[right]
-    for c in range(slopes.shape[1]):
-        slope = first * slopes[left, c] + second * slopes[right, c]
-        slopes[to, c] = slope
-        radius += abs(slope)
-    if operation in (op.DIV, op.INV) and off == 0:
-        # Exactly, a/b − value = tangent · y/b. So it is off by tangent · (y/b − 1) = (a/b − value) · (1 − b/y).
-        ratio = max(abs(y / b[0] - 1), abs(y / b[1] - 1))
-        off = min((radius + inherited) * ratio, _furthest(result, value) * _furthest(b, y) / abs(y))
-    total = min(inherited + off, _furthest(result, value) + radius)
-    if not radius + total < 1e150:
-        return False
-    low, high = max(result[0], value - radius - total), min(result[1], value + radius + total)
-    forms.centre[to], forms.rest[to] = value, total
-    forms.ranges[to, 0], forms.ranges[to, 1] = min(low, high), max(low, high)
-    return True
+def _quotient_off(found: _Tangent, b: _Operand, linear: float, whole: float) -> float:
+    """With g for `first`, let n = g·(a − value·b), which is at most `linear`. The tangent stands for n.
+
+    Exactly, a/b − value = n / (g·b), and that is at most `whole`. So n is off by n·(1/(g·b) − 1), which is also
+    (a/b − value)·(1 − g·b).
+    """
+    most = SAFE * (found.skew + norm(found.first) * b.strays)
+    low, high = meet((-plus(most, -1.0), plus(most, 1.0)), product(span(found.first), b.range))
+    off = whole * max(1 - low, high - 1)
+    return min(off, linear * max((1 - low) / low, (high - 1) / high)) if low > 0 else off
+
+
+@routine
+def _winner(forms: Forms, sign: float, left: int, right: int, a: _Operand, b: _Operand) -> _Tangent:
+    """`max`, or with a `sign` of −1 `min`, follows the operand that wins at the centre, or both if they tie.
+
+    It leaves that by as much as the other can win.
+    """
+    lead = sign * (middle(a.centre) - middle(b.centre))
+    weight = 1.0 if lead > 0 else 0.5 if lead == 0 else 0.0
+    centre, reach = envelope(forms, left, right, 1.0, (forms.terms.shape[1] - SLOPES) // LANES)
+    rests, off, moves = SAFE * (forms.rest[left] + forms.rest[right]), 0.0, 0.0
+    for side in range(2):  # of a − b
+        outward, edge = 2.0 * side - 1.0, spread(2.0 * side - 1.0) * centre + reach
+        wins = min(largest(edge) + rests, a.range[1] - b.range[0] if side else b.range[1] - a.range[0])
+        wins *= 1 - weight if outward == sign else weight
+        if wins > off:
+            off, moves = wins, largest(edge) + largest(spread(0.0) - edge)
+    value = spread(weight) * a.centre + spread(1 - weight) * b.centre
+    avoidable = min(off, moves / 2 + a.avoidable + b.avoidable)
+    return _Tangent(value, constant(weight), constant(1 - weight), off, avoidable, 0.0)
+
+
+@routine
+def _curved(operation: int, a: _Operand, exponent: float, result: Interval) -> _Tangent:
+    """By Taylor's series, or where that is loose and the function bends one way, by one tangent for all times."""
+    along, x = curve(operation, a.centre, exponent, a.range), middle(a.centre)
+    in_time, moving = along.value_error + along.slope_error * a.strays, swing(a.centre) + min(a.avoidable, a.strays)
+    off = in_time + along.bend * a.strays**2
+    avoidable = in_time + 2 * along.bend * a.strays * min(a.avoidable, a.strays)
+    found = _Tangent(along.value, along.slope, constant(0.0), off, avoidable, 0.0)
+    y = 0.5 if operation == op.SQRT else exponent
+    one_way = operation <= op.LOG or y != math.floor(y) or min(a.range[0], x) >= 0 or max(a.range[1], x) <= 0
+    if off < 0.01 * (result[1] - result[0]) or operation > op.CONSTPOW or not one_way:
+        return found
+
+    # It is furthest from a tangent at an end, or at 0.
+    value, flat = op.apply(operation, x, y), 0.0
+    slope = value if operation == op.EXP else 1 / x if operation == op.LOG else y * value / x if x != 0 else 0.0
+    for point in (a.range[0], a.range[1], min(max(0.0, a.range[0]), a.range[1])):
+        there, rise = op.apply(operation, point, y), slope * (point - x)
+        gap = abs(there - value - rise) + (LIBRARY + ROUNDOFF) * (abs(there) + abs(value) + abs(rise))
+        flat = max(flat, gap if gap == gap else np.inf)
+    if off <= flat:
+        return found
+    line = constant(value) + spread(slope) * (a.centre - constant(x))
+    share = moving / (swing(a.centre) + a.strays + TINY)
+    return _Tangent(line, constant(slope), constant(0.0), flat, flat * min(2 * share, 1.0), 0.0)

@@ -1,4 +1,7 @@
-"""Interval arithmetic. Each result holds the operation's value wherever that is defined. Ends may be infinite."""
+"""Interval arithmetic, rounded outwards.
+
+Each result holds the operation's value wherever that is defined. Ends may be infinite.
+"""
 
 import math
 
@@ -7,56 +10,80 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.kernels import part, routine
 from dctmpc.process import machine as op
+from dctmpc.proof.rounding import LARGEST, TINY, above, over, plus, times
 
 MEET = op.IF_ELSE_ZERO + 1  # two ways to write one value, so it lies in both ranges
 HINT = 4  # the column that marks an instruction which only serves the second operand of a MEET
 
 Interval = tuple[float, float]
-_LARGEST = float(np.finfo(float).max)
 
 
 @part
-def _number(value: float) -> float:
-    """0·∞ and ∞/∞ arise only at open ends, where another corner gives the infinite end."""
-    return value if value == value else 0.0
-
-
-@part
-def _span(a: float, b: float, c: float, d: float) -> Interval:
-    a, b, c, d = _number(a), _number(b), _number(c), _number(d)
-    return min(a, b, c, d), max(a, b, c, d)
+def meet(a: Interval, b: Interval) -> Interval:
+    """Where both hold a value. If they do not meet, there is no such value, and any interval will do."""
+    low, high = b[0] if b[0] > a[0] else a[0], b[1] if b[1] < a[1] else a[1]  # a `b` that is no number says nothing
+    return min(low, high), max(low, high)
 
 
 @part
 def product(a: Interval, b: Interval) -> Interval:
-    return _span(a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1])
+    if a[0] >= 0 and b[0] >= 0:
+        return -times(-a[0], b[0]), times(a[1], b[1])
+    return _signed_product(a, b)
 
 
-@part
+@routine
+def _signed_product(a: Interval, b: Interval) -> Interval:
+    low = max(times(-a[0], b[0] if a[0] >= 0 else b[1]), times(-a[1], b[0] if a[1] >= 0 else b[1]))
+    return -low, max(times(a[0], b[1] if a[0] >= 0 else b[0]), times(a[1], b[1] if a[1] >= 0 else b[0]))
+
+
+@routine
 def _quotient(a: Interval, b: Interval) -> Interval:
-    if b[0] > 0 or b[1] < 0:
-        return _span(a[0] / b[0], a[0] / b[1], a[1] / b[0], a[1] / b[1])
-    if b[0] == b[1]:
+    if b[1] <= 0:
+        a, b = (-a[1], -a[0]), (-b[1], -b[0])
+    if b[0] < 0 or b[1] == 0:
         return -np.inf, np.inf
-    return product(a, (1 / b[1] if b[0] == 0 else -np.inf, 1 / b[0] if b[1] == 0 else np.inf))
+    low = -over(-a[0], b[1]) if a[0] >= 0 else -over(-a[0], b[0]) if b[0] > 0 else -np.inf
+    return low, over(a[1], b[1]) if a[1] <= 0 else over(a[1], b[0]) if b[0] > 0 else np.inf
 
 
 @part
-def _size(a: Interval) -> Interval:
+def size(a: Interval) -> Interval:
     return max(a[0], -a[1], 0.0), max(-a[0], a[1])
+
+
+@part
+def _library(low: float, high: float) -> Interval:
+    return -above(-low), above(high)
+
+
+@routine
+def _raised_to(base: float, exponent: float) -> Interval:
+    """For a base of at least 0. The powers of 0 and 1 are exact, and no other passes 1."""
+    value = math.pow(base, exponent)
+    if base in (0.0, 1.0) or exponent == 0:
+        return value, value
+    low, high = _library(value, value)
+    return (max(low, 1.0), high) if (base > 1) == (exponent > 0) else (low, min(high + TINY, 1.0))
 
 
 @routine
 def power(a: Interval, b: Interval) -> Interval:
     """As in the machine, a root of less than 0 is 0."""
     if b[0] == b[1] and b[0] == np.floor(b[0]):
-        ends = _size(a) if b[0] % 2 == 0 else a
-        whole = math.pow(ends[0], abs(b[0])), math.pow(ends[1], abs(b[0]))
+        ends = size(a) if b[0] % 2 == 0 else a
+        first, last = _raised_to(abs(ends[0]), abs(b[0])), _raised_to(abs(ends[1]), abs(b[0]))
+        whole = min(first[0], LARGEST) if ends[0] >= 0 else -first[1], last[1] if ends[1] >= 0 else -min(last[0], LARGEST)
         return whole if b[0] >= 0 else _quotient((1.0, 1.0), whole)
     if a[0] < 0 and not (b[0] > 0 and np.floor(b[1]) < b[0]):
         return -np.inf, np.inf
-    low, high = (a[0] if a[0] > 0 else 0.0), (a[1] if a[1] > 0 else 0.0)
-    return _span(math.pow(low, b[0]), math.pow(low, b[1]), math.pow(high, b[0]), math.pow(high, b[1]))
+    low, high = np.inf, 0.0
+    for base in a:
+        for exponent in b:
+            corner = _raised_to(base if base > 0 else 0.0, exponent)
+            low, high = min(low, corner[0]), max(high, corner[1])
+    return low, high
 
 
 @part
@@ -74,26 +101,26 @@ def _truth(surely: bool, possibly: bool) -> Interval:
 @routine
 def _rarer(operation: int, a: Interval, b: Interval) -> Interval:
     if operation == op.EXP:
-        return math.exp(a[0]), math.exp(a[1])
+        low, high = _library(math.exp(a[0]), math.exp(a[1]))
+        return max(low, 1.0) if a[0] >= 0 else low, min(high + TINY, 1.0) if a[1] <= 0 else high
     if operation == op.LOG:
-        return math.log(a[0]) if a[0] > 0 else -np.inf, math.log(a[1]) if a[1] > 0 else np.inf
-    if operation == op.SQRT:
-        return math.sqrt(max(a[0], 0.0)), math.sqrt(max(a[1], 0.0))
-    if operation in (op.POW, op.CONSTPOW):
-        return power(a, b)
+        return _library(math.log(a[0]) if a[0] > 0 else -np.inf, math.log(a[1]) if a[1] > 0 else np.inf)
+    if operation in (op.POW, op.CONSTPOW, op.SQRT):
+        return power(a, (0.5, 0.5) if operation == op.SQRT else b)
     if operation == op.TANH:
-        return math.tanh(a[0]), math.tanh(a[1])
+        return meet(_library(math.tanh(a[0]), math.tanh(a[1])), (-1.0, 1.0))
     if operation == op.ATAN:
-        return math.atan(a[0]), math.atan(a[1])
+        return _library(math.atan(a[0]), math.atan(a[1]))
     if operation in (op.SIN, op.COS):
         crest = np.pi / 2 if operation == op.SIN else 0.0
         ends = (np.sin(a[0]), np.sin(a[1])) if operation == op.SIN else (np.cos(a[0]), np.cos(a[1]))
-        low = -1.0 if _passes(a, crest + np.pi, 2 * np.pi) else min(ends[0], ends[1])
-        return low, 1.0 if _passes(a, crest, 2 * np.pi) else max(ends[0], ends[1])
+        low, high = _library(min(ends[0], ends[1]), max(ends[0], ends[1]))
+        low = -1.0 if _passes(a, crest + np.pi, 2 * np.pi) else max(low, -1.0)
+        return low, 1.0 if _passes(a, crest, 2 * np.pi) else min(high, 1.0)
     if operation == op.TAN:
-        return (-np.inf, np.inf) if _passes(a, np.pi / 2, np.pi) else (math.tan(a[0]), math.tan(a[1]))
+        return (-np.inf, np.inf) if _passes(a, np.pi / 2, np.pi) else _library(math.tan(a[0]), math.tan(a[1]))
     if operation == op.FABS:
-        return _size(a)
+        return size(a)
     # Where a switch is exactly on its threshold, both outcomes count.
     if operation == op.SIGN:
         return 1.0 if a[0] > 0 else -1.0, -1.0 if a[1] < 0 else 1.0
@@ -110,34 +137,31 @@ def _rarer(operation: int, a: Interval, b: Interval) -> Interval:
     return a
 
 
-@part
+@routine
 def bound(operation: int, a: Interval, b: Interval) -> Interval:
     """The range of one operation. An operation with one operand ignores `b`."""
     if operation == op.MUL:
         low, high = product(a, b)
     elif operation in (op.ADD, op.TWICE):
-        low, high = a[0] + b[0], a[1] + b[1]
+        low, high = -plus(-a[0], -b[0]), plus(a[1], b[1])
     elif operation == op.SUB:
-        low, high = a[0] - b[1], a[1] - b[0]
-    elif operation == op.DIV:
-        low, high = _quotient(a, b)
+        low, high = -plus(-a[0], b[1]), plus(a[1], -b[0])
+    elif operation in (op.DIV, op.INV):
+        low, high = _quotient(a if operation == op.DIV else (1.0, 1.0), b if operation == op.DIV else a)
     elif operation == op.NEG:
         low, high = -a[1], -a[0]
     elif operation == op.SQ:
-        low, high = _size(a)[0] ** 2, _size(a)[1] ** 2
-    elif operation == op.INV:
-        low, high = _quotient((1.0, 1.0), a)
+        low, high = product(size(a), size(a))
     elif operation == op.FMIN:
         low, high = min(a[0], b[0]), min(a[1], b[1])
     elif operation == op.FMAX:
         low, high = max(a[0], b[0]), max(a[1], b[1])
     elif operation == MEET:
-        low, high = min(max(a[0], b[0]), a[1]), max(min(a[1], b[1]), a[0])
-        low, high = min(low, high), max(low, high)  # they cross only by rounding
+        low, high = meet(a, b)
     else:
         low, high = _rarer(operation, a, b)
     # An overflow must not pass for a value, and what is not a number says nothing.
-    return min(low, _LARGEST) if low == low else -np.inf, max(high, -_LARGEST) if high == high else np.inf
+    return min(low, LARGEST / 2) if low == low else -np.inf, max(high, -LARGEST / 2) if high == high else np.inf
 
 
 @part

@@ -76,20 +76,19 @@ def natural_bounds(system: System, rates: IntervalCode | None = None) -> Float[A
 def still_natural(rates: IntervalCode, hull: Array, cuts: Array, sample_time: float) -> bool:
     """Whether each of the `cuts` that the box `hull` of z touches is natural there. One that is not is taken away.
 
-    The face has a little thickness outwards, which shows up a rate that jumps or has an infinite slope just beyond it.
+    The rate must not point outwards anywhere on the face. That keeps one solution inside. A rate that jumps or has an
+    infinite slope just beyond the face could let another leave, so the bound is given up for that too.
     """
     ranges, nx, holds = constant_ranges(rates), cuts.shape[1], True
     for j in range(hull.shape[1]):
-        # The hull is known at chosen moments, so it is given room for those in between.
-        room = 0.1 * (hull[1, j] - hull[0, j]) if j < nx else 0.0
-        ranges[j, 0] = max(hull[0, j] - room, cuts[0, j] if j < nx else -np.inf)
-        ranges[j, 1] = min(hull[1, j] + room, cuts[1, j] if j < nx else np.inf)
+        ranges[j, 0], ranges[j, 1] = hull[0, j], hull[1, j]
     for i in range(nx):
         for side in range(2):
             sign, face = 2.0 * side - 1.0, cuts[side, i]
             if np.isfinite(face) and not sign * (face - ranges[i, side]) > 0:
                 beyond = face + sign * (1e-100 + 4e-16 * abs(face))
                 rate, everywhere = outward_rate(rates, ranges, i, side, min(face, beyond), max(face, beyond))
-                if not (everywhere and rate * sample_time <= 1e-88 + 1e-11 * abs(face)):
+                gentle = everywhere and rate * sample_time <= 1e-88 + 1e-11 * abs(face)
+                if not (gentle and (rate <= 0 or outward_rate(rates, ranges, i, side, face, face)[0] <= 0)):
                     cuts[side, i], holds = sign * np.inf, False
     return holds

@@ -8,22 +8,31 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.kernels import inlined, kernel, part
 from dctmpc.process.law import Law
-from dctmpc.proof.enclosure import Dynamics, advance, simplified, tighten_box
+from dctmpc.process.ranges import TOLERANCE, state_range
+from dctmpc.proof.between import reach_between
+from dctmpc.proof.enclosure import Dynamics, Passage, pass_through, simplified, tighten_box
 from dctmpc.proof.forms import Enclosure, constant_forms, run_forms, set_argument
+from dctmpc.proof.intervals import size
 from dctmpc.proof.programs import Cuts, furthest
 from dctmpc.proof.rewriting import IntervalCode
+from dctmpc.proof.rounding import ROUNDOFF, SAFE, plus
 
-SLACK = 1e-7  # of a range: a tenth of what counts as keeping a limit
+SLACK = TOLERANCE / 10  # of a range: what the proof may use of it
+_state_range = part(state_range)
 
 
 class Limits(NamedTuple):
-    """What is checked after each step: the states, the inputs, their moves, and then the constraints' excesses."""
+    """What is checked after each step: the states, the inputs, their moves, and then the constraints' excesses.
+
+    With `limits: always`, the states and the constraints then come again, for all the times within the step.
+    """
 
     constraints: IntervalCode  # each one's excess, and then each one's two sides. The final ones are 0 here.
     at_end: IntervalCode  # the same with the final ones, which need a value only there
     last: int  # the plan's step that ends the batch
     most: Float[Array, "step side checked"]  # the most that −value (side 0) and +value (side 1) may be
-    spans: Float[Array, " checked"]  # the range of each, or 0 where that is open
+    given: Float[Array, "side checked"]  # the same for the very start, which is assumed only of a batch's first step
+    widths: Float[Array, " checked"]  # of each one's bounds. A move has its input's, and a constraint is open.
     hopeless: Float[Array, " checked"]  # an excess after which later steps are not worth enclosing
 
 
@@ -38,12 +47,12 @@ class EnclosedPlan(NamedTuple):
 
 
 @inlined
-def _with_input(now: Enclosure, dropped: Array, law: Law, errors: Array, k: int, reach: Array) -> Enclosure:
-    """Put step k's input in place of the last, and set the reach of the inputs and their moves. Nothing is clipped."""
+def _with_input(now: Enclosure, law: Law, errors: Array, k: int, blur: Array) -> Enclosure:
+    """Put step k's input in place of the last, with its rounding in `blur`. That covers the controller's own too."""
     (nu, nx), (nz, count), noisy = law.gains[k].shape, now.directions.shape, 0
     column, noise = np.empty(nx, np.int64), np.empty(nx)
     for i in range(nx):
-        noise[i] = errors[0, i] + errors[1, i] * max(-now.box[0, i], now.box[1, i])
+        noise[i] = SAFE * (errors[0, i] + errors[1, i] * max(-now.box[0, i], now.box[1, i]))
         column[i], felt = count + noisy, False
         for a in range(nu):
             felt |= law.gains[k, a, i] * noise[i] != 0
@@ -53,43 +62,78 @@ def _with_input(now: Enclosure, dropped: Array, law: Law, errors: Array, k: int,
         for c in range(0 if nx <= j < nx + nu else count):
             new.directions[j, c] = now.directions[j, c]
     for a in range(nu):
-        j, centre, middle, radius = nx + a, law.inputs[k, a], law.inputs[k, a], 0.0
+        j, centre, middle, radius, terms = nx + a, law.inputs[k, a], law.inputs[k, a], 0.0, 0.0
         for i in range(nx):
             gain = law.gains[k, a, i]
             if gain != 0:
                 centre += gain * (now.centre[i] - law.states[k, i])
                 middle += gain * (0.5 * (now.box[0, i] + now.box[1, i]) - law.states[k, i])
                 radius += abs(gain) * (0.5 * (now.box[1, i] - now.box[0, i]) + noise[i])
+                whole = abs(now.centre[i]) + abs(law.states[k, i]) + noise[i]
                 for c in range(count):
                     new.directions[j, c] += gain * now.directions[i, c]
+                    whole += abs(now.directions[i, c])
                 if gain * noise[i] != 0:
                     new.directions[j, column[i]] = gain * noise[i]
-        new.centre[j], new.box[0, j], new.box[1, j] = centre, middle - radius, middle + radius
-    tighten_box(new)
-    for a in range(nu):
-        j, spread = nx + a, dropped[nx + a]
-        for c in range(count + noisy):
+                terms += abs(law.inputs[k, a]) + abs(gain) * whole
+        new.centre[j], blur[j] = centre, 4 * ROUNDOFF * terms
+        new.box[0, j], new.box[1, j] = middle - (radius + blur[j]), middle + (radius + blur[j])
+    return new
+
+
+@part
+def _inputs(now: Enclosure, unknown: Array, new: Enclosure, nx: int, nu: int, blur: Array, reach: Array) -> None:
+    """Set the reach of the `new` inputs and their moves, before clipping, which makes no move larger.
+
+    The last inputs may be off their forms by what is `unknown`.
+    """
+    count = now.directions.shape[1]
+    for j in range(nx, nx + nu):
+        spread = unknown[j] + blur[j] + ROUNDOFF * abs(new.centre[j] - now.centre[j])
+        for c in range(new.directions.shape[1]):
             spread += abs(new.directions[j, c] - (now.directions[j, c] if c < count else 0.0))
         for side in range(2):
             sign = 2.0 * side - 1.0
             reach[side, j] = sign * new.box[side, j]
-            boxed = sign * (new.box[side, j] - now.box[1 - side, j])
-            reach[side, j + nu] = min(sign * (new.centre[j] - now.centre[j]) + spread, boxed)
-    return new
+            boxed = plus(sign * new.box[side, j], -sign * now.box[1 - side, j])
+            reach[side, j + nu] = min(sign * (new.centre[j] - now.centre[j]) + SAFE * spread, boxed)
+
+
+@part
+def _clip(new: Enclosure, nx: int, nu: int, most: Array, widths: Array, blur: Array) -> None:
+    """An input that uses its slack is clipped, and so leaves its form. One that goes further is not proven anyway."""
+    for j in range(nx, nx + nu):
+        over = max(plus(-new.box[0, j], -most[0, j]), plus(new.box[1, j], -most[1, j]))
+        if 0 < over <= 2 * SLACK * widths[j]:
+            blur[j] = plus(blur[j], over)
+            for side in range(2):
+                new.box[side, j] = min(max(new.box[side, j], -most[0, j]), most[1, j])
 
 
 @inlined
-def _constraints(program: IntervalCode, now: Enclosure, reach: Array, sizes: Array) -> None:
-    """Set the reach of the last entries, and the least that the larger side of each constraint can be."""
-    count, first = len(program.results) // 3, reach.shape[1] - len(program.results) // 3
-    forms = constant_forms(program, now.directions.shape[1])
-    set_argument(forms, now)
+def _with_blur(now: Enclosure, nx: int, nu: int, blur: Array) -> Enclosure:
+    """With a direction for each input's blur, so that the enclosure holds by itself."""
+    (nz, count) = now.directions.shape
+    directions = np.zeros((nz, count + nu))
+    for j in range(nz):
+        for c in range(count):
+            directions[j, c] = now.directions[j, c]
+        if nx <= j < nx + nu:
+            directions[j, count + j - nx] = blur[j]
+    return Enclosure(now.centre, directions, now.box)
+
+
+@inlined
+def _constraints(program: IntervalCode, now: Enclosure, blur: Array, first: int, reach: Array, sizes: Array) -> None:
+    """Set the reach of the entries from the `first` on, and the least that the larger side of each can be."""
+    count, forms = len(program.results) // 3, constant_forms(program, now.directions.shape[1])
+    set_argument(forms, now, blur)
     if run_forms(program, forms):
         for n in range(count):
             excess, sizes[first + n] = program.results[n], 0.0
             reach[0, first + n], reach[1, first + n] = -forms.ranges[excess, 0], forms.ranges[excess, 1]
             for side in program.results[count + 2 * n : count + 2 * n + 2]:
-                sizes[first + n] = max(sizes[first + n], forms.ranges[side, 0], -forms.ranges[side, 1])
+                sizes[first + n] = max(sizes[first + n], size((forms.ranges[side, 0], forms.ranges[side, 1]))[0])
 
 
 @kernel
@@ -99,29 +143,56 @@ def enclose_plan(
     """From `now`, whose inputs are the ones held before, and whose first directions are those of the `cuts`.
 
     Only those may move θ. The law acts on measurements with errors of up to errors[0] + errors[1] · |x|.
-    If the plan is `resumed`, `now` is the `end` of its earlier steps.
+    If the plan is `resumed`, `now` is the `end` of its earlier steps. It changes the inputs' `blur` in the `dynamics`.
     """
-    (steps, _, entries), nx, kept = limits.most.shape, errors.shape[1], cuts.rows.shape[1]
+    (steps, _, entries), (nu, nx), kept = limits.most.shape, law.gains.shape[1:], cuts.rows.shape[1]
     reach, excess = np.full((steps, 2, entries), np.inf), np.full((steps, 2, entries), np.inf)
-    looseness, influence = np.zeros(steps), np.zeros((steps, kept))
-    dropped, sizes = np.zeros(len(now.centre)), np.zeros(entries)  # sizes stand in for open ranges
+    looseness, influence, blur = np.zeros(steps), np.zeros((steps, kept)), dynamics.blur
+    sampled = nx + 2 * nu + len(limits.constraints.results) // 3  # the entries that are about the samples
+    unknown, sizes = np.zeros(len(now.centre)), np.zeros(entries)  # magnitudes that the batch is sure to reach
     if not resumed:
-        tighten_box(now)
-    for i in range(nx):
-        sizes[i] = max(sizes[i], now.box[0, i], -now.box[1, i])
+        tighten_box(now, blur)
+    for j in range(nx + 2 * nu):  # an input's range is its width
+        sizes[j] = size((now.box[0, j], now.box[1, j]))[0] if j < nx else limits.widths[j]
     for k in range(steps):
         if k or resumed:
-            now, dropped = simplified(now, nx, kept)
-        now, looseness[k] = advance(dynamics, _with_input(now, dropped, law, errors, k, reach[k]))
+            now, unknown = simplified(now, nx, kept)
+        start = _with_input(now, law, errors, k, blur)
+        _inputs(now, unknown, start, nx, nu, tighten_box(start, blur), reach[k])
+        _clip(start, nx, nu, limits.most[k], limits.widths, blur)
+        (after, looseness[k]), passage = pass_through(dynamics, start)
+        now = _with_blur(after, nx, nu, passage.blur)
         if len(cuts.limits):
             _cut_box(now, nx, cuts)
         if not _states(now, dynamics.flow.scale, reach[k], sizes, influence[k]):
             break
         if len(limits.constraints.results):
-            _constraints(limits.at_end if k == limits.last else limits.constraints, now, reach[k], sizes)
-        if not _compare(limits, k, reach[k], sizes, excess[k]):
+            program = limits.at_end if k == limits.last else limits.constraints
+            _constraints(program, now, passage.blur, nx + 2 * nu, reach[k], sizes)
+        if entries > sampled:
+            _within(limits, k, start, passage, sampled, reach[k], sizes)
+        if not _compare(limits, k, nx, reach[k], sizes, excess[k]):
             break
     return EnclosedPlan(reach, excess, looseness, influence, now)
+
+
+@inlined
+def _within(limits: Limits, k: int, start: Enclosure, passage: Passage, first: int, reach: Array, sizes: Array) -> None:
+    """Set the reach of the entries from the `first` on. Their magnitudes are those at the samples."""
+    nx, most, given = passage.cuts.shape[1], np.empty((2, len(sizes) - first)), np.empty((2, len(sizes) - first))
+    for n in range(most.shape[1]):
+        sizes[first + n] = sizes[n if n < nx else first - most.shape[1] + n]
+        for side in range(2):
+            most[side, n] = limits.most[k, side, first + n] + _slack(limits, first + n, sizes[first + n])
+            given[side, n] = np.inf if k else limits.given[side, first + n]
+    found = reach_between(limits.constraints, start, passage, most, given)
+    for n in range(most.shape[1]):
+        reach[0, first + n], reach[1, first + n] = found[0, n], found[1, n]
+
+
+@part
+def _slack(limits: Limits, entry: int, magnitude: float) -> float:
+    return SLACK * float(_state_range(limits.widths[entry], magnitude))
 
 
 @inlined
@@ -134,9 +205,9 @@ def _cut_box(now: Enclosure, nx: int, cuts: Cuts) -> None:
             objectives[2 * i, c], objectives[2 * i + 1, c] = -now.directions[i, c], now.directions[i, c]
     found = furthest(objectives, cuts)
     for i in range(nx):
-        rest = 0.0
-        for c in range(kept, now.directions.shape[1]):
-            rest += abs(now.directions[i, c])
+        rest = ROUNDOFF * abs(now.centre[i])
+        for c in range(now.directions.shape[1]):
+            rest += abs(now.directions[i, c]) * (SAFE if c >= kept else SAFE - 1)
         low, high = now.centre[i] - found[2 * i] - rest, now.centre[i] + found[2 * i + 1] + rest
         if low <= now.box[1, i] and high >= now.box[0, i]:  # which neither is if it is not a number
             now.box[0, i], now.box[1, i] = max(now.box[0, i], low), min(now.box[1, i], high)
@@ -148,7 +219,7 @@ def _states(now: Enclosure, scale: Array, reach: Array, sizes: Array, influence:
     bounded = True
     for i in range(len(scale)):
         reach[0, i], reach[1, i] = -now.box[0, i], now.box[1, i]
-        sizes[i], width = max(sizes[i], now.box[0, i], -now.box[1, i]), 1e-6 * scale[i]
+        sizes[i], width = max(sizes[i], size((now.box[0, i], now.box[1, i]))[0]), 1e-6 * scale[i]
         for c in range(now.directions.shape[1]):
             width += abs(now.directions[i, c])
         for p in range(len(influence)):
@@ -158,14 +229,16 @@ def _states(now: Enclosure, scale: Array, reach: Array, sizes: Array, influence:
 
 
 @part
-def _compare(limits: Limits, k: int, reach: Array, sizes: Array, excess: Array) -> bool:
-    """Set step k's excess over each limit. Returns whether later steps are worth enclosing."""
+def _compare(limits: Limits, k: int, nx: int, reach: Array, sizes: Array, excess: Array) -> bool:
+    """Set step k's excess over each limit. Returns whether later steps are worth enclosing.
+
+    A state that does pass its limit at a sample has about that limit's magnitude.
+    """
     hopeful = True
     for entry in range(len(sizes)):
         for side in range(2):
-            over = reach[side, entry] - limits.most[k, side, entry]
-            over -= SLACK * (limits.spans[entry] or sizes[entry])
-            free = limits.most[k, side, entry] == np.inf
-            excess[side, entry] = -np.inf if free else over if over == over else np.inf
+            most = limits.most[k, side, entry]
+            over = reach[side, entry] - most - _slack(limits, entry, max(sizes[entry], abs(most) if entry < nx else 0.0))
+            excess[side, entry] = -np.inf if most == np.inf else over if over == over else np.inf
             hopeful &= excess[side, entry] < limits.hopeless[entry]
     return hopeful

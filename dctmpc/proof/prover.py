@@ -20,6 +20,7 @@ from dctmpc.proof.rewriting import IntervalCode, interval_code
 
 _TOLERANCE = 1e-7
 _HOPELESS = 0.25  # of a range
+_THETA_BLUR = 2.0**-42  # how far rounding may leave θ from a `ThetaSet` that was turned or halved
 _TIGHT = 0.03  # with a remainder of less than this share, smaller pieces would prove no more
 
 
@@ -103,19 +104,27 @@ class Prover:
             np.array([noise, 0 * noise if relative is None else relative]),
         )
         stops = np.where(self.natural == system.state_bounds, self.natural, [[-np.inf], [np.inf]])
-        self.dynamics = Dynamics(make_flow(system, scale, self.natural), rates, disturbance, stops, _TOLERANCE)
+        blur = np.pad(np.full(len(process.parameters), _THETA_BLUR), (system.nx + system.nu, 0))
+        self.dynamics = Dynamics(make_flow(system, scale, self.natural), rates, disturbance, stops, _TOLERANCE, blur)
 
         count, inputs = len(system.constraints), np.ptp(process.input_bounds, axis=0)
         self._constraints = _constraint_program(system, final=False), _constraint_program(system, final=True)
         bounds = [system.state_bounds, process.input_bounds, np.outer([-1, 1], process.max_moves)]
         most = np.hstack([*bounds, np.tile([[-np.inf], [0]], count)]) * SIGN
-        self._most = np.array([most, most])  # before the batch's last step, and at it
+        widths = np.concatenate([np.ptp(system.state_bounds, axis=0), inputs, inputs, np.full(count, np.inf)])
+        hopeless = _HOPELESS * np.concatenate([scale, inputs, inputs, np.full(count, np.inf)])
+        # For each entry that is checked, the one that has its limit at the samples.
+        again = np.r_[: system.nx, len(widths) - count : len(widths)] if process.limits == "always" else np.zeros(0, int)
+        entries = np.r_[: len(widths), again]
+        self._most, self._widths, self._hopeless = np.array([most[:, entries]] * 2), widths[entries], hopeless[entries]
         final = np.flatnonzero([item.final for item in system.constraints]) + system.nx + 2 * system.nu
-        self._most[0, 1, final] = np.inf
+        self._most[:, 1, np.isin(entries, final)] = np.inf
+        self._most[1, 1, final] = 0  # at the batch's last step
+        # A batch is assumed to start within its limits, but for those that its first input bears on.
+        held = system.z[system.nx : system.nx + system.nu]
+        steered = np.flatnonzero([ca.depends_on(system.outputs[n], held) for n in range(count)]) + len(widths) - count
+        self._given = np.where(np.isin(entries, steered), np.inf, self._most[0]), np.full(self._most[0].shape, np.inf)
         self._uncut = Cuts(np.zeros((0, len(process.parameters))), np.zeros(0))
-        states = np.nan_to_num(np.ptp(system.state_bounds, axis=0), posinf=0)
-        self._spans = np.concatenate([states, inputs, inputs, np.zeros(count)])
-        self._hopeless = _HOPELESS * np.concatenate([scale, inputs, inputs, np.full(count, np.inf)])
 
     def prove(
         self,
@@ -136,7 +145,7 @@ class Prover:
         def enclosed(part: ThetaSet) -> _Piece:
             start = _start(box, last_input, part)
             cuts = part.coupling.cuts if part.coupling else self._uncut
-            found = enclose_plan(self.dynamics, limits, law, self._noise, start, cuts, False)
+            found = enclose_plan(self._own_dynamics(), limits, law, self._noise, start, cuts, False)
             return _Piece(part, found, _proven(found.excess))
 
         pieces = [enclosed(theta_set)]
@@ -162,15 +171,19 @@ class Prover:
         """Check further steps of a law, from the `end` of a proof that reached this step."""
         steps, law = len(law.inputs), law.for_kernels()
         end = Enclosure(*[np.array(part, float, order="C") for part in end])  # a stored one may be read-only
-        found = enclose_plan(self.dynamics, self._limits(step, steps), law, self._noise, end, self._uncut, True)
+        found = enclose_plan(self._own_dynamics(), self._limits(step, steps), law, self._noise, end, self._uncut, True)
         proven = _proven(found.excess)
         return Proof(proven, found.reach, found.excess, 1, found.end if proven == steps else None)
+
+    def _own_dynamics(self) -> Dynamics:
+        """With a `blur` that `enclose_plan` may change."""
+        return self.dynamics._replace(blur=self.dynamics.blur.copy())
 
     def _limits(self, step: int, steps: int) -> Limits:
         most, last = self._most[:1].repeat(steps, axis=0), int(self._system.process.steps - 1 - step)
         if 0 <= last < steps:
             most[last] = self._most[1]
-        return Limits(*self._constraints, last, most, self._spans, self._hopeless)
+        return Limits(*self._constraints, last, most, self._given[step > 0], self._widths, self._hopeless)
 
     def successor(self, box: Float[Array, "side x"], applied: Float[Array, " input"], theta_set: ThetaSet) -> Successor:
         """One step from anywhere in the box. The first directions are Θ's axes."""

@@ -1,256 +1,248 @@
-"""How far the reactor can stray from an affine form through one step.
+"""How far the reactor can stray from an affine form, at every time of one step.
 
 The trace gives cubics x̂(t) and V(t), and the claim is that x = x̂ + V·d + e with |e| ≤ ρ. The cubics are not trusted.
-While |e| stays below some ρ̄, the equations on affine forms give f = f̂ + F·d + A·e ± r, and so
+While |e| stays below some ρ̄, the equations on affine forms give f = f̂(t) + F(t)·d + A(t)·e ± r, and so
 
     e′ = A·e + (f̂ − x̂′) + (F − V′)·d ± r,        ρ′ ≤ M·ρ + b.
 
-M is A with its entries off the diagonal made positive, and b = |f̂ − x̂′| + Σ|F − V′| + r. So b holds the integrator's
-defect as well as the curvature. Over each stretch, M and b take their largest values and the inequality is solved
-exactly, which stiffness cannot upset. The stretch stands if ρ did stay below ρ̄.
+Over a whole stretch, M bounds A on its diagonal and |A| off it, and b bounds |f̂ − x̂′| + Σ|F − V′| + r. So b holds the
+integrator's defect as well as the curvature. The stretch stands if ρ did stay below ρ̄. One is halved while much of r
+comes from its length, which decides how tight the result is, and not whether it holds.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part, routine
-from dctmpc.process.flow import NODES, Trace, cubic_weights
-from dctmpc.proof.forms import Enclosure, Forms, constant_forms, run_forms, set_argument
+from dctmpc.kernels import inlined, kernel, part, routine
+from dctmpc.process.flow import Trace
+from dctmpc.proof.cubics import constant, derivative, end_of, highest, largest, norm, part_of, swing, total
+from dctmpc.proof.forms import CENTRE, SIZES, SLOPES, Enclosure, Forms, constant_forms, envelope, run_forms, set_argument
+from dctmpc.proof.growth import END, MOST, Growth, grow, initial_rate, new_growth
+from dctmpc.proof.intervals import meet
 from dctmpc.proof.rewriting import IntervalCode
-from dctmpc.proof.stretches import SHORTEST, Stretches, grazes, note_operands
+from dctmpc.proof.rounding import ROUNDOFF, SAFE, plus
+from dctmpc.proof.stretches import CLOCK, Stretches, face_column, node_weights, traced
+from dctmpc.vectors import LANES, absolute, lanes, load, spread, store
 
-_BETWEEN = 1.05  # M and b are taken at a stretch's ends and middle. This much is added to b for the moments between.
-_TERMS = 8  # of the exponential's series
+_MOST_HALVES = 500  # that are added to a step's stretches
+_PATIENCE = 25  # after so many, half as much is asked of each
+_SHORTEST = 2.0**-36  # of a stretch
+# What a stretch's length may add to ρ: shares of what else does, of the state's width, and of its magnitude.
+_OF_PUSH, _OF_WIDTH, _OF_STATE = 0.3, 2e-3, 3e-7
+
+
+class Course(NamedTuple):
+    """Bounds on ρ through the parts of the stretches, in order."""
+
+    stretch: Int[Array, " n"]
+    shares: Float[Array, "n 2"]  # of that stretch
+    rho: Float[Array, "n 3 x"]  # at the start, the most that it can rise by at a steady rate, and the most that it is
 
 
 class Remainder(NamedTuple):
-    rho: Float[Array, " x"]  # at the step's end
+    cubics: Float[Array, "x _"]  # x̂ and then V, at the step's end
+    rho: Float[Array, " x"]  # there
     end: Float[Array, "side x"]  # the box of the state there
     hull: Float[Array, "side z"]  # a box over the whole step
+    course: Course
 
 
-class _Moments(NamedTuple):
-    """The start, middle and end of a stretch. Column 0 is x̂, and the others are V."""
+class Span(NamedTuple):
+    """What holds through part of a stretch, whatever ρ is. Each is by (side, state)."""
 
-    values: Array  # (moment, state, column)
-    rates: Array  # (moment, state, column)
-    reach: Array  # (moment, state): Σ|V|
-    box: Array  # (moment, side, state): what the faces and the cuts allow
-    operands: Array  # (moment, register, side): for `grazes`
+    affine: Array  # holds x̂ + V·d
+    box: Array  # holds x, by the faces and the cuts
+    end_box: Array  # likewise at the end
+    boxed: Array  # in place of the sides: how far that lets e go, throughout and at the end
+    reach: Array  # likewise, Σ|V|
 
 
-class _Work(NamedTuple):
-    M: Array  # (state, state)
-    b: Array  # (state)
-    pushes: Array  # (2, state)
-    boxed: Array  # (2, state): how the faces bound e, throughout the stretch and at its end
-    series: Array  # (3, 2 + state, state): for `integrate_exponential`
+@inlined
+def new_span(states: int) -> Span:
+    room = np.empty((5, 2, states))
+    return Span(room[0], room[1], room[2], room[3], room[4])
 
 
 @routine
-def _look(
-    trace: Trace, stretches: Stretches, stretch: int, ends: tuple[float, float], cuts: Array, at: _Moments
+def look(
+    trace: Trace, stretches: Stretches, n: int, shares: tuple[float, float], cuts: Array, forms: Forms, at: Span
 ) -> None:
-    """At the part of the stretch between these two shares of it."""
-    substep, (_, nx, columns) = stretches.substep[stretch], at.values.shape
-    nodes, per_time = trace.values[substep], 1 / trace.lengths[substep]
-    for m in range(3):
-        along = 0.5 * ((2 - m) * ends[0] + m * ends[1])
-        share = (1 - along) * stretches.shares[stretch, 0] + along * stretches.shares[stretch, 1]
-        for i in range(nx):
-            reach = 0.0
-            for c in range(columns):
-                total = rate = 0.0
-                for n in range(1, len(NODES)):  # as differences, or rounding would swamp a short substep's rates
-                    value, slope = cubic_weights(share, n)
-                    total += value * (nodes[n, i, c] - nodes[0, i, c])
-                    rate += slope * (nodes[n, i, c] - nodes[0, i, c])
-                at.values[m, i, c], at.rates[m, i, c] = nodes[0, i, c] + total, rate * per_time
-                reach += abs(at.values[m, i, c]) if c else 0.0
-            at.reach[m, i] = reach
-            for side in range(2):
-                first, last = stretches.gaps[stretch, 0, side, i], stretches.gaps[stretch, 1, side, i]
-                gap = (1 - along) * first + along * last if max(first, last) < np.inf else np.inf
-                at.box[m, side, i] = min(max(at.values[m, i, 0] + (2 * side - 1) * gap, cuts[0, i]), cuts[1, i])
+    """Give the states' forms the cubics between these shares of stretch n, and set what holds there."""
+    substep, start, end, count = stretches.substep[n], stretches.shares[n, 0], stretches.shares[n, 1], trace.values.shape[3] - 1
+    weights = node_weights(start + shares[0] * (end - start), start + shares[1] * (end - start))
+    for i in range(cuts.shape[1]):
+        path, sizes = traced(trace, substep, i, 0, weights), spread(0.0)
+        store(forms.terms, i, CENTRE, path)
+        for c in range(count):
+            slope = traced(trace, substep, i, 1 + c, weights)
+            store(forms.terms, i, SLOPES + LANES * c, slope)
+            sizes = sizes + absolute(slope)
+        store(forms.terms, i, SIZES, sizes)
+        centre, reach = envelope(forms, i, i, 0.0, count)
+        at.reach[0, i], at.reach[1, i], far, far_end = largest(reach), lanes(reach)[3], 0.0, 0.0
+        for side in range(2):
+            sign, face, error = 2.0 * side - 1.0, load(stretches.faces, n, face_column(i, side)), 0.0
+            at.affine[side, i] = sign * largest(spread(sign) * centre + reach)
+            edge = last = sign * cuts[side, i]
+            gap = edge + largest(spread(-sign) * centre)
+            if norm(face) < 1e150:
+                face, error = part_of(face, shares[0], shares[1])
+                edge = min(edge, highest(spread(sign) * face) + error)
+                last = min(last, sign * end_of(face, 1.0) + 2 * error)
+                gap = min(gap, highest(spread(sign) * (face - path)) + error)
+            at.box[side, i], at.end_box[side, i] = sign * edge, sign * last
+            far, far_end = max(far, gap), max(far_end, last - sign * lanes(centre)[3])
+        at.boxed[0, i], at.boxed[1, i] = SAFE * (far + at.reach[0, i]), SAFE * (far_end + at.reach[1, i])
 
 
 @routine
-def _comparison(rates: IntervalCode, forms: Forms, at: _Moments, assumed: Array, M: Array, b: Array) -> bool:
+def _comparison(rates: IntervalCode, forms: Forms, at: Span, h: float, assumed: Array, growth: Growth) -> bool:
     """Set M and b for |e| ≤ `assumed`. The forms' unknowns are d, and then e over `assumed`."""
-    nx, count = len(assumed), at.values.shape[2] - 1
-    for m in range(3):
-        for i in range(nx):
-            centre, radius = at.values[m, i, 0], at.reach[m, i] + assumed[i]
-            if not radius < 1e150:
-                return False
-            low, high = max(centre - radius, at.box[m, 0, i]), min(centre + radius, at.box[m, 1, i])
-            forms.centre[i], forms.ranges[i, 0], forms.ranges[i, 1] = centre, min(low, high), max(low, high)
-            for c in range(count):
-                forms.slopes[i, c] = at.values[m, i, 1 + c]
-            forms.slopes[i, count + i] = assumed[i]
-        if not run_forms(rates, forms):
+    nx, terms = len(assumed), forms.terms
+    own = terms.shape[1] - LANES * nx
+    for i in range(nx):
+        if not at.reach[0, i] + assumed[i] < 1e150:
             return False
-        note_operands(rates, forms, at.operands[m])
-        for i in range(nx):
-            rate = rates.results[i]
-            push = abs(forms.centre[rate] - at.rates[m, i, 0]) + forms.rest[rate]
-            for c in range(count):
-                push += abs(forms.slopes[rate, c] - at.rates[m, i, 1 + c])
-            if not push < 1e150:
-                return False
-            b[i] = max(b[i] if m else 0.0, _BETWEEN * push)
-            for j in range(nx):
-                slope = forms.slopes[rate, count + j] / assumed[j]
-                M[i, j] = max(M[i, j] if m else -np.inf, slope if i == j else abs(slope))
+        within = -plus(-at.affine[0, i], assumed[i]), plus(at.affine[1, i], assumed[i])
+        forms.ranges[i, 0], forms.ranges[i, 1] = meet(within, (at.box[0, i], at.box[1, i]))
+        terms[i, own + LANES * i], sizes = assumed[i], constant(assumed[i])
+        for c in range(SLOPES, own, LANES):
+            sizes = sizes + absolute(load(terms, i, c))
+        store(terms, i, SIZES, sizes)
+    if not run_forms(rates, forms):
+        return False
+    for i in range(nx):
+        rate, slope = rates.results[i], derivative(load(terms, i, CENTRE), h)
+        defects = absolute(load(terms, rate, CENTRE) - slope)
+        for c in range(SLOPES, own, LANES):
+            defects = defects + absolute(load(terms, rate, c) - derivative(load(terms, i, c), h))
+        push = total(defects) + forms.rest[rate]
+        growth.b[i] = push + 2 * CLOCK * (push + norm(load(terms, rate, CENTRE)) + total(load(terms, rate, SIZES)))
+        if not growth.b[i] < 1e150:
+            return False
+        for j in range(nx):
+            slope = load(terms, rate, own + LANES * j)
+            growth.M[i, j] = (highest(slope) if i == j else max(highest(slope), highest(spread(-1.0) * slope))) / assumed[j]
     return True
 
 
-@routine
-def integrate_exponential(M: Array, h: float, scale: Array, pushes: Array, series: Array) -> None:
-    """Replace each row g of `pushes` by ∫₀ʰ exp(M·s) ds · g, by a series over a short time that is then doubled."""
-    nx, norm = len(M), 0.0
-    for i in range(nx):
-        total = 0.0
-        for j in range(nx):
-            total += abs(M[i, j]) * scale[j]
-        norm = max(norm, h * total / scale[i])
-    doublings = max(math.frexp(min(norm, 1e18))[1] + 1, 0)
-    short, rows = h * 0.5**doublings, len(pushes)
-    # Rows of `sums`: the integrals, and then the columns of exp(M·short) − I if they are needed.
-    count = rows + (nx if doublings else 0)
-    first, sums, work = series[0], series[1], series[2]
-    for r in range(count):
-        for i in range(nx):
-            sums[r, i] = first[r, i] = short * (pushes[r, i] if r < rows else M[i, r - rows])
-    for order in range(_TERMS, 1, -1):
-        for r in range(count):
-            for i in range(nx):
-                total = 0.0
-                for j in range(nx):
-                    total += M[i, j] * sums[r, j]
-                work[r, i] = first[r, i] + short / order * total
-        sums, work = work, sums
-    for _ in range(doublings):
-        for r in range(count):
-            for i in range(nx):
-                total = 2 * sums[r, i]
-                for j in range(nx):
-                    total += sums[rows + j, i] * sums[r, j]
-                work[r, i] = total
-        sums, work = work, sums
-    for r in range(rows):
-        for i in range(nx):
-            pushes[r, i] = sums[r, i] if norm < 1e18 and sums[r, i] == sums[r, i] else np.inf
+@part
+def _too_long(rates: IntervalCode, forms: Forms, at: Span, h: float, rho: Array, scale: Array, growth: Growth) -> float:
+    """What the stretch's length adds to ρ, as a multiple of what it may."""
+    worst = 0.0
+    for i in range(len(rho)):
+        avoidable, time = forms.avoidable[rates.results[i]], h / (1 + h * max(-growth.M[i, i], 0.0))
+        allowed = _OF_PUSH * time * (growth.b[i] - avoidable) + _OF_WIDTH * (at.reach[0, i] + rho[i])
+        worst = max(worst, time * avoidable / (allowed + _OF_STATE * (abs(forms.terms[i, CENTRE]) + 1e-3 * scale[i])))
+    return worst
 
 
 @routine
-def _through_stretch(
-    rates: IntervalCode,
-    forms: Forms,
-    at: _Moments,
-    h: float,
-    scale: Array,
-    rho: Array,
-    most: Array,
-    divisible: bool,
-    work: _Work,
+def _through(
+    rates: IntervalCode, forms: Forms, at: Span, h: float, scale: Array, patience: float, rho: Array, growth: Growth
 ) -> bool:
-    """Move ρ to the stretch's end. `most` comes as a guess of ρ̄, and leaves as a bound on ρ over the stretch.
+    """Set row 1 and 2 of a `Course`'s `rho` from row 0, and row `END` of `growth.found`.
 
-    Returns False, and leaves ρ as it was, if the stretch is `divisible` and should be divided.
+    Returns False if the stretch is too long for this `patience`, and is to be halved.
     """
-    nx, (M, b, pushes, boxed, series) = len(rho), work
+    nx, start, rise, most, moves, alive = len(scale), rho[0], rho[1], rho[2], False, patience < np.inf
+    M, b, found = growth.M, growth.b, growth.found
     for i in range(nx):
-        boxed[0, i] = 0.0
-        for m in range(3):
-            far = max(at.box[m, 1, i] - at.values[m, i, 0], at.values[m, i, 0] - at.box[m, 0, i])
-            boxed[1, i] = far + at.reach[m, i] + 1e-15 * scale[i]
-            boxed[0, i] = max(boxed[0, i], _BETWEEN * boxed[1, i])
+        centre = load(forms.terms, i, CENTRE)
+        most[i] = 1.3 * start[i] + 0.04 * at.reach[0, i] + 2e-6 * (norm(centre) + 1e-3 * scale[i])
+        moves |= swing(centre) > at.reach[0, i] + most[i] and at.boxed[0, i] == np.inf
+        alive &= start[i] < np.inf
+        at.boxed[0, i] += 1e-15 * scale[i]
     for attempt in range(6):
         for i in range(nx):
-            most[i] = min(most[i], boxed[0, i])
-        if not _comparison(rates, forms, at, most, M, b):
+            most[i] = min(most[i], at.boxed[0, i])
+        if not _comparison(rates, forms, at, h, most, growth):
+            if moves and alive and not attempt:
+                return False  # A pole may lie in the box around the path, and not on it.
             break
+        if _too_long(rates, forms, at, h, start, scale, growth) > patience:
+            return False
         for i in range(nx):
             for j in range(nx):
-                if i != j and most[j] == boxed[0, j]:  # e[j] has a bound that does not rest on ρ[j]
-                    b[i], M[i, j] = b[i] + M[i, j] * most[j], 0.0
-            pushes[0, i] = b[i]
-            for j in range(nx):
-                pushes[0, i] += M[i, j] * rho[j]
-            pushes[1, i] = max(pushes[0, i], 0.0)  # exp(M·s) ≥ 0, so this gives the most at any time
-        integrate_exponential(M, h, scale, pushes, series)
+                if i != j and most[j] == at.boxed[0, j]:  # e[j] has a bound that does not rest on ρ[j]
+                    b[i], M[i, j] = SAFE * (b[i] + M[i, j] * most[j]), 0.0
+        if not grow(growth, start, h, most):
+            break
         stands = True
         for i in range(nx):
-            if not (rho[i] + pushes[1, i] <= most[i] or most[i] == boxed[0, i]):
-                most[i], stands = (1.2 + 0.3 * attempt**2) * (rho[i] + pushes[1, i]), False
+            if not (found[MOST, i] < most[i] or most[i] == at.boxed[0, i]):
+                most[i], stands = (1.2 + 0.3 * attempt**2) * found[MOST, i], False
         if stands:
-            if divisible and grazes(rates, at.operands):
-                return False
             for i in range(nx):
-                most[i] = min(rho[i] + pushes[1, i], boxed[0, i])
-                rho[i] = min(max(rho[i] + pushes[0, i], 0.0) + 1e-6 * most[i], boxed[1, i])
+                most[i], found[END, i] = min(found[MOST, i], most[i]), min(found[END, i], at.boxed[1, i])
+            for i in range(nx):  # ρ − its start is between 0 and `found[MOST]` − the start, or else lower still
+                rate = initial_rate(growth, start, i)
+                for j in range(nx):
+                    rate += max(M[i, j], 0.0) * (found[MOST, j] - start[j])
+                rise[i] = SAFE * h * rate
             return True
     for i in range(nx):
-        most[i], rho[i] = boxed[0, i], boxed[1, i]
+        rise[i], most[i], found[END, i] = np.inf, at.boxed[0, i], at.boxed[1, i]
     return True
 
 
 @kernel
 def bound_remainder(
-    rates: IntervalCode, trace: Trace, stretches: Stretches, start: Enclosure, cuts: Array, scale: Array
+    rates: IntervalCode, trace: Trace, stretches: Stretches, start: Enclosure, blur: Array, cuts: Array, scale: Array
 ) -> Remainder:
-    """Follow ρ through the stretches, halving one where an edge grazes a kink."""
-    nx, count = len(scale), start.directions.shape[1]
-    forms, last = constant_forms(rates, count + nx), np.empty((nx, 1 + count))  # `last`: the cubics, where ρ stands
-    set_argument(forms, start)
+    """Follow ρ through the stretches, from a `start` whose entries may be off by their `blur`."""
+    nx, count, room = len(scale), start.directions.shape[1], len(stretches.substep) + _MOST_HALVES + 40
+    forms, at, growth = constant_forms(rates, count + nx), new_span(nx), new_growth(nx)
+    set_argument(forms, start, blur)
+    cubics, rho, end, hull = np.empty((nx, 1 + count)), blur[:nx].copy(), np.empty((2, nx)), start.box.copy()
     for i in range(nx):
+        forms.rest[i] = 0.0
         for c in range(1 + count):
-            last[i, c] = start.directions[i, c - 1] if c else start.centre[i]
-    cubics, operands = np.empty((2, 3, nx, 1 + count)), np.empty((3, len(rates.registers), 2))
-    at = _Moments(cubics[0], cubics[1], np.empty((3, nx)), np.empty((3, 2, nx)), operands)
-    out, most = Remainder(np.zeros(nx), np.empty((2, nx)), start.box.copy()), np.zeros(nx)
-    work = _Work(np.empty((nx, nx)), np.empty(nx), np.empty((2, nx)), np.empty((2, nx)), np.empty((3, 2 + nx, nx)))
-
-    n, done, share = 0, 0.0, 1.0
-    while n < len(stretches.substep):
-        _look(trace, stretches, n, (done, done + share), cuts, at)
-        _enter(at, scale, last, out.rho, most)
-        h = share * (stretches.shares[n, 1] - stretches.shares[n, 0]) * trace.lengths[stretches.substep[n]]
-        if not _through_stretch(rates, forms, at, h, scale, out.rho, most, share > SHORTEST, work):
-            share /= 2
-            continue
-        _leave(at, most, last, out)
-        done = 1.0 if share == 1 - done else done + share
-        n, done, share = (n, done, 1 - done) if done < 1 else (n + 1, 0.0, 1.0)
+            cubics[i, c] = start.directions[i, c - 1] if c else start.centre[i]
+    course, parts = Course(np.empty(room, np.int64), np.empty((room, 2)), np.empty((room, 3, nx))), 0
+    for n in range(len(stretches.substep)):
+        length = (stretches.shares[n, 1] - stretches.shares[n, 0]) * trace.lengths[stretches.substep[n]]
+        done, share = 0.0, 1.0
+        while done < 1:
+            look(trace, stretches, n, (done, done + share), cuts, forms, at)
+            _enter(forms, cubics, rho, course.rho[parts, 0])
+            divisible = share > _SHORTEST and parts - n < _MOST_HALVES
+            patience = 1 + ((parts - n) / _PATIENCE) ** 2 if divisible else np.inf
+            if not _through(rates, forms, at, share * length, scale, patience, course.rho[parts], growth):
+                share /= 2
+                continue
+            _leave(forms, at, course.rho[parts, 2], growth.found[END], cubics, rho, hull)
+            course.stretch[parts], course.shares[parts, 0], course.shares[parts, 1] = n, done, done + share
+            done, parts = done + share, parts + 1
+            while done % (2 * share) == 0 and share < 0.5:  # so each part is a half of a half, and shares are exact
+                share *= 2
     for i in range(nx):
-        low = max(last[i, 0] - at.reach[2, i] - out.rho[i], at.box[2, 0, i])
-        high = min(last[i, 0] + at.reach[2, i] + out.rho[i], at.box[2, 1, i])
-        out.end[0, i], out.end[1, i] = min(low, high), max(low, high)
-    return out
+        reach = SAFE * (at.reach[1, i] + rho[i])
+        within = -plus(-cubics[i, 0], reach), plus(cubics[i, 0], reach)
+        end[0, i], end[1, i] = meet((at.end_box[0, i], at.end_box[1, i]), within)
+    return Remainder(cubics, rho, end, hull, Course(course.stretch[:parts], course.shares[:parts], course.rho[:parts]))
 
 
 @part
-def _enter(at: _Moments, scale: Array, last: Array, rho: Array, most: Array) -> None:
-    """Where one cubic does not start at the last one's end, e takes up the jump. `most` becomes a guess of ρ̄."""
+def _enter(forms: Forms, cubics: Array, rho: Array, entering: Array) -> None:
+    """Where one cubic does not start at the last one's end, e takes up the jump."""
     for i in range(len(rho)):
-        for c in range(last.shape[1]):
-            rho[i] += abs(at.values[0, i, c] - last[i, c])
-            last[i, c] = at.values[0, i, c]
-        most[i] = 1.3 * rho[i] + 0.04 * max(at.reach[0, i], at.reach[2, i])
-        most[i] += 2e-6 * (abs(at.values[2, i, 0]) + 1e-3 * scale[i])
+        jump = rho[i] + ROUNDOFF * (norm(load(forms.terms, i, CENTRE)) + total(load(forms.terms, i, SIZES)))
+        for c in range(cubics.shape[1]):
+            jump += abs(end_of(load(forms.terms, i, LANES * (c + 1) if c else CENTRE), -1.0) - cubics[i, c])
+        entering[i] = SAFE * jump if jump == jump else np.inf
 
 
 @part
-def _leave(at: _Moments, most: Array, last: Array, out: Remainder) -> None:
-    """Note where the cubics ended, and widen the hull by all that the stretch held."""
-    for i in range(len(most)):
-        for c in range(last.shape[1]):
-            last[i, c] = at.values[2, i, c]
-        for m in range(3):
-            out.hull[0, i] = min(out.hull[0, i], max(at.values[m, i, 0] - at.reach[m, i] - most[i], at.box[m, 0, i]))
-            out.hull[1, i] = max(out.hull[1, i], min(at.values[m, i, 0] + at.reach[m, i] + most[i], at.box[m, 1, i]))
+def _leave(forms: Forms, at: Span, most: Array, last: Array, cubics: Array, rho: Array, hull: Array) -> None:
+    """Note where the cubics and ρ ended, and widen the hull by all that the stretch held."""
+    for i in range(len(rho)):
+        rho[i] = last[i] + ROUNDOFF * (norm(load(forms.terms, i, CENTRE)) + total(load(forms.terms, i, SIZES)))
+        for c in range(cubics.shape[1]):
+            cubics[i, c] = end_of(load(forms.terms, i, LANES * (c + 1) if c else CENTRE), 1.0)
+        within = -plus(-at.affine[0, i], most[i]), plus(at.affine[1, i], most[i])
+        low, high = meet((at.box[0, i], at.box[1, i]), within)
+        hull[0, i], hull[1, i] = min(hull[0, i], low), max(hull[1, i], high)

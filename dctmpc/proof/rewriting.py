@@ -2,6 +2,8 @@
 
 Plain intervals treat the two S in S/(K + S) as unrelated, and so give it a range far above 1. With S divided out, as
 1/(K/S + 1), the range is exact. Likewise a − min(a, b) becomes max(a − b, 0), which is plainly never negative.
+
+It also leaves fewer kinds of operation: a reciprocal becomes a quotient, and |a| the larger of a and −a.
 """
 
 from collections import Counter
@@ -77,7 +79,13 @@ class _Graph:
         return self._nodes[key]
 
     def rewritten(self, operation: int, a: Node, b: Node) -> Node:
+        if operation == op.INV:
+            return self._inverse(a)
+        if operation in (op.LT, op.LE, op.EQ) and {a, b} <= self._varying:  # two values may move far, and never meet
+            return self.node(operation, self.node(op.SUB, a, b), self.constant(0.0))
         plain = self.node(operation, a, b)
+        if operation == op.FABS:
+            return self.node(MEET, self.node(op.FMAX, a, self.node(op.NEG, a, a)), plain)
         if operation == op.SUB:
             return self._overflow(a, b) or plain
         if operation in (op.MUL, op.DIV):
@@ -96,6 +104,9 @@ class _Graph:
                 operation, a, b = self._operations[node]
                 pending += [a] if operation == MEET and not hints else [a, b]
         return found
+
+    def _inverse(self, node: Node) -> Node:
+        return self.node(op.DIV, self.constant(1.0), node)
 
     def _parts(self, node: Node) -> tuple[int, Node, Node]:
         return self._operations.get(node, (-1, node, node))
@@ -126,7 +137,7 @@ class _Graph:
                 signed = term if sign > 0 else self.node(op.NEG, term, term)
                 total = signed if total is None else self.node(op.ADD, total, signed)
             assert total is not None
-            pairs.append(self.node(MEET, self._ratio(shared, Counter([divisor])), self.node(op.INV, total, total)))
+            pairs.append(self.node(MEET, self._ratio(shared, Counter([divisor])), self._inverse(total)))
             above, below = above - shared, below - Counter([divisor])
         return self._ratio(above + Counter(pairs), below) if pairs else whole
 
@@ -143,9 +154,9 @@ class _Graph:
                 pending += [(a, side), (b, side)]
             elif operation in (op.NEG, op.TWICE):
                 pending += [(a, side), (self.constant(-1.0 if operation == op.NEG else 2.0), side)]
-            elif operation in (op.DIV, op.INV) and not side:
-                pending += [(a, 0), (b, 1)] if operation == op.DIV else [(b, 1)]
-            else:
+            elif operation == op.DIV and not side:
+                pending += [(a, 0), (b, 1)]
+            elif node != self.constant(1.0):
                 found[side][node] += 1
         for node, side in pending:
             found[side][node] += 1

@@ -66,7 +66,7 @@ def bold_corrections(problem: Problem, solution: Solution, stiffness: float) -> 
 class _CuttingPlanes:
     def __init__(self, problem: Problem, start: Candidate, duals: Array) -> None:
         self.problem, self.centre, self.duals = problem, start, duals
-        self._soft = relaxation(*problem.limits.shape, problem.tube.covered)
+        self._soft = relaxation(len(problem.limits), problem.sources, problem.tube.covered)
         self._margin = (problem.margin / problem.span).ravel()
         self._slopes = self._differentiate(start)
         self._certified = [start] if start.certified else []
@@ -181,8 +181,8 @@ class _CuttingPlanes:
     def _merit(self, point: Candidate) -> float:
         beyond = point.excess.ravel() + self._margin
         if self._relaxed:
-            slacks = np.split((beyond / self._soft.share).reshape(len(point.excess), -1), [1, point.covered])
-            violation = sum(part.max(axis=0, initial=0).sum() for part in slacks)
+            slacks = np.split((beyond / self._soft.share).reshape(point.excess.shape), [1, self.problem.tube.covered])
+            violation = sum(map(self.problem.broken, slacks))
         else:
             violation = max(beyond.max(), 0)
         return point.cost + self._penalty * float(violation)

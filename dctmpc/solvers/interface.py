@@ -24,13 +24,13 @@ class Candidate(NamedTuple):
     cost: float
     excess: Float[Array, "step side y"]
     worst: float
-    covered: int
+    problem: Problem
     certified: bool
 
     def solution(self, duals: Float[Array, "step side y"], rounds: int, *, solved: bool) -> Solution:
         """`solved` tells an infeasible problem from one that the solver gave up on."""
-        parts = self.excess[: self.covered], self.excess[self.covered :]
-        violation, overshoot = (float(np.minimum(part.max(axis=0, initial=0), 1e100).sum()) for part in parts)
+        covered = self.problem.tube.covered
+        violation, overshoot = map(self.problem.broken, (self.excess[:covered], self.excess[covered:]))
         failure: Outcome = "infeasible" if solved else "unsolved"
         status: Outcome = "certified" if self.certified else failure
         return Solution(
@@ -57,9 +57,9 @@ def candidate_at(problem: Problem, wanted: Float[Array, " v"], sweep: Sweep | No
     worst, covered = float(excess.max()), problem.tube.covered
     if not worst < 1e100:
         excess = np.nan_to_num(excess, nan=np.inf)
-        return Candidate(v, c, sweep, reach, np.inf, excess, np.inf, covered, certified=False)
+        return Candidate(v, c, sweep, reach, np.inf, excess, np.inf, problem, certified=False)
     certified = bool(excess[:covered].max() <= 0)
-    return Candidate(v, c, sweep, reach, problem.cost(v, reach), excess, worst, covered, certified)
+    return Candidate(v, c, sweep, reach, problem.cost(v, reach), excess, worst, problem, certified)
 
 
 class Relaxation(NamedTuple):
@@ -70,11 +70,12 @@ class Relaxation(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def relaxation(steps: int, sides: int, ny: int, covered: int) -> Relaxation:
+def relaxation(steps: int, sources: tuple[int, ...], covered: int) -> Relaxation:
     """Each bound has three slacks: for the next step, for the other covered ones, and for the forecast.
 
     The first costs most and the last least, since a later violation may yet be avoided.
     """
-    k, bounds = np.arange(steps), sides * ny
+    k, bounds = np.arange(steps), 2 * len(sources)
+    shared = np.add.outer([0, len(sources)], sources).ravel()
     phase = (k >= 1).astype(int) + (k >= covered)
-    return Relaxation((np.arange(bounds) + bounds * phase[:, None]).ravel(), np.repeat(_SHARES[phase], bounds))
+    return Relaxation((shared + bounds * phase[:, None]).ravel(), np.repeat(_SHARES[phase], bounds))

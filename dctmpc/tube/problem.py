@@ -96,6 +96,8 @@ class Problem:
     move_offset: Float[Array, " step*input"]
     lower: Float[Array, " v"]  # with `upper`, these keep the first input within its bounds
     upper: Float[Array, " v"]
+    # For each entry of y, the one whose limit it shares, as a row inside the step does. A shared limit is broken once.
+    sources: tuple[int, ...]
 
     def cost(self, v: Float[Array, " v"], reach: Float[Array, "step side y"]) -> float:
         beyond, moves = np.maximum(reach - self.target, 0), self.move_matrix @ v + self.move_offset
@@ -109,6 +111,12 @@ class Problem:
     def excess(self, reach: Float[Array, "step side y"]) -> Float[Array, "step side y"]:
         """How far each limit is exceeded, as a share of its range. The tube fits if that is ≤ 0 at its steps."""
         return (np.minimum(reach, 1e200) - self.limits) / self.span
+
+    def broken(self, excess: Float[Array, "_ side y"]) -> float:
+        """The sum, over the limits, of the most that any of these steps exceeds each."""
+        worst = np.zeros((len(self.sources), 2))
+        np.maximum.at(worst, list(self.sources), excess.max(axis=0, initial=0).T)
+        return float(np.minimum(worst, 1e100).sum())
 
     def holding_first(self, c: Float[Array, " input"]) -> Problem:
         """The same problem with the first step's c fixed."""
