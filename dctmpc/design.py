@@ -13,6 +13,7 @@ import numpy as np
 
 from dctmpc.arrays import Array, load_archive, save_archive
 from dctmpc.cache import cached_arrays, source_digest
+from dctmpc.control.cautions import doubtful_start, passed_between
 from dctmpc.control.certifier import Certifier
 from dctmpc.control.diagnosis import Verdict, diagnose, impossible_batch
 from dctmpc.control.interface import Controller
@@ -36,7 +37,7 @@ from dctmpc.sensors import Sensors, sensor_problems
 from dctmpc.settings import BASELINES, ControllerSettings, GainSettings, ModelSettings, TerminalSettings
 from dctmpc.uncertainty import Uncertainty, with_sensors
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,7 +245,8 @@ def check_design(design: Design) -> Verdict:
     cover, ahead = offers.best.cover, offers.best.attempt.solution
     finishes = cover and len(ahead.reach) == design.process.steps and ahead.overshoot < 0.01
     hopeless = None if finishes else impossible_batch(design.process, cover)
-    verdict = hopeless or diagnose(certifier, offers)
+    between = doubtful_start(planner, situation) or ("" if hopeless else passed_between(design.process))
+    verdict = replace(hopeless or diagnose(certifier, offers), between=between)
     if hopeless or not cover or planner.formulator.sensors.complete:
         return verdict
     lacking, share = sufficiency(

@@ -31,6 +31,7 @@ def step_columns(process: Process) -> dict[str, type]:
         "cover": int,
         "contradiction": bool,
         "falsified": bool,
+        "doubted": bool,
         "note": str,
         "set_aside": Assay,  # a list of them
         **_numbers(states, "known_lo", "known_hi", "next_lo", "next_hi"),
@@ -109,6 +110,7 @@ def decision_row(process: Process, decision: Decision, seconds: float) -> Row:
         "cover": int(decision.cover),
         "contradiction": bool(decision.contradiction),
         "falsified": bool(decision.falsified),
+        "doubted": bool(decision.doubted),
         "note": decision.note,
         **({"set_aside": [sample._asdict() for sample in decision.set_aside]} if decision.set_aside else {}),
         **_named("known_lo", process.state_names, decision.known_lo),

@@ -9,11 +9,9 @@ import numpy as np
 
 from dctmpc import Process
 from dctmpc.process.expressions import constraints_of, values_along
+from dctmpc.process.ranges import TOLERANCE, state_range
 from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSettings
-
-# An excess counts as a violation above this share of the limit's range, which forgives solver tolerances.
-TOLERANCE = 1e-6
 
 # Maps a measured state to the input, and to whether the controller stands by that input.
 Policy = Callable[[np.ndarray], tuple[np.ndarray, bool]]
@@ -79,10 +77,10 @@ def find_violations(
 def _limits(
     process: Process, states: np.ndarray, inputs: np.ndarray, parameters: np.ndarray | None
 ) -> Iterator[tuple[str, np.ndarray, float]]:
-    """Each limit's name, its excess at each step, and its range. An open range is the largest magnitude seen."""
+    """Each limit's name, its excess at each step, and its range."""
     for state, values in zip(process.states, states.T, strict=True):
         lo, hi = state.bounds
-        yield state.name, np.maximum(lo - values, values - hi)[1:], hi - lo if hi - lo < np.inf else _largest(values)
+        yield state.name, np.maximum(lo - values, values - hi)[1:], state_range(hi - lo, _largest(values))
     for item, most, values in zip(process.inputs, process.max_moves, inputs.T, strict=True):
         lo, hi = item.bounds
         yield item.name, np.maximum(lo - values, values - hi), hi - lo

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.peers.closed_loop import TOLERANCE, Batch
+from benchmarks.peers.closed_loop import Batch
+from dctmpc.process.ranges import TOLERANCE
 
 OURS = "dctmpc"
 TITLES = {OURS: "Adaptive DC-TMPC", "nominal": "do-mpc nominal", "multi-stage": "do-mpc multi-stage"}

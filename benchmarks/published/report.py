@@ -6,9 +6,9 @@ from dataclasses import asdict
 
 import numpy as np
 
-from benchmarks.peers.closed_loop import TOLERANCE
 from benchmarks.peers.report import TITLES, markdown_table, measured_on, milliseconds
 from benchmarks.published.measure import PATIENCE, Outcome
+from dctmpc.process.ranges import TOLERANCE
 
 HEADINGS = ["Violations", "Uncovered or unsolved steps", "Design", "Mean step"]
 

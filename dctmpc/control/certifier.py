@@ -41,7 +41,9 @@ class Certifier:
         self._prover, self._count = planner.formulator.prover, len(planner.process.states)
         rows, nx, nu = self._rows, self._rows.system.nx, self._rows.system.nu
         # The planner's entries that the proof checks, and where the proof has them.
-        self.planned = np.concatenate([rows.states, rows.count + np.arange(nu), rows.moves, rows.constraints, rows.inside])
+        self.planned = np.concatenate(
+            [rows.states, rows.count + np.arange(nu), rows.moves, rows.constraints, rows.inside]
+        )
         constraints = nx + 2 * nu + np.arange(len(rows.constraints))
         inside = nx + 2 * nu + len(rows.constraints) + rows.watched
         self.proved = np.concatenate([np.arange(nx + nu), nx + nu + rows.limited, constraints, inside])

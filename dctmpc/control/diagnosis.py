@@ -9,12 +9,10 @@ import numpy as np
 from dctmpc.arrays import SIGN, Array
 from dctmpc.control.certifier import Certifier, Offer, Offers
 from dctmpc.control.planner import Planner
-from dctmpc.control.situation import Situation
 from dctmpc.optimal.collocation import Task
 from dctmpc.optimal.search import Search
 from dctmpc.optimal.starts import followable, simulate
 from dctmpc.process.definition import Process
-from dctmpc.process.ranges import TOLERANCE
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
 from dctmpc.tube.forward import forward
@@ -37,6 +35,8 @@ class Verdict:
             not tried, because every state is sampled at every step or no first plan is certified.
         shortage: If they do not: the state that drifts, and the sample that would help most.
         share: If they do, and the objective is maximised: the share of the best result that the middle batch reaches.
+        between: With `limits: samples`, a limit that the best batch passes between samples by over 1% of its range.
+            With `always`, one that the batch may start beyond. It is empty if there is none.
     """
 
     steps: int
@@ -46,6 +46,7 @@ class Verdict:
     finishes: bool | None = None
     shortage: str = ""
     share: float | None = None
+    between: str = ""
 
     @property
     def certified(self) -> bool:
@@ -71,18 +72,6 @@ class _Broken(NamedTuple):
 def shortfall(certifier: Certifier, offer: Offer, step: int) -> str:
     """Name what keeps a plan made at `step` from being certified any further."""
     return _describe(certifier.planner.rows, _obstacle(certifier, offer), step)
-
-
-def doubtful_start(planner: Planner, situation: Situation) -> str:
-    """With `limits: always`, the limits that the batch may be past before any input acts."""
-    rows = planner.rows
-    if situation.step or not len(rows.inside):
-        return ""
-    limits = SIGN * rows.bounds[:, rows.inside]
-    past = (planner.formulator.start_reach(situation) - limits) / planner.horizon.span[rows.inside] > TOLERANCE
-    texts = dict.fromkeys(_limit_text(rows, side, rows.inside[n], limits[side, n]) for side, n in np.argwhere(past))
-    assumed = "It is assumed that it did not: otherwise that limit is only proven to be passed no further."
-    return f"The batch may have started beyond {' and '.join(texts)}. {assumed}" if texts else ""
 
 
 def diagnose(certifier: Certifier, offers: Offers) -> Verdict:
@@ -147,7 +136,7 @@ def _broken_by_best_try(process: Process) -> _Broken | None:
         limits = SIGN * (rows.last_bounds if k == process.steps else rows.bounds)
         for side, row in np.argwhere((SIGN * values - limits) / search.ranges > 1e-3).tolist():
             when = f"{'before' if row in rows.inside else 'at'} step {k}"
-            found.setdefault((side, _sampled(rows, row)), f"{_limit_text(rows, side, row, limits[side, row])} {when}")
+            found.setdefault((side, _sampled(rows, row)), f"{limit_text(rows, side, row, limits[side, row])} {when}")
     return (
         _Broken(", then ".join(found.values()), f"Widen {_limit_name(rows, next(iter(found))[1])}") if found else None
     )
@@ -191,7 +180,7 @@ def _sampled(rows: Rows, entry: int) -> int:
     return int(rows.sources[entry]) if entry in rows.inside else entry
 
 
-def _limit_text(rows: Rows, side: int, entry: int, limit: float) -> str:
+def limit_text(rows: Rows, side: int, entry: int, limit: float) -> str:
     entry = _sampled(rows, entry)
     if entry in rows.constraints:
         item = rows.system.constraints[entry - rows.constraints[0]]
@@ -210,7 +199,7 @@ def _describe(rows: Rows, obstacle: _Obstacle, step: int) -> str:
         if _sampled(rows, entry) in rows.constraints
         else f"the tube reaches {SIGN[side, 0] * reach:.6g}"
     )
-    return f"{_limit_text(rows, side, entry, limit)} is not assured {when}: {found}."
+    return f"{limit_text(rows, side, entry, limit)} is not assured {when}: {found}."
 
 
 def _without_each_source(planner: Planner, tube: Tube) -> Iterator[tuple[str, str, Tube]]:

@@ -151,11 +151,8 @@ class Formulator:
         unpushed = np.zeros((length, rows.count, required.basis.shape[2]))
         slopes = response(usable, all_gains, np.concatenate([unpushed, required.basis], axis=1))
         linear, limits = Response(nominal, slopes, usable, all_gains), required.limits
-        if len(rows.inside):
-            # A forecast far ahead keeps to the samples. Rows that nearly repeat those would only slow the solver.
-            limits[max(tube.covered, self.least) :, :, rows.inside] = np.inf
-            if not situation.step:  # No input mends the start, so it need only get no worse.
-                limits[0][:, rows.inside] = np.fmax(limits[0][:, rows.inside], self.start_reach(situation))
+        if len(rows.inside) and not situation.step:  # No input mends the start, so it need only get no worse.
+            limits[0][:, rows.inside] = np.fmax(limits[0][:, rows.inside], self.start_reach(situation))
         if tube.covered < length:
             limits[tube.covered :, :, : rows.count] -= self._reserve(situation, linear, radii, tube.covered)[:, None]
             if self.sparse:  # Each sample moves the whole forecast, and the next one may move it back.

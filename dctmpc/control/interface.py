@@ -72,6 +72,8 @@ class Decision:
         known_lo: Lower bounds on the present state, if it is known at all.
         known_hi: Upper bounds on it.
         set_aside: The samples that this step's contradiction has put in doubt, if they are late, sparse or indirect.
+        doubted: Whether the step is `recovery` only because a sample that was set aside lies beyond a limit. The plan,
+            `next_lo` and `next_hi` are then proven if that sample was wrong.
     """
 
     input: Float[Array, " input"]
@@ -91,6 +93,7 @@ class Decision:
     known_lo: Float[Array, " state"] | None = None
     known_hi: Float[Array, " state"] | None = None
     set_aside: tuple[Assay, ...] = ()
+    doubted: bool = False
 
     @property
     def cover(self) -> int:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.control.certifier import Certifier
 from dctmpc.control.interface import Assay
-from dctmpc.control.observer import FORGIVEN_AFTER, KnownTheta
+from dctmpc.control.observer import FORGIVEN_AFTER, Evidence, KnownTheta
 from dctmpc.estimation.filtering import Filter
 from dctmpc.estimation.history import History, Moment, Replay, Sample, set_aside
 from dctmpc.estimation.joint import Joint
@@ -107,6 +107,20 @@ class JointObserver:
         low, high = self._process.input_bounds if last.adrift is None else last.adrift
         seen = low if seen is None else np.where(np.isfinite(seen), seen, low)
         return replace(last, adrift=np.array([np.minimum(low, seen), np.maximum(high, seen)]))
+
+    def evidence(self, knowledge: JointKnowledge, step: int, measurement: Float[Array, " signal"]) -> Evidence:
+        moments, oldest = knowledge.moments, knowledge.moments[0].step
+
+        def since(drawn: int) -> tuple[Array, list[Array]]:
+            held = (moment.last_inputs for moment in moments[drawn - oldest + 1 :])
+            box = knowledge.section if drawn == step else moments[drawn - oldest].predicted.box[:, self._p :]
+            return box, [np.where(low == high, low, np.nan) for low, high in held]
+
+        def settles(sample: Sample) -> bool:
+            withdrawn = sample.step >= oldest and sample not in moments[sample.step - oldest].doubted
+            return withdrawn or any(s.signal == sample.signal and s[:2] >= sample[:2] for s in _trusted(moments))
+
+        return Evidence(knowledge.blamed, since, settles)
 
     def known_theta(self, knowledge: JointKnowledge) -> KnownTheta:
         """Until the samples say much, the estimate is the nominal θ, for which the first plan was made."""
@@ -206,7 +220,7 @@ class JointObserver:
             spent=last.spent,
             contradiction=True,
             revised=last.revised or doubting or any(sample not in fresh for sample in blamed),
-            remark=f"{last.remark} {remark} The certificate assumes that one was wrong.".lstrip(),
+            remark=f"{last.remark} {remark}".lstrip(),
             blamed=blamed,
             strikes=strikes,
             falsified=falsified,

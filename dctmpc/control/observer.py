@@ -1,5 +1,6 @@
 """Turns each sample into bounds on the state and on θ, and deals with samples that are missing or impossible."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Float
 from dctmpc.arrays import Array, clipped
 from dctmpc.control.certifier import Certifier
 from dctmpc.estimation.estimator import Belief, Estimator
-from dctmpc.estimation.history import ROUNDING
+from dctmpc.estimation.history import ROUNDING, Sample
 from dctmpc.proof.prover import ThetaSet
 
 FORGIVEN_AFTER = 15  # rounds of good samples that cancel one contradiction
@@ -44,6 +45,17 @@ class KnownTheta(NamedTuple):
     frame: Float[Array, "parameter parameter"]  # orthonormal columns along which Θ is long or thin
     estimate: Float[Array, " parameter"]
     box: Float[Array, "side parameter"]
+
+
+class Evidence(NamedTuple):
+    """What a step has made of the samples."""
+
+    set_aside: list[Sample]  # by this step's contradiction
+    # For the step of one: the box that holds the state there, and the inputs of each step since, NaN where unknown.
+    since: Callable[[int], tuple[Array, list[Array]]]
+    settles: Callable[
+        [Sample], bool
+    ]  # whether one that was set aside is withdrawn, or a later one of its signal trusted
 
 
 class Observer:
@@ -124,6 +136,13 @@ class Observer:
     def adrift(self, last: Knowledge | None, seen: Array | None = None) -> Knowledge:
         """After unknown inputs nothing predicts the state, and the next sample says nothing about θ."""
         return (last or self.first(self._system.process.initial_state))._replace(inside=False)
+
+    def evidence(self, knowledge: Knowledge, step: int, measurement: Float[Array, " signal"]) -> Evidence:
+        read = [Sample(step, 0.0, n, float(y)) for n, y in enumerate(measurement[: len(self._noise)]) if y == y]
+        trusted = [] if knowledge.contradiction else [sample.signal for sample in read]
+        return Evidence(
+            read * knowledge.contradiction, lambda _: (knowledge.section, []), lambda s: s.signal in trusted
+        )
 
     def estimated(self, knowledge: Knowledge) -> Array:
         """Θ's box, with the estimate as a third row."""
@@ -208,7 +227,8 @@ class Observer:
         return _hull(promised, self._certifier.successors(step, last.doubted_section, applied, theta_set))
 
     def _around(self, measurement: Array) -> Array:
-        return np.asarray(measurement + self._errors)
+        ends = measurement + self._errors
+        return np.asarray(np.nextafter(ends, ends + self._errors))  # outwards, where there is an error to round
 
     def _within(self, box: Array, measurement: Array) -> Array:
         sample = self._around(measurement)

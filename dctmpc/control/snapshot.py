@@ -9,7 +9,7 @@ import numpy as np
 
 from dctmpc.errors import InputError
 
-FORMAT_VERSION = 4  # Earlier ones lack only the joint set, and fields that have defaults.
+FORMAT_VERSION = 5  # Earlier ones lack only the joint set, and fields that have defaults.
 
 
 def dump(state: object) -> dict[str, Any]:

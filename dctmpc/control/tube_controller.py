@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array, clipped, finite
-from dctmpc.control.certifier import Certifier
-from dctmpc.control.diagnosis import doubtful_start, shortfall
+from dctmpc.control.cautions import doubtful_start
+from dctmpc.control.certifier import Certifier, Offer
+from dctmpc.control.diagnosis import shortfall
+from dctmpc.control.doubts import Doubt, Doubter
 from dctmpc.control.interface import Assay, Decision, Plan, Status, checked_assays, checked_measurement
 from dctmpc.control.joint_observer import JointKnowledge, JointObserver
 from dctmpc.control.keeping import Keeper, Kept
@@ -41,6 +43,7 @@ class TubeState:
     backup: Plan | None = None  # what is left of the last certified plan; its row 0 is this step
     held: int = 0  # the steps of the last tube that fitted
     kept: Kept | None = None  # if the backup may serve as this step's plan
+    doubts: list[Doubt] | None = None  # as of the last step
 
 
 class _Choice(NamedTuple):
@@ -51,6 +54,7 @@ class _Choice(NamedTuple):
     dither: Array | float = 0.0
     attempt: Attempt | None = None  # if anything was solved
     kept: Kept | None = None
+    doubted: bool = False
 
 
 class TubeController:
@@ -64,7 +68,7 @@ class TubeController:
         self._observer: Any = (JointObserver if joint else Observer)(self._certifier, known)
         self._boxed = Observer(self._certifier, known) if joint else self._observer
         self._assayed = np.array(self._process.signal_names)[self._sensors.assayed].tolist()
-        self._keeper = Keeper(self._certifier)
+        self._keeper, self._doubter = Keeper(self._certifier), Doubter(self._certifier)
         self._observing = threading.Lock()
         self._last: tuple[TubeState, object, AnyKnowledge] | None = None
 
@@ -97,6 +101,9 @@ class TubeController:
         with self._observing:
             knowledge = self._observed(state, measurement, checked_assays(assays, self._assayed))
         sound = knowledge.inside and not knowledge.falsified
+        doubts = self._doubts(state, knowledge, measurement)
+        if doubts or state.doubts:  # The last plan may allow for none of them.
+            state = replace(state, doubts=doubts or None, backup=None if doubts else state.backup)
         followed = self._follow(state.backup, knowledge.trusted(measurement), knowledge.section) if sound else None
         kept = state.kept if applied is None and not hurry else None
         if kept and followed and (longer := self._keeper.continued(state.step, kept, followed, state.guess)):
@@ -123,16 +130,31 @@ class TubeController:
     def skip(self, state: TubeState, steps: int) -> TubeState:
         knowledge = self._observer_of(state).adrift(state.knowledge)
         guess = state.guess.part(steps, len(state.guess.inputs))
-        return TubeState(state.step + steps, state.seed, state.last_input, guess, knowledge, knowledge.section)
+        doubts = state.doubts and [doubt._replace(enclosed=False) for doubt in state.doubts]
+        moved = state.step + steps, state.seed, state.last_input, guess, knowledge, knowledge.section
+        return TubeState(*moved, doubts=doubts)
 
     def dump(self, state: TubeState) -> dict[str, Any]:
         return dump(state)
 
     def load(self, data: dict[str, Any]) -> TubeState:
-        state: TubeState = load(
-            data, (TubeState, Guess, Knowledge, Belief, JointKnowledge, Moment, Sample, Joint, Plan, Kept, Enclosure)
+        known = Knowledge, Belief, JointKnowledge, Moment, Sample, Joint, Doubt
+        state: TubeState = load(data, (TubeState, Guess, Plan, Kept, Enclosure, *known))
+        # Earlier formats hold plans that were proven only at some moments of each step.
+        return (
+            state
+            if data["version"] >= 5 or not self._planner.formulator.proven
+            else replace(state, backup=None, kept=None)
         )
-        return state
+
+    def _doubts(self, state: TubeState, knowledge: AnyKnowledge, measurement: Array) -> list[Doubt]:
+        if knowledge.falsified or not (knowledge.contradiction or state.doubts):
+            return []
+        observer = self._observer_of(state)
+        situation = self._situation(state, knowledge, observer.known_theta(knowledge))
+        return self._doubter.standing(
+            state.doubts or [], observer.evidence(knowledge, state.step, measurement), situation
+        )
 
     def _observed(self, state: TubeState, measurement: Array, assays: list[Assay]) -> AnyKnowledge:
         """The last answer is kept, since a real reactor that is short of time takes the same step again in a hurry."""
@@ -187,6 +209,8 @@ class TubeController:
         iterations = self._settings.iterations.later if state.step else self._settings.iterations.first
         offer, whole = self._certifier.offer(situation, state.guess, iterations)
         attempt, note = offer.attempt, ""
+        if state.doubts:
+            return self._doubting(state.doubts, situation, state.guess, offer if sound else offer._replace(cover=0))
         if offer.cover < self._certifier.full_cover(state.step) or not whole.cover:
             note = shortfall(self._certifier, offer if offer.proof else whole, state.step)
         # Without learning, what is in a short plan's way will still be there when the plan gets to it.
@@ -209,6 +233,17 @@ class TubeController:
             "certified", offer.plan, attempt.guess, note, dither, attempt, self._keeper.offered(state.step, offer)
         )
 
+    def _doubting(self, doubts: list[Doubt], situation: Situation, guess: Guess, own: Offer) -> _Choice:
+        offer, proven = self._doubter.answer(doubts, situation, guess, own)
+        hedged, attempt = bool(own.cover and offer.cover and not proven), offer.attempt
+        note = "The plan is proven whether or not it was right."
+        if not proven:
+            note = "If it was right, no plan is proven to keep the limits. This input acts for that limit"
+            note += ", as far as stays proven if it was wrong." if hedged else "."
+        return _Choice(
+            "certified" if proven else "recovery", offer.plan, attempt.guess, note, 0.0, attempt, None, hedged
+        )
+
     def _unplanned(self, state: TubeState, situation: Situation, followed: Plan | None, note: str) -> _Choice:
         """Follow the last certified plan, or else take one step of the last guess."""
         if followed:
@@ -228,10 +263,14 @@ class TubeController:
     ) -> tuple[TubeState, Decision]:
         """`theta` has the rows of Θ's box, and then the estimate."""
         plan, note, attempt, names = choice.plan, choice.note, choice.attempt, self._process.signal_names
+        doubted = " ".join(doubt.text for doubt in state.doubts or ())
         if knowledge.falsified:
             note = "The plant contradicts the model. Check the equations and the parameter and noise bounds."
         elif isinstance(knowledge, JointKnowledge):
-            note = f"{knowledge.remark} {note}".strip()
+            assumed = "The certificate assumes that one was wrong." * bool(knowledge.blamed and not state.doubts)
+            note = " ".join(filter(None, [knowledge.remark, assumed, doubted, note]))
+        elif state.doubts:
+            note = f"{doubted} {note}".strip()
         elif knowledge.contradiction and choice.status == "certified":
             note = "This sample contradicts the model and was set aside. The certificate assumes that it was wrong."
         lo, hi, estimate = self._scale.parameters(theta)
@@ -254,6 +293,7 @@ class TubeController:
                 Assay(names[sample.signal], (sample.step + sample.share) * self._process.sample_time, sample.value)
                 for sample in (knowledge.blamed if isinstance(knowledge, JointKnowledge) else ())
             ),
+            doubted=choice.doubted,
             iterations=attempt.iterations if attempt else 0,
             rounds=attempt.rounds if attempt else 0,
         )
@@ -268,7 +308,5 @@ class TubeController:
         held = attempt.problem.tube.covered if attempt and attempt.fits else 0
         if choice.status == "certified" and not attempt:
             held = min(state.held, len(plan.inputs))
-        after = TubeState(
-            state.step + 1, state.seed, plan.inputs[0].copy(), guess, knowledge, promised, backup, held, choice.kept
-        )
-        return after, decision
+        moved = state.step + 1, state.seed, plan.inputs[0].copy(), guess, knowledge, promised
+        return TubeState(*moved, backup, held, choice.kept, state.doubts), decision

@@ -59,7 +59,7 @@ def _rests_if_narrower(code: IntervalCode, z: Enclosure) -> Array:
 class Filter:
     def __init__(self, step_map: StepMap, prover: Prover) -> None:
         self._map, self._system, self._dynamics = step_map, step_map.rows.system, prover.dynamics
-        system, self.process = self._system, self._system.process
+        system, self.process, self._prover = self._system, self._system.process, prover
         self._count, self._p = len(self.process.states), len(self.process.parameters)
         self.scale, self.stops = prover.dynamics.flow.scale[: self._count], prover.dynamics.stops[:, : self._count]
         self._entries = np.concatenate([system.nx + system.nu + np.arange(self._p), np.arange(self._count)])  # w in z
@@ -69,7 +69,7 @@ class Filter:
     def load_kernels(self) -> None:
         """Those that the first steps may not need, so that no later one waits for them."""
         joint = Joint.of_box(np.outer([0.0, 1.0], np.ones(self._p + self._count)))
-        z = self._enclosure(Cell(joint.centre, joint.axes, joint.box), Step(0, self.process.input_bounds))
+        z = self._enclosure(Cell(joint.centre, joint.axes, joint.box, joint.blur), Step(0, self.process.input_bounds))
         _forms_over(self._signals[0], z, self._dynamics.blur)
         _rests_if_narrower(self._signals[0], z)
 
@@ -139,7 +139,7 @@ class Filter:
         p, axes = self._p, np.zeros((self._system.nx, len(joint.centre)))
         axes[: self._count] = joint.axes[p:]
         coupling = Coupling(joint.centre[p:], axes, Cuts(joint.rows, joint.limits))
-        return ThetaSet(joint.centre[:p], joint.axes[:p, :p], joint.box[:, :p], coupling)
+        return ThetaSet(joint.centre[:p], joint.axes[:p, :p], joint.box[:, :p], coupling, joint.blur)
 
     def _with_signal(self, joint: Joint, step: Step, share: float, signal: int, ends: Array) -> Joint | None:
         code, size, radius = self._signals[signal], len(joint.centre), float(ends[1, 0] - ends[0, 0]) / 2
@@ -149,7 +149,7 @@ class Filter:
             z = self._advanced(cell, step, share) if share else self._enclosure(cell, step)
             if not (np.isfinite(z.box).all() and np.isfinite(z.directions).all()):
                 return _anything(1, size)
-            (forms, defined), result = _forms_over(code, z, self._dynamics.blur), code.results[:1]
+            (forms, defined), result = _forms_over(code, z, self._prover.blurred(cell.blur).blur), code.results[:1]
             slopes = forms.terms[result, SLOPES::LANES]  # at one moment, each cubic is a constant
             rest = np.abs(slopes[:, size:]).sum() + forms.rest[result, None]
             found = Image(forms.terms[result, CENTRE], slopes[:, :size], rest, forms.ranges[result].T)
@@ -180,8 +180,8 @@ class Filter:
     def _advanced(self, cell: Cell, step: Step, share: float) -> Enclosure:
         """A whole step's disturbance is allowed for at any share of it."""
         flow, unheld = self._dynamics.flow, self._system.nu * bool(np.ptp(step.inputs, axis=0).any())
-        dynamics = self._dynamics._replace(flow=flow._replace(sample_time=share * flow.sample_time), unheld=unheld)
-        return advance(dynamics, self._enclosure(cell, step)).enclosure
+        dynamics = self._prover.blurred(cell.blur)._replace(flow=flow._replace(sample_time=share * flow.sample_time))
+        return advance(dynamics._replace(unheld=unheld), self._enclosure(cell, step)).enclosure
 
     def _enclosure(self, cell: Cell, step: Step) -> Enclosure:
         """Its directions are the cell's, and then one for each input that is not known."""

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.estimation.filtering import Filter, Step
 from dctmpc.estimation.joint import Joint
+from dctmpc.proof.rounding import ROUNDOFF
 from dctmpc.sensors import Sensors
 
 ROUNDING = 1e-7  # of a range: the error that even an exact sample may have
@@ -157,6 +158,7 @@ class History:
         for _, _, signal, value in samples:
             low, high = self._sensors.allowed(signal, value, caution)
             rounding = ROUNDING * (self._filter.scale[signal] if signal < self._count else abs(value) + 1e-9)
+            rounding += ROUNDOFF * (abs(low) + abs(high))
             allowed[:, signal] = max(allowed[0, signal], low - rounding), min(allowed[1, signal], high + rounding)
         return allowed
 

@@ -6,6 +6,8 @@ cut stays a face, and nothing is boxed from one step to the next.
 
 Which axes and faces are kept decides only how tight the set is. Each limit comes from a linear program's dual bound,
 so the set holds every point that the last one led to. θ depends only on the first entries of e, as the proof needs.
+
+Rounding moves w a little at each change of coordinates. Its worst error is added to the set's `blur`, and to any limit.
 """
 
 from collections.abc import Sequence
@@ -18,6 +20,7 @@ from scipy.linalg import block_diag
 
 from dctmpc.arrays import SIGN, Array
 from dctmpc.proof.programs import Cuts, furthest
+from dctmpc.proof.rounding import ROUNDOFF
 
 _FACES = 4  # that are kept for each dimension, besides the parallelotope's own
 _THINNEST = 1e-9  # of an axis's length: the most that it shrinks at once
@@ -31,11 +34,17 @@ class Joint(NamedTuple):
     box: Float[Array, "side w"]
     middle: Float[Array, " w"]  # a point well inside
     spread: Float[Array, "w w"]  # like a covariance of e
+    blur: Float[Array, " w"] | float = 0.0  # how far w may be from centre + axes · e
 
     @classmethod
     def of_box(cls, box: Float[Array, "side w"]) -> "Joint":
         middle, size = box.mean(axis=0), box.shape[1]
-        return cls(middle, np.diag(box[1] - middle), np.zeros((0, size)), np.zeros(0), box, middle, np.eye(size))
+        uncut, blur = (np.zeros((0, size)), np.zeros(0)), ROUNDOFF * np.abs(box).max(axis=0)
+        return cls(middle, np.diag(box[1] - middle), *uncut, box, middle, np.eye(size), blur)
+
+    def around(self, ends: Float[Array, "side w"]) -> Float[Array, "side w"]:
+        """The box of w, given the `ends` of axes · e."""
+        return np.asarray(self.centre + ends + SIGN * (self.blur + ROUNDOFF * (np.abs(self.centre) + np.abs(ends))))
 
 
 class Image(NamedTuple):
@@ -59,6 +68,7 @@ def meeting(joint: Joint, image: Image, allowed: Float[Array, "side n"]) -> Join
     if (image.box[0] > allowed[1]).any() or (image.box[1] < allowed[0]).any():
         return None
     rest = np.abs(image.rest).sum(axis=1)
+    rest = rest + ROUNDOFF * (rest + np.abs(image.centre) + np.abs(image.slopes).sum(axis=1))
     limits = np.concatenate([allowed[1] - image.centre + rest, image.centre - allowed[0] + rest])
     return _with_faces(joint, np.vstack([image.slopes, -image.slopes]), limits)
 
@@ -100,17 +110,28 @@ def moved(joint: Joint, patches: Sequence[Patch], scale: Float[Array, " state"])
     by_e, by_states, found = normals @ kept, normals @ inverse, []
     for part, image in patches:
         if (reach := supports(part, by_e + by_states @ image.slopes)) is not None:
-            found.append(reach + by_states @ (image.centre - guide.centre) + np.abs(by_states @ image.rest).sum(axis=1))
+            apart = image.centre - guide.centre
+            far = np.abs(apart) + np.abs(image.slopes).sum(axis=1) + np.abs(image.rest).sum(axis=1)
+            reach += ROUNDOFF * np.abs(normals) @ (np.abs(kept).sum(axis=1) + np.abs(inverse) @ far)
+            found.append(reach + by_states @ apart + np.abs(by_states @ image.rest).sum(axis=1))
     if not found:
         return None
     limits = np.max(found, axis=0)
 
     centre, axes = np.concatenate([joint.centre[:p], guide.centre]), np.vstack([joint.axes[:p], own])
     high, low = limits[2 * size : (others := 2 * (size + count))].reshape(2, count)
-    box = np.hstack([joint.box[:, :p], np.clip(guide.centre + np.array([-low, high]), *guide.box)])
-    loose = Joint(centre, axes, normals[others:], limits[others:], box, centre, spread)
+    blur = mismatch(np.eye(count), own, inverse) @ np.abs(guide.box - guide.centre).max(axis=0)
+    blur = np.concatenate([(joint.blur + np.zeros(size))[:p], blur + mismatch(0.0, own, kept).sum(axis=1)])
+    loose = Joint(centre, axes, normals[others:], limits[others:], joint.box, centre, spread, blur)
+    states = loose.around(np.hstack([np.zeros((2, p)), [-low, high]]))[:, p:]
+    loose = loose._replace(box=(box := np.hstack([joint.box[:, :p], np.clip(states, *guide.box)])))
     after = _reframed(loose, np.eye(size), np.array([-limits[size : 2 * size], limits[:size]]))
     return after and within(after, box)
+
+
+def mismatch(wanted: Array | float, left: Array, right: Array) -> Array:
+    """For each entry, the most by which the exact product of two matrices differs from what is `wanted`."""
+    return np.asarray((1 + ROUNDOFF) * np.abs(wanted - left @ right) + ROUNDOFF * np.abs(left) @ np.abs(right))
 
 
 def _guide(patches: Sequence[Patch]) -> Image:
@@ -132,7 +153,7 @@ def _guide(patches: Sequence[Patch]) -> Image:
 
 
 def itself(joint: Joint) -> Image:
-    return Image(joint.centre, joint.axes, np.zeros((len(joint.centre), 0)), joint.box)
+    return Image(joint.centre, joint.axes, np.diag(joint.blur + np.zeros(len(joint.centre))), joint.box)
 
 
 def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
@@ -142,7 +163,7 @@ def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
     if (reach := supports(joint, np.vstack([normals, -normals]))) is None:
         return None
     high, low = reach.reshape(2, -1) * [[1], [-1]]
-    box = np.clip(joint.centre + np.array([low, high])[:, size + count :], *joint.box)
+    box = np.clip(joint.around(np.array([low, high])[:, size + count :]), *joint.box)
 
     # Each face and the one opposite it make a slab. The slabs' middles and widths stand in for measurements of e.
     touching = np.concatenate(
@@ -165,7 +186,11 @@ def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
     inverse = np.linalg.inv(turned)
     if (reach := supports(joint, np.vstack([-inverse, inverse]))) is None:
         return None
-    if _log_volume(turned, other := reach.reshape(2, size) * SIGN) < _log_volume(frame, ends) - 0.01:
+    # The inverse is not exact. If its error is at most half of `most`, the true f is within twice that.
+    most = np.abs(reach.reshape(2, size)).max(axis=0) + _THINNEST
+    error = 2 * mismatch(np.eye(size), inverse, turned) @ most
+    other = (reach.reshape(2, size) + error) * SIGN
+    if (error <= most).all() and _log_volume(turned, other) < _log_volume(frame, ends) - 0.01:
         frame, ends = turned, other
     own = joint._replace(
         rows=np.vstack([joint.rows, np.eye(size), -np.eye(size)]),
@@ -195,14 +220,14 @@ def _with_faces(joint: Joint, rows: Array, limits: Array) -> Joint | None:
 def _reframed(joint: Joint, frame: Array, ends: Array) -> Joint | None:
     """With e = frame · f, where f is known to lie between the `ends`, make f scaled to those the new e."""
     shift, change = frame @ ends.mean(axis=0), frame * np.maximum(np.abs(ends[1] - ends[0]) / 2, _THINNEST)
+    slip = ROUNDOFF * np.abs(frame) @ (np.abs(ends).max(axis=0) + _THINNEST)  # of e, and of what multiplies it
     inverse, size = np.linalg.inv(change), len(shift)
     sizes, turn = np.linalg.eigh(inverse @ joint.spread @ inverse.T)  # Rounding can make a thin one negative.
     spread = (turn * np.maximum(sizes, 1e-9 * np.abs(sizes).max())) @ turn.T
     centre, axes = joint.centre + joint.axes @ shift, joint.axes @ change
-    bare = Joint(
-        centre, axes, np.zeros((0, size)), np.zeros(0), joint.box, joint.middle, spread / spread.diagonal().mean()
-    )
-    return _with_faces(bare, joint.rows @ change, joint.limits - joint.rows @ shift)
+    blur, uncut = joint.blur + np.abs(joint.axes) @ slip + ROUNDOFF * np.abs(centre), (np.zeros((0, size)), np.zeros(0))
+    bare = Joint(centre, axes, *uncut, joint.box, joint.middle, spread / spread.diagonal().mean(), blur)
+    return _with_faces(bare, joint.rows @ change, joint.limits - joint.rows @ shift + np.abs(joint.rows) @ slip)
 
 
 def _principal(axes: Array, scale: Array) -> Array:

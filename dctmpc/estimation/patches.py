@@ -8,18 +8,20 @@ from jaxtyping import Float
 from scipy.linalg import qr
 
 from dctmpc.arrays import SIGN, Array
-from dctmpc.estimation.joint import Image, Joint, Patch, supports, within
+from dctmpc.estimation.joint import Image, Joint, Patch, mismatch, supports, within
+from dctmpc.proof.rounding import ROUNDOFF
 
 _MOST = 48  # patches
 _THINNEST = 1e-4  # of the whole set's parallelotope, so that a patch's can be inverted
 
 
 class Cell(NamedTuple):
-    """A parallelotope that holds a patch: w = centre + axes · d, for d in [−1, 1]ⁿ and w in the box."""
+    """A parallelotope that holds a patch: w = centre + axes · d ± blur, for d in [−1, 1]ⁿ and w in the box."""
 
     centre: Float[Array, " w"]
     axes: Float[Array, "w w"]
     box: Float[Array, "side w"]
+    blur: Float[Array, " w"] | float
 
 
 class Mapping(NamedTuple):
@@ -33,7 +35,7 @@ class Mapping(NamedTuple):
 
 def covering(joint: Joint, mapping: Mapping) -> list[Patch]:
     """Patches that cover the set. The loosest is halved while that pays, which it does less with each halving."""
-    cells = [Cell(joint.centre, joint.axes, joint.box)]
+    cells = [Cell(joint.centre, joint.axes, joint.box, joint.blur)]
     patches = [Patch(joint, mapping.image(cells[0]))]
     for halvings in range(1, _MOST):
         looseness = mapping.looseness(patches) if patches else np.zeros(1)
@@ -56,12 +58,16 @@ def _half(whole: Joint, entry: int, side: int, mapping: Mapping) -> tuple[Cell, 
     if part is None or (reach := supports(part, np.vstack([-normals, normals]))) is None:
         return None
     ends = reach.reshape(2, -1) * SIGN
-    box = np.clip(part.centre + lengths * ends[:, size:], *part.box)
+    box = np.clip(part.around(lengths * (ends[:, size:] + SIGN * size * ROUNDOFF)), *part.box)
     # Of the slabs that hold it, those that enclose the least volume give d = across · e − shift.
-    radii = np.maximum(np.abs(ends[1] - ends[0]) / 2, _THINNEST)
+    radii = np.maximum(np.abs(ends[1] - ends[0]) / 2 + size * ROUNDOFF, _THINNEST)
     chosen = qr((normals / radii[:, None]).T, mode="r", pivoting=True, check_finite=False)[1][:size]
     across, shift = (normals / radii[:, None])[chosen], (ends.mean(axis=0) / radii)[chosen]
     axes = part.axes @ np.linalg.inv(across)
-    image = mapping.image(cell := Cell(part.centre + axes @ shift, axes, box))
-    image = image._replace(centre=image.centre - image.slopes @ shift, slopes=image.slopes @ across)
+    blur = mismatch(part.axes, axes, across).sum(axis=1) + ROUNDOFF * (
+        np.abs(part.centre) + np.abs(axes) @ np.abs(shift)
+    )
+    centre, slopes, rest, ends = mapping.image(cell := Cell(part.centre + axes @ shift, axes, box, part.blur + blur))
+    rounding = ROUNDOFF * (np.abs(centre) + np.abs(slopes) @ (np.abs(shift) + np.abs(across).sum(axis=1)))
+    image = Image(centre - slopes @ shift, slopes @ across, np.hstack([rest, np.diag(rounding)]), ends)
     return cell, Patch(part._replace(box=box, middle=cell.centre), image)

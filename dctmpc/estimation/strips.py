@@ -12,6 +12,9 @@ from dctmpc.arrays import Array
 from dctmpc.kernels import kernel, part
 from dctmpc.proof.enclosure import Dynamics, advance, from_box
 from dctmpc.proof.forms import Enclosure
+from dctmpc.proof.rounding import ROUNDOFF, SAFE
+
+_TURNED = 2.0**-38  # covers θ's blur, and the rounding of its axes, which are not exactly at right angles
 
 
 class Strips(NamedTuple):
@@ -43,7 +46,10 @@ def strips_of(
     influence, found, before, looseness, possible = np.zeros(count), 0, 0, 0.0, True
     for k in range(steps):
         for i in range(nx):
-            first[0, i], first[1, i] = starts[k, i] - doubts[k, i], starts[k, i] + doubts[k, i]
+            for side in range(2):  # The middle and the half-width were rounded, but no state is past a natural bound.
+                sign, fence = 2.0 * side - 1.0, dynamics.flow.fences[side, i]
+                end, rounding = sign * starts[k, i] + doubts[k, i], ROUNDOFF * (abs(starts[k, i]) + doubts[k, i])
+                first[side, i] = sign * (min(end + rounding, max(end, sign * fence)) if doubts[k, i] else end)
         after, loose = advance(dynamics, from_box(first, starts[k, nx:], centre, axes, box))
         before, looseness = found, max(looseness, loose)
         for i in range(nx):
@@ -61,7 +67,7 @@ def _strip(
     after: Enclosure, i: int, sample: float, error: float, centre: Array, to_d: Array, row: Array, influence: Array
 ) -> tuple[float, float]:
     """Set state i's `row`, and return its middle and width. That is infinite if the sample says next to nothing."""
-    count, reach, width = len(centre), 0.0, error
+    count, reach, width = len(centre), 0.0, error + ROUNDOFF * (abs(sample) + abs(after.centre[i]))
     for c in range(after.directions.shape[1]):
         if c < count:
             reach += abs(after.directions[i, c])
@@ -79,4 +85,4 @@ def _strip(
     length = np.sqrt(squared)
     for p in range(count):
         row[p] /= length
-    return seen / length, width / length
+    return seen / length, SAFE * width / length + _TURNED

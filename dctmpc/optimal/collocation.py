@@ -121,7 +121,9 @@ class Collocation:
         reached = ca.vertcat(nodes[:, -1] + w, *(held[int(a)] for a in rows.limited), unread, v[:nu], theta)
         after = ca.vertcat(nodes[:, -1] + w, ca.substitute(further, z, reached))
         within = [ca.SX(0, 1)]
-        for n in (n for n, item in enumerate(system.constraints) if system.process.limits == "always" and not item.final):
+        for n in (
+            n for n, item in enumerate(system.constraints) if system.process.limits == "always" and not item.final
+        ):
             excess = ca.Function("excess", [system.z], [system.outputs[n] / self._ranges[rows.constraints[n]]])
             at_nodes = [excess(ca.vertcat(nodes[:, node], v[:nu], theta)) for node in range(nodes.shape[1])]
             within += [value for value in at_nodes if ca.depends_on(value, v)]

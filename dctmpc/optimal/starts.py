@@ -53,7 +53,7 @@ def row_ranges(rows: Rows, batch: Float[Array, "n row"], otherwise: Array | floa
     sizes = np.nan_to_num(np.abs(batch), posinf=0).max(axis=0)
     declared = np.ptp(rows.bounds, axis=0)
     ends = np.where(np.isfinite(rows.bounds), np.abs(rows.bounds), 0).max(axis=0)
-    idle = sizes <= 1e-6 * np.where(np.isfinite(declared), declared, otherwise)
+    idle = sizes <= 1e-6 * np.minimum(declared, otherwise)  # so a far bound does not make a state idle
     sizes = np.where(idle, np.where(ends > 0, ends, otherwise), sizes)
     ranges = np.where(declared <= _WIDE * sizes, declared, sizes)
     ranges[rows.held] = ranges[rows.moves] = np.ptp(rows.system.process.input_bounds, axis=0)[rows.limited]

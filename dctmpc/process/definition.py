@@ -20,6 +20,7 @@ from dctmpc.errors import InputError
 from dctmpc.process.checks import process_problems
 from dctmpc.process.expressions import used_definitions, values_along
 from dctmpc.process.program import from_program, rebuilt, to_program
+from dctmpc.process.ranges import state_range
 from dctmpc.settings import GainSettings, TerminalSettings
 
 
@@ -292,23 +293,26 @@ class Process:
         times, goals = self.sample_time * np.arange(len(values)), self.objective.track.values()
         return float(sum(g.weight * np.sum((v - g.at(times)) ** 2) for g, v in zip(goals, values.T, strict=True)))
 
-    def integrator(self) -> ca.Function:
+    def integrator(self, shares: Sequence[float] = (1.0,)) -> ca.Function:
         """The one-step map (x, u, p) → x⁺, by CVODES at tight tolerances.
 
         Where `rates` takes the time, so does this: the time at which the step starts.
+
+        Args:
+            shares: Of the step, in order. The result has a column for each.
         """
         x, u, p = (ca.MX.sym("v", len(items)) for items in (self.states, self.inputs, self.parameters))
         start, since = ca.MX.sym("start"), ca.MX.sym("since")
-        spans, sizes = np.ptp(self.state_bounds, axis=0), np.abs(self.initial_state)
+        widths, sizes = np.ptp(self.state_bounds, axis=0), np.abs(self.initial_state)
         options = {
-            "abstol": 1e-12 * np.where(np.isfinite(spans), spans, np.where(sizes > 0, sizes, 1e-3)).min(),
+            "abstol": 1e-12 * state_range(widths, np.where(sizes > 0, sizes, 1e-3)).min(),
             "reltol": 1e-11,
             "max_num_steps": 100_000,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
         }
         ode = {"x": x, "p": ca.vertcat(u, p, start), "t": since, "ode": self.rates_at(x, u, p, start + since)}
-        solver = ca.integrator("cvodes", "cvodes", ode, 0, self.sample_time, options)
+        solver = ca.integrator("cvodes", "cvodes", ode, 0, [share * self.sample_time for share in shares], options)
         end = solver(x0=x, p=ca.vertcat(u, p, start if self.timed else 0))["xf"]
         return ca.Function("step", [x, u, p, *[start] * self.timed], [end])
 

@@ -35,7 +35,9 @@ def watched(system: System) -> Watched:
     for i in np.flatnonzero(np.isfinite(system.state_bounds).any(axis=0)).tolist():
         found += [(i, window) for window in (_WINDOWS if ca.depends_on(system.rates[i], states) else [_END])]
     for n in (n for n, item in enumerate(system.constraints) if not item.final):
-        found += [(system.nx + n, window) for window in [_START] * ca.depends_on(system.outputs[n], inputs) + [*_WINDOWS]]
+        found += [
+            (system.nx + n, window) for window in [_START] * ca.depends_on(system.outputs[n], inputs) + [*_WINDOWS]
+        ]
     found = found if system.process.limits == "always" else []
     return Watched(np.array([row for row, _ in found], int), np.array([w for _, w in found], int).reshape(-1, 2))
 
@@ -83,8 +85,12 @@ class Inside:
         values = evaluate(self._values, along.reshape(-1, nz)).reshape(count, len(SHARES), -1)[:, :, source]
         with np.errstate(invalid="ignore"):
             values, turning = _turns(values)
-            closeness = np.fmax(*(np.where((turning == sign) | self._last, sign * (values - limit), -np.inf)
-                                  for sign, limit in zip((-1, 1), self._limits, strict=True)))
+            closeness = np.fmax(
+                *(
+                    np.where((turning == sign) | self._last, sign * (values - limit), -np.inf)
+                    for sign, limit in zip((-1, 1), self._limits, strict=True)
+                )
+            )
         chosen = np.where(self._within, np.nan_to_num(closeness, nan=np.inf), -np.inf).argmax(axis=1)
         steps, rows, jacobians = np.arange(count)[:, None], np.arange(len(source)), np.zeros((count, len(source), nz))
         if slopes:

@@ -1,5 +1,6 @@
 """Parameters scaled to θ in [−1, 1], the coordinates in which the model is close to affine."""
 
+from fractions import Fraction
 from typing import Any
 
 import casadi as ca
@@ -17,6 +18,12 @@ class ParameterScale:
         self._reciprocal = np.array([item.reciprocal for item in process.parameters], bool)
         lo, hi = (np.array(self._invert(side), float) for side in process.parameter_bounds)
         self._centre, self._radius = (lo + hi) / 2, (hi - lo) / 2
+        for n, ends in enumerate(process.parameter_bounds.T.tolist()):  # so that rounding leaves no value out
+            exact = [Fraction(end) ** (-1 if self._reciprocal[n] else 1) for end in ends]
+            reach = max(abs(end - Fraction(self._centre[n])) for end in exact)
+            self._radius[n] = np.copysign(
+                np.nextafter(float(reach), np.inf if float(reach) < reach else float(reach)), self._radius[n]
+            )
 
     def _invert(self, values: Any) -> list[Any]:
         return [1 / value if flag else value for value, flag in zip(values, self._reciprocal, strict=True)]

@@ -190,7 +190,10 @@ class StepMap:
         if self._plain:
             return Tangents(ends[:, :, 0].copy(), ends[:, :, 1:].copy())
         rows, (count, nz), nx, sloped = self.rows, points.shape, ends.shape[1], ends.shape[2] > 1
-        sampled, found = rows.count - len(rows.inside), evaluate(self._further, np.hstack([ends[:, :, 0], points[:, nx:]]))
+        sampled, found = (
+            rows.count - len(rows.inside),
+            evaluate(self._further, np.hstack([ends[:, :, 0], points[:, nx:]])),
+        )
         values, jacobians = np.hstack([ends[:, :, 0], found[:, : sampled - nx]]), np.zeros((count, rows.count, nz))
         if sloped:
             slopes = found[:, sampled - nx :].reshape(count, sampled - nx, nz)

@@ -39,7 +39,7 @@ class _Bounds(NamedTuple):
 def reach_between(constraints: IntervalCode, start: Enclosure, passage: Passage, most: Array, given: Array) -> Array:
     """The most that −value and +value can be, by (side, entry). A part is halved while that may bring it under `most`.
 
-    `constraints` is as in `Limits`. The start is `given` to lie within some bounds, unless it is sure to be past `most`.
+    `constraints` is as in `Limits`. The start is within the bounds that are `given`, unless it is surely past `most`.
     """
     course, nx, count = passage.course, passage.cuts.shape[1], start.directions.shape[1]
     forms, at, halves, reach = constant_forms(constraints, count + nx), new_span(nx), 0, np.full(most.shape, -np.inf)
@@ -82,7 +82,13 @@ def _at_start(
 
 @part
 def _bound_all(
-    program: IntervalCode, forms: Forms, before: Forms, at: Span, rho: Array, shares: tuple[float, float], bounds: _Bounds
+    program: IntervalCode,
+    forms: Forms,
+    before: Forms,
+    at: Span,
+    rho: Array,
+    shares: tuple[float, float],
+    bounds: _Bounds,
 ) -> None:
     """Between these shares of a part of the course. Each state's remainder becomes one of the last unknowns."""
     nx, terms = rho.shape[1], forms.terms
@@ -109,7 +115,9 @@ def _bound(forms: Forms, before: Forms, row: int, entry: int, bounds: _Bounds) -
     """By the value's form, by how far that has moved from the form `before`, and by its interval."""
     terms, centre = forms.terms, load(forms.terms, row, CENTRE)
     moved = centre - load(before.terms, row, CENTRE)
-    rounding = ROUNDOFF * total(absolute(centre) + absolute(moved) + load(terms, row, SIZES) + load(before.terms, row, SIZES))
+    rounding = ROUNDOFF * total(
+        absolute(centre) + absolute(moved) + load(terms, row, SIZES) + load(before.terms, row, SIZES)
+    )
     reach = strayed = spread(rounding)
     for c in range(SLOPES, terms.shape[1], LANES):
         reach = reach + absolute(bernstein(load(terms, row, c)))

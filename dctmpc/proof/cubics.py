@@ -20,7 +20,7 @@ _HALF = np.sqrt(0.5)
 
 
 class Factor(NamedTuple):
-    """A cubic times each of T₀ to T₃, cut off after the third degree, and what each may lose by that and by rounding."""
+    """A cubic times each of T₀ to T₃, up to the third degree, and what each may lose beyond that and by rounding."""
 
     by_0: Cubic
     by_1: Cubic
@@ -49,7 +49,7 @@ def total(values: Vector) -> float:
 def largest(values: Vector) -> float:
     """Infinite if one is not a number."""
     a, b, c, d = lanes(values)
-    return max(max(a, b), max(c, d)) if abs(a + b + c + d) < np.inf else np.inf
+    return max(a, b, c, d) if abs(a + b + c + d) < np.inf else np.inf
 
 
 @part

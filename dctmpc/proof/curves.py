@@ -69,7 +69,7 @@ def _largest_series(operation: int, within: Interval, y: float) -> tuple[float, 
         smooth = defined(operation, within, within)
     else:  # and no power of it underflows
         smooth = (within[0] > 0 or (within[1] < 0 and operation != op.LOG and y == math.floor(y))) and (
-            1e-30 < nearest and size(within)[1] < 1e30
+            nearest > 1e-30 and size(within)[1] < 1e30
         )
     if not smooth:
         return np.nan, np.nan, np.nan, np.nan

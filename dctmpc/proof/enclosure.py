@@ -84,7 +84,9 @@ def tighten_box(now: Enclosure, blur: Array) -> Array:
         whole[j] = blur[j] + ROUNDOFF * (abs(now.centre[j]) + reach)
         reach = SAFE * (reach + whole[j])
         low, high = meet((now.box[0, j], now.box[1, j]), (-plus(-now.centre[j], reach), plus(now.centre[j], reach)))
-        known = abs(now.centre[j]) + reach < np.inf and now.box[0, j] == now.box[0, j] and now.box[1, j] == now.box[1, j]
+        known = (
+            abs(now.centre[j]) + reach < np.inf and now.box[0, j] == now.box[0, j] and now.box[1, j] == now.box[1, j]
+        )
         now.box[0, j], now.box[1, j] = (low, high) if known else (-np.inf, np.inf)
     return whole
 

@@ -47,7 +47,10 @@ def with_faces(
     `allowance` is a width that does not matter, for each state.
     """
     nx, longest, bands = cuts.shape[1], sample_time / _FEWEST_STRETCHES, constant_bands(rates, box)
-    out, rows = new_stretches(_MOST_STRETCHES + 2 * (substeps + _FEWEST_STRETCHES), nx), np.empty((2, 1, 2 * LANES * nx))
+    out, rows = (
+        new_stretches(_MOST_STRETCHES + 2 * (substeps + _FEWEST_STRETCHES), nx),
+        np.empty((2, 1, 2 * LANES * nx)),
+    )
     sided = np.empty((nx, LANES)), box[:, :nx].copy(), np.zeros((2, nx)), np.empty((3, 2, nx)), np.empty(nx)
     search = _Search(*sided, rows[0], rows[1], bands.ranges.copy())
     h, count, lost = longest, 0, False
@@ -84,7 +87,9 @@ def _move_faces(search: _Search, cuts: Array, lost: bool, faces: Array, row: int
 
 
 @routine
-def _straight_faces(rates: IntervalCode, bands: Bands, cuts: Array, h: float, allowance: Array, search: _Search) -> float:
+def _straight_faces(
+    rates: IntervalCode, bands: Bands, cuts: Array, h: float, allowance: Array, search: _Search
+) -> float:
     """Find slopes that are enough all through the stretch, and set its faces.
 
     Returns what they give away, as a multiple of the allowance, or infinity if none were found.
@@ -123,7 +128,10 @@ def _straight_faces(rates: IntervalCode, bands: Bands, cuts: Array, h: float, al
                 waste = max(waste, h * (wider - total(lacking) / 4) / (1 + stiffness) / allowed)
                 # A Newton step on this face alone, which errs on the wide side.
                 short = max(first, max(early, late) / (1 + stiffness / 2) if likely else first, last / (1 + stiffness))
-                step = short + 0.25 * abs(short) + 0.01 * (1 + attempt) ** 2 * allowed / h
+                spare = 0.01 * (1 + attempt) ** 2 * allowed / h
+                if not attempt:  # A steady rate, such as a clock's, needs next to none.
+                    spare = min(spare, 1e-4 * spare + abs(needed[1, side, i] - needed[0, side, i]))
+                step = short + 0.25 * abs(short) + spare
                 slopes[side, i] += 0.0 if enough else max(step, 0.0) if attempt > 1 else step
         if enough:
             return waste
@@ -180,7 +188,10 @@ def _hold(rates: IntervalCode, bands: Bands, cuts: Array, h: float, search: _Sea
         for side in range(2):
             _between(bands, search, cuts, i, side, side)
             everywhere = run_bands(rates.instructions, rates.starts[i], rates.starts[i + 1], bands)
-            rate, own = end_at(bands, rates.results[i], side), derivative(load(search.faces, 0, face_column(i, side)), h)
+            rate, own = (
+                end_at(bands, rates.results[i], side),
+                derivative(load(search.faces, 0, face_column(i, side)), h),
+            )
             lacking = spread(2.0 * side - 1.0) * (rate - own) + constant(2 * CLOCK * (norm(rate) + norm(own)) + TINY)
             store(search.lacking, 0, face_column(i, side), bernstein(lacking) if everywhere else spread(np.inf))
             holds &= everywhere and highest(lacking) < 0

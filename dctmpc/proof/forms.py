@@ -52,7 +52,9 @@ class Forms(NamedTuple):
     terms: Float[Array, "register _"]  # the centre, the sum of the slopes' coefficients' magnitudes, and each slope
     rest: Float[Array, " register"]
     ranges: Float[Array, "register side"]
-    avoidable: Float[Array, " register"]  # about how much of the rest a short stretch would not have. It proves nothing.
+    avoidable: Float[
+        Array, " register"
+    ]  # about how much of the rest a short stretch would not have. It proves nothing.
 
 
 class _Operand(NamedTuple):

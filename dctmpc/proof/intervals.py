@@ -21,7 +21,7 @@ Interval = tuple[float, float]
 @part
 def meet(a: Interval, b: Interval) -> Interval:
     """Where both hold a value. If they do not meet, there is no such value, and any interval will do."""
-    low, high = b[0] if b[0] > a[0] else a[0], b[1] if b[1] < a[1] else a[1]  # a `b` that is no number says nothing
+    low, high = max(a[0], b[0]), min(a[1], b[1])  # a `b` that is no number says nothing
     return min(low, high), max(low, high)
 
 
@@ -74,7 +74,10 @@ def power(a: Interval, b: Interval) -> Interval:
     if b[0] == b[1] and b[0] == np.floor(b[0]):
         ends = size(a) if b[0] % 2 == 0 else a
         first, last = _raised_to(abs(ends[0]), abs(b[0])), _raised_to(abs(ends[1]), abs(b[0]))
-        whole = min(first[0], LARGEST) if ends[0] >= 0 else -first[1], last[1] if ends[1] >= 0 else -min(last[0], LARGEST)
+        whole = (
+            min(first[0], LARGEST) if ends[0] >= 0 else -first[1],
+            last[1] if ends[1] >= 0 else -min(last[0], LARGEST),
+        )
         return whole if b[0] >= 0 else _quotient((1.0, 1.0), whole)
     if a[0] < 0 and not (b[0] > 0 and np.floor(b[1]) < b[0]):
         return -np.inf, np.inf

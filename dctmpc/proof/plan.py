@@ -62,7 +62,7 @@ def _with_input(now: Enclosure, law: Law, errors: Array, k: int, blur: Array) ->
         for c in range(0 if nx <= j < nx + nu else count):
             new.directions[j, c] = now.directions[j, c]
     for a in range(nu):
-        j, centre, middle, radius, terms = nx + a, law.inputs[k, a], law.inputs[k, a], 0.0, 0.0
+        j, centre, middle, radius, error = nx + a, law.inputs[k, a], law.inputs[k, a], 0.0, 0.0
         for i in range(nx):
             gain = law.gains[k, a, i]
             if gain != 0:
@@ -75,8 +75,8 @@ def _with_input(now: Enclosure, law: Law, errors: Array, k: int, blur: Array) ->
                     whole += abs(now.directions[i, c])
                 if gain * noise[i] != 0:
                     new.directions[j, column[i]] = gain * noise[i]
-                terms += abs(law.inputs[k, a]) + abs(gain) * whole
-        new.centre[j], blur[j] = centre, 4 * ROUNDOFF * terms
+                error += 4 * ROUNDOFF * (abs(law.inputs[k, a]) + abs(gain) * whole) + abs(gain) * blur[i]
+        new.centre[j], blur[j] = centre, error
         new.box[0, j], new.box[1, j] = middle - (radius + blur[j]), middle + (radius + blur[j])
     return new
 
@@ -238,7 +238,9 @@ def _compare(limits: Limits, k: int, nx: int, reach: Array, sizes: Array, excess
     for entry in range(len(sizes)):
         for side in range(2):
             most = limits.most[k, side, entry]
-            over = reach[side, entry] - most - _slack(limits, entry, max(sizes[entry], abs(most) if entry < nx else 0.0))
+            over = (
+                reach[side, entry] - most - _slack(limits, entry, max(sizes[entry], abs(most) if entry < nx else 0.0))
+            )
             excess[side, entry] = -np.inf if most == np.inf else over if over == over else np.inf
             hopeful &= excess[side, entry] < limits.hopeless[entry]
     return hopeful

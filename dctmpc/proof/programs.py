@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.kernels import kernel, part, routine
+from dctmpc.proof.rounding import ROUNDOFF
 
 
 class Cuts(NamedTuple):
@@ -78,14 +79,17 @@ def maxima(objectives: Array, a: Array, b: Array) -> Array:
 
 @routine
 def _dual_bound(normal: Array, a: Array, b: Array, basis: Array, dual: Array) -> float:
-    """A bound on normal @ d by weak duality. It holds for any `dual` ≥ 0, whose error is charged against |d| ≤ 1."""
+    """A bound on normal @ d by weak duality. It holds for any `dual` ≥ 0, whose error is charged against |d| ≤ 1.
+
+    It allows for its own rounding, and for that of scaling the normal and the rows.
+    """
     bound = 1e-12
     for p in range(len(normal)):
-        bound += dual[p] * (b[basis[p]] + 1e-14)
-        residue = normal[p]
+        bound += dual[p] * (b[basis[p]] + ROUNDOFF * abs(b[basis[p]]))
+        residue, terms = normal[p], abs(normal[p])
         for q in range(len(normal)):
-            residue -= dual[q] * a[basis[q], p]
-        bound += abs(residue)
+            residue, terms = residue - dual[q] * a[basis[q], p], terms + dual[q] * abs(a[basis[q], p])
+        bound += abs(residue) + ROUNDOFF * terms
     return float(bound)
 
 

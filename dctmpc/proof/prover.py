@@ -50,6 +50,7 @@ class ThetaSet(NamedTuple):
     axes: Float[Array, "parameter parameter"]  # one a column
     box: Float[Array, "side parameter"]
     coupling: Coupling | None = None  # without it, any state in the box goes with any θ
+    blur: Float[Array, " w"] | float = 0.0  # how far rounding may have left θ, and any coupled state, from that form
 
     def axis_to_halve(self, influence: Float[Array, " parameter"]) -> int:
         """The one with most influence. Length counts too, since an axis may matter only beyond a kink."""
@@ -63,7 +64,7 @@ class ThetaSet(NamedTuple):
         reach = np.abs(axes).sum(axis=1) + 1e-12
         centres = {sign: self.centre + sign * axes[:, axis] for sign in (-1, 1)}
         halves = [
-            ThetaSet(centre, axes, self.box, self.coupling and self.coupling.half(axis, sign))
+            ThetaSet(centre, axes, self.box, self.coupling and self.coupling.half(axis, sign), self.blur)
             for sign, centre in centres.items()
             if (centre - reach <= self.box[1]).all() and (centre + reach >= self.box[0]).all()
         ]
@@ -114,7 +115,9 @@ class Prover:
         widths = np.concatenate([np.ptp(system.state_bounds, axis=0), inputs, inputs, np.full(count, np.inf)])
         hopeless = _HOPELESS * np.concatenate([scale, inputs, inputs, np.full(count, np.inf)])
         # For each entry that is checked, the one that has its limit at the samples.
-        again = np.r_[: system.nx, len(widths) - count : len(widths)] if process.limits == "always" else np.zeros(0, int)
+        again = (
+            np.r_[: system.nx, len(widths) - count : len(widths)] if process.limits == "always" else np.zeros(0, int)
+        )
         entries = np.r_[: len(widths), again]
         self._most, self._widths, self._hopeless = np.array([most[:, entries]] * 2), widths[entries], hopeless[entries]
         final = np.flatnonzero([item.final for item in system.constraints]) + system.nx + 2 * system.nu
@@ -124,6 +127,7 @@ class Prover:
         held = system.z[system.nx : system.nx + system.nu]
         steered = np.flatnonzero([ca.depends_on(system.outputs[n], held) for n in range(count)]) + len(widths) - count
         self._given = np.where(np.isin(entries, steered), np.inf, self._most[0]), np.full(self._most[0].shape, np.inf)
+        self._estimated = np.r_[system.nx + system.nu : len(blur), : len(process.states)]  # where w is in z
         self._uncut = Cuts(np.zeros((0, len(process.parameters))), np.zeros(0))
 
     def prove(
@@ -145,7 +149,7 @@ class Prover:
         def enclosed(part: ThetaSet) -> _Piece:
             start = _start(box, last_input, part)
             cuts = part.coupling.cuts if part.coupling else self._uncut
-            found = enclose_plan(self._own_dynamics(), limits, law, self._noise, start, cuts, False)
+            found = enclose_plan(self.blurred(part.blur), limits, law, self._noise, start, cuts, False)
             return _Piece(part, found, _proven(found.excess))
 
         pieces = [enclosed(theta_set)]
@@ -171,13 +175,15 @@ class Prover:
         """Check further steps of a law, from the `end` of a proof that reached this step."""
         steps, law = len(law.inputs), law.for_kernels()
         end = Enclosure(*[np.array(part, float, order="C") for part in end])  # a stored one may be read-only
-        found = enclose_plan(self._own_dynamics(), self._limits(step, steps), law, self._noise, end, self._uncut, True)
+        found = enclose_plan(self.blurred(0.0), self._limits(step, steps), law, self._noise, end, self._uncut, True)
         proven = _proven(found.excess)
         return Proof(proven, found.reach, found.excess, 1, found.end if proven == steps else None)
 
-    def _own_dynamics(self) -> Dynamics:
-        """With a `blur` that `enclose_plan` may change."""
-        return self.dynamics._replace(blur=self.dynamics.blur.copy())
+    def blurred(self, more: Float[Array, " w"] | float) -> Dynamics:
+        """With `more` blur on θ and the states, in a copy that `enclose_plan` may change."""
+        blur = self.dynamics.blur.copy()
+        blur[self._estimated] += more
+        return self.dynamics._replace(blur=blur)
 
     def _limits(self, step: int, steps: int) -> Limits:
         most, last = self._most[:1].repeat(steps, axis=0), int(self._system.process.steps - 1 - step)
@@ -187,7 +193,7 @@ class Prover:
 
     def successor(self, box: Float[Array, "side x"], applied: Float[Array, " input"], theta_set: ThetaSet) -> Successor:
         """One step from anywhere in the box. The first directions are Θ's axes."""
-        return advance(self.dynamics, _start(box, applied, theta_set))
+        return advance(self.blurred(theta_set.blur), _start(box, applied, theta_set))
 
 
 def _constraint_program(system: System, *, final: bool) -> IntervalCode:

@@ -19,7 +19,17 @@ from dctmpc.arrays import Array
 from dctmpc.kernels import inlined, kernel, part, routine
 from dctmpc.process.flow import Trace
 from dctmpc.proof.cubics import constant, derivative, end_of, highest, largest, norm, part_of, swing, total
-from dctmpc.proof.forms import CENTRE, SIZES, SLOPES, Enclosure, Forms, constant_forms, envelope, run_forms, set_argument
+from dctmpc.proof.forms import (
+    CENTRE,
+    SIZES,
+    SLOPES,
+    Enclosure,
+    Forms,
+    constant_forms,
+    envelope,
+    run_forms,
+    set_argument,
+)
 from dctmpc.proof.growth import END, MOST, Growth, grow, initial_rate, new_growth
 from dctmpc.proof.intervals import meet
 from dctmpc.proof.rewriting import IntervalCode
@@ -71,7 +81,12 @@ def look(
     trace: Trace, stretches: Stretches, n: int, shares: tuple[float, float], cuts: Array, forms: Forms, at: Span
 ) -> None:
     """Give the states' forms the cubics between these shares of stretch n, and set what holds there."""
-    substep, start, end, count = stretches.substep[n], stretches.shares[n, 0], stretches.shares[n, 1], trace.values.shape[3] - 1
+    substep, start, end, count = (
+        stretches.substep[n],
+        stretches.shares[n, 0],
+        stretches.shares[n, 1],
+        trace.values.shape[3] - 1,
+    )
     weights = node_weights(start + shares[0] * (end - start), start + shares[1] * (end - start))
     for i in range(cuts.shape[1]):
         path, sizes = traced(trace, substep, i, 0, weights), spread(0.0)
@@ -125,7 +140,9 @@ def _comparison(rates: IntervalCode, forms: Forms, at: Span, h: float, assumed: 
             return False
         for j in range(nx):
             slope = load(terms, rate, own + LANES * j)
-            growth.M[i, j] = (highest(slope) if i == j else max(highest(slope), highest(spread(-1.0) * slope))) / assumed[j]
+            growth.M[i, j] = (
+                highest(slope) if i == j else max(highest(slope), highest(spread(-1.0) * slope))
+            ) / assumed[j]
     return True
 
 

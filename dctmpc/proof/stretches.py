@@ -23,7 +23,9 @@ class Stretches(NamedTuple):
 
     substep: Int[Array, " stretch"]
     shares: Float[Array, "stretch 2"]  # of that substep, at the stretch's start and end
-    faces: Float[Array, "stretch _"]  # for each state, cubics below and above it. They are infinite where none is known.
+    faces: Float[
+        Array, "stretch _"
+    ]  # for each state, cubics below and above it. They are infinite where none is known.
 
 
 @inlined

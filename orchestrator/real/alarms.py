@@ -21,6 +21,8 @@ def _trouble(real_run: RealRun, row: Row) -> str | None:
         )
     if row.get("safe"):
         return "the safe inputs apply"
+    if row.get("doubted"):
+        return "a limit may be broken, so check the reactor"
     return "a sample is missing" if any(math.isnan(row[f"y.{name}"]) for name in real_run.always_read) else None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from typing import Any
 
@@ -79,6 +80,12 @@ def print_violations(console: Console, store: Store, summary: pa.Table) -> None:
             console.print(printable(f"Violations: {row['name']} first broke {first}."))
     if (more := len(rows) - MAX_VIOLATIONS) > 0:
         console.print(f"Violations: {more} more run{'s' * (more > 1)} broke a limit.")
+    contradicted = [
+        row for row in summary.select(["run", "name", "contradictions"]).to_pylist() if row["contradictions"]
+    ]
+    doubts = (text for row in contradicted if (text := _first_doubt(store, row["run"], row["name"])))
+    for text in itertools.islice(doubts, MAX_VIOLATIONS):
+        console.print(printable(text))
     for row in summary.select(["run", "name", "doubted_violations"]).to_pylist():
         if row["doubted_violations"] and (batch := _batch(store, row["run"])):
             for first in list(doubted_violations(batch).values())[:1]:
@@ -86,6 +93,12 @@ def print_violations(console: Console, store: Store, summary: pa.Table) -> None:
                 console.print(printable(f"In doubt: {text}. If it was right, that limit was broken."))
         for fault in standing_faults(store.journal(row["run"]).events()):
             console.print(printable(f"Left uncorrected in {row['name']}: {fault}"))
+
+
+def _first_doubt(store: Store, run: str, name: str) -> str:
+    rows = read_parquet(store.trajectory_file(run)).to_pylist() if store.trajectory_file(run).exists() else []
+    texts = (f"Not certified: {name} at step {row['step']}. {row['note']}" for row in rows if row.get("doubted"))
+    return next(texts, "")
 
 
 def _batch(store: Store, run: str) -> Batch | None:

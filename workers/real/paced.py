@@ -166,7 +166,7 @@ class PacedReactor:
         began = time.perf_counter()
         state, decision = self._decide(samples, settings.deadline)
         seconds = time.perf_counter() - began
-        planless = decision.status == "recovery"
+        planless = _uncovered(decision)
         if safe := self._uncovered + planless >= settings.max_uncovered_steps:
             io.notes.append("Too many steps in a row were not covered, so the safe inputs apply.")
         advice = io.safe if safe else self._within_max_move(decision.input, found)
@@ -184,7 +184,7 @@ class PacedReactor:
         if too_late or not io.same(held, decision.input):
             # The certificate was for another input. Take the step again with the real one, to see what holds.
             state, decision = self._decide(samples, 0.9 * settings.step_seconds, held * np.nan if too_late else held)
-        spoilt = decision.status == "recovery" and not (safe or settings.advisory)  # by a late or refused write
+        spoilt = _uncovered(decision) and not (safe or settings.advisory)  # by a late or refused write
         self._uncovered = self._uncovered + 1 if planless or spoilt else 0
         row |= rows.decision_row(process, decision, seconds) | rows.actuation_row(process, Actuation(held))
         row |= {"late_seconds": late * settings.step_seconds, "gap": bool(np.isnan(held).any())}
@@ -238,7 +238,7 @@ class PacedReactor:
     def _gap_row(self, step: int, note: str) -> Row:
         row = rows.reading_row(self._process, step, Reading(np.full(len(self._process.signal_names), np.nan)))
         row["timestamp"] = round(1000 * self._due(step))
-        return row | _GAP | {"contradiction": False, "falsified": False, "note": note}
+        return row | _GAP | {"contradiction": False, "falsified": False, "doubted": False, "note": note}
 
     def _restore(self) -> None:
         events = self._journal.events()
@@ -263,3 +263,8 @@ class PacedReactor:
                 assays = [Assay(**fields) for fields in event["row"].get("assays", ())]
                 self._retake(event["row"]["step"], Told(**event["told"]), assays)
         self._sampler.begin(self._origin, past)
+
+
+def _uncovered(decision: Decision) -> bool:
+    """One wild sample must not put the safe inputs on. If the plant is what is wrong, the next sample tells."""
+    return decision.status == "recovery" and not decision.doubted

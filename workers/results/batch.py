@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,9 @@ from dctmpc.arrays import Array
 from dctmpc.process.expressions import scope_of
 
 Column = Callable[[str], Float[Array, " step"]]  # gives a trajectory's column as floats
+
+# The times at which a simulated step is judged, for `limits: always`. They crowd at its start.
+WITHIN = np.unique([*np.geomspace(1e-5, 1, 61), *np.linspace(0, 1, 201)])
 
 
 class Doubted(NamedTuple):
@@ -79,6 +82,26 @@ class Batch:
         """Each input's change since the row before. NaN for safe inputs, which may jump."""
         return np.where(self.safe[:, None], np.nan, self.inputs - self.held)
 
+    @cached_property
+    def paths(self) -> Float[Array, "step share state"] | None:
+        """The states at the times `WITHIN` the step before each row, if they are known and the limits hold there."""
+        process = self.process
+        if self.real or process.limits != "always":
+            return None
+        paths = np.full((len(self.states), len(WITHIN), len(process.states)), np.nan)
+        for row in np.flatnonzero(np.isfinite(self.inputs[:-1]).all(axis=1)).tolist():
+            start = [self.steps[row] * process.sample_time] * process.timed
+            paths[row + 1] = _path_of(process)(self.states[row], self.inputs[row], self.parameters, *start).full().T
+        return paths
+
+    def values_within(self, *texts: str) -> Float[Array, "step share n"]:
+        """Each expression along the `paths`."""
+        assert self.paths is not None
+        states, held = self.paths.reshape(-1, self.paths.shape[2]), self.held.repeat(len(WITHIN), axis=0)
+        times = self.process.sample_time * (self.steps[:, None] - 1 + WITHIN).reshape(1, -1)
+        found = formulas(self.process, texts)(states.T, held.T, np.tile(self.parameters[:, None], len(states)), times)
+        return np.asarray(found.full().T.reshape(len(self.paths), len(WITHIN), -1))
+
     def values(self, *texts: str) -> Float[Array, "step n"]:
         """A column for each expression."""
         parameters, times = np.tile(self.parameters[:, None], len(self.states)), self.process.sample_time * self.steps
@@ -91,6 +114,11 @@ def columns_of(rows: Sequence[Mapping[str, Any]]) -> Column:
 
 def matrix(column: Column, prefix: str, names: Sequence[str]) -> Float[Array, "step n"]:
     return np.column_stack([column(f"{prefix}.{name}") for name in names])
+
+
+@lru_cache(maxsize=32)
+def _path_of(process: Process) -> Any:
+    return process.integrator(WITHIN.tolist())
 
 
 @lru_cache(maxsize=256)

@@ -13,7 +13,7 @@ from pydantic_core import to_json
 from dctmpc import Assay
 from workers.rows import Row
 
-FORMAT = 4  # of the output folder's tables and JSON files
+FORMAT = 5  # of the output folder's tables and JSON files
 FORMAT_KEY = b"dctmpc.format"
 
 # A table is encoded whole until it has so many rows, and then only once it has grown by this factor. So in all, no more

@@ -1,12 +1,13 @@
 """Which rows of a run break a limit: a state's or an input's bounds, a `max_move` or a constraint.
 
 On hardware a limit counts as broken only where the doubt about the states and the parameters cannot explain it.
+With `limits: always`, a simulated row also breaks what the step before it broke on its way.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,9 +16,8 @@ from jaxtyping import Bool, Float
 
 from dctmpc.arrays import Array
 from dctmpc.process.expressions import Constraint, constraints_of
+from dctmpc.process.ranges import TOLERANCE, state_range
 from workers.results.batch import Batch, formulas
-
-TOLERANCE = 1e-6  # as a share of a range
 
 
 class Excess(NamedTuple):
@@ -43,6 +43,7 @@ class _Bounded(NamedTuple):
     bounds: Float[Array, "side n"]
     ranges: Float[Array, " n"]
     doubt: Float[Array, "step n"] | float = 0.0
+    when: str = "at"  # or before its step
 
     def excess(self) -> Excess:
         with np.errstate(invalid="ignore"):
@@ -52,7 +53,7 @@ class _Bounded(NamedTuple):
 def excess(batch: Batch) -> Excess:
     """For every limit of the process."""
     parts = [bounded.excess() for bounded in _bounded(batch)]
-    parts += [_constraint_excess(batch, item) for item in constraints_of(batch.process)]
+    parts += [found for _, _, found in _constraint_excesses(batch)]
     return Excess(np.hstack([part.amounts for part in parts]), np.hstack([part.ranges for part in parts]))
 
 
@@ -81,28 +82,40 @@ def _violations(batch: Batch, most: int | None = None) -> list[tuple[int, str]]:
         for step, column in np.argwhere(bounded.excess().broken)[:most].tolist():
             value, (low, high) = bounded.values[step, column], bounded.bounds[:, column]
             limit = f"≥ {low:.8g}" if value < low else f"≤ {high:.8g}"
-            found.append((step, f"{bounded.names[column]} {limit} at step {step}, with {value:.8g}"))
-    for item in constraints_of(batch.process):
-        steps = np.flatnonzero(_constraint_excess(batch, item).rows)[:most].tolist()
-        found += [(step, f"{item.label} ({item.text}) at step {step}") for step in steps]
+            found.append((step, f"{bounded.names[column]} {limit} {bounded.when} step {step}, with {value:.8g}"))
+    for item, when, excesses in _constraint_excesses(batch):
+        steps = np.flatnonzero(excesses.rows)[:most].tolist()
+        found += [(step, f"{item.label} ({item.text}) {when} step {step}") for step in steps]
     return sorted(found, key=lambda pair: pair[0])
 
 
 def _bounded(batch: Batch) -> list[_Bounded]:
     process = batch.process
-    closed, input_ranges = np.ptp(process.state_bounds, axis=0), np.ptp(process.input_bounds, axis=0)
-    state_ranges = np.where(np.isfinite(closed), closed, _largest(batch.evidence))
+    state_ranges = state_range(np.ptp(process.state_bounds, axis=0), _largest(batch.evidence))
+    input_ranges = np.ptp(process.input_bounds, axis=0)
+    extremes = [] if batch.paths is None else [batch.paths.min(axis=1), batch.paths.max(axis=1)]
     moves = [f"the move of {name}" for name in process.input_names]
     return [
         _Bounded(process.state_names, batch.evidence, process.state_bounds, state_ranges, batch.doubt),
         _Bounded(process.input_names, batch.inputs, process.input_bounds, input_ranges),
         _Bounded(moves, batch.moves, np.outer([-1, 1], process.max_moves), input_ranges),
+        *(_Bounded(process.state_names, ends, process.state_bounds, state_ranges, when="before") for ends in extremes),
     ]
 
 
 def _largest(values: Float[Array, "step n"]) -> Float[Array, " n"]:
     """Each column's largest magnitude."""
     return np.asarray(np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0))
+
+
+def _constraint_excesses(batch: Batch) -> Iterator[tuple[Constraint, str, Excess]]:
+    for item in constraints_of(batch.process):
+        yield item, "at", (sampled := _constraint_excess(batch, item))
+        if batch.paths is not None and not item.final:
+            sides, known = batch.values_within(item.small, item.large), np.isfinite(batch.paths[:, 0, 0])
+            with np.errstate(invalid="ignore"):
+                amounts = np.nan_to_num(sides[..., 0] - sides[..., 1], nan=np.inf).max(axis=1)
+            yield item, "before", Excess(np.where(known, amounts - 1e-12, np.nan)[:, None], sampled.ranges)
 
 
 def _constraint_excess(batch: Batch, constraint: Constraint) -> Excess:

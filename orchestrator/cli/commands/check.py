@@ -98,6 +98,8 @@ def _advice(verdict: Verdict) -> Iterator[str]:
         yield f"The measurements are NOT enough. {verdict.shortage}"
     elif verdict.problem:
         yield f"What to change: {verdict.remedy}"
+    if verdict.between:
+        yield f"Warning: {verdict.between}"
     if verdict.finishes:
         yield "The measurements are enough to keep the limits: every step of its simulated batches is covered."
     if verdict.share is not None:

@@ -1,0 +1,64 @@
+"""What a user should know about the limits between the samples."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dctmpc.arrays import SIGN, Array, finite
+from dctmpc.control.diagnosis import limit_text
+from dctmpc.control.planner import Planner
+from dctmpc.control.situation import Situation
+from dctmpc.optimal.corridor import corridor_of
+from dctmpc.process.definition import Process
+from dctmpc.process.expressions import values_along
+from dctmpc.process.flow import make_flow
+from dctmpc.process.inside import Inside
+from dctmpc.process.ranges import TOLERANCE, state_range
+from dctmpc.process.stepmap import Rows
+from dctmpc.process.system import System, system_of
+from dctmpc.proof.natural import natural_bounds
+
+_ACCURACY = 1e-6  # of the integrator
+_BETWEEN = 0.01  # of a range: by how much the best batch may pass a limit between samples without a word
+
+
+def doubtful_start(planner: Planner, situation: Situation) -> str:
+    """With `limits: always`, the limits that the batch may be past before any input acts."""
+    rows = planner.rows
+    if situation.step or not len(rows.inside):
+        return ""
+    limits = SIGN * rows.bounds[:, rows.inside]
+    past = (planner.formulator.start_reach(situation) - limits) / planner.horizon.span[rows.inside] > TOLERANCE
+    texts = dict.fromkeys(limit_text(rows, side, rows.inside[n], limits[side, n]) for side, n in np.argwhere(past))
+    assumed = "It is assumed that it did not: otherwise that limit is only proven to be passed no further."
+    return f"The batch may have started beyond {' and '.join(texts)}. {assumed}" if texts else ""
+
+
+def passed_between(process: Process) -> str:
+    """With `limits: samples`, the limit that the best batch passes furthest inside a step."""
+    if process.limits == "always" or not len((rows := Rows(system_of(replace(process, limits="always")))).inside):
+        return ""
+    (states, inputs, scales), system = corridor_of(process), rows.system
+    inside = Inside(system, make_flow(system, scales[: system.nx], natural_bounds(system)), _ACCURACY)
+    points = np.hstack([states[:-1], inputs, np.tile(system.nominal_theta, (len(inputs), 1))])
+    limits = SIGN * rows.bounds[:, rows.inside]
+    excess = SIGN * inside.rows(points, slopes=False)[0][:, None] - limits
+    shares = finite(excess / np.maximum(_ranges(system, states, inputs)[rows.watched], 1e-300))
+    k, side, n = map(int, np.unravel_index(shares.argmax(), shares.shape))
+    if not shares[k, side, n] > _BETWEEN:
+        return ""
+    return (
+        f"The best batch passes {limit_text(rows, side, rows.inside[n], limits[side, n])} between steps {k} and "
+        f"{k + 1}, by {excess[k, side, n]:.3g} ({shares[k, side, n]:.1%} of its range). Limits hold only at the "
+        "samples. To keep them in between too, add `limits: always` to the process."
+    )
+
+
+def _ranges(system: System, states: Array, inputs: Array) -> Array:
+    """Of the states, and then of the constraints, for which it is the largest that either side is."""
+    process, ranges = system.process, state_range(np.ptp(system.state_bounds, axis=0), np.abs(states).max(axis=0))
+    sides = (
+        values_along(process, [c.small, c.large], states[:, : len(process.states)], inputs, None)
+        for c in system.constraints
+    )
+    return np.concatenate([ranges, [np.abs(finite(values[1:])).max() for values in sides]])

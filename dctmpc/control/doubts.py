@@ -1,0 +1,132 @@
+"""Samples that were set aside, and lie beyond a limit.
+
+A contradiction does not say whether the sample or the plant is wrong. Mostly it is safe enough to blame the sample. But
+if the sample is past a limit, that would certify a reactor which may be past it too. So the state that the sample would
+mean is carried along as a second explanation, until its signal is sampled again.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from jaxtyping import Float
+
+from dctmpc.arrays import SIGN, Array, clipped, finite
+from dctmpc.control.certifier import Certifier, Offer
+from dctmpc.control.diagnosis import limit_text
+from dctmpc.control.formulation import USEFUL_COVER
+from dctmpc.control.observer import Evidence
+from dctmpc.control.situation import Guess, Situation
+from dctmpc.estimation.history import Sample
+from dctmpc.process.ranges import TOLERANCE
+
+_NEAR = 0.1  # of a state's scale: no plan is made from further past its limits, since that would act no differently
+_SHARES = (1.0, 0.5, 0.25, 0.1)  # of the way to the input that acts for the limit
+
+
+class Doubt(NamedTuple):
+    """Checkpoints store the names of these fields."""
+
+    samples: list[Sample]  # those that lie beyond the limit
+    text: str  # what they say, in words
+    box: Float[Array, "side state"]  # where the state is now, if they and the others that were set aside were right
+    enclosed: bool  # False if that box is only a guess
+
+
+class Doubter:
+    def __init__(self, certifier: Certifier) -> None:
+        self._certifier, self._planner, self._rows = certifier, certifier.planner, certifier.planner.rows
+        self._process, formulator = self._planner.process, self._planner.formulator
+        self._count, self._sensors = len(self._process.states), formulator.sensors
+        self._scale, self._natural = self._planner.horizon.span, formulator.prover.natural[:, : self._count]
+
+    def standing(self, earlier: Sequence[Doubt], evidence: Evidence, situation: Situation) -> list[Doubt]:
+        """Of the last step's doubts, and of what this step has set aside, all that no later sample has settled."""
+        situation = _uncoupled(situation)
+        doubts = [self._moved(doubt, situation.step - 1, situation.last_input, situation) for doubt in earlier]
+        for step in sorted({sample.step for sample in evidence.set_aside}):
+            box, inputs = evidence.since(step)
+            if doubt := self._raised([sample for sample in evidence.set_aside if sample.step == step], box, situation):
+                for later, held in enumerate(inputs, start=step):
+                    doubt = self._moved(doubt, later, held, situation)
+                doubts.append(doubt)
+        return [doubt for doubt in doubts if not all(map(evidence.settles, doubt.samples))]
+
+    def answer(self, doubts: list[Doubt], situation: Situation, guess: Guess, own: Offer) -> tuple[Offer, bool]:
+        """A plan, and whether it is proven for every explanation. `own` is the one for the samples being wrong.
+
+        If none is, the input acts for the limit, as far as that stays proven should the samples be wrong.
+        """
+        planner, iterations, loose = self._planner, self._planner.settings.iterations.later, _uncoupled(situation)
+        room = self._process.state_bounds + _NEAR * SIGN * self._scale[: self._count]
+        urgent = planner.plan(loose._replace(box=clipped(doubts[-1].box, *room)), guess, iterations)
+        if own.cover and urgent.fits and all(doubt.enclosed for doubt in doubts):
+            boxes = np.concatenate([situation.box, *(doubt.box for doubt in doubts)])
+            both = loose._replace(box=np.array([boxes.min(axis=0), boxes.max(axis=0)]))
+            if (offer := self._certifier.offer(both, guess, iterations).best).cover:
+                return offer, True
+        first = own.plan.inputs[0]
+        for share in _SHARES if situation.forced is None else ():
+            forced = situation._replace(forced=first + share * (urgent.guess.inputs[0] - first), backed=bool(own.cover))
+            offer = self._certifier.offer(forced, own.attempt.guess, iterations).best
+            if offer.cover >= min(own.cover, USEFUL_COVER) and offer.attempt.promising >= bool(
+                own.cover and own.attempt.promising
+            ):
+                return offer, False
+        return own, False
+
+    def _raised(self, samples: list[Sample], box: Array, situation: Situation) -> Doubt | None:
+        """From the `box` that holds the state at the step of these samples, without them."""
+        step, middle, right = samples[0].step, box.mean(axis=0), box.copy()
+        rest = np.concatenate([situation.last_input, situation.estimate])
+        for sample in (sample for sample in samples if sample.signal < self._count):
+            right[:, sample.signal] = self._sensors.allowed(sample.signal, sample.value)
+        alone = [self._broken([sample], middle, step, rest) for sample in samples]
+        limits, point = next((found for found in alone if found[0]), self._broken(samples, middle, step, rest))
+        if not limits:
+            return None
+        beyond = [sample for sample, (own, _) in zip(samples, alone, strict=True) if own] or samples
+        direct = all(sample.signal < self._count for sample in beyond)
+        names = self._process.signal_names
+        read = " and ".join(f"{names[s.signal]} = {s.value:.6g}" for s in beyond)
+        text = f"The sample {read} of step {step} was set aside, but it lies beyond {limits[0]}."
+        right = clipped(right if direct else np.array([point, point]), *self._natural)
+        return Doubt(beyond, text, right, direct and not any(sample.share for sample in beyond))
+
+    def _broken(self, samples: list[Sample], states: Array, step: int, rest: Array) -> tuple[list[str], Array]:
+        """The limits that are broken if these samples are right, and the nearest states that would give them."""
+        rows, system, point = self._rows, self._rows.system, states.copy()
+        for sample in samples:
+            for _ in range(1 if sample.signal < self._count else 8):  # Newton's method, for a measured definition
+                values, slopes, _ = self._formulas(np.concatenate([system.clocked(point, step), rest]))
+                slope = finite(slopes.full()[sample.signal, : self._count])
+                weights = slope * self._scale[: self._count] ** 2
+                point += finite(weights * (sample.value - float(values[sample.signal])) / (weights @ slope + 1e-300))
+        point = clipped(point, *self._natural)
+        values = np.zeros(rows.count)
+        values[: self._count] = point
+        values[rows.constraints] = self._formulas(np.concatenate([system.clocked(point, step), rest]))[2].full().ravel()
+        limits, asked = SIGN * rows.bounds, [*rows.constraints, *(s.signal for s in samples if s.signal < self._count)]
+        past = (SIGN * values - limits) / self._scale[: rows.count] > TOLERANCE
+        past &= np.isin(np.arange(rows.count), asked)
+        return [limit_text(rows, side, row, limits[side, row]) for side, row in np.argwhere(past).tolist()], point
+
+    def _moved(self, doubt: Doubt, step: int, held: Array, situation: Situation) -> Doubt:
+        """Through this step. The input that was `held` is NaN if it is not known."""
+        box = self._certifier.successors(step, doubt.box, held, situation.theta_set)
+        return doubt._replace(box=box) if np.isfinite(box).all() else doubt._replace(enclosed=False)
+
+    @cached_property
+    def _formulas(self) -> ca.Function:
+        """z → the signals, their Jacobian, and the constraints' excesses."""
+        system = self._rows.system
+        signals = ca.vertcat(system.z[: self._count], system.measured)
+        excesses = ca.vertcat(ca.SX(0, 1), *ca.vertsplit(system.outputs)[: len(system.constraints)])
+        return ca.Function("formulas", [system.z], [signals, ca.jacobian(signals, system.z), excesses])
+
+
+def _uncoupled(situation: Situation) -> Situation:
+    """For a state that the set of parameters and states does not hold."""
+    return situation._replace(theta_set=situation.theta_set._replace(coupling=None))
