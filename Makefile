@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help setup demo test test-fast docs lint benchmark benchmark-published benchmark-acados
+.PHONY: help setup demo test test-fast docs lint audit benchmark benchmark-published benchmark-acados
 
 help:
 	@echo "make setup      build .venv with the pinned dependencies (PYTHON=python3.12 picks the interpreter)"
@@ -11,6 +11,7 @@ help:
 	@echo "make test-fast  run only the quick tests"
 	@echo "make docs       build the manual as a site, in build/site"
 	@echo "make lint       check style, formatting, types and import layers"
+	@echo "make audit      search random processes for a step that the proof wrongly passes (ARGS=--help lists the options)"
 	@echo "make benchmark  compare with do-mpc (ARGS=--help lists the options)"
 	@echo "make benchmark-published  the same on ten published processes"
 	@echo "make benchmark-acados     compare with acados, which gets an environment of its own in build/acados"
@@ -51,6 +52,9 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+audit: setup
+	$(BIN)/python -m benchmarks.audit $(ARGS)
 
 benchmark: setup
 	$(BIN)/python -m benchmarks.peers $(ARGS)

@@ -16,7 +16,7 @@ The process fixes these:
     row         the planner's state: x, and then all else that a limit or the objective is about. See `Rows`.
     y           (row, u)
     lifted      (row, u, θ): the planner's z
-    checked     what the proof checks: x, u, the moves of u, and then the constraints
+    checked     what the proof checks: x, u, the moves of u and the constraints. See `Limits`.
     side        lower and then upper. A *box* is "side x". A *reach* holds −lower and +upper, so larger is wider.
 
 These vary from one call to the next:

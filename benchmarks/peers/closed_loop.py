@@ -84,7 +84,7 @@ def _limits(
     for item, most, values in zip(process.inputs, process.max_moves, inputs.T, strict=True):
         lo, hi = item.bounds
         yield item.name, np.maximum(lo - values, values - hi), hi - lo
-        yield f"move of {item.name}", np.abs(np.diff(values, prepend=item.rest)) - most, hi - lo
+        yield f"move of {item.name}", np.abs(np.diff(values, prepend=item.rest)) - most, state_range(hi - lo, most)
     for constraint in constraints_of(process):
         sides = values_along(process, [constraint.small, constraint.large], states, inputs, parameters)[1:]
         applies = np.arange(1, len(states)) >= (process.steps if constraint.final else 1)

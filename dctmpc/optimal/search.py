@@ -190,8 +190,10 @@ def optimum(
         if converged:
             path, solved = finer, True
         elements *= 2
-        affordable = elements <= 8 and elements * path.states.size <= _MOST_NODES
-        if not (converged and affordable and search.replayed(path, task).gap > 1e-4):
+        affordable = elements <= (32 if len(search.rows.inside) else 8) and elements * path.states.size <= _MOST_NODES
+        batch, gap = search.replayed(path, task)
+        between = len(search.rows.inside) and violation(search.rows, batch, search.ranges) > _KEPT
+        if not (converged and affordable and (gap > 1e-4 or between)):
             break
     if not converged and (other := search.salvaged(task)):
         costs = (cost(search.rows, search.replayed(one, task).rows) for one in (other, path))

@@ -307,6 +307,7 @@ class Process:
         options = {
             "abstol": 1e-12 * state_range(widths, np.where(sizes > 0, sizes, 1e-3)).min(),
             "reltol": 1e-11,
+            "linear_solver": "csparse",  # the default fails on a slope that all but underflows, as a pulse's tail does
             "max_num_steps": 100_000,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,

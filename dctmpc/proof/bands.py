@@ -97,7 +97,7 @@ def _end(bands: Bands, operation: int, left: int, right: int, a: Interval, b: In
         return x if (middle(x) < middle(y)) == (side == 1) else y, 0.0
     if operation == op.IF_ELSE_ZERO and (a[0] > 0 or a[1] < 0):
         return y, 0.0
-    if is_curve(operation) and (left == right or b[0] == b[1]):
+    if is_curve(operation, b):
         return _curved(bands, operation, left, a, b[0], side)
     return x, np.inf
 

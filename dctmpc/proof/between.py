@@ -47,6 +47,7 @@ def reach_between(constraints: IntervalCode, start: Enclosure, passage: Passage,
     before, bounds = _at_start(constraints, start, passage.blur, nx, most, given)
     for n in range(len(course.stretch)):
         first, length, done, share = course.shares[n, 0], course.shares[n, 1] - course.shares[n, 0], 0.0, 1.0
+        _set_rounding(passage, course.stretch[n], forms)
         while done < 1:
             shares = first + done * length, first + (done + share) * length
             look(passage.trace, passage.stretches, course.stretch[n], shares, passage.cuts, forms, at)
@@ -81,6 +82,17 @@ def _at_start(
 
 
 @part
+def _set_rounding(passage: Passage, stretch: int, forms: Forms) -> None:
+    """ρ is about the cubics of a whole part. Those of its halves come from the same nodes, and are rounded otherwise."""
+    nodes = passage.trace.values[passage.stretches.substep[stretch]]
+    for i in range(nodes.shape[1]):
+        forms.rest[i] = 0.0
+        for node in range(len(nodes)):
+            for c in range(nodes.shape[2]):
+                forms.rest[i] += 16 * ROUNDOFF * abs(nodes[node, i, c])
+
+
+@part
 def _bound_all(
     program: IntervalCode,
     forms: Forms,
@@ -98,7 +110,7 @@ def _bound_all(
         remainder = line if middle < rho[2, i] else constant(rho[2, i])
         store(terms, i, terms.shape[1] - LANES * (nx - i), remainder)
         store(terms, i, SIZES, load(terms, i, SIZES) + remainder)
-        forms.rest[i], forms.ranges[i, 0], forms.ranges[i, 1] = 0.0, at.box[0, i], at.box[1, i]
+        forms.ranges[i, 0], forms.ranges[i, 1] = at.box[0, i], at.box[1, i]
         _bound(forms, before, i, i, bounds)
         for side in range(2):
             forms.ranges[i, side] = (2.0 * side - 1.0) * bounds.reach[side, i]

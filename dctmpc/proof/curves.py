@@ -26,8 +26,9 @@ class Curve(NamedTuple):
 
 
 @part
-def is_curve(operation: int) -> bool:
-    return op.EXP <= operation <= op.ATAN
+def is_curve(operation: int, exponent: Interval) -> bool:
+    """Whether it is a smooth function of its first operand alone."""
+    return exponent[0] == exponent[1] if operation in (op.POW, op.CONSTPOW) else op.EXP <= operation <= op.ATAN
 
 
 @routine

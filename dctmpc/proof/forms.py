@@ -212,7 +212,7 @@ def _tangent(
         return _winner(forms, 1.0 if operation == op.FMAX else -1.0, left, right, a, b)
     if operation == op.IF_ELSE_ZERO and (a.range[0] > 0 or a.range[1] < 0):
         return _Tangent(y, zero, one, 0.0, 0.0, 0.0)
-    if is_curve(operation) and (left == right or b.range[0] == b.range[1]):
+    if is_curve(operation, b.range):
         return _curved(operation, a, b.range[0], result)
     return _Tangent(zero, zero, zero, np.inf, 0.0, 0.0)
 

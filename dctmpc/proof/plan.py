@@ -32,7 +32,7 @@ class Limits(NamedTuple):
     last: int  # the plan's step that ends the batch
     most: Float[Array, "step side checked"]  # the most that −value (side 0) and +value (side 1) may be
     given: Float[Array, "side checked"]  # the same for the very start, which is assumed only of a batch's first step
-    widths: Float[Array, " checked"]  # of each one's bounds. A move has its input's, and a constraint is open.
+    widths: Float[Array, " checked"]  # of each one's bounds. A move has its range here, and a constraint is open.
     hopeless: Float[Array, " checked"]  # an excess after which later steps are not worth enclosing
 
 

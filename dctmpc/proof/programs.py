@@ -74,6 +74,7 @@ def maxima(objectives: Array, a: Array, b: Array) -> Array:
                 break
             _pivot(entering, leaving, basis)
         out[n] = _dual_bound(objectives[n], a, b, basis.rows, basis.dual)
+        out[n] = out[n] if out[n] == out[n] else np.inf  # an overflow shows no emptiness
     return out
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from dctmpc.arrays import SIGN, Array
 from dctmpc.process.flow import make_flow
 from dctmpc.process.law import Law
+from dctmpc.process.ranges import state_range
 from dctmpc.process.system import System
 from dctmpc.proof.enclosure import Dynamics, Successor, advance, from_box
 from dctmpc.proof.forms import Enclosure
@@ -17,6 +18,7 @@ from dctmpc.proof.natural import natural_bounds
 from dctmpc.proof.plan import EnclosedPlan, Limits, enclose_plan
 from dctmpc.proof.programs import Cuts, furthest
 from dctmpc.proof.rewriting import IntervalCode, interval_code
+from dctmpc.proof.rounding import ROUNDOFF
 
 _TOLERANCE = 1e-7
 _HOPELESS = 0.25  # of a range
@@ -36,7 +38,7 @@ class Coupling(NamedTuple):
         axes[:, axis] /= 2
         rows[:, axis] /= 2
         centre = self.centre + sign * axes[: len(self.centre), axis]
-        return Coupling(centre, axes, Cuts(rows, self.cuts.limits - sign * rows[:, axis]))
+        return Coupling(centre, axes, Cuts(rows, self.cuts.limits - sign * rows[:, axis] + ROUNDOFF))
 
     @property
     def empty(self) -> bool:
@@ -61,7 +63,7 @@ class ThetaSet(NamedTuple):
         """Those that meet the box, and any cuts."""
         axes = self.axes.copy()
         axes[:, axis] /= 2
-        reach = np.abs(axes).sum(axis=1) + 1e-12
+        reach = np.abs(axes).sum(axis=1) + _THETA_BLUR + np.max(self.blur)
         centres = {sign: self.centre + sign * axes[:, axis] for sign in (-1, 1)}
         halves = [
             ThetaSet(centre, axes, self.box, self.coupling and self.coupling.half(axis, sign), self.blur)
@@ -112,7 +114,8 @@ class Prover:
         self._constraints = _constraint_program(system, final=False), _constraint_program(system, final=True)
         bounds = [system.state_bounds, process.input_bounds, np.outer([-1, 1], process.max_moves)]
         most = np.hstack([*bounds, np.tile([[-np.inf], [0]], count)]) * SIGN
-        widths = np.concatenate([np.ptp(system.state_bounds, axis=0), inputs, inputs, np.full(count, np.inf)])
+        moves = state_range(inputs, process.max_moves)
+        widths = np.concatenate([np.ptp(system.state_bounds, axis=0), inputs, moves, np.full(count, np.inf)])
         hopeless = _HOPELESS * np.concatenate([scale, inputs, inputs, np.full(count, np.inf)])
         # For each entry that is checked, the one that has its limit at the samples.
         again = (

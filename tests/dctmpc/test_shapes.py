@@ -44,13 +44,13 @@ from dctmpc.kernels import kernel
 from dctmpc.model.cached import training_region
 from dctmpc.model.explicit import choose_substeps
 from dctmpc.optimal.starts import followable, simulate
-from dctmpc.process.flow import empty_trace, integrate, new_work
 from dctmpc.process.law import Law
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
+from dctmpc.proof.bands import constant_bands
+from dctmpc.proof.enclosure import pass_through
 from dctmpc.proof.forms import Enclosure
 from dctmpc.proof.remainder import bound_remainder
-from dctmpc.proof.stretches import new_watch, smooth_stretches
 from tests.dctmpc.control.test_as_written import HEATER, process_of
 
 CALLS = 25  # of each function that are looked at
@@ -105,7 +105,8 @@ class Checker:
         row, x, u, p = Rows(system).count, system.nx, system.nu, len(process.parameters)
         self.sizes = {"state": len(process.states), "input": u, "parameter": p, "x": x, "z": x + u + p, "side": 2}
         self.sizes |= {"signal": len(process.signal_names), "w": p + len(process.states)}
-        self.sizes |= {"row": row, "y": row + u, "lifted": row + u + p, "checked": x + 2 * u + len(system.constraints)}
+        checked = 2 * u + (x + len(system.constraints)) * (1 + (process.limits == "always"))
+        self.sizes |= {"row": row, "y": row + u, "lifted": row + u + p, "checked": checked}
         self._left, self._arguments = {}, {}
         annotated()
         sys.setprofile(self._event)
@@ -185,10 +186,9 @@ def one_step_inside_the_kernels(prover, process):
     flow, rates, system = prover.dynamics.flow, prover.dynamics.rates, system_of(process)
     z = np.concatenate([system.clocked(process.initial_state, 0), process.rest_input, system.nominal_theta])
     start = Enclosure(z, np.zeros((len(z), 7)), np.array([z, z]))
-    trace, watch = empty_trace(64, system.nx, 7), new_watch(rates, z, flow.scale, flow.sample_time)
-    substeps = kernel(integrate.py_func)(flow, z, start.directions, 1e-7, 1.0, trace, new_work(flow, 7))
-    stretches = smooth_stretches(rates, watch, trace, substeps, flow.fences)
-    return trace, watch, stretches, bound_remainder(rates, trace, stretches, start, flow.fences, flow.scale)
+    passage = pass_through(prover.dynamics, start)[1]
+    remainder = bound_remainder(rates, passage.trace, passage.stretches, start, passage.blur, flow.fences, flow.scale)
+    return passage, remainder, kernel(constant_bands.py_func)(rates, start.box)
 
 
 @pytest.mark.slow
@@ -223,6 +223,11 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
         unknown = controller.step(controller.start(), controller.first_samples(), applied=np.nan * MIXING.rest_input)[0]
         controller.step(unknown, controller.first_samples())
         JointObserver(Certifier(planner), np.zeros(6))
+    always = design_controller(dataclasses.replace(MIXING, limits="always"), settings)
+    with checker.watching(always.process):
+        controller = make_controller(always)
+        state = controller.step(controller.start(), MIXING.initial_state)[0]
+        assert controller.step(state, np.array([1, 1, 4.5, 1]))[1].doubted
     networks = design_controller(HEATER, model=ModelSettings(kind="network"))
     known, nmpc = (design_controller(HEATER, ControllerSettings(kind=kind)) for kind in ("known", "nmpc"))
     with checker.watching(HEATER):

@@ -98,7 +98,9 @@ def _bounded(batch: Batch) -> list[_Bounded]:
     return [
         _Bounded(process.state_names, batch.evidence, process.state_bounds, state_ranges, batch.doubt),
         _Bounded(process.input_names, batch.inputs, process.input_bounds, input_ranges),
-        _Bounded(moves, batch.moves, np.outer([-1, 1], process.max_moves), input_ranges),
+        _Bounded(
+            moves, batch.moves, np.outer([-1, 1], process.max_moves), state_range(input_ranges, process.max_moves)
+        ),
         *(_Bounded(process.state_names, ends, process.state_bounds, state_ranges, when="before") for ends in extremes),
     ]
 

@@ -101,3 +101,13 @@ def test_a_sampled_certificate_needs_equations_that_hold_everywhere_inside_the_b
     process = replace(mixer, rates=ca.Function("f", [x, u, p], [ca.vertcat(rate(x), u[0])]))
     with pytest.raises(InputError, match="undefined or their solution blows up"):
         design_controller(process, ControllerSettings(certificate="sampled"))
+
+
+def test_the_far_tail_of_a_pulse_does_not_stop_the_integrator():
+    x, u, p = ca.SX.sym("x", 2), ca.SX.sym("u"), ca.SX.sym("p", 0)
+    rates = ca.Function(
+        "rates", [x, u, p], [ca.vertcat(u - 0.1 * x[0], ca.exp(-(((x[0] - 1) / 0.005) ** 2)) - 0.1 * x[1])]
+    )
+    states = State("a", 1), State("b", 1)
+    step = Process("pulse", states, (Input("u", (0, 1), 0),), (), rates, Objective("b"), 1, 2).integrator()
+    assert all(np.isfinite(step([start, 0.1], 0.3, []).full()).all() for start in np.linspace(0.6, 1.3, 200))

@@ -44,6 +44,12 @@ def test_a_move_under_feedback(plant, over):
 
 
 @OVER
+def test_a_far_bound_on_an_input_does_not_soften_its_move(plant, over):
+    made = plant({"x": FREE}, {"x": "u"}, inputs={"u": {"bounds": [0, 1e9], "rest": 0, "max_move": 1}})
+    assert made.prove(made.law([1 + over])).steps == (over < 0)
+
+
+@OVER
 def test_the_first_move_starts_from_the_held_input(plant, over):
     made = plant({"x": FREE}, {"x": "u"}, inputs={"u": {"bounds": [-1, 1], "rest": 0, "max_move": 0.3}})
     assert made.prove(made.law([0.1]), held=[0.4 + over]).steps == (over < 0)
@@ -118,3 +124,18 @@ def test_a_final_constraint_needs_a_value_only_at_the_end(plant):
     made = plant({"x": FREE}, {"x": "u"}, constraints={"c": "x <= 2"}, final_constraints={"f": "1 / x <= 2"})
     assert made.prove(made.law([0, 1]), step=18).steps == 2
     assert made.prove(made.law([0, 0]), step=18).steps == 1
+
+
+@OVER
+@pytest.mark.parametrize("far", [3, 1e9, 1e300, None])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_far_bound_does_not_soften_the_near_one(plant, sign, far, over):
+    made = plant({"x": (2, 1, far) if sign > 0 else (-2, far and -far, -1)}, {"x": "u"})
+    assert made.prove(made.law([-0.5 * sign, -(0.5 + over) * sign])).steps == (1 if over > 0 else 2)
+
+
+def test_an_input_that_uses_its_slack_is_enclosed_as_it_is_clipped(plant):
+    made = plant({"x": FREE}, {"x": "1e6 * (u - 1)"})
+    proof = made.prove(made.law([1 + 1e-7]))
+    assert proof.steps == 1
+    assert proof.reach[0, :, 0].min() >= 0

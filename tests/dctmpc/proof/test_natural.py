@@ -32,6 +32,7 @@ def test_penicillins_substrate_has_no_natural_bound(penicillin):
         ("y - min(y, 0.3) - sqrt(x)", True, True),
         ("-x / (0.1 * y + x)", True, True),
         ("-x * log(x)", True, True),
+        ("u * (1 - x) * 0.3 - 3 * (1 - exp(-x / 0.1))", True, True),
         ("-x * (0.1 / x)", False, True),
         ("-x - 1e-9", False, True),
         ("0.5 - u * x - y", False, False),
@@ -80,3 +81,10 @@ def test_a_disturbance_may_pass_a_bound_that_was_never_declared(plant):
     made = plant({"x": (0, None, None)}, {"x": "u * x"}, disturbance=0.1)
     assert made.prover.natural[0, 0] == 0
     assert made.prove(made.law([1, 1])).reach[1, 0, 0] >= 0.1 * np.e + 0.1
+
+
+def test_no_drain_is_too_small_to_count(plant):
+    """Within its limits y keeps x from falling. Here it is a little past one, and what it takes from x then grows."""
+    made = plant({"x": (1, 1, None), "y": (0, 0, 1)}, {"x": "y + 28 * (x - 1) + 0 * u", "y": "0"})
+    assert made.prover.natural[0, 0] == 1
+    assert made.prove(made.law([0]), np.array([[1, -5e-12]] * 2)).reach[0, 0, 0] >= -1 + 5e-12 / 28 * np.exp(28)

@@ -1,10 +1,10 @@
-"""The proof looks at chosen moments of a step. Nothing may hide between them."""
+"""Nothing hides from the proof, however brief it is and however far from the centre of the enclosure."""
 
 import casadi as ca
 import numpy as np
 import pytest
 
-from dctmpc import Input, Objective, Process, State
+from dctmpc import Input, Objective, Parameter, Process, State
 from dctmpc.process.system import system_of
 from dctmpc.proof.prover import Prover, ThetaSet
 
@@ -99,3 +99,69 @@ def test_a_threshold_that_the_edge_of_the_enclosure_grazes(plant, gate, peak, po
     derivatives = {"x": f"1e3 * {gate.format(c=threshold)}", "y": f"2 * u * ({peak} - t)", "z": other}
     made = plant({"x": (0, None, None), "y": (0, None, None), "z": (0.5, 0, 1)}, derivatives, parameters={"p": (1, 2)})
     check(made, made.law([1]), widest=100)
+
+
+WINDOWS = [
+    "max({a}, 0) * max({b}, 0)",
+    "max(0, min({a}, {b}))",
+    "min(max({a}, 0), max({b}, 0))",
+    "(1 + tanh(2000 * {a})) * (1 + tanh(2000 * {b})) / 400",
+    "max({a}, 0) + max({b}, 0) - max(max({a}, {b}), 0)",
+]
+
+
+@pytest.mark.parametrize("window", WINDOWS)
+@pytest.mark.parametrize(("opens", "closes"), [(0.05, 0.42), (0.13, 0.17), (0.6, 0.61), (0.77, 0.93)])
+def test_two_switches_that_overlap_only_at_a_corner_of_theta(plant, window, opens, closes):
+    """x rises through one uncertain threshold, and y then falls through another. The centre is near neither."""
+    term = window.format(a=f"(x - {opens} - 3 * p)", b=f"(y + {closes} - 3 * q)")
+    states, parameters = dict.fromkeys("zxy", (0, None, None)), {"p": (0, 1), "q": (0, 1)}
+    made = plant(states, {"z": term, "x": "u", "y": "-u"}, parameters=parameters)
+    proof = made.prove(made.law([1]))
+    true = made.step(np.zeros((1, 3)), np.ones((1, 1)), -np.ones((1, 2)), longest=0.001)[0, 0]
+    assert proof.steps == 1
+    # Intervals do not see that the ramps of a sum cancel, so that one is about as wide as a ramp's own area.
+    assert 1e-7 < true <= proof.reach[0, 1, 0] < (1 if " + max" in window else 2 * true + 1e-6)
+
+
+def ramp(value):
+    return ca.fmax(value, 0)
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-3, 1e-4, 1e-5])
+@pytest.mark.parametrize("centre", [2.13, 2.37, 2.61, 2.83])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda s: ca.exp(-(s**2)) / np.sqrt(np.pi),
+        lambda s: (ca.tanh(10 * (s + 1)) - ca.tanh(10 * (s - 1))) / 4,
+        lambda s: ramp(1 - ca.fabs(s)),
+        lambda s: ramp(s + 1) - 2 * ramp(s) + ramp(s - 1),
+        lambda s: 0.75 * ramp(1 - s**2),
+    ],
+)
+def test_a_pulse_of_any_width_adds_its_whole_area(shape, centre, width):
+    x, u, p, t = (ca.SX.sym(name) for name in "xupt")
+    rates = ca.Function("rates", [x, u, p, t], [u + 1e-3 * p + shape((t - centre) / width) / width])
+    variables = (State("x", 0),), (Input("u", (0, 1), 0),), (Parameter("p", 0, (-1, 1)),)
+    system = system_of(Process("pulse", *variables, rates, Objective("x"), 1, 5))
+    prover, theta = Prover(system, np.array([10.0, 5]), np.zeros(2), np.zeros(2)), np.array([[-1.0], [1]])
+    after = prover.successor(np.array([[0, 2.0]] * 2), np.zeros(1), ThetaSet(np.zeros(1), np.eye(1), theta))
+    low, high = after.enclosure.box[:, 0]
+    assert -1.5 < low <= 0.999
+    assert 1.001 <= high < 1.5
+
+
+def test_a_power_whose_base_is_also_its_exponent(plant):
+    derivatives = {"y": "max(x**x * exp(-((t - 0.44) / 0.02)**2) - 10, 0)", "x": "0 * u"}
+    made = plant({"y": (0, None, None), "x": (2, None, None)}, derivatives)
+    check(made, made.law([0]), made.box([0, 1]), widest=0.2)
+
+
+@pytest.mark.parametrize("large", [1e6, 1e10, 1e13, 1e17])
+def test_what_cancellation_loses_is_enclosed(plant, large):
+    """The rate is exactly u·x, and in doubles that is rounded to a multiple of up to 16."""
+    made = plant({"x": (0.3, None, None)}, {"x": f"({large} + x) * (1 + u) - {large} * u - {large} - x"})
+    low, high = made.prove(made.law([0.7])).reach[0, :, 0] * [-1, 1]
+    assert low <= 0.3 * np.exp(0.7) <= high
+    assert high - low < 1e-5 + 1e-12 * large

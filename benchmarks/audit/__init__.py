@@ -1,0 +1,1 @@
+"""A seeded search for steps that the proof wrongly passes."""

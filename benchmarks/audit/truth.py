@@ -1,0 +1,89 @@
+"""What a plant really does under a feedback law. It shares no code with the proof."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from benchmarks.audit.plants import NAMES, STEPS, Array, Plant, symbols
+
+UNKNOWNS = 2 + len(NAMES) * (1 + 2 * STEPS)  # θ, the start, and each step's errors and disturbances, all within ±1
+_EVEN, _IN_A_PULSE = 96, 16  # times in a step
+
+Stepper = Callable[[int, Array, Array, Array], Array]  # (step, x, u, θ) → by (case, time, state)
+
+
+class Law(NamedTuple):
+    states: Array  # (step, state)
+    inputs: Array  # (step)
+    gains: Array  # (step, state)
+
+
+class Paths(NamedTuple):
+    """By case, and then by step."""
+
+    theta: Array
+    within: Array  # (case, step, time, state): from the step's start to just before its disturbance
+    after: Array  # (case, step, state)
+    inputs: Array
+
+
+class Truth:
+    def __init__(self, plant: Plant) -> None:
+        self._plant = plant
+        pulses = [time for ends in plant.pulses for time in np.linspace(*ends, _IN_A_PULSE)]
+        shares = np.unique([*np.linspace(0, 1, _EVEN + 1), *np.mod(pulses, 1)])
+        self._times = np.arange(STEPS)[:, None] + shares
+        x, u, theta, t = symbols()
+        h = ca.SX.sym("h")
+        slopes = [plant.rates(x, u, theta, t)]
+        for share in (0.5, 0.5, 1.0):
+            slopes.append(plant.rates(x + share * h * slopes[-1], u, theta, t + share * h))
+        moved = x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+        self._rough = ca.Function("substep", [x, u, theta, t, h], [moved]).mapaccum(len(shares) - 1)
+        # The accurate integrator starts afresh at both ends of a pulse, so that it cannot step over one.
+        ends = np.unique([0, len(shares) - 1, *np.searchsorted(shares, np.mod(np.ravel(plant.pulses), 1))])
+        ode = {"x": x, "p": ca.vertcat(u, theta, t), "t": h, "ode": plant.rates(x, u, theta, t + h)}
+        options = {"abstol": 1e-14, "reltol": 1e-12, "max_num_steps": 10**5}
+        options |= {"linear_solver": "csparse", "show_eval_warnings": False, "disable_internal_warnings": True}
+        self._fine = []
+        for first, last in itertools.pairwise(ends):
+            grid = shares[first + 1 : last + 1] - shares[first]
+            longest = {"max_step_size": grid[-1] / len(grid)}
+            self._fine.append(
+                (shares[first], ca.integrator("fine", "cvodes", ode, 0, grid.tolist(), options | longest))
+            )
+
+    def rough(self, step: int, x: Array, u: Array, theta: Array) -> Array:
+        """By Runge and Kutta's fixed steps, for the search."""
+        times, cases = self._times[step], len(x)
+        each = (values.repeat(len(times) - 1, axis=0).T for values in (u[:, None], theta))
+        found = self._rough.map(cases)(
+            x.T, *each, np.tile(times[:-1], cases)[None], np.tile(np.diff(times), cases)[None]
+        )
+        return np.concatenate([x[:, None], found.full().T.reshape(cases, -1, x.shape[1])], axis=1)
+
+    def fine(self, step: int, x: Array, u: Array, theta: Array) -> Array:
+        """By CVODES, for the verdict on one case. NaN if that runs into a pole."""
+        path = x
+        try:
+            for share, integrator in self._fine:
+                path = np.vstack([path, integrator(x0=path[-1], p=[u[0], *theta[0], step + share])["xf"].full().T])
+        except RuntimeError:
+            return np.full((1, self._times.shape[1], x.shape[1]), np.nan)
+        return path[None]
+
+    def paths(self, law: Law, unknowns: Array, stops: Array, stepper: Stepper) -> Paths:
+        """One for each row of `unknowns`. No disturbance passes the `stops`."""
+        plant, theta, shares = self._plant, unknowns[:, :2], unknowns[:, 2:].reshape(len(unknowns), -1, len(NAMES))
+        x = np.clip(plant.start.mean(axis=0) + shares[:, 0] * np.ptp(plant.start, axis=0) / 2, *plant.start)
+        within, after, inputs = [], [], []
+        for k in range(STEPS):
+            inputs.append(law.inputs[k] + (x + plant.noise * shares[:, 1 + 2 * k] - law.states[k]) @ law.gains[k])
+            within.append(stepper(k, x, inputs[-1], theta))
+            reached = within[-1][:, -1]
+            pushed = reached + plant.disturbance * shares[:, 2 + 2 * k]
+            after.append(x := np.clip(pushed, np.minimum(reached, stops[0]), np.maximum(reached, stops[1])))
+        return Paths(theta, *(np.stack(values, axis=1) for values in (within, after, inputs)))
