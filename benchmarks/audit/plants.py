@@ -113,7 +113,7 @@ def with_traps(rng: np.random.Generator, plant: Plant, path: Array, theta: Array
         if kind < 0.25:
             width, centre = 10 ** rng.uniform(-5, -1), place / per_step + rng.uniform(-0.004, 0.004)
             height = ramp(shares[0] * theta[0]) if rng.random() < 0.5 else x[0]
-            made += height * rng.choice(_PULSES)((t - centre) / width) / width / 10
+            made += height * _PULSES[rng.integers(len(_PULSES))]((t - centre) / width) / width / 10
             pulses.append((centre - width, centre + width))
             continue
         # How long ago a state passed its value here. With uncertain thresholds, the centre never meets them.
@@ -121,9 +121,9 @@ def with_traps(rng: np.random.Generator, plant: Plant, path: Array, theta: Array
         since = [(x[k] - path[place, k]) / np.copysign(max(abs(speeds[k]), 0.03), speeds[k]) / width for k in (i, j)]
         uncertain = (shares * theta - 1) * rng.choice([0, 5, 300, 3000]) * rng.uniform(0.5, 2, 2)
         if kind < 0.35:
-            term = rng.choice(_PULSES)(since[0] + uncertain[0])
+            term = _PULSES[rng.integers(len(_PULSES))](since[0] + uncertain[0])
         else:
-            term = rng.choice(_WINDOWS)(1 + since[0] + uncertain[0], 1 - since[1] + uncertain[1])
+            term = _WINDOWS[rng.integers(len(_WINDOWS))](1 + since[0] + uncertain[0], 1 - since[1] + uncertain[1])
         made += ca.fmin(term, 4) / width / 10
         pulses.append((place / per_step - width, place / per_step + width))
     felt = rng.choice([0, 0.2]) * x[1] * ca.tanh(x[3])

@@ -46,7 +46,7 @@ class Truth:
         # The accurate integrator starts afresh at both ends of a pulse, so that it cannot step over one.
         ends = np.unique([0, len(shares) - 1, *np.searchsorted(shares, np.mod(np.ravel(plant.pulses), 1))])
         ode = {"x": x, "p": ca.vertcat(u, theta, t), "t": h, "ode": plant.rates(x, u, theta, t + h)}
-        options = {"abstol": 1e-14, "reltol": 1e-12, "max_num_steps": 10**5}
+        options: dict[str, object] = {"abstol": 1e-14, "reltol": 1e-12, "max_num_steps": 10**5}
         options |= {"linear_solver": "csparse", "show_eval_warnings": False, "disable_internal_warnings": True}
         self._fine = []
         for first, last in itertools.pairwise(ends):

@@ -83,7 +83,7 @@ def _at_start(
 
 @part
 def _set_rounding(passage: Passage, stretch: int, forms: Forms) -> None:
-    """ρ is about the cubics of a whole part. Those of its halves come from the same nodes, and are rounded otherwise."""
+    """ρ is about the cubics of a whole part. Those of its halves come from the same nodes, rounded otherwise."""
     nodes = passage.trace.values[passage.stretches.substep[stretch]]
     for i in range(nodes.shape[1]):
         forms.rest[i] = 0.0

@@ -1,7 +1,7 @@
 """Natural bounds: those that the equations keep by themselves, as most keep a concentration from going below 0.
 
 A lower bound is natural if the state's rate is at least 0 on the face where the state equals it, and an upper bound
-likewise. `natural_bounds` shows that within the declared limits. Those hold only at the samples, so wherever an
+likewise. `natural_bounds` shows that within the declared limits. Those may hold only at the samples, so wherever an
 enclosure is cut at such a bound, `still_natural` shows it again for everything that the enclosure holds.
 """
 

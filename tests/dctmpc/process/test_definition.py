@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from dctmpc import ControllerSettings, InputError, Objective, Process, State, design_controller, optimum
+from dctmpc import ControllerSettings, Input, InputError, Objective, Process, State, design_controller, optimum
 from dctmpc.model.explicit import choose_substeps, sampler
 from dctmpc.model.region import whole_box
 from dctmpc.process.machine import assemble, evaluate

@@ -12,6 +12,7 @@ def test_each_kind_of_trouble_is_announced_once_until_it_has_long_been_over(basi
     alarms = Alarms(RealRun(spec.process, spec.reactor.settings))
     blind, unknown = {"y.level": math.nan, "note": "Why."}, {"gap": True}
     steps = {1: blind, 2: blind, 4: blind, 5: unknown, 6: unknown | {"safe": True}, 7: {"safe": True}, 15: blind}
+    steps[17] = {"doubted": True, "note": "It may be right."}
     rows = ({"step": step, "status": "recovery", "y.level": 2.0} | steps.get(step, {}) for step in range(20))
     assert list(filter(None, map(alarms.news, rows))) == [
         "step 1: a sample is missing. Why.",
@@ -19,6 +20,7 @@ def test_each_kind_of_trouble_is_announced_once_until_it_has_long_been_over(basi
         "step 6: THE SAFE INPUTS ARE NOT CONFIRMED, so check the reactor now.",
         "step 7: the safe inputs apply.",
         "step 15: a sample is missing. Why.",
+        "step 17: a limit may be broken, so check the reactor. It may be right.",
     ]
 
 

@@ -51,6 +51,37 @@ def test_an_open_range_is_as_wide_as_the_largest_magnitude(results):
     assert results([1, -1e9, 1e9, 0, 1], states={"level": {"initial": 1}})["violations"] == 0
 
 
+@pytest.mark.parametrize(("top", "count"), [(2, 2), (1e9, 1)])
+def test_a_closed_range_is_at_most_ten_times_that_magnitude(results, top, count):
+    states = {"level": {"initial": 1, "bounds": [0, top]}}
+    assert results([1, -1e-6, -9e-6, -11e-6, 1], states=states)["violations"] == count
+
+
+@pytest.mark.parametrize(
+    ("changes", "first"),
+    [
+        ({"states": {"level": {"initial": 1, "bounds": [0, 1.3]}}}, "level ≤ 1.3 before step 3, with 1.318"),
+        ({"constraints": {"full": "load <= 2.6"}}, "full (load <= 2.6) before step 3"),
+    ],
+)
+def test_a_limit_that_holds_always_is_broken_by_a_wave_between_two_samples(stored, changes, first):
+    """The level is back at 1 at every sample. Half way through a step it is higher by flow/2π."""
+    rows, wave = ([1] * 5, [0, 1, 2, 0]), {"derivatives": {"level": "gain * flow * sin(12.566370614359172 * t)"}}
+    assert stored(*rows, **wave, **changes).record("run-001").results["violations"] == 0
+    assert stored(*rows, REAL, limits="always", **wave, **changes).record("run-001").results["violations"] == 0
+    store, screen = stored(*rows, limits="always", **wave, **changes), io.StringIO()
+    assert store.record("run-001").results["violations"] == 1
+    print_violations(Console(file=screen, width=200), store, build_summary(store))
+    assert f"first broke {first}" in screen.getvalue()
+
+
+def test_the_terminal_says_why_a_doubted_step_was_not_certified(stored):
+    flags = {"status": ["certified", "recovery"], "contradiction": [False, True], "falsified": [False] * 2}
+    store = stored([1] * 5, columns=flags | {"doubted": [False, True], "note": ["", "It may be right."]})
+    print_violations(Console(file=(screen := io.StringIO()), width=200), store, build_summary(store))
+    assert screen.getvalue() == f"Not certified: {store.record('run-001').name} at step 1. It may be right.\n"
+
+
 def test_a_constraint_holds_after_the_start_to_a_share_of_its_larger_side(results):
     assert results([9, 2, 2 + 1.5e-6, 2 + 2.5e-6, 1], constraints={"full": "load <= 4"})["violations"] == 1
     assert results([1, 2, 0.4, 0.3, 1], constraints={"dry": "level >= 0.5"})["violations"] == 2
