@@ -40,7 +40,9 @@ class Doubter:
         self._certifier, self._planner, self._rows = certifier, certifier.planner, certifier.planner.rows
         self._process, formulator = self._planner.process, self._planner.formulator
         self._count, self._sensors = len(self._process.states), formulator.sensors
-        self._scale, self._natural = self._planner.horizon.span, formulator.prover.natural[:, : self._count]
+        # A plant that is not its model may pass a natural bound too, but it has no less than none of anything.
+        self._floor = np.where(formulator.prover.natural[0, : self._count] == 0, 0, -np.inf)
+        self._scale = self._planner.horizon.span
 
     def standing(self, earlier: Sequence[Doubt], evidence: Evidence, situation: Situation) -> list[Doubt]:
         """Of the last step's doubts, and of what this step has set aside, all that no later sample has settled."""
@@ -92,7 +94,7 @@ class Doubter:
         names = self._process.signal_names
         read = " and ".join(f"{names[s.signal]} = {s.value:.6g}" for s in beyond)
         text = f"The sample {read} of step {step} was set aside, but it lies beyond {limits[0]}."
-        right = clipped(right if direct else np.array([point, point]), *self._natural)
+        right = np.maximum(right if direct else np.array([point, point]), self._floor)
         return Doubt(beyond, text, right, direct and not any(sample.share for sample in beyond))
 
     def _broken(self, samples: list[Sample], states: Array, step: int, rest: Array) -> tuple[list[str], Array]:
@@ -104,7 +106,7 @@ class Doubter:
                 slope = finite(slopes.full()[sample.signal, : self._count])
                 weights = slope * self._scale[: self._count] ** 2
                 point += finite(weights * (sample.value - float(values[sample.signal])) / (weights @ slope + 1e-300))
-        point = clipped(point, *self._natural)
+        point = np.maximum(point, self._floor)
         values = np.zeros(rows.count)
         values[: self._count] = point
         values[rows.constraints] = self._formulas(np.concatenate([system.clocked(point, step), rest]))[2].full().ravel()

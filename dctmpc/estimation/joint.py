@@ -34,7 +34,7 @@ class Joint(NamedTuple):
     box: Float[Array, "side w"]
     middle: Float[Array, " w"]  # a point well inside
     spread: Float[Array, "w w"]  # like a covariance of e
-    blur: Float[Array, " w"] | float = 0.0  # how far w may be from centre + axes · e
+    blur: Array | float = 0.0  # how far w may be from centre + axes · e
 
     @classmethod
     def of_box(cls, box: Float[Array, "side w"]) -> "Joint":
@@ -107,11 +107,12 @@ def moved(joint: Joint, patches: Sequence[Patch], scale: Float[Array, " state"])
     faces = np.vstack([joint.rows, np.eye(size)[p:], -np.eye(size)[p:]]) @ joint.spread @ carried.T
     own = np.hstack([by_theta[:, :p], scale[:, None] * turn * lengths])  # the states' rows of the new axes
     normals = np.vstack([np.eye(size), -np.eye(size), own, -own, np.linalg.solve(spread, faces.T).T])
-    by_e, by_states, found = normals @ kept, normals @ inverse, []
+    by_e, by_states, found, strayed = normals @ kept, normals @ inverse, [], np.zeros(count)
     for part, image in patches:
         if (reach := supports(part, by_e + by_states @ image.slopes)) is not None:
             apart = image.centre - guide.centre
             far = np.abs(apart) + np.abs(image.slopes).sum(axis=1) + np.abs(image.rest).sum(axis=1)
+            strayed = np.maximum(strayed, far)
             reach += ROUNDOFF * np.abs(normals) @ (np.abs(kept).sum(axis=1) + np.abs(inverse) @ far)
             found.append(reach + by_states @ apart + np.abs(by_states @ image.rest).sum(axis=1))
     if not found:
@@ -120,7 +121,7 @@ def moved(joint: Joint, patches: Sequence[Patch], scale: Float[Array, " state"])
 
     centre, axes = np.concatenate([joint.centre[:p], guide.centre]), np.vstack([joint.axes[:p], own])
     high, low = limits[2 * size : (others := 2 * (size + count))].reshape(2, count)
-    blur = mismatch(np.eye(count), own, inverse) @ np.abs(guide.box - guide.centre).max(axis=0)
+    blur = mismatch(np.eye(count), own, inverse) @ strayed
     blur = np.concatenate([(joint.blur + np.zeros(size))[:p], blur + mismatch(0.0, own, kept).sum(axis=1)])
     loose = Joint(centre, axes, normals[others:], limits[others:], joint.box, centre, spread, blur)
     states = loose.around(np.hstack([np.zeros((2, p)), [-low, high]]))[:, p:]

@@ -21,7 +21,7 @@ class Cell(NamedTuple):
     centre: Float[Array, " w"]
     axes: Float[Array, "w w"]
     box: Float[Array, "side w"]
-    blur: Float[Array, " w"] | float
+    blur: Array | float
 
 
 class Mapping(NamedTuple):

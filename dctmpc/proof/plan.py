@@ -31,7 +31,6 @@ class Limits(NamedTuple):
     at_end: IntervalCode  # the same with the final ones, which need a value only there
     last: int  # the plan's step that ends the batch
     most: Float[Array, "step side checked"]  # the most that −value (side 0) and +value (side 1) may be
-    given: Float[Array, "side checked"]  # the same for the very start, which is assumed only of a batch's first step
     widths: Float[Array, " checked"]  # of each one's bounds. A move has its range here, and a constraint is open.
     hopeless: Float[Array, " checked"]  # an excess after which later steps are not worth enclosing
 
@@ -138,12 +137,21 @@ def _constraints(program: IntervalCode, now: Enclosure, blur: Array, first: int,
 
 @kernel
 def enclose_plan(
-    dynamics: Dynamics, limits: Limits, law: Law, errors: Array, now: Enclosure, cuts: Cuts, resumed: bool
+    dynamics: Dynamics,
+    limits: Limits,
+    law: Law,
+    errors: Array,
+    now: Enclosure,
+    cuts: Cuts,
+    resumed: bool,
+    given: Array | None,
 ) -> EnclosedPlan:
     """From `now`, whose inputs are the ones held before, and whose first directions are those of the `cuts`.
 
     Only those may move θ. The law acts on measurements with errors of up to errors[0] + errors[1] · |x|.
     If the plan is `resumed`, `now` is the `end` of its earlier steps. It changes the inputs' `blur` in the `dynamics`.
+    With `limits: always`, the very start is `given` to be within some bounds, which are as a step of `limits.most`.
+    Otherwise that is None, and nothing is compiled for the times between the samples.
     """
     (steps, _, entries), (nu, nx), kept = limits.most.shape, law.gains.shape[1:], cuts.rows.shape[1]
     reach, excess = np.full((steps, 2, entries), np.inf), np.full((steps, 2, entries), np.inf)
@@ -169,23 +177,25 @@ def enclose_plan(
         if len(limits.constraints.results):
             program = limits.at_end if k == limits.last else limits.constraints
             _constraints(program, now, passage.blur, nx + 2 * nu, reach[k], sizes)
-        if entries > sampled:
-            _within(limits, k, start, passage, sampled, reach[k], sizes)
+        if given is not None:
+            _within(limits, k, given, start, passage, sampled, reach[k], sizes)
         if not _compare(limits, k, nx, reach[k], sizes, excess[k]):
             break
     return EnclosedPlan(reach, excess, looseness, influence, now)
 
 
 @inlined
-def _within(limits: Limits, k: int, start: Enclosure, passage: Passage, first: int, reach: Array, sizes: Array) -> None:
+def _within(
+    limits: Limits, k: int, given: Array, start: Enclosure, passage: Passage, first: int, reach: Array, sizes: Array
+) -> None:
     """Set the reach of the entries from the `first` on. Their magnitudes are those at the samples."""
-    nx, most, given = passage.cuts.shape[1], np.empty((2, len(sizes) - first)), np.empty((2, len(sizes) - first))
+    nx, most, known = passage.cuts.shape[1], np.empty((2, len(sizes) - first)), np.empty((2, len(sizes) - first))
     for n in range(most.shape[1]):
         sizes[first + n] = sizes[n if n < nx else first - most.shape[1] + n]
         for side in range(2):
             most[side, n] = limits.most[k, side, first + n] + _slack(limits, first + n, sizes[first + n])
-            given[side, n] = np.inf if k else limits.given[side, first + n]
-    found = reach_between(limits.constraints, start, passage, most, given)
+            known[side, n] = np.inf if k else given[side, first + n]
+    found = reach_between(limits.constraints, start, passage, most, known)
     for n in range(most.shape[1]):
         reach[0, first + n], reach[1, first + n] = found[0, n], found[1, n]
 

@@ -52,7 +52,7 @@ class ThetaSet(NamedTuple):
     axes: Float[Array, "parameter parameter"]  # one a column
     box: Float[Array, "side parameter"]
     coupling: Coupling | None = None  # without it, any state in the box goes with any θ
-    blur: Float[Array, " w"] | float = 0.0  # how far rounding may have left θ, and any coupled state, from that form
+    blur: Array | float = 0.0  # how far rounding may have left θ, and any coupled state, from that form
 
     def axis_to_halve(self, influence: Float[Array, " parameter"]) -> int:
         """The one with most influence. Length counts too, since an axis may matter only beyond a kink."""
@@ -129,7 +129,8 @@ class Prover:
         # A batch is assumed to start within its limits, but for those that its first input bears on.
         held = system.z[system.nx : system.nx + system.nu]
         steered = np.flatnonzero([ca.depends_on(system.outputs[n], held) for n in range(count)]) + len(widths) - count
-        self._given = np.where(np.isin(entries, steered), np.inf, self._most[0]), np.full(self._most[0].shape, np.inf)
+        given = np.where(np.isin(entries, steered), np.inf, self._most[0]), np.full(self._most[0].shape, np.inf)
+        self._given = given if len(again) else (None, None)  # at the first step, and at later ones
         self._estimated = np.r_[system.nx + system.nu : len(blur), : len(process.states)]  # where w is in z
         self._uncut = Cuts(np.zeros((0, len(process.parameters))), np.zeros(0))
 
@@ -152,7 +153,9 @@ class Prover:
         def enclosed(part: ThetaSet) -> _Piece:
             start = _start(box, last_input, part)
             cuts = part.coupling.cuts if part.coupling else self._uncut
-            found = enclose_plan(self.blurred(part.blur), limits, law, self._noise, start, cuts, False)
+            found = enclose_plan(
+                self.blurred(part.blur), limits, law, self._noise, start, cuts, False, self._given[step > 0]
+            )
             return _Piece(part, found, _proven(found.excess))
 
         pieces = [enclosed(theta_set)]
@@ -178,11 +181,13 @@ class Prover:
         """Check further steps of a law, from the `end` of a proof that reached this step."""
         steps, law = len(law.inputs), law.for_kernels()
         end = Enclosure(*[np.array(part, float, order="C") for part in end])  # a stored one may be read-only
-        found = enclose_plan(self.blurred(0.0), self._limits(step, steps), law, self._noise, end, self._uncut, True)
+        found = enclose_plan(
+            self.blurred(0.0), self._limits(step, steps), law, self._noise, end, self._uncut, True, self._given[1]
+        )
         proven = _proven(found.excess)
         return Proof(proven, found.reach, found.excess, 1, found.end if proven == steps else None)
 
-    def blurred(self, more: Float[Array, " w"] | float) -> Dynamics:
+    def blurred(self, more: Array | float) -> Dynamics:
         """With `more` blur on θ and the states, in a copy that `enclose_plan` may change."""
         blur = self.dynamics.blur.copy()
         blur[self._estimated] += more
@@ -192,7 +197,7 @@ class Prover:
         most, last = self._most[:1].repeat(steps, axis=0), int(self._system.process.steps - 1 - step)
         if 0 <= last < steps:
             most[last] = self._most[1]
-        return Limits(*self._constraints, last, most, self._given[step > 0], self._widths, self._hopeless)
+        return Limits(*self._constraints, last, most, self._widths, self._hopeless)
 
     def successor(self, box: Float[Array, "side x"], applied: Float[Array, " input"], theta_set: ThetaSet) -> Successor:
         """One step from anywhere in the box. The first directions are Θ's axes."""

@@ -227,7 +227,7 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
     with checker.watching(always.process):
         controller = make_controller(always)
         state = controller.step(controller.start(), MIXING.initial_state)[0]
-        assert controller.step(state, np.array([1, 1, 4.5, 1]))[1].doubted
+        assert controller.step(state, np.array([1, 1, 40, 1]))[1].doubted
     networks = design_controller(HEATER, model=ModelSettings(kind="network"))
     known, nmpc = (design_controller(HEATER, ControllerSettings(kind=kind)) for kind in ("known", "nmpc"))
     with checker.watching(HEATER):

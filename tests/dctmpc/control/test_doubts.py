@@ -104,3 +104,12 @@ def test_a_sample_may_lie_beyond_a_constraint(sensors):
     assert (decision.status, decision.doubted) == ("recovery", True)
     assert "lies beyond safe (pressure <= 1)" in decision.note
     assert decision.input[0] < 0.01
+
+
+@pytest.mark.parametrize(("read", "status"), [(1.9, "recovery"), (-0.5, "certified")])
+def test_a_wrong_plant_may_pass_a_natural_bound_unless_that_is_zero(read, status):
+    rates = ca.Function("rates", [x, u, p], [u * (1 - x) - p * x])
+    process = replace(TANK, states=(State("level", 0.9, (0, 1)),), rates=rates)
+    controller = make_controller(design_controller(process))
+    decision = controller.step(controller.step(controller.start(), [0.9])[0], [read])[1]
+    assert (decision.contradiction, decision.status) == (True, status)
