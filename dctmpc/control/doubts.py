@@ -35,6 +35,11 @@ class Doubt(NamedTuple):
     enclosed: bool  # False if that box is only a guess
 
 
+def adrift(doubts: list[Doubt] | None) -> list[Doubt] | None:
+    """After inputs that are not known."""
+    return doubts and [doubt._replace(enclosed=False) for doubt in doubts]
+
+
 class Doubter:
     def __init__(self, certifier: Certifier) -> None:
         self._certifier, self._planner, self._rows = certifier, certifier.planner, certifier.planner.rows

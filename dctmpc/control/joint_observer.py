@@ -108,7 +108,8 @@ class JointObserver:
         seen = low if seen is None else np.where(np.isfinite(seen), seen, low)
         return replace(last, adrift=np.array([np.minimum(low, seen), np.maximum(high, seen)]))
 
-    def evidence(self, knowledge: JointKnowledge, step: int, measurement: Float[Array, " signal"]) -> Evidence:
+    def evidence(self, knowledge: JointKnowledge, step: int, measurement: Array) -> Evidence:
+        """The `measurement` is already among the moments' samples."""
         moments, oldest = knowledge.moments, knowledge.moments[0].step
 
         def since(drawn: int) -> tuple[Array, list[Array]]:

@@ -13,7 +13,7 @@ from dctmpc.arrays import Array, clipped, finite
 from dctmpc.control.cautions import doubtful_start
 from dctmpc.control.certifier import Certifier, Offer
 from dctmpc.control.diagnosis import shortfall
-from dctmpc.control.doubts import Doubt, Doubter
+from dctmpc.control.doubts import Doubt, Doubter, adrift
 from dctmpc.control.interface import Assay, Decision, Plan, Status, checked_assays, checked_measurement
 from dctmpc.control.joint_observer import JointKnowledge, JointObserver
 from dctmpc.control.keeping import Keeper, Kept
@@ -116,7 +116,8 @@ class TubeController:
         if applied is not None and not (np.abs(applied - clipped(applied, low, high)) <= 1e-6 * (high - low)).all():
             unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
             after, decision = self._conclude(state, observer.adrift(knowledge, applied), theta, unknown)
-            return after, replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
+            decision = replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
+            return replace(after, doubts=adrift(after.doubts)), decision
         if applied is not None:
             situation, followed = situation._replace(forced=np.clip(applied, low, high)), None
         if hurry:
@@ -130,9 +131,8 @@ class TubeController:
     def skip(self, state: TubeState, steps: int) -> TubeState:
         knowledge = self._observer_of(state).adrift(state.knowledge)
         guess = state.guess.part(steps, len(state.guess.inputs))
-        doubts = state.doubts and [doubt._replace(enclosed=False) for doubt in state.doubts]
         moved = state.step + steps, state.seed, state.last_input, guess, knowledge, knowledge.section
-        return TubeState(*moved, doubts=doubts)
+        return TubeState(*moved, doubts=adrift(state.doubts))
 
     def dump(self, state: TubeState) -> dict[str, Any]:
         return dump(state)
@@ -140,12 +140,9 @@ class TubeController:
     def load(self, data: dict[str, Any]) -> TubeState:
         known = Knowledge, Belief, JointKnowledge, Moment, Sample, Joint, Doubt
         state: TubeState = load(data, (TubeState, Guess, Plan, Kept, Enclosure, *known))
-        # Earlier formats hold plans that were proven only at some moments of each step.
-        return (
-            state
-            if data["version"] >= 5 or not self._planner.formulator.proven
-            else replace(state, backup=None, kept=None)
-        )
+        if data["version"] < 5 and self._planner.formulator.proven:  # Its plan was proven only at some moments.
+            return replace(state, backup=None, kept=None)
+        return state
 
     def _doubts(self, state: TubeState, knowledge: AnyKnowledge, measurement: Array) -> list[Doubt]:
         if knowledge.falsified or not (knowledge.contradiction or state.doubts):

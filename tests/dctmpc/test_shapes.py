@@ -49,7 +49,7 @@ from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
 from dctmpc.proof.bands import constant_bands
 from dctmpc.proof.enclosure import pass_through
-from dctmpc.proof.forms import Enclosure
+from dctmpc.proof.forms import Enclosure, constant_forms
 from dctmpc.proof.remainder import bound_remainder
 from tests.dctmpc.control.test_as_written import HEATER, process_of
 
@@ -188,7 +188,7 @@ def one_step_inside_the_kernels(prover, process):
     start = Enclosure(z, np.zeros((len(z), 7)), np.array([z, z]))
     passage = pass_through(prover.dynamics, start)[1]
     remainder = bound_remainder(rates, passage.trace, passage.stretches, start, passage.blur, flow.fences, flow.scale)
-    return passage, remainder, kernel(constant_bands.py_func)(rates, start.box)
+    return passage, remainder, constant_forms(rates, 7), kernel(constant_bands.py_func)(rates, start.box)
 
 
 @pytest.mark.slow
