@@ -84,7 +84,8 @@ class ModelSettings(Settings):
             process: The process that it is for, if that is known.
         """
         if self.kind == "network" and process and process.limits == "always" and controller.kind not in BASELINES:
-            yield ("kind",), "A network knows only the samples, and the process has `limits: always`. Use `equations`."
+            reason = "A network, which any other key of `model` asks for too, knows only the samples"
+            yield ("kind",), f"{reason}, and the process has `limits: always`. Leave `model` out."
         if self.kind == "equations" and controller.kind not in BASELINES:
             if controller.certificate == "sampled":
                 yield ("kind",), "The equations' model has no sampled bounds. Use `network`, or certificate: proven."

@@ -35,7 +35,7 @@ def doubtful_start(planner: Planner, situation: Situation) -> str:
 
 
 def passed_between(process: Process) -> str:
-    """With `limits: samples`, the limit that the best batch passes furthest inside a step."""
+    """With `limits: samples`, the limits that the best batch passes inside a step."""
     if process.limits == "always" or not len((rows := Rows(system_of(replace(process, limits="always")))).inside):
         return ""
     (states, inputs, scales), system = corridor_of(process), rows.system
@@ -44,14 +44,13 @@ def passed_between(process: Process) -> str:
     limits = SIGN * rows.bounds[:, rows.inside]
     excess = SIGN * inside.rows(points, slopes=False)[0][:, None] - limits
     shares = finite(excess / np.maximum(_ranges(system, states, inputs)[rows.watched], 1e-300))
-    k, side, n = map(int, np.unravel_index(shares.argmax(), shares.shape))
-    if not shares[k, side, n] > _BETWEEN:
-        return ""
-    return (
-        f"The best batch passes {limit_text(rows, side, rows.inside[n], limits[side, n])} between steps {k} and "
-        f"{k + 1}, by {excess[k, side, n]:.3g} ({shares[k, side, n]:.1%} of its range). Limits hold only at the "
-        "samples. To keep them in between too, add `limits: always` to the process."
-    )
+    found: dict[str, str] = {}  # for each limit, where it is passed furthest
+    for k, side, n in sorted(np.argwhere(shares > _BETWEEN).tolist(), key=lambda place: -shares[*place]):
+        amount = f"by {excess[k, side, n]:.3g} ({shares[k, side, n]:.1%} of its range)"
+        limit = limit_text(rows, side, rows.inside[n], limits[side, n])
+        found.setdefault(limit, f"{limit} between steps {k} and {k + 1}, {amount}")
+    remedy = "Limits hold only at the samples. To keep them in between too, add `limits: always` to the process."
+    return f"The best batch passes {', and '.join(found.values())}. {remedy}" if found else ""
 
 
 def _ranges(system: System, states: Array, inputs: Array) -> Array:

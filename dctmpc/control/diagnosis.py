@@ -35,8 +35,8 @@ class Verdict:
             not tried, because every state is sampled at every step or no first plan is certified.
         shortage: If they do not: the state that drifts, and the sample that would help most.
         share: If they do, and the objective is maximised: the share of the best result that the middle batch reaches.
-        between: With `limits: samples`, a limit that the best batch passes between samples by over 1% of its range.
-            With `always`, one that the batch may start beyond. It is empty if there is none.
+        between: With `limits: samples`, the limits that the best batch passes between samples by over 1% of a range.
+            With `always`, those that the batch may start beyond. It is empty if there are none.
     """
 
     steps: int
@@ -135,7 +135,7 @@ def _broken_by_best_try(process: Process) -> _Broken | None:
     for k, values in enumerate(simulate(search.step_map, inputs, task.theta)[1:], start=1):
         limits = SIGN * (rows.last_bounds if k == process.steps else rows.bounds)
         for side, row in np.argwhere((SIGN * values - limits) / search.ranges > 1e-3).tolist():
-            when = f"{'before' if row in rows.inside else 'at'} step {k}"
+            when = f"between steps {k - 1} and {k}" if row in rows.inside else f"at step {k}"
             found.setdefault((side, _sampled(rows, row)), f"{limit_text(rows, side, row, limits[side, row])} {when}")
     return (
         _Broken(", then ".join(found.values()), f"Widen {_limit_name(rows, next(iter(found))[1])}") if found else None

@@ -24,6 +24,7 @@ from dctmpc.process.ranges import TOLERANCE
 
 _NEAR = 0.1  # of a state's scale: no plan is made from further past its limits, since that would act no differently
 _SHARES = (1.0, 0.5, 0.25, 0.1)  # of the way to the input that acts for the limit
+_DEAREST = 0.03  # of a last value: the most that any but the least of those may cost
 
 
 class Doubt(NamedTuple):
@@ -54,8 +55,9 @@ class Doubter:
         situation = _uncoupled(situation)
         doubts = [self._moved(doubt, situation.step - 1, situation.last_input, situation) for doubt in earlier]
         for step in sorted({sample.step for sample in evidence.set_aside}):
-            box, inputs = evidence.since(step)
-            if doubt := self._raised([sample for sample in evidence.set_aside if sample.step == step], box, situation):
+            box, (before, *inputs) = evidence.since(step)
+            rest = np.concatenate([before, situation.estimate])
+            if doubt := self._raised([sample for sample in evidence.set_aside if sample.step == step], box, rest):
                 for later, held in enumerate(inputs, start=step):
                     doubt = self._moved(doubt, later, held, situation)
                 doubts.append(doubt)
@@ -68,26 +70,41 @@ class Doubter:
         """
         planner, iterations, loose = self._planner, self._planner.settings.iterations.later, _uncoupled(situation)
         room = self._process.state_bounds + _NEAR * SIGN * self._scale[: self._count]
-        urgent = planner.plan(loose._replace(box=clipped(doubts[-1].box, *room)), guess, iterations)
+        urgent = planner.plan(upset := loose._replace(box=clipped(doubts[-1].box, *room)), guess, iterations)
         if own.cover and urgent.fits and all(doubt.enclosed for doubt in doubts):
             boxes = np.concatenate([situation.box, *(doubt.box for doubt in doubts)])
             both = loose._replace(box=np.array([boxes.min(axis=0), boxes.max(axis=0)]))
             if (offer := self._certifier.offer(both, guess, iterations).best).cover:
                 return offer, True
-        first = own.plan.inputs[0]
+        first, wanted = own.plan.inputs[0], self._inwards(upset, urgent.guess.inputs[0])
         for share in _SHARES if situation.forced is None else ():
-            forced = situation._replace(forced=first + share * (urgent.guess.inputs[0] - first), backed=bool(own.cover))
+            forced = situation._replace(forced=first + share * (wanted - first), backed=bool(own.cover))
             offer = self._certifier.offer(forced, own.attempt.guess, iterations).best
-            if offer.cover >= min(own.cover, USEFUL_COVER) and offer.attempt.promising >= bool(
-                own.cover and own.attempt.promising
-            ):
+            if not own.cover or self._affordable(offer, own, cheap=share == _SHARES[-1]):
                 return offer, False
         return own, False
 
-    def _raised(self, samples: list[Sample], box: Array, situation: Situation) -> Doubt | None:
-        """From the `box` that holds the state at the step of these samples, without them."""
+    def _inwards(self, upset: Situation, planned: Float[Array, " input"]) -> Float[Array, " input"]:
+        """A natural bound is no limit to the planner. Past one, each input goes to the end that leads back soonest."""
+        formulator, system = self._planner.formulator, self._rows.system
+        natural, middle = formulator.prover.natural[:, : self._count], upset.box.mean(axis=0)
+        outward = (SIGN * (SIGN * (middle - natural) > 0)).sum(axis=0) / self._scale[: self._count]
+        point = np.concatenate([self._rows.first(middle, upset.step, upset.last_input), planned, upset.estimate])
+        slopes = formulator.map.tangents(point[None]).jacobians[0, : self._count, self._rows.count :][:, : system.nu]
+        effect, (low, high) = outward @ finite(slopes), formulator.first_bounds(upset)
+        return np.where(effect > 0, low, np.where(effect < 0, high, planned))
+
+    def _affordable(self, offer: Offer, own: Offer, *, cheap: bool) -> bool:
+        """Whether this plan leaves the batch about as it was, should the samples be wrong."""
+        cost, least = offer.attempt.solution.cost, own.attempt.solution.cost
+        cheap = cheap or not self._process.objective.final or cost <= least + _DEAREST * abs(least)
+        return (
+            offer.cover >= min(own.cover, USEFUL_COVER) and offer.attempt.promising >= own.attempt.promising and cheap
+        )
+
+    def _raised(self, samples: list[Sample], box: Array, rest: Array) -> Doubt | None:
+        """From the `box` that holds the state at the step of these samples, without them. `rest` is (u, θ) there."""
         step, middle, right = samples[0].step, box.mean(axis=0), box.copy()
-        rest = np.concatenate([situation.last_input, situation.estimate])
         for sample in (sample for sample in samples if sample.signal < self._count):
             right[:, sample.signal] = self._sensors.allowed(sample.signal, sample.value)
         alone = [self._broken([sample], middle, step, rest) for sample in samples]
@@ -112,11 +129,13 @@ class Doubter:
                 weights = slope * self._scale[: self._count] ** 2
                 point += finite(weights * (sample.value - float(values[sample.signal])) / (weights @ slope + 1e-300))
         point = np.maximum(point, self._floor)
-        values = np.zeros(rows.count)
-        values[: self._count] = point
-        values[rows.constraints] = self._formulas(np.concatenate([system.clocked(point, step), rest]))[2].full().ravel()
-        limits, asked = SIGN * rows.bounds, [*rows.constraints, *(s.signal for s in samples if s.signal < self._count)]
-        past = (SIGN * values - limits) / self._scale[: rows.count] > TOLERANCE
+        limits, values = SIGN * rows.bounds, np.zeros((2, 1, rows.count))
+        for row, own in zip(values[:, 0], (states, point), strict=True):
+            excesses = self._formulas(np.concatenate([system.clocked(own, step), rest]))[2]
+            row[: self._count], row[rows.constraints] = own, excesses.full().ravel()
+        asked = [*rows.constraints, *(sample.signal for sample in samples if sample.signal < self._count)]
+        # A limit counts only where it is these samples that take the state past it.
+        past = (SIGN * values[1] - np.maximum(limits, SIGN * values[0])) / self._scale[: rows.count] > TOLERANCE
         past &= np.isin(np.arange(rows.count), asked)
         return [limit_text(rows, side, row, limits[side, row]) for side, row in np.argwhere(past).tolist()], point
 

@@ -108,14 +108,14 @@ class JointObserver:
         seen = low if seen is None else np.where(np.isfinite(seen), seen, low)
         return replace(last, adrift=np.array([np.minimum(low, seen), np.maximum(high, seen)]))
 
-    def evidence(self, knowledge: JointKnowledge, step: int, measurement: Array) -> Evidence:
-        """The `measurement` is already among the moments' samples."""
+    def evidence(self, knowledge: JointKnowledge, step: int, held: Array, measurement: Array) -> Evidence:
+        """The moments already have the input that was `held`, and the `measurement`."""
         moments, oldest = knowledge.moments, knowledge.moments[0].step
 
         def since(drawn: int) -> tuple[Array, list[Array]]:
-            held = (moment.last_inputs for moment in moments[drawn - oldest + 1 :])
+            inputs = (moment.last_inputs for moment in moments[drawn - oldest :])
             box = knowledge.section if drawn == step else moments[drawn - oldest].predicted.box[:, self._p :]
-            return box, [np.where(low == high, low, np.nan) for low, high in held]
+            return box, [np.where(low == high, low, np.nan) for low, high in inputs]
 
         def settles(sample: Sample) -> bool:
             withdrawn = sample.step >= oldest and sample not in moments[sample.step - oldest].doubted

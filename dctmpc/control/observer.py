@@ -51,7 +51,7 @@ class Evidence(NamedTuple):
     """What a step has made of the samples."""
 
     set_aside: list[Sample]  # by this step's contradiction
-    # For the step of one: the box that holds the state there, and the inputs of each step since, NaN where unknown.
+    # For the step of one: the box that holds the state there, and the inputs from the step before on, or NaN.
     since: Callable[[int], tuple[Array, list[Array]]]
     settles: Callable[
         [Sample], bool
@@ -137,11 +137,11 @@ class Observer:
         """After unknown inputs nothing predicts the state, and the next sample says nothing about θ."""
         return (last or self.first(self._system.process.initial_state))._replace(inside=False)
 
-    def evidence(self, knowledge: Knowledge, step: int, measurement: Float[Array, " signal"]) -> Evidence:
+    def evidence(self, knowledge: Knowledge, step: int, held: Array, measurement: Float[Array, " signal"]) -> Evidence:
         read = [Sample(step, 0.0, n, float(y)) for n, y in enumerate(measurement[: len(self._noise)]) if y == y]
         trusted = [] if knowledge.contradiction else [sample.signal for sample in read]
         return Evidence(
-            read * knowledge.contradiction, lambda _: (knowledge.section, []), lambda s: s.signal in trusted
+            read * knowledge.contradiction, lambda _: (knowledge.section, [held]), lambda s: s.signal in trusted
         )
 
     def estimated(self, knowledge: Knowledge) -> Array:

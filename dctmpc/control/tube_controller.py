@@ -149,9 +149,8 @@ class TubeController:
             return []
         observer = self._observer_of(state)
         situation = self._situation(state, knowledge, observer.known_theta(knowledge))
-        return self._doubter.standing(
-            state.doubts or [], observer.evidence(knowledge, state.step, measurement), situation
-        )
+        evidence = observer.evidence(knowledge, state.step, state.last_input, measurement)
+        return self._doubter.standing(state.doubts or [], evidence, situation)
 
     def _observed(self, state: TubeState, measurement: Array, assays: list[Assay]) -> AnyKnowledge:
         """The last answer is kept, since a real reactor that is short of time takes the same step again in a hurry."""

@@ -14,6 +14,7 @@ from dctmpc.process.stepmap import Rows
 from dctmpc.uncertainty import by_name
 
 ROUNDING = 0.003  # of the kinks, as in `rebuilt`
+_CROWDING = 2.5
 
 
 class Trajectory(NamedTuple):
@@ -61,6 +62,8 @@ class Collocation:
         self._rows, self._ranges, self._fences, self._length, self._elements = rows, ranges, fences, length, elements
         system, process = rows.system, rows.system.process
         nx, nu = system.nx, system.nu
+        # Limits are kept at the nodes, so those crowd where a new input has its quick effects.
+        self._edges = np.linspace(0, 1, elements + 1) ** (_CROWDING if process.limits == "always" else 1)
         self._units = np.concatenate([np.ptp(process.input_bounds, axis=0), np.tile(ranges[:nx], 3 * elements)])
         scaled = ca.MX.sym("v", len(self._units), length)
         first, last_input = ca.MX.sym("x0", nx), ca.MX.sym("u0", nu)
@@ -106,12 +109,12 @@ class Collocation:
         The excesses are those of the constraints at the nodes, where the limits hold `always`.
         """
         rows, system = self._rows, self._rows.system
-        nx, nu, h = system.nx, system.nu, system.process.sample_time / self._elements
+        nx, nu, lengths = system.nx, system.nu, system.process.sample_time * np.diff(self._edges)
         rates = rebuilt(ca.Function("rates", [system.z], [system.rates]), guard_roots=True, rounding=rounding)
         x, held, w = ca.SX.sym("x", nx), ca.SX.sym("held", nu), ca.SX.sym("w", nx)
         v, theta = ca.SX.sym("v", len(self._units)), ca.SX.sym("theta", system.z.numel() - nx - nu)
         nodes, defects = ca.horzcat(x, ca.reshape(v[nu:], nx, -1)), []
-        for element in range(self._elements):
+        for element, h in enumerate(lengths):
             own = nodes[:, 3 * element : 3 * element + 4]
             for stage in range(3):
                 slope = h * rates(ca.vertcat(own[:, 1 + stage], v[:nu], theta))
@@ -156,7 +159,7 @@ class Collocation:
         equal[~counted] = below[~counted] = [[-np.inf], [np.inf]]
         checked = np.concatenate([equal, bounds[:, :, self._checked] / self._ranges[self._checked], below], axis=2)
 
-        shares = ((np.arange(self._elements)[:, None] + NODES[1:]) / self._elements).reshape(-1, 1)
+        shares = (self._edges[:-1, None] + np.diff(self._edges)[:, None] * NODES[1:]).reshape(-1, 1)
         between = guess.states[:-1, None] + shares * (np.diff(guess.states, axis=0) - w)[:, None]
         start = np.clip(np.hstack([guess.inputs, between.reshape(length, -1)]), box[:, 0], box[:, 1])
         weights, targets, size = self._costs(steps, last)

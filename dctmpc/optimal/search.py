@@ -149,12 +149,13 @@ class Search:
 
     def elements(self, path: Trajectory, accuracy: float, most: int) -> int:
         """The collocation elements a step that are enough for this path, judged by its fastest mode."""
+        if len(self.rows.inside):  # The limits are kept at the nodes, so those must be many.
+            return 2 * most
         nx = self.rows.system.nx
         points = np.hstack([path.states[:-1], path.inputs, np.tile(self._theta, (len(path.inputs), 1))])
         slopes = evaluate(self.step_map.flow.code, points)[:, nx:].reshape(len(points), nx, -1)[:, :, :nx]
         fastest = np.abs(np.linalg.eigvals(finite(slopes))).max() * self.step_map.flow.sample_time
-        least = 2 if len(self.rows.inside) else 1  # the limits are kept at the nodes
-        return int(np.clip(np.ceil(fastest / (3 * (accuracy / 1e-3) ** (1 / 6))), least, most))
+        return int(np.clip(np.ceil(fastest / (3 * (accuracy / 1e-3) ** (1 / 6))), 1, most))
 
 
 def optimum(

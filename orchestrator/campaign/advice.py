@@ -34,6 +34,7 @@ _ADVICE = {
     r"((plant|process|controller)\.)?(states|initial|derivatives|equations|objective|(final_)?constraints)(\..*)?": (
         f"It belongs in {{file}}. {_SEVERAL}"
     ),
+    r"((plant|process|controller)\.)?limits": f"It belongs in {{file}}. {_SEVERAL}",
     r"inputs(\..*)?": "Inputs are declared in {file}. A `profile` controller's values go under controller.inputs.",
     r"(plant\.)?(measurement_|sensor_)?noise": "Did you mean measurement.bound or disturbance.bound?",
     r"(measurement|disturbance)\.(noise|std|sd|sigma|variance|error|amplitude)": "Give the largest error, as `bound`.",

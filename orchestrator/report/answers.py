@@ -163,11 +163,12 @@ def learned(item: Parameter, runs: Sequence[PlottedRun]) -> list[Learned]:
 
 
 def extremes(runs: Sequence[PlottedRun]) -> list[Extremes]:
-    """The lowest and highest value that any run gave each quantity, at the steps where its limits hold."""
+    """The lowest and highest value that any run gave each quantity, at the times when its limits hold."""
     found, process = [], runs[0].process
     for item in quantities(process):
         first = process.steps if item.final else 0
-        values = np.concatenate([[], *(run.columns[item.column][first:] for run in runs if item.column in run.columns)])
+        names = item.column, f"least.{item.column}", f"most.{item.column}"
+        values = np.concatenate([[], *(run.columns.get(name, [])[first:] for run in runs for name in names)])
         if np.isfinite(values).any():
             found.append(Extremes(item, float(np.nanmin(values)), float(np.nanmax(values))))
     return found

@@ -111,6 +111,9 @@ def closed_loop(run: PlottedRun) -> Figure:
             axes.step(time, values, where="post", color=_GREEN, label="input")
         else:
             axes.plot(time, values, color=_BLUE)
+        if (least := columns.get(f"least.{item.column}")) is not None:
+            most, middles = columns[f"most.{item.column}"], time - process.sample_time / 2
+            axes.vlines(middles, least, most, color=_BLUE, alpha=0.4, linewidth=2, label="between samples")
         if item.target:
             schedule = item.schedule(process.steps * process.sample_time)
             axes.step(*schedule, where="post", color="black", linestyle=":", linewidth=1, label="target")

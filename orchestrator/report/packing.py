@@ -13,7 +13,7 @@ from orchestrator.report.runs import PlottedRun
 
 BUDGET = 11_000_000  # characters, for all runs together
 
-_QUANTITIES = ("x", "u", "move", "goal", "constraint")
+_QUANTITIES = ("x", "u", "move", "goal", "constraint", "least", "most")
 _BANDS = ("known_lo", "known_hi", "next_lo", "next_hi", "lo", "hi")
 _DRAWN = ("time", "status", "cover", "solve_seconds", "y", "advice", "estimate", *_BANDS)
 

@@ -96,7 +96,10 @@ def _constant(process: Process, text: str) -> float | None:
 
 
 def derived_columns(batch: Batch) -> dict[str, Float[Array, " step"]]:
-    """The values of the quantities that a trajectory does not store."""
+    """The values of the quantities that a trajectory does not store.
+
+    With `limits: always`, a simulation also has the `least` and the `most` of each in the step before each row.
+    """
     process, columns = batch.process, {}
     for item in quantities(process):
         if item.kind == "move":
@@ -105,4 +108,7 @@ def derived_columns(batch: Batch) -> dict[str, Float[Array, " step"]]:
             columns[item.column] = batch.values(item.expression)[:, 0]
             if item.kind == "constraint":
                 columns[item.column][0] = np.nan  # it holds after the start
+        if batch.paths is not None and item.kind in ("x", "constraint") and not item.final:
+            within = batch.values_within(item.expression or item.name)[:, :, 0]
+            columns[f"least.{item.column}"], columns[f"most.{item.column}"] = within.min(axis=1), within.max(axis=1)
     return columns

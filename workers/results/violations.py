@@ -43,7 +43,7 @@ class _Bounded(NamedTuple):
     bounds: Float[Array, "side n"]
     ranges: Float[Array, " n"]
     doubt: Float[Array, "step n"] | float = 0.0
-    when: str = "at"  # or before its step
+    between: bool = False  # whether each value is of the step before its row
 
     def excess(self) -> Excess:
         with np.errstate(invalid="ignore"):
@@ -82,11 +82,15 @@ def _violations(batch: Batch, most: int | None = None) -> list[tuple[int, str]]:
         for step, column in np.argwhere(bounded.excess().broken)[:most].tolist():
             value, (low, high) = bounded.values[step, column], bounded.bounds[:, column]
             limit = f"≥ {low:.8g}" if value < low else f"≤ {high:.8g}"
-            found.append((step, f"{bounded.names[column]} {limit} {bounded.when} step {step}, with {value:.8g}"))
-    for item, when, excesses in _constraint_excesses(batch):
+            found.append((step, f"{bounded.names[column]} {limit} {_when(step, bounded.between)}, with {value:.8g}"))
+    for item, between, excesses in _constraint_excesses(batch):
         steps = np.flatnonzero(excesses.rows)[:most].tolist()
-        found += [(step, f"{item.label} ({item.text}) {when} step {step}") for step in steps]
+        found += [(step, f"{item.label} ({item.text}) {_when(step, between)}") for step in steps]
     return sorted(found, key=lambda pair: pair[0])
+
+
+def _when(step: int, between: bool) -> str:
+    return f"between steps {step - 1} and {step}" if between else f"at step {step}"
 
 
 def _bounded(batch: Batch) -> list[_Bounded]:
@@ -101,7 +105,7 @@ def _bounded(batch: Batch) -> list[_Bounded]:
         _Bounded(
             moves, batch.moves, np.outer([-1, 1], process.max_moves), state_range(input_ranges, process.max_moves)
         ),
-        *(_Bounded(process.state_names, ends, process.state_bounds, state_ranges, when="before") for ends in extremes),
+        *(_Bounded(process.state_names, ends, process.state_bounds, state_ranges, between=True) for ends in extremes),
     ]
 
 
@@ -110,14 +114,14 @@ def _largest(values: Float[Array, "step n"]) -> Float[Array, " n"]:
     return np.asarray(np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0))
 
 
-def _constraint_excesses(batch: Batch) -> Iterator[tuple[Constraint, str, Excess]]:
+def _constraint_excesses(batch: Batch) -> Iterator[tuple[Constraint, bool, Excess]]:
     for item in constraints_of(batch.process):
-        yield item, "at", (sampled := _constraint_excess(batch, item))
+        yield item, False, (sampled := _constraint_excess(batch, item))
         if batch.paths is not None and not item.final:
             sides, known = batch.values_within(item.small, item.large), np.isfinite(batch.paths[:, 0, 0])
             with np.errstate(invalid="ignore"):
                 amounts = np.nan_to_num(sides[..., 0] - sides[..., 1], nan=np.inf).max(axis=1)
-            yield item, "before", Excess(np.where(known, amounts - 1e-12, np.nan)[:, None], sampled.ranges)
+            yield item, True, Excess(np.where(known, amounts - 1e-12, np.nan)[:, None], sampled.ranges)
 
 
 def _constraint_excess(batch: Batch, constraint: Constraint) -> Excess:

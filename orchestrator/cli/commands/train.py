@@ -58,4 +58,5 @@ def _print_errors(console: Console, process: Process, fits: Sequence[StateFit], 
         console.print("The networks are convex, and both error bounds hold on fresh points.")
     else:
         console.print("This model comes from the equations and needs no training. The errors are its tangent's.")
-        console.print("To train networks instead, add --set model.kind=network.")
+        if process.limits != "always":
+            console.print("To train networks instead, add --set model.kind=network.")

@@ -31,6 +31,11 @@ function reactorPanels(run, columns) {
       const estimated = run.estimatedStates.includes(variable.name), label = estimated ? "estimate" : run.real ? "measured" : "state";
       traces.push(line(time, values, label, { color: BLUE, dash: estimated ? "dash" : "solid" }, dotted(values, BLUE)));
     }
+    const [least, most] = ["least", "most"].map((side) => columns[`${side}.${variable.column}`]);
+    if (least && most) {
+      const middles = Array.from(time).flatMap((t) => [t - overview.sampleTime / 2, t - overview.sampleTime / 2, null]);
+      traces.push(line(middles, Array.from(least).flatMap((low, i) => [low, most[i], null]), "between samples", { color: "rgba(0,114,178,0.4)", width: 3 }));
+    }
     return { showlegend: true, ...againstLimits(overview, variable, traces) };
   });
 

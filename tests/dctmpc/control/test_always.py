@@ -54,8 +54,13 @@ def test_the_plan_keeps_its_limits_inside_each_step_and_goes_up_to_them(closed_l
     assert set(batch.column("status")) <= {"certified", "fallback"}
     assert 0.3 - 1e-6 <= lowest_oxygen(batch.states, batch.column("input"), demand) < 0.302
     best = optimum(process, {"demand": demand})
-    assert lowest_oxygen(best.states, best.inputs, demand) == pytest.approx(0.3, abs=0.02)
+    assert lowest_oxygen(best.states, best.inputs, demand) == pytest.approx(0.3, abs=0.005)
     assert batch.states[-1, 2] > 0.92 * best.score
+
+
+def test_the_nominal_baseline_keeps_them_too(closed_loop):
+    batch = closed_loop(design_controller(ALWAYS, ControllerSettings(kind="nmpc")))
+    assert lowest_oxygen(batch.states, batch.column("input"), 1) == pytest.approx(0.3, abs=0.03)
 
 
 def test_check_says_when_the_best_batch_passes_a_limit_between_samples(closed_loop):

@@ -113,3 +113,15 @@ def test_a_wrong_plant_may_pass_a_natural_bound_unless_that_is_zero(read, status
     controller = make_controller(design_controller(process))
     decision = controller.step(controller.step(controller.start(), [0.9])[0], [read])[1]
     assert (decision.contradiction, decision.status) == (True, status)
+
+
+def test_acting_for_a_limit_does_not_give_the_product_away():
+    """A whole step without feed would cost a quarter of it."""
+    rates = ca.Function("rates", [both := ca.SX.sym("x", 2), u, p], [ca.vertcat(0.3 * (u - both[0]) * p, u)])
+    states, speed = (State("heat", 0.9, (0, 1)), State("product", 0)), (Parameter("speed", 1, (0.9, 1.1)),)
+    process = Process("still", states, (Input("feed", (0, 1), 1),), speed, rates, Objective("product"), 1, 4)
+    controller = make_controller(design_controller(process))
+    state, first = controller.step(controller.start(), process.initial_state)
+    decision = controller.step(state, [3, first.input[0]])[1]
+    assert decision.doubted
+    assert 0.85 < decision.input[0] < 0.95

@@ -8,8 +8,10 @@ import pytest
 
 from orchestrator import open_results
 from orchestrator.report import write_report
+from orchestrator.report.figures import closed_loop
+from orchestrator.report.runs import load_run
 from tests.orchestrator.commands import DCTMPC
-from tests.orchestrator.written import catch_up
+from tests.orchestrator.written import VAT, catch_up, process_file, store_campaign
 
 pytestmark = pytest.mark.slow
 
@@ -137,3 +139,23 @@ def test_two_runs_are_compared_in_mlflow(page, copied, user_environment):
             assert list(map(float, compared("final.P"))) == pytest.approx(yields, abs=1e-3)
         finally:
             server.terminate()
+
+
+def test_what_was_broken_between_samples_is_in_the_extremes_and_the_plots(page, visit, tmp_path):
+    """The level is 1 at every sample, and 1 + 1/π half way between."""
+    wave = {"derivatives": {"level": "gain * flow * sin(12.566370614359172 * t)"}, "limits": "always"}
+    process = process_file(tmp_path, VAT, states={"level": {"initial": 1, "bounds": [0, 1.3]}}, **wave)
+    store = store_campaign(
+        tmp_path / "out", {"process": process, "controller": {"kind": "profile", "inputs": {"flow": 2}}}
+    )
+    visit(store)
+    assert "1.318" in page.content()
+    pick(page, store, "run-001")
+    bars = (
+        page.locator("#reactor-plots .plot")
+        .nth(1)
+        .evaluate("plot => plot.data.find(t => t.name == 'between samples').y")
+    )
+    assert bars[3:5] == pytest.approx([1, 1 + 1 / np.pi], abs=1e-4)
+    panel = closed_loop(load_run(store, store.record("run-001"))).axes[0]
+    assert panel.dataLim.ymax == pytest.approx(1 + 1 / np.pi, abs=1e-4)

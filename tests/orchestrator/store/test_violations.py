@@ -60,8 +60,8 @@ def test_a_closed_range_is_at_most_ten_times_that_magnitude(results, top, count)
 @pytest.mark.parametrize(
     ("changes", "first"),
     [
-        ({"states": {"level": {"initial": 1, "bounds": [0, 1.3]}}}, "level ≤ 1.3 before step 3, with 1.318"),
-        ({"constraints": {"full": "load <= 2.6"}}, "full (load <= 2.6) before step 3"),
+        ({"states": {"level": {"initial": 1, "bounds": [0, 1.3]}}}, "level ≤ 1.3 between steps 2 and 3, with 1.318"),
+        ({"constraints": {"full": "load <= 2.6"}}, "full (load <= 2.6) between steps 2 and 3"),
     ],
 )
 def test_a_limit_that_holds_always_is_broken_by_a_wave_between_two_samples(stored, changes, first):
