@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -25,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     outcomes: list[Outcome] = []
     for name in dict.fromkeys(options.processes):
         case = load_case(name)
+        case = replace(case, process=replace(case.process, limits=options.limits))
         for controller in dict.fromkeys(options.controllers):
             print(f"Running {TITLES[controller]} on {name}", file=sys.stderr)
             outcomes += measure_ours(case, plants) if controller == OURS else measure_peer(case, plants, horizon)
@@ -49,6 +51,12 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         default=ControllerSettings().horizon,
         metavar="STEPS",
         help="how far do-mpc looks ahead, up to the whole batch (default: %(default)s, as DC-TMPC's tube does)",
+    )
+    parser.add_argument(
+        "--limits",
+        choices=["samples", "always"],
+        default="samples",
+        help="when DC-TMPC is to keep them (default: %(default)s); violations are counted at the samples",
     )
     parser.add_argument("--out", type=Path, metavar="DIR", help="also write published.json and published.md there")
     options = parser.parse_args(argv)

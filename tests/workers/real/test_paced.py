@@ -173,6 +173,16 @@ def test_writes_that_keep_landing_late_lead_to_the_safe_input(reactor_on, journa
     assert rows[2]["u.pump"] == SAFE
 
 
+def test_one_wild_reading_beyond_a_limit_is_doubted_without_the_safe_input(reactor_on, journal):
+    pump = Pump()
+    pump.read_states = lambda: {"level": 99.0 if journal.rows() else 2.0}
+    reactor_on(pump, steps=2, step_seconds=1.0, max_uncovered_steps=1).drive(time.time() + 0.1)
+    rows = journal.rows()
+    assert column(rows, "status") == ["certified", "recovery"]
+    assert column(rows, "doubted") == [False, True]
+    assert column(rows, "safe") == [False, False]
+
+
 def test_a_reading_that_comes_far_into_its_step_is_stored_but_narrows_nothing(basin, reactor_for, journal):
     campaign, pump = basin(steps=2, step_seconds=0.8), Pump()
     campaign["measurement"] = {"bound": {"level": 0.01}, "relative": {"level": 0.001}}
