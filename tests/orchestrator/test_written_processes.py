@@ -56,7 +56,7 @@ def test_every_json_file_is_strict(heated):
 
     files = list(heated.folder.glob("*/*.json"))
     assert {"runs", "designs", "processes"} <= {file.parent.name for file in files}
-    assert {json.loads(file.read_text(), parse_constant=refuse)["format"] for file in files} == {4}
+    assert {json.loads(file.read_text(), parse_constant=refuse)["format"] for file in files} == {5}
 
 
 @pytest.mark.slow

@@ -37,9 +37,9 @@ def tracer(trace):
 
 @pytest.fixture(scope="module")
 def launched(tmp_path_factory, profile, user_environment):
-    """Three runs on an embedded cluster. The second's plant cannot be integrated."""
+    """Three runs on an embedded cluster. The second's plant runs into a pole, and cannot be integrated."""
     folder = tmp_path_factory.mktemp("launched")
-    variants = {"grid": {"plant.parameters.S_i": [200, 1e300, 1000]}}
+    variants = {"grid": {"plant.parameters.S_i": [200, -1e5, 1000]}}
     (folder / "c.yaml").write_text(dump_yaml(profile | {"variants": variants}))
     prefix = tracer(folder / "trace")
     command = [*(prefix or []), *DCTMPC, "run", "c.yaml", "--out", "my results"]
