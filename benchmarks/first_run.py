@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks.peers.report import markdown_table, measured_on
 from benchmarks.published.cases import CAMPAIGNS, CEILINGS
-from dctmpc.cache import KERNELS
+from dctmpc.io.cache import KERNELS
 
 FOUR_STATES = ["dompc-bioreactor", "dompc-cstr", "ethanol", "penicillin-lim", "yeast-sonnleitner"]
 

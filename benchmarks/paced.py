@@ -18,7 +18,7 @@ import numpy as np
 import psutil
 
 from benchmarks.peers.report import markdown_table, measured_on, milliseconds
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator import open_results
 
 DCTMPC = [sys.executable, "-m", "orchestrator"]

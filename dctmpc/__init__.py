@@ -1,17 +1,19 @@
 """Adaptive tube MPC on a learned difference-of-convex model. These names are the library's public interface."""
 
-from dctmpc.control.diagnosis import Verdict
-from dctmpc.control.interface import Assay, Controller, Decision, Plan
-from dctmpc.design import Design, check_design, design_controller, design_key, make_controller
+from dctmpc.control.interface import Controller, Decision
+from dctmpc.design.design import Design, check_design, design_controller, design_key, make_controller
+from dctmpc.design.diagnosis import Verdict
+from dctmpc.design.surfaces import dc_surfaces
 from dctmpc.errors import InputError
 from dctmpc.model.assessment import StateFit, assess_model
 from dctmpc.optimal.search import Optimum, optimum
 from dctmpc.process.builtin import BUILTIN_PROCESSES, builtin_process
 from dctmpc.process.definition import Input, Objective, Parameter, Process, State, Target
 from dctmpc.process.files import load_process
+from dctmpc.process.law import Plan
+from dctmpc.process.sensors import Assay
+from dctmpc.process.uncertainty import Uncertainty
 from dctmpc.settings import ControllerSettings, ModelSettings
-from dctmpc.surfaces import dc_surfaces
-from dctmpc.uncertainty import Uncertainty
 
 __all__ = [
     "BUILTIN_PROCESSES",

@@ -1,4 +1,4 @@
-"""The legend of array axes, and the archive format that models and designs are stored in.
+"""The legend of array axes, and a few helpers for small arrays.
 
 An annotation such as `Float[Array, "step side y"]` names each axis. One axis alone takes a leading space, so that the
 linter does not look it up as a type. Kernels take plain `Array`s. `tests/dctmpc/test_shapes.py` holds the code to the
@@ -37,14 +37,7 @@ These vary from one call to the next:
     register    of the equations' code
 """
 
-import json
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
-
 import numpy as np
-
-from dctmpc.files import atomic
 
 Array = np.ndarray
 SIGN = np.array([[-1.0], [1.0]])  # by side: it turns a box into a reach, and back
@@ -67,22 +60,3 @@ def finite(values: Array) -> Array:
     """With 0 for each entry that is not finite. It is the same array if there is none."""
     good = np.isfinite(values)
     return values if good.all() else np.where(good, values, 0.0)
-
-
-def save_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-    """Write a JSON header and named arrays as one .npz file, atomically and without pickles."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    contents: dict[str, Any] = {"header": np.array(json.dumps(header)), **arrays}
-    with atomic(path) as file:
-        np.savez(file, **contents)
-
-
-def load_archive(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Read what `save_archive` wrote. A damaged file raises ValueError: each member carries a CRC."""
-    with path.open("rb") as file:
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                arrays = {name: archive[name] for name in archive.files}
-            return json.loads(str(arrays.pop("header"))), arrays
-        except Exception as error:  # zipfile and NumPy raise a dozen types, depending on which byte is wrong
-            raise ValueError(f"{path} is damaged: {error}") from error

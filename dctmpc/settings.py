@@ -4,30 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, Strict, model_validator
+from pydantic import Field, model_validator
 
-from dctmpc.documents import Problem, unknown_keys
+from dctmpc.io import Problem, unknown_keys
+from dctmpc.io.sections import NonNegative, Number, Positive, Settings, Whole
+from dctmpc.process.choices import (
+    DEFAULT_HORIZON,
+    MAX_HORIZON,
+    GainSettings,
+    TerminalSettings,
+    gain_problems,
+    terminal_problems,
+)
+from dctmpc.process.definition import Process
+from dctmpc.process.sensors import Sensors
+from dctmpc.process.uncertainty import Uncertainty, with_sensors
 
-if TYPE_CHECKING:
-    from dctmpc.process.definition import Process
-
-Number = Annotated[float, Strict(), Field(allow_inf_nan=False)]
-NonNegative = Annotated[Number, Field(ge=0)]
-Positive = Annotated[Number, Field(gt=0)]
-Whole = Annotated[int, Strict()]
 Layers = Annotated[tuple[Annotated[Whole, Field(ge=1, le=256)], ...], Field(min_length=1, max_length=8)]
 
-DEFAULT_HORIZON, MAX_HORIZON = 25, 1000
 MAX_VERTICES = 4096
 BASELINES = ("nmpc", "profile")
-
-
-class Settings(BaseModel):
-    """The base of every section that users write: frozen, with no unknown key and no number that is not finite."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+USEFUL_COVER = 4  # steps: a certificate that covers fewer is worth a search for a longer one
 
 
 class ModelSettings(Settings):
@@ -91,24 +90,6 @@ class ModelSettings(Settings):
                 yield ("kind",), "The equations' model has no sampled bounds. Use `network`, or certificate: proven."
             if controller.error_bound == "global":
                 yield ("kind",), "The equations' model has no global bound. Use `network`, or error_bound: local."
-
-
-class GainSettings(Settings):
-    """The diagonals of the LQR's Q and R, in the process's units."""
-
-    states: dict[str, NonNegative]
-    inputs: dict[str, Positive]
-
-
-class TerminalSettings(Settings):
-    """How a plan leaves room to finish the batch."""
-
-    kind: Literal["auto", "forecast", "batch", "horizon"] = "auto"
-    bounds: dict[str, tuple[Number, Number]] = {}
-    steps: Annotated[Whole, Field(ge=1)] = 6
-    reserve: dict[str, Number] = {}
-    tail_moves: Annotated[Whole, Field(ge=1, le=MAX_HORIZON)] = 12
-    frozen: bool = False
 
 
 class IterationSettings(Settings):
@@ -230,26 +211,8 @@ class ControllerSettings(Settings):
             yield ("tube",), f"This tube has {vertices} vertices, over the limit of {MAX_VERTICES}. Use larger groups."
 
 
-def gain_problems(gains: GainSettings | None, process: Process) -> Iterator[Problem]:
-    if gains is None:
-        return
-    yield from unknown_keys(("states",), gains.states, process.state_names, f"a state of {process.name}")
-    yield from unknown_keys(("inputs",), gains.inputs, process.input_names, f"an input of {process.name}")
-    if missing := [name for name in process.input_names if name not in gains.inputs]:
-        yield ("inputs",), f"Each input needs a positive weight. Add {', '.join(missing)}."
-
-
-def terminal_problems(
-    terminal: TerminalSettings, process: Process, horizon: int = DEFAULT_HORIZON
-) -> Iterator[Problem]:
-    yield from unknown_keys(("bounds",), terminal.bounds, process.state_names, f"a state of {process.name}")
-    yield from unknown_keys(("reserve",), terminal.reserve, process.state_names, f"a state of {process.name}")
-    if terminal.kind in ("forecast", "batch") and (terminal.bounds or terminal.reserve or terminal.frozen):
-        yield ("kind",), "This plans to the end of the batch, where bounds, reserve and frozen lapse. Use `horizon`."
-    for state in process.states:
-        kept = abs(terminal.reserve.get(state.name, 0)) * process.sample_time * (process.steps - horizon)
-        if kept >= state.bounds[1] - state.bounds[0]:
-            yield ("reserve", state.name), f"This keeps {kept:g} in reserve at first, its whole range. Lower it."
-        lo, hi = terminal.bounds.get(state.name, state.bounds)
-        if max(lo, state.bounds[0]) >= min(hi, state.bounds[1]):
-            yield ("bounds", state.name), f"Give [low, high], overlapping the state's bounds {list(state.bounds)}."
+def sensor_problems(process: Process, controller: ControllerSettings, uncertainty: Uncertainty) -> Iterator[Problem]:
+    sampled = controller.certificate == "sampled" and controller.kind not in BASELINES
+    if sampled and not Sensors(with_sensors(process, uncertainty), uncertainty).direct:
+        features = "relative errors, delays, unmeasured states, measured definitions or an `initial_error`"
+        yield ("controller", "certificate"), f"`sampled` cannot allow for {features}. Use `proven`."

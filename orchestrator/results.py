@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from dctmpc import InputError
-from dctmpc.documents import suggest
+from dctmpc.io import suggest
 from orchestrator.store import Store, build_summary, read_parquet
 
 

@@ -6,7 +6,7 @@ import os
 import pytest
 from threadpoolctl import threadpool_limits
 
-from dctmpc.cache import share_kernels
+from dctmpc.io.cache import share_kernels
 
 
 def pytest_configure(config):

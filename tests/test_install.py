@@ -17,8 +17,8 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import pytest
 
-from dctmpc.cache import KERNELS, cache_folders
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
+from dctmpc.io.cache import KERNELS, cache_folders
 from tests.orchestrator.written import VAT, process_file
 
 pytestmark = pytest.mark.slow

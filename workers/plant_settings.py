@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Self
 
 from dctmpc import BUILTIN_PROCESSES, Process, builtin_process
-from dctmpc.documents import Problem, unknown_keys
+from dctmpc.io import Problem, unknown_keys
+from dctmpc.io.sections import Settings
 from dctmpc.process.builtin import builtin_file
 from dctmpc.process.singularities import undefined_start
-from dctmpc.settings import Settings
 
 
 class PlantSettings(Settings):

@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from dctmpc import Process
 from dctmpc.arrays import Array
+from dctmpc.process.sensors import Sensors
 from dctmpc.process.system import system_of
+from dctmpc.process.uncertainty import with_sensors
 from dctmpc.proof.natural import natural_bounds
-from dctmpc.sensors import Sensors
-from dctmpc.uncertainty import with_sensors
 from workers.plant import Actuation, Inputs, Reading, States
 from workers.spec import NoiseSettings, ReactorSettings
 

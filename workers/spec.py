@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator
 
 from dctmpc import ControllerSettings, ModelSettings, Process, Uncertainty
-from dctmpc.documents import Problem, unknown_keys
-from dctmpc.sensors import sensor_problems
-from dctmpc.settings import Settings
-from dctmpc.uncertainty import MAX_DELAY
+from dctmpc.io import Problem, unknown_keys
+from dctmpc.io.sections import Settings
+from dctmpc.process.uncertainty import MAX_DELAY
+from dctmpc.settings import sensor_problems
 from workers.plant_settings import PlantSettings
 from workers.real.drivers import DRIVER_SETTINGS
 from workers.real.settings import RealPlantSettings

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.fitting.logs import ABSOLUTE, RELATIVE, varied, write_batch
 from dctmpc import BUILTIN_PROCESSES, load_process, optimum
 from dctmpc.calibration.calibrate import calibrate
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from dctmpc.process.builtin import builtin_file
 from orchestrator.fitting.batches import load_batches
 from orchestrator.fitting.process_text import with_parameters

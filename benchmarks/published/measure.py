@@ -15,7 +15,7 @@ from benchmarks.peers.report import OURS
 from benchmarks.peers.tube_mpc import prepare_tube_mpc
 from benchmarks.published.cases import Case
 from dctmpc import builtin_process
-from dctmpc.cache import share_kernels
+from dctmpc.io.cache import share_kernels
 from workers.simulated import SimulationError
 
 PEER = "nominal"

@@ -16,8 +16,8 @@ from dctmpc.calibration.regression import Regression
 from dctmpc.calibration.replay import Replayed, Replayer
 from dctmpc.calibration.witness import Stepped, least_needs
 from dctmpc.process.definition import Parameter, Process
-from dctmpc.sensors import Sensors
-from dctmpc.uncertainty import Uncertainty
+from dctmpc.process.sensors import Sensors
+from dctmpc.process.uncertainty import Uncertainty
 
 TREND = 0.5  # the correlation of successive residuals, from which they are more than noise
 _MARGIN = 1.2  # on what the logs need, since the next batch may be a little worse

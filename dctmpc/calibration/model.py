@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from dctmpc.arrays import Array, finite
-from dctmpc.kernels import kernel
+from dctmpc.jit.kernels import kernel
 from dctmpc.process.definition import Process
 from dctmpc.process.flow import Flow, empty_trace, integrate, make_flow, new_work
 from dctmpc.process.machine import assemble, evaluate

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 from dctmpc.arrays import Array
 from dctmpc.calibration.course import Course, Samples
 from dctmpc.errors import InputError
-from dctmpc.sensors import Sensors
+from dctmpc.process.sensors import Sensors
 
 _SCREENED, _STARTS = 32, 6  # first guesses that are looked at, and those that are followed
 _WIDE = 20  # Between bounds that are this many times apart, first guesses are spread evenly in the logarithm.

@@ -11,11 +11,11 @@ from dctmpc.estimation.filtering import Filter
 from dctmpc.estimation.history import History, Moment, Sample
 from dctmpc.estimation.joint import Joint
 from dctmpc.process.definition import Process
+from dctmpc.process.sensors import Sensors
 from dctmpc.process.stepmap import Rows, StepMap
 from dctmpc.process.system import system_of
+from dctmpc.process.uncertainty import Uncertainty, by_name
 from dctmpc.proof.prover import Prover
-from dctmpc.sensors import Sensors
-from dctmpc.uncertainty import Uncertainty, by_name
 
 
 class Replayed(NamedTuple):

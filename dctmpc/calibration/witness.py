@@ -14,8 +14,8 @@ from scipy.optimize import linprog
 from dctmpc.arrays import Array
 from dctmpc.calibration.course import Course, Samples
 from dctmpc.calibration.regression import Regression
-from dctmpc.control.formulation import USEFUL_COVER
-from dctmpc.sensors import ON_STEP, step_and_share
+from dctmpc.process.sensors import ON_STEP, step_and_share
+from dctmpc.settings import USEFUL_COVER
 
 MOST_STEPS = 1000
 _ROUNDS, _SECONDS = 6, 10  # linear programs, and the time for each

@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array, clipped, finite
-from dctmpc.control.certifier import Certifier, Offer
-from dctmpc.control.diagnosis import limit_text
-from dctmpc.control.formulation import USEFUL_COVER
 from dctmpc.control.observer import Evidence
-from dctmpc.control.situation import Guess, Situation
 from dctmpc.estimation.history import Sample
+from dctmpc.planning.certifier import Certifier, Offer
+from dctmpc.planning.obstacles import limit_text
+from dctmpc.planning.situation import Guess, Situation
 from dctmpc.process.ranges import TOLERANCE
+from dctmpc.settings import USEFUL_COVER
 
 _NEAR = 0.1  # of a state's scale: no plan is made from further past its limits, since that would act no differently
 _SHARES = (1.0, 0.5, 0.25, 0.1)  # of the way to the input that acts for the limit

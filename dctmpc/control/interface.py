@@ -2,50 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
+from dctmpc.process.law import Plan
+from dctmpc.process.sensors import Assay
 
 Status = Literal["certified", "fallback", "recovery", "unguarded"]
-
-
-class Assay(NamedTuple):
-    """A result that says when its sample was drawn.
-
-    Attributes:
-        signal: One of the process's `signal_names`.
-        time: In the process's unit since step 0. It may lie between steps.
-        value: NaN withdraws the earlier results of this signal and time, as when one was mistyped.
-    """
-
-    signal: str
-    time: float
-    value: float
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A feedback law, and the tube that holds the reactor while the law is followed.
-
-    The input at step k is `inputs[k] + gains[k] @ (measurement - states[k])`. Step 0 is the present one.
-
-    Attributes:
-        states: The path that is expected, at the estimated parameters.
-        inputs: The inputs along that path.
-        gains: How each input answers a measurement that differs from the path.
-        lo: Lower bounds on the true states.
-        hi: Upper bounds on the true states.
-    """
-
-    states: Float[Array, "step+1 state"]
-    inputs: Float[Array, "step input"]
-    gains: Float[Array, "step input state"]
-    lo: Float[Array, "step+1 state"]
-    hi: Float[Array, "step+1 state"]
 
 
 @dataclass(frozen=True)

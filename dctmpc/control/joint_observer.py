@@ -11,15 +11,14 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.control.certifier import Certifier
-from dctmpc.control.interface import Assay
 from dctmpc.control.observer import FORGIVEN_AFTER, Evidence, KnownTheta
 from dctmpc.estimation.filtering import Filter
 from dctmpc.estimation.history import History, Moment, Replay, Sample, set_aside
 from dctmpc.estimation.joint import Joint
 from dctmpc.estimation.polytope import Polytope, Slabs
+from dctmpc.planning.certifier import Certifier
+from dctmpc.process.sensors import Assay, step_and_share
 from dctmpc.proof.prover import ThetaSet
-from dctmpc.sensors import step_and_share
 
 _MOST_SPARE = 10  # steps that are kept beyond the longest delay, in which a wild sample can still be found
 OVERDUE = 48  # steps by which an assay may be later than expected

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dctmpc.control.certifier import Certifier, Offer
-from dctmpc.control.interface import Plan
-from dctmpc.control.situation import Guess
-from dctmpc.process.definition import digest_of
+from dctmpc.io.cache import digest_of
+from dctmpc.planning.certifier import Certifier, Offer
+from dctmpc.planning.situation import Guess
+from dctmpc.process.law import Plan
 from dctmpc.proof.forms import Enclosure
 
 _NARROW = 1e-4  # of a range: a tube this wide leaves a new sample nothing to add

@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.control.interface import Assay, Decision, checked_measurement
+from dctmpc.control.interface import Decision, checked_measurement
 from dctmpc.control.snapshot import dump, load
 from dctmpc.optimal.collocation import Task, Trajectory
 from dctmpc.optimal.search import Optimum, Search
 from dctmpc.process.definition import Process
+from dctmpc.process.sensors import Assay
 from dctmpc.process.system import system_of
 from dctmpc.settings import ControllerSettings
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array, clipped
-from dctmpc.control.certifier import Certifier
 from dctmpc.estimation.estimator import Belief, Estimator
 from dctmpc.estimation.history import ROUNDING, Sample
+from dctmpc.planning.certifier import Certifier
 from dctmpc.proof.prover import ThetaSet
 
 FORGIVEN_AFTER = 15  # rounds of good samples that cancel one contradiction

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.control.interface import Assay, Decision
+from dctmpc.control.interface import Decision
 from dctmpc.process.definition import Process
+from dctmpc.process.sensors import Assay
 from dctmpc.settings import ControllerSettings
 
 

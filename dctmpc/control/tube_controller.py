@@ -10,21 +10,22 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array, clipped, finite
-from dctmpc.control.cautions import doubtful_start
-from dctmpc.control.certifier import Certifier, Offer
-from dctmpc.control.diagnosis import shortfall
 from dctmpc.control.doubts import Doubt, Doubter, adrift
-from dctmpc.control.interface import Assay, Decision, Plan, Status, checked_assays, checked_measurement
+from dctmpc.control.interface import Decision, Status, checked_assays, checked_measurement
 from dctmpc.control.joint_observer import JointKnowledge, JointObserver
 from dctmpc.control.keeping import Keeper, Kept
 from dctmpc.control.observer import Knowledge, KnownTheta, Observer
-from dctmpc.control.planner import Attempt, Planner
-from dctmpc.control.situation import Guess, Situation
 from dctmpc.control.snapshot import dump, load
 from dctmpc.estimation.estimator import Belief
 from dctmpc.estimation.history import Moment, Sample
 from dctmpc.estimation.joint import Joint
+from dctmpc.planning.certifier import Certifier, Offer
+from dctmpc.planning.obstacles import doubtful_start, shortfall
+from dctmpc.planning.planner import Attempt, Planner
+from dctmpc.planning.situation import Guess, Situation
+from dctmpc.process.law import Plan
 from dctmpc.process.scale import ParameterScale
+from dctmpc.process.sensors import Assay
 from dctmpc.proof.forms import Enclosure
 
 AnyKnowledge = Knowledge | JointKnowledge

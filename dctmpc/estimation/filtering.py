@@ -9,14 +9,14 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.estimation.joint import Image, Joint, Patch, hull, meeting, moved, settled, within
 from dctmpc.estimation.patches import Cell, Mapping, covering
-from dctmpc.kernels import kernel
+from dctmpc.jit.kernels import kernel
+from dctmpc.jit.vectors import LANES
 from dctmpc.process.stepmap import StepMap
 from dctmpc.proof.enclosure import advance, tighten_box
 from dctmpc.proof.forms import CENTRE, SLOPES, Enclosure, Forms, constant_forms, run_forms, set_argument
 from dctmpc.proof.programs import Cuts
 from dctmpc.proof.prover import Coupling, Prover, ThetaSet
 from dctmpc.proof.rewriting import IntervalCode, interval_code
-from dctmpc.vectors import LANES
 
 # The remainder at which a second patch pays:
 _PREDICTED = 0.015  # of a state's half-width

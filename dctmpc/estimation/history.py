@@ -9,8 +9,8 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.estimation.filtering import Filter, Step
 from dctmpc.estimation.joint import Joint
+from dctmpc.process.sensors import Sensors
 from dctmpc.proof.rounding import ROUNDOFF
-from dctmpc.sensors import Sensors
 
 ROUNDING = 1e-7  # of a range: the error that even an exact sample may have
 _CAUTION = 2.0  # times the declared errors

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part
+from dctmpc.jit.kernels import kernel, part
 from dctmpc.proof.enclosure import Dynamics, advance, from_box
 from dctmpc.proof.forms import Enclosure
 from dctmpc.proof.rounding import ROUNDOFF, SAFE

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array, finite
-from dctmpc.kernels import kernel, part
+from dctmpc.jit.kernels import kernel, part
+from dctmpc.jit.vectors import add_row, padded, solve_in_place, zero_row
 from dctmpc.process.flow import Flow, empty_trace, integrate, new_work
 from dctmpc.process.machine import new_registers, run
 from dctmpc.process.stepmap import StepMap
-from dctmpc.vectors import add_row, padded, solve_in_place, zero_row
 
 _TOLERANCE = 1e-2  # of the integrator: a curvature need only be rough
 

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.cache import cached_arrays, source_digest
 from dctmpc.errors import InputError
+from dctmpc.io.cache import cached_arrays, source_digest
 from dctmpc.model.explicit import choose_substeps
 from dctmpc.model.learned import NetworkModel, train_model
 from dctmpc.model.region import Region, corridor_region, whole_box

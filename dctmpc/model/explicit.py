@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel
+from dctmpc.jit.kernels import kernel
 from dctmpc.model.region import Region
 from dctmpc.process.machine import Code, assemble, new_registers, run
 from dctmpc.process.stepmap import StepMap

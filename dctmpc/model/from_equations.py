@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dctmpc.arrays import Array, finite
-from dctmpc.kernels import kernel
+from dctmpc.jit.kernels import kernel
 from dctmpc.model.anchors import Anchors
 from dctmpc.model.interface import Terms
 from dctmpc.model.network import Network

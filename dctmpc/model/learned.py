@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part
+from dctmpc.jit.kernels import kernel, part
 from dctmpc.model.anchors import Anchors
 from dctmpc.model.explicit import Integration, sampler
 from dctmpc.model.interface import GlobalBound, Terms

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel
+from dctmpc.jit.kernels import kernel
 from dctmpc.model.network import (
     GRADIENT,
     SLOPE,

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel, part, routine
+from dctmpc.jit.kernels import inlined, kernel, part, routine
 
 
 class Network(NamedTuple):

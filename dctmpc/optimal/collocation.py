@@ -11,7 +11,7 @@ from dctmpc.arrays import Array
 from dctmpc.process.flow import NODES, SLOPES
 from dctmpc.process.program import rebuilt
 from dctmpc.process.stepmap import Rows
-from dctmpc.uncertainty import by_name
+from dctmpc.process.uncertainty import by_name
 
 ROUNDING = 0.003  # of the kinks, as in `rebuilt`
 _CROWDING = 2.5

@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.cache import cached_arrays, source_digest
+from dctmpc.io.cache import cached_arrays, source_digest
 from dctmpc.optimal.collocation import Task
 from dctmpc.optimal.search import Search
+from dctmpc.process.choices import MAX_HORIZON
 from dctmpc.process.definition import Process
 from dctmpc.process.system import system_of
-from dctmpc.settings import MAX_HORIZON
 
 LONG_BATCH = 400  # steps
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from dctmpc.documents import suggest
 from dctmpc.errors import InputError
+from dctmpc.io import suggest
 from dctmpc.process.definition import Process
 from dctmpc.process.files import load_process
 

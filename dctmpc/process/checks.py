@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
-from dctmpc.documents import KeyPath, Problem, unknown_keys
+from dctmpc.io import KeyPath, Problem, unknown_keys
+from dctmpc.process.choices import gain_problems, terminal_problems
 from dctmpc.process.equations import EquationError
 from dctmpc.process.expressions import constraints_of, parse_constraint, scope_of
-from dctmpc.settings import gain_problems, terminal_problems
 
 if TYPE_CHECKING:
     from dctmpc.process.definition import Process

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -17,11 +15,12 @@ from numpy.typing import ArrayLike
 
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
+from dctmpc.io.cache import digest_of
 from dctmpc.process.checks import process_problems
+from dctmpc.process.choices import GainSettings, TerminalSettings
 from dctmpc.process.expressions import used_definitions, values_along
 from dctmpc.process.program import from_program, rebuilt, to_program
 from dctmpc.process.ranges import state_range
-from dctmpc.settings import GainSettings, TerminalSettings
 
 
 @dataclass(frozen=True)
@@ -397,10 +396,6 @@ class ProcessError(InputError):
     def __init__(self, name: str, problems: list[tuple[tuple[str | int, ...], str]]) -> None:
         super().__init__("\n".join(f"process {name}, {'.'.join(map(str, path))}: {text}" for path, text in problems))
         self.problems = problems
-
-
-def digest_of(data: object) -> str:
-    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:20]
 
 
 def _plain(item: State | Input | Parameter | Target) -> dict[str, Any]:

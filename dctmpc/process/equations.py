@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from dctmpc.documents import suggest
+from dctmpc.io import suggest
 
 MAX_LENGTH, MAX_NESTING = 10_000, 50
 

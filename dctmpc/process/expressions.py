@@ -13,7 +13,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dctmpc.arrays import Array
-from dctmpc.documents import Spelling, suggest
+from dctmpc.io import Spelling, suggest
 from dctmpc.process.equations import NO_CONDITIONS, Equation, EquationError, parse_equation
 
 if TYPE_CHECKING:

@@ -11,13 +11,14 @@ from typing import Annotated, Any, Literal
 import casadi as ca
 from pydantic import Field
 
-from dctmpc.documents import Document, KeyPath, Problem, Spelling, appearance, read_yaml, suggest, validate
+from dctmpc.io import Document, KeyPath, Problem, Spelling, appearance, read_yaml, suggest, validate
+from dctmpc.io.sections import Number, Settings, Whole
+from dctmpc.process.choices import GainSettings, TerminalSettings
 from dctmpc.process.definition import Input, Objective, Parameter, Process, ProcessError, State, Target
 from dctmpc.process.equations import FUNCTIONS, EquationError, is_name
 from dctmpc.process.expressions import Scope
 from dctmpc.process.other_keys import key_advice
 from dctmpc.process.singularities import undefined_start
-from dctmpc.settings import GainSettings, Number, Settings, TerminalSettings, Whole
 
 MAX_DEFINITIONS, MAX_OPERATIONS = 1000, 20_000
 

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part, routine
+from dctmpc.jit.kernels import kernel, part, routine
+from dctmpc.jit.vectors import LANES, add_row, padded, solve_in_place, zero_row
 from dctmpc.process.machine import Code, assemble, new_registers, run
 from dctmpc.process.system import System
-from dctmpc.vectors import LANES, add_row, padded, solve_in_place, zero_row
 
 # The cubic's nodes, as shares of a substep. It meets the equations at the last three.
 NODES = np.array([0, (4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1])

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dctmpc.arrays import Array, finite
-from dctmpc.kernels import kernel
+from dctmpc.jit.kernels import kernel
 from dctmpc.process.flow import MOST_SUBSTEPS, NODES, Flow, cubic_weights, empty_trace, integrate, new_work
 from dctmpc.process.machine import assemble, evaluate
 from dctmpc.process.system import System

@@ -12,9 +12,9 @@ from jaxtyping import Float, Integer
 
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
-from dctmpc.kernels import inlined, kernel, part, routine
+from dctmpc.jit.kernels import inlined, kernel, part, routine
+from dctmpc.jit.vectors import LANES, load, padded, spread, store
 from dctmpc.process.program import to_program
-from dctmpc.vectors import LANES, load, padded, spread, store
 
 _OPERATIONS = (
     *("add", "sub", "mul", "div", "neg", "sq", "twice", "inv", "assign", "exp", "log", "sqrt", "pow", "constpow"),

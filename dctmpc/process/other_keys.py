@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from dctmpc.documents import KeyPath
+from dctmpc.io import KeyPath
 
 LENGTH_KEYS = r"duration|(batch|end|final|total|simulation|sim)_?time|t_?(end|final|max)|tf|(n|num)_?steps"
 INTERVAL_KEYS = r"dt|ts|time_?step|step_?size|(sampling|sample)_?(interval|period)|sampling_?time"

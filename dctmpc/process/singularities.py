@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.documents import KeyPath
+from dctmpc.io import KeyPath
 from dctmpc.process.definition import Process
 from dctmpc.process.program import to_program
 from dctmpc.process.system import System

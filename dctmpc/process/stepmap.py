@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dctmpc.arrays import Array, finite
-from dctmpc.kernels import kernel
+from dctmpc.jit.kernels import kernel
 from dctmpc.process.flow import Flow, empty_trace, integrate, new_work
 from dctmpc.process.inside import Inside, watched
 from dctmpc.process.law import Law

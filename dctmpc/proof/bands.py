@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, part, routine
+from dctmpc.jit.kernels import inlined, part, routine
+from dctmpc.jit.vectors import LANES, load, spread, store
 from dctmpc.process import machine as op
 from dctmpc.proof.cubics import Cubic, constant, factor, highest, middle, multiplied, norm, ratio, span, swing
 from dctmpc.proof.curves import curve, is_curve
@@ -19,7 +20,6 @@ from dctmpc.proof.intervals import HINT, MEET, Interval, bound, defined, size
 from dctmpc.proof.natural import constant_ranges
 from dctmpc.proof.rewriting import IntervalCode
 from dctmpc.proof.rounding import ROUNDOFF, SAFE
-from dctmpc.vectors import LANES, load, spread, store
 
 End = tuple[Cubic, float]  # and how much further out the value may lie
 

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel, part, routine
+from dctmpc.jit.kernels import inlined, kernel, part, routine
+from dctmpc.jit.vectors import LANES, absolute, lanes, load, spread, store, vector
 from dctmpc.proof.cubics import bernstein, constant, largest, total
 from dctmpc.proof.enclosure import Passage
 from dctmpc.proof.forms import CENTRE, SIZES, SLOPES, Enclosure, Forms, constant_forms, run_forms, set_argument
 from dctmpc.proof.remainder import Span, look, new_span
 from dctmpc.proof.rewriting import IntervalCode
 from dctmpc.proof.rounding import ROUNDOFF, SAFE, plus
-from dctmpc.vectors import LANES, absolute, lanes, load, spread, store, vector
 
 _MOST_HALVES = 200  # in one step
 _SHORTEST, _SHORTEST_FIRST = 2.0**-8, 2.0**-30  # of a part. The step's start may be right on a limit.

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dctmpc.kernels import part, routine
+from dctmpc.jit.kernels import part, routine
+from dctmpc.jit.vectors import Vector, absolute, lanes, spread, vector
 from dctmpc.proof.intervals import Interval
 from dctmpc.proof.rounding import ROUNDOFF, TINY
-from dctmpc.vectors import Vector, absolute, lanes, spread, vector
 
 Cubic = Vector
 _NEAR, _FAR = np.cos(3 * np.pi / 8), np.cos(np.pi / 8)  # ± these are the roots of T₄

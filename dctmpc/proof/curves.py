@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dctmpc.kernels import part, routine
+from dctmpc.jit.kernels import part, routine
+from dctmpc.jit.vectors import Vector, absolute, lanes, spread, vector
 from dctmpc.process import machine as op
 from dctmpc.proof.cubics import Cubic, constant, factor, middle, multiplied, span, swing
 from dctmpc.proof.intervals import Interval, defined, size
 from dctmpc.proof.rounding import LIBRARY, TINY
-from dctmpc.vectors import Vector, absolute, lanes, spread, vector
 
 _SERIES = 32 * LIBRARY  # of a bound on a coefficient: its error, which a few calls of the library make
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel, part
+from dctmpc.jit.kernels import inlined, kernel, part
 from dctmpc.process.flow import MOST_SUBSTEPS, Flow, Trace, empty_trace, integrate, new_work
 from dctmpc.proof.faces import with_faces
 from dctmpc.proof.forms import Enclosure

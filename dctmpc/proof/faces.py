@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part, routine
+from dctmpc.jit.kernels import kernel, part, routine
+from dctmpc.jit.vectors import LANES, lanes, load, spread, store, vector
 from dctmpc.process.flow import Trace
 from dctmpc.proof.bands import Bands, constant_bands, end_at, outer, run_bands, set_end
 from dctmpc.proof.cubics import bernstein, constant, derivative, end_of, highest, norm, total
@@ -19,7 +20,6 @@ from dctmpc.proof.natural import outward_rate
 from dctmpc.proof.rewriting import IntervalCode
 from dctmpc.proof.rounding import ROUNDOFF, TINY
 from dctmpc.proof.stretches import CLOCK, Stretches, face_column, new_stretches, node_weights, traced
-from dctmpc.vectors import LANES, lanes, load, spread, store, vector
 
 _FEWEST_STRETCHES, _MOST_STRETCHES = 8, 1000
 _WASTE = 0.01  # of a state's width: how much a stretch may give away

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part, routine
+from dctmpc.jit.kernels import kernel, part, routine
+from dctmpc.jit.vectors import LANES, Vector, absolute, load, spread, store
 from dctmpc.process import machine as op
 from dctmpc.proof.cubics import (
     Cubic,
@@ -35,7 +36,6 @@ from dctmpc.proof.intervals import HINT, MEET, Interval, bound, defined, meet, p
 from dctmpc.proof.natural import constant_ranges
 from dctmpc.proof.rewriting import IntervalCode
 from dctmpc.proof.rounding import LIBRARY, ROUNDOFF, SAFE, TINY, plus
-from dctmpc.vectors import LANES, Vector, absolute, load, spread, store
 
 CENTRE, SIZES, SLOPES = 0, LANES, 2 * LANES  # where each starts in a row of `terms`
 

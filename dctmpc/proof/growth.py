@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, part, routine
+from dctmpc.jit.kernels import inlined, part, routine
+from dctmpc.jit.vectors import LANES, load, padded, spread, store
 from dctmpc.proof.rounding import ROUNDOFF, SAFE, TINY
-from dctmpc.vectors import LANES, load, padded, spread, store
 
 END, MOST = 0, 1  # the rows of the result
 _TERMS = 6  # and one more for every three doublings, each of which doubles the tail

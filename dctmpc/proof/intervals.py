@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import part, routine
+from dctmpc.jit.kernels import part, routine
 from dctmpc.process import machine as op
 from dctmpc.proof.rounding import LARGEST, TINY, above, over, plus, times
 

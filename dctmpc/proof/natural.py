@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel
+from dctmpc.jit.kernels import inlined, kernel
 from dctmpc.process.system import System
 from dctmpc.proof.intervals import run_intervals
 from dctmpc.proof.rewriting import IntervalCode, interval_code

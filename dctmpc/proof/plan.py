@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel, part
+from dctmpc.jit.kernels import inlined, kernel, part
 from dctmpc.process.law import Law
 from dctmpc.process.ranges import TOLERANCE, state_range
 from dctmpc.proof.between import reach_between

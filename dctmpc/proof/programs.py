@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import kernel, part, routine
+from dctmpc.jit.kernels import kernel, part, routine
 from dctmpc.proof.rounding import ROUNDOFF
 
 

@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, kernel, part, routine
+from dctmpc.jit.kernels import inlined, kernel, part, routine
+from dctmpc.jit.vectors import LANES, absolute, lanes, load, spread, store
 from dctmpc.process.flow import Trace
 from dctmpc.proof.cubics import constant, derivative, end_of, highest, largest, norm, part_of, swing, total
 from dctmpc.proof.forms import (
@@ -35,7 +36,6 @@ from dctmpc.proof.intervals import meet
 from dctmpc.proof.rewriting import IntervalCode
 from dctmpc.proof.rounding import ROUNDOFF, SAFE, plus
 from dctmpc.proof.stretches import CLOCK, Stretches, face_column, node_weights, traced
-from dctmpc.vectors import LANES, absolute, lanes, load, spread, store
 
 _MOST_HALVES = 500  # that are added to a step's stretches
 _PATIENCE = 25  # after so many, half as much is asked of each

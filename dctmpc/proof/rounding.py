@@ -8,8 +8,8 @@ A longer calculation is charged its worst error instead, which is in proportion 
 
 import numpy as np
 
-from dctmpc.kernels import part
-from dctmpc.vectors import fused
+from dctmpc.jit.kernels import part
+from dctmpc.jit.vectors import fused
 
 ROUNDOFF = 2.0**-46  # of the sum of its terms' magnitudes: the error of a calculation of up to 128 operations
 SAFE = 1 + 2.0**-40  # times a bound that was summed from up to 8,000 products, none negative, it is a bound still

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dctmpc.arrays import Array
-from dctmpc.kernels import inlined, part, routine
+from dctmpc.jit.kernels import inlined, part, routine
+from dctmpc.jit.vectors import LANES, Vector, spread
 from dctmpc.process.flow import POWERS, Trace
 from dctmpc.proof.cubics import Cubic, constant, from_powers
-from dctmpc.vectors import LANES, Vector, spread
 
 Weights = tuple[Vector, Vector, Vector]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from dctmpc import Process
-from dctmpc.documents import Document, KeyPath, Problem
+from dctmpc.io import Document, KeyPath, Problem
 from dctmpc.process.other_keys import INTERVAL_KEYS, LENGTH_KEYS, key_advice
 from orchestrator.campaign.schema import CampaignSettings
 from workers.plant_settings import name_advice, process_file

@@ -7,7 +7,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from dctmpc.documents import Document
+from dctmpc.io import Document
 from workers.plant_settings import PlantSettings
 from workers.real.settings import RealPlantSettings
 

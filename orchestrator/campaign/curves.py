@@ -6,7 +6,7 @@ import fnmatch
 import re
 from collections.abc import Iterable, Iterator
 
-from dctmpc.documents import suggest
+from dctmpc.io import suggest
 
 _WORDS = {"all": True, "none": False}
 _MAX_LISTED = 10

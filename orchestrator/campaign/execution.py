@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, ByteSize, Field, PositiveFloat, PositiveInt, field_validator
 
-from dctmpc.settings import Settings
+from dctmpc.io.sections import Settings
 from orchestrator.campaign.curves import parse_curves
 
 MAX_WORKERS = 10_000

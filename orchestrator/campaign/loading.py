@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dctmpc import InputError, Process, design_key
-from dctmpc.documents import Document, KeyPath, Spelling, dotted, parse_yaml, read_yaml, validate
+from dctmpc.io import Document, KeyPath, Spelling, dotted, parse_yaml, read_yaml, validate
 from orchestrator.campaign.advice import campaign_key_advice, shape_problems
 from orchestrator.campaign.assay_files import AssayReaders
 from orchestrator.campaign.curves import ChosenCurves

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from dctmpc import BUILTIN_PROCESSES, Process, builtin_process, load_process
-from dctmpc.documents import Document, KeyPath, suggest
+from dctmpc.io import Document, KeyPath, suggest
 from dctmpc.process.builtin import is_builtin
-from dctmpc.uncertainty import Uncertainty, with_sensors
+from dctmpc.process.uncertainty import Uncertainty, with_sensors
 from orchestrator.campaign.assay_files import anchor_assay_files
 from orchestrator.store import read_process
 

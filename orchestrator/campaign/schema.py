@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import Field, NonNegativeInt, PositiveInt, StringConstraints
 
-from dctmpc.documents import KeyPath
-from dctmpc.settings import Settings
+from dctmpc.io import KeyPath
+from dctmpc.io.sections import Settings
 from orchestrator.campaign.execution import ExecutionSettings
 from workers.spec import ReactorSettings
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from dctmpc.documents import Document, KeyPath, key_paths, read_yaml
+from dctmpc.io import Document, KeyPath, key_paths, read_yaml
 from orchestrator.campaign.schema import CampaignSettings
 
 _WITH_KIND = dict.fromkeys(path[:-1] for path in key_paths(CampaignSettings) if path[-1] == "kind")

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 
 from dctmpc import ControllerSettings, Process
-from dctmpc.documents import Document, KeyPath, Location, dotted, is_note, leaves
+from dctmpc.io import Document, KeyPath, Location, dotted, is_note, leaves
 from dctmpc.process.checks import process_warnings
 from orchestrator.campaign.processes import Processes
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from dctmpc import InputError, Process
-from dctmpc.documents import Document, Location, Table, dotted, is_note, key_paths, read_table, same_unit, suggest
+from dctmpc.io import Document, Location, Table, dotted, is_note, key_paths, read_table, same_unit, suggest
 from orchestrator.campaign.advice import campaign_key_advice
 from orchestrator.campaign.processes import Processes, anchor_paths
 from orchestrator.campaign.schema import CampaignSettings, in_seconds

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from dctmpc import InputError
-from dctmpc.documents import Document, KeyPath, dotted, is_note, leaves
+from dctmpc.io import Document, KeyPath, dotted, is_note, leaves
 from orchestrator.campaign.advice import IN_THE_PROCESS
 from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings
 from orchestrator.campaign.shorthand import implied_key

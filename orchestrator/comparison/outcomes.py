@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from dctmpc import Process
-from dctmpc.documents import dotted, leaves
+from dctmpc.io import dotted, leaves
 from orchestrator.store import FORMAT_1_SETTINGS, FORMAT_3_SETTINGS, Store, read_parquet
 
 _RESOLVED = {"true.": "plant.parameters.", "w_bound.": "disturbance.bound.", "y_bound.": "measurement.bound."}

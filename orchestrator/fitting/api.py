@@ -12,10 +12,10 @@ from typing import Any
 
 from dctmpc import InputError, Process, load_process
 from dctmpc.calibration.calibrate import calibrate, suggest_noise
-from dctmpc.documents.encoding import read_text, unfenced
-from dctmpc.documents.yaml_text import MAX_BYTES
 from dctmpc.errors import SetupWarning
-from dctmpc.files import atomic
+from dctmpc.io.encoding import read_text, unfenced
+from dctmpc.io.files import atomic
+from dctmpc.io.yaml_text import MAX_BYTES
 from orchestrator.credentials import mask_secrets
 from orchestrator.fitting.batches import load_batches
 from orchestrator.fitting.findings import suggestion, summarise

@@ -8,10 +8,10 @@ from typing import Annotated
 from pydantic import Field, PositiveFloat, StringConstraints
 
 from dctmpc import Process, Uncertainty
-from dctmpc.documents import Problem, unknown_keys
-from dctmpc.documents.dates import Order
-from dctmpc.documents.log_settings import PastLogSettings, ZoneName
-from dctmpc.settings import Settings
+from dctmpc.io import Problem, unknown_keys
+from dctmpc.io.dates import Order
+from dctmpc.io.log_settings import PastLogSettings, ZoneName
+from dctmpc.io.sections import Settings
 from orchestrator.campaign.execution import TrackingSettings
 from workers.spec import MeasurementSettings, ReactorSettings
 

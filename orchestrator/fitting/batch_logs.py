@@ -11,10 +11,10 @@ import numpy as np
 from dctmpc import InputError, Process
 from dctmpc.arrays import Array
 from dctmpc.calibration.batches import Batch, Series
-from dctmpc.documents import Document
-from dctmpc.documents.dates import read_days, time_zone
-from dctmpc.documents.past.logs import PastLog, PastLogs
-from dctmpc.documents.past.times import Span
+from dctmpc.io import Document
+from dctmpc.io.dates import read_days, time_zone
+from dctmpc.io.past.logs import PastLog, PastLogs
+from dctmpc.io.past.times import Span
 from orchestrator.fitting.batch_keys import BatchSettings
 from orchestrator.fitting.batch_times import EITHER_ORDER, spans
 

@@ -9,12 +9,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 from dctmpc import Process
-from dctmpc.documents import Document
-from dctmpc.documents.cells import tidy
-from dctmpc.documents.dates import Order, read_days, read_stamp, time_zone
-from dctmpc.documents.log_times import DAY, SERIAL_DAYS, SPREADSHEET_EPOCH, STOPWATCH
-from dctmpc.documents.past.times import UNIX_SECONDS, Span
-from dctmpc.documents.units import converted_time, is_duration, time_in
+from dctmpc.io import Document
+from dctmpc.io.cells import tidy
+from dctmpc.io.dates import Order, read_days, read_stamp, time_zone
+from dctmpc.io.log_times import DAY, SERIAL_DAYS, SPREADSHEET_EPOCH, STOPWATCH
+from dctmpc.io.past.times import UNIX_SECONDS, Span
+from dctmpc.io.units import converted_time, is_duration, time_in
 from orchestrator.fitting.batch_keys import BatchSettings
 
 EITHER_ORDER = "may have the day or the month first. Set `dates` to day-first or month-first, or write the year first."

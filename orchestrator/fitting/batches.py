@@ -9,10 +9,10 @@ from pathlib import Path
 
 from dctmpc import BUILTIN_PROCESSES, Process, Uncertainty, builtin_process, load_process
 from dctmpc.calibration.batches import Batch
-from dctmpc.documents import Document, KeyPath, Spelling, read_yaml, suggest, validate
-from dctmpc.documents.past.logs import PastLogs
+from dctmpc.io import Document, KeyPath, Spelling, read_yaml, suggest, validate
+from dctmpc.io.past.logs import PastLogs
 from dctmpc.process.builtin import builtin_file
-from dctmpc.uncertainty import with_sensors
+from dctmpc.process.uncertainty import with_sensors
 from orchestrator.fitting.batch_keys import BatchesSettings, BatchSettings
 from orchestrator.fitting.batch_logs import LoggedBatch
 from orchestrator.fitting.folders import Errors, StoredBatches, errors_of, larger

@@ -12,7 +12,7 @@ from dctmpc import Uncertainty
 from dctmpc.calibration.bounds import FEWEST_BATCHES
 from dctmpc.calibration.calibrate import TREND, Calibration, Noise
 from dctmpc.calibration.course import MOST_CHANGES, MOST_SAMPLES
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator.fitting.batches import Batches
 from orchestrator.report.answers import Answer, counted
 

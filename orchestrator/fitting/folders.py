@@ -10,10 +10,10 @@ import numpy as np
 from dctmpc import InputError, Process, State, Uncertainty
 from dctmpc.arrays import Array
 from dctmpc.calibration.batches import Batch, Series
-from dctmpc.documents import Document, same_unit, suggest
-from dctmpc.documents.past.logs import SHOWN
-from dctmpc.documents.units import converted_time
-from dctmpc.sensors import true_values
+from dctmpc.io import Document, same_unit, suggest
+from dctmpc.io.past.logs import SHOWN
+from dctmpc.io.units import converted_time
+from dctmpc.process.sensors import true_values
 from orchestrator.fitting.batch_keys import BatchSettings
 from orchestrator.fitting.batch_logs import constant, held, merged, within
 from orchestrator.fitting.batch_times import spans

@@ -9,7 +9,7 @@ from typing import Any
 from ruamel.yaml import YAML
 
 from dctmpc import InputError, Parameter, Process
-from dctmpc.documents import dump_yaml, parse_yaml
+from dctmpc.io import dump_yaml, parse_yaml
 
 _Edit = tuple[int, int, str]  # the characters from one place to another, and what replaces them
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO
 
 from dctmpc import InputError
-from dctmpc.files import atomic
+from dctmpc.io.files import atomic
 from orchestrator.report.runs import choose_run, load_run
 from orchestrator.store import Store
 

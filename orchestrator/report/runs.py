@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from dctmpc import Assay, InputError, Process
 from dctmpc.arrays import Array
-from dctmpc.documents import suggest
+from dctmpc.io import suggest
 from orchestrator.report.quantities import axis_title, derived_columns
 from orchestrator.store import RunRecord, Store, read_parquet
 from orchestrator.store.batch import batch_from_columns

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dctmpc.control.warming import compile_kernels, worth_compiling
+from dctmpc.design.warming import compile_kernels, worth_compiling
 from dctmpc.settings import BASELINES, ControllerSettings
 from orchestrator.children import release, start_child
 from orchestrator.cluster import available_cores

@@ -10,13 +10,13 @@ from importlib import metadata
 from pathlib import Path
 
 from dctmpc import Design, InputError, Process, design_controller
-from dctmpc.cache import cache_folders
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
+from dctmpc.io.cache import cache_folders
+from dctmpc.io.files import GROUP
 from orchestrator.campaign import Campaign, RunSpec, stored_name
 from orchestrator.listener import Listener
 from orchestrator.running.compiling import compiling_ahead
 from orchestrator.store import FORMAT, Manifest, RunRecord, RunWriter, Store, now
-from orchestrator.store.files import GROUP
 from workers.reactor import Chunk
 from workers.spec import ReactorSettings
 from workers.version import code_digest

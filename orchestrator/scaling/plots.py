@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from dctmpc.files import atomic
+from dctmpc.io.files import atomic
 from orchestrator.scaling.measures import PERCENTILES, PHASES, Measures
 
 _PHASE_COLOURS = ("#999999", "#0072B2", "#56B4E9", "#E69F00", "#333333", "#CC79A7")

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import os
-import secrets
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from itertools import islice
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,37 +11,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dctmpc import InputError, Process
+from dctmpc.io.files import write_files
 from orchestrator.store.tails import append_piece, drop_tail, joined, read_pieces, tail_file
 from workers import strict_json
 from workers.results.tables import FORMAT, FORMAT_KEY, Piece, as_parquet
-
-GROUP = 32  # the most files that are open at once
-
-
-def write_files(contents: Mapping[Path, bytes]) -> None:
-    """Each is on the disk before it appears, and appears whole, as with `atomic`.
-
-    Taking several through each stage together costs a third as much, since the file system then has less to flush.
-    """
-    items = iter(contents.items())
-    while group := list(islice(items, GROUP)):
-        drafts = {path: f"{path.parent}/.{path.name}.{secrets.randbelow(10**9)}.tmp" for path, _ in group}
-        try:
-            with ExitStack() as stack:
-                files = [stack.enter_context(open(draft, "wb")) for draft in drafts.values()]  # noqa: PTH123
-                for file, (_, data) in zip(files, group, strict=True):
-                    file.write(data)
-                    file.flush()
-                    if hasattr(os, "posix_fadvise"):  # this sets the disk to work on each, and waits for none
-                        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-                for file in files:
-                    os.fsync(file.fileno())
-            for path, draft in drafts.items():
-                os.replace(draft, path)  # noqa: PTH105
-        except BaseException:
-            for draft in drafts.values():
-                Path(draft).unlink(missing_ok=True)
-            raise
 
 
 def as_json(data: Mapping[str, Any]) -> bytes:

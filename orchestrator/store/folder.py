@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dctmpc import Design, InputError, Process
-from dctmpc.files import atomic
+from dctmpc.io.files import atomic, write_files
 from orchestrator.credentials import without_credentials
-from orchestrator.store.files import as_json, fold_tail, read_json, read_process, write_files, write_json
+from orchestrator.store.files import as_json, fold_tail, read_json, read_process, write_json
 from orchestrator.store.records import FORMAT_1_SETTINGS, FORMAT_3_KEYS, FORMAT_3_SETTINGS, Manifest, RunRecord
 from workers import json_lines
 from workers.lock import Lock

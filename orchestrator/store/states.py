@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from dctmpc import Assay, Process
 from dctmpc.arrays import Array
-from dctmpc.sensors import Sensors
+from dctmpc.process.sensors import Sensors
 from orchestrator.store.records import RunRecord
 from workers.results.batch import Column, Doubted
 from workers.spec import ReactorSettings

@@ -13,7 +13,7 @@ import pyarrow as pa
 from mlflow.entities import Metric, Param
 
 from dctmpc import Process
-from dctmpc.documents import dotted, leaves
+from dctmpc.io import dotted, leaves
 from orchestrator.store import RunRecord
 
 _BY_STEP = ("x.", "u.", "estimate.", "lo.", "hi.", "cover", "solve_seconds")

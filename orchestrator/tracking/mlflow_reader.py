@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dctmpc import InputError
-from dctmpc.documents import suggest
+from dctmpc.io import suggest
 from orchestrator.comparison.outcomes import Goal, Outcome, Trajectory, VariantId, effective_settings, variant_name
 from orchestrator.credentials import mask_secrets, without_credentials
 from orchestrator.store import read_parquet, read_process

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from benchmarks.first_run import main, timed
-from dctmpc.cache import cache_folders
+from dctmpc.io.cache import cache_folders
 
 pytestmark = pytest.mark.slow
 

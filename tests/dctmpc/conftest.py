@@ -19,9 +19,9 @@ from dctmpc import (
     make_controller,
 )
 from dctmpc.model.cached import make_step_map
+from dctmpc.process.choices import GainSettings, TerminalSettings
 from dctmpc.process.stepmap import StepMap
-from dctmpc.settings import GainSettings, TerminalSettings
-from dctmpc.uncertainty import by_name
+from dctmpc.process.uncertainty import by_name
 
 
 @pytest.fixture(scope="session")

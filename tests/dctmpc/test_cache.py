@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import dctmpc
-from dctmpc.cache import cached_arrays, source_files
 from dctmpc.errors import SetupWarning
+from dctmpc.io.cache import cached_arrays, source_files
 
 LIBRARY = Path(dctmpc.__file__).parent
 
@@ -38,15 +38,17 @@ def test_a_key_sees_every_module_that_its_entry_can_run():
 def test_the_key_of_a_tuning_sees_every_folder_that_a_controller_uses():
     folders = {path.parent for path in LIBRARY.rglob("__init__.py")}
     folders -= {path for path in folders if path.name == "calibration"}  # It imports the controller, not the reverse.
-    assert {path.parent for path in source_files("dctmpc.design")} == folders
+    assert {path.parent for path in source_files("dctmpc.design.design")} == folders
 
 
 @pytest.mark.slow
 def test_an_edit_changes_the_keys_that_it_can_affect_and_no_others(tmp_path):
     shutil.copytree(LIBRARY, tmp_path / "dctmpc")
-    with (tmp_path / "dctmpc" / "tube" / "forward.py").open("a") as file:
+    with (tmp_path / "dctmpc" / "planning" / "tube" / "forward.py").open("a") as file:
         file.write("# edited\n")
-    script = "from dctmpc.cache import source_digest as d; print(d('dctmpc.design'), d('dctmpc.model.cached'))"
+    script = (
+        "from dctmpc.io.cache import source_digest as d; print(d('dctmpc.design.design'), d('dctmpc.model.cached'))"
+    )
     (tuning, model), (new_tuning, new_model) = (
         subprocess.check_output([sys.executable, "-B", "-c", script], cwd=folder, text=True).split()
         for folder in (LIBRARY.parent, tmp_path)

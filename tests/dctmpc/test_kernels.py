@@ -13,11 +13,11 @@ import numba
 import pytest
 
 import dctmpc
-from dctmpc.kernel_keys import kernel_key
+from dctmpc.jit.keys import kernel_key
 
 pytestmark = pytest.mark.slow
 
-HEAD = "from typing import NamedTuple\nimport numpy as np\nfrom dctmpc.kernels import inlined, kernel\n"
+HEAD = "from typing import NamedTuple\nimport numpy as np\nfrom dctmpc.jit.kernels import inlined, kernel\n"
 FILES = {
     "__init__": "",
     "units": "BASE = 2",
@@ -128,7 +128,7 @@ def test_a_caller_and_its_callee_may_come_from_different_processes(package, tmp_
 
 
 def test_a_kernel_that_is_called_only_from_a_merged_function_is_loaded_too(package):
-    text = "from dctmpc.kernels import part, routine\n@routine\ndef deep(a, n):\n    return a[n]\n"
+    text = "from dctmpc.jit.kernels import part, routine\n@routine\ndef deep(a, n):\n    return a[n]\n"
     text += "@part\ndef merged(a):\n    return deep(a, 0) + deep(a, 1)\n@kernel\ndef top(a):\n    return merged(a)\n"
     (package / "deep.py").write_text(HEAD + text)
     script = "from vat.deep import *\nprint(top(np.array([1.0, 2.0])), len(deep.signatures), len(merged.signatures))"
@@ -169,7 +169,7 @@ def test_other_users_of_numba_keep_their_own_cache(package, call, tmp_path):
 
 KEYS = """
 import importlib, pickle, sys
-from dctmpc.kernel_keys import kernel_key
+from dctmpc.jit.keys import kernel_key
 kernels = pickle.loads({!r})
 print(*(kernel_key(getattr(importlib.import_module(module), name), ()) for module, name in kernels))
 """

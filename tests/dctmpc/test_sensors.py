@@ -2,7 +2,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dctmpc import Uncertainty, builtin_process
-from dctmpc.sensors import Sensors
+from dctmpc.process.sensors import Sensors
 
 
 @settings(derandomize=True, deadline=None)

@@ -31,19 +31,19 @@ from dctmpc import (
     make_controller,
     optimum,
 )
-from dctmpc.control.certifier import Certifier
 from dctmpc.control.joint_observer import JointObserver
-from dctmpc.control.rehearsal import rehearse
-from dctmpc.control.reshaping import Judge
-from dctmpc.control.simplex_scale import simplex_scale
 from dctmpc.control.tube_controller import TubeController
-from dctmpc.design import tube_planner
+from dctmpc.design.design import tube_planner
+from dctmpc.design.rehearsal import rehearse
+from dctmpc.design.simplex_scale import simplex_scale
 from dctmpc.estimation.filtering import Filter, Step
 from dctmpc.estimation.joint import Joint
-from dctmpc.kernels import kernel
+from dctmpc.jit.kernels import kernel
 from dctmpc.model.cached import training_region
 from dctmpc.model.explicit import choose_substeps
 from dctmpc.optimal.starts import followable, simulate
+from dctmpc.planning.certifier import Certifier
+from dctmpc.planning.reshaping import Judge
 from dctmpc.process.law import Law
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of

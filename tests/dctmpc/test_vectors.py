@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dctmpc.kernels import kernel
-from dctmpc.vectors import LANES, solve_in_place
+from dctmpc.jit.kernels import kernel
+from dctmpc.jit.vectors import LANES, solve_in_place
 
 pytestmark = pytest.mark.slow
 

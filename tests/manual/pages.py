@@ -6,7 +6,7 @@ from pathlib import Path
 
 from markdown_it import MarkdownIt
 
-from dctmpc.documents import dump_yaml, parse_yaml
+from dctmpc.io import dump_yaml, parse_yaml
 
 ROOT = Path(__file__).parents[2]
 README, TUTORIAL = "README.md", "docs/guides/tutorial.md"

@@ -15,7 +15,7 @@ import pytest
 
 from benchmarks.fitting.tutorial import TRUTH
 from dctmpc import load_process, optimum
-from dctmpc.documents import read_yaml
+from dctmpc.io import read_yaml
 from orchestrator import open_results
 from tests.manual.pages import PAGES, README, TUTORIAL, examples, save_tutorial_files
 from tests.orchestrator.commands import PATIENCE, started

@@ -11,7 +11,7 @@ import pytest
 import typer.main
 
 from dctmpc import load_process
-from dctmpc.documents import parse_yaml
+from dctmpc.io import parse_yaml
 from dctmpc.process.equations import FUNCTIONS
 from orchestrator.campaign import load_campaign
 from orchestrator.cli.commands.init import write_examples

@@ -5,7 +5,7 @@ import pytest
 from mlflow import MlflowClient
 
 from dctmpc import InputError, load_process
-from dctmpc.uncertainty import with_sensors
+from dctmpc.process.uncertainty import with_sensors
 from orchestrator import compare, open_results
 from orchestrator.campaign import load_campaign
 from orchestrator.report.runs import load_run

@@ -8,7 +8,7 @@ import pytest
 from mlflow import MlflowClient
 
 from dctmpc import builtin_process
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator import InputError, compare, open_results, run_campaign
 from orchestrator.campaign import load_campaign
 from tests.orchestrator.written import HEATER, SCHEDULE, VAT, catch_up, process_file, store_campaign

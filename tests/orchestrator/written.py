@@ -3,7 +3,7 @@
 import math
 import threading
 
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator.campaign import load_campaign
 from orchestrator.listener import Listener
 from orchestrator.running.preparation import make_designs, record_campaign

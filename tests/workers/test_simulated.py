@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from dctmpc import builtin_process, load_process
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from workers.simulated import SimulatedPlant, SimulationError
 from workers.spec import ReactorSettings
 

@@ -10,10 +10,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from dctmpc import InputError, Process
-from dctmpc.documents.log_settings import LogSettings
-from dctmpc.documents.sheets import read_sheets
-from dctmpc.documents.units import converted_time, heading_unit
-from dctmpc.files import atomic
+from dctmpc.io.files import atomic
+from dctmpc.io.log_settings import LogSettings
+from dctmpc.io.sheets import read_sheets
+from dctmpc.io.units import converted_time, heading_unit
 
 SIMULATED = "simulated by dctmpc serve"  # the last heading, by which no real results are mistaken for these
 

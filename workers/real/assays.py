@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dctmpc import Assay, Process
-from dctmpc.documents import Location
-from dctmpc.documents.dates import time_zone
-from dctmpc.documents.log import Entry, Flaw, Log
-from dctmpc.documents.log_times import BatchClock
-from dctmpc.sensors import ON_STEP
+from dctmpc.io import Location
+from dctmpc.io.dates import time_zone
+from dctmpc.io.log import Entry, Flaw, Log
+from dctmpc.io.log_times import BatchClock
+from dctmpc.process.sensors import ON_STEP
 from workers.real.log_watch import LogWatch, Look
 from workers.real.settings import RealPlantSettings
 from workers.rows import as_given

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dctmpc import InputError
-from dctmpc.files import atomic
+from dctmpc.io.files import atomic
 from workers import json_lines, strict_json
 from workers.lock import Lock
 from workers.rows import Row

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dctmpc import InputError
-from dctmpc.documents.encoding import read_bytes
-from dctmpc.documents.log import Log, read_log
-from dctmpc.documents.log_layout import MissingColumnError
-from dctmpc.documents.log_settings import LogSettings
-from dctmpc.documents.log_times import BatchClock
-from dctmpc.documents.sheets import MAX_BYTES
+from dctmpc.io.encoding import read_bytes
+from dctmpc.io.log import Log, read_log
+from dctmpc.io.log_layout import MissingColumnError
+from dctmpc.io.log_settings import LogSettings
+from dctmpc.io.log_times import BatchClock
+from dctmpc.io.sheets import MAX_BYTES
 from workers.real.plant_io import reason
 
 _LEAST_PATIENCE_SECONDS = 3.0

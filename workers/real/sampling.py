@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from dctmpc import Decision, Process
 from dctmpc.arrays import Array
-from dctmpc.sensors import Sensors
+from dctmpc.process.sensors import Sensors
 from workers import rows
 from workers.plant import Reading
 from workers.real.assays import AssayFeed, Delivery

@@ -12,8 +12,8 @@ from urllib.parse import urlsplit
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from dctmpc import Process
-from dctmpc.documents import Problem, unknown_keys
-from dctmpc.documents.log_settings import LogSettings
+from dctmpc.io import Problem, unknown_keys
+from dctmpc.io.log_settings import LogSettings
 from workers.plant_settings import PlantSettings
 
 NODE = re.compile(r"(?:ns=(?P<index>\d{1,5});|nsu=(?P<uri>[^;]+);)?(?P<id>i=\d{1,10}|s=.+|g=[\dA-Fa-f-]{36}|b=\S+)")

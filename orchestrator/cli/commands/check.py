@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 import typer
 
 from dctmpc import Design, InputError, Verdict, check_design
-from dctmpc.control.diagnosis import NO_SOURCE
-from dctmpc.sensors import Sensors
+from dctmpc.design.diagnosis import NO_SOURCE
+from dctmpc.process.sensors import Sensors
 from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec, load_campaign
 from orchestrator.cli.conventions import FAILED

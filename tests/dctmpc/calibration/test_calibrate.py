@@ -14,7 +14,7 @@ from dctmpc.calibration.course import Course
 from dctmpc.calibration.model import Model
 from dctmpc.calibration.replay import Replayer
 from dctmpc.calibration.witness import Stepped
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 
 pytestmark = pytest.mark.slow
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from dctmpc import ControllerSettings, Uncertainty, design_controller, make_controller
-from dctmpc.control.certifier import Certifier
 from dctmpc.control.keeping import Keeper
 from dctmpc.control.tube_controller import TubeController
-from dctmpc.design import tube_planner
+from dctmpc.design.design import tube_planner
+from dctmpc.planning.certifier import Certifier
 
 pytestmark = pytest.mark.slow
 

@@ -16,7 +16,7 @@ from dctmpc import (
     design_controller,
     make_controller,
 )
-from dctmpc.sensors import Sensors
+from dctmpc.process.sensors import Sensors
 from tests.dctmpc.control.test_as_written import Input, Parameter, Target, process_of
 
 pytestmark = pytest.mark.slow

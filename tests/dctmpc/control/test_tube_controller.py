@@ -22,7 +22,7 @@ from dctmpc import (
     make_controller,
     optimum,
 )
-from dctmpc.solvers.interface import candidate_at
+from dctmpc.planning.solvers.interface import candidate_at
 
 pytestmark = pytest.mark.slow
 

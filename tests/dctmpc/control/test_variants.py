@@ -5,7 +5,7 @@ import pytest
 
 from dctmpc import ControllerSettings, ModelSettings, assess_model, design_controller
 from dctmpc.control.tube_controller import TubeController
-from dctmpc.design import tube_planner
+from dctmpc.design.design import tube_planner
 
 pytestmark = pytest.mark.slow
 

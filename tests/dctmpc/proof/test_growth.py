@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from dctmpc.kernels import kernel
+from dctmpc.jit.kernels import kernel
 from dctmpc.proof import growth
 
 pytestmark = pytest.mark.slow

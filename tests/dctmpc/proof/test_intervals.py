@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.polynomial.chebyshev import chebvander
 
-from dctmpc.kernels import kernel
+from dctmpc.jit.kernels import kernel
 from dctmpc.process import machine as op
 from dctmpc.proof import bands, intervals
 from dctmpc.proof import forms as affine

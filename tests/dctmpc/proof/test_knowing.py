@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 
 from dctmpc import Assay, ControllerSettings, Uncertainty
-from dctmpc.control.certifier import Certifier
 from dctmpc.control.joint_observer import JointObserver
-from dctmpc.control.planner import Planner
-from dctmpc.control.situation import Guess, Tuning
 from dctmpc.model.from_equations import EquationModel
+from dctmpc.planning.certifier import Certifier
+from dctmpc.planning.planner import Planner
+from dctmpc.planning.situation import Guess, Tuning
+from dctmpc.process.choices import GainSettings, TerminalSettings
 from dctmpc.process.law import Law
 from dctmpc.process.system import system_of
-from dctmpc.settings import GainSettings, TerminalSettings
-from dctmpc.uncertainty import with_sensors
+from dctmpc.process.uncertainty import with_sensors
 
 pytestmark = pytest.mark.slow
 

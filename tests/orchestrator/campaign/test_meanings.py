@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pytest
 
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator import run_campaign
 from orchestrator.campaign import load_campaign, parse_override
 from tests.orchestrator.written import HEATER, VAT, process_file

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from dctmpc import InputError
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator.campaign import load_campaign, parse_override
 
 CLEAN = "name,plant.parameters.Y_xs,controller.horizon\nGröße é,0.38,20\n007,0.425,\n"

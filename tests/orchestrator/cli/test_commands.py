@@ -3,7 +3,7 @@ import socket
 
 import pytest
 
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator.campaign import load_campaign
 from orchestrator.cli import commands
 from orchestrator.cli.program import COMMANDS

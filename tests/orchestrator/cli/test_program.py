@@ -12,7 +12,7 @@ import psutil
 import pyarrow.parquet as pq
 import pytest
 
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from tests.orchestrator.commands import DCTMPC, PATIENCE, ended, started, wait_until
 
 pytestmark = pytest.mark.slow

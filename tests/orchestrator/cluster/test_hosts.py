@@ -10,8 +10,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from dctmpc.cache import KERNELS
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
+from dctmpc.io.cache import KERNELS
 from orchestrator import load_results, open_results, run_campaign
 from tests.orchestrator.commands import DCTMPC
 

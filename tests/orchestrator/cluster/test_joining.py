@@ -6,7 +6,7 @@ import pytest
 import ray
 
 from dctmpc import InputError
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator.cluster import joining
 from tests.orchestrator.commands import DCTMPC, PATIENCE, started
 

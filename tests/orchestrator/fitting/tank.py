@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 
 TANK = """# A leaking tank.
 sample_time: 0.5

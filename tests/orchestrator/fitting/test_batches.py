@@ -11,8 +11,8 @@ import pyarrow as pa
 import pytest
 
 from dctmpc import InputError
-from dctmpc.documents import dump_yaml
-from dctmpc.documents.past import files
+from dctmpc.io import dump_yaml
+from dctmpc.io.past import files
 from dctmpc.process.builtin import builtin_file
 from orchestrator.fitting.batches import load_batches
 from orchestrator.store import Store, read_parquet

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from dctmpc import InputError, load_process
-from dctmpc.documents import dump_yaml, read_yaml
 from dctmpc.errors import SetupWarning
+from dctmpc.io import dump_yaml, read_yaml
 from orchestrator import fit_process
 from orchestrator.fitting.process_text import with_parameters
 from orchestrator.tracking import await_database

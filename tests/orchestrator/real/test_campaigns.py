@@ -14,7 +14,7 @@ import pytest
 import typer
 
 from dctmpc import InputError
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator import open_results, resume_campaign, run_campaign
 from orchestrator.cli.commands.safe import safe
 from orchestrator.cli.commands.status import describe_status

@@ -8,7 +8,7 @@ import psutil
 import pytest
 from asyncua import ua
 
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator import open_results
 from orchestrator.cli.commands.status import describe_status
 from orchestrator.real.safety import left_running

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator import open_results
 from orchestrator.campaign import load_campaign
 from orchestrator.listener import Listener

@@ -7,11 +7,11 @@ import psutil
 import pytest
 
 from dctmpc import ControllerSettings
-from dctmpc.cache import KERNELS, cache_folders
-from dctmpc.control import warming
-from dctmpc.control.warming import compile_kernels, worth_compiling
+from dctmpc.design import warming
+from dctmpc.design.warming import compile_kernels, worth_compiling
 from dctmpc.estimation import estimator
-from dctmpc.solvers import fast
+from dctmpc.io.cache import KERNELS, cache_folders
+from dctmpc.planning.solvers import fast
 from orchestrator.running import compiling
 from orchestrator.running.compiling import compiling_ahead
 

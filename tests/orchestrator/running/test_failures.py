@@ -19,7 +19,7 @@ import ray
 from mlflow import MlflowClient
 
 from dctmpc import load_process
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator import open_results, resume_campaign, run_campaign
 from orchestrator.campaign import load_campaign
 from orchestrator.listener import Listener

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator import InputError, run_campaign
 from tests.orchestrator.commands import assert_refused
 

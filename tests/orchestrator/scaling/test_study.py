@@ -6,7 +6,7 @@ import pytest
 from matplotlib.image import imread
 from mlflow import MlflowClient
 
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator import open_results
 from orchestrator.scaling.measures import measure, median_rows, with_speedups
 from orchestrator.scaling.points import Mode, default_counts, list_points

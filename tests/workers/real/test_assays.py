@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from dctmpc import Assay
-from dctmpc.documents.log import read_log
+from dctmpc.io.log import read_log
 from tests.workers.real.bench import assayed, first_run
 from tests.workers.real.pumps import Pump
 from workers.real import log_watch

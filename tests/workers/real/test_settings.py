@@ -3,7 +3,7 @@
 import pytest
 
 from dctmpc import InputError
-from dctmpc.documents import dump_yaml
+from dctmpc.io import dump_yaml
 from orchestrator.campaign import load_campaign
 from tests.workers.real.bench import assayed, first_run
 

@@ -1,0 +1,1 @@
+"""What is worked out once, before any reactor starts: tuning, diagnosis and the `Design` itself."""

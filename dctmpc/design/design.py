@@ -1,0 +1,283 @@
+"""Everything a controller needs that is worked out once, before any reactor starts."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dctmpc.arrays import Array
+from dctmpc.control.interface import Controller
+from dctmpc.control.nmpc import NmpcController
+from dctmpc.control.profile import ProfileController
+from dctmpc.control.tube_controller import TubeController
+from dctmpc.design.cautions import passed_between
+from dctmpc.design.diagnosis import Verdict, diagnose, impossible_batch
+from dctmpc.design.sufficiency import sufficiency
+from dctmpc.design.tuning import Tuner
+from dctmpc.design.warming import warm_up
+from dctmpc.errors import InputError
+from dctmpc.io.cache import cached_arrays, digest_of, source_digest
+from dctmpc.io.files import load_archive, save_archive
+from dctmpc.model.cached import load_or_train, resolved
+from dctmpc.model.from_equations import EquationModel
+from dctmpc.model.interface import DCModel
+from dctmpc.model.learned import NetworkModel
+from dctmpc.planning.certifier import Certifier
+from dctmpc.planning.obstacles import doubtful_start
+from dctmpc.planning.planner import Planner
+from dctmpc.planning.situation import Guess, Tuning
+from dctmpc.process.choices import GainSettings, TerminalSettings
+from dctmpc.process.definition import Process
+from dctmpc.process.sensors import Sensors
+from dctmpc.process.stepmap import Rows
+from dctmpc.process.system import system_of
+from dctmpc.process.uncertainty import Uncertainty, with_sensors
+from dctmpc.settings import BASELINES, ControllerSettings, ModelSettings, sensor_problems
+
+FORMAT_VERSION = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """All that is worked out once for a controller, before any reactor starts. Made by `design_controller`.
+
+    Attributes:
+        process: The process that it is for.
+        controller: The settings that it was made with.
+        uncertainty: The bounds on disturbances and measurement errors that it allows for.
+        seconds: The one-off times, under `train` and `tune`. A baseline has none.
+    """
+
+    process: Process
+    controller: ControllerSettings
+    uncertainty: Uncertainty
+    seconds: Mapping[str, float] = field(default_factory=dict)
+    _model: DCModel | None = None
+    _tuning: Tuning | None = None
+
+    @property
+    def model_hash(self) -> str | None:
+        """A hash of the planner's model. A baseline has none."""
+        return self._model.digest if self._model else None
+
+    def summary(self) -> dict[str, Any]:
+        """What was chosen automatically, as JSON data."""
+        if not (self._model and self._tuning):
+            return {}
+        names = self.process.state_names
+        return {
+            "gains": self._tuning.gains.model_dump(mode="json"),
+            "terminal": self._tuning.terminal.model_dump(mode="json"),
+            "simplex_scale": dict(zip(names, self._tuning.scale.tolist(), strict=True)),
+            "certificate": self.controller.certificate,
+            **self._model.summary(Rows(system_of(self.process)).names),
+        }
+
+    def save(self, path: str | Path) -> None:
+        """Write one .npz file, with no pickles, that holds the process, the settings, the tuning and any weights.
+
+        Args:
+            path: The file. Its folder is made if need be.
+        """
+        save_archive(Path(path), *self._parts())
+
+    @classmethod
+    def load(cls, path: str | Path) -> Design:
+        """Read a design that this release or an earlier one saved.
+
+        Args:
+            path: The file.
+
+        Raises:
+            InputError: If it is missing, damaged or from a later release.
+        """
+        try:
+            header, arrays = load_archive(Path(path))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot read a design: {error}. Restore the file, or design the controller again."
+            ) from None
+        if header.get("version") not in range(1, FORMAT_VERSION + 1):
+            raise InputError(f"{path} has design format {header.get('version')}. Upgrade dctmpc to read it.")
+        return _assemble(header, arrays)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _assemble, self._parts()
+
+    def _parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        header = {
+            "version": FORMAT_VERSION,
+            "process": self.process.to_dict(),
+            "controller": self.controller.model_dump(mode="json"),
+            "uncertainty": self.uncertainty.model_dump(mode="json"),
+            "seconds": dict(self.seconds),
+        }
+        return header, self._model.arrays() | _tuning_arrays(self._tuning) if self._model and self._tuning else {}
+
+
+def _assemble(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Design:
+    process, controller = Process.from_dict(header["process"]), dict(header["controller"])
+    if header["version"] == 1:  # Its networks' sampled bounds were its certificate, and every state had bounds.
+        controller["certificate"] = "sampled"
+        added = {"tuning.ranges": np.ptp(process.state_bounds, axis=0), "tuning.fading": np.array(False)}
+        arrays = {**arrays, **added} if arrays else {}
+    if header["version"] < 4:  # Every step solved.
+        controller["iterations"] = controller["iterations"] | {"keep": 0}
+    learned = {key: value for key, value in arrays.items() if not key.startswith(("tuning.", "guess."))}
+    model: DCModel = NetworkModel(learned) if learned else EquationModel(process.digest)
+    parts = (model, _tuning_from(arrays)) if arrays else ()
+    settings, uncertainty = ControllerSettings(**controller), Uncertainty(**header["uncertainty"])
+    return Design(process, settings, uncertainty, header["seconds"], *parts)
+
+
+def _tuning_arrays(tuning: Tuning) -> dict[str, Array]:
+    choices = {"gains": tuning.gains.model_dump(mode="json"), "terminal": tuning.terminal.model_dump(mode="json")}
+    guess = {f"guess.{key}": value for key, value in tuning.guess._asdict().items()}
+    sizes = {"tuning.scale": tuning.scale, "tuning.ranges": tuning.ranges, "tuning.fading": np.array(tuning.fading)}
+    return {"tuning.choices": np.array(json.dumps(choices)), **sizes, **guess}
+
+
+def _tuning_from(arrays: Mapping[str, Array]) -> Tuning:
+    choices = json.loads(str(arrays["tuning.choices"]))
+    guess = Guess(*(np.array(arrays[f"guess.{key}"]) for key in Guess._fields))
+    gains, terminal = GainSettings(**choices["gains"]), TerminalSettings(**choices["terminal"])
+    scale, ranges = np.array(arrays["tuning.scale"]), np.array(arrays["tuning.ranges"])
+    return Tuning(gains, terminal, scale, guess, ranges, bool(arrays["tuning.fading"]))
+
+
+def design_key(process: Process, controller: ControllerSettings, model: ModelSettings, uncertainty: Uncertainty) -> str:
+    """A hash that is equal for arguments that give the same design.
+
+    Args:
+        process: What is to be controlled.
+        controller: Which controller, and how it plans.
+        model: The model that the planner uses.
+        uncertainty: The bounds on disturbances and measurement errors, and how often samples come.
+    """
+    parts = controller, resolved(model, process, controller), uncertainty
+    return digest_of([with_sensors(process, uncertainty).digest, *(part.model_dump(mode="json") for part in parts)])
+
+
+def design_controller(
+    process: Process,
+    controller: ControllerSettings = ControllerSettings(),
+    model: ModelSettings = ModelSettings(),
+    uncertainty: Uncertainty = Uncertainty(),
+    progress: Callable[[str], None] | None = None,
+) -> Design:
+    """Train any networks and tune the controller, or load both from the cache.
+
+    Args:
+        process: What is to be controlled.
+        controller: Which controller, and how it plans.
+        model: The model that the planner uses.
+        uncertainty: The bounds on disturbances and measurement errors, and how often samples come.
+        progress: Is given a line of text as each part of the work begins.
+
+    Raises:
+        InputError: If the settings do not fit the process.
+    """
+    unfit = [(("model", *path), text) for path, text in model.problems(controller, process)]
+    if problems := [
+        *controller.problems(process),
+        *unfit,
+        *uncertainty.problems(process),
+        *sensor_problems(process, controller, uncertainty),
+    ]:
+        raise InputError("\n".join(f"{'.'.join(map(str, path))}: {text}" for path, text in problems))
+    process = with_sensors(process, uncertainty)
+    if controller.kind in BASELINES:
+        return Design(process, controller, uncertainty)
+    report, started = progress or (lambda _: None), time.perf_counter()
+    trained: DCModel = EquationModel(process.digest)
+    if resolved(model, process, controller).kind == "network":
+        trained = load_or_train(process, model, report, everywhere=controller.certificate == "sampled")
+    halfway = time.perf_counter()
+    # These settings are left out of the tuning, so that runs which differ in them compare like with like.
+    plain = ControllerSettings(**controller.model_dump(exclude={"solver", "dither", "iterations", "estimator"}))
+    key = [design_key(process, plain, model, uncertainty), trained.digest, source_digest(__name__)]
+    tuner = Tuner(process, plain, trained, uncertainty, report)
+    tuning = _tuning_from(cached_arrays("tuning", key, lambda: _tuning_arrays(tuner.tune())))
+    _warm_up(Design(process, plain, uncertainty, {}, trained, tuning))
+    seconds = {"train": halfway - started, "tune": time.perf_counter() - halfway}
+    return Design(process, controller, uncertainty, seconds, trained, tuning)
+
+
+_compiled: set[tuple[bool, str]] = set()  # by whether the observer is a joint one, and by the process's `limits`
+
+
+def _warm_up(design: Design) -> None:
+    """Compile or load the kernels once in each operating-system process, so that no timed step does."""
+    sensors = Sensors(design.process, design.uncertainty)
+    kind = sensors.need_joint_set and design.controller.certificate == "proven", design.process.limits
+    if kind not in _compiled:
+        settings = design.controller.model_copy(update={"kind": "adaptive", "solver": "fast"})
+        warm_up(tube_planner(design, settings))
+        if design.process.parameters:  # the estimator's kernel has not run otherwise
+            _compiled.add(kind)
+
+
+def tube_planner(design: Design, settings: ControllerSettings | None = None) -> Planner:
+    model, tuning = design._model, design._tuning
+    if not (model and tuning):
+        raise InputError(f"A {design.controller.kind} controller has no tube.")
+    return Planner(design.process, settings or design.controller, model, design.uncertainty, tuning)
+
+
+def check_design(design: Design) -> Verdict:
+    """Whether a plan is certified from the process's initial state, and if not, why.
+
+    Where a state is sampled late, rarely or never, it also simulates batches to see whether that is enough.
+
+    Args:
+        design: Of a controller with a tube. One of kind `known` takes the nominal parameters.
+
+    Raises:
+        InputError: For a baseline, which certifies nothing.
+    """
+    planner = tube_planner(design, design.controller.model_copy(update={"solver": "fast"}))
+    situation, certifier = TubeController(planner).first_situation(), Certifier(planner)
+    offers = certifier.offer(situation, planner.tuning.guess, design.controller.iterations.first)
+    # A certified plan that reaches the end of the batch shows that the limits can be kept.
+    cover, ahead = offers.best.cover, offers.best.attempt.solution
+    finishes = cover and len(ahead.reach) == design.process.steps and ahead.overshoot < 0.01
+    hopeless = None if finishes else impossible_batch(design.process, cover)
+    between = doubtful_start(planner, situation) or ("" if hopeless else passed_between(design.process))
+    verdict = replace(hopeless or diagnose(certifier, offers), between=between)
+    if hopeless or not cover or planner.formulator.sensors.complete:
+        return verdict
+    lacking, share = sufficiency(
+        lambda other: tube_planner(replace(design, uncertainty=other), planner.settings), design.uncertainty
+    )
+    return replace(verdict, finishes=not lacking, shortage=lacking, share=share)
+
+
+def make_controller(design: Design, parameters: Mapping[str, float] | None = None) -> Controller:
+    """A controller for one reactor.
+
+    Args:
+        design: From `design_controller` or `Design.load`. Any number of controllers can share one.
+        parameters: The true values by name, which only a controller of kind `known` may be told.
+
+    Raises:
+        InputError: If another kind is given `parameters`, or a name is unknown.
+    """
+    kind, process = design.controller.kind, design.process
+    if parameters and kind != "known":
+        raise InputError(f"A controller of kind {kind} is not told the true parameters. Use kind: known.")
+    if unknown := set(parameters or ()) - set(process.parameter_names):
+        raise InputError(
+            f"{process.name} has no parameter {min(unknown)}. It has: {', '.join(process.parameter_names)}."
+        )
+    if kind == "profile":
+        return ProfileController(process, design.controller)
+    if kind == "nmpc":
+        return NmpcController(process, design.controller)
+    _warm_up(design)
+    return TubeController(tube_planner(design), parameters)

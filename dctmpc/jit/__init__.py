@@ -1,0 +1,1 @@
+"""How the numerical kernels become machine code."""

@@ -1,0 +1,1 @@
+"""The search for a plan that the proof accepts."""
