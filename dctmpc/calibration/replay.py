@@ -7,9 +7,10 @@ import numpy as np
 
 from dctmpc.arrays import Array
 from dctmpc.calibration.witness import Stepped
-from dctmpc.estimation.filtering import Filter
-from dctmpc.estimation.history import History, Moment, Sample
+from dctmpc.estimation.filtering import Prior, Sample
+from dctmpc.estimation.history import History, Moment
 from dctmpc.estimation.joint import Joint
+from dctmpc.estimation.joint_filter import JointFilter
 from dctmpc.process.definition import Process
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.stepmap import Rows, StepMap
@@ -32,8 +33,9 @@ class Replayer:
         scale = np.pad(sizes, (0, system.timed), constant_values=process.steps * process.sample_time)
         disturbance = np.pad(by_name(uncertainty.disturbance, process.state_names), (0, system.timed))
         prover = Prover(system, scale, disturbance, np.zeros(system.nx))
-        self._filter, self._prior = Filter(StepMap(Rows(system), prover.dynamics.flow), prover), system.theta_bounds
-        self._history = History(self._filter, Sensors(process, uncertainty), self._prior)
+        step_map, self._prior = StepMap(Rows(system), prover.dynamics.flow), system.theta_bounds
+        prior = Prior(self._prior, system.nominal_theta)
+        self._history = History(JointFilter(step_map, prover, Sensors(process, uncertainty), prior))
 
     def replay(self, batch: Stepped, misses: Array) -> Replayed:
         """Of a signal's samples within one step, only the one that the fit `misses` most is given. No limit is."""

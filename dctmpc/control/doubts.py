@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array, clipped, finite
-from dctmpc.control.observer import Evidence
-from dctmpc.estimation.history import Sample
+from dctmpc.estimation.filtering import Sample
+from dctmpc.estimation.observer import Knowledge
 from dctmpc.planning.certifier import Certifier, Offer
 from dctmpc.planning.obstacles import limit_text
 from dctmpc.planning.situation import Guess, Situation
@@ -50,18 +50,18 @@ class Doubter:
         self._floor = np.where(formulator.prover.natural[0, : self._count] == 0, 0, -np.inf)
         self._scale = self._planner.horizon.span
 
-    def standing(self, earlier: Sequence[Doubt], evidence: Evidence, situation: Situation) -> list[Doubt]:
+    def standing(self, earlier: Sequence[Doubt], knowledge: Knowledge, situation: Situation) -> list[Doubt]:
         """Of the last step's doubts, and of what this step has set aside, all that no later sample has settled."""
         situation = _uncoupled(situation)
         doubts = [self._moved(doubt, situation.step - 1, situation.last_input, situation) for doubt in earlier]
-        for step in sorted({sample.step for sample in evidence.set_aside}):
-            box, (before, *inputs) = evidence.since(step)
+        for step in sorted({sample.step for sample in knowledge.blamed}):
+            box, (before, *inputs) = knowledge.since(step)
             rest = np.concatenate([before, situation.estimate])
-            if doubt := self._raised([sample for sample in evidence.set_aside if sample.step == step], box, rest):
+            if doubt := self._raised([sample for sample in knowledge.blamed if sample.step == step], box, rest):
                 for later, held in enumerate(inputs, start=step):
                     doubt = self._moved(doubt, later, held, situation)
                 doubts.append(doubt)
-        return [doubt for doubt in doubts if not all(map(evidence.settles, doubt.samples))]
+        return [doubt for doubt in doubts if not all(map(knowledge.settles, doubt.samples))]
 
     def answer(self, doubts: list[Doubt], situation: Situation, guess: Guess, own: Offer) -> tuple[Offer, bool]:
         """A plan, and whether it is proven for every explanation. `own` is the one for the samples being wrong.
@@ -141,7 +141,7 @@ class Doubter:
 
     def _moved(self, doubt: Doubt, step: int, held: Array, situation: Situation) -> Doubt:
         """Through this step. The input that was `held` is NaN if it is not known."""
-        box = self._certifier.successors(step, doubt.box, held, situation.theta_set)
+        box = self._planner.formulator.prover.next_box(step, doubt.box, held, situation.theta_set)
         return doubt._replace(box=box) if np.isfinite(box).all() else doubt._replace(enclosed=False)
 
     @cached_property

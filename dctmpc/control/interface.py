@@ -38,7 +38,7 @@ class Decision:
         rounds: How many quadratic programs were solved. Both are 0 where the last plan is kept.
         known_lo: Lower bounds on the present state, if it is known at all.
         known_hi: Upper bounds on it.
-        set_aside: The samples that this step's contradiction has put in doubt, if they are late, sparse or indirect.
+        set_aside: The samples that this step's contradiction has put in doubt.
         doubted: Whether the step is `recovery` only because a sample that was set aside lies beyond a limit. The plan,
             `next_lo` and `next_hi` are then proven if that sample was wrong.
     """

@@ -2,25 +2,25 @@
 
 import base64
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from dctmpc.errors import InputError
 
-FORMAT_VERSION = 5  # Earlier ones lack only the joint set, and fields that have defaults.
+FORMAT_VERSION = 5
 
 
 def dump(state: object) -> dict[str, Any]:
     return {"version": FORMAT_VERSION, "state": _encode(state)}
 
 
-def load(data: dict[str, Any], types: Sequence[type]) -> Any:
+def load(data: dict[str, Any], types: Sequence[type], renamed: Mapping[str, type] = {}) -> Any:
     """Rebuild a state that consists of these record types, arrays and scalars."""
     if data.get("version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"This controller state has format version {data.get('version')}. Upgrade dctmpc to read it.")
-    return _decode(data["state"], {kind.__name__: kind for kind in types})
+    return _decode(data["state"], {kind.__name__: kind for kind in types} | dict(renamed))
 
 
 def _encode(value: Any) -> Any:

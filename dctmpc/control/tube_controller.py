@@ -3,22 +3,19 @@
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from dctmpc.arrays import Array, clipped, finite
+from dctmpc.arrays import SIGN, Array, clipped, finite
 from dctmpc.control.doubts import Doubt, Doubter, adrift
 from dctmpc.control.interface import Decision, Status, checked_assays, checked_measurement
-from dctmpc.control.joint_observer import JointKnowledge, JointObserver
 from dctmpc.control.keeping import Keeper, Kept
-from dctmpc.control.observer import Knowledge, KnownTheta, Observer
-from dctmpc.control.snapshot import dump, load
-from dctmpc.estimation.estimator import Belief
-from dctmpc.estimation.history import Moment, Sample
-from dctmpc.estimation.joint import Joint
+from dctmpc.control.snapshot import dump
+from dctmpc.control.state import TubeState, loaded
+from dctmpc.estimation.filtering import ROUNDING, KnownTheta
+from dctmpc.estimation.observer import Knowledge, Observer
 from dctmpc.planning.certifier import Certifier, Offer
 from dctmpc.planning.obstacles import doubtful_start, shortfall
 from dctmpc.planning.planner import Attempt, Planner
@@ -26,25 +23,6 @@ from dctmpc.planning.situation import Guess, Situation
 from dctmpc.process.law import Plan
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.sensors import Assay
-from dctmpc.proof.forms import Enclosure
-
-AnyKnowledge = Knowledge | JointKnowledge
-
-
-@dataclass(frozen=True)
-class TubeState:
-    """Checkpoints store the names of these fields, and of the records inside them. See `snapshot.py`."""
-
-    step: int
-    seed: int
-    last_input: Float[Array, " input"]
-    guess: Guess  # its row 0 is this step
-    knowledge: AnyKnowledge | None = None
-    promised: Float[Array, "side state"] | None = None  # the box predicted for this step's state
-    backup: Plan | None = None  # what is left of the last certified plan; its row 0 is this step
-    held: int = 0  # the steps of the last tube that fitted
-    kept: Kept | None = None  # if the backup may serve as this step's plan
-    doubts: list[Doubt] | None = None  # as of the last step
 
 
 class _Choice(NamedTuple):
@@ -65,13 +43,16 @@ class TubeController:
         known = (
             self._scale.theta(self._process.parameter_values(parameters)) if self._settings.kind == "known" else None
         )
-        self._sensors, joint = planner.formulator.sensors, planner.formulator.joint
-        self._observer: Any = (JointObserver if joint else Observer)(self._certifier, known)
-        self._boxed = Observer(self._certifier, known) if joint else self._observer
+        formulator, count = planner.formulator, len(self._process.states)
+        self._sensors, self._prover = formulator.sensors, formulator.prover
+        self._observer = Observer(formulator.map, self._prover, self._sensors, self._settings, known)
+        # The networks' sampled bounds hold only within the states' bounds.
+        self._domain = SIGN * np.full(count, np.inf) if formulator.proven else self._process.state_bounds
+        self._rounding = ROUNDING * planner.tuning.ranges[:count]
         self._assayed = np.array(self._process.signal_names)[self._sensors.assayed].tolist()
         self._keeper, self._doubter = Keeper(self._certifier), Doubter(self._certifier)
         self._observing = threading.Lock()
-        self._last: tuple[TubeState, object, AnyKnowledge] | None = None
+        self._last: tuple[TubeState, object, Knowledge] | None = None
 
     def start(self, seed: int = 0) -> TubeState:
         return TubeState(0, seed, np.array(self._process.rest_input), self._planner.tuning.guess)
@@ -98,25 +79,24 @@ class TubeController:
         assays: Sequence[Assay] = (),
     ) -> tuple[TubeState, Decision]:
         measurement, until = checked_measurement(measurement, self._process.signal_names), time.monotonic() + seconds
-        observer = self._observer_of(state)
+        observer = self._observer
         with self._observing:
             knowledge = self._observed(state, measurement, checked_assays(assays, self._assayed))
-        sound = knowledge.inside and not knowledge.falsified
-        doubts = self._doubts(state, knowledge, measurement)
+        sound = knowledge.inside and not knowledge.falsified and self._in_domain(knowledge)
+        doubts = self._doubts(state, knowledge)
         if doubts or state.doubts:  # The last plan may allow for none of them.
             state = replace(state, doubts=doubts or None, backup=None if doubts else state.backup)
         followed = self._follow(state.backup, knowledge.trusted(measurement), knowledge.section) if sound else None
-        kept = state.kept if applied is None and not hurry else None
+        kept = state.kept if applied is None and not (hurry or knowledge.contradiction) else None
         if kept and followed and (longer := self._keeper.continued(state.step, kept, followed, state.guess)):
             choice = _Choice("certified", longer.plan, state.guess, "", kept=longer.kept)
-            return self._conclude(state, knowledge, observer.estimated(knowledge), choice)
+            return self._conclude(state, knowledge, knowledge.now.middle[: len(self._process.parameters)], choice)
 
         known = observer.known_theta(knowledge)
         situation, (low, high) = self._situation(state, knowledge, known), self._process.input_bounds
-        theta = np.concatenate([known.box, known.estimate[None]])
         if applied is not None and not (np.abs(applied - clipped(applied, low, high)) <= 1e-6 * (high - low)).all():
             unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
-            after, decision = self._conclude(state, observer.adrift(knowledge, applied), theta, unknown)
+            after, decision = self._conclude(state, observer.adrift(knowledge, applied), known.estimate, unknown)
             decision = replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
             return replace(after, doubts=adrift(after.doubts)), decision
         if applied is not None:
@@ -127,53 +107,53 @@ class TubeController:
             )
         else:
             choice = self._planned(state, situation._replace(until=until, backed=bool(followed)), followed, sound=sound)
-        return self._conclude(state, knowledge, theta, choice)
+        return self._conclude(state, knowledge, known.estimate, choice)
 
     def skip(self, state: TubeState, steps: int) -> TubeState:
-        knowledge = self._observer_of(state).adrift(state.knowledge)
-        guess = state.guess.part(steps, len(state.guess.inputs))
-        moved = state.step + steps, state.seed, state.last_input, guess, knowledge, knowledge.section
-        return TubeState(*moved, doubts=adrift(state.doubts))
+        knowledge, guess = self._observer.adrift(state.knowledge), state.guess.part(steps, len(state.guess.inputs))
+        return TubeState(
+            state.step + steps, state.seed, state.last_input, guess, knowledge, doubts=adrift(state.doubts)
+        )
 
     def dump(self, state: TubeState) -> dict[str, Any]:
         return dump(state)
 
     def load(self, data: dict[str, Any]) -> TubeState:
-        known = Knowledge, Belief, JointKnowledge, Moment, Sample, Joint, Doubt
-        state: TubeState = load(data, (TubeState, Guess, Plan, Kept, Enclosure, *known))
+        state = loaded(data)
         if data["version"] < 5 and self._planner.formulator.proven:  # Its plan was proven only at some moments.
-            return replace(state, backup=None, kept=None)
-        return state
+            state = replace(state, backup=None, kept=None)
+        return replace(state, knowledge=state.knowledge and self._observer.adopted(state.knowledge))
 
-    def _doubts(self, state: TubeState, knowledge: AnyKnowledge, measurement: Array) -> list[Doubt]:
+    def _in_domain(self, knowledge: Knowledge) -> bool:
+        """A batch is assumed to start there, so at first a sample need only allow that."""
+        if self._planner.formulator.proven:
+            return True
+        beyond = SIGN * (knowledge.section[:: 1 if knowledge.moments[-1].step else -1] - self._domain)
+        return bool((beyond <= self._rounding).all())
+
+    def _doubts(self, state: TubeState, knowledge: Knowledge) -> list[Doubt]:
         if knowledge.falsified or not (knowledge.contradiction or state.doubts):
             return []
-        observer = self._observer_of(state)
-        situation = self._situation(state, knowledge, observer.known_theta(knowledge))
-        evidence = observer.evidence(knowledge, state.step, state.last_input, measurement)
-        return self._doubter.standing(state.doubts or [], evidence, situation)
+        situation = self._situation(state, knowledge, self._observer.known_theta(knowledge))
+        return self._doubter.standing(state.doubts or [], knowledge, situation)
 
-    def _observed(self, state: TubeState, measurement: Array, assays: list[Assay]) -> AnyKnowledge:
+    def _observed(self, state: TubeState, measurement: Array, assays: list[Assay]) -> Knowledge:
         """The last answer is kept, since a real reactor that is short of time takes the same step again in a hurry."""
-        news, last, observer = (measurement.tobytes(), repr(assays)), self._last, self._observer_of(state)
+        news, last, known = (measurement.tobytes(), repr(assays)), self._last, state.knowledge
         if last and last[0] is state and last[1] == news:
             return last[2]
-        samples = (measurement, assays) if assays else (measurement,)
-        if state.knowledge is None or state.promised is None:
-            knowledge: AnyKnowledge = observer.first(*samples)
+        if known is None:
+            known = self._observer.first(measurement, assays)
         else:
-            knowledge = observer.next(state.knowledge, state.step - 1, state.last_input, state.promised, *samples)
-        self._last = state, news, knowledge
-        return knowledge
+            promised = state.promised if self._in_domain(known) else None
+            known = self._observer.next(known, state.step - 1, state.last_input, promised, measurement, assays)
+        self._last = state, news, known
+        return known
 
-    def _observer_of(self, state: TubeState) -> Any:
-        """A batch that an earlier release began with a box goes on with one."""
-        return self._boxed if isinstance(state.knowledge, Knowledge) else self._observer
-
-    def _situation(self, state: TubeState, knowledge: AnyKnowledge, theta: KnownTheta) -> Situation:
+    def _situation(self, state: TubeState, knowledge: Knowledge, theta: KnownTheta) -> Situation:
         return Situation(
             step=state.step,
-            box=knowledge.section,
+            box=clipped(knowledge.section, *self._domain),
             theta_set=theta.theta_set,
             vertices=theta.vertices,
             frame=theta.frame,
@@ -250,27 +230,22 @@ class TubeController:
             self._planner.rows.system.clocked(middle, state.step) - guess.states[0]
         )
         chosen = self._planner.formulator.allowed(situation, chosen)
-        boxes = np.array([first, self._certifier.successors(state.step, first, chosen, situation.theta_set)])
+        boxes = np.array([first, self._prover.next_box(state.step, first, chosen, situation.theta_set)])
         states = np.where(np.isfinite(boxes).all(axis=1), finite(boxes).mean(axis=1), middle)
         plan = Plan(states, chosen[None], np.zeros((1, len(chosen), len(middle))), boxes[:, 0], boxes[:, 1])
         return _Choice("recovery", plan, guess, note)
 
     def _conclude(
-        self, state: TubeState, knowledge: AnyKnowledge, theta: Array, choice: _Choice
+        self, state: TubeState, knowledge: Knowledge, estimate: Array, choice: _Choice
     ) -> tuple[TubeState, Decision]:
-        """`theta` has the rows of Θ's box, and then the estimate."""
         plan, note, attempt, names = choice.plan, choice.note, choice.attempt, self._process.signal_names
-        doubted = " ".join(doubt.text for doubt in state.doubts or ())
         if knowledge.falsified:
             note = "The plant contradicts the model. Check the equations and the parameter and noise bounds."
-        elif isinstance(knowledge, JointKnowledge):
-            assumed = "The certificate assumes that one was wrong." * bool(knowledge.blamed and not state.doubts)
-            note = " ".join(filter(None, [knowledge.remark, assumed, doubted, note]))
-        elif state.doubts:
-            note = f"{doubted} {note}".strip()
-        elif knowledge.contradiction and choice.status == "certified":
-            note = "This sample contradicts the model and was set aside. The certificate assumes that it was wrong."
-        lo, hi, estimate = self._scale.parameters(theta)
+        elif knowledge.remark or state.doubts:
+            assumed = f"The certificate assumes that {'one' if knowledge.blamed[1:] else 'it'} was wrong."
+            texts = [doubt.text for doubt in state.doubts or ()] or [assumed] * bool(knowledge.blamed)
+            note = " ".join([knowledge.remark, *texts, note]).strip()
+        lo, hi, estimate = self._scale.parameters(np.concatenate([knowledge.theta_box, estimate[None]]))
         decision = Decision(
             input=plan.inputs[0].copy(),
             status=choice.status,
@@ -288,7 +263,7 @@ class TubeController:
             known_hi=knowledge.section[1].copy() if knowledge.inside else None,
             set_aside=tuple(
                 Assay(names[sample.signal], (sample.step + sample.share) * self._process.sample_time, sample.value)
-                for sample in (knowledge.blamed if isinstance(knowledge, JointKnowledge) else ())
+                for sample in knowledge.blamed
             ),
             doubted=choice.doubted,
             iterations=attempt.iterations if attempt else 0,

@@ -1,28 +1,28 @@
-"""Carry the joint set of parameters and states through a step, and cut it by samples. The proof does the enclosing."""
+"""What the observer asks of a set of parameters and states: to pass through a step, and to be cut by samples."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import ClassVar, NamedTuple
 
-import casadi as ca
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
-from dctmpc.estimation.joint import Image, Joint, Patch, hull, meeting, moved, settled, within
-from dctmpc.estimation.patches import Cell, Mapping, covering
-from dctmpc.jit.kernels import kernel
-from dctmpc.jit.vectors import LANES
+from dctmpc.arrays import SIGN, Array
+from dctmpc.estimation.estimator import Belief
+from dctmpc.estimation.joint import Joint
+from dctmpc.process.sensors import Sensors
 from dctmpc.process.stepmap import StepMap
-from dctmpc.proof.enclosure import advance, tighten_box
-from dctmpc.proof.forms import CENTRE, SLOPES, Enclosure, Forms, constant_forms, run_forms, set_argument
-from dctmpc.proof.programs import Cuts
-from dctmpc.proof.prover import Coupling, Prover, ThetaSet
-from dctmpc.proof.rewriting import IntervalCode, interval_code
+from dctmpc.proof.prover import Prover, ThetaSet
+from dctmpc.proof.rounding import ROUNDOFF
 
-# The remainder at which a second patch pays:
-_PREDICTED = 0.015  # of a state's half-width
-_SAMPLED = 0.05  # of half of what a sample allows
-_FINEST = 1e-3  # of a range: a state that is known this well needs no patches
-_FINEST_SIGNAL = 1e-4  # of its value, likewise
+ROUNDING = 1e-7  # of a range: the error that even an exact sample may have
+
+
+class Sample(NamedTuple):
+    step: int  # at which it was drawn, or the last one before that
+    share: float  # of that step, which had passed by then
+    signal: int
+    value: float
 
 
 class Step(NamedTuple):
@@ -30,171 +30,92 @@ class Step(NamedTuple):
 
     number: int
     inputs: Float[Array, "side input"]
+    promised: Float[Array, "side state"] | None = None  # where its plan says that it ends
 
 
-@kernel
-def _forms_over(code: IntervalCode, z: Enclosure, blur: Array) -> tuple[Forms, bool]:
-    forms = constant_forms(code, z.directions.shape[1])
-    set_argument(forms, z, tighten_box(z, blur))
-    return forms, run_forms(code, forms)
+class Prior(NamedTuple):
+    """What is known of θ before any sample."""
+
+    box: Float[Array, "side parameter"]
+    guess: Float[Array, " parameter"]
+    learning: bool = True  # whether plans may rest on what samples add to that
 
 
-@kernel
-def _rests_if_narrower(code: IntervalCode, z: Enclosure) -> Array:
-    """The results' remainders, by the entry of z that is made a quarter as wide. Infinite where undefined."""
-    rests = np.full((len(z.centre), len(code.results)), np.inf)
-    for j in range(len(z.centre)):
-        other, middle = Enclosure(z.centre.copy(), z.directions.copy(), z.box.copy()), 0.5 * (z.box[0, j] + z.box[1, j])
-        other.centre[j] = middle + (z.centre[j] - middle) / 4
-        for side in range(2):
-            other.box[side, j] = middle + (z.box[side, j] - middle) / 4
-        for c in range(z.directions.shape[1]):
-            other.directions[j, c] /= 4
-        forms, defined = _forms_over(code, other, np.zeros(len(z.centre)))
-        for n in range(len(code.results) if defined else 0):
-            rests[j, n] = forms.rest[code.results[n]]
-    return rests
+class KnownTheta(NamedTuple):
+    """Θ, in the forms that the proof and the planner take."""
+
+    theta_set: ThetaSet
+    vertices: Float[Array, "vertex parameter"]
+    frame: Float[Array, "parameter parameter"]  # orthonormal columns along which Θ is long or thin
+    estimate: Float[Array, " parameter"]
 
 
-class Filter:
-    def __init__(self, step_map: StepMap, prover: Prover) -> None:
-        self._map, self._system, self._dynamics = step_map, step_map.rows.system, prover.dynamics
-        system, self.process, self._prover = self._system, self._system.process, prover
+class Boxed(NamedTuple):
+    """A box around the states, any of which may go with any θ of the belief."""
+
+    belief: Belief
+    box: Float[Array, "side w"]
+    # Until a sample has cut it: the box of the states a step earlier, and beside that the inputs since.
+    origin: Float[Array, "side state+input"] | None = None
+
+    @property
+    def middle(self) -> Float[Array, " w"]:
+        """A state that the proof has lost is taken to have stayed where it was."""
+        count, box = len(self.belief.estimate), self.box
+        states = box[:, count:]
+        if self.origin is not None:
+            states = np.where(np.isfinite(states).all(axis=0), states, self.origin[:, : states.shape[1]])
+        return np.concatenate([self.belief.estimate, states.mean(axis=0)])
+
+
+Known = Joint | Boxed
+
+
+class Filter(ABC):
+    """The proof does the enclosing, so a set holds all that the last one could lead to."""
+
+    kind: ClassVar[type[Known]]
+    rounding: ClassVar[float]  # of a range: what is added to each sample's error
+
+    def __init__(self, step_map: StepMap, prover: Prover, sensors: Sensors, prior: Prior) -> None:
+        self._map, self._prover, self.sensors, self.prior = step_map, prover, sensors, prior
+        self._system, self._dynamics, self.process = step_map.rows.system, prover.dynamics, step_map.rows.system.process
         self._count, self._p = len(self.process.states), len(self.process.parameters)
         self.scale, self.stops = prover.dynamics.flow.scale[: self._count], prover.dynamics.stops[:, : self._count]
-        self._entries = np.concatenate([system.nx + system.nu + np.arange(self._p), np.arange(self._count)])  # w in z
-        signals = ca.vertsplit(ca.vertcat(system.z[: self._count], system.measured))
-        self._signals = [interval_code(system.z, signal) for signal in signals]
 
-    def load_kernels(self) -> None:
-        """Those that the first steps may not need, so that no later one waits for them."""
-        joint = Joint.of_box(np.outer([0.0, 1.0], np.ones(self._p + self._count)))
-        z = self._enclosure(Cell(joint.centre, joint.axes, joint.box, joint.blur), Step(0, self.process.input_bounds))
-        _forms_over(self._signals[0], z, self._dynamics.blur)
-        _rests_if_narrower(self._signals[0], z)
+    @abstractmethod
+    def afresh(self, box: Float[Array, "side w"], last: Known | None = None) -> Known:
+        """All of this box. Unless its θ is the prior, what the `last` set knew of θ still holds."""
 
-    def guessed(self, joint: Joint, step: Step) -> Float[Array, " state"]:
+    @abstractmethod
+    def predicted(self, known: Known, step: Step, *, sure: bool) -> Known | None:
+        """The set after this step, or None if it is lost. One that is not `sure` to hold the truth may be given up."""
+
+    @abstractmethod
+    def sampled(self, known: Known, step: Step, samples: list[Sample], caution: float) -> Known | None:
+        """The part of the set that can have given these samples, if there is one. They were drawn at one time.
+
+        That is within the step, or else at its start, and then its inputs are those that were held before.
+        """
+
+    @abstractmethod
+    def known_theta(self, known: Known, box: Float[Array, "side parameter"]) -> KnownTheta:
+        """`box` holds θ too."""
+
+    def guessed(self, known: Known, step: Step) -> Float[Array, " state"]:
         """Where the set's middle goes in this step, or stays if it cannot be integrated."""
-        (theta, states), applied = np.split(joint.middle, [self._p]), step.inputs.mean(axis=0)
+        (theta, states), applied = np.split(known.middle, [self._p]), step.inputs.mean(axis=0)
         point = np.concatenate([self._map.rows.first(states, step.number, applied), applied, theta])
         reached = self._map.values(point[None])[0, : self._count]
         return np.asarray(np.where(np.isfinite(reached), reached, states))
 
-    def predicted(self, joint: Joint, step: Step) -> Joint | None:
-        """The set after this step. None if the proof loses it."""
-        try:
-            return self._predicted(joint, step)
-        except np.linalg.LinAlgError:
-            return None
-
-    def _predicted(self, joint: Joint, step: Step) -> Joint | None:
-        size, count, pushes = len(joint.centre), self._count, self._dynamics.disturbance[: self._count]
-
-        def image(cell: Cell) -> Image:
-            after = self._advanced(cell, step, 1.0)
-            if not (np.isfinite(after.box).all() and np.isfinite(after.directions).all()):
-                return _anything(count, size)
-            slopes, rest = after.directions[:count, :size], after.directions[:count, size:]
-            return Image(after.centre[:count], slopes, rest, after.box[:, :count])
-
-        def radii(patches: list[Patch]) -> Array:
-            boxes = [patch.image.box for patch in patches if np.isfinite(patch.image.box).all()]
-            return np.asarray(np.ptp(np.vstack(boxes or [joint.box[:, self._p :]]), axis=0) / 2 + _FINEST * self.scale)
-
-        def looseness(patches: list[Patch]) -> Array:
-            rests = np.array([np.abs(patch.image.rest).sum(axis=1) for patch in patches]) - pushes
-            shares = (rests / radii(patches)).max(axis=1) / _PREDICTED
-            # No patch narrows what unknown inputs add.
-            return np.asarray(np.where(np.isfinite(shares) & np.ptp(step.inputs, axis=0).any(), 0, shares))
-
-        def culprit(cell: Cell, patches: list[Patch]) -> int:
-            return self._culprit(cell, step, self._dynamics.rates, 1 / radii(patches))
-
-        patches = covering(joint, Mapping(image, looseness, culprit))
-        whole = patches and all(np.isfinite(patch.image.box).all() for patch in patches)
-        return moved(joint, patches, self.scale) if whole else None
-
-    def sampled(self, joint: Joint, step: Step, share: float, allowed: Float[Array, "side signal"]) -> Joint | None:
-        """The part of the set whose signals can lie within `allowed`, after this share of the step, if there is one.
-
-        `allowed` is infinite where nothing is known. With a share of 0, the inputs are those that were held before.
-        """
-        try:
-            return self._sampled(joint, step, share, allowed)
-        except np.linalg.LinAlgError:  # A sample that is left unused loses no part of the set.
-            return joint
-
-    def _sampled(self, joint: Joint, step: Step, share: float, allowed: Array) -> Joint | None:
-        found: Joint | None = joint
-        curved = np.isfinite(allowed[0]) & ((np.arange(allowed.shape[1]) >= self._count) | (share > 0))
-        if not share:
-            found = within(joint, np.hstack([joint.box[:, : self._p], allowed[:, : self._count]]))
-            found = found and settled(found, self.scale)
-        for signal in np.flatnonzero(curved).tolist():
-            found = found and self._with_signal(found, step, share, signal, allowed[:, [signal]])
-        return found
-
-    def theta_set(self, joint: Joint) -> ThetaSet:
-        """The set, as the proof of a plan takes it."""
-        p, axes = self._p, np.zeros((self._system.nx, len(joint.centre)))
-        axes[: self._count] = joint.axes[p:]
-        coupling = Coupling(joint.centre[p:], axes, Cuts(joint.rows, joint.limits))
-        return ThetaSet(joint.centre[:p], joint.axes[:p, :p], joint.box[:, :p], coupling, joint.blur)
-
-    def _with_signal(self, joint: Joint, step: Step, share: float, signal: int, ends: Array) -> Joint | None:
-        code, size, radius = self._signals[signal], len(joint.centre), float(ends[1, 0] - ends[0, 0]) / 2
-
-        def image(cell: Cell) -> Image:
-            """A signal that may be undefined somewhere in the cell may be anything."""
-            z = self._advanced(cell, step, share) if share else self._enclosure(cell, step)
-            if not (np.isfinite(z.box).all() and np.isfinite(z.directions).all()):
-                return _anything(1, size)
-            (forms, defined), result = _forms_over(code, z, self._prover.blurred(cell.blur).blur), code.results[:1]
-            slopes = forms.terms[result, SLOPES::LANES]  # at one moment, each cubic is a constant
-            rest = np.abs(slopes[:, size:]).sum() + forms.rest[result, None]
-            found = Image(forms.terms[result, CENTRE], slopes[:, :size], rest, forms.ranges[result].T)
-            return found if defined else _anything(1, size)
-
-        def looseness(patches: list[Patch]) -> Array:
-            """A patch that is wholly allowed, or not at all, has nothing more to tell."""
-            low, high = np.hstack([patch.image.box for patch in patches])
-            undecided = ((low < ends[0]) | (high > ends[1])) & (low <= ends[1]) & (high >= ends[0])
-            rests = np.array([patch.image.rest[0, 0] for patch in patches])
-            return np.asarray(np.where(undecided, rests / (_SAMPLED * radius + _FINEST_SIGNAL * np.abs(ends).max()), 0))
-
-        def culprit(cell: Cell, _: list[Patch]) -> int:
-            if signal < self._count:
-                return self._culprit(cell, step, self._dynamics.rates, 1 / self.scale)
-            return self._culprit(cell, step, code, np.ones(1))
-
-        patches = covering(joint, Mapping(image, looseness, culprit))
-        found = hull(joint, [part for patch in patches if (part := meeting(*patch, ends))])
-        return found and settled(found, self.scale)
-
-    def _culprit(self, cell: Cell, step: Step, code: IntervalCode, weights: Array) -> int:
-        """The entry of w that is best made narrower. If none helps, it is the widest."""
-        rests = _rests_if_narrower(code, self._enclosure(cell, step))[self._entries, : len(weights)] @ weights
-        widths = np.ptp(cell.box, axis=0) / np.concatenate([np.full(self._p, 2.0), self.scale])
-        return int(np.lexsort([-widths, np.where(widths > 0, rests, np.inf)])[0])
-
-    def _advanced(self, cell: Cell, step: Step, share: float) -> Enclosure:
-        """A whole step's disturbance is allowed for at any share of it."""
-        flow, unheld = self._dynamics.flow, self._system.nu * bool(np.ptp(step.inputs, axis=0).any())
-        dynamics = self._prover.blurred(cell.blur)._replace(flow=flow._replace(sample_time=share * flow.sample_time))
-        return advance(dynamics._replace(unheld=unheld), self._enclosure(cell, step)).enclosure
-
-    def _enclosure(self, cell: Cell, step: Step) -> Enclosure:
-        """Its directions are the cell's, and then one for each input that is not known."""
-        system, p, size, radii = self._system, self._p, len(cell.centre), (step.inputs[1] - step.inputs[0]) / 2
-        directions = np.zeros((system.nx + system.nu + p, size + system.nu * bool(radii.any())))
-        directions[self._entries, :size] = cell.axes
-        if radii.any():
-            directions[system.nx : system.nx + system.nu, size:] = np.diag(radii)
-        centre = np.concatenate([system.clocked(cell.centre[p:], step.number), step.inputs[0] + radii, cell.centre[:p]])
-        box = np.hstack([system.clocked(cell.box[:, p:], step.number), step.inputs, cell.box[:, :p]])
-        return Enclosure(centre, directions, np.ascontiguousarray(box))
-
-
-def _anything(count: int, size: int) -> Image:
-    box = np.outer([-np.inf, np.inf], np.ones(count))
-    return Image(np.zeros(count), np.zeros((count, size)), np.full((count, 1), np.inf), box)
+    def allowed(self, samples: Iterable[Sample], caution: float = 1.0) -> Float[Array, "side signal"]:
+        """What all of these allow, were their errors `caution` times as large. For a signal with none, anything."""
+        allowed = SIGN * np.full(len(self.sensors.bound), np.inf)
+        for _, _, signal, value in samples:
+            low, high = self.sensors.allowed(signal, value, caution)
+            rounding = self.rounding * (self.scale[signal] if signal < self._count else abs(value) + 1e-9)
+            if rounding or self.sensors.bound[signal]:
+                rounding += ROUNDOFF * (abs(low) + abs(high))
+            allowed[:, signal] = max(allowed[0, signal], low - rounding), min(allowed[1, signal], high + rounding)
+        return allowed

@@ -12,7 +12,7 @@ from dctmpc.planning.planner import Attempt, Planner, rank
 from dctmpc.planning.situation import Guess, Situation
 from dctmpc.planning.tube.problem import Problem
 from dctmpc.process.law import Plan
-from dctmpc.proof.prover import Proof, ThetaSet
+from dctmpc.proof.prover import Proof
 from dctmpc.settings import USEFUL_COVER
 
 _SOFTER = (30.0, 1000.0)
@@ -103,13 +103,6 @@ class Certifier:
                 ):
                     return found
         return offer._replace(attempt=attempt)
-
-    def successors(
-        self, step: int, section: Float[Array, "side state"], applied: Float[Array, " input"], theta_set: ThetaSet
-    ) -> Float[Array, "side state"]:
-        """Bounds on the next state, from anywhere in the box `section`."""
-        after = self._prover.successor(self._rows.system.clocked(section, step), applied, theta_set)
-        return after.enclosure.box[:, : self._count]
 
     def _options(self, situation: Situation, first: Offer, useful: int, least: int) -> Iterator[Situation]:
         problem, count = first.attempt.problem, self._rows.count

@@ -203,6 +203,12 @@ class Prover:
         """One step from anywhere in the box. The first directions are Θ's axes."""
         return advance(self.blurred(theta_set.blur), _start(box, applied, theta_set))
 
+    def next_box(
+        self, step: int, box: Float[Array, "side state"], applied: Float[Array, " input"], theta_set: ThetaSet
+    ) -> Float[Array, "side state"]:
+        """Bounds on the process's states after this step."""
+        return self.successor(self._system.clocked(box, step), applied, theta_set).enclosure.box[:, : box.shape[1]]
+
 
 def _constraint_program(system: System, *, final: bool) -> IntervalCode:
     rows = [[system.outputs[n], system.sides[2 * n : 2 * n + 2]] for n in range(len(system.constraints))]

@@ -31,13 +31,13 @@ from dctmpc import (
     make_controller,
     optimum,
 )
-from dctmpc.control.joint_observer import JointObserver
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design.design import tube_planner
 from dctmpc.design.rehearsal import rehearse
 from dctmpc.design.simplex_scale import simplex_scale
-from dctmpc.estimation.filtering import Filter, Step
 from dctmpc.estimation.joint import Joint
+from dctmpc.estimation.joint_filter import Filter, Step
+from dctmpc.estimation.observer import JointObserver
 from dctmpc.jit.kernels import kernel
 from dctmpc.model.cached import training_region
 from dctmpc.model.explicit import choose_substeps

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from dctmpc import Assay, ControllerSettings, Uncertainty
-from dctmpc.control.joint_observer import JointObserver
+from dctmpc.estimation.observer import Observer
 from dctmpc.model.from_equations import EquationModel
-from dctmpc.planning.certifier import Certifier
 from dctmpc.planning.planner import Planner
 from dctmpc.planning.situation import Guess, Tuning
 from dctmpc.process.choices import GainSettings, TerminalSettings
@@ -37,6 +36,11 @@ def planner_for(process, uncertainty):
     return Planner(process, ControllerSettings(), EquationModel(""), uncertainty, tuning)
 
 
+def observer_for(planner):
+    formulator = planner.formulator
+    return Observer(formulator.map, formulator.prover, formulator.sensors, planner.settings)
+
+
 class Batch:
     """Random inputs on a random plant. Most errors and disturbances are at the ends of their bounds."""
 
@@ -56,7 +60,7 @@ class Batch:
         )
         process = replace(plant.process, states=tuple(replace(s, initial_error=0.03) for s in plant.process.states))
         self.planner = planner_for(process, self.uncertainty)
-        self.observer, self.theta = JointObserver(Certifier(self.planner), None), self.draws(2)
+        self.observer, self.theta = observer_for(self.planner), self.draws(2)
         self.states = [process.initial_state + 0.03 * self.draws(len(names))]
 
     def draws(self, size):
@@ -142,7 +146,7 @@ def test_once_a_slightly_wild_sample_is_found_out_the_truth_is_known_again(rando
 
 
 def observer_of(process, **uncertainty):
-    return JointObserver(Certifier(planner_for(process, Uncertainty(**uncertainty))), None)
+    return observer_for(planner_for(process, Uncertainty(**uncertainty)))
 
 
 def test_an_unknown_input_may_have_been_anywhere_within_its_bounds_at_any_moment(plant):
@@ -245,7 +249,7 @@ def test_a_late_first_sample_moves_the_start_and_says_so(plant):
     process = plant({"x": (1, 0, 5)}, {"x": "u"}).process
     observer = observer_of(process, measurement={"x": 0.01}, delay={"x": 1})
     known = observer.next(observer.first(np.full(1, np.nan)), 0, np.ones(1), None, np.array([1.3]))
-    assert "The start of x was not at `initial`" in known.remark
+    assert "not at `initial`, as earlier steps assumed, to judge by x of step 0" in known.remark
     assert known.section[:, 0] == pytest.approx([2.29, 2.31], abs=1e-5)
 
 

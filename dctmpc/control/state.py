@@ -1,0 +1,54 @@
+"""What the tube controller carries from one step to the next, and how what earlier releases stored is read."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from dctmpc.arrays import SIGN, Array
+from dctmpc.control.doubts import Doubt
+from dctmpc.control.keeping import Kept
+from dctmpc.control.snapshot import load
+from dctmpc.estimation.estimator import Belief
+from dctmpc.estimation.filtering import Boxed, Sample
+from dctmpc.estimation.history import Moment
+from dctmpc.estimation.joint import Joint
+from dctmpc.estimation.observer import Knowledge
+from dctmpc.planning.situation import Guess
+from dctmpc.process.law import Plan
+from dctmpc.proof.forms import Enclosure
+
+
+@dataclass(frozen=True)
+class TubeState:
+    """Checkpoints store the names of these fields, and of the records inside them. See `snapshot.py`."""
+
+    step: int
+    seed: int
+    last_input: Float[Array, " input"]
+    guess: Guess  # its row 0 is this step
+    knowledge: Knowledge | None = None
+    promised: Float[Array, "side state"] | None = None  # the box predicted for this step's state
+    backup: Plan | None = None  # what is left of the last certified plan; its row 0 is this step
+    held: int = 0  # the steps of the last tube that fitted
+    kept: Kept | None = None  # if the backup may serve as this step's plan
+    doubts: list[Doubt] | None = None  # as of the last step
+
+
+def loaded(data: dict[str, Any]) -> TubeState:
+    records = TubeState, Guess, Plan, Kept, Enclosure, Knowledge, Belief, Boxed, Joint, Moment, Sample, Doubt
+    # Up to version 4 the joint set had this name for its knowledge, and a box had fields of its own under the other.
+    earlier = {"JointKnowledge": Knowledge, "Knowledge": dict} if data.get("version") in range(5) else {}
+    state: TubeState = load(data, records, earlier)
+    return replace(state, knowledge=_from_box(state, state.knowledge)) if isinstance(state.knowledge, dict) else state
+
+
+def _from_box(state: TubeState, fields: dict[str, Any]) -> Knowledge:
+    """It goes on as a single moment. Its sample was not stored, so that can be blamed only by a second strike."""
+    belief, count, inside = fields["belief"], len(fields["belief"].estimate), fields["inside"]
+    theta = SIGN * belief.supports[: 2 * count].reshape(2, count)[::-1]
+    now = Boxed(belief, np.hstack([theta, fields["section"]]))
+    moment = Moment(state.step - 1, np.array([state.last_input] * 2), now, inside, theta, [], [])
+    counts = {name: fields[name] for name in ("strikes", "rounds", "falsified") if name in fields}
+    return Knowledge([moment], now, None, theta, inside, np.zeros((0, 3)), **counts)

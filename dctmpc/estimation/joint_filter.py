@@ -1,0 +1,195 @@
+"""Carry the joint set of parameters and states through a step, and cut it by samples."""
+
+import casadi as ca
+import numpy as np
+from jaxtyping import Float
+
+from dctmpc.arrays import SIGN, Array, zero_padded
+from dctmpc.estimation.filtering import ROUNDING, Filter, Known, KnownTheta, Prior, Sample, Step
+from dctmpc.estimation.joint import Image, Joint, Patch, hull, meeting, moved, settled, within
+from dctmpc.estimation.patches import Cell, Mapping, covering
+from dctmpc.estimation.polytope import Polytope, Slabs
+from dctmpc.jit.kernels import kernel
+from dctmpc.jit.vectors import LANES
+from dctmpc.process.sensors import Sensors
+from dctmpc.process.stepmap import StepMap
+from dctmpc.proof.enclosure import advance, tighten_box
+from dctmpc.proof.forms import CENTRE, SLOPES, Enclosure, Forms, constant_forms, run_forms, set_argument
+from dctmpc.proof.programs import Cuts
+from dctmpc.proof.prover import Coupling, Prover, ThetaSet
+from dctmpc.proof.rewriting import IntervalCode, interval_code
+
+# The remainder at which a second patch pays:
+_PREDICTED = 0.015  # of a state's half-width
+_SAMPLED = 0.05  # of half of what a sample allows
+_FINEST = 1e-3  # of a range: a state that is known this well needs no patches
+_FINEST_SIGNAL = 1e-4  # of its value, likewise
+_LEARNED = 2 / 3  # of the prior's volume
+
+
+@kernel
+def _forms_over(code: IntervalCode, z: Enclosure, blur: Array) -> tuple[Forms, bool]:
+    forms = constant_forms(code, z.directions.shape[1])
+    set_argument(forms, z, tighten_box(z, blur))
+    return forms, run_forms(code, forms)
+
+
+@kernel
+def _rests_if_narrower(code: IntervalCode, z: Enclosure) -> Array:
+    """The results' remainders, by the entry of z that is made a quarter as wide. Infinite where undefined."""
+    rests = np.full((len(z.centre), len(code.results)), np.inf)
+    for j in range(len(z.centre)):
+        other, middle = Enclosure(z.centre.copy(), z.directions.copy(), z.box.copy()), 0.5 * (z.box[0, j] + z.box[1, j])
+        other.centre[j] = middle + (z.centre[j] - middle) / 4
+        for side in range(2):
+            other.box[side, j] = middle + (z.box[side, j] - middle) / 4
+        for c in range(z.directions.shape[1]):
+            other.directions[j, c] /= 4
+        forms, defined = _forms_over(code, other, np.zeros(len(z.centre)))
+        for n in range(len(code.results) if defined else 0):
+            rests[j, n] = forms.rest[code.results[n]]
+    return rests
+
+
+class JointFilter(Filter):
+    kind, rounding = Joint, ROUNDING
+
+    def __init__(self, step_map: StepMap, prover: Prover, sensors: Sensors, prior: Prior) -> None:
+        super().__init__(step_map, prover, sensors, prior)
+        system, self._corners = self._system, Polytope(self._p, 0).corners
+        self._entries = np.concatenate([system.nx + system.nu + np.arange(self._p), np.arange(self._count)])  # w in z
+        signals = ca.vertsplit(ca.vertcat(system.z[: self._count], system.measured))
+        self._signals = [interval_code(system.z, signal) for signal in signals]
+        # The first steps may not need these kernels, and no later one should wait for them.
+        joint = Joint.of_box(np.outer([0.0, 1.0], np.ones(self._p + self._count)))
+        z = self._enclosure(Cell(joint.centre, joint.axes, joint.box, joint.blur), Step(0, self.process.input_bounds))
+        _forms_over(self._signals[0], z, self._dynamics.blur)
+        _rests_if_narrower(self._signals[0], z)
+
+    def afresh(self, box: Float[Array, "side w"], last: Known | None = None) -> Joint:
+        return Joint.of_box(box)
+
+    def predicted(self, known: Known, step: Step, *, sure: bool) -> Joint | None:
+        assert isinstance(known, Joint)
+        try:
+            return self._predicted(known, step)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _predicted(self, joint: Joint, step: Step) -> Joint | None:
+        size, count, pushes = len(joint.centre), self._count, self._dynamics.disturbance[: self._count]
+
+        def image(cell: Cell) -> Image:
+            after = self._advanced(cell, step, 1.0)
+            if not (np.isfinite(after.box).all() and np.isfinite(after.directions).all()):
+                return _anything(count, size)
+            slopes, rest = after.directions[:count, :size], after.directions[:count, size:]
+            return Image(after.centre[:count], slopes, rest, after.box[:, :count])
+
+        def radii(patches: list[Patch]) -> Array:
+            boxes = [patch.image.box for patch in patches if np.isfinite(patch.image.box).all()]
+            return np.asarray(np.ptp(np.vstack(boxes or [joint.box[:, self._p :]]), axis=0) / 2 + _FINEST * self.scale)
+
+        def looseness(patches: list[Patch]) -> Array:
+            rests = np.array([np.abs(patch.image.rest).sum(axis=1) for patch in patches]) - pushes
+            shares = (rests / radii(patches)).max(axis=1) / _PREDICTED
+            # No patch narrows what unknown inputs add.
+            return np.asarray(np.where(np.isfinite(shares) & np.ptp(step.inputs, axis=0).any(), 0, shares))
+
+        def culprit(cell: Cell, patches: list[Patch]) -> int:
+            return self._culprit(cell, step, self._dynamics.rates, 1 / radii(patches))
+
+        patches = covering(joint, Mapping(image, looseness, culprit))
+        whole = patches and all(np.isfinite(patch.image.box).all() for patch in patches)
+        return moved(joint, patches, self.scale) if whole else None
+
+    def sampled(self, known: Known, step: Step, samples: list[Sample], caution: float) -> Joint | None:
+        assert isinstance(known, Joint)
+        allowed, share = self.allowed(samples, caution), samples[0].share if samples else 0.0
+        try:
+            return self._sampled(known, step, share, allowed) if (allowed[0] <= allowed[1]).all() else None
+        except np.linalg.LinAlgError:  # A sample that is left unused loses no part of the set.
+            return known
+
+    def _sampled(self, joint: Joint, step: Step, share: float, allowed: Array) -> Joint | None:
+        found: Joint | None = joint
+        curved = np.isfinite(allowed[0]) & ((np.arange(allowed.shape[1]) >= self._count) | (share > 0))
+        if not share:
+            found = within(joint, np.hstack([joint.box[:, : self._p], allowed[:, : self._count]]))
+            found = found and settled(found, self.scale)
+        for signal in np.flatnonzero(curved).tolist():
+            found = found and self._with_signal(found, step, share, signal, allowed[:, [signal]])
+        return found
+
+    def known_theta(self, known: Known, box: Float[Array, "side parameter"]) -> KnownTheta:
+        """Until the samples say much, the estimate is the prior's, for which the first plan was made."""
+        assert isinstance(known, Joint)
+        p, (prior, estimate, learning) = self._p, self.prior
+        found = ThetaSet(prior.mean(axis=0), np.diag(np.ptp(prior, axis=0) / 2), prior)
+        if learning:
+            if abs(np.linalg.det(known.axes[:p, :p])) < _LEARNED * np.linalg.det(found.axes):
+                estimate = known.middle[:p]
+            states = zero_padded(known.axes[p:], self._system.nx, axis=0)
+            coupling = Coupling(known.centre[p:], states, Cuts(known.rows, known.limits))
+            found = ThetaSet(known.centre[:p], known.axes[:p, :p], known.box[:, :p], coupling, known.blur)
+        frame = np.linalg.svd(found.axes)[0] if np.count_nonzero(found.axes) > p else np.eye(p)
+        ends = found.centre @ frame + SIGN * np.abs(frame.T @ found.axes).sum(axis=1)
+        return KnownTheta(found, self._corners(Slabs(frame, ends)), frame, np.clip(estimate, *box))
+
+    def _with_signal(self, joint: Joint, step: Step, share: float, signal: int, ends: Array) -> Joint | None:
+        code, size, radius = self._signals[signal], len(joint.centre), float(ends[1, 0] - ends[0, 0]) / 2
+
+        def image(cell: Cell) -> Image:
+            """A signal that may be undefined somewhere in the cell may be anything."""
+            z = self._advanced(cell, step, share) if share else self._enclosure(cell, step)
+            if not (np.isfinite(z.box).all() and np.isfinite(z.directions).all()):
+                return _anything(1, size)
+            (forms, defined), result = _forms_over(code, z, self._prover.blurred(cell.blur).blur), code.results[:1]
+            slopes = forms.terms[result, SLOPES::LANES]  # at one moment, each cubic is a constant
+            rest = np.abs(slopes[:, size:]).sum() + forms.rest[result, None]
+            found = Image(forms.terms[result, CENTRE], slopes[:, :size], rest, forms.ranges[result].T)
+            return found if defined else _anything(1, size)
+
+        def looseness(patches: list[Patch]) -> Array:
+            """A patch that is wholly allowed, or not at all, has nothing more to tell."""
+            low, high = np.hstack([patch.image.box for patch in patches])
+            undecided = ((low < ends[0]) | (high > ends[1])) & (low <= ends[1]) & (high >= ends[0])
+            rests = np.array([patch.image.rest[0, 0] for patch in patches])
+            return np.asarray(np.where(undecided, rests / (_SAMPLED * radius + _FINEST_SIGNAL * np.abs(ends).max()), 0))
+
+        def culprit(cell: Cell, _: list[Patch]) -> int:
+            if signal < self._count:
+                return self._culprit(cell, step, self._dynamics.rates, 1 / self.scale)
+            return self._culprit(cell, step, code, np.ones(1))
+
+        patches = covering(joint, Mapping(image, looseness, culprit))
+        found = hull(joint, [part for patch in patches if (part := meeting(*patch, ends))])
+        return found and settled(found, self.scale)
+
+    def _culprit(self, cell: Cell, step: Step, code: IntervalCode, weights: Array) -> int:
+        """The entry of w that is best made narrower. If none helps, it is the widest."""
+        rests = _rests_if_narrower(code, self._enclosure(cell, step))[self._entries, : len(weights)] @ weights
+        widths = np.ptp(cell.box, axis=0) / np.concatenate([np.full(self._p, 2.0), self.scale])
+        return int(np.lexsort([-widths, np.where(widths > 0, rests, np.inf)])[0])
+
+    def _advanced(self, cell: Cell, step: Step, share: float) -> Enclosure:
+        """A whole step's disturbance is allowed for at any share of it."""
+        flow, unheld = self._dynamics.flow, self._system.nu * bool(np.ptp(step.inputs, axis=0).any())
+        dynamics = self._prover.blurred(cell.blur)._replace(flow=flow._replace(sample_time=share * flow.sample_time))
+        return advance(dynamics._replace(unheld=unheld), self._enclosure(cell, step)).enclosure
+
+    def _enclosure(self, cell: Cell, step: Step) -> Enclosure:
+        """Its directions are the cell's, and then one for each input that is not known."""
+        system, p, size, radii = self._system, self._p, len(cell.centre), (step.inputs[1] - step.inputs[0]) / 2
+        directions = np.zeros((system.nx + system.nu + p, size + system.nu * bool(radii.any())))
+        directions[self._entries, :size] = cell.axes
+        if radii.any():
+            directions[system.nx : system.nx + system.nu, size:] = np.diag(radii)
+        centre = np.concatenate([system.clocked(cell.centre[p:], step.number), step.inputs[0] + radii, cell.centre[:p]])
+        box = np.hstack([system.clocked(cell.box[:, p:], step.number), step.inputs, cell.box[:, :p]])
+        return Enclosure(centre, directions, np.ascontiguousarray(box))
+
+
+def _anything(count: int, size: int) -> Image:
+    box = np.outer([-np.inf, np.inf], np.ones(count))
+    return Image(np.zeros(count), np.zeros((count, size)), np.full((count, 1), np.inf), box)

@@ -1,0 +1,283 @@
+"""Bounds on the state and on θ from the samples, some of which may be late, missing or wild.
+
+A sample counts at the time when it was drawn. So the last few steps are kept, each with the set that was predicted for
+it, and are gone through again from the earliest one that has news.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dctmpc.arrays import SIGN, Array, clipped
+from dctmpc.estimation.box_filter import BoxFilter
+from dctmpc.estimation.filtering import Filter, Known, KnownTheta, Prior, Sample
+from dctmpc.estimation.history import History, Moment, Replay, set_aside
+from dctmpc.estimation.joint_filter import JointFilter
+from dctmpc.process.sensors import Assay, Sensors, step_and_share
+from dctmpc.process.stepmap import StepMap
+from dctmpc.proof.prover import Prover
+from dctmpc.settings import ControllerSettings
+
+OVERDUE = 48  # steps by which an assay may be later than expected
+_MOST_SPARE = 10  # steps that are kept beyond the longest delay, in which a wild sample can still be found
+_MOST_SPENT = 1000  # assays that are remembered beyond those steps, in case one is withdrawn
+_FORGIVEN_AFTER = 15  # good samples that cancel one contradiction
+
+
+class Knowledge(NamedTuple):
+    """What is known after a step's samples. Checkpoints store the names of these fields."""
+
+    moments: list[Moment]  # the present one last
+    now: Known
+    # Predicted for the first moment from wider errors, and from no sample that is still kept. So a wild one spares it.
+    cautious: Known | None
+    theta_box: Float[Array, "side parameter"]  # which only a revision widens
+    inside: bool  # whether the truth is surely in `now`, so that a certificate can start from it
+    spent: Float[Array, "_assay _field"]  # the step, signal and value of each assay that counts and is no longer kept
+    adrift: Float[Array, "side input"] | None = None  # bounds on the inputs since the present moment, if unknown
+    contradiction: bool = False  # at this step, as are the next three
+    revised: bool = False  # whether something that earlier plans rest on no longer holds
+    remark: str = ""  # which samples were not used, in words
+    blamed: Sequence[Sample] = []
+    strikes: int = 0  # contradictions that have not been forgiven
+    rounds: int = 0  # steps with good samples of the `watched` signal, since the last strike was given or forgiven
+    watched: int | None = None  # of the signals that were last blamed, the rarest
+    falsified: bool = False
+
+    @property
+    def section(self) -> Array:
+        return self.now.box[:, self.theta_box.shape[1] :]
+
+    def trusted(self, measurement: Float[Array, " signal"]) -> Float[Array, " signal"] | None:
+        """The samples that an earlier plan's feedback may act on. None if such a plan no longer holds."""
+        trusted = measurement.copy()
+        for sample in self.blamed:
+            trusted[sample.signal] = np.nan
+        return None if self.revised else trusted
+
+    def since(self, step: int) -> tuple[Array, list[Array]]:
+        """For a step that is kept: a box that holds its state, and the inputs from the step before on, or NaN."""
+        moments = self.moments[step - self.moments[0].step :]
+        box = moments[0].predicted.box[:, self.theta_box.shape[1] :] if moments[1:] else self.section
+        return box, [np.where(low == high, low, np.nan) for low, high in (moment.last_inputs for moment in moments)]
+
+    def settles(self, sample: Sample) -> bool:
+        """Whether one that was set aside is withdrawn, or a later one of its signal is trusted."""
+        place = sample.step - self.moments[0].step
+        withdrawn = place >= 0 and sample not in self.moments[place].doubted
+        return withdrawn or any(s.signal == sample.signal and s[:2] >= sample[:2] for s in _trusted(self.moments))
+
+
+class Observer:
+    def __init__(
+        self,
+        step_map: StepMap,
+        prover: Prover,
+        sensors: Sensors,
+        settings: ControllerSettings,
+        known: Float[Array, " parameter"] | None = None,
+    ) -> None:
+        """`known` holds the true θ, for a controller that is told it."""
+        system, self._sensors, self._patience = step_map.rows.system, sensors, settings.estimator.patience
+        self._process, self._p = system.process, len(system.process.parameters)
+        guess = system.nominal_theta if known is None else np.clip(known, -1, 1)
+        self._prior = system.theta_bounds if known is None else guess + 1e-12 * SIGN
+        self._unmodelled = known is not None and bool((np.abs(known) > 1 + 1e-9).any())
+        parts = step_map, prover, sensors, Prior(self._prior, guess, settings.kind == "adaptive")
+        self._joint = sensors.need_joint_set and settings.certificate == "proven"
+        self._filter: Filter = JointFilter(*parts) if self._joint else BoxFilter(*parts, settings)
+        self._history = History(self._filter)
+        every, delay = (values[sensors.sampled] for values in (sensors.every, sensors.delay))
+        # A box forgets all else at each sample, so only the one before can be to blame for the state.
+        spare = min(2 + 2 * every.max(initial=1) if self._joint else 1 + every.max(), _MOST_SPARE)
+        self._kept = int(delay.max(initial=0) + (OVERDUE + 1 if sensors.assayed.any() else spare))
+        self._online = [(n, int(sensors.delay[n])) for n in np.flatnonzero(sensors.sampled & ~sensors.assayed).tolist()]
+
+    def first(self, measurement: Float[Array, " signal"], assays: Sequence[Assay] = ()) -> Knowledge:
+        start = self._history.first()
+        blank = Knowledge([start], start.predicted, None, self._prior, True, np.zeros((0, 3)))
+        return self._informed(blank._replace(falsified=self._unmodelled), measurement, assays)
+
+    def next(
+        self,
+        last: Knowledge,
+        step: int,
+        applied: Float[Array, " input"],
+        promised: Float[Array, "side state"] | None,
+        measurement: Float[Array, " signal"],
+        assays: Sequence[Assay] = (),
+    ) -> Knowledge:
+        """What is known after `step`, and after any before it that were missed. Its plan may have `promised` a box."""
+        moments, now, cautious, theta_box, inside, spent, inputs = last[:7]
+        inputs = np.array([applied, applied]) if inputs is None else inputs
+        while (present := moments[-1]).step <= step:
+            # The last samples stay until others have put them to the test.
+            while len(moments) >= self._kept and (any(m.samples for m in moments[1:]) or len(moments) > OVERDUE):
+                cautious = self._history.cautious_after(cautious, *moments[:2]) if self._joint else None
+                if used := [(s.step + s.share, *s[2:]) for s in moments[0].samples if self._sensors.assayed[s.signal]]:
+                    spent = np.vstack([spent, used])[-_MOST_SPENT:]
+                moments = moments[1:]
+            moment = Moment(present.step + 1, inputs, now, False, present.theta, [], [])
+            moments = [*moments, moment := self._history.predicted(moment, now, promised, sure=inside)]
+            now, inside = moment.predicted, moment.sure
+        return self._informed(
+            Knowledge(moments, now, cautious, theta_box, inside, spent, None, *last[7:]), measurement, assays
+        )
+
+    def adrift(self, last: Knowledge | None, seen: Float[Array, " input"] | None = None) -> Knowledge:
+        """Inputs that are not known may have been anywhere within their bounds, or where they were `seen`."""
+        last = last or self.first(np.full(len(self._sensors.bound), np.nan))
+        low, high = self._process.input_bounds if last.adrift is None else last.adrift
+        seen = low if seen is None else np.where(np.isfinite(seen), seen, low)
+        return last._replace(adrift=np.array([np.minimum(low, seen), np.maximum(high, seen)]))
+
+    def adopted(self, stored: Knowledge) -> Knowledge:
+        """What was stored with the other kind of set goes on from the box around that."""
+        if isinstance(stored.now, self._filter.kind):
+            return stored
+        now = self._filter.afresh(stored.now.box)
+        moment = stored.moments[-1]._replace(predicted=now, sure=stored.inside, samples=[], doubted=[])
+        return stored._replace(moments=[moment], now=now, cautious=None)
+
+    def known_theta(self, knowledge: Knowledge) -> KnownTheta:
+        return self._filter.known_theta(knowledge.now, knowledge.theta_box)
+
+    def _informed(self, last: Knowledge, measurement: Array, assays: Sequence[Assay]) -> Knowledge:
+        """Enter each sample at the moment when it was drawn, and go through the moments from there."""
+        history, oldest, step = self._history, last.moments[0].step, last.moments[-1].step
+        news = self._arrivals(step, measurement, assays)
+        unusable = [sample for sample in news if not oldest <= sample.step + sample.share <= step]
+        news = [sample for sample in news if sample not in unusable]
+        moments = _entered(last.moments, news)
+        if void := [sample for sample in unusable if _voids(sample, unusable, last.spent)]:
+            last = last._replace(cautious=None, spent=last.spent[:0])
+        if void or last.falsified:
+            moments = [moment._replace(sure=False, theta=self._prior) for moment in moments]
+        held = set(_trusted(moments))
+        fresh, withdrawn = [s for s in news if s in held], [s for s in _trusted(last.moments) if s not in held]
+        starts = [sample for sample in fresh if step and history.gives_start(sample)]
+        elsewhere = [sample for sample in starts if history.misplaces_start(sample)]
+        remarks = {
+            f"Not used, as only samples of steps {oldest} to {step} can be: {{}}.": unusable,
+            "What was known rested on a result that is now withdrawn, so all the states must be sampled at once.": void,
+            "Withdrawn: {}.": withdrawn,
+            "The start was not at `initial`, as earlier steps assumed, to judge by {}.": elsewhere,
+        }
+        remark = " ".join([text.format(self._listed(samples)) for text, samples in remarks.items() if samples])
+        revised = bool(withdrawn or starts or void)
+
+        first = 0 if void else min([sample.step for sample in fresh + withdrawn], default=step) - oldest
+        if (replay := history.replayed(moments, first, trusting=not last.falsified)) is None:
+            return self._contradicted(last._replace(moments=moments, revised=revised, remark=remark), fresh, first)
+        theta_box = self._prior if revised else last.theta_box
+        # What rests on an assumed start is not reported of θ, since the samples of step 0 may yet say otherwise.
+        if replay.sure and step >= history.start_known_at and self._filter.prior.learning:
+            theta_box = clipped(replay.now.box[:, : self._p], theta_box[0], theta_box[1])
+        rounds = last.rounds + any(last.watched in (None, sample.signal) for sample in fresh)
+        return last._replace(
+            moments=replay.moments,
+            now=replay.now,
+            theta_box=theta_box,
+            inside=replay.sure,
+            contradiction=bool(elsewhere),
+            revised=revised,
+            remark=remark,
+            blamed=[],
+            strikes=max(last.strikes - rounds // _FORGIVEN_AFTER, 0),
+            rounds=rounds % _FORGIVEN_AFTER,
+        )
+
+    def _arrivals(self, step: int, measurement: Array, assays: Sequence[Assay]) -> list[Sample]:
+        read = measurement.tolist()
+        samples = [Sample(step - late, 0.0, n, read[n]) for n, late in self._online if late <= step]
+        samples = [sample for sample in samples if not math.isnan(sample.value)]
+        for signal, time, value in assays:
+            whole, share = step_and_share(time / self._process.sample_time)
+            samples.append(Sample(int(whole), share, self._process.signal_names.index(signal), value))
+        return samples
+
+    def _contradicted(self, last: Knowledge, fresh: list[Sample], news: int) -> Knowledge:
+        """Set aside each sample that could alone be to blame, so that the set holds the truth whichever was wild.
+
+        A second contradiction suggests that the wild one is no longer kept. So the first moment then gets a wider set.
+        `news` is the first moment whose samples have changed.
+        """
+        moments, strikes, history, taken = last.moments, last.strikes + 1, self._history, _trusted(last.moments)
+        replay, blamed, doubting = None, taken, bool(last.strikes and moments[0].step)
+        if strikes < self._patience:
+            suspects = self._suspects(moments, taken, news)
+            if doubting:
+                wider = last.cautious if self._joint else history.around_samples(moments[0])
+                first = moments[0]._replace(predicted=wider or moments[0].predicted, sure=bool(wider))
+                moments = [first._replace(theta=self._prior), *moments[1:]]
+            # With no suspect, several samples were wild, and the newest are the likeliest.
+            for blamed in (suspects, fresh, taken):
+                if replay := self._without(moments, blamed):
+                    break
+        if falsified := replay is None:
+            moments = [moment._replace(sure=False, theta=self._prior) for moment in moments]
+            replay = history.replayed(moments, 0, trusting=False)
+        assert replay is not None
+        remark = f"The samples contradict the model. Set aside: {self._listed(blamed) or 'older ones'}."
+        return last._replace(
+            moments=replay.moments,
+            now=replay.now,
+            theta_box=replay.now.box[:, : self._p] if replay.sure and self._filter.prior.learning else self._prior,
+            inside=replay.sure,
+            contradiction=True,
+            revised=last.revised or doubting or any(sample not in fresh for sample in blamed),
+            remark=f"{last.remark} {remark}".lstrip(),
+            blamed=blamed,
+            strikes=strikes,
+            rounds=0,
+            watched=max([sample.signal for sample in blamed], key=self._sensors.every.item, default=None),
+            falsified=falsified,
+        )
+
+    def _suspects(self, moments: list[Moment], samples: list[Sample], news: int) -> list[Sample]:
+        """Those without any one of which all the others agree. If they do not without a whole group, it has none."""
+        if not (samples and self._without(moments, samples, min(news, samples[0].step - moments[0].step))):
+            return []
+        if not (half := len(samples) // 2):
+            return samples
+        return self._suspects(moments, samples[:half], news) + self._suspects(moments, samples[half:], news)
+
+    def _without(self, moments: list[Moment], samples: list[Sample], first: int = 0) -> Replay | None:
+        return self._history.replayed(set_aside(moments, samples), first)
+
+    def _listed(self, samples: list[Sample]) -> str:
+        names = [f"{self._process.signal_names[s.signal]} of step {round(s.step + s.share, 2):g}" for s in samples]
+        return ", ".join(names) if len(names) < 6 else f"{names[0]} and {len(names) - 1} more"
+
+
+def _voids(sample: Sample, news: list[Sample], spent: Array) -> bool:
+    """Whether this withdraws a spent assay that is not given again, or may withdraw one that is not remembered."""
+    if not np.isnan(sample.value):
+        return False
+    when, given = sample.step + sample.share, [other.value for other in news if other[:3] == sample[:3]]
+    again = given[np.flatnonzero(np.isnan(given))[-1] :]
+    values = spent[(spent[:, 0] == when) & (spent[:, 1] == sample.signal), 2]
+    return bool(not np.isin(values, again).all() or (len(spent) == _MOST_SPENT and when < spent[0, 0] + 1))
+
+
+def _trusted(moments: Iterable[Moment]) -> list[Sample]:
+    return [sample for moment in moments for sample in moment.samples]
+
+
+def _entered(moments: list[Moment], samples: list[Sample]) -> list[Moment]:
+    """One with no value withdraws the others of its signal and time."""
+    moments = moments.copy()
+    for sample in samples:
+        moment = moments[place := sample.step - moments[0].step]
+        if math.isnan(sample.value):
+            kept, doubted = (
+                [s for s in group if (s.share, s.signal) != (sample.share, sample.signal)]
+                for group in (moment.samples, moment.doubted)
+            )
+            moments[place] = moment._replace(samples=kept, doubted=doubted)
+        else:
+            moments[place] = Moment(*moment[:5], [*moment.samples, sample], moment.doubted)
+    return moments
