@@ -11,6 +11,7 @@ from dctmpc import Process
 from dctmpc.arrays import SIGN, zero_padded
 from dctmpc.process import law as controller
 from dctmpc.process.system import System
+from dctmpc.proof.natural import step_of
 from dctmpc.proof.prover import Prover, ThetaSet
 
 ERROR = 2e-8  # of a value of order 1: more than the true paths are off
@@ -98,7 +99,7 @@ def audit_process(seed: int, *, always: bool, altered: Alteration = lambda p: p)
         np.append(values * units.states, clock)[: system.nx]
         for values, clock in ((1, STEPS * units.time), (plant.disturbance, 0), (plant.noise, 0))
     )
-    prover = Prover(system, *sizes)
+    prover = Prover(step_of(system, next(sizes), next(sizes)), next(sizes))
     claims, stops = Claims(system.process, prover, units, plant, law), prover.dynamics.stops[:, : len(NAMES)]
     return Finding(claims.enclosed, claims.proven, _escape(rng, truth, law, stops / units.states, claims, corner))
 

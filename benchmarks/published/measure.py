@@ -16,7 +16,7 @@ from benchmarks.peers.tube_mpc import prepare_tube_mpc
 from benchmarks.published.cases import Case
 from dctmpc import builtin_process
 from dctmpc.io.cache import share_kernels
-from workers.simulated import SimulationError
+from dctmpc.simulation.plant import SimulationError
 
 PEER = "nominal"
 PATIENCE = 5.0  # CPU seconds that do-mpc may spend on failed solves in one batch

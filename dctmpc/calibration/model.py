@@ -8,37 +8,14 @@ import casadi as ca
 import numpy as np
 
 from dctmpc.arrays import Array, finite
-from dctmpc.jit.kernels import kernel
 from dctmpc.process.definition import Process
-from dctmpc.process.flow import Flow, empty_trace, integrate, make_flow, new_work
+from dctmpc.process.flow import through_spans
 from dctmpc.process.machine import assemble, evaluate
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.system import system_of
-from dctmpc.proof.natural import natural_bounds
+from dctmpc.proof.natural import step_of
 
 _TOLERANCE = 1e-5  # on the defect. The true error is far smaller.
-
-
-@kernel
-def _integrated(flow: Flow, points: Array, lengths: Array, directions: Array, chained: bool) -> Array:
-    (nz, count), nx = directions.shape, len(flow.scale)
-    out, trace, carried = np.full((len(points), nz, 1 + count), np.nan), empty_trace(1, nx, count), directions.copy()
-    work = new_work(flow, count)
-    for n in range(len(points)):
-        z = points[n].copy()
-        for i in range(nx if chained and n else 0):
-            z[i] = out[n - 1, i, 0]
-            for c in range(count):
-                carried[i, c] = out[n - 1, i, 1 + c]
-        span = Flow(flow.code, lengths[n], flow.scale, flow.fences)
-        if lengths[n] and not integrate(span, z, carried, _TOLERANCE, 1.0, trace, work):
-            break
-        for j in range(nz):
-            moved = j < nx and lengths[n] != 0
-            out[n, j, 0] = trace.values[0, 3, j, 0] if moved else z[j]
-            for c in range(count):
-                out[n, j, 1 + c] = trace.values[0, 3, j, 1 + c] if moved else carried[j, c]
-    return out
 
 
 class Model:
@@ -46,8 +23,7 @@ class Model:
         """`sizes` has a typical magnitude of each state."""
         self.process, self.sizes, self.scale = process, sizes, ParameterScale(process)
         self._system = system = system_of(process)
-        duration = [process.steps * process.sample_time] * system.timed
-        self._flow = make_flow(system, np.r_[sizes, duration], natural_bounds(system))
+        self.step = step_of(system, sizes)
         signals = ca.vertcat(system.z[: len(sizes)], system.measured)
         self._signals = assemble(system.z, ca.vertcat(signals, ca.vec(ca.jacobian(signals, system.z).T)))
         self._directions = np.eye(system.z.numel())[:, np.r_[system.nx + system.nu : system.z.numel(), : len(sizes)]]
@@ -62,7 +38,9 @@ class Model:
         starts, thetas = np.broadcast_to(states, (rows, count)), np.tile(theta, (rows, 1))
         points = np.hstack([starts, spans[:, :1][:, :timed], spans[:, 2:], thetas])
         directions = self._directions[:, : slopes * (len(theta) + count)]
-        ends = _integrated(self._flow, points, spans[:, 1].copy(), directions.copy(), states.ndim == 1)
+        ends = through_spans(
+            self.step.flow, points, spans[:, 1].copy(), directions.copy(), _TOLERANCE, states.ndim == 1
+        )
         values, by_z = np.hsplit(evaluate(self._signals, ends[:, :, 0]), [len(self.process.signal_names)])
         by_z = finite(by_z).reshape(*values.shape, -1)  # as at a root of 0
         return values, np.nan_to_num(by_z @ ends[:, :, 1:])

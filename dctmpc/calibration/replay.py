@@ -13,9 +13,9 @@ from dctmpc.estimation.joint import Joint
 from dctmpc.estimation.joint_filter import JointFilter
 from dctmpc.process.definition import Process
 from dctmpc.process.sensors import Sensors
-from dctmpc.process.stepmap import Rows, StepMap
 from dctmpc.process.system import system_of
 from dctmpc.process.uncertainty import Uncertainty, by_name
+from dctmpc.proof.natural import step_of
 from dctmpc.proof.prover import Prover
 
 
@@ -30,12 +30,9 @@ class Replayer:
         # Each batch brings its own start, so no first sample may stand in for that.
         process = replace(process, states=tuple(replace(item, initial_error=0.0) for item in process.states))
         system, self._process = system_of(process), process
-        scale = np.pad(sizes, (0, system.timed), constant_values=process.steps * process.sample_time)
-        disturbance = np.pad(by_name(uncertainty.disturbance, process.state_names), (0, system.timed))
-        prover = Prover(system, scale, disturbance, np.zeros(system.nx))
-        step_map, self._prior = StepMap(Rows(system), prover.dynamics.flow), system.theta_bounds
-        prior = Prior(self._prior, system.nominal_theta)
-        self._history = History(JointFilter(step_map, prover, Sensors(process, uncertainty), prior))
+        step = step_of(system, sizes, by_name(uncertainty.disturbance, process.state_names))
+        self._prior, sensors = system.theta_bounds, Sensors(process, uncertainty)
+        self._history = History(JointFilter(Prover(step), sensors, Prior(self._prior, system.nominal_theta)))
 
     def replay(self, batch: Stepped, misses: Array) -> Replayed:
         """Of a signal's samples within one step, only the one that the fit `misses` most is given. No limit is."""

@@ -53,13 +53,13 @@ class Stepped:
         self._to_samples = np.column_stack([period * self.step, period * self.share, held])
 
     def follow(self, witness: Witness) -> tuple[Array, Array]:
-        """The states at each step, and the samples' values. No push takes a state through a bound."""
-        model, (low, high) = self.course.model, self.course.model.process.state_bounds
+        """The states at each step, and the samples' values."""
+        model = self.course.model
         theta, offsets = np.split(witness.unknowns, [len(model.process.parameters)])
         states = np.tile(self.course.start(offsets), (self.steps + 1, 1))
         for step, push in enumerate(witness.pushes):
             reached = model.signals(states[step], self._spans[[step]], theta, slopes=False)[0][0, : len(push)]
-            states[step + 1] = np.clip(reached + push, np.minimum(low, reached), np.maximum(high, reached))
+            states[step + 1] = model.step.end(reached, push)
         values = model.signals(states[self.step], self._to_samples, theta, slopes=False)[0]
         return states, values[np.arange(len(values)), self.samples.signal]
 

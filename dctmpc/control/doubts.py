@@ -47,7 +47,7 @@ class Doubter:
         self._process, formulator = self._planner.process, self._planner.formulator
         self._count, self._sensors = len(self._process.states), formulator.sensors
         # A plant that is not its model may pass a natural bound too, but it has no less than none of anything.
-        self._floor = np.where(formulator.prover.natural[0, : self._count] == 0, 0, -np.inf)
+        self._floor = np.where(formulator.map.step.natural[0, : self._count] == 0, 0, -np.inf)
         self._scale = self._planner.horizon.span
 
     def standing(self, earlier: Sequence[Doubt], knowledge: Knowledge, situation: Situation) -> list[Doubt]:
@@ -87,10 +87,10 @@ class Doubter:
     def _inwards(self, upset: Situation, planned: Float[Array, " input"]) -> Float[Array, " input"]:
         """A natural bound is no limit to the planner. Past one, each input goes to the end that leads back soonest."""
         formulator, system = self._planner.formulator, self._rows.system
-        natural, middle = formulator.prover.natural[:, : self._count], upset.box.mean(axis=0)
+        natural, middle = formulator.map.step.natural[:, : self._count], upset.box.mean(axis=0)
         outward = (SIGN * (SIGN * (middle - natural) > 0)).sum(axis=0) / self._scale[: self._count]
-        point = np.concatenate([self._rows.first(middle, upset.step, upset.last_input), planned, upset.estimate])
-        slopes = formulator.map.tangents(point[None]).jacobians[0, : self._count, self._rows.count :][:, : system.nu]
+        point = formulator.map.point(middle, upset.step, planned, upset.estimate)
+        slopes = formulator.map.tangents(point).jacobians[0, : self._count, self._rows.count :][:, : system.nu]
         effect, (low, high) = outward @ finite(slopes), formulator.first_bounds(upset)
         return np.where(effect > 0, low, np.where(effect < 0, high, planned))
 

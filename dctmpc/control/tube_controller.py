@@ -45,7 +45,7 @@ class TubeController:
         )
         formulator, count = planner.formulator, len(self._process.states)
         self._sensors, self._prover = formulator.sensors, formulator.prover
-        self._observer = Observer(formulator.map, self._prover, self._sensors, self._settings, known)
+        self._observer = Observer(self._prover, self._sensors, self._settings, known)
         # The networks' sampled bounds hold only within the states' bounds.
         self._domain = SIGN * np.full(count, np.inf) if formulator.proven else self._process.state_bounds
         self._rounding = ROUNDING * planner.tuning.ranges[:count]

@@ -9,12 +9,11 @@ from dctmpc.optimal.corridor import corridor_of
 from dctmpc.planning.obstacles import limit_text
 from dctmpc.process.definition import Process
 from dctmpc.process.expressions import values_along
-from dctmpc.process.flow import make_flow
 from dctmpc.process.inside import Inside
 from dctmpc.process.ranges import state_range
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import System, system_of
-from dctmpc.proof.natural import natural_bounds
+from dctmpc.proof.natural import step_of
 
 _ACCURACY = 1e-6  # of the integrator
 _BETWEEN = 0.01  # of a range: by how much the best batch may pass a limit between samples without a word
@@ -25,7 +24,7 @@ def passed_between(process: Process) -> str:
     if process.limits == "always" or not len((rows := Rows(system_of(replace(process, limits="always")))).inside):
         return ""
     (states, inputs, scales), system = corridor_of(process), rows.system
-    inside = Inside(system, make_flow(system, scales[: system.nx], natural_bounds(system)), _ACCURACY)
+    inside = Inside(step_of(system, scales), _ACCURACY)
     points = np.hstack([states[:-1], inputs, np.tile(system.nominal_theta, (len(inputs), 1))])
     limits = SIGN * rows.bounds[:, rows.inside]
     excess = SIGN * inside.rows(points, slopes=False)[0][:, None] - limits

@@ -82,7 +82,7 @@ def _shortage(
 
 def _first_failure(planner: Planner, corner: float, taken: list[Rehearsed] | None = None) -> _Failure | None:
     """The steps before it are added to `taken`."""
-    for step, done in enumerate(rehearse(planner, corner, np.random.default_rng(0))):
+    for step, done in enumerate(rehearse(planner, corner)):
         if not done.decision.cover:
             return _Failure(step, done.decision)
         if taken is not None:

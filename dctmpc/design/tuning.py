@@ -163,10 +163,10 @@ class Tuner:
         process, planner = self._process, self._planner(tuning)
         self._trials += 1
         self._progress(f"Tuning on simulated batches (trial {self._trials})")
-        uncovered, loss, rng = 0.0, 0.0, np.random.default_rng(0)
+        uncovered, loss = 0.0, 0.0
         for corner in (-1.0, 1.0) if process.parameters else (0.0,):
             states, inputs = [process.initial_state], []
-            for step, (decision, reached) in enumerate(rehearse(planner, corner, rng)):
+            for step, (decision, reached) in enumerate(rehearse(planner, corner)):
                 states.append(reached)
                 inputs.append(decision.input)
                 uncovered += {"recovery": 1, "fallback": 0.02}.get(decision.status, 0)

@@ -5,9 +5,8 @@ from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array, clipped
 from dctmpc.estimation.estimator import Belief, Estimator
-from dctmpc.estimation.filtering import ROUNDING, Boxed, Filter, Known, KnownTheta, Prior, Sample, Step
+from dctmpc.estimation.filtering import ROUNDING, Boxed, Filter, Known, KnownTheta, Prior, Sample, Taken
 from dctmpc.process.sensors import Sensors
-from dctmpc.process.stepmap import StepMap
 from dctmpc.proof.prover import Prover
 from dctmpc.settings import ControllerSettings
 
@@ -17,11 +16,9 @@ class BoxFilter(Filter):
 
     kind, rounding = Boxed, 0.0
 
-    def __init__(
-        self, step_map: StepMap, prover: Prover, sensors: Sensors, prior: Prior, settings: ControllerSettings
-    ) -> None:
-        super().__init__(step_map, prover, sensors, prior)
-        errors, rounding = sensors.bound[: self._count], ROUNDING * prover.dynamics.flow.scale
+    def __init__(self, prover: Prover, sensors: Sensors, prior: Prior, settings: ControllerSettings) -> None:
+        super().__init__(prover, sensors, prior)
+        errors, rounding = sensors.bound[: self._count], ROUNDING * prover.step.scale
         self._errors, self._rounding = SIGN * errors, SIGN * rounding[: self._count]
         self._estimator = Estimator(
             prover, self._p, settings.estimator, np.r_[errors, [0] * self._system.timed] + rounding
@@ -36,7 +33,7 @@ class BoxFilter(Filter):
         supports = np.maximum(normals * theta[0], normals * theta[1]).sum(axis=1)
         return self._boxed(self._estimator.start(estimate, supports), box[:, self._p :])
 
-    def predicted(self, known: Known, step: Step, *, sure: bool) -> Boxed | None:
+    def predicted(self, known: Known, step: Taken, *, sure: bool) -> Boxed | None:
         """With nothing to hold it, a box would only drift away from the state."""
         assert isinstance(known, Boxed)
         section, (applied, most), promised = known.box[:, self._p :], step.inputs, step.promised
@@ -46,7 +43,7 @@ class BoxFilter(Filter):
             promised = self._prover.next_box(step.number, section, applied, self._estimator.theta_set(known.belief))
         return self._boxed(known.belief, promised, np.concatenate([section, step.inputs], axis=1))
 
-    def sampled(self, known: Known, step: Step, samples: list[Sample], caution: float) -> Boxed | None:
+    def sampled(self, known: Known, step: Taken, samples: list[Sample], caution: float) -> Boxed | None:
         assert isinstance(known, Boxed)
         read, predicted, belief = np.full(self._count, np.nan), known.box[:, self._p :], known.belief
         for sample in samples:

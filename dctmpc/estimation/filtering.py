@@ -25,7 +25,7 @@ class Sample(NamedTuple):
     value: float
 
 
-class Step(NamedTuple):
+class Taken(NamedTuple):
     """One of the batch's steps, with bounds on its inputs. If those differ, the inputs may change at any moment."""
 
     number: int
@@ -77,22 +77,22 @@ class Filter(ABC):
     kind: ClassVar[type[Known]]
     rounding: ClassVar[float]  # of a range: what is added to each sample's error
 
-    def __init__(self, step_map: StepMap, prover: Prover, sensors: Sensors, prior: Prior) -> None:
-        self._map, self._prover, self.sensors, self.prior = step_map, prover, sensors, prior
-        self._system, self._dynamics, self.process = step_map.rows.system, prover.dynamics, step_map.rows.system.process
+    def __init__(self, prover: Prover, sensors: Sensors, prior: Prior) -> None:
+        self._prover, self.sensors, self.prior, self._map = prover, sensors, prior, StepMap(prover.step)
+        self._system, self._dynamics, self.process = prover.step.system, prover.dynamics, prover.step.system.process
         self._count, self._p = len(self.process.states), len(self.process.parameters)
-        self.scale, self.stops = prover.dynamics.flow.scale[: self._count], prover.dynamics.stops[:, : self._count]
+        self.scale, self.stops = prover.step.scale[: self._count], prover.step.stops[:, : self._count]
 
     @abstractmethod
     def afresh(self, box: Float[Array, "side w"], last: Known | None = None) -> Known:
         """All of this box. Unless its θ is the prior, what the `last` set knew of θ still holds."""
 
     @abstractmethod
-    def predicted(self, known: Known, step: Step, *, sure: bool) -> Known | None:
+    def predicted(self, known: Known, step: Taken, *, sure: bool) -> Known | None:
         """The set after this step, or None if it is lost. One that is not `sure` to hold the truth may be given up."""
 
     @abstractmethod
-    def sampled(self, known: Known, step: Step, samples: list[Sample], caution: float) -> Known | None:
+    def sampled(self, known: Known, step: Taken, samples: list[Sample], caution: float) -> Known | None:
         """The part of the set that can have given these samples, if there is one. They were drawn at one time.
 
         That is within the step, or else at its start, and then its inputs are those that were held before.
@@ -102,11 +102,11 @@ class Filter(ABC):
     def known_theta(self, known: Known, box: Float[Array, "side parameter"]) -> KnownTheta:
         """`box` holds θ too."""
 
-    def guessed(self, known: Known, step: Step) -> Float[Array, " state"]:
+    def guessed(self, known: Known, step: Taken) -> Float[Array, " state"]:
         """Where the set's middle goes in this step, or stays if it cannot be integrated."""
-        (theta, states), applied = np.split(known.middle, [self._p]), step.inputs.mean(axis=0)
-        point = np.concatenate([self._map.rows.first(states, step.number, applied), applied, theta])
-        reached = self._map.values(point[None])[0, : self._count]
+        theta, states = np.split(known.middle, [self._p])
+        point = self._map.point(states, step.number, step.inputs.mean(axis=0), theta)
+        reached = self._map.values(point)[0, : self._count]
         return np.asarray(np.where(np.isfinite(reached), reached, states))
 
     def allowed(self, samples: Iterable[Sample], caution: float = 1.0) -> Float[Array, "side signal"]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array
-from dctmpc.estimation.filtering import Filter, Known, Sample, Step
+from dctmpc.estimation.filtering import Filter, Known, Sample, Taken
 
 _CAUTION = 2.0  # times the declared errors
 
@@ -24,8 +24,8 @@ class Moment(NamedTuple):
     doubted: list[Sample]  # those that were set aside
 
     @property
-    def before(self) -> Step:
-        return Step(self.step - 1, self.last_inputs)
+    def before(self) -> Taken:
+        return Taken(self.step - 1, self.last_inputs)
 
 
 class Replay(NamedTuple):
@@ -68,7 +68,7 @@ class History:
 
         Unless that set is `sure`, the moment's `theta` must be that of the one before.
         """
-        step = Step(moment.step - 1, moment.last_inputs, promised)
+        step = Taken(moment.step - 1, moment.last_inputs, promised)
         theta, found = (
             before.box[:, : self._p] if sure else moment.theta,
             self._filter.predicted(before, step, sure=sure),
@@ -125,7 +125,7 @@ class History:
             states = self._filter.allowed(samples, caution)[:, : self._count]
             if np.isfinite(states).all() and (np.maximum(states[0], stops[0]) <= np.minimum(states[1], stops[1])).all():
                 return self._afresh(moment.theta, states, predicted), True
-        found = self._filter.sampled(predicted, Step(moment.step, moment.last_inputs), samples, caution)
+        found = self._filter.sampled(predicted, Taken(moment.step, moment.last_inputs), samples, caution)
         if found and np.isfinite(found.box).all():
             return found, moment.sure
         if moment.sure and not found:
@@ -135,7 +135,7 @@ class History:
         states = np.where(np.isfinite(states), np.sort(states, axis=0), predicted.middle[self._p :])
         return self._afresh(moment.theta, states, predicted), False
 
-    def _between(self, known: Known, samples: list[Sample], step: Step, caution: float = 1.0) -> Known | None:
+    def _between(self, known: Known, samples: list[Sample], step: Taken, caution: float = 1.0) -> Known | None:
         """The part of the set at this step's start that can have given the samples that were drawn during it."""
         found: Known | None = known
         for sample in (sample for sample in samples if sample.share):

@@ -5,14 +5,13 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array, zero_padded
-from dctmpc.estimation.filtering import ROUNDING, Filter, Known, KnownTheta, Prior, Sample, Step
+from dctmpc.estimation.filtering import ROUNDING, Filter, Known, KnownTheta, Prior, Sample, Taken
 from dctmpc.estimation.joint import Image, Joint, Patch, hull, meeting, moved, settled, within
 from dctmpc.estimation.patches import Cell, Mapping, covering
 from dctmpc.estimation.polytope import Polytope, Slabs
 from dctmpc.jit.kernels import kernel
 from dctmpc.jit.vectors import LANES
 from dctmpc.process.sensors import Sensors
-from dctmpc.process.stepmap import StepMap
 from dctmpc.proof.enclosure import advance, tighten_box
 from dctmpc.proof.forms import CENTRE, SLOPES, Enclosure, Forms, constant_forms, run_forms, set_argument
 from dctmpc.proof.programs import Cuts
@@ -54,29 +53,29 @@ def _rests_if_narrower(code: IntervalCode, z: Enclosure) -> Array:
 class JointFilter(Filter):
     kind, rounding = Joint, ROUNDING
 
-    def __init__(self, step_map: StepMap, prover: Prover, sensors: Sensors, prior: Prior) -> None:
-        super().__init__(step_map, prover, sensors, prior)
+    def __init__(self, prover: Prover, sensors: Sensors, prior: Prior) -> None:
+        super().__init__(prover, sensors, prior)
         system, self._corners = self._system, Polytope(self._p, 0).corners
         self._entries = np.concatenate([system.nx + system.nu + np.arange(self._p), np.arange(self._count)])  # w in z
         signals = ca.vertsplit(ca.vertcat(system.z[: self._count], system.measured))
         self._signals = [interval_code(system.z, signal) for signal in signals]
         # The first steps may not need these kernels, and no later one should wait for them.
         joint = Joint.of_box(np.outer([0.0, 1.0], np.ones(self._p + self._count)))
-        z = self._enclosure(Cell(joint.centre, joint.axes, joint.box, joint.blur), Step(0, self.process.input_bounds))
+        z = self._enclosure(Cell(joint.centre, joint.axes, joint.box, joint.blur), Taken(0, self.process.input_bounds))
         _forms_over(self._signals[0], z, self._dynamics.blur)
         _rests_if_narrower(self._signals[0], z)
 
     def afresh(self, box: Float[Array, "side w"], last: Known | None = None) -> Joint:
         return Joint.of_box(box)
 
-    def predicted(self, known: Known, step: Step, *, sure: bool) -> Joint | None:
+    def predicted(self, known: Known, step: Taken, *, sure: bool) -> Joint | None:
         assert isinstance(known, Joint)
         try:
             return self._predicted(known, step)
         except np.linalg.LinAlgError:
             return None
 
-    def _predicted(self, joint: Joint, step: Step) -> Joint | None:
+    def _predicted(self, joint: Joint, step: Taken) -> Joint | None:
         size, count, pushes = len(joint.centre), self._count, self._dynamics.disturbance[: self._count]
 
         def image(cell: Cell) -> Image:
@@ -103,7 +102,7 @@ class JointFilter(Filter):
         whole = patches and all(np.isfinite(patch.image.box).all() for patch in patches)
         return moved(joint, patches, self.scale) if whole else None
 
-    def sampled(self, known: Known, step: Step, samples: list[Sample], caution: float) -> Joint | None:
+    def sampled(self, known: Known, step: Taken, samples: list[Sample], caution: float) -> Joint | None:
         assert isinstance(known, Joint)
         allowed, share = self.allowed(samples, caution), samples[0].share if samples else 0.0
         try:
@@ -111,7 +110,7 @@ class JointFilter(Filter):
         except np.linalg.LinAlgError:  # A sample that is left unused loses no part of the set.
             return known
 
-    def _sampled(self, joint: Joint, step: Step, share: float, allowed: Array) -> Joint | None:
+    def _sampled(self, joint: Joint, step: Taken, share: float, allowed: Array) -> Joint | None:
         found: Joint | None = joint
         curved = np.isfinite(allowed[0]) & ((np.arange(allowed.shape[1]) >= self._count) | (share > 0))
         if not share:
@@ -136,7 +135,7 @@ class JointFilter(Filter):
         ends = found.centre @ frame + SIGN * np.abs(frame.T @ found.axes).sum(axis=1)
         return KnownTheta(found, self._corners(Slabs(frame, ends)), frame, np.clip(estimate, *box))
 
-    def _with_signal(self, joint: Joint, step: Step, share: float, signal: int, ends: Array) -> Joint | None:
+    def _with_signal(self, joint: Joint, step: Taken, share: float, signal: int, ends: Array) -> Joint | None:
         code, size, radius = self._signals[signal], len(joint.centre), float(ends[1, 0] - ends[0, 0]) / 2
 
         def image(cell: Cell) -> Image:
@@ -166,19 +165,19 @@ class JointFilter(Filter):
         found = hull(joint, [part for patch in patches if (part := meeting(*patch, ends))])
         return found and settled(found, self.scale)
 
-    def _culprit(self, cell: Cell, step: Step, code: IntervalCode, weights: Array) -> int:
+    def _culprit(self, cell: Cell, step: Taken, code: IntervalCode, weights: Array) -> int:
         """The entry of w that is best made narrower. If none helps, it is the widest."""
         rests = _rests_if_narrower(code, self._enclosure(cell, step))[self._entries, : len(weights)] @ weights
         widths = np.ptp(cell.box, axis=0) / np.concatenate([np.full(self._p, 2.0), self.scale])
         return int(np.lexsort([-widths, np.where(widths > 0, rests, np.inf)])[0])
 
-    def _advanced(self, cell: Cell, step: Step, share: float) -> Enclosure:
+    def _advanced(self, cell: Cell, step: Taken, share: float) -> Enclosure:
         """A whole step's disturbance is allowed for at any share of it."""
         flow, unheld = self._dynamics.flow, self._system.nu * bool(np.ptp(step.inputs, axis=0).any())
         dynamics = self._prover.blurred(cell.blur)._replace(flow=flow._replace(sample_time=share * flow.sample_time))
         return advance(dynamics._replace(unheld=unheld), self._enclosure(cell, step)).enclosure
 
-    def _enclosure(self, cell: Cell, step: Step) -> Enclosure:
+    def _enclosure(self, cell: Cell, step: Taken) -> Enclosure:
         """Its directions are the cell's, and then one for each input that is not known."""
         system, p, size, radii = self._system, self._p, len(cell.centre), (step.inputs[1] - step.inputs[0]) / 2
         directions = np.zeros((system.nx + system.nu + p, size + system.nu * bool(radii.any())))

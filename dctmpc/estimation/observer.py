@@ -17,7 +17,6 @@ from dctmpc.estimation.filtering import Filter, Known, KnownTheta, Prior, Sample
 from dctmpc.estimation.history import History, Moment, Replay, set_aside
 from dctmpc.estimation.joint_filter import JointFilter
 from dctmpc.process.sensors import Assay, Sensors, step_and_share
-from dctmpc.process.stepmap import StepMap
 from dctmpc.proof.prover import Prover
 from dctmpc.settings import ControllerSettings
 
@@ -74,19 +73,18 @@ class Knowledge(NamedTuple):
 class Observer:
     def __init__(
         self,
-        step_map: StepMap,
         prover: Prover,
         sensors: Sensors,
         settings: ControllerSettings,
         known: Float[Array, " parameter"] | None = None,
     ) -> None:
         """`known` holds the true θ, for a controller that is told it."""
-        system, self._sensors, self._patience = step_map.rows.system, sensors, settings.estimator.patience
+        system, self._sensors, self._patience = prover.step.system, sensors, settings.estimator.patience
         self._process, self._p = system.process, len(system.process.parameters)
         guess = system.nominal_theta if known is None else np.clip(known, -1, 1)
         self._prior = system.theta_bounds if known is None else guess + 1e-12 * SIGN
         self._unmodelled = known is not None and bool((np.abs(known) > 1 + 1e-9).any())
-        parts = step_map, prover, sensors, Prior(self._prior, guess, settings.kind == "adaptive")
+        parts = prover, sensors, Prior(self._prior, guess, settings.kind == "adaptive")
         self._joint = sensors.need_joint_set and settings.certificate == "proven"
         self._filter: Filter = JointFilter(*parts) if self._joint else BoxFilter(*parts, settings)
         self._history = History(self._filter)

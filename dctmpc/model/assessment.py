@@ -8,7 +8,6 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.model.anchors import Anchors
 from dctmpc.model.cached import load_or_train, make_step_map, resolved, training_region
-from dctmpc.model.explicit import sampler
 from dctmpc.model.from_equations import EquationModel
 from dctmpc.model.learned import NetworkModel
 from dctmpc.model.local_bound import curvature_at
@@ -104,12 +103,12 @@ def _assess_equations(step_map: StepMap, region: Region, rng: np.random.Generato
 
 
 def _assess_networks(
-    trained: NetworkModel, implicit: StepMap, region: Region, rng: np.random.Generator
+    trained: NetworkModel, step_map: StepMap, region: Region, rng: np.random.Generator
 ) -> list[StateFit]:
     from dctmpc.model.local_bound_fit import draw_pairs, evaluate_pairs  # a controller does not need SciPy's LP
 
-    step_map, box, process = sampler(implicit, trained.substeps), region.box, implicit.rows.system.process
-    ny, span = implicit.rows.count + len(process.inputs), box[1] - box[0]
+    box, process = region.box, step_map.rows.system.process
+    ny, span = step_map.rows.count + len(process.inputs), box[1] - box[0]
     points = region.draw(rng, _POINTS)
     residuals = np.abs(step_map.values(points) - predict(trained.network, points))
 

@@ -8,16 +8,14 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
 from dctmpc.io.cache import cached_arrays, source_digest
-from dctmpc.model.explicit import choose_substeps
-from dctmpc.model.learned import NetworkModel, train_model
+from dctmpc.model.learned import NetworkModel, integration_error, train_model
 from dctmpc.model.region import Region, corridor_region, whole_box
 from dctmpc.optimal.corridor import corridor_of
 from dctmpc.process.builtin import is_builtin
 from dctmpc.process.definition import Process
-from dctmpc.process.flow import make_flow
-from dctmpc.process.stepmap import Rows, StepMap
+from dctmpc.process.stepmap import FINE, StepMap
 from dctmpc.process.system import system_of
-from dctmpc.proof.natural import natural_bounds
+from dctmpc.proof.natural import step_of
 from dctmpc.settings import ControllerSettings, ModelSettings
 
 
@@ -27,8 +25,7 @@ def resolved(settings: ModelSettings, process: Process, controller: ControllerSe
 
 
 def make_step_map(process: Process, ranges: Float[Array, " row"]) -> StepMap:
-    system = system_of(process)
-    return StepMap(Rows(system), make_flow(system, ranges[: system.nx], natural_bounds(system)))
+    return StepMap(step_of(system_of(process), ranges), FINE)
 
 
 def training_region(step_map: StepMap, *, everywhere: bool) -> Region:
@@ -68,13 +65,12 @@ def load_or_train(
 
     def train() -> dict[str, Array]:
         progress(f"Checking the equations of {process.name}")
-        integration = choose_substeps(step_map, region, ranges)
-        if not np.isfinite(integration.error).all():
+        if not np.isfinite(error := integration_error(step_map, region, ranges)).all():
             where = "inside its bounds" if region.spine is None else "close to its best batch"
             raise InputError(
                 f"Process {process.name}: a network needs every point {where}, and from some the equations are "
                 "undefined or their solution blows up. Narrow the bounds, or use model.kind: equations."
             )
-        return train_model(step_map, region, integration, settings, progress)
+        return train_model(step_map, region, error, settings, progress)
 
     return NetworkModel(cached_arrays("model", key, train))

@@ -10,7 +10,6 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import kernel, part
 from dctmpc.model.anchors import Anchors
-from dctmpc.model.explicit import Integration, sampler
 from dctmpc.model.interface import GlobalBound, Terms
 from dctmpc.model.local_bound import LocalBound, curvature_at
 from dctmpc.model.network import BEND, GRADIENT, Network, model_tangent, predict, tangent_space, weighted_tangent
@@ -18,6 +17,8 @@ from dctmpc.model.region import Region
 from dctmpc.process.singularities import is_smooth
 from dctmpc.process.stepmap import StepMap
 from dctmpc.settings import ModelSettings
+
+_POINTS = 100_000  # on which each error bound rests
 
 
 @kernel
@@ -79,7 +80,6 @@ class NetworkModel:
         self.local_bound = LocalBound(*(own[f"remainder.{key}"] for key in LocalBound._fields))
         self.residual: Array = own["residual"]  # W: bounds |Φ − model| over the whole region
         self.floor: Array = own["floor"]  # bounds the error of integration and rounding
-        self.substeps: int = own["substeps"]  # of the map that it learned
 
     @cached_property
     def digest(self) -> str:
@@ -93,7 +93,7 @@ class NetworkModel:
         return {
             "model": "network",
             "layers": self.network.widths.tolist(),
-            "substeps": self.substeps,
+            "substeps": int(self._arrays.get("substeps", 0)),  # the fixed ones with which an earlier release trained
             "residual_bound": dict(zip(names, (self.residual + self.floor).tolist(), strict=True)),
         }
 
@@ -112,28 +112,29 @@ class NetworkModel:
         )
 
 
+def integration_error(step_map: StepMap, region: Region, ranges: Array) -> Array:
+    """By row, twice the most that a far finer map differs. NaN if some point of the region cannot be integrated."""
+    finer, rng = StepMap(step_map.step, step_map.tolerance / 100), np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        return 2 * region.worst_case(rng, lambda z: np.abs(step_map.values(z) - finer.values(z)), 2000) + 1e-9 * ranges
+
+
 def train_model(
-    implicit: StepMap,
-    region: Region,
-    integration: Integration,
-    settings: ModelSettings,
-    progress: Callable[[str], None],
+    step_map: StepMap, region: Region, floor: Array, settings: ModelSettings, progress: Callable[[str], None]
 ) -> dict[str, Array]:
     """Train the networks, then bound their errors on points that training never saw. Returns a model's arrays."""
     from dctmpc.model.local_bound_fit import fit_local_bound  # a controller needs neither SciPy's LP
     from dctmpc.model.training import train_network  # nor JAX
 
-    substeps, floor = integration
-    step_map, rows = sampler(implicit, substeps), implicit.rows
+    rows = step_map.rows
     network = train_network(settings, step_map, region, progress)
 
     progress("Bounding the model's error")
     rng = np.random.default_rng([settings.seed, 1])
-    count = int(np.clip(3_000_000 / substeps, 30_000, 100_000)) if substeps else 30_000
     residual = settings.margin * region.worst_case(
-        rng, lambda z: np.abs(step_map.values(z) - predict(network, z)), count
+        rng, lambda z: np.abs(step_map.values(z) - predict(network, z)), _POINTS
     )
-    local_bound = fit_local_bound(rng, network, step_map, region, count, 0 if substeps else floor)
+    local_bound = fit_local_bound(rng, network, step_map, region, _POINTS, floor)
     local_bound.curvature[:] *= settings.margin**2
     if region.spine is None and not is_smooth(
         rows.system, np.vstack([region.box, region.draw(rng, 2000)])[:, rows.own]
@@ -142,5 +143,5 @@ def train_model(
         floor, residual = floor + residual, 0 * residual
     parts = {"network": network._asdict(), "remainder": local_bound._asdict()}
     flat = {f"{part}.{key}": value for part, fields in parts.items() for key, value in fields.items()}
-    flat |= {"residual": residual, "floor": floor, "substeps": substeps}
+    flat |= {"residual": residual, "floor": floor}
     return {key: np.asarray(value) for key, value in flat.items()}

@@ -53,11 +53,11 @@ def draw_pairs(rng: np.random.Generator, region: Region, count: int) -> tuple[Ar
 
 
 def fit_local_bound(
-    rng: np.random.Generator, network: Network, step_map: StepMap, region: Region, count: int, noise: Array | float
+    rng: np.random.Generator, network: Network, step_map: StepMap, region: Region, count: int, noise: Array
 ) -> LocalBound:
     """Grow the trees on a sample, then search near each leaf's tightest pairs for worse ones. No margin yet.
 
-    `noise` is the error of a map whose substeps differ from point to point, which no quadratic should have to cover.
+    `noise` is the integrator's error, which is not smooth, and which no quadratic should have to cover.
     """
     box, depends = region.box, step_map.rows.dependence
     nx, nz = depends.shape

@@ -10,7 +10,8 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.process.flow import NODES, SLOPES
 from dctmpc.process.program import rebuilt
-from dctmpc.process.stepmap import Rows
+from dctmpc.process.step import Step
+from dctmpc.process.stepmap import rows_of
 from dctmpc.process.uncertainty import by_name
 
 ROUNDING = 0.003  # of the kinks, as in `rebuilt`
@@ -44,9 +45,8 @@ class Collocation:
 
     def __init__(
         self,
-        rows: Rows,
+        step: Step,
         ranges: Float[Array, " row"],
-        fences: Float[Array, "side x"],
         *,
         length: int,
         elements: int,
@@ -55,12 +55,12 @@ class Collocation:
         rounding: float = ROUNDING,
         expanded: bool = False,
     ) -> None:
-        """`ranges` scales the rows, and `fences` are the natural bounds. Each step has `elements` cubics.
+        """`ranges` scales the rows. Each step has `elements` cubics.
 
         An `expanded` problem iterates twice as fast, but takes some sixty iterations' time to build.
         """
-        self._rows, self._ranges, self._fences, self._length, self._elements = rows, ranges, fences, length, elements
-        system, process = rows.system, rows.system.process
+        rows, system, process = rows_of(step.system), step.system, step.system.process
+        self._rows, self._ranges, self._step, self._length, self._elements = rows, ranges, step, length, elements
         nx, nu = system.nx, system.nu
         # Limits are kept at the nodes, so those crowd where a new input has its quick effects.
         self._edges = np.linspace(0, 1, elements + 1) ** (_CROWDING if process.limits == "always" else 1)
@@ -74,7 +74,7 @@ class Collocation:
         v = ca.diag(self._units) @ scaled
         u, x = v[:nu, :], v[-nx:, :] + w
         before, held = ca.horzcat(first, x[:, :-1]), ca.horzcat(last_input, u[:, :-1])
-        defects, after, within = self._step(rounding).map(length)(before, held, v, w, theta)
+        defects, after, within = self._collocated(rounding).map(length)(before, held, v, w, theta)
         goals = after[rows.goals, :]
         cost = ca.dot(weights, goals if process.objective.final else (goals - targets) ** 2)
         if penalise_moves:
@@ -103,7 +103,7 @@ class Collocation:
         """Of the last solve."""
         return int(self._solver.stats()["iter_count"])
 
-    def _step(self, rounding: float) -> ca.Function:
+    def _collocated(self, rounding: float) -> ca.Function:
         """(state, input held, this step's variables, disturbance, θ) → (defects, the rows after the step, excesses)
 
         The excesses are those of the constraints at the nodes, where the limits hold `always`.
@@ -147,11 +147,13 @@ class Collocation:
             w[:, : len(process.states)] = task.disturbances
 
         bounds = np.where((steps == process.steps)[:, None, None], rows.last_bounds, rows.bounds)
-        bounds[:, :, :nx] -= w[:, None] * (self._fences != rows.bounds[:, :nx])
+        bounds[:, :, :nx] -= w[:, None] * np.isinf(self._step.stops)
         bounds[~counted] = [[-np.inf], [np.inf]]
-        box = np.tile(np.hstack([process.input_bounds, np.tile(self._fences, 3 * self._elements)]), (length, 1, 1))
+        box = np.tile(
+            np.hstack([process.input_bounds, np.tile(self._step.natural, 3 * self._elements)]), (length, 1, 1)
+        )
         if process.limits == "always":
-            box[counted, :, nu:] = np.tile(np.clip(system.state_bounds, *self._fences), 3 * self._elements)
+            box[counted, :, nu:] = np.tile(np.clip(system.state_bounds, *self._step.natural), 3 * self._elements)
         box[:, 0, -nx:] = np.maximum(box[:, 0, -nx:], bounds[:, 0, :nx])
         box[:, 1, -nx:] = np.minimum(box[:, 1, -nx:], bounds[:, 1, :nx])
         equal = np.zeros((length, 2, 3 * self._elements * nx))

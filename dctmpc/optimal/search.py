@@ -12,13 +12,12 @@ from dctmpc.errors import InputError
 from dctmpc.optimal.collocation import ROUNDING, Collocation, Found, Task, Trajectory
 from dctmpc.optimal.starts import cost, followable, row_ranges, simulate, starting_paths, violation
 from dctmpc.process.definition import Process
-from dctmpc.process.flow import make_flow
 from dctmpc.process.machine import evaluate
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.singularities import has_kinks
-from dctmpc.process.stepmap import Rows, StepMap
+from dctmpc.process.stepmap import StepMap, rows_of
 from dctmpc.process.system import system_of
-from dctmpc.proof.natural import natural_bounds
+from dctmpc.proof.natural import step_of
 
 # Near a root or a sharp saturation the multipliers never settle, so a path that is feasible and has stalled will do.
 _STALLED = {"acceptable_tol": 1e10, "acceptable_iter": 10, "acceptable_compl_inf_tol": 1e-4}
@@ -63,7 +62,7 @@ class Search:
 
     def __init__(self, process: Process, theta: Float[Array, " parameter"], length: int) -> None:
         system = system_of(process)
-        self.rows, self.fences, self._length = Rows(system), natural_bounds(system), length
+        self.rows, self._length = rows_of(system), length
         self._rescale(row_ranges(self.rows, self.rows.first(process.initial_state, 0, process.rest_input)[None]))
         self.starts, ranges = starting_paths(self.step_map, theta, length, evolve=bool(process.objective.final))
         self._rescale(ranges)
@@ -71,8 +70,7 @@ class Search:
         self._tried: list[Trajectory] = []
 
     def _rescale(self, ranges: Array) -> None:
-        self.ranges, system = ranges, self.rows.system
-        self.step_map = StepMap(self.rows, make_flow(system, ranges[: system.nx], self.fences))
+        self.ranges, self.step_map = ranges, StepMap(step_of(self.rows.system, ranges))
 
     def problem(
         self,
@@ -84,9 +82,8 @@ class Search:
         expanded: bool = False,
     ) -> Collocation:
         return Collocation(
-            self.rows,
+            self.step_map.step,
             self.ranges,
-            self.fences,
             length=self._length,
             elements=elements,
             penalise_moves=penalise_moves,

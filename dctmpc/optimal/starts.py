@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array, clipped, zero_padded
+from dctmpc.arrays import Array, clipped
 from dctmpc.optimal.collocation import Trajectory
 from dctmpc.process.definition import Process
 from dctmpc.process.law import Law
@@ -34,14 +34,14 @@ def simulate(
     rows, system = step_map.rows, step_map.rows.system
     first = rows.first(system.process.initial_state, 0, system.process.rest_input)
     law = Law(np.tile(first[: system.nx], (len(inputs), 1)), inputs, np.zeros((len(inputs), system.nu, system.nx)))
-    box = np.hstack([step_map.flow.fences, system.process.input_bounds])
     if disturbances is None or not disturbances.any():
-        values = step_map.roll_out(first, theta, law, box, slopes=False).values
+        values = step_map.roll_out(first, theta, law, slopes=False).values
     else:
         values = np.tile(first, (len(inputs) + 1, 1))
-        for k, push in enumerate(zero_padded(disturbances, system.nx)):
+        for k, push in enumerate(disturbances):
             point = np.concatenate([values[k], inputs[k], theta])[None]
-            reached = np.clip(step_map.values(point)[:, : system.nx] + push, *step_map.flow.fences)
+            reached = step_map.values(point)[:, : system.nx]
+            reached[0, : len(push)] = step_map.step.end(reached[0, : len(push)], push)
             values[k + 1] = step_map.lifted(point, reached[:, :, None]).values
         values = values[1:]
     values[np.logical_or.accumulate(~np.isfinite(values[:, : system.nx]).all(axis=1))] = np.nan

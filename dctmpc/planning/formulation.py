@@ -18,9 +18,10 @@ from dctmpc.planning.tube.shape import TubeShape
 from dctmpc.process.definition import Process
 from dctmpc.process.law import Law
 from dctmpc.process.sensors import Sensors
-from dctmpc.process.stepmap import TOLERANCE, Rollout, Rows, StepMap
+from dctmpc.process.stepmap import FINE, TOLERANCE, Rollout, StepMap, rows_of
 from dctmpc.process.system import system_of
 from dctmpc.process.uncertainty import Uncertainty, by_name
+from dctmpc.proof.natural import step_of
 from dctmpc.proof.plan import SLACK
 from dctmpc.proof.prover import Prover
 from dctmpc.settings import USEFUL_COVER, ControllerSettings
@@ -58,7 +59,7 @@ class Formulator:
         self, process: Process, settings: ControllerSettings, model: DCModel, uncertainty: Uncertainty, tuning: Tuning
     ) -> None:
         system, names, ranges = system_of(process), process.state_names, tuning.ranges
-        self.rows = rows = Rows(system)
+        self.rows = rows = rows_of(system)
         self.horizon = Horizon(rows, ranges, settings.horizon, tuning.terminal)
         self.proven, self.least = settings.certificate == "proven", max(settings.min_horizon, USEFUL_COVER)
         self._learning, self._fading = settings.kind == "adaptive", tuning.fading
@@ -72,18 +73,16 @@ class Formulator:
         self._prompt = (self.sensors.sampled & (self.sensors.delay == 0))[:count]  # the states that a gain may act on
         self.disturbance = padded(by_name(uncertainty.disturbance, names))
         bound, relative = (padded(part[:count]) for part in (self.sensors.bound, self.sensors.relative))
-        self.prover = Prover(
-            system, ranges[: system.nx], *(part[: system.nx] for part in (self.disturbance, bound, relative))
-        )
+        step = step_of(system, ranges, self.disturbance)
+        self.prover = Prover(step, bound[: system.nx], relative[: system.nx])
         self.noise = bound + relative * padded(np.abs(tuning.guess.states).mean(axis=0))
         # A sampled certificate rests on this map, so it is integrated more finely, and its error is counted.
-        self.map = StepMap(rows, self.prover.dynamics.flow, TOLERANCE if self.proven else 1e-6)
-        self._box = np.hstack([self.prover.natural, process.input_bounds])
+        self.map = StepMap(step, TOLERANCE if self.proven else FINE)
         self._natural = np.zeros((2, len(self.horizon.span)), bool)
-        self._natural[:, rows.states] = np.isfinite(self.prover.natural) & self.proven
+        self._natural[:, rows.states] = np.isfinite(step.natural) & self.proven
         for name in (*tuning.terminal.bounds, *tuning.terminal.reserve):
             self._natural[:, names.index(name)] = False
-        self._fences = zero_padded(SIGN * self.prover.natural, len(self.horizon.span))
+        self._fences = zero_padded(SIGN * step.natural, len(self.horizon.span))
         for values in (self._natural, self._fences):
             values[:, rows.inside] = values[:, rows.sources[rows.inside]]
         self._sources = (*rows.sources.tolist(), *range(rows.count, len(self.horizon.span)))
@@ -103,7 +102,7 @@ class Formulator:
         inputs[0] += gains[0] @ (first[self.rows.states] - guess.states[0])
         inputs[0], gains[0] = self.allowed(situation, inputs[0]), 0
         law = Law(guess.states, inputs, gains)
-        return self.map.roll_out(first, situation.estimate, law, self._box, slopes=slopes, tolerance=tolerance)
+        return self.map.roll_out(first, situation.estimate, law, slopes=slopes, tolerance=tolerance)
 
     def first_bounds(self, situation: Situation) -> Float[Array, "side input"]:
         """On this step's input."""

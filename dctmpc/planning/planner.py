@@ -62,7 +62,7 @@ class Planner:
     def __init__(
         self, process: Process, settings: ControllerSettings, model: DCModel, uncertainty: Uncertainty, tuning: Tuning
     ) -> None:
-        self.process, self.settings, self.tuning = process, settings, tuning
+        self.process, self.settings, self.uncertainty, self.tuning = process, settings, uncertainty, tuning
         self.formulator = Formulator(process, settings, model, uncertainty, tuning)
         self.horizon, self.rows = self.formulator.horizon, self.formulator.rows
         self.solver: Solver = FastSolver(settings.iterations.rounds, settings.iterations.tolerance)

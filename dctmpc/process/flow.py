@@ -118,6 +118,35 @@ def integrate(
     return 0
 
 
+@kernel
+def through_spans(
+    flow: Flow, points: Array, lengths: Array, directions: Array, tolerance: float, chained: bool
+) -> Array:
+    """z and then the directions after each of these lengths of time, by (span, entry, column). NaN where that fails.
+
+    Each starts from its own point, or if they are `chained` from the states and directions that the last one left.
+    """
+    (nz, count), nx = directions.shape, len(flow.scale)
+    out, trace, carried = np.full((len(points), nz, 1 + count), np.nan), empty_trace(1, nx, count), directions.copy()
+    work, z = new_work(flow, count), np.empty(nz)
+    for n in range(len(points)):
+        for j in range(nz):
+            z[j] = out[n - 1, j, 0] if chained and n and j < nx else points[n, j]
+            for c in range(count if chained and n else 0):
+                carried[j, c] = out[n - 1, j, 1 + c]
+        span = Flow(flow.code, lengths[n], flow.scale, flow.fences)
+        if lengths[n] and not integrate(span, z, carried, tolerance, 1.0, trace, work):
+            if chained:
+                break
+            continue
+        for j in range(nz):
+            moved = j < nx and lengths[n] != 0
+            out[n, j, 0] = trace.values[0, 3, j, 0] if moved else z[j]
+            for c in range(count):
+                out[n, j, 1 + c] = trace.values[0, 3, j, 1 + c] if moved else carried[j, c]
+    return out
+
+
 @part
 def _start(z: Array, directions: Array, values: Array, work: Work) -> None:
     """Put z and the directions at the first node."""

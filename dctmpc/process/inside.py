@@ -15,6 +15,7 @@ from dctmpc.arrays import Array, finite
 from dctmpc.jit.kernels import kernel
 from dctmpc.process.flow import MOST_SUBSTEPS, NODES, Flow, cubic_weights, empty_trace, integrate, new_work
 from dctmpc.process.machine import assemble, evaluate
+from dctmpc.process.step import Step
 from dctmpc.process.system import System
 
 SHARES = np.linspace(0, 1, 33) ** 2  # of a step. They crowd at its start, where a new input has its quick effects.
@@ -63,8 +64,8 @@ def _paths(flow: Flow, points: Array, directions: Array, tolerance: float, share
 
 
 class Inside:
-    def __init__(self, system: System, flow: Flow, tolerance: float) -> None:
-        self._flow, self._tolerance, self._watched = flow, tolerance, watched(system)
+    def __init__(self, step: Step, tolerance: float) -> None:
+        self._flow, self._tolerance, self._watched = step.flow, tolerance, watched(system := step.system)
         values = ca.vertcat(system.z[: system.nx], system.outputs[: len(system.constraints)])
         self._values, self._slopes = (assemble(system.z, v) for v in (values, ca.vec(ca.jacobian(values, system.z).T)))
         limits = np.hstack([system.state_bounds, np.tile([[-np.inf], [0]], len(system.constraints))])

@@ -5,7 +5,7 @@ costs on rows. After the system's own states come: each input that has a `max_mo
 moves; the system's outputs; and with `limits: always`, the rows of `inside.py`. z is these rows, the inputs and θ.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -14,13 +14,15 @@ from jaxtyping import Bool, Float
 
 from dctmpc.arrays import Array, finite
 from dctmpc.jit.kernels import kernel
-from dctmpc.process.flow import Flow, empty_trace, integrate, new_work
+from dctmpc.process.flow import Flow, empty_trace, integrate, new_work, through_spans
 from dctmpc.process.inside import Inside, watched
 from dctmpc.process.law import Law
 from dctmpc.process.machine import Code, assemble, evaluate
+from dctmpc.process.step import Step
 from dctmpc.process.system import System
 
 TOLERANCE = 3e-4  # of the integrator, for planning. The true error is about a thousandth of it.
+FINE = 1e-6  # for the networks, and the certificates that rest on them
 
 
 class Tangents(NamedTuple):
@@ -96,6 +98,11 @@ class Rows:
         return np.vstack([reach[self.states], _pattern(further, z) @ reach])[self.sources]
 
 
+@lru_cache(maxsize=32)
+def rows_of(system: System) -> Rows:
+    return Rows(system)
+
+
 def _pattern(results: ca.SX, z: ca.SX) -> Array:
     return np.array(ca.DM(ca.jacobian_sparsity(results, z), 1)).reshape(results.numel(), z.numel()) != 0
 
@@ -129,27 +136,27 @@ def follow_law(flow: Flow, start: Array, law: Law, box: Array, directions: Array
     return out
 
 
-@kernel
-def _one_step_each(flow: Flow, points: Array, directions: Array, tolerance: float) -> Array:
-    """Φ and then the directions, by (point, state, column). NaN where a step cannot be integrated."""
-    nx, columns = len(flow.scale), 1 + directions.shape[1]
-    out, trace = np.full((len(points), nx, columns), np.nan), empty_trace(1, nx, columns - 1)
-    work = new_work(flow, columns - 1)
-    for n in range(len(points)):
-        if integrate(flow, points[n], directions, tolerance, 1.0, trace, work):
-            for i in range(nx):
-                for c in range(columns):
-                    out[n, i, c] = trace.values[0, 3, i, c]
-    return out
-
-
 class StepMap:
-    def __init__(self, rows: Rows, flow: Flow, tolerance: float = TOLERANCE) -> None:
-        self.rows, self.flow, self.tolerance = rows, flow, tolerance
+    def __init__(self, step: Step, tolerance: float = TOLERANCE) -> None:
+        self.step, self.flow, self.tolerance = step, step.flow, tolerance
+        self.rows = rows = rows_of(step.system)
+        self._box = np.hstack([step.natural, step.system.process.input_bounds])
         z, further = rows.further
         self._further: Code = assemble(z, ca.vertcat(further, ca.vec(ca.jacobian(further, z).T)))
         self._plain = rows.count == rows.system.nx
-        self.inside = Inside(rows.system, flow, tolerance) if len(rows.inside) else None
+        self.inside = Inside(step, tolerance) if len(rows.inside) else None
+
+    def point(
+        self,
+        states: Float[Array, " state"],
+        number: int,
+        inputs: Float[Array, " input"],
+        theta: Float[Array, " parameter"],
+    ) -> Float[Array, "1 lifted"]:
+        """At the start of this step, for the states' own rows."""
+        point = np.zeros((1, self.rows.own[-1] + 1))
+        point[0, self.rows.own] = self.step.start(states, number, inputs, theta)
+        return point
 
     def values(self, points: Float[Array, "n lifted"]) -> Float[Array, "n row"]:
         return self.lifted(points, self._integrated(points, 0)).values
@@ -162,12 +169,11 @@ class StepMap:
         first: Float[Array, " row"],
         theta: Float[Array, " parameter"],
         law: Law,
-        box: Float[Array, "side x+input"],
         *,
         slopes: bool = True,
         tolerance: float = 0.0,
     ) -> Rollout:
-        """Follow the law from `first`, keeping x and u inside `box`. `slopes` asks for the Jacobians.
+        """Follow the law from `first`, within the natural bounds and those of the inputs. `slopes` asks for the Jacobians.
 
         The tube's bound is absolute, so it does not need one point to be the successor of the last. A `tolerance`
         replaces the map's own.
@@ -175,7 +181,7 @@ class StepMap:
         rows, nx = self.rows, self.rows.system.nx
         start = np.concatenate([first[:nx], law.inputs[0], theta])
         directions = np.eye(len(start), len(start) * slopes)
-        found = follow_law(self.flow, start, law.for_kernels(), box, directions, tolerance or self.tolerance)
+        found = follow_law(self.flow, start, law.for_kernels(), self._box, directions, tolerance or self.tolerance)
         if self._plain:
             return Rollout(found[:, :, 0].copy(), found[:, :nx, 1].copy(), found[:, :nx, 2:].copy())
         points = np.zeros((len(found), rows.count + len(start) - nx))
@@ -218,4 +224,7 @@ class StepMap:
 
     def _integrated(self, points: Array, directions: int) -> Array:
         own = np.ascontiguousarray(points[:, self.rows.own], float)
-        return _one_step_each(self.flow, own, np.eye(own.shape[1], directions), self.tolerance)
+        lengths, along = np.full(len(own), self.flow.sample_time), np.eye(own.shape[1], directions)
+        return np.asarray(
+            through_spans(self.flow, own, lengths, along, self.tolerance, False)[:, : len(self.flow.scale)]
+        )

@@ -5,11 +5,14 @@ likewise. `natural_bounds` shows that within the declared limits. Those may hold
 enclosure is cut at such a bound, `still_natural` shows it again for everything that the enclosure holds.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import inlined, kernel
+from dctmpc.process.step import Step
 from dctmpc.process.system import System
 from dctmpc.proof.intervals import run_intervals
 from dctmpc.proof.rewriting import IntervalCode, interval_code
@@ -48,13 +51,22 @@ def _fades(system: System, rates: IntervalCode, i: int, side: int, face: float) 
     return outward_rate(rates, ranges, i, side, inside, inside)[0] * process.sample_time <= 1e-20 + 1e-11 * abs(face)
 
 
-def natural_bounds(system: System, rates: IntervalCode | None = None) -> Float[Array, "side x"]:
+def step_of(system: System, scale: Array | float = 1.0, disturbance: Array | float = 0.0) -> Step:
+    """Each array has an entry for each of the process's states. A clock's is added if it is missing."""
+    process, ones = system.process, np.ones(len(system.process.states))
+    scale = np.r_[scale if np.ndim(scale) else scale * ones, process.steps * process.sample_time]
+    disturbance = np.r_[disturbance if np.ndim(disturbance) else disturbance * ones, 0.0]
+    return Step(system, scale[: system.nx], disturbance[: system.nx], natural_bounds)
+
+
+@lru_cache(maxsize=32)
+def natural_bounds(system: System) -> Float[Array, "side x"]:
     """Infinite where there is none.
 
     The candidates are the declared bounds, and 0 for a state that is declared no lower bound and starts at 0 or above.
     Each of the latter is assumed for the others until it fails itself.
     """
-    process, rates = system.process, rates or interval_code(system.z, system.rates)
+    process, rates = system.process, interval_code(system.z, system.rates)
     ends, none = system.state_bounds.copy(), np.outer([-np.inf, np.inf], np.ones(system.nx))
     ends[0, np.isinf(ends[0]) & (system.clocked(process.initial_state, 0) >= 0)] = 0
     ranges = constant_ranges(rates)

@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array
-from dctmpc.process.flow import make_flow
 from dctmpc.process.law import Law
 from dctmpc.process.ranges import state_range
+from dctmpc.process.step import Step
 from dctmpc.process.system import System
 from dctmpc.proof.enclosure import Dynamics, Successor, advance, from_box
 from dctmpc.proof.forms import Enclosure
-from dctmpc.proof.natural import natural_bounds
 from dctmpc.proof.plan import EnclosedPlan, Limits, enclose_plan
 from dctmpc.proof.programs import Cuts, furthest
 from dctmpc.proof.rewriting import IntervalCode, interval_code
@@ -91,24 +90,13 @@ class _Piece(NamedTuple):
 
 
 class Prover:
-    def __init__(
-        self,
-        system: System,
-        scale: Float[Array, " x"],
-        disturbance: Float[Array, " x"],
-        noise: Float[Array, " x"],
-        relative: Float[Array, " x"] | None = None,
-    ) -> None:
-        """`scale` is a typical size, and need not be right."""
-        process, rates = system.process, interval_code(system.z, system.rates)
-        self.natural, self._system, self._noise = (
-            natural_bounds(system, rates),
-            system,
-            np.array([noise, 0 * noise if relative is None else relative]),
-        )
-        stops = np.where(self.natural == system.state_bounds, self.natural, [[-np.inf], [np.inf]])
+    def __init__(self, step: Step, noise: Array | float = 0.0, relative: Array | float = 0.0) -> None:
+        """By entry of x, the error of a sample that a gain acts on is at most `noise` + `relative` · |truth|."""
+        system, process, scale = step.system, step.system.process, step.scale
+        self._system, self._noise = system, np.array([noise + 0 * scale, relative + 0 * scale])
         blur = np.pad(np.full(len(process.parameters), _THETA_BLUR), (system.nx + system.nu, 0))
-        self.dynamics = Dynamics(make_flow(system, scale, self.natural), rates, disturbance, stops, _TOLERANCE, blur)
+        rates = interval_code(system.z, system.rates)
+        self.step, self.dynamics = step, Dynamics(step.flow, rates, step.disturbance, step.stops, _TOLERANCE, blur)
 
         count, inputs = len(system.constraints), np.ptp(process.input_bounds, axis=0)
         self._constraints = _constraint_program(system, final=False), _constraint_program(system, final=True)

@@ -38,7 +38,7 @@ def penicillin_design(penicillin):
 def exact_map(penicillin):
     """Penicillin's one-step map in (x, u, θ), integrated finely."""
     step = make_step_map(penicillin, np.ptp(penicillin.state_bounds, axis=0))
-    return StepMap(step.rows, step.flow, 1e-9)
+    return StepMap(step.step, 1e-9)
 
 
 @pytest.fixture(scope="session")

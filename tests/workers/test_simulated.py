@@ -4,7 +4,8 @@ from scipy.integrate import solve_ivp
 
 from dctmpc import builtin_process, load_process
 from dctmpc.io import dump_yaml
-from workers.simulated import SimulatedPlant, SimulationError
+from dctmpc.simulation.plant import SimulationError
+from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSettings
 
 PROCESS = builtin_process("penicillin")

@@ -19,10 +19,11 @@ from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 
 from dctmpc import Process
+from dctmpc.simulation.plant import SimulationError
 from workers.opcua import certificates
 from workers.opcua.laboratory import SimulatedAssayFile
 from workers.real.settings import NODE, OpcUaSettings
-from workers.simulated import SimulatedPlant, SimulationError
+from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSpec
 
 _MISSED_BEATS = 3  # after so many, a served reactor goes to its safe inputs by itself
@@ -41,7 +42,7 @@ class ServedReactor:
         assert isinstance(spec.settings.plant, OpcUaSettings)
         self.process, self.settings = process, spec.settings.plant
         self.plant, self.step = SimulatedPlant(process, spec.settings, spec.plant_seed), 0
-        _ = self.plant.natural_bounds  # proving them may compile, which must not hold up a step
+        _ = self.plant.step.stops  # proving them may compile, which must not hold up a step
         self.began = self.last_beat = self.last_sampled = math.inf
         self.nodes: dict[str, Any] = {}
         self.heartbeat: ua.NodeId | None = None

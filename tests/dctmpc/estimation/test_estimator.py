@@ -11,6 +11,7 @@ from dctmpc.estimation.polytope import Polytope, cut_supports
 from dctmpc.model.cached import make_step_map
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.system import system_of
+from dctmpc.proof.natural import step_of
 from dctmpc.proof.prover import Prover
 from dctmpc.settings import EstimatorSettings
 
@@ -18,7 +19,7 @@ seeds = st.integers(0, 2**31)
 
 
 def estimator_for(process, error, **chosen):
-    prover = Prover(system_of(process), np.ptp(process.state_bounds, axis=0), np.zeros(4), np.zeros(4))
+    prover = Prover(step_of(system_of(process), np.ptp(process.state_bounds, axis=0)))
     return Estimator(prover, 2, EstimatorSettings(**chosen), np.full(4, error))
 
 
@@ -105,7 +106,7 @@ def one_tank(rate, parameter, error):
     process = Process(
         "tank", (State("x", 0.1, (0, 1)),), (Input("u", (0, 1), 0),), (parameter,), rates, Objective("x"), 1, 9
     )
-    prover, plant = Prover(system_of(process), np.ones(1), np.zeros(1), np.zeros(1)), make_step_map(process, np.ones(1))
+    prover, plant = Prover(step_of(system_of(process), np.ones(1))), make_step_map(process, np.ones(1))
     estimator, scale = Estimator(prover, 1, EstimatorSettings(), np.full(1, error)), ParameterScale(process)
     plant.tolerance = 1e-9
 

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from dctmpc import ModelSettings
 from dctmpc.model import training
 from dctmpc.model.cached import load_or_train
-from dctmpc.model.explicit import sampler
 from dctmpc.model.icnn import initial_network
 from dctmpc.model.local_bound import curvature_at
 from dctmpc.model.local_bound_fit import draw_pairs, evaluate_pairs
@@ -67,13 +66,15 @@ def test_an_affine_state_needs_no_network(model):
 
 def test_the_global_bound_holds_on_fresh_points(model, region, exact_map):
     points = region.draw(np.random.default_rng(11), 100_000)
-    errors = np.abs(sampler(exact_map, model.substeps).values(points) - predict(model.network, points))
+    errors = np.abs(exact_map.values(points) - predict(model.network, points))
     assert (errors.max(axis=0) <= model.residual + model.floor).all()
     assert model.residual[1] < 0.006
 
 
 def test_the_local_bound_holds_on_fresh_pairs(model, region, exact_map):
     anchors, points = draw_pairs(np.random.default_rng(12), region, 100_000)
-    pairs = evaluate_pairs(model.network, sampler(exact_map, model.substeps), anchors, points)
+    pairs = evaluate_pairs(model.network, exact_map, anchors, points)
     curvature = curvature_at(model.local_bound, pairs.anchors, pairs.values)
-    assert (pairs.excess <= 0.5 * np.einsum("nisz,nz->nis", curvature, (pairs.points - pairs.anchors) ** 2)).all()
+    allowed = 0.5 * np.einsum("nisz,nz->nis", curvature, (pairs.points - pairs.anchors) ** 2)
+    assert (pairs.excess <= allowed + model.floor[:, None]).all()
+    assert model.floor.max() < 1e-6

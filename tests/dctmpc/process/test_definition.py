@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from dctmpc import ControllerSettings, Input, InputError, Objective, Process, State, design_controller, optimum
-from dctmpc.model.explicit import choose_substeps, sampler
+from dctmpc.model.learned import integration_error
 from dctmpc.model.region import whole_box
 from dctmpc.process.machine import assemble, evaluate
 from dctmpc.process.scale import ParameterScale
-from dctmpc.process.stepmap import StepMap
+from dctmpc.process.stepmap import FINE, StepMap
 
 
 def test_a_process_survives_json_and_pickle(penicillin):
@@ -32,32 +32,26 @@ def test_theta_spans_the_bounds_through_the_reciprocal(penicillin):
 
 @pytest.mark.slow
 def test_the_integration_error_bound_holds_against_cvodes(penicillin, exact_map):
-    region = whole_box(exact_map.rows)
-    substeps, floor = choose_substeps(exact_map, region, np.ptp(penicillin.state_bounds, axis=0))
+    region, step_map = whole_box(exact_map.rows), StepMap(exact_map.step, FINE)
+    floor = integration_error(step_map, region, np.ptp(penicillin.state_bounds, axis=0))
     points, scale = region.draw(np.random.default_rng(7), 500), ParameterScale(penicillin)
     advance = penicillin.integrator()
     exact = np.hstack([advance(z[:4], z[4], scale.parameters(z[5:])).full() for z in points]).T
-    assert (np.abs(sampler(exact_map, substeps).values(points) - exact) <= floor).all()
+    assert (np.abs(step_map.values(points) - exact) <= floor).all()
     assert floor.max() < 1e-4
 
 
 @pytest.mark.slow
-def test_the_jacobian_is_that_of_the_map(exact_map):
-    points, step = whole_box(exact_map.rows).draw(np.random.default_rng(1), 200), sampler(exact_map, 6)
-    _, jacobians = step.tangents(points)
-    for j, shift in enumerate(1e-6 * np.eye(7)):
-        slope = (step.values(points + shift) - step.values(points - shift)) / 2e-6
-        assert slope == pytest.approx(jacobians[:, :, j], abs=1e-6)
-    assert np.array_equal(exact_map.rows.dependence, (jacobians != 0).any(axis=0))
-
-
-@pytest.mark.slow
-def test_the_implicit_jacobian_is_the_explicit_one(exact_map):
+def test_the_jacobian_is_that_of_cvodes(penicillin, exact_map):
     """Differences would not do here: they show the integrator's choice of substeps."""
     points = whole_box(exact_map.rows).draw(np.random.default_rng(1), 200)
-    points[:, :4] += 1e-4  # off the natural bounds, which the implicit map does not pass
-    implicit = StepMap(exact_map.rows, exact_map.flow, 1e-12)
-    assert implicit.tangents(points)[1] == pytest.approx(sampler(exact_map, 100).tangents(points)[1], abs=1e-8)
+    points[:, :4] += 1e-4  # off the natural bounds, which the map does not pass
+    z, theta = ca.MX.sym("z", 7), ca.SX.sym("theta", 2)
+    parameters = ca.Function("parameters", [theta], [ParameterScale(penicillin).expression(theta)])
+    slopes = ca.Function("slopes", [z], [ca.jacobian(penicillin.integrator()(z[:4], z[4], parameters(z[5:])), z)])
+    jacobians = StepMap(exact_map.step, 1e-12).tangents(points).jacobians
+    assert jacobians == pytest.approx(np.array([slopes(point).full() for point in points]), abs=1e-7)
+    assert np.array_equal(exact_map.rows.dependence, (jacobians != 0).any(axis=0))
 
 
 def test_the_interpreter_agrees_with_casadi():

@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 from dctmpc import load_process
 from dctmpc.process.law import Law
 from dctmpc.process.system import system_of
+from dctmpc.proof.natural import step_of
 from dctmpc.proof.prover import Prover, ThetaSet
 
 _FUNCTIONS = {name: getattr(np, name) for name in ("exp", "log", "tanh", "sin", "cos", "tan", "abs")}
@@ -42,7 +43,7 @@ class Plant:
         self.process = load_process(path)
         self.system = system_of(self.process)
         self.disturbance, self.noise = (np.full(len(states), bound, float) for bound in (disturbance, noise))
-        self.prover = Prover(self.system, np.ones(self.system.nx), *map(self.padded, (self.disturbance, self.noise)))
+        self.prover = Prover(step_of(self.system, np.ones(self.system.nx), self.disturbance), self.padded(self.noise))
         count = len(self.process.parameters)
         self.prior = ThetaSet(np.zeros(count), np.eye(count), np.outer([-1.0, 1.0], np.ones(count)))
 

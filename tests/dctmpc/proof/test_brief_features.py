@@ -6,6 +6,7 @@ import pytest
 
 from dctmpc import Input, Objective, Parameter, Process, State
 from dctmpc.process.system import system_of
+from dctmpc.proof.natural import step_of
 from dctmpc.proof.prover import Prover, ThetaSet
 
 pytestmark = pytest.mark.slow
@@ -74,7 +75,7 @@ def test_a_switch_in_time(opens, closes):
     x, u, p, t = ca.SX.sym("x"), ca.SX.sym("u"), ca.SX.sym("p", 0), ca.SX.sym("t")
     rates = ca.Function("rates", [x, u, p, t], [ca.if_else((t >= opens) * (t < closes), u, 0)])
     process = Process("valve", (State("x", 0),), (Input("u", (0, 1), 0),), (), rates, Objective("x"), 1, 5)
-    prover = Prover(system_of(process), np.ones(2), np.zeros(2), np.zeros(2))
+    prover = Prover(step_of(system_of(process), np.ones(2)))
     theta = ThetaSet(np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)))
     low, high = prover.successor(np.zeros((2, 2)), np.ones(1), theta).enclosure.box[:, 0]
     assert low <= min(closes, 1) - opens <= high
@@ -145,7 +146,7 @@ def test_a_pulse_of_any_width_adds_its_whole_area(shape, centre, width):
     rates = ca.Function("rates", [x, u, p, t], [u + 1e-3 * p + shape((t - centre) / width) / width])
     variables = (State("x", 0),), (Input("u", (0, 1), 0),), (Parameter("p", 0, (-1, 1)),)
     system = system_of(Process("pulse", *variables, rates, Objective("x"), 1, 5))
-    prover, theta = Prover(system, np.array([10.0, 5]), np.zeros(2), np.zeros(2)), np.array([[-1.0], [1]])
+    prover, theta = Prover(step_of(system, np.array([10.0, 5]))), np.array([[-1.0], [1]])
     after = prover.successor(np.array([[0, 2.0]] * 2), np.zeros(1), ThetaSet(np.zeros(1), np.eye(1), theta))
     low, high = after.enclosure.box[:, 0]
     assert -1.5 < low <= 0.999

@@ -38,7 +38,7 @@ def planner_for(process, uncertainty):
 
 def observer_for(planner):
     formulator = planner.formulator
-    return Observer(formulator.map, formulator.prover, formulator.sensors, planner.settings)
+    return Observer(formulator.prover, formulator.sensors, planner.settings)
 
 
 class Batch:

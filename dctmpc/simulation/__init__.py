@@ -1,0 +1,1 @@
+"""The one simulated plant, for campaigns and rehearsals alike."""
