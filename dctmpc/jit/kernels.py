@@ -1,44 +1,45 @@
-"""How the numerical kernels are compiled, and where their machine code is kept."""
+"""The decorators of the numerical kernels, and where their machine code is kept.
+
+They use only Numba's public interface, unless `patch` knows this version of it. With NUMBA_DISABLE_JIT=1 they leave the
+kernels as Python, for a debugger.
+"""
 
 import contextlib
-import gc
 import hashlib
 import os
 import pickle
+import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import filelock
 import numba
-from numba.core import caching, compiler, compiler_lock, serialize
+import numpy as np
+from numba.extending import register_jitable
 
-from dctmpc.io.cache import KERNELS, cache_folders
+from dctmpc.io.cache import KERNELS, cache_folders, source_digest
 from dctmpc.io.files import write_files
 from dctmpc.jit.keys import kernel_key
-from dctmpc.jit.linking import Callee, Merging, separating
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered, so that they vectorise. The flags that assume away NaN and infinity stay off,
-# because a certificate has to notice both.
-_OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz"},
-    "no_cfunc_wrapper": True,
-}
-# The proof bounds each operation's rounding, so its arithmetic must run as it is written.
-_AS_WRITTEN = "dctmpc.proof."
+PATCHED = numba.__version__.startswith("0.68.")
+if PATCHED:
+    from dctmpc.jit import patch
+
 _KEPT_SECONDS = 30 * 86_400  # after an entry's last use
 _CHECKSUM_BYTES = 32
 _TURN_SECONDS = 300  # for another process to compile the same kernel
+_COMPILING = threading.RLock()
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk. Python can call only these."""
-    return _separate(function, _nrt=True, no_cpython_wrapper=False)
+    return _compiled(function, allocates=True, merged=False)
 
 
 def routine(function: Function) -> Function:
@@ -46,115 +47,127 @@ def routine(function: Function) -> Function:
 
     It counts no references, which for a record of arrays would take longer than most routines do.
     """
-    return _separate(function, _nrt=False, no_cpython_wrapper=True)
+    return _compiled(function, allocates=False, merged=False)
 
 
 def inlined(function: Function) -> Function:
     """A function that is merged into the kernels that call it, and may allocate."""
-    return _merged(function, _nrt=True)
+    return _compiled(function, allocates=True, merged=True)
 
 
 def part(function: Function) -> Function:
     """A routine that is merged into its callers, so that a call costs nothing."""
-    return _merged(function, _nrt=False)
+    return _compiled(function, allocates=False, merged=True)
 
 
-def _merged(function: Function, **options: Any) -> Function:
-    options |= {"forceinline": True, "no_cpython_wrapper": True}
-    return cast(Function, _dispatcher(function, **options, pipeline_class=Merging))
+def _compiled(function: Function, *, allocates: bool, merged: bool) -> Function:
+    """Each option is given, since it would otherwise follow the first caller's.
+
+    Unpatched, Numba makes many copies of a function. Only without `fastmath` do they all round alike.
+    """
+    options = {"_nrt": allocates, "forceinline": merged, "error_model": "numpy", "fastmath": False}
+    if numba.config.DISABLE_JIT:
+        compiled = _interpreted(function)
+    elif PATCHED:
+        compiled = patch.dispatcher_for(function, options)
+        if not merged:
+            _keep(compiled, patch.load_or_compile, allocates=allocates)
+    elif allocates and not merged:
+        compiled = numba.njit(**options)(function)
+        _keep(compiled, _load_or_compile, allocates=allocates)
+    else:
+        compiled = register_jitable(**options)(function)
+    compiled.py_func = function
+    return cast(Function, compiled)
 
 
-def _dispatcher(function: Function, **options: Any) -> Any:
-    """Numba would compile it once more for each constant that it is called with."""
-    exact = {"fastmath": False} if function.__module__.startswith(_AS_WRITTEN) else {}
-    dispatcher = numba.njit(**_OPTIONS | exact, **options)(function)
-    typed = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda arguments, named: typed(tuple(map(numba.types.unliteral, arguments)), named)
-    if options["no_cpython_wrapper"]:  # Numba would call a null pointer
+def _interpreted(function: Callable[..., Any]) -> Any:
+    """Python's floats raise errors where machine code gives ∞ or NaN. NumPy's do not."""
 
-        def refuse(*_: Any) -> None:
-            raise TypeError(f"Only kernels can call {function.__name__}. Try kernel({function.__name__}.py_func).")
+    @wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return _as_numpy(function(*map(_as_numpy, arguments), **named))
 
-        dispatcher._insert, dispatcher._compile_for_args = lambda *_: None, refuse
-    return dispatcher
+    return call
 
 
-def _separate(function: Function, **options: Any) -> Function:
-    """Each option is given, since it would otherwise follow the first caller's."""
-    pipeline = separating(lambda arguments: kernel_key(dispatcher, arguments))
-    dispatcher = _dispatcher(function, **options, forceinline=False, pipeline_class=pipeline)
-    dispatcher._cache = kept = _KernelCache(dispatcher)  # Numba's settings for its cache apply to the whole process
-    compile_or_load = dispatcher.compile
+def _as_numpy(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple.__new__(type(value), map(_as_numpy, value))
+    return np.float64(value) if isinstance(value, float) else value
 
-    def in_turn(signature: Any) -> Any:
-        with compiler_lock.global_compiler_lock, kept.turn(signature), _uncollected():
-            entry = compile_or_load(signature)
-            result = dispatcher.overloads[signature]
-            result.library.callee = Callee(
-                function.__module__, function.__name__, signature, result.fndesc.mangled_name
-            )
-            return entry
 
-    dispatcher.compile = in_turn
-    return cast(Function, dispatcher)
+def _load_or_compile(dispatcher: Any, arguments: Any, stored: bytes | None) -> bytes | None:
+    """Returns what to store, if it compiled.
+
+    Numba's own cache trusts damaged files, and its settings apply to the whole process. But it lies beside the
+    function's file, so naming another file puts it in a scratch folder.
+    """
+    function, code = dispatcher.py_func, dispatcher.py_func.__code__
+    with tempfile.TemporaryDirectory() as scratch:
+        (source := Path(scratch, "dctmpc.py")).touch()
+        os.utime(source, (0, 0))
+        function.__code__ = code.replace(co_filename=str(source))
+        dispatcher.enable_caching()
+        function.__code__, folder = code, Path(dispatcher.stats.cache_path)
+        for name, content in pickle.loads(stored).items() if stored else ():
+            (folder / name).write_bytes(content)
+        type(dispatcher).compile(dispatcher, arguments)
+        files = {}
+        for path in folder.glob("dctmpc.*"):
+            files[path.name] = path.read_bytes()
+            path.unlink()
+        with contextlib.suppress(OSError):
+            folder.rmdir()  # which NUMBA_CACHE_DIR moves out of the scratch folder
+    return pickle.dumps(files) if dispatcher.stats.cache_misses[arguments] else None
+
+
+def _keep(dispatcher: Any, load_or_compile: Callable[..., bytes | None], *, allocates: bool) -> None:
+    """One file for each key, which appears whole or not at all. There is no index for two processes to race for."""
+    source_digest(dispatcher.__module__)  # remembered from now, since the files may be edited before the first call
+
+    def compile_once(arguments: Any) -> Any:
+        with _COMPILING:
+            if arguments not in dispatcher.signatures:
+                name = f"{dispatcher.__name__}-{kernel_key(dispatcher, arguments, allocates=allocates)}.nbc"
+                paths = [folder / KERNELS / name for folder in cache_folders()]
+                with _turn(paths):
+                    if (made := load_or_compile(dispatcher, arguments, _read(paths))) and paths:
+                        _write(paths[-1], made)
+            return type(dispatcher).compile(dispatcher, arguments)
+
+    dispatcher.compile = compile_once
 
 
 @contextlib.contextmanager
-def _uncollected() -> Iterator[None]:
-    """Python would spend a tenth of the time looking for garbage among the compiler's objects."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
+def _turn(paths: list[Path]) -> Iterator[None]:
+    """Of the processes that miss a kernel at once, one compiles it and the others load that."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):  # no locks there, or the wait was too long
+            if paths and not any(path.exists() for path in paths):
+                stack.enter_context(
+                    filelock.FileLock(paths[-1].with_name(f"turn-{paths[-1].stem}.lock"), _TURN_SECONDS)
+                )
         yield
-    finally:
-        if collecting:
-            gc.enable()
 
 
-class _KernelCache(caching.NullCache):
-    """One file for each key, which appears whole or not at all. There is no index for two processes to race for."""
-
-    def __init__(self, dispatcher: Any) -> None:
-        self._dispatcher = dispatcher
-
-    @contextlib.contextmanager
-    def turn(self, signature: Any) -> Iterator[None]:
-        """Of the processes that miss a kernel at once, one compiles it and the others load that."""
-        with contextlib.ExitStack() as stack:
-            paths = [] if signature in self._dispatcher.overloads else self._paths(signature)
-            with contextlib.suppress(OSError, NotImplementedError):  # no locks there, or the wait was too long
-                if paths and not any(path.exists() for path in paths):
-                    lock = paths[-1].with_name(f"turn-{paths[-1].stem}.lock")
-                    stack.enter_context(filelock.FileLock(lock, _TURN_SECONDS))
-            yield
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        for path in self._paths(signature):
-            with contextlib.suppress(OSError):
-                stored = path.read_bytes()
-                checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-                if checksum == hashlib.sha256(content).digest():
-                    with contextlib.suppress(OSError):
-                        os.utime(path)
-                    callees, result = pickle.loads(content)
-                    if all(callee.loaded() for callee in callees):
-                        return compiler.CompileResult._rebuild(context, *result)
-        return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        paths = self._paths(signature)
-        if not paths or result.library.has_dynamic_globals:  # those are addresses in this process
-            return
-        path, content = paths[-1], serialize.dumps((list(result.library.callees), result._reduce()))
+def _read(paths: list[Path]) -> bytes | None:
+    for path in paths:
         with contextlib.suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            _prune(path.parent)
-            write_files({path: hashlib.sha256(content).digest() + content})
+            stored = path.read_bytes()
+            if stored[:_CHECKSUM_BYTES] == hashlib.sha256(content := stored[_CHECKSUM_BYTES:]).digest():
+                with contextlib.suppress(OSError):
+                    os.utime(path)
+                return content
+    return None
 
-    def _paths(self, signature: Any) -> list[Path]:
-        name = f"{self._dispatcher.__name__}-{kernel_key(self._dispatcher, signature)}.nbc"
-        return [folder / KERNELS / name for folder in cache_folders()]
+
+def _write(path: Path, content: bytes) -> None:
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _prune(path.parent)
+        write_files({path: hashlib.sha256(content).digest() + content})
 
 
 @cache

@@ -6,27 +6,26 @@ and ending. Rows that are `padded` to whole vectors need neither. No index is ch
 
 import operator
 from collections.abc import Callable
-from typing import Any, cast
+from fractions import Fraction
+from functools import partial, wraps
+from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 
 from dctmpc.arrays import Array
-from dctmpc.jit.kernels import part, routine
+from dctmpc.jit.kernels import Function, part, routine
 
 LANES = 4
 _GROWTH = 30.0  # an entry this many times the one on the diagonal takes its place
 
-Vector = Any  # It exists only inside kernels, where it has +, −, × and ÷ with another.
+Vector = Any  # It has +, −, × and ÷ with another. In plain Python it is an array.
 _MACHINE_TYPE = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Vector")
-
-
-_VECTOR = _VectorType()
+    pass
 
 
 @extending.register_model(_VectorType)
@@ -35,92 +34,104 @@ class _VectorModel(extending.models.PrimitiveModel):
         super().__init__(manager, kind, _MACHINE_TYPE)
 
 
-@part
-def padded(count: int) -> int:
-    """The least whole number of vectors' entries that holds this many."""
-    return (count + LANES - 1) & -LANES
+_VECTOR, _FLOAT = _VectorType("Vector"), types.float64
+_PLACE = _FLOAT[:, ::1].copy(readonly=True), types.intp, types.intp
 
 
-def _is_matrix(kind: Any) -> bool:
-    return isinstance(kind, types.Array) and (kind.dtype, kind.ndim, kind.layout) == (types.float64, 2, "C")
+def _built(signature: Any, build: Callable[..., Any]) -> Callable[[Function], Function]:
+    """In machine code, the function is what `build` makes of LLVM's builder and the arguments. Its body is Python's."""
+
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        if isinstance(signature.args[0], types.Array):
+            matrix, row, column, *rest = arguments
+            matrix = context.make_array(signature.args[0])(context, builder, matrix)
+            place = builder.add(builder.mul(row, builder.extract_value(matrix.shape, 1)), column)
+            arguments = builder.bitcast(builder.gep(matrix.data, [place]), _MACHINE_TYPE.as_pointer()), *rest
+        return build(builder, *arguments)
+
+    def register(function: Function) -> Function:
+        extending.type_callable(function)(lambda _: wraps(function)(lambda *_: signature))
+        extending.lower_builtin(function, *signature.args)(lower)
+        return function
+
+    return register
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    matrix, (row, column) = context.make_array(signature.args[0])(context, builder, arguments[0]), arguments[1:3]
-    place = builder.add(builder.mul(row, builder.extract_value(matrix.shape, 1)), column)
-    return builder.bitcast(builder.gep(matrix.data, [place]), _MACHINE_TYPE.as_pointer())
+def _store(builder: Any, address: Any, value: Any) -> None:
+    builder.store(value, address, align=8)
 
 
-def _load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
-
-    return (_VECTOR(matrix, types.intp, types.intp), build) if _is_matrix(matrix) else None
-
-
-def _store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[3], _address(context, builder, signature, arguments), align=8)
-
-    return (types.void(matrix, types.intp, types.intp, _VECTOR), build) if _is_matrix(matrix) else None
-
-
-def _packed(builder: Any, values: Any) -> Any:
+def _packed(builder: Any, *values: Any) -> Any:
     packed = _MACHINE_TYPE(ir.Undefined)
     for lane, value in enumerate(values):
         packed = builder.insert_element(packed, value, ir.IntType(32)(lane))
     return packed
 
 
-def _spread(_: Any, value: Any) -> Any:
-    return _VECTOR(types.float64), lambda context, builder, signature, arguments: _packed(builder, [*arguments] * LANES)
+def _unpacked(builder: Any, value: Any) -> Any:
+    values = ir.ArrayType(ir.DoubleType(), LANES)(ir.Undefined)
+    for lane in range(LANES):
+        values = builder.insert_value(values, builder.extract_element(value, ir.IntType(32)(lane)), lane)
+    return values
 
 
-def _vector(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    return _VECTOR(*[types.float64] * LANES), lambda context, builder, signature, arguments: _packed(builder, arguments)
+def _absolute(builder: Any, value: Any) -> Any:
+    kind = ir.FunctionType(_MACHINE_TYPE, [_MACHINE_TYPE])
+    return builder.call(builder.module.declare_intrinsic(f"llvm.fabs.v{LANES}f64", fnty=kind), [value])
 
 
-def _lanes(_: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = [builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(LANES)]
-        return context.make_tuple(builder, signature.return_type, values)
-
-    return types.UniTuple(types.float64, LANES)(_VECTOR), build
+@_built(_VECTOR(*_PLACE), lambda builder, address: builder.load(address, align=8))
+def load(matrix: Array, row: int, column: int) -> Vector:
+    return matrix[row, column : column + LANES].copy()
 
 
-def _absolute(_: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_MACHINE_TYPE, [_MACHINE_TYPE])
-        return builder.call(builder.module.declare_intrinsic(f"llvm.fabs.v{LANES}f64", fnty=kind), arguments)
-
-    return _VECTOR(_VECTOR), build
+@_built(types.void(*_PLACE, _VECTOR), _store)
+def store(matrix: Array, row: int, column: int, value: Vector) -> None:
+    matrix[row, column : column + LANES] = value
 
 
-def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
-    return types.float64(*[types.float64] * 3), lambda context, builder, signature, arguments: builder.fma(*arguments)
+@_built(_VECTOR(_FLOAT), lambda builder, value: _packed(builder, *[value] * LANES))
+def spread(value: float) -> Vector:
+    return np.full(LANES, value, float)
 
 
-load = cast(Callable[[Array, int, int], Vector], extending.intrinsic(_load))  # matrix[row, column : column + LANES]
-store = cast(Callable[[Array, int, int, Vector], None], extending.intrinsic(_store))  # to the same place
-spread = cast(Callable[[float], Vector], extending.intrinsic(_spread))  # one number in every lane
-vector = cast(Callable[[float, float, float, float], Vector], extending.intrinsic(_vector))
-lanes = cast(Callable[[Vector], tuple[float, float, float, float]], extending.intrinsic(_lanes))
-absolute = cast(Callable[[Vector], Vector], extending.intrinsic(_absolute))
-fused = cast(Callable[[float, float, float], float], extending.intrinsic(_fused))  # a · b + c, rounded only once
+@_built(_VECTOR(*[_FLOAT] * LANES), _packed)
+def vector(a: float, b: float, c: float, d: float) -> Vector:
+    return np.array([a, b, c, d], float)
 
 
-def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
-    """A product and a sum may become one instruction, which only rounds less."""
-    extending.type_callable(operation)(lambda _: lambda a, b: _VECTOR if a == b == _VECTOR else None)
-    extending.lower_builtin(operation, _VectorType, _VectorType)(
-        lambda context, builder, signature, arguments: getattr(builder, instruction)(*arguments, flags=["contract"])
-    )
+@_built(types.UniTuple(_FLOAT, LANES)(_VECTOR), _unpacked)
+def lanes(value: Vector) -> tuple[float, float, float, float]:
+    return tuple(value)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+@_built(_VECTOR(_VECTOR), _absolute)
+def absolute(value: Vector) -> Vector:
+    return np.abs(value)
+
+
+@_built(_FLOAT(_FLOAT, _FLOAT, _FLOAT), ir.IRBuilder.fma)
+def fused(a: float, b: float, c: float) -> float:
+    """a · b + c, rounded only once."""
+    if not np.isfinite([a, b, c]).all():
+        return c if np.isfinite([a, b]).all() else a * b + c
+    exact = Fraction(a) * Fraction(b) + Fraction(c)
+    try:
+        return float(exact) if exact else a * b + c  # which gives a zero its sign
+    except OverflowError:
+        return np.inf if exact > 0 else -np.inf
+
+
+# A product and a sum may become one instruction, which only rounds less.
+for _operation, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
+    _build = partial(getattr(ir.IRBuilder, _instruction), flags=["contract"])
+    _built(_VECTOR(_VECTOR, _VECTOR), _build)(getattr(operator, _operation))
+
+
+@part
+def padded(count: int) -> int:
+    """The least whole number of vectors' entries that holds this many."""
+    return (count + LANES - 1) & -LANES
 
 
 @part

@@ -3,7 +3,6 @@
 One copy of machine code serves every process, and it runs an instruction over many points at once.
 """
 
-import math
 from typing import NamedTuple
 
 import casadi as ca
@@ -71,24 +70,24 @@ def apply(operation: int, a: float, b: float) -> float:
     if operation == INV:
         return 1 / a
     if operation == EXP:
-        return math.exp(a)
+        return np.exp(a)
     if operation == LOG:
-        return math.log(a)
+        return np.log(a)
     # A Runge–Kutta stage can overshoot 0 where the solution only touches it, so roots continue as 0.
     if operation == SQRT:
-        return 0.0 if a < 0 else math.sqrt(a)
+        return 0.0 if a < 0 else np.sqrt(a)
     if operation in (POW, CONSTPOW):
-        return 0.0 if a < 0 < b and b != math.floor(b) else math.pow(a, b)
+        return 0.0 if a < 0 < b and b != np.floor(b) else np.power(a, b)
     if operation == TANH:
-        return math.tanh(a)
+        return np.tanh(a)
     if operation == SIN:
-        return math.sin(a)
+        return np.sin(a)
     if operation == COS:
-        return math.cos(a)
+        return np.cos(a)
     if operation == TAN:
-        return math.tan(a)
+        return np.tan(a)
     if operation == ATAN:
-        return math.atan(a)
+        return np.arctan(a)
     if operation == FABS:
         return abs(a)
     if operation == SIGN:

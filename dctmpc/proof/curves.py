@@ -1,6 +1,5 @@
 """The smooth functions of a cubic, by Taylor's series about its middle."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +39,10 @@ def _series(operation: int, x: float, y: float) -> tuple[float, Vector]:
     if operation == op.LOG:
         return value, vector(1 / x, -1 / x / x / 2, 1 / x / x / x / 3, -1 / x / x / x / x / 4)
     if operation in (op.SIN, op.COS):
-        slope = math.cos(x) if operation == op.SIN else -math.sin(x)
+        slope = np.cos(x) if operation == op.SIN else -np.sin(x)
         return value, vector(slope, -value / 2, -slope / 6, value / 24)
     if operation in (op.TAN, op.TANH):
-        sign, slope = (1.0, 1 + value**2) if operation == op.TAN else (-1.0, 1 / math.cosh(x) ** 2)
+        sign, slope = (1.0, 1 + value**2) if operation == op.TAN else (-1.0, 1 / np.cosh(x) ** 2)
         return value, spread(slope) * vector(1.0, sign * value, value**2 + sign / 3, value * (sign * value**2 + 2 / 3))
     if operation == op.ATAN:
         slope = 1 / (1 + x * x)
@@ -61,15 +60,15 @@ def _largest_series(operation: int, within: Interval, y: float) -> tuple[float, 
     if operation in (op.SIN, op.COS):
         return 1.0, 1 / 2, 1 / 6, 1 / 24
     if operation == op.TANH:
-        slope = 1 / math.cosh(nearest) ** 2 + TINY
+        slope = 1 / np.cosh(nearest) ** 2 + TINY
         return slope, min(slope, 0.385), 0.67 * slope, 0.37 * slope
     if operation == op.ATAN:
-        root = 1 / math.sqrt(1 + nearest**2) + 1e-70
+        root = 1 / np.sqrt(1 + nearest**2) + 1e-70
         return root**2, min(root**3, 0.325), root**3 / 3, root**4 / 4
     if operation in (op.EXP, op.TAN):
         smooth = defined(operation, within, within)
     else:  # and no power of it underflows
-        smooth = (within[0] > 0 or (within[1] < 0 and operation != op.LOG and y == math.floor(y))) and (
+        smooth = (within[0] > 0 or (within[1] < 0 and operation != op.LOG and y == np.floor(y))) and (
             nearest > 1e-30 and size(within)[1] < 1e30
         )
     if not smooth:

@@ -6,7 +6,6 @@ of the two cuts the other. An operation passes on its tangent along the centre, 
 leaves that tangent, at any time and anywhere in its operands' intervals.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -268,7 +267,7 @@ def _curved(operation: int, a: _Operand, exponent: float, result: Interval) -> _
     avoidable = in_time + 2 * along.bend * a.strays * min(a.avoidable, a.strays)
     found = _Tangent(along.value, along.slope, constant(0.0), off, avoidable, 0.0)
     y = 0.5 if operation == op.SQRT else exponent
-    one_way = operation <= op.LOG or y != math.floor(y) or min(a.range[0], x) >= 0 or max(a.range[1], x) <= 0
+    one_way = operation <= op.LOG or y != np.floor(y) or min(a.range[0], x) >= 0 or max(a.range[1], x) <= 0
     if off < 0.01 * (result[1] - result[0]) or operation > op.CONSTPOW or not one_way:
         return found
 

@@ -3,8 +3,6 @@
 Each result holds the operation's value wherever that is defined. Ends may be infinite.
 """
 
-import math
-
 import numpy as np
 
 from dctmpc.arrays import Array
@@ -61,7 +59,7 @@ def _library(low: float, high: float) -> Interval:
 @routine
 def _raised_to(base: float, exponent: float) -> Interval:
     """For a base of at least 0. The powers of 0 and 1 are exact, and no other passes 1."""
-    value = math.pow(base, exponent)
+    value = np.power(base, exponent)
     if base in (0.0, 1.0) or exponent == 0:
         return value, value
     low, high = _library(value, value)
@@ -104,16 +102,16 @@ def _truth(surely: bool, possibly: bool) -> Interval:
 @routine
 def _rarer(operation: int, a: Interval, b: Interval) -> Interval:
     if operation == op.EXP:
-        low, high = _library(math.exp(a[0]), math.exp(a[1]))
+        low, high = _library(np.exp(a[0]), np.exp(a[1]))
         return max(low, 1.0) if a[0] >= 0 else low, min(high + TINY, 1.0) if a[1] <= 0 else high
     if operation == op.LOG:
-        return _library(math.log(a[0]) if a[0] > 0 else -np.inf, math.log(a[1]) if a[1] > 0 else np.inf)
+        return _library(np.log(a[0]) if a[0] > 0 else -np.inf, np.log(a[1]) if a[1] > 0 else np.inf)
     if operation in (op.POW, op.CONSTPOW, op.SQRT):
         return power(a, (0.5, 0.5) if operation == op.SQRT else b)
     if operation == op.TANH:
-        return meet(_library(math.tanh(a[0]), math.tanh(a[1])), (-1.0, 1.0))
+        return meet(_library(np.tanh(a[0]), np.tanh(a[1])), (-1.0, 1.0))
     if operation == op.ATAN:
-        return _library(math.atan(a[0]), math.atan(a[1]))
+        return _library(np.arctan(a[0]), np.arctan(a[1]))
     if operation in (op.SIN, op.COS):
         crest = np.pi / 2 if operation == op.SIN else 0.0
         ends = (np.sin(a[0]), np.sin(a[1])) if operation == op.SIN else (np.cos(a[0]), np.cos(a[1]))
@@ -121,7 +119,7 @@ def _rarer(operation: int, a: Interval, b: Interval) -> Interval:
         low = -1.0 if _passes(a, crest + np.pi, 2 * np.pi) else max(low, -1.0)
         return low, 1.0 if _passes(a, crest, 2 * np.pi) else min(high, 1.0)
     if operation == op.TAN:
-        return (-np.inf, np.inf) if _passes(a, np.pi / 2, np.pi) else _library(math.tan(a[0]), math.tan(a[1]))
+        return (-np.inf, np.inf) if _passes(a, np.pi / 2, np.pi) else _library(np.tan(a[0]), np.tan(a[1]))
     if operation == op.FABS:
         return size(a)
     # Where a switch is exactly on its threshold, both outcomes count.

@@ -1,70 +1,69 @@
-"""The cache of machine code, tried on a small package of kernels in processes of their own."""
+"""The cache of machine code, tried on a small library in processes of their own, and the kernels as plain Python."""
 
-import importlib
+import itertools
 import os
 import pickle
-import pkgutil
 import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
-import numba
+import numpy as np
 import pytest
 
 import dctmpc
-from dctmpc.jit.keys import kernel_key
+from dctmpc.jit.kernels import PATCHED, kernel
+from dctmpc.process import machine
+from dctmpc.proof import intervals, rounding
 
 pytestmark = pytest.mark.slow
 
-HEAD = "from typing import NamedTuple\nimport numpy as np\nfrom dctmpc.jit.kernels import inlined, kernel\n"
+LIBRARY = Path(dctmpc.__file__).parent
+HEAD = """from typing import NamedTuple
+import numpy as np
+from dctmpc.jit.kernels import inlined, kernel, part, routine
+"""
 FILES = {
-    "__init__": "",
     "units": "BASE = 2",
-    "constants": "from vat.units import BASE\nGAIN = 5 * BASE",
+    "constants": "from dctmpc.units import BASE\nGAIN = 5 * BASE",
     "tables": "OFFSETS = np.array([100.0])",
     "shapes": "class Pair(NamedTuple):\n    first: float\n    second: float",
-    "inner": "from vat.constants import GAIN\n@inlined\ndef scaled(x):\n    return GAIN * x",
-    "middle": "from vat import inner, tables\n@kernel\ndef shifted(x):\n    return inner.scaled(x) + tables.OFFSETS[0]",
-    "outer": "from vat.middle import shifted\n@kernel\ndef level(pair):\n    return shifted(pair.first)",
+    "inner": "from dctmpc.constants import GAIN\n@inlined\ndef scaled(x):\n    return GAIN * x",
+    "middle": "from dctmpc.inner import scaled\nimport dctmpc.tables as tables\n"
+    "@kernel\ndef shifted(x):\n    return scaled(x) + tables.OFFSETS[0]",
+    "outer": "from dctmpc.middle import shifted\n@kernel\ndef level(pair):\n    return shifted(pair.first)",
     "apart": "@kernel\ndef other(x):\n    return x",
+    "proof/sums": "@part\ndef lost(a, b):\n    return (a + b) - a",
 }
 CALL = """
-from vat.outer import level
-from vat.shapes import Pair
+from dctmpc.outer import level
+from dctmpc.shapes import Pair
 print(level(Pair(1.0, 2.0)), "compiled" if level.stats.cache_misses else "loaded")
 """
+UNKNOWN = "import sys, numba\nnumba.__version__ = '9.0.0'\nsys.modules['dctmpc.jit.patch'] = None\n"
+
+both_ways = pytest.mark.parametrize("way", ["", UNKNOWN], ids=["installed", "public"])
 
 
 @pytest.fixture
 def package(tmp_path, monkeypatch):
-    (folder := tmp_path / "first" / "vat").mkdir(parents=True)
+    """The real decorators, and a few kernels in place of the rest."""
+    folder = tmp_path / "first" / "dctmpc"
+    shutil.copytree(LIBRARY / "jit", folder / "jit", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("io", "proof"):
+        (folder / name).mkdir()
+    for name in ("arrays", "errors", "io/cache", "io/files"):
+        shutil.copy(LIBRARY / f"{name}.py", folder / f"{name}.py")
+    (folder / "__init__.py").touch()
     for name, text in FILES.items():
         (folder / f"{name}.py").write_text(f"{HEAD}{text}\n")
     monkeypatch.setenv("DCTMPC_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # Python's own cache misses an edit within the same second
     return folder
 
 
-@pytest.fixture
-def call(package, monkeypatch, capsys):
-    """What `CALL` prints after a fresh import of the package."""
-
-    def forget():
-        for name in [name for name in sys.modules if name.partition(".")[0] == "vat"]:
-            del sys.modules[name]
-
-    def fresh(folder=package):
-        forget()
-        monkeypatch.syspath_prepend(folder.parent)
-        exec(CALL, {})
-        return capsys.readouterr().out.strip()
-
-    yield fresh
-    forget()
-
-
 def start(package, script=CALL):
+    """Python's own cache would miss an edit within the same second."""
     return subprocess.Popen([sys.executable, "-B", "-c", script], cwd=package.parent, stdout=subprocess.PIPE, text=True)
 
 
@@ -74,43 +73,56 @@ def finish(process):
     return output.strip()
 
 
+def call(package, script=CALL):
+    return finish(start(package, script))
+
+
 def edit(file, old, new):
     assert old in file.read_text()
     file.write_text(file.read_text().replace(old, new))
 
 
-def test_whatever_a_kernel_is_built_from_is_in_its_key(package, call):
-    assert [call(), call()] == ["110.0 compiled", "110.0 loaded"]
-    for file, old, new, level in [
-        ("inner", "GAIN * x", "GAIN * x + 1", 111.0),
-        ("units", "= 2", "= 3", 116.0),
-        ("tables", "100.0", "200.0", 216.0),
-    ]:
-        edit(package / f"{file}.py", old, new)
-        assert call() == f"{level} compiled"
-    edit(package / "apart.py", "return x", "return -x")
-    assert call() == "216.0 loaded"
+@both_ways
+def test_whatever_a_kernel_is_built_from_is_in_its_key(package, way):
+    """The first edit comes between the import and the call, so it must not be credited to the old code."""
+    late = "import pathlib, dctmpc.outer\npathlib.Path('dctmpc/units.py').write_text('BASE = 3')\n"
+    assert call(package, way + late + CALL) == "110.0 compiled"
+    assert call(package, way + CALL) == "115.0 compiled"
+    edit(package / "inner.py", "GAIN * x", "GAIN * x + 1")
+    assert call(package, way + CALL) == "116.0 compiled"
 
 
-def test_equal_sources_share_machine_code_and_a_record_s_fields_count(package, tmp_path):
-    rivals = [start(package), start(package, CALL.replace("1.0, 2.0", "3, 4"))]  # two signatures at once
-    assert [finish(process).split()[0] for process in rivals] == ["110.0", "130.0"]
+@both_ways
+def test_equal_sources_share_machine_code_and_a_record_s_fields_count(package, tmp_path, way):
+    rivals = [start(package, way + script) for script in (CALL, CALL, CALL.replace("1.0, 2.0", "3, 4"))]
+    assert sorted(map(finish, rivals)) == ["110.0 compiled", "110.0 loaded", "130.0 compiled"]
     assert not list(package.rglob("*.nb?"))
     assert len(list(tmp_path.glob("cache/kernels/level-*.nbc"))) == 2
 
-    same, swapped = (shutil.copytree(package, tmp_path / name / "vat") for name in ("same", "swapped"))
-    edit(swapped / "shapes.py", "first: float\n    second", "second: float\n    first")
-    assert list(map(finish, [start(same), start(swapped)])) == ["110.0 loaded", "120.0 compiled"]
+    copy = shutil.copytree(package, tmp_path / "second" / "dctmpc", copy_function=shutil.copy)
+    edit(copy / "apart.py", "return x", "return -x")
+    assert call(copy, way + CALL) == "110.0 loaded"
+    edit(copy / "shapes.py", "first: float\n    second", "second: float\n    first")
+    assert call(copy, way + CALL) == "120.0 compiled"
 
 
-def test_processes_that_start_at_once_compile_a_kernel_once(package):
-    assert sorted(map(finish, [start(package), start(package)])) == ["110.0 compiled", "110.0 loaded"]
+@both_ways
+def test_arithmetic_is_as_the_proof_needs_it_and_others_keep_their_cache(package, tmp_path, way):
+    text = "from dctmpc.proof.sums import lost\n@kernel\ndef odd(a, b):\n"
+    text += "    return lost(a, b), b / (a - a), max(b, np.nan), min(b, np.nan), max(np.nan, b)\n"
+    text += "import numba\n@numba.njit(cache=True)\ndef twice(x):\n    return 2 * x\n"
+    (package / "mixed.py").write_text(HEAD + text)
+    script = "from dctmpc.mixed import *\nprint(*odd(1e30, 1.0), twice(2), twice.stats.cache_path)"
+    *values, theirs = call(package, way + script).split(maxsplit=6)
+    assert values == ["0.0", "inf", "1.0", "1.0", "nan", "4"]
+    assert theirs.startswith(os.environ.get("NUMBA_CACHE_DIR") or str(package))
+    assert not list(tmp_path.glob("cache/**/*twice*"))
 
 
-def test_a_callee_has_one_copy_of_its_machine_code(package, call):
+@pytest.mark.skipif(not PATCHED, reason="The patch does not know this version of Numba.")
+def test_a_callee_has_one_copy_of_its_machine_code(package):
     """Copies can differ in their last bits, and then a resumed run differs from an undisturbed one."""
-    call()
-    (code,) = importlib.import_module("vat.outer").level.inspect_llvm().values()
+    code = call(package, CALL + "print(*level.inspect_llvm().values())")
     (mention,) = [line for line in code.splitlines() if line.startswith("de") and "6middle7shifted" in line]
     assert mention.startswith("declare")
 
@@ -118,72 +130,89 @@ def test_a_callee_has_one_copy_of_its_machine_code(package, call):
 @pytest.mark.parametrize("lost", ["shifted", "level"])
 def test_a_caller_and_its_callee_may_come_from_different_processes(package, tmp_path, monkeypatch, lost):
     monkeypatch.setenv("PYTHONHASHSEED", "1")
-    assert finish(start(package)) == "110.0 compiled"
+    assert call(package) == "110.0 compiled"
     monkeypatch.setenv("PYTHONHASHSEED", "2")  # sets then have another order
     (entry,) = tmp_path.glob(f"cache/kernels/{lost}-*")
     entry.unlink()
-    other = "from vat.apart import other\nother(1)\n"  # so that Numba numbers its functions differently
-    assert finish(start(package, other + CALL)) == f"110.0 {'compiled' if lost == 'level' else 'loaded'}"
-    assert finish(start(package)) == "110.0 loaded"
+    other = "from dctmpc.apart import other\nother(1)\n"  # so that Numba numbers its functions differently
+    assert call(package, other + CALL) == f"110.0 {'compiled' if lost == 'level' else 'loaded'}"
+    assert call(package) == "110.0 loaded"
 
 
+@pytest.mark.skipif(not PATCHED, reason="The patch does not know this version of Numba.")
 def test_a_kernel_that_is_called_only_from_a_merged_function_is_loaded_too(package):
-    text = "from dctmpc.jit.kernels import part, routine\n@routine\ndef deep(a, n):\n    return a[n]\n"
+    text = "@routine\ndef deep(a, n):\n    return a[n]\n"
     text += "@part\ndef merged(a):\n    return deep(a, 0) + deep(a, 1)\n@kernel\ndef top(a):\n    return merged(a)\n"
     (package / "deep.py").write_text(HEAD + text)
-    script = "from vat.deep import *\nprint(top(np.array([1.0, 2.0])), len(deep.signatures), len(merged.signatures))"
-    assert [finish(start(package, script)) for _ in range(2)] == ["3.0 1 1", "3.0 1 0"]
+    script = "from dctmpc.deep import *\nprint(top(np.array([1.0, 2.0])), len(deep.signatures), len(merged.signatures))"
+    assert call(package, script) == "3.0 1 1"
     refused = "\ntry:\n    deep(np.ones(2), 0)\nexcept TypeError as error:\n    print(error)"
-    assert "Only kernels can call deep" in finish(start(package, script + refused))
+    assert call(package, script + refused).startswith("3.0 1 0\nOnly kernels can call deep")
 
 
-def test_a_damaged_entry_is_compiled_again(call, tmp_path):
-    call()
-    (entry,) = tmp_path.glob("cache/kernels/level-*")
-    content = entry.read_bytes()
-    for damaged in (b"", content[:-100] + bytes(100)):
-        entry.write_bytes(damaged)
-        assert [call(), call()] == ["110.0 compiled", "110.0 loaded"]
+def test_a_damaged_entry_is_compiled_again(package, tmp_path):
+    call(package)
+    (caller,), (callee,) = (tmp_path.glob(f"cache/kernels/{name}-*") for name in ("level", "shifted"))
+    caller.write_bytes(caller.read_bytes()[:-100] + bytes(100))
+    callee.write_bytes(b"")
+    assert [call(package), call(package)] == ["110.0 compiled", "110.0 loaded"]
 
 
-def test_entries_go_when_they_have_long_been_unused(package, call, tmp_path, monkeypatch):
-    call()
-    older = shutil.copytree(tmp_path / "cache", tmp_path / "older") / "kernels"
-    for entry in older.iterdir():
+def test_entries_go_when_they_have_long_been_unused(package, tmp_path):
+    call(package)
+    folder = tmp_path / "cache" / "kernels"
+    (folder / "unused.nbc").touch()
+    for entry in folder.iterdir():
         os.utime(entry, (0, time.time() - 31 * 86_400))
-    used, before = {*older.glob("level-*"), *older.glob("shifted-*")}, set(older.iterdir())
-    monkeypatch.setenv("DCTMPC_CACHE", str(older.parent))
-    assert call() == "110.0 loaded"
-    assert importlib.import_module("vat.apart").other(1) == 1
-    assert before & set(older.iterdir()) == used != before
+    used, before = set(folder.glob("level-*")), set(folder.iterdir())
+    assert call(package, CALL + "from dctmpc.apart import other\nother(1)") == "110.0 loaded"
+    assert used <= before & set(folder.iterdir()) <= used | set(folder.glob("shifted-*"))
 
 
-def test_other_users_of_numba_keep_their_own_cache(package, call, tmp_path):
-    (package / "theirs.py").write_text("import numba\n@numba.njit(cache=True)\ndef twice(x):\n    return 2 * x\n")
-    call()
-    theirs = importlib.import_module("vat.theirs").twice
-    assert theirs(2) == 4
-    assert not list(tmp_path.glob("cache/**/*twice*"))
-    assert (numba.config.CACHE_DIR or str(package)) in theirs.stats.cache_path
+INTERPRETED = """
+import pickle, sys
+from tests.dctmpc.test_kernels import at_the_edges, first_step
 
+def trace(frame, event, _):
+    if frame.f_code.co_name == "enclose_plan":
+        if event == "line":
+            lines.append(frame.f_lineno)
+            sys.settrace(None)
+        return trace
 
-KEYS = """
-import importlib, pickle, sys
-from dctmpc.jit.keys import kernel_key
-kernels = pickle.loads({!r})
-print(*(kernel_key(getattr(importlib.import_module(module), name), ()) for module, name in kernels))
+design, lines = pickle.load(sys.stdin.buffer), []
+sys.settrace(trace)
+pickle.dump((first_step(design), at_the_edges(), lines), sys.stdout.buffer)
 """
 
 
-def test_the_library_s_kernels_have_the_same_keys_in_another_process(package):
-    """An address or a set's order in a key would make every process compile."""
-    names = [found.name for found in pkgutil.walk_packages(dctmpc.__path__, "dctmpc.")]
-    kernels = {
-        (module, name): value
-        for module in set(names) & set(sys.modules)
-        for name, value in vars(sys.modules[module]).items()
-        if numba.extending.is_jitted(value)
-    }
-    assert len(kernels) > 50
-    theirs = finish(start(package, KEYS.format(pickle.dumps(list(kernels)))))
-    assert theirs.split() == [kernel_key(value, ()) for value in kernels.values()]
+def first_step(design):
+    controller = dctmpc.make_controller(design)
+    _, decision = controller.step(controller.start(), design.process.initial_state)
+    assert decision.status == "certified"
+    return np.concatenate([decision.input, decision.next_lo, decision.next_hi])
+
+
+def at_the_edges():
+    """Where Python's own arithmetic would raise an error, or round twice."""
+    apply, bound, times = (kernel(f.py_func) for f in (machine.apply, intervals.bound, rounding.times))
+    pairs = list(itertools.product([-np.inf, -1e300, -2.5, 0.0, 0.1, 3.0, 1e300, np.inf, np.nan], repeat=2))
+    cases = list(itertools.product(range(intervals.MEET), pairs))
+    values = [(apply(n, a, b), *bound(n, (min(a, b), max(a, b)), (b, b))) for n, (a, b) in cases]
+    return np.array(values), np.array([times(a, b) for a, b in pairs])
+
+
+def test_a_debugger_can_follow_a_step_and_its_proof(mixer):
+    design = dctmpc.design_controller(mixer)
+    output = subprocess.check_output(
+        [sys.executable, "-W", "error::RuntimeWarning", "-c", INTERPRETED],
+        input=pickle.dumps(design),
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+        timeout=240,
+    )
+    (step, (values, products), lines), compiled = pickle.loads(output), at_the_edges()
+    assert lines
+    np.testing.assert_allclose(step, first_step(design), rtol=1e-8)
+    np.testing.assert_allclose(values, compiled[0], rtol=1e-14)
+    np.testing.assert_array_equal(products, compiled[1])

@@ -1,10 +1,13 @@
+import itertools
+
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dctmpc.jit.kernels import kernel
-from dctmpc.jit.vectors import LANES, solve_in_place
+from dctmpc.jit.vectors import LANES, fused, solve_in_place
 
 pytestmark = pytest.mark.slow
 
@@ -39,3 +42,11 @@ def test_a_zero_on_the_diagonal_is_swapped_away():
 
 def test_a_singular_matrix_gives_no_finite_answer():
     assert not np.isfinite(solved(np.ones((2, 2)), np.array([[1.0], [2.0]]))).any()
+
+
+def test_a_fused_product_in_python_is_the_processor_s_to_the_last_bit():
+    machine = numba.njit(lambda a, b, c: fused(a, b, c))  # noqa: PLW0108  (or it would compile the Python body)
+    edges = [0.0, -0.0, 5e-324, -1e-200, 0.1, -0.3, 3.0, 1.5, 1.7e308, -1.7e308, np.inf, -np.inf, np.nan]
+    for a, b, c in itertools.product(edges, repeat=3):
+        for added in (c, -a * b):
+            assert repr(fused(a, b, added)) == repr(machine(a, b, added))

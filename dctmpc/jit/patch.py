@@ -1,24 +1,76 @@
-"""Each kernel becomes machine code once, and its callers call that.
+"""All that reaches into Numba's private parts, for the versions that `kernels` names.
 
-Numba would copy a callee into every caller, and optimise and translate it again at each level. That takes twice as
-long. The copies also order their sums differently, so results would depend on which one a process had loaded first.
+Each kernel becomes machine code once, and its callers call that. Numba would copy a callee into every caller, and
+optimise and translate it again at each level.
 """
 
+import gc
 import importlib
+import pickle
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+import numba
 from llvmlite.binding import Linkage
-from numba.core import codegen, compiler, itanium_mangler, typed_passes, untyped_passes
+from numba.core import codegen, compiler, compiler_lock, itanium_mangler, serialize, typed_passes, untyped_passes
 
+from dctmpc.jit.keys import kernel_key
+
+# Sums may be reordered, so that they vectorise. The flags that assume away NaN and infinity stay off,
+# because a certificate has to notice both.
+_REORDERED = {"contract", "reassoc", "nsz"}
+# The proof bounds each operation's rounding, so its arithmetic must run as it is written.
+_AS_WRITTEN = "dctmpc.proof."
 # These kernels are half of the code, and gain nothing from vectorising or from a second set of passes.
 _PLAIN = ("dctmpc.proof.", "dctmpc.estimation.")
 # They inline closures and fuse expressions of whole arrays. Kernels have loops instead.
 _UNUSED = (untyped_passes.InlineClosureLikes, typed_passes.NopythonRewrites)
 
 
-class Callee(NamedTuple):
+def dispatcher_for(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """One that does not compile the function once more for each constant that it is called with."""
+    hidden = options["forceinline"] or not options["_nrt"]
+    options = options | {"fastmath": not function.__module__.startswith(_AS_WRITTEN) and _REORDERED}
+    dispatcher = numba.njit(**options, no_cpython_wrapper=hidden, no_cfunc_wrapper=True, pipeline_class=_Compiler)(
+        function
+    )
+    typed = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda arguments, named: typed(tuple(map(numba.types.unliteral, arguments)), named)
+    if hidden:  # Numba would call a null pointer
+
+        def refuse(*_: Any) -> None:
+            raise TypeError(f"Only kernels can call {function.__name__}. Try kernel({function.__name__}.py_func).")
+
+        dispatcher._insert, dispatcher._compile_for_args = lambda *_: None, refuse
+    return dispatcher
+
+
+@compiler_lock.global_compiler_lock
+def load_or_compile(dispatcher: Any, arguments: Any, stored: bytes | None) -> bytes | None:
+    """Returns what to store, if it compiled."""
+    context, made, collecting = dispatcher.targetctx, None, gc.isenabled()
+    gc.disable()  # Python would spend a tenth of the time looking for garbage among the compiler's objects.
+    try:
+        context.refresh()
+        callees, reduced = pickle.loads(stored) if stored else ((), None)
+        if reduced and all(callee.loaded() for callee in callees):
+            result = compiler.CompileResult._rebuild(context, *reduced)
+            context.insert_user_function(result.entry_point, result.fndesc, [result.library])
+            dispatcher.add_overload(result)
+        else:
+            type(dispatcher).compile(dispatcher, arguments)
+            result = dispatcher.overloads[arguments]
+            if not result.library.has_dynamic_globals:  # those are addresses in this process
+                made = serialize.dumps((list(result.library.callees), result._reduce()))
+    finally:
+        if collecting:
+            gc.enable()
+    result.library.callee = _Callee(dispatcher.__module__, dispatcher.__name__, arguments, result.fndesc.mangled_name)
+    return made
+
+
+class _Callee(NamedTuple):
     """Where to find a kernel, the types of its arguments, and the name of its machine code."""
 
     module: str
@@ -39,7 +91,7 @@ class _Separate(codegen.JITCodeLibrary):
     def __init__(self, state: Any) -> None:
         super().__init__(state.targetctx.codegen(), state.func_id.func_qualname)
         self._thorough = not state.func_id.modname.startswith(_PLAIN)
-        self.callees: dict[Callee, None] = {}
+        self.callees: dict[_Callee, None] = {}
         self.enable_object_caching()
 
     def add_linking_library(self, library: Any) -> None:
@@ -108,29 +160,18 @@ class _Compiler(compiler.Compiler):
         pipeline.finalize()
         return [pipeline]
 
-
-class Merging(_Compiler):
-    """Numba's `pipeline_class` for a function that is merged into its callers."""
-
     def _compile_bytecode(self) -> Any:
-        self.state.library = _Merged(self.state)
+        """A separate function's symbol holds its key, so it is the same in every process."""
+        state = self.state
+        if state.flags.forceinline:
+            state.library = _Merged(state)
+        else:
+            state.func_id.unique_id = int(kernel_key(state.func_id.func, state.args, allocates=state.flags.nrt), 16)
+            state.targetctx = state.targetctx.subtarget(mangler=_symbol)
+            state.library = _Separate(state)
         return super()._compile_bytecode()
 
 
 def _symbol(name: str, arguments: Any, *, abi_tags: Any = (), uid: int | None = None) -> str:
     """Without Numba's tag for the options, which lists a set in an order that changes from process to process."""
     return str(itanium_mangler.mangle(name, arguments, uid=uid))
-
-
-def separating(key_for: Callable[[Any], str]) -> type:
-    """And for one with machine code of its own. Its symbol holds its key, so it is the same in every process."""
-
-    class Separating(_Compiler):
-        def _compile_bytecode(self) -> Any:
-            state = self.state
-            state.func_id.unique_id = int(key_for(tuple(state.args))[:16], 16)
-            state.targetctx = state.targetctx.subtarget(mangler=_symbol)
-            state.library = _Separate(state)
-            return super()._compile_bytecode()
-
-    return Separating
