@@ -38,6 +38,7 @@ def step_columns(process: Process) -> dict[str, type]:
         **_numbers(parameters, "estimate", "lo", "hi"),
         "iterations": int,
         "rounds": int,
+        "rescue": str,
         "solve_seconds": float,
         **_numbers(inputs, "advice"),  # from here on, for real reactors only
         "safe": bool,
@@ -122,6 +123,7 @@ def decision_row(process: Process, decision: Decision, seconds: float) -> Row:
         **_named("hi", process.parameter_names, decision.hi),
         "iterations": int(decision.iterations),
         "rounds": int(decision.rounds),
+        **({"rescue": decision.rescue} if decision.rescue else {}),
         "solve_seconds": seconds,
     }
 

@@ -18,7 +18,8 @@ from dctmpc.estimation.filtering import Sample
 from dctmpc.estimation.observer import Knowledge
 from dctmpc.planning.certifier import Certifier, Offer
 from dctmpc.planning.obstacles import limit_text
-from dctmpc.planning.situation import Guess, Situation
+from dctmpc.planning.search import Search
+from dctmpc.planning.situation import Budget, Guess, Situation
 from dctmpc.process.ranges import TOLERANCE
 from dctmpc.settings import USEFUL_COVER
 
@@ -63,23 +64,31 @@ class Doubter:
                 doubts.append(doubt)
         return [doubt for doubt in doubts if not all(map(knowledge.settles, doubt.samples))]
 
-    def answer(self, doubts: list[Doubt], situation: Situation, guess: Guess, own: Offer) -> tuple[Offer, bool]:
+    def answer(
+        self, doubts: list[Doubt], situation: Situation, guess: Guess, own: Offer, budget: Budget
+    ) -> tuple[Offer, bool]:
         """A plan, and whether it is proven for every explanation. `own` is the one for the samples being wrong.
 
         If none is, the input acts for the limit, as far as that stays proven should the samples be wrong.
         """
-        planner, iterations, loose = self._planner, self._planner.settings.iterations.later, _uncoupled(situation)
+        loose = _uncoupled(situation)
+
+        def search(at: Situation, start: Guess) -> Search:
+            """Each explanation needs a plan, whatever the others have cost."""
+            budget.granted += 1
+            return Search(self._certifier, at, start, self._planner.settings.iterations.later, budget)
+
         room = self._process.state_bounds + _NEAR * SIGN * self._scale[: self._count]
-        urgent = planner.plan(upset := loose._replace(box=clipped(doubts[-1].box, *room)), guess, iterations)
+        urgent = search(upset := loose._replace(box=clipped(doubts[-1].box, *room)), guess).attempt()
         if own.cover and urgent.fits and all(doubt.enclosed for doubt in doubts):
             boxes = np.concatenate([situation.box, *(doubt.box for doubt in doubts)])
             both = loose._replace(box=np.array([boxes.min(axis=0), boxes.max(axis=0)]))
-            if (offer := self._certifier.offer(both, guess, iterations).best).cover:
+            if (offer := search(both, guess).offers()[0]).cover:
                 return offer, True
         first, wanted = own.plan.inputs[0], self._inwards(upset, urgent.guess.inputs[0])
         for share in _SHARES if situation.forced is None else ():
-            forced = situation._replace(forced=first + share * (wanted - first), backed=bool(own.cover))
-            offer = self._certifier.offer(forced, own.attempt.guess, iterations).best
+            forced = situation._replace(forced=first + share * (wanted - first), backup=own.cover)
+            offer = search(forced, own.attempt.guess).offers()[0]
             if not own.cover or self._affordable(offer, own, cheap=share == _SHARES[-1]):
                 return offer, False
         return own, False

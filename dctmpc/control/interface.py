@@ -41,6 +41,7 @@ class Decision:
         set_aside: The samples that this step's contradiction has put in doubt.
         doubted: Whether the step is `recovery` only because a sample that was set aside lies beyond a limit. The plan,
             `next_lo` and `next_hi` are then proven if that sample was wrong.
+        rescue: The rescues that made this step's plan, by name and in order, as in `reshaped, pieces`. Mostly none did.
     """
 
     input: Float[Array, " input"]
@@ -61,6 +62,7 @@ class Decision:
     known_hi: Float[Array, " state"] | None = None
     set_aside: tuple[Assay, ...] = ()
     doubted: bool = False
+    rescue: str = ""
 
     @property
     def cover(self) -> int:

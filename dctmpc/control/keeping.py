@@ -43,12 +43,9 @@ class Keeper:
             self._most = 0
 
     def offered(self, step: int, offer: Offer) -> Kept | None:
-        """A plan may be kept if it is settled, sees the end of the batch, and has a whole certificate.
-
-        A solver that is stuck gains nothing either, but takes more than one round to give up.
-        """
+        """A plan may be kept if it is settled, sees the end of the batch, and has a whole certificate."""
         attempt, end = offer.attempt, offer.proof.end if offer.proof else None
-        if not (end and offer.cover == self._certifier.full_cover(step) and attempt.rounds == 1):
+        if not (end and offer.cover == self._certifier.full_cover(step)):
             return None
         if not (attempt.fits and attempt.promising and step + len(attempt.guess.inputs) == self._steps):
             return None

@@ -18,8 +18,9 @@ from dctmpc.estimation.filtering import ROUNDING, KnownTheta
 from dctmpc.estimation.observer import Knowledge, Observer
 from dctmpc.planning.certifier import Certifier, Offer
 from dctmpc.planning.obstacles import doubtful_start, shortfall
-from dctmpc.planning.planner import Attempt, Planner
-from dctmpc.planning.situation import Guess, Situation
+from dctmpc.planning.planner import Planner
+from dctmpc.planning.search import Search, budget_for, dithered
+from dctmpc.planning.situation import Budget, Guess, Situation
 from dctmpc.process.law import Plan
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.sensors import Assay
@@ -31,18 +32,18 @@ class _Choice(NamedTuple):
     guess: Guess
     note: str
     dither: Array | float = 0.0
-    attempt: Attempt | None = None  # if anything was solved
+    offer: Offer | None = None  # if anything was solved
     kept: Kept | None = None
     doubted: bool = False
+    rounds: int = 0
 
 
 class TubeController:
     def __init__(self, planner: Planner, parameters: Mapping[str, float] | None = None) -> None:
         self._planner, self._process, self._settings = planner, planner.process, planner.settings
         self._scale, self._certifier = ParameterScale(self._process), Certifier(planner)
-        known = (
-            self._scale.theta(self._process.parameter_values(parameters)) if self._settings.kind == "known" else None
-        )
+        told = self._settings.kind == "known"
+        known = self._scale.theta(self._process.parameter_values(parameters)) if told else None
         formulator, count = planner.formulator, len(self._process.states)
         self._sensors, self._prover = formulator.sensors, formulator.prover
         self._observer = Observer(self._prover, self._sensors, self._settings, known)
@@ -79,7 +80,6 @@ class TubeController:
         assays: Sequence[Assay] = (),
     ) -> tuple[TubeState, Decision]:
         measurement, until = checked_measurement(measurement, self._process.signal_names), time.monotonic() + seconds
-        observer = self._observer
         with self._observing:
             knowledge = self._observed(state, measurement, checked_assays(assays, self._assayed))
         sound = knowledge.inside and not knowledge.falsified and self._in_domain(knowledge)
@@ -92,28 +92,27 @@ class TubeController:
             choice = _Choice("certified", longer.plan, state.guess, "", kept=longer.kept)
             return self._conclude(state, knowledge, knowledge.now.middle[: len(self._process.parameters)], choice)
 
-        known = observer.known_theta(knowledge)
+        known = self._observer.known_theta(knowledge)
         situation, (low, high) = self._situation(state, knowledge, known), self._process.input_bounds
         if applied is not None and not (np.abs(applied - clipped(applied, low, high)) <= 1e-6 * (high - low)).all():
             unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
-            after, decision = self._conclude(state, observer.adrift(knowledge, applied), known.estimate, unknown)
+            after, decision = self._conclude(state, self._observer.adrift(knowledge, applied), known.estimate, unknown)
             decision = replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
             return replace(after, doubts=adrift(after.doubts)), decision
         if applied is not None:
             situation, followed = situation._replace(forced=np.clip(applied, low, high)), None
         if hurry:
-            choice = self._unplanned(
-                state, situation, followed, "" if followed else "No earlier plan covers this step."
-            )
-        else:
-            choice = self._planned(state, situation._replace(until=until, backed=bool(followed)), followed, sound=sound)
-        return self._conclude(state, knowledge, known.estimate, choice)
+            note = "" if followed else "No earlier plan covers this step."
+            return self._conclude(state, knowledge, known.estimate, self._unplanned(state, situation, followed, note))
+        budget = budget_for(self._settings.iterations, state.step, until)
+        situation = situation._replace(backup=len(followed.inputs) if followed else 0)
+        choice = self._planned(state, situation, followed, budget, sound=sound)
+        return self._conclude(state, knowledge, known.estimate, choice._replace(rounds=budget.spent))
 
     def skip(self, state: TubeState, steps: int) -> TubeState:
-        knowledge, guess = self._observer.adrift(state.knowledge), state.guess.part(steps, len(state.guess.inputs))
-        return TubeState(
-            state.step + steps, state.seed, state.last_input, guess, knowledge, doubts=adrift(state.doubts)
-        )
+        knowledge, doubts = self._observer.adrift(state.knowledge), adrift(state.doubts)
+        guess = state.guess.part(steps, len(state.guess.inputs))
+        return TubeState(state.step + steps, state.seed, state.last_input, guess, knowledge, doubts=doubts)
 
     def dump(self, state: TubeState) -> dict[str, Any]:
         return dump(state)
@@ -181,13 +180,16 @@ class TubeController:
         inputs[0], gains[0] = clipped(wanted, *self._process.input_bounds), 0
         return Plan(backup.states, inputs, gains, backup.lo, backup.hi)
 
-    def _planned(self, state: TubeState, situation: Situation, followed: Plan | None, *, sound: bool) -> _Choice:
+    def _planned(
+        self, state: TubeState, situation: Situation, followed: Plan | None, budget: Budget, *, sound: bool
+    ) -> _Choice:
         """A fresh plan is preferred, unless the old one covers more steps, or twice as many if the forecast is good."""
         iterations = self._settings.iterations.later if state.step else self._settings.iterations.first
-        offer, whole = self._certifier.offer(situation, state.guess, iterations)
+        offer, whole = Search(self._certifier, situation, state.guess, iterations, budget).offers()
         attempt, note = offer.attempt, ""
         if state.doubts:
-            return self._doubting(state.doubts, situation, state.guess, offer if sound else offer._replace(cover=0))
+            own = offer if sound else offer._replace(cover=0)
+            return self._doubting(state.doubts, situation, state.guess, own, budget)
         if offer.cover < self._certifier.full_cover(state.step) or not whole.cover:
             note = shortfall(self._certifier, offer if offer.proof else whole, state.step)
         # Without learning, what is in a short plan's way will still be there when the plan gets to it.
@@ -197,29 +199,26 @@ class TubeController:
         if not (sound and offer.cover) or (followed and len(followed.inputs) > allowance * offer.cover):
             note = note if sound else "The state is not known well enough, or may be outside its bounds already."
             status: Status = "fallback" if followed else "recovery"
-            return _Choice(status, followed or offer.plan, attempt.guess, note, attempt=attempt)
+            return _Choice(status, followed or offer.plan, attempt.guess, note, offer=offer)
         if note:
-            note += " This plan has weaker gains, or covers fewer steps."
+            note += " This plan covers fewer steps."
         note = f"{note} {doubtful_start(self._planner, situation)}".strip()
         chosen = offer.plan.inputs[0]
         if (amplitude := self._settings.dither) and situation.forced is None:
             draw = np.random.default_rng([state.seed, state.step]).uniform(-amplitude, amplitude, len(chosen))
-            offer = self._certifier.dithered(situation, offer, draw)
-        attempt, dither = offer.attempt, offer.plan.inputs[0] - chosen
-        return _Choice(
-            "certified", offer.plan, attempt.guess, note, dither, attempt, self._keeper.offered(state.step, offer)
-        )
+            offer = dithered(self._certifier, situation, offer, draw, budget)
+        # A solver that is stuck gains nothing either, but takes more than one round to give up.
+        kept = self._keeper.offered(state.step, offer) if budget.spent == 1 else None
+        return _Choice("certified", offer.plan, offer.attempt.guess, note, offer.plan.inputs[0] - chosen, offer, kept)
 
-    def _doubting(self, doubts: list[Doubt], situation: Situation, guess: Guess, own: Offer) -> _Choice:
-        offer, proven = self._doubter.answer(doubts, situation, guess, own)
+    def _doubting(self, doubts: list[Doubt], situation: Situation, guess: Guess, own: Offer, budget: Budget) -> _Choice:
+        offer, proven = self._doubter.answer(doubts, situation, guess, own, budget)
         hedged, attempt = bool(own.cover and offer.cover and not proven), offer.attempt
         note = "The plan is proven whether or not it was right."
         if not proven:
             note = "If it was right, no plan is proven to keep the limits. This input acts for that limit"
             note += ", as far as stays proven if it was wrong." if hedged else "."
-        return _Choice(
-            "certified" if proven else "recovery", offer.plan, attempt.guess, note, 0.0, attempt, None, hedged
-        )
+        return _Choice("certified" if proven else "recovery", offer.plan, attempt.guess, note, 0.0, offer, None, hedged)
 
     def _unplanned(self, state: TubeState, situation: Situation, followed: Plan | None, note: str) -> _Choice:
         """Follow the last certified plan, or else take one step of the last guess."""
@@ -238,7 +237,8 @@ class TubeController:
     def _conclude(
         self, state: TubeState, knowledge: Knowledge, estimate: Array, choice: _Choice
     ) -> tuple[TubeState, Decision]:
-        plan, note, attempt, names = choice.plan, choice.note, choice.attempt, self._process.signal_names
+        plan, note, names = choice.plan, choice.note, self._process.signal_names
+        attempt, rescues = (choice.offer.attempt, choice.offer.rescues) if choice.offer else (None, ())
         if knowledge.falsified:
             note = "The plant contradicts the model. Check the equations and the parameter and noise bounds."
         elif knowledge.remark or state.doubts:
@@ -267,7 +267,8 @@ class TubeController:
             ),
             doubted=choice.doubted,
             iterations=attempt.iterations if attempt else 0,
-            rounds=attempt.rounds if attempt else 0,
+            rounds=choice.rounds,
+            rescue="" if choice.status == "fallback" else ", ".join(dict.fromkeys(rescues)),
         )
         frozen, length = self._planner.tuning.terminal.frozen, len(choice.guess.inputs)
         guess = choice.guess.part(1, length if frozen else max(length - 1, 1))

@@ -31,6 +31,7 @@ from dctmpc.model.learned import NetworkModel
 from dctmpc.planning.certifier import Certifier
 from dctmpc.planning.obstacles import doubtful_start
 from dctmpc.planning.planner import Planner
+from dctmpc.planning.search import Search, budget_for
 from dctmpc.planning.situation import Guess, Tuning
 from dctmpc.process.choices import GainSettings, TerminalSettings
 from dctmpc.process.definition import Process
@@ -243,13 +244,14 @@ def check_design(design: Design) -> Verdict:
     """
     planner = tube_planner(design, design.controller.model_copy(update={"solver": "fast"}))
     situation, certifier = TubeController(planner).first_situation(), Certifier(planner)
-    offers = certifier.offer(situation, planner.tuning.guess, design.controller.iterations.first)
+    limits = design.controller.iterations
+    best, whole = Search(certifier, situation, planner.tuning.guess, limits.first, budget_for(limits, 0)).offers()
     # A certified plan that reaches the end of the batch shows that the limits can be kept.
-    cover, ahead = offers.best.cover, offers.best.attempt.solution
+    cover, ahead = best.cover, best.attempt.solution
     finishes = cover and len(ahead.reach) == design.process.steps and ahead.overshoot < 0.01
     hopeless = None if finishes else impossible_batch(design.process, cover)
     between = doubtful_start(planner, situation) or ("" if hopeless else passed_between(design.process))
-    verdict = replace(hopeless or diagnose(certifier, offers), between=between)
+    verdict = replace(hopeless or diagnose(certifier, best, whole), between=between)
     if hopeless or not cover or planner.formulator.sensors.complete:
         return verdict
     lacking, share = sufficiency(

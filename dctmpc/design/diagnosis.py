@@ -10,7 +10,7 @@ from dctmpc.arrays import SIGN
 from dctmpc.optimal.collocation import Task
 from dctmpc.optimal.search import Search
 from dctmpc.optimal.starts import followable, simulate
-from dctmpc.planning.certifier import Certifier, Offers
+from dctmpc.planning.certifier import Certifier, Offer
 from dctmpc.planning.obstacles import describe, entry_names, limit_text, obstacle_of, planned_obstacle, sampled_entry
 from dctmpc.planning.planner import Planner
 from dctmpc.planning.tube.forward import forward
@@ -60,10 +60,10 @@ class _Broken(NamedTuple):
     easing: str  # how to ease the earliest
 
 
-def diagnose(certifier: Certifier, offers: Offers) -> Verdict:
+def diagnose(certifier: Certifier, best: Offer, whole: Offer) -> Verdict:
     """On a plan at step 0, by taking away each source of uncertainty in turn."""
-    planner, steps = certifier.planner, offers.best.cover
-    offer = offers.best if offers.best.proof and steps else offers.whole
+    planner, steps = certifier.planner, best.cover
+    offer = best if best.proof and steps else whole
     problem, solution, rows = offer.attempt.problem, offer.attempt.solution, planner.rows
     ahead, foreseen = problem.excess(solution.reach)[:, :, : rows.count], offer.cover == certifier.full_cover(0)
     if foreseen and ahead.max() < 0.01:

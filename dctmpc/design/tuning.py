@@ -13,8 +13,10 @@ from dctmpc.design.rehearsal import rehearse
 from dctmpc.design.simplex_scale import simplex_scale
 from dctmpc.model.interface import DCModel
 from dctmpc.optimal.corridor import LONG_BATCH, corridor_of
+from dctmpc.planning.certifier import Certifier
 from dctmpc.planning.planner import Attempt, Planner, rank
-from dctmpc.planning.situation import Guess, Tuning
+from dctmpc.planning.search import Search
+from dctmpc.planning.situation import Budget, Guess, Tuning
 from dctmpc.planning.tube.forward import forward
 from dctmpc.process.choices import GainSettings, TerminalSettings
 from dctmpc.process.definition import Process
@@ -134,7 +136,7 @@ class Tuner:
         """Simplices are scaled about the box tube's plan, which is therefore found first."""
         planner = self._planner(tuning, self._settings.model_copy(update={"tube": "box"}))
         situation = TubeController(planner).first_situation()
-        attempt = planner.plan(situation, tuning.guess, iterations)
+        attempt = Search(Certifier(planner), situation, tuning.guess, iterations, Budget()).attempt()
         if self._simplices:
             guess, span, covered, count = (
                 attempt.guess,
@@ -152,7 +154,7 @@ class Tuner:
             widths = attempt.solution.reach[:covered, :, :count].sum(axis=1).max(axis=0)
             scale = simplex_scale(self._settings.groups(self._process), span[:count], widths, size)
             planner = self._planner(replace(tuning, scale=scale))
-            attempt = planner.plan(situation, guess, iterations)
+            attempt = Search(Certifier(planner), situation, guess, iterations, Budget()).attempt()
         return replace(planner.tuning, guess=attempt.guess), attempt
 
     def _settled(self, tuning: Tuning) -> Tuning:

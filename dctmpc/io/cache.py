@@ -77,7 +77,7 @@ def share_kernels(folder: Path) -> None:
 @cache
 def source_digest(module: str) -> str:
     """A hash of all the library's code that this module can run, so that an upgrade never reuses a stale entry."""
-    return digest_of([path.read_text("utf-8") for path in source_files(module)])
+    return digest_of([_scanned(path)[0] for path in source_files(module)])
 
 
 def source_files(module: str) -> list[Path]:
@@ -88,8 +88,14 @@ def source_files(module: str) -> list[Path]:
         place = Path(__file__).parents[2].joinpath(*waiting.pop().split("."))
         for path in set(place.rglob("*.py") if place.is_dir() else [place.with_suffix(".py")]) - found:
             found.add(path)
-            waiting += _IMPORT.findall(path.read_text("utf-8"))
+            waiting += _scanned(path)[1]
     return sorted(found)
+
+
+@cache
+def _scanned(path: Path) -> tuple[str, list[str]]:
+    """A hash of the file, and what it imports from the library."""
+    return digest_of(text := path.read_text("utf-8")), _IMPORT.findall(text)
 
 
 def cached_arrays(kind: str, key: Any, compute: Callable[[], Mapping[str, Array]]) -> Mapping[str, Array]:

@@ -251,7 +251,7 @@ class Formulator:
         later = situation.step + np.arange(1, len(points))
         measured[1:, :count] = self._prompt & (later[:, None] % self.sensors.every[:count] == 0)
         jacobians = np.ascontiguousarray(jacobians)
-        gains = lqr_gains(jacobians, self._q, situation.softening * self._r, measured)
+        gains = lqr_gains(jacobians, self._q, self._r, measured)
 
         first = zero_padded((situation.box[1] - situation.box[0]) / 2, nx)
         thetas, pushes = situation.frame * radii, 2 * self.disturbance[:nx]

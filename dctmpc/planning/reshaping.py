@@ -75,8 +75,6 @@ def _scaled(formulator: Formulator, situation: Situation, judge: Judge, guess: G
     (low, high), (least, most) = process.input_bounds, _SCALES
     tilted = (guess.inputs - low) * np.exp(np.linspace(0, tilt, len(guess.inputs)))[:, None]
     for _ in range(_HALVINGS):
-        if situation.pressed:
-            break
         scale = (least + most) / 2
         inputs = followable(process, np.minimum(low + np.exp(scale) * tilted, high), situation.last_input)
         other = guess._replace(inputs=inputs)

@@ -56,20 +56,32 @@ class Situation(NamedTuple):
     last_input: Float[Array, " input"]
     cover: int = MAX_HORIZON  # the most steps that the tube should have
     last_cover: int = 0  # the steps that the last tube had, which are not given up lightly
-    softening: float = 1.0  # multiplies the LQR's R
+    backup: int = 0  # the steps that an earlier plan still covers
     forced: Float[Array, " input"] | None = None  # the first input, if it is not the controller's to choose
-    until: float = np.inf  # on the monotonic clock
-    backed: bool = False  # whether an earlier plan covers this step
 
     @property
     def radii(self) -> Array:
         """How far Θ reaches from the estimate, along each column of the frame."""
         return np.asarray(np.abs((self.vertices - self.estimate) @ self.frame).max(axis=0, initial=0))
 
-    @property
-    def pressed(self) -> bool:
-        return time.monotonic() > self.until
 
-    def settles_for(self, fitting: bool) -> bool:
-        """Whether to stop at this plan. Even one that does not fit is a better start for the next step than none."""
-        return (fitting or self.backed) and self.pressed
+@dataclass
+class Budget:
+    """What one step may spend on its search, counted in quadratic programs so that a run repeats exactly."""
+
+    total: float = np.inf
+    until: float = np.inf  # on the monotonic clock, if a real reactor is waiting
+    spent: int = 0
+    extensions: int = 3  # of as much again, for a step that nothing covers yet
+    granted: int = 1
+
+    @property
+    def left(self) -> float:
+        return 0 if time.monotonic() > self.until else self.granted * self.total - self.spent
+
+    def extend(self, *, backed: bool) -> bool:
+        """Once time is up, a step that an earlier plan has `backed` gets no more, and for any other the clock stops."""
+        if not self.extensions or (backed and time.monotonic() > self.until):
+            return False
+        self.extensions, self.granted, self.until = self.extensions - 1, self.granted + 1, np.inf
+        return True

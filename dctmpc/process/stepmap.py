@@ -173,7 +173,7 @@ class StepMap:
         slopes: bool = True,
         tolerance: float = 0.0,
     ) -> Rollout:
-        """Follow the law from `first`, within the natural bounds and those of the inputs. `slopes` asks for the Jacobians.
+        """Follow the law from `first`, within the natural bounds and the inputs'. `slopes` asks for the Jacobians.
 
         The tube's bound is absolute, so it does not need one point to be the successor of the last. A `tolerance`
         replaces the map's own.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+import dctmpc.process.machine as op
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import inlined, part, routine
 from dctmpc.jit.vectors import LANES, load, spread, store
-from dctmpc.process import machine as op
 from dctmpc.proof.cubics import Cubic, constant, factor, highest, middle, multiplied, norm, ratio, span, swing
 from dctmpc.proof.curves import curve, is_curve
 from dctmpc.proof.intervals import HINT, MEET, Interval, bound, defined, size

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+import dctmpc.process.machine as op
 from dctmpc.jit.kernels import part, routine
 from dctmpc.jit.vectors import Vector, absolute, lanes, spread, vector
-from dctmpc.process import machine as op
 from dctmpc.proof.cubics import Cubic, constant, factor, middle, multiplied, span, swing
 from dctmpc.proof.intervals import Interval, defined, size
 from dctmpc.proof.rounding import LIBRARY, TINY

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+import dctmpc.process.machine as op
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import kernel, part, routine
 from dctmpc.jit.vectors import LANES, Vector, absolute, load, spread, store
-from dctmpc.process import machine as op
 from dctmpc.proof.cubics import (
     Cubic,
     applied,

@@ -5,9 +5,9 @@ Each result holds the operation's value wherever that is defined. Ends may be in
 
 import numpy as np
 
+import dctmpc.process.machine as op
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import part, routine
-from dctmpc.process import machine as op
 from dctmpc.proof.rounding import LARGEST, TINY, above, over, plus, times
 
 MEET = op.IF_ELSE_ZERO + 1  # two ways to write one value, so it lies in both ranges

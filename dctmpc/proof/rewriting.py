@@ -13,8 +13,8 @@ import casadi as ca
 import numpy as np
 from jaxtyping import Float, Int, Integer
 
+import dctmpc.process.machine as op
 from dctmpc.arrays import Array
-from dctmpc.process import machine as op
 from dctmpc.proof.intervals import MEET
 
 _MOST_FACTORS = 16

@@ -35,14 +35,11 @@ from dctmpc.control.tube_controller import TubeController
 from dctmpc.design.design import tube_planner
 from dctmpc.design.rehearsal import rehearse
 from dctmpc.design.simplex_scale import simplex_scale
-from dctmpc.estimation.joint import Joint
-from dctmpc.estimation.joint_filter import Filter, Step
-from dctmpc.estimation.observer import JointObserver
+from dctmpc.estimation.observer import Observer
 from dctmpc.jit.kernels import kernel
 from dctmpc.model.cached import training_region
-from dctmpc.model.explicit import choose_substeps
+from dctmpc.model.learned import integration_error
 from dctmpc.optimal.starts import followable, simulate
-from dctmpc.planning.certifier import Certifier
 from dctmpc.planning.reshaping import Judge
 from dctmpc.process.law import Law
 from dctmpc.process.stepmap import Rows
@@ -216,13 +213,11 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
         uncertainty=late,
     )
     with checker.watching(indirect.process):
-        list(itertools.islice(rehearse(planner := tube_planner(indirect), 0.5, np.random.default_rng(0)), 3))
-        joint = Joint.of_box(np.outer([0.5, 1.0], np.ones(10)))
-        Filter(planner.formulator.map, planner.formulator.prover).guessed(joint, Step(0, MIXING.input_bounds))
+        list(itertools.islice(rehearse(planner := tube_planner(indirect), 0.5), 3))
         controller = TubeController(planner)
         unknown = controller.step(controller.start(), controller.first_samples(), applied=np.nan * MIXING.rest_input)[0]
         controller.step(unknown, controller.first_samples())
-        JointObserver(Certifier(planner), np.zeros(6))
+        Observer(planner.formulator.prover, planner.formulator.sensors, settings, np.zeros(6))
     always = design_controller(dataclasses.replace(MIXING, limits="always"), settings)
     with checker.watching(always.process):
         controller = make_controller(always)
@@ -236,7 +231,7 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
         control(nmpc)
         assess_model(HEATER, ModelSettings(kind="network"))
         step_map = tube_planner(networks).formulator.map
-        choose_substeps(step_map, training_region(step_map, everywhere=False), networks._tuning.ranges)
+        integration_error(step_map, training_region(step_map, everywhere=False), networks._tuning.ranges)
     penicillin = dctmpc.builtin_process("penicillin")
     sampled = design_controller(penicillin, ControllerSettings(certificate="sampled"))
     with checker.watching(penicillin):

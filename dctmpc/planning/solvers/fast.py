@@ -4,7 +4,6 @@ Each round solves a QP about the best point so far and runs the forward pass at 
 the centre. A worse one still leaves its cuts, which steer the next round, so kinks cannot stall the search.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -29,22 +28,14 @@ class _Slopes(NamedTuple):
     limits: Cuts
 
 
-@dataclass(frozen=True)
-class FastSolver:
+def solve_fast(problem: Problem, start: Candidate, duals: Array, rounds: int, tolerance: float) -> Solution:
     """Stops at a certified point that is within `tolerance` of the model's optimum, or after `rounds` QPs."""
-
-    rounds: int
-    tolerance: float
-
-    def __call__(self, problem: Problem, start: Candidate, duals: Float[Array, "step side y"]) -> Solution:
-        if not np.isfinite(start.worst):
-            return start.solution(duals, 0, solved=False)
-        search = _CuttingPlanes(problem, start, duals)
-        for count in range(1, self.rounds + 1):
-            done = search.improve(negligible(search.centre.cost, self.tolerance))
-            if done is not None:
-                return search.best().solution(search.duals, count, solved=done)
-        return search.best().solution(search.duals, self.rounds, solved=False)
+    if not np.isfinite(start.worst):
+        return start.solution(duals, 0, solved=False)
+    search, done, count = _CuttingPlanes(problem, start, duals), None, 0
+    while done is None and count < rounds:
+        done, count = search.improve(negligible(search.centre.cost, tolerance)), count + 1
+    return search.best().solution(search.duals, count, solved=bool(done))
 
 
 def negligible(cost: float, tolerance: float) -> float:
@@ -72,7 +63,7 @@ class _CuttingPlanes:
         self._certified = [start] if start.certified else []
         self._kinks = self._kept = self._cuts = Cuts(np.zeros((0, len(start.v))), np.zeros(0), np.zeros(0, int))
         self._hint = duals.ravel() > 0
-        self._penalty, self._relaxed, self._setbacks = 1.0, False, 0
+        self._penalty, self._relaxed = 1.0, False
 
     def best(self) -> Candidate:
         found = self._certified or [self.centre]
@@ -97,7 +88,6 @@ class _CuttingPlanes:
             return True
         if np.isfinite(trial.worst):
             self._learn(centre, trial, step, better=better)
-        self._setbacks = 0 if better else self._setbacks + 1
         return None
 
     def propose(self, stiffness: float = 1.0) -> Proposal | None:
@@ -106,18 +96,11 @@ class _CuttingPlanes:
         cuts = self._cuts = _joined(slopes.limits, self._kept) if len(self._kept.value) else slopes.limits
         box = np.array([problem.lower, problem.upper]) - centre.v
         cost_weight = float((slopes.weights * problem.span).sum()) + 1e-6
-        for _ in range(3):
-            model = CostModel(self._hessian(stiffness), slopes.cost, self._kinks)
-            step = solve_qp(model, cuts, box, self._hint, self._soft, relaxed=self._relaxed)
-            if step is None:
-                return None
-            # The Hessian rests on the multipliers. If those were far off, it is worth building again.
-            drift = (cost_weight + step.duals.sum()) / (cost_weight + self.duals.sum())
-            self.duals = np.bincount(cuts.rows, step.duals, self.duals.size).reshape(self.duals.shape)
-            self._relaxed, self._hint = step.slack > 0, step.duals > 0
-            if 1 / 20 < drift < 20:
-                break
-        assert step is not None
+        model = CostModel(self._hessian(stiffness), slopes.cost, self._kinks)
+        if (step := solve_qp(model, cuts, box, self._hint, self._soft, relaxed=self._relaxed)) is None:
+            return None
+        self.duals = np.bincount(cuts.rows, step.duals, self.duals.size).reshape(self.duals.shape)
+        self._relaxed, self._hint = step.slack > 0, step.duals > 0
         weights = self._soft.share[cuts.rows] if self._relaxed else 1.0
         self._penalty = 2 * float((step.duals * weights).sum()) + 0.01 * cost_weight
         return step
@@ -174,9 +157,7 @@ class _CuttingPlanes:
         if squared.any():
             rows = slopes.reach[squared]
             hessian += 2 * (rows.T * problem.square_cost[squared]) @ rows
-        diagonal = hessian.diagonal()
-        damping = 3.0 ** min(max(self._setbacks - 1, 0), 8) - 1
-        return hessian + np.diag((1 + damping) * _PROXIMITY + (1e-9 + 0.05 * damping) * diagonal)
+        return hessian + np.diag(_PROXIMITY + 1e-9 * hessian.diagonal())
 
     def _merit(self, point: Candidate) -> float:
         beyond = point.excess.ravel() + self._margin

@@ -39,8 +39,8 @@ class Candidate(NamedTuple):
 
 
 class Solver(Protocol):
-    def __call__(self, problem: Problem, start: Candidate, duals: Array) -> Solution:
-        """Improve on `start`. `duals` estimates the limits' multipliers, and may be all 0."""
+    def __call__(self, problem: Problem, start: Candidate, duals: Array, rounds: int, tolerance: float) -> Solution:
+        """Improve on `start` in at most so many `rounds`. `duals` estimates the multipliers, and may be all 0."""
 
 
 def candidate_at(problem: Problem, wanted: Float[Array, " v"], sweep: Sweep | None = None) -> Candidate:

@@ -24,7 +24,7 @@ _CLARABEL |= dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-7)
 Expression = Any  # an affine or convex CVXPY expression, or a constant array
 
 
-def solve_with_cvxpy(problem: Problem, start: Candidate, duals: Array) -> Solution:
+def solve_with_cvxpy(problem: Problem, start: Candidate, duals: Array, rounds: int, tolerance: float) -> Solution:
     """An inaccurate answer is kept only if it passes the forward pass and no accurate one is found."""
     (program, v), best = _state(problem, start), start
     for fraction in (0.99, 0.8, 0.6):  # shorter steps are slower, but get through where long ones stall

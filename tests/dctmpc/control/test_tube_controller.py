@@ -79,7 +79,7 @@ def test_a_plant_just_outside_its_bounds_is_falsified_too(penicillin_design, clo
     assert closed_loop(penicillin_design, {"Y_xs": 0.4, "S_i": 175}).decisions[-1].falsified
 
 
-def giving_up(problem, start, duals):
+def giving_up(problem, start, duals, *_):
     return candidate_at(problem, problem.upper).solution(duals, 1, solved=False)
 
 

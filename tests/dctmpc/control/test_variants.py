@@ -6,6 +6,7 @@ import pytest
 from dctmpc import ControllerSettings, ModelSettings, assess_model, design_controller
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design.design import tube_planner
+from dctmpc.planning.situation import Budget
 
 pytestmark = pytest.mark.slow
 
@@ -85,7 +86,7 @@ def test_terminal_bounds_and_the_reserve_hold_in_the_plan(batch):
 def test_the_frozen_tail_has_no_moves(penicillin):
     planner = tube_planner(design_controller(penicillin, ControllerSettings(terminal={"frozen": True})))
     situation = TubeController(planner).first_situation()._replace(estimate=np.array([-1.0, -1.0]))
-    moves = planner.iterate(situation, planner.tuning.guess).solution.corrections
+    moves = planner.descend(situation, planner.tuning.guess, 1, Budget(2)).solution.corrections
     assert moves[:-6].all()
     assert not moves[-6:].any()
 

@@ -7,6 +7,8 @@ from dctmpc import ControllerSettings, ModelSettings, Uncertainty, design_contro
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design.design import tube_planner
 from dctmpc.planning.certifier import Certifier
+from dctmpc.planning.search import Search
+from dctmpc.planning.situation import Budget
 from dctmpc.planning.solvers.interface import candidate_at
 from dctmpc.planning.tube.forward import forward
 from dctmpc.planning.tube.sensitivity import chain, stage_jacobians
@@ -34,7 +36,7 @@ def planned(request, penicillin):
     model = ModelSettings(kind="network" if settings else "equations")
     planner = tube_planner(design_controller(penicillin, ControllerSettings(**settings), model, uncertainty))
     situation = TubeController(planner).first_situation()
-    return planner, situation, Certifier(planner).offer(situation, planner.tuning.guess, 5)[0]
+    return planner, situation, Search(Certifier(planner), situation, planner.tuning.guess, 5, Budget()).offers()[0]
 
 
 def test_the_tube_contains_sampled_true_trajectories(planned, penicillin, exact_map):

@@ -1,6 +1,7 @@
 """The fast path against the plain statement of the problem."""
 
 from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from dctmpc import ControllerSettings, ModelSettings, Uncertainty, design_controller
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design.design import tube_planner
-from dctmpc.planning.solvers.fast import FastSolver
+from dctmpc.planning.solvers.fast import solve_fast
 from dctmpc.planning.solvers.interface import candidate_at
 from dctmpc.planning.solvers.reference import solve_with_cvxpy
 
@@ -20,8 +21,9 @@ MODELS = {
     "relu": ModelSettings(activation="relu", hidden=(32, 32)),
     "equations": ModelSettings(kind="equations"),
 }
-CONVERGED = FastSolver(rounds=300, tolerance=1e-8)
-SOLVERS = {"fast": CONVERGED, "cvxpy": solve_with_cvxpy}
+CONVERGED = partial(solve_fast, rounds=300, tolerance=1e-8)
+PLAIN = partial(solve_with_cvxpy, rounds=1, tolerance=1e-8)
+SOLVERS = {"fast": CONVERGED, "cvxpy": PLAIN}
 
 
 def problem_for(process, state, model=MODELS["softplus"], uncertainty=None, **settings):
@@ -43,7 +45,7 @@ def problem_for(process, state, model=MODELS["softplus"], uncertainty=None, **se
 
 
 def assert_same_optimum(problem, start, duals):
-    fast, plain = CONVERGED(problem, start, duals), solve_with_cvxpy(problem, start, duals)
+    fast, plain = CONVERGED(problem, start, duals), PLAIN(problem, start, duals)
     tolerance = 1e-6 * abs(plain.cost)
     assert fast.certified
     assert plain.certified
@@ -88,7 +90,7 @@ def test_a_solver_that_stops_short_counts_as_unsolved(penicillin, monkeypatch):
     solve = cp.Problem.solve
     monkeypatch.setattr(cp.Problem, "solve", lambda self, **options: solve(self, **options, max_iter=3))
     problem, start, duals = problem_for(penicillin, np.array([3.69, 0.5, 0.6, 4]))
-    solution = solve_with_cvxpy(problem, start, duals)
+    solution = PLAIN(problem, start, duals)
     assert solution.status == "unsolved"
     assert not solution.v.any()
 

@@ -1,0 +1,211 @@
+"""One step's search: a descent, and then the first of the `RESCUES` that applies, for as long as the budget lasts."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dctmpc.arrays import Array
+from dctmpc.planning.certifier import Certifier, Offer
+from dctmpc.planning.planner import FAR_OFF, REGION, Attempt, rank
+from dctmpc.planning.reshaping import Judge, reshaped
+from dctmpc.planning.situation import Budget, Guess, Situation
+from dctmpc.process.law import Plan
+from dctmpc.settings import USEFUL_COVER, IterationSettings
+
+_QPS = 30  # in one step, with the default `iterations`
+_ENCLOSED_STEPS = 600  # for one proof in pieces
+_DITHER_HALVINGS = 4
+
+
+def budget_for(limits: IterationSettings, step: int, until: float = np.inf) -> Budget:
+    """It grows with the iterations and rounds that a user allows."""
+    usual = IterationSettings()
+    iterations = limits.later / usual.later if step else limits.first / usual.first
+    return Budget(_QPS * max(iterations, 1) * max(limits.rounds / usual.rounds, 1), until)
+
+
+@dataclass
+class Candidate:
+    situation: Situation
+    attempt: Attempt
+    offer: Offer | None = None  # once it has been judged
+    rescues: tuple[str, ...] = ()  # that made it
+    in_pieces: bool = False  # whether that proof has been tried
+
+
+class Rescue(NamedTuple):
+    """`run` gives None if it does not apply to the latest candidate, and that one itself if it finds no better."""
+
+    name: str  # as a decision records it
+    run: "Callable[[Search], Candidate | None]"
+    most: int  # times in one search
+    judges: bool = True  # whether it looks at the proof
+
+
+class Search:
+    def __init__(
+        self, certifier: Certifier, situation: Situation, guess: Guess, iterations: int, budget: Budget
+    ) -> None:
+        self._certifier, self._planner, self._formulator = certifier, certifier.planner, certifier.planner.formulator
+        self._guess, self._iterations, self._budget = guess, iterations, budget
+        self._most = certifier.full_cover(situation.step)
+        self._least = min(self._planner.settings.min_horizon, self._most)
+        self._useful = max(self._least, min(USEFUL_COVER, self._most))
+        self._latest = Candidate(situation, self._planner.descend(situation, guess, iterations, budget, patient=False))
+        self._offers, self._tried = list[Offer](), Counter[str]()
+
+    def attempt(self) -> Attempt:
+        """The best that is found without the proof."""
+        self._run([rescue for rescue in RESCUES if not rescue.judges])
+        return self._latest.attempt
+
+    def offers(self) -> tuple[Offer, Offer]:
+        """The best, whose cover is 0 or at least `min_horizon`, and the best that has the whole tube."""
+        self._run(RESCUES)
+        self._judged()
+        whole = max([offer for offer in self._offers if "shorter" not in offer.rescues], key=self._worth)
+        if (best := max(self._offers, key=self._worth)).cover >= self._least:
+            return best, whole
+        # With no certificate, the plan to follow is the one with the longest view.
+        plan = Plan(*(rows[: 1 + len(rows) - len(whole.plan.inputs)] for rows in vars(whole.plan).values()))
+        return whole._replace(plan=plan, cover=0), whole
+
+    def _run(self, rescues: Sequence[Rescue]) -> None:
+        while self._affordable():
+            allowed = (rescue for rescue in rescues if self._tried[rescue.name] < rescue.most)
+            name, found = next(((rescue.name, made) for rescue in allowed if (made := rescue.run(self))), ("", None))
+            if not found:
+                return
+            self._tried[name] += 1
+            if found is not self._latest:
+                found.rescues, self._latest = (*self._latest.rescues, name), found
+
+    def _affordable(self) -> bool:
+        """A step that no plan usefully covers asks for more, before too little is left for a descent."""
+        budget, backup = self._budget, self._latest.situation.backup
+        if budget.left < budget.total / 3 and backup < self._useful:
+            self._judged()
+            if max(offer.cover for offer in self._offers) < self._useful:
+                budget.extend(backed=bool(backup))
+        return budget.left > 0
+
+    def _descended(self, situation: Situation, guess: Guess) -> Candidate:
+        return Candidate(situation, self._planner.descend(situation, guess, self._iterations, self._budget))
+
+    def _judged(self) -> Offer:
+        """The latest candidate's offer, which from then on is among those to choose from."""
+        latest = self._latest
+        if not (latest.offer and latest.offer.rescues == latest.rescues):
+            offer = latest.offer or self._certifier.judged(latest.situation, latest.attempt)
+            latest.offer = offer._replace(rescues=latest.rescues)
+            if self._formulator.proven or latest.attempt.promising or not self._offers:
+                self._offers.append(latest.offer)
+        return latest.offer
+
+    def _worth(self, offer: Offer) -> tuple[int, bool, int]:
+        """A tube that does not fit bends the plan toward its limits and away from the cost, even if it is proven."""
+        return min(offer.cover, self._useful), offer.attempt.fits, offer.cover
+
+    def _better_from(self, guess: Guess) -> Candidate:
+        other = self._descended(self._latest.situation, guess)
+        return other if rank(other.attempt) < rank(self._latest.attempt) else self._latest
+
+    def reshaped(self) -> Candidate | None:
+        """A feed that was planned for other parameters floods or starves the cells, further than a descent can mend.
+
+        A tube that is merely too wide is no reason, nor is a cost that has hardly changed. A controller that never
+        learns strays at every step, and one with sparse samples at each of them, so only a runaway counts for those.
+        """
+        planner, situation, best = self._planner, self._latest.situation, self._latest.attempt
+        first, span, settings = best.start or best, planner.horizon.span, planner.settings
+        if self._latest.rescues or not (planner.process.objective.final and settings.iterations.retries):
+            return None
+        guess, nominal = self._guess.part(0, len(first.guess.inputs)), first.formulation.response.nominal
+        unmended = max(first.solution.overshoot, first.solution.violation) > FAR_OFF
+        lost = not first.whole
+        if settings.kind != "robust" and unmended and not lost:
+            lost = Judge(planner.horizon, situation.step, len(nominal)).excess(nominal) > FAR_OFF
+        if not lost:
+            if settings.kind == "robust" or self._formulator.sparse:
+                return None
+            if not (unmended or max(first.gain, abs(first.error)) > REGION.large_change):
+                return None
+            unknown = (np.ptp(situation.box, axis=0) / span[: len(planner.process.states)]).max()
+            strayed = (np.abs(first.guess.states - guess.states) / span[planner.rows.states]).max()
+            if strayed < REGION.missed_range + 3 * unknown:
+                return None
+        found = reshaped(self._formulator, situation, guess)
+        if found.guess and (lost or found.cost < rank(first)[-1]):
+            return self._better_from(found.guess)
+        return self._latest
+
+    def further(self) -> Candidate | None:
+        """The rollout still runs away, and each iteration tames a few more of its steps."""
+        attempt = self._latest.attempt
+        return None if attempt.whole or self._latest.rescues else self._better_from(attempt.guess)
+
+    def in_pieces(self) -> Candidate | None:
+        """Θ is too wide for the proof to enclose at once."""
+        offer, latest = self._judged(), self._latest
+        if not offer.proof or offer.cover >= self._useful or latest.in_pieces:
+            return None
+        latest.in_pieces = True
+        found = self._certifier.judged(latest.situation, latest.attempt, self._useful, _ENCLOSED_STEPS)
+        assert found.proof
+        return replace(latest, offer=found) if found.proof.pieces > 1 and found.cover >= offer.cover else latest
+
+    def tightened(self) -> Candidate | None:
+        """The tube fits and the proof fails, so the limits are drawn in by the difference."""
+        offer, situation = self._judged(), self._latest.situation
+        wanted = max(offer.attempt.problem.tube.covered, self._useful)
+        if self._formulator.sparse and self._planner.process.steps - situation.step == self._most:
+            wanted = self._most  # Once the end is proven, no later plan can use up the room that the last steps need.
+        if not (offer.proof and offer.attempt.fits) or offer.cover >= wanted:
+            return None
+        problem = self._certifier.tightened(offer, self._useful, wanted)
+        if problem is None:
+            return None
+        return Candidate(situation, self._planner.again(situation, offer.attempt, problem, self._budget))
+
+    def shorter(self) -> Candidate | None:
+        """Only a wide Θ, far ahead, is in the way, and the samples of the next steps will narrow it."""
+        attempt, situation = self._judged().attempt, self._latest.situation
+        best, cover = max(self._offers, key=self._worth), min(situation.cover, self._most)
+        if cover <= self._least or (best.cover >= self._useful and (best.attempt.fits or best.cover == self._most)):
+            return None
+        had = attempt.problem.tube.covered if self._formulator.proven else cover
+        cover = max(had // 2, self._useful if cover > self._useful else self._least)
+        return self._descended(situation._replace(cover=cover), self._offers[0].attempt.guess)
+
+
+RESCUES = (
+    Rescue("reshaped", Search.reshaped, 1, judges=False),
+    Rescue("further", Search.further, 1, judges=False),
+    Rescue("pieces", Search.in_pieces, 12),
+    Rescue("tightened", Search.tightened, 6),
+    Rescue("shorter", Search.shorter, 10),
+)
+
+
+def dithered(
+    certifier: Certifier, situation: Situation, offer: Offer, draw: Float[Array, " input"], budget: Budget
+) -> Offer:
+    """Add the draw to the first input and plan the later ones again, halving it until as much is certified."""
+    planner, attempt, chosen = certifier.planner, offer.attempt, offer.plan.inputs[0]
+    draw = planner.formulator.allowed(situation, chosen + draw) - chosen
+    wanted = min(offer.cover, max(attempt.problem.tube.covered, planner.settings.min_horizon))
+    pieces = _ENCLOSED_STEPS * bool(offer.proof and offer.proof.pieces > 1)
+    for halvings in range(_DITHER_HALVINGS + 1 if draw.any() else 0):
+        if budget.left <= 0:
+            break
+        problem = attempt.problem.holding_first(attempt.solution.corrections[0] + draw / 2**halvings)
+        other = planner.again(situation, attempt, problem, budget)
+        if (other.fits or not attempt.fits) and (
+            found := certifier.judged(situation, other, offer.cover, pieces)
+        ).cover >= wanted:
+            return found._replace(rescues=offer.rescues)
+    return offer
