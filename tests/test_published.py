@@ -2,7 +2,9 @@
 
 import pytest
 
-from dctmpc import load_process, optimum
+from benchmarks.peers.closed_loop import run_batch
+from benchmarks.published.cases import CEILINGS, load_case
+from dctmpc import design_controller, load_process, make_controller, optimum
 from orchestrator import run_campaign
 from orchestrator.campaign import load_campaign
 from orchestrator.cli.commands.init import write_examples
@@ -26,7 +28,26 @@ def test_each_of_ten_processes_loads_credits_its_source_and_has_a_campaign(publi
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["phycocyanin", "pcgym-cstr"])
+@pytest.mark.parametrize("name", CEILINGS)
+def test_each_plant_of_each_process_is_covered_and_near_its_ceiling_within_the_budget(name):
+    case = load_case(name)
+    controller = make_controller(design_controller(case.process))
+    for plant, parameters in case.plants.items():
+        state = controller.start()
+
+        def policy(x):
+            nonlocal state
+            state, decision = controller.step(state, x)
+            assert decision.rounds <= 30
+            return decision.input, decision.cover > 0
+
+        batch = run_batch(case.process, parameters, policy)
+        assert (batch.violations.steps, batch.failed_steps) == (0, 0)
+        assert case.share(plant, batch.score) > 0.992
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pcgym-cstr"])
 def test_an_untuned_campaign_is_proven_safe_and_near_the_optimum(name, published, cluster):
     results = run_campaign(published / f"{name}.yaml", published / "out", overrides={"tracking.enabled": False})
     process = load_process(published / "processes" / f"{name}.yaml")

@@ -84,7 +84,7 @@ class Filter(ABC):
         self.scale, self.stops = prover.step.scale[: self._count], prover.step.stops[:, : self._count]
 
     @abstractmethod
-    def afresh(self, box: Float[Array, "side w"], last: Known | None = None) -> Known:
+    def afresh(self, box: Array, last: Known | None = None) -> Known:
         """All of this box. Unless its θ is the prior, what the `last` set knew of θ still holds."""
 
     @abstractmethod
@@ -99,10 +99,10 @@ class Filter(ABC):
         """
 
     @abstractmethod
-    def known_theta(self, known: Known, box: Float[Array, "side parameter"]) -> KnownTheta:
+    def known_theta(self, known: Known, box: Array) -> KnownTheta:
         """`box` holds θ too."""
 
-    def guessed(self, known: Known, step: Taken) -> Float[Array, " state"]:
+    def guessed(self, known: Known, step: Taken) -> Array:
         """Where the set's middle goes in this step, or stays if it cannot be integrated."""
         theta, states = np.split(known.middle, [self._p])
         point = self._map.point(states, step.number, step.inputs.mean(axis=0), theta)

@@ -27,7 +27,7 @@ class TrustRegion:
     unchecked_range: float = 1e-3  # a forecast that moves less cannot miss by much, and is not rolled out
     most_dampings: int = 3  # about one rollout
     first_stiffness: float = 1 / 8  # the share of the tube's curvature with which the next rollout goes past a solution
-    least_stiffness: float = 1 / 32  # it halves down to this, for as long as that pays
+    least_stiffness: float = 1 / 32  # it halves down to this while that pays. If not, it grows while no tube fits.
     large_change: float = 1e-3  # in the cost, which is of order 1: worth the `retries`, as when Θ has just collapsed
     dear_limits: float = 100  # multipliers of this many times the cost reflect a penalty, and are not handed on
 
@@ -87,7 +87,9 @@ class Planner:
         `patient`, it ends at a rollout that runs away. It leaves a part of the budget for what comes after it.
         """
         limit = budget.spent + min(budget.total / 2, budget.left * 2 / 3)
-        first = best = formulation = None
+        first: Attempt | None = None
+        best: Attempt | None = None
+        formulation: Formulation | None = None
         count, dampings, stiffness = 0, 0, REGION.first_stiffness
         while True:
             if formulation is None:
@@ -101,20 +103,28 @@ class Planner:
                 formulation, dampings = _damped(formulation, attempt.solution.v, damping), dampings + 1
                 continue
             attempt = replace(attempt, error=error, start=first)
-            if best and not rank(attempt) < rank(best):
+            if not best:
+                first, best, gain = attempt, attempt, attempt.gain
+            elif rank(attempt) < rank(best):
+                gain = abs(rank(best)[-1] - rank(attempt)[-1]) if best.fits else np.inf
+                best, stiffness = attempt, max(stiffness / 2, REGION.least_stiffness)
+            elif stiffness < 1 and best.whole and not best.fits:
+                stiffness *= 4
+            else:
                 break
-            gain = attempt.gain if not best else abs(rank(best)[-1] - rank(attempt)[-1]) if best.fits else np.inf
-            best, first, sound = attempt, first or attempt, attempt.fits and attempt.whole
-            calm = self.formulator.sparse or max(gain, abs(error)) < REGION.large_change  # Sparse samples never are.
+            sound = best.fits and best.whole
+            calm = (
+                self.formulator.sparse or max(gain, abs(best.error)) < REGION.large_change
+            )  # Sparse samples never are.
             most = iterations + (0 if sound and calm else self.settings.iterations.retries)
             settled = sound and gain <= self.negligible(best.solution)
             if settled or count >= most or left <= 1 or not (patient or best.whole):
                 break
             guess, formulation = best.guess, None
-            if best.whole:
+            if best.whole and stiffness < 1:
                 extra = bold_corrections(best.problem, best.solution, stiffness) - best.solution.corrections
                 guess = guess._replace(inputs=guess.inputs + zero_padded(extra, len(guess.inputs), axis=0))
-                stiffness, budget.spent = max(stiffness / 2, REGION.least_stiffness), budget.spent + 1
+                budget.spent += 1
         return replace(best, iterations=count)
 
     def again(self, situation: Situation, attempt: Attempt, problem: Problem, budget: Budget) -> Attempt:

@@ -13,6 +13,7 @@ from dctmpc.planning.certifier import Certifier, Offer
 from dctmpc.planning.planner import FAR_OFF, REGION, Attempt, rank
 from dctmpc.planning.reshaping import Judge, reshaped
 from dctmpc.planning.situation import Budget, Guess, Situation
+from dctmpc.process.choices import MAX_HORIZON
 from dctmpc.process.law import Plan
 from dctmpc.settings import USEFUL_COVER, IterationSettings
 
@@ -67,10 +68,11 @@ class Search:
         """The best, whose cover is 0 or at least `min_horizon`, and the best that has the whole tube."""
         self._run(RESCUES)
         self._judged()
-        whole = max([offer for offer in self._offers if "shorter" not in offer.rescues], key=self._worth)
+        long = [offer for offer in self._offers if "shorter" not in offer.rescues]
         if (best := max(self._offers, key=self._worth)).cover >= self._least:
-            return best, whole
-        # With no certificate, the plan to follow is the one with the longest view.
+            return best, max(long, key=self._worth)
+        # With no certificate, the plan to follow is the mildest of those with the longest view.
+        whole = min(long, key=lambda offer: rank(offer.attempt))
         plan = Plan(*(rows[: 1 + len(rows) - len(whole.plan.inputs)] for rows in vars(whole.plan).values()))
         return whole._replace(plan=plan, cover=0), whole
 
@@ -82,7 +84,7 @@ class Search:
                 return
             self._tried[name] += 1
             if found is not self._latest:
-                found.rescues, self._latest = (*self._latest.rescues, name), found
+                self._latest = replace(found, rescues=(*found.rescues, name))
 
     def _affordable(self) -> bool:
         """A step that no plan usefully covers asks for more, before too little is left for a descent."""
@@ -94,7 +96,8 @@ class Search:
         return budget.left > 0
 
     def _descended(self, situation: Situation, guess: Guess) -> Candidate:
-        return Candidate(situation, self._planner.descend(situation, guess, self._iterations, self._budget))
+        attempt = self._planner.descend(situation, guess, self._iterations, self._budget)
+        return Candidate(situation, attempt, rescues=self._latest.rescues)
 
     def _judged(self) -> Offer:
         """The latest candidate's offer, which from then on is among those to choose from."""
@@ -146,7 +149,7 @@ class Search:
     def further(self) -> Candidate | None:
         """The rollout still runs away, and each iteration tames a few more of its steps."""
         attempt = self._latest.attempt
-        return None if attempt.whole or self._latest.rescues else self._better_from(attempt.guess)
+        return None if attempt.whole or self._offers or self._latest.rescues else self._better_from(attempt.guess)
 
     def in_pieces(self) -> Candidate | None:
         """Θ is too wide for the proof to enclose at once."""
@@ -169,17 +172,35 @@ class Search:
         problem = self._certifier.tightened(offer, self._useful, wanted)
         if problem is None:
             return None
-        return Candidate(situation, self._planner.again(situation, offer.attempt, problem, self._budget))
+        attempt = self._planner.again(situation, offer.attempt, problem, self._budget)
+        return Candidate(situation, attempt, rescues=offer.rescues)
 
     def shorter(self) -> Candidate | None:
         """Only a wide Θ, far ahead, is in the way, and the samples of the next steps will narrow it."""
         attempt, situation = self._judged().attempt, self._latest.situation
         best, cover = max(self._offers, key=self._worth), min(situation.cover, self._most)
+        if self._tried["restarted"]:
+            return None
         if cover <= self._least or (best.cover >= self._useful and (best.attempt.fits or best.cover == self._most)):
             return None
         had = attempt.problem.tube.covered if self._formulator.proven else cover
         cover = max(had // 2, self._useful if cover > self._useful else self._least)
         return self._descended(situation._replace(cover=cover), self._offers[0].attempt.guess)
+
+    def restarted(self) -> Candidate | None:
+        """After an upset nothing covers the step, and the last plan may be too far from the one that does least harm.
+
+        Steady inputs are far from the best plan too, so they come last.
+        """
+        situation, process, first = self._latest.situation, self._planner.process, self._offers[0].attempt
+        if situation.backup or any(offer.cover >= self._least for offer in self._offers):
+            return None
+        mild = first.formulation.complete and first.solution.violation < FAR_OFF
+        if mild or not self._planner.settings.iterations.retries:
+            return None
+        steady, (states, inputs, gains, duals) = (process.input_bounds[0], process.rest_input), first.guess
+        guess = Guess(states, 0 * inputs + steady[self._tried["restarted"]], 0 * gains, 0 * duals)
+        return replace(self._descended(situation._replace(cover=MAX_HORIZON), guess), rescues=())
 
 
 RESCUES = (
@@ -188,6 +209,7 @@ RESCUES = (
     Rescue("pieces", Search.in_pieces, 12),
     Rescue("tightened", Search.tightened, 6),
     Rescue("shorter", Search.shorter, 10),
+    Rescue("restarted", Search.restarted, 2),
 )
 
 

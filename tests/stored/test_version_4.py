@@ -6,9 +6,13 @@ A crash left two adaptive runs after step 6. One was keeping its plan, and the o
 import shutil
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
 
 from dctmpc import make_controller
+from dctmpc.estimation.filtering import Boxed
+from dctmpc.estimation.joint import Joint
+from dctmpc.process.scale import ParameterScale
 from orchestrator import open_results, resume_campaign
 from orchestrator.store import Store
 from tests.stored.test_version_1 import holds
@@ -36,3 +40,20 @@ def test_no_step_relies_on_a_plan_that_its_proof_passed():
     assert all(stored["state"]["fields"][name] for name in ("backup", "kept"))
     state = make_controller(store.design(record.design)).load(stored)
     assert (state.step, state.backup, state.kept) == (7, None, None)
+
+
+@pytest.mark.parametrize(("run", "kind"), [("keeping", Boxed), ("late", Joint)])
+def test_either_observer_goes_on_from_all_that_it_knew(run, kind):
+    record = (store := Store(STORED)).record(run)
+    design, last = (
+        store.design(record.design),
+        pq.read_table(STORED / "trajectories" / f"{run}.parquet").to_pylist()[-1],
+    )
+    known = make_controller(design).load(record.checkpoint["controller"]).knowledge
+    process = design.process
+    assert isinstance(known.now, kind)
+    assert (known.inside, known.moments[-1].step) == (True, 6)
+    for n, side in enumerate(("lo", "hi")):
+        assert known.section[n].tolist() == [last[f"known_{side}.{name}"] for name in process.state_names]
+        parameters = ParameterScale(process).parameters(known.theta_box[n])
+        assert parameters.tolist() == [last[f"{side}.{name}"] for name in process.parameter_names]

@@ -16,6 +16,7 @@ from dctmpc.planning.tube.problem import Problem, Solution
 from dctmpc.planning.tube.sensitivity import chain, curvature_factors, stage_jacobians
 
 _PROXIMITY = 1e-6
+_BACKTRACKS = (1, 1 / 4, 1 / 16, 1 / 64)  # the shares of a QP's step that are tried
 
 
 class _Slopes(NamedTuple):
@@ -107,7 +108,7 @@ class _CuttingPlanes:
 
     def _try(self, step: Proposal) -> Candidate:
         """Backtrack from a step that blows the tube up, since cuts from there would be useless."""
-        for shortened in (1, 1 / 4, 1 / 16, 1 / 64):
+        for shortened in _BACKTRACKS:
             trial = candidate_at(self.problem, self.centre.v + shortened * step.d)
             if trial.worst < max(self.centre.worst, 0) + 1:
                 break

@@ -82,7 +82,7 @@ def test_a_step_on_a_doubted_sample_says_so(penicillin_design):
     state, _ = controller.step(controller.start(), penicillin_design.process.initial_state)
     _, decision = controller.step(state, [1, 0.95, 0, 0])
     assert decision.contradiction
-    assert "Set aside: S of step" in decision.note
+    assert "Set aside: X of step 1, S of step 1" in decision.note
 
 
 def test_the_other_signals_of_a_wild_sample_still_count(penicillin):

@@ -11,7 +11,6 @@ import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tests.dctmpc.documents.test_log import FORMS
 
 from dctmpc import InputError
 from dctmpc.io.log import read_log
@@ -21,6 +20,7 @@ from dctmpc.io.log_times import BatchClock
 from dctmpc.io.past import files
 from dctmpc.io.past.logs import PastLogs
 from dctmpc.io.past.times import Span
+from tests.dctmpc.io.test_log import FORMS
 
 START, BERLIN = dt.datetime(2031, 3, 4, 9), ZoneInfo("Europe/Berlin")
 KEYS = {"time": "t", "columns": {"X": "x"}}

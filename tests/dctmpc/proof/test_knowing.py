@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from dctmpc import Assay, ControllerSettings, Uncertainty
+from dctmpc.estimation.filtering import Boxed
 from dctmpc.estimation.observer import Observer
 from dctmpc.model.from_equations import EquationModel
 from dctmpc.planning.planner import Planner
@@ -44,7 +45,7 @@ def observer_for(planner):
 class Batch:
     """Random inputs on a random plant. Most errors and disturbances are at the ends of their bounds."""
 
-    def __init__(self, random_plant, seed, lost=0.2):
+    def __init__(self, random_plant, seed, lost=0.2, *, direct=False):
         self.rng = rng = np.random.default_rng(seed)
         self.plant = plant = random_plant(rng, definitions={"gas": GAS}, disturbance=rng.choice([0, 2e-3]))
         names, self.lost = plant.process.state_names, lost
@@ -59,9 +60,16 @@ class Batch:
             unmeasured=self.unmeasured,
         )
         process = replace(plant.process, states=tuple(replace(s, initial_error=0.03) for s in plant.process.states))
+        if direct:  # so that the observer keeps a box
+            errors, process, self.sampled = self.uncertainty.measurement, plant.process, names
+            self.uncertainty = Uncertainty(
+                disturbance=self.uncertainty.disturbance,
+                measurement={name: errors.get(name, 0.0) for name in names},
+                **{key: dict.fromkeys(names, value) for key, value in (("relative", 0), ("every", 1), ("delay", 0))},
+            )
         self.planner = planner_for(process, self.uncertainty)
         self.observer, self.theta = observer_for(self.planner), self.draws(2)
-        self.states = [process.initial_state + 0.03 * self.draws(len(names))]
+        self.states = [process.initial_state + 0.03 * self.draws(len(names)) * (not direct)]
 
     def draws(self, size):
         return np.clip(self.rng.uniform(-2, 2, size), -1, 1)
@@ -72,7 +80,7 @@ class Batch:
         held, drawn, known = plant.process.rest_input, [], None
         for step in range(STEPS):
             x = self.states[-1]
-            truth = dict(zip(names, [*x, gas(x, held[0], plant.parameters(self.theta)["p"], step)], strict=True))
+            truth = dict(zip(names, [*x, gas(x, held[0], plant.parameters(self.theta)["p"], step)], strict=False))
             bounds = {n: declared.measurement[n] + declared.relative[n] * abs(truth[n]) for n in self.sampled}
             drawn.append({name: truth[name] + bound * self.draws(1)[0] for name, bound in bounds.items()})
             samples = np.full(len(names), np.nan)
@@ -91,11 +99,14 @@ class Batch:
 
     def check(self, known):
         truth, joint = np.concatenate([self.theta, self.states[-1]]), known.now
-        e = np.linalg.solve(joint.axes, truth - joint.centre)
         assert (truth >= joint.box[0] - 1e-9).all()
         assert (truth <= joint.box[1] + 1e-9).all()
-        assert np.abs(e).max() <= 1.001
-        assert (joint.rows @ e <= joint.limits + 1e-3).all()
+        if isinstance(joint, Boxed):
+            theta_set = self.observer.known_theta(known).theta_set
+            assert np.abs(np.linalg.solve(theta_set.axes, self.theta - theta_set.centre)).max() <= 1.001
+        else:
+            assert np.abs(e := np.linalg.solve(joint.axes, truth - joint.centre)).max() <= 1.001
+            assert (joint.rows @ e <= joint.limits + 1e-3).all()
         assert (np.abs(self.theta - known.theta_box.mean(axis=0)) <= np.ptp(known.theta_box, axis=0) / 2 + 1e-9).all()
 
 
@@ -112,9 +123,23 @@ def test_the_true_states_and_parameters_stay_within_what_is_known(random_plant, 
         before = known
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_box_holds_them_too_through_lost_samples_and_unknown_inputs(random_plant, seed):
+    batch, sure = Batch(random_plant, 400 + seed, direct=True), []
+    for known in batch.run(unknown=[5] * (seed % 2)):
+        assert isinstance(known.now, Boxed)
+        assert not known.contradiction
+        sure.append(known.inside)
+        if known.inside:
+            batch.check(known)
+    assert all(sure[:6])
+    assert any(sure[6:])
+
+
+@pytest.mark.parametrize("direct", [False, True], ids=["joint", "box"])
 @pytest.mark.parametrize("seed", range(8))
-def test_a_wild_sample_is_set_aside_and_the_others_of_its_step_are_kept(random_plant, seed):
-    batch = Batch(random_plant, 100 + seed, lost=0)
+def test_a_wild_sample_is_set_aside_and_the_others_of_its_step_are_kept(random_plant, seed, direct):
+    batch = Batch(random_plant, 100 + seed, lost=0, direct=direct)
     every, delay = batch.uncertainty.every["x"], batch.uncertainty.delay["x"]
     wild = delay + every * (6 // every)
 
@@ -128,21 +153,27 @@ def test_a_wild_sample_is_set_aside_and_the_others_of_its_step_are_kept(random_p
         batch.check(known)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_once_a_slightly_wild_sample_is_found_out_the_truth_is_known_again(random_plant, seed):
-    batch, found = Batch(random_plant, 300 + seed, lost=0), False
-    every, delay = batch.uncertainty.every["x"], batch.uncertainty.delay["x"]
-    wild = delay + every * (1 + seed % 2)
+@pytest.mark.parametrize("direct", [False, True], ids=["joint", "box"])
+def test_once_a_slightly_wild_sample_is_found_out_the_truth_is_known_again(random_plant, direct):
+    """One that the others never contradict cannot be found. Some of the others pass at first."""
+    delays = []
+    for seed in range(12):
+        batch, found = Batch(random_plant, 300 + seed, lost=0, direct=direct), None
+        every, delay = batch.uncertainty.every["x"], batch.uncertainty.delay["x"]
+        wild = delay + every * (1 + seed % 2)
 
-    def tamper(step, samples):
-        error = batch.uncertainty.measurement["x"] + batch.uncertainty.relative["x"] * samples[0]
-        samples[0] += 3 * error * (step == wild)
-        return samples
+        def tamper(step, samples, declared=batch.uncertainty, wild=wild):
+            samples[0] += 3 * (declared.measurement["x"] + declared.relative["x"] * samples[0]) * (step == wild)
+            return samples
 
-    for step, known in enumerate(batch.run(tamper)):
-        found |= known.contradiction and known.moments[0].step <= wild - delay
-        if found or step < wild:
-            batch.check(known)
+        for step, known in enumerate(batch.run(tamper)):
+            if found is None and known.contradiction and known.moments[0].step <= wild - delay:
+                assert (wild - delay, 0) in [(sample.step, sample.signal) for sample in known.blamed]
+                delays.append((found := step) - wild)
+            if found or step < wild:
+                batch.check(known)
+    assert len(delays) >= 4
+    assert max(delays) > 0
 
 
 def observer_of(process, **uncertainty):
