@@ -104,7 +104,7 @@ class TubeController:
         if hurry:
             note = "" if followed else "No earlier plan covers this step."
             return self._conclude(state, knowledge, known.estimate, self._unplanned(state, situation, followed, note))
-        budget = budget_for(self._settings.iterations, state.step, until)
+        budget = budget_for(self._planner, state.step, until)
         situation = situation._replace(backup=len(followed.inputs) if followed else 0)
         choice = self._planned(state, situation, followed, budget, sound=sound)
         return self._conclude(state, knowledge, known.estimate, choice._replace(rounds=budget.spent))

@@ -244,8 +244,8 @@ def check_design(design: Design) -> Verdict:
     """
     planner = tube_planner(design, design.controller.model_copy(update={"solver": "fast"}))
     situation, certifier = TubeController(planner).first_situation(), Certifier(planner)
-    limits = design.controller.iterations
-    best, whole = Search(certifier, situation, planner.tuning.guess, limits.first, budget_for(limits, 0)).offers()
+    iterations = design.controller.iterations.first
+    best, whole = Search(certifier, situation, planner.tuning.guess, iterations, budget_for(planner, 0)).offers()
     # A certified plan that reaches the end of the batch shows that the limits can be kept.
     cover, ahead = best.cover, best.attempt.solution
     finishes = cover and len(ahead.reach) == design.process.steps and ahead.overshoot < 0.01

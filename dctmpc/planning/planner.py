@@ -29,6 +29,7 @@ class TrustRegion:
     first_stiffness: float = 1 / 8  # the share of the tube's curvature with which the next rollout goes past a solution
     least_stiffness: float = 1 / 32  # it halves down to this while that pays. If not, it grows while no tube fits.
     large_change: float = 1e-3  # in the cost, which is of order 1: worth the `retries`, as when Θ has just collapsed
+    budget_share: float = 0.7  # of what is left, so that rescues can follow
     dear_limits: float = 100  # multipliers of this many times the cost reflect a penalty, and are not handed on
 
 
@@ -84,9 +85,9 @@ class Planner:
         """Solve about the rollout of `guess`, and then about better ones until the cost settles.
 
         That ends after so many `iterations`, or some more while no tube fits or the cost changes a lot. Unless it is
-        `patient`, it ends at a rollout that runs away. It leaves a part of the budget for what comes after it.
+        `patient`, it ends at a rollout that runs away.
         """
-        limit = budget.spent + min(budget.total / 2, budget.left * 2 / 3)
+        limit = budget.spent + REGION.budget_share * min(budget.total, budget.left)
         first: Attempt | None = None
         best: Attempt | None = None
         formulation: Formulation | None = None

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.planning.certifier import Certifier, Offer
-from dctmpc.planning.planner import FAR_OFF, REGION, Attempt, rank
+from dctmpc.planning.planner import FAR_OFF, REGION, Attempt, Planner, rank
 from dctmpc.planning.reshaping import Judge, reshaped
 from dctmpc.planning.situation import Budget, Guess, Situation
 from dctmpc.process.choices import MAX_HORIZON
@@ -22,9 +22,9 @@ _ENCLOSED_STEPS = 600  # for one proof in pieces
 _DITHER_HALVINGS = 4
 
 
-def budget_for(limits: IterationSettings, step: int, until: float = np.inf) -> Budget:
+def budget_for(planner: Planner, step: int, until: float = np.inf) -> Budget:
     """It grows with the iterations and rounds that a user allows."""
-    usual = IterationSettings()
+    limits, usual = planner.settings.iterations, IterationSettings()
     iterations = limits.later / usual.later if step else limits.first / usual.first
     return Budget(_QPS * max(iterations, 1) * max(limits.rounds / usual.rounds, 1), until)
 

@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.published.cases import load_case
 from dctmpc import ControllerSettings, design_controller, load_process, make_controller
+from dctmpc.design.design import tube_planner
 from dctmpc.planning import planner, search
 from dctmpc.planning.situation import Budget
 from dctmpc.planning.solvers import fast
@@ -127,9 +128,9 @@ def test_a_step_that_nothing_covers_may_spend_more(culture, closed_loop, monkeyp
     assert batch.column("rounds")[3:].min() <= 2
 
 
-def test_the_budget_grows_with_what_a_user_allows_and_ends_with_the_clock():
-    limits = ControllerSettings(iterations={"later": 6, "rounds": 24}).iterations
-    assert [search.budget_for(limits, step).left for step in (0, 1)] == [60, 180]
+def test_the_budget_grows_with_what_a_user_allows_and_ends_with_the_clock(culture):
+    patient = tube_planner(culture, ControllerSettings(iterations={"later": 6, "rounds": 24}))
+    assert [search.budget_for(patient, step).left for step in (0, 1)] == [60, 180]
     late = Budget(30, until=-np.inf)
     assert (late.left, late.extend(backed=True), late.left) == (0, False, 0)
     assert (late.extend(backed=False), late.left) == (True, 60)
