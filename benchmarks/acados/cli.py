@@ -18,12 +18,13 @@ from benchmarks.published.cases import Case, load_case
 
 # acados has no default cost for these tasks, so each process gets weights that suit it.
 SETUPS = {
+    "noisy-penicillin": Setup("P", (20, 0), (0.05, 0.1), 1e-2, errors={"X": 0.01, "S": 0.002, "P": 0.005, "V": 0.005}),
     "penicillin": Setup("P", (20, 0), (0.05, 0.1), damping=1e-2),
     "dompc-bioreactor": Setup("P", (20, 0), (0.05, 0.1), damping=1e-2),
     "dompc-cstr": Setup("C_b", (0.6, 20, -4000), (100, 1e-4, 1e-9), damping=1e-9),
 }
-OURS = {"dctmpc": {}, "dctmpc, a new plan at every step": {"keep": 0}}
-RIVAL = "acados, real-time iteration"
+OURS, RIVAL = "dctmpc", "acados, real-time iteration"
+DO_MPC = {"do-mpc, nominal": False, "do-mpc, multi-stage": True}
 SOLVERS = {RIVAL: "SQP_RTI", "acados, SQP": "SQP"}
 HEADER = ["Process", "Controller", "Share of the best", "Violations", "Uncovered or unsolved steps"]
 HEADER += ["Mean step", "Median", "Slowest", "Mean ÷ real-time iteration's"]
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name in dict.fromkeys(options.processes):
         print(f"Running {name}", file=sys.stderr)
         try:
-            rows += table_rows(name, compare(_case(name), SETUPS[name], options.python, options.repeats))
+            rows += table_rows(name, compare(_case(name), SETUPS[name], options))
         except PeerError as error:
             print(f"{error}\nIt needs a C compiler, and benchmarks/acados/requirements.txt installed.", file=sys.stderr)
             return 1
@@ -44,22 +45,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def compare(case: Case, setup: Setup, python: Path, repeats: int) -> Batches:
+def compare(case: Case, setup: Setup, options: argparse.Namespace) -> Batches:
     """Controllers alternate, so that a machine that speeds up or slows down affects them alike.
 
-    A batch takes the same steps each time, and each step counts with the median of its times.
+    A batch takes the same steps each time, and each step counts with the median of its times. do-mpc runs it once.
     """
     horizon = dctmpc.ControllerSettings().horizon
     with contextlib.ExitStack() as stack:
-        runs = {title: _ours(case.process, iterations) for title, iterations in OURS.items()}
+        runs = {OURS: _ours(case.process, setup)}
         for title, solver in SOLVERS.items():
-            runs[title] = stack.enter_context(acados_peer(python, case.process, setup, solver, horizon))
+            runs[title] = stack.enter_context(acados_peer(options.python, case.process, setup, solver, horizon))
         found: Batches = {title: [] for title in runs}
         for plant, parameters in case.plants.items():
-            turns = [[run(parameters) for run in runs.values()] for _ in range(repeats)]
+            turns = [[run(parameters) for run in runs.values()] for _ in range(options.repeats)]
             for title, (first, *others) in zip(runs, zip(*turns, strict=True), strict=True):
                 first.step_seconds[:] = np.median([batch.step_seconds for batch in (first, *others)], axis=0)
                 found[title].append((case.share(plant, first.score), first))
+            for title, stages in DO_MPC.items() if options.do_mpc and setup.errors else ():
+                from benchmarks.peers.do_mpc_nmpc import start_nmpc  # do-mpc is optional
+
+                policy = start_nmpc(case.process, horizon, multi_stage=stages)
+                batch = run_batch(case.process, parameters, policy, setup.errors)
+                found.setdefault(title, []).append((case.share(plant, batch.score), batch))
     return found
 
 
@@ -79,15 +86,15 @@ def table_rows(process: str, found: Batches) -> Iterator[list[str]]:
         ]
 
 
-def _ours(process: dctmpc.Process, iterations: dict[str, int]) -> Callable[[dict[str, float]], Batch]:
-    start = prepare_tube_mpc(process, dctmpc.ControllerSettings.model_validate({"iterations": iterations}))
-    return lambda parameters: run_batch(process, parameters, start())
+def _ours(process: dctmpc.Process, setup: Setup) -> Callable[[dict[str, float]], Batch]:
+    start = prepare_tube_mpc(process, errors=setup.errors)
+    return lambda parameters: run_batch(process, parameters, start(), setup.errors)
 
 
 def _case(name: str) -> Case:
-    if name != "penicillin":
+    if not name.endswith("penicillin"):
         return load_case(name)
-    process = dctmpc.builtin_process(name)
+    process = dctmpc.builtin_process("penicillin")
     return Case(process, PLANTS, {plant: dctmpc.optimum(process, values).score for plant, values in PLANTS.items()})
 
 
@@ -96,6 +103,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("python", type=Path, help="the Python of an environment that has acados")
     parser.add_argument("--processes", nargs="+", choices=SETUPS, default=list(SETUPS), help="(default: all)")
     parser.add_argument("--repeats", type=int, default=3, help="of each batch (default: %(default)s)")
+    parser.add_argument("--do-mpc", action="store_true", help="run do-mpc on the noisy process too, for ten minutes")
     options = parser.parse_args(argv)
     if options.repeats < 1:
         parser.error("--repeats must be at least 1")

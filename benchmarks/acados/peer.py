@@ -26,6 +26,7 @@ class Setup:
     weights: tuple[float, ...]
     damping: float  # Levenberg–Marquardt's, which stands in for the move penalty
     substeps: int = 2
+    errors: dict[str, float] | None = None  # the bounds on those of the samples, which only we are told
 
 
 class PeerError(RuntimeError):
@@ -65,7 +66,7 @@ def acados_peer(
                 seconds.append(spent)
                 return np.clip(chosen, *process.input_bounds), solved
 
-            return replace(run_batch(process, parameters, policy), step_seconds=np.array(seconds))
+            return replace(run_batch(process, parameters, policy, setup.errors), step_seconds=np.array(seconds))
 
         send(_problem(process, setup) | {"solver": solver, "horizon": horizon})
         yield batch

@@ -36,22 +36,28 @@ class Batch:
     step_seconds: np.ndarray
 
 
-def run_batch(process: Process, parameters: Mapping[str, float], policy: Policy) -> Batch:
-    """Control a campaign's simulated plant, undisturbed, with these true parameters. Only the policy is timed."""
-    plant = SimulatedPlant(process, ReactorSettings.model_validate({"plant": {"parameters": parameters}}), seed=0)
-    measured, chosen, seconds = [plant.measure(0).measurement], [], []
+def run_batch(
+    process: Process, parameters: Mapping[str, float], policy: Policy, errors: Mapping[str, float] | None = None
+) -> Batch:
+    """Control a campaign's simulated plant, undisturbed, with these true parameters. Only the policy is timed.
+
+    Samples are off by up to their `errors`, and alike for every controller.
+    """
+    settings = {"plant": {"parameters": parameters}, "measurement": {"bound": errors or {}}}
+    plant = SimulatedPlant(process, ReactorSettings.model_validate(settings), seed=0)
+    reached, chosen, seconds = [plant.state], [], []
     failed_steps = 0
     gc.collect()  # or a step would pay for what the set-up left behind
     for step in range(process.steps):
-        measurement = measured[-1].copy()
+        measurement = plant.samples(step)
         started = time.process_time()
         u, succeeded = policy(measurement)
         seconds.append(time.process_time() - started)
         failed_steps += not succeeded
         chosen.append(np.array(u, dtype=float))
         plant.apply(step, chosen[-1])
-        measured.append(plant.measure(step + 1).measurement)
-    states, inputs, truth = np.array(measured), np.array(chosen), process.parameter_values(parameters)
+        reached.append(plant.state)
+    states, inputs, truth = np.array(reached), np.array(chosen), process.parameter_values(parameters)
     return Batch(
         score=process.score(states, inputs, truth),
         violations=find_violations(process, states, inputs, truth),

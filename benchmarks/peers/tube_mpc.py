@@ -11,10 +11,12 @@ SEED = 1
 
 
 def prepare_tube_mpc(
-    process: dctmpc.Process, settings: dctmpc.ControllerSettings | None = None
+    process: dctmpc.Process, settings: dctmpc.ControllerSettings | None = None, errors: dict[str, float] | None = None
 ) -> Callable[[], Policy]:
     """Train, tune and compile once, and return a maker of policies that have seen no data."""
-    controller = dctmpc.make_controller(dctmpc.design_controller(process, settings or dctmpc.ControllerSettings()))
+    uncertainty = dctmpc.Uncertainty(measurement=errors or {})
+    design = dctmpc.design_controller(process, settings or dctmpc.ControllerSettings(), uncertainty=uncertainty)
+    controller = dctmpc.make_controller(design)
 
     def start() -> Policy:
         state = controller.start(SEED)

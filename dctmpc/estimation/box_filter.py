@@ -37,11 +37,13 @@ class BoxFilter(Filter):
         """With nothing to hold it, a box would only drift away from the state."""
         assert isinstance(known, Boxed)
         section, (applied, most), promised = known.box[:, self._p :], step.inputs, step.promised
-        if not sure or (applied != most).any():
+        if not sure or applied.tobytes() != most.tobytes():
             return None
         if promised is None:
             promised = self._prover.next_box(step.number, section, applied, self._estimator.theta_set(known.belief))
-        return self._boxed(known.belief, promised, np.concatenate([section, step.inputs], axis=1))
+        box = known.box.copy()
+        box[:, self._p :] = promised
+        return Boxed(known.belief, box, np.concatenate([section, step.inputs], axis=1))
 
     def sampled(self, known: Known, step: Taken, samples: list[Sample], caution: float) -> Boxed | None:
         assert isinstance(known, Boxed)
@@ -73,5 +75,5 @@ class BoxFilter(Filter):
         vertices = self._polytope.corners(slabs) if self._proven else self._polytope.vertices(belief.supports)
         return KnownTheta(self._estimator.theta_set(belief), vertices, slabs.frame, belief.estimate)
 
-    def _boxed(self, belief: Belief, states: Array, origin: Array | None = None) -> Boxed:
-        return Boxed(belief, np.concatenate([self._polytope.box(belief.supports), states], axis=1), origin)
+    def _boxed(self, belief: Belief, states: Array) -> Boxed:
+        return Boxed(belief, np.concatenate([self._polytope.box(belief.supports), states], axis=1))

@@ -61,11 +61,10 @@ class Boxed(NamedTuple):
     @property
     def middle(self) -> Float[Array, " w"]:
         """A state that the proof has lost is taken to have stayed where it was."""
-        count, box = len(self.belief.estimate), self.box
-        states = box[:, count:]
+        states = self.box[:, len(self.belief.estimate) :]
         if self.origin is not None:
             states = np.where(np.isfinite(states).all(axis=0), states, self.origin[:, : states.shape[1]])
-        return np.concatenate([self.belief.estimate, states.mean(axis=0)])
+        return np.concatenate([self.belief.estimate, (states[0] + states[1]) / 2])
 
 
 Known = Joint | Boxed

@@ -7,7 +7,7 @@ import daqp
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array, clipped
+from dctmpc.arrays import SIGN, Array, clipped
 from dctmpc.proof.programs import maxima
 
 
@@ -38,7 +38,7 @@ def cut_supports(normals: Array, supports: Array, rows: Array, limits: Array) ->
 class Polytope:
     def __init__(self, size: int, facets: int) -> None:
         self.size, self.normals = size, facet_normals(size, facets)
-        self._identity = np.eye(size)
+        self._identity, self._sides = np.eye(size), np.arange(2 * size).reshape(2, size)[::-1].copy()
         self.prior = np.abs(self.normals).sum(axis=1)
         self._corners = np.array(list(itertools.product((False, True), repeat=size))).reshape(2**size, size)
         if size == 2:
@@ -47,7 +47,7 @@ class Polytope:
             self._meeting = np.linalg.inv(self.normals[self._neighbours])
 
     def box(self, supports: Float[Array, " facet"]) -> Float[Array, "side parameter"]:
-        return np.array([-supports[self.size : 2 * self.size], supports[: self.size]])
+        return np.asarray(SIGN * supports[self._sides])
 
     def vertices(self, supports: Float[Array, " facet"]) -> Float[Array, "vertex parameter"]:
         """Points whose hull holds Θ: a polygon's own corners, and otherwise those of the bounding box."""

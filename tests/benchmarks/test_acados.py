@@ -11,7 +11,7 @@ import pytest
 from benchmarks.acados.cli import RIVAL, SETUPS, main, table_rows
 from benchmarks.acados.peer import PeerError, acados_peer
 from benchmarks.peers.cli import PLANTS
-from benchmarks.peers.closed_loop import Batch, Violations
+from benchmarks.peers.closed_loop import Batch, Violations, run_batch
 from dctmpc import builtin_process
 
 pytestmark = pytest.mark.slow
@@ -46,3 +46,15 @@ def test_the_peer_is_no_straw_man_and_starts_each_batch_afresh():
     assert first.score > 0.998 * 0.9422
     assert first.failed_steps == 0
     assert replace(first, step_seconds=None) == replace(again, step_seconds=None)
+
+
+def test_every_controller_gets_the_same_errors_and_is_judged_by_the_true_states():
+    seen, errors = [], SETUPS["noisy-penicillin"].errors
+    noisy, again, exact = (
+        run_batch(PENICILLIN, {}, lambda x: (seen.append(x) or np.array([0.03]), True), own)
+        for own in (errors, errors, None)
+    )
+    first, second, truth = np.split(np.array(seen), 3)
+    assert noisy.score == again.score == exact.score
+    assert np.array_equal(first, second)
+    assert np.abs(first - truth).max(axis=0) == pytest.approx(list(errors.values()), rel=0.1)
