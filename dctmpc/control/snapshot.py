@@ -2,7 +2,7 @@
 
 import base64
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,11 @@ def dump(state: object) -> dict[str, Any]:
     return {"version": FORMAT_VERSION, "state": _encode(state)}
 
 
-def load(data: dict[str, Any], types: Sequence[type], renamed: Mapping[str, type] = {}) -> Any:
+def load(data: dict[str, Any], types: Sequence[type], renamed: Mapping[str, Callable[..., Any]] = {}) -> Any:
     """Rebuild a state that consists of these record types, arrays and scalars."""
     if data.get("version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"This controller state has format version {data.get('version')}. Upgrade dctmpc to read it.")
-    return _decode(data["state"], {kind.__name__: kind for kind in types} | dict(renamed))
+    return _decode(data["state"], {**{kind.__name__: kind for kind in types}, **renamed})
 
 
 def _encode(value: Any) -> Any:
@@ -34,7 +34,7 @@ def _encode(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(value: Any, types: dict[str, type]) -> Any:
+def _decode(value: Any, types: Mapping[str, Callable[..., Any]]) -> Any:
     if isinstance(value, list):
         return [_decode(item, types) for item in value]
     if not isinstance(value, dict):

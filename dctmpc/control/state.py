@@ -38,17 +38,23 @@ class TubeState:
 
 def loaded(data: dict[str, Any]) -> TubeState:
     records = TubeState, Guess, Plan, Kept, Enclosure, Knowledge, Belief, Boxed, Joint, Moment, Sample, Doubt
-    # Up to version 4 the joint set had this name for its knowledge, and a box had fields of its own under the other.
-    earlier = {"JointKnowledge": Knowledge, "Knowledge": dict} if data.get("version") in range(5) else {}
-    state: TubeState = load(data, records, earlier)
+    state: TubeState = load(data, records, {"JointKnowledge": Knowledge, "Knowledge": _knowledge})
     return replace(state, knowledge=_from_box(state, state.knowledge)) if isinstance(state.knowledge, dict) else state
 
 
+def _knowledge(**fields: Any) -> Knowledge | dict[str, Any]:
+    """Up to version 4 the joint set's had another name, and a box had fields of its own under this one."""
+    return fields if "section" in fields else Knowledge(**fields)
+
+
 def _from_box(state: TubeState, fields: dict[str, Any]) -> Knowledge:
-    """It goes on as a single moment. Its sample was not stored, so that can be blamed only by a second strike."""
+    """It goes on as a single moment. Its samples were not stored, so they count as untested."""
     belief, count, inside = fields["belief"], len(fields["belief"].estimate), fields["inside"]
-    theta = SIGN * belief.supports[: 2 * count].reshape(2, count)[::-1]
-    now = Boxed(belief, np.hstack([theta, fields["section"]]))
-    moment = Moment(state.step - 1, np.array([state.last_input] * 2), now, inside, theta, [], [])
+    theta, signals = SIGN * belief.supports[: 2 * count].reshape(2, count)[::-1], range(len(fields["likely"]))
+    now, doubted = (
+        Boxed(belief, np.hstack([theta, fields["section"]])),
+        [s for d in state.doubts or () for s in d.samples],
+    )
+    moment = Moment(state.step - 1, np.array([state.last_input] * 2), now, inside, theta, [], doubted)
     counts = {name: fields[name] for name in ("strikes", "rounds", "falsified") if name in fields}
-    return Knowledge([moment], now, None, theta, inside, np.zeros((0, 3)), **counts)
+    return Knowledge([moment], now, None, theta, inside, np.zeros((0, 3)), **counts, untested=list(signals))

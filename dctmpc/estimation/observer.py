@@ -45,6 +45,7 @@ class Knowledge(NamedTuple):
     rounds: int = 0  # steps with good samples of the `watched` signal, since the last strike was given or forgiven
     watched: int | None = None  # of the signals that were last blamed, the rarest
     falsified: bool = False
+    untested: Sequence[int] = []  # the signals whose last sample is no longer kept, though no other has tested it
 
     @property
     def section(self) -> Array:
@@ -89,8 +90,7 @@ class Observer:
         self._filter: Filter = JointFilter(*parts) if self._joint else BoxFilter(*parts, settings)
         self._history = History(self._filter)
         every, delay = (values[sensors.sampled] for values in (sensors.every, sensors.delay))
-        # A box forgets all else at each sample, so only the one before can be to blame for the state.
-        spare = min(2 + 2 * every.max(initial=1) if self._joint else 1 + every.max(), _MOST_SPARE)
+        spare = min(2 + 2 * every.max(initial=1), _MOST_SPARE) if self._joint else 2
         self._kept = int(delay.max(initial=0) + (OVERDUE + 1 if sensors.assayed.any() else spare))
         self._online = [(n, int(sensors.delay[n])) for n in np.flatnonzero(sensors.sampled & ~sensors.assayed).tolist()]
 
@@ -110,10 +110,14 @@ class Observer:
     ) -> Knowledge:
         """What is known after `step`, and after any before it that were missed. Its plan may have `promised` a box."""
         moments, now, cautious, theta_box, inside, spent, inputs = last[:7]
-        inputs = np.array([applied, applied]) if inputs is None else inputs
+        inputs, untested = np.array([applied, applied]) if inputs is None else inputs, last.untested
         while (present := moments[-1]).step <= step:
-            # The last samples stay until others have put them to the test.
-            while len(moments) >= self._kept and (any(m.samples for m in moments[1:]) or len(moments) > OVERDUE):
+            while len(moments) >= self._kept:
+                # A box has no cautious set to fall back on, so a sample stays until another has put it to the test.
+                if waiting := [] if self._joint else _untested(moments):
+                    if len(moments) <= OVERDUE:
+                        break
+                    untested = sorted({*untested, *waiting})
                 cautious = self._history.cautious_after(cautious, *moments[:2]) if self._joint else None
                 if used := [(s.step + s.share, *s[2:]) for s in moments[0].samples if self._sensors.assayed[s.signal]]:
                     spent = np.vstack([spent, used])[-_MOST_SPENT:]
@@ -121,9 +125,8 @@ class Observer:
             moment = Moment(present.step + 1, inputs, now, False, present.theta, [], [])
             moments = [*moments, moment := self._history.predicted(moment, now, promised, sure=inside)]
             now, inside = moment.predicted, moment.sure
-        return self._informed(
-            Knowledge(moments, now, cautious, theta_box, inside, spent, None, *last[7:]), measurement, assays
-        )
+        predicted = Knowledge(moments, now, cautious, theta_box, inside, spent, None, *last[7:-1], untested)
+        return self._informed(predicted, measurement, assays)
 
     def adrift(self, last: Knowledge | None, seen: Float[Array, " input"] | None = None) -> Knowledge:
         """Inputs that are not known may have been anywhere within their bounds, or where they were `seen`."""
@@ -138,7 +141,7 @@ class Observer:
             return stored
         now = self._filter.afresh(stored.now.box)
         moment = stored.moments[-1]._replace(predicted=now, sure=stored.inside, samples=[], doubted=[])
-        return stored._replace(moments=[moment], now=now, cautious=None)
+        return stored._replace(moments=[moment], now=now, cautious=None, untested=[n for n, _ in self._online])
 
     def known_theta(self, knowledge: Knowledge) -> KnownTheta:
         return self._filter.known_theta(knowledge.now, knowledge.theta_box)
@@ -186,6 +189,7 @@ class Observer:
             blamed=[],
             strikes=max(last.strikes - rounds // _FORGIVEN_AFTER, 0),
             rounds=rounds % _FORGIVEN_AFTER,
+            untested=[n for n in last.untested if not (moments[-1].sure and any(s.signal == n for s in fresh))],
         )
 
     def _arrivals(self, step: int, measurement: Array, assays: Sequence[Assay]) -> list[Sample]:
@@ -201,15 +205,18 @@ class Observer:
         """Set aside each sample that could alone be to blame, so that the set holds the truth whichever was wild.
 
         A second contradiction suggests that the wild one is no longer kept. So the first moment then gets a wider set.
+        If it may be one that nothing tested, it could be any amount off, and nothing is sure there.
         `news` is the first moment whose samples have changed.
         """
         moments, strikes, history, taken = last.moments, last.strikes + 1, self._history, _trusted(last.moments)
-        replay, blamed, doubting = None, taken, bool(last.strikes and moments[0].step)
+        replay, blamed, doubting = None, taken, bool((last.strikes and moments[0].step) or last.untested)
         if strikes < self._patience:
             suspects = self._suspects(moments, taken, news)
             if doubting:
                 wider = last.cautious if self._joint else history.around_samples(moments[0])
-                first = moments[0]._replace(predicted=wider or moments[0].predicted, sure=bool(wider))
+                first = moments[0]._replace(
+                    predicted=wider or moments[0].predicted, sure=bool(wider and not last.untested)
+                )
                 moments = [first._replace(theta=self._prior), *moments[1:]]
             # With no suspect, several samples were wild, and the newest are the likeliest.
             for blamed in (suspects, fresh, taken):
@@ -233,6 +240,7 @@ class Observer:
             rounds=0,
             watched=max([sample.signal for sample in blamed], key=self._sensors.every.item, default=None),
             falsified=falsified,
+            untested=[],
         )
 
     def _suspects(self, moments: list[Moment], samples: list[Sample], news: int) -> list[Sample]:
@@ -259,6 +267,12 @@ def _voids(sample: Sample, news: list[Sample], spent: Array) -> bool:
     again = given[np.flatnonzero(np.isnan(given))[-1] :]
     values = spent[(spent[:, 0] == when) & (spent[:, 1] == sample.signal), 2]
     return bool(not np.isin(values, again).all() or (len(spent) == _MOST_SPENT and when < spent[0, 0] + 1))
+
+
+def _untested(moments: list[Moment]) -> list[int]:
+    """The signals of the first one's samples, of which no later sample has been held against a sure prediction."""
+    tested = {sample.signal for moment in moments[1:] if moment.sure for sample in moment.samples}
+    return [sample.signal for sample in moments[0].samples if sample.signal not in tested]
 
 
 def _trusted(moments: Iterable[Moment]) -> list[Sample]:

@@ -83,5 +83,6 @@ class Budget:
         """Once time is up, a step that an earlier plan has `backed` gets no more, and for any other the clock stops."""
         if not self.extensions or (backed and time.monotonic() > self.until):
             return False
-        self.extensions, self.granted, self.until = self.extensions - 1, self.granted + 1, np.inf
+        self.extensions, self.granted = self.extensions - 1, self.granted + 1
+        self.until = self.until if backed else np.inf
         return True

@@ -1,5 +1,6 @@
 """Each part of the search earns its place: a batch that is good with it is not good without it."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -131,6 +132,8 @@ def test_a_step_that_nothing_covers_may_spend_more(culture, closed_loop, monkeyp
 def test_the_budget_grows_with_what_a_user_allows_and_ends_with_the_clock(culture):
     patient = tube_planner(culture, ControllerSettings(iterations={"later": 6, "rounds": 24}))
     assert [search.budget_for(patient, step).left for step in (0, 1)] == [60, 180]
+    timely = Budget(30, until=(until := time.monotonic() + 1000))
+    assert (timely.extend(backed=True), timely.until) == (True, until)
     late = Budget(30, until=-np.inf)
     assert (late.left, late.extend(backed=True), late.left) == (0, False, 0)
     assert (late.extend(backed=False), late.left) == (True, 60)
