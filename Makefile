@@ -36,7 +36,7 @@ test: setup
 ifdef ARGS
 	$(BIN)/python -m pytest $(ARGS)
 else
-	$(BIN)/python -m pytest --durations=8 --numprocesses 3 --dist loadfile -m 'not paced'
+	$(BIN)/python -m pytest --durations=8 --numprocesses 3 --dist loadfile --no-loadscope-reorder -m 'not paced'
 	$(BIN)/python -m pytest --durations=3 --numprocesses 3 -m paced tests/workers
 	$(BIN)/python -m pytest --durations=3 -m paced --ignore tests/workers
 endif

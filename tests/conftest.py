@@ -8,6 +8,17 @@ from threadpoolctl import threadpool_limits
 
 from dctmpc.io.cache import share_kernels
 
+LONGEST = (
+    "manual/test_examples.py",
+    "running/test_failures.py",
+    "real/test_ray_failures.py",
+    "cluster/test_hosts.py",
+    "test_install.py",
+    "tracking/test_outages.py",
+    "test_as_written.py",
+    "test_variants.py",
+)
+
 
 def pytest_configure(config):
     """Models and tunings are kept between runs. Their keys hold all of our code that made them, and the folder's name
@@ -17,6 +28,11 @@ def pytest_configure(config):
         pins = hashlib.sha256((config.rootpath / "constraints.txt").read_bytes()).hexdigest()[:12]
         share_kernels(cache := config.cache.mkdir(f"dctmpc-{pins}"))
         os.environ["DCTMPC_CACHE"] = str(cache)
+
+
+def pytest_collection_modifyitems(items):
+    """Files that take minutes come first, so that none is left running alone. Each keeps its own order."""
+    items.sort(key=lambda item: next((n for n, name in enumerate(LONGEST) if item.path.match(name)), len(LONGEST)))
 
 
 def pytest_collection_finish():

@@ -69,12 +69,13 @@ class Search:
         self._run(RESCUES)
         self._judged()
         long = [offer for offer in self._offers if "shorter" not in offer.rescues]
-        if (best := max(self._offers, key=self._worth)).cover >= self._least:
-            return best, max(long, key=self._worth)
+        best, whole = (max(offers, key=self._worth) for offers in (self._offers, long))
+        if best.cover >= self._least:
+            return best, whole
         # With no certificate, the plan to follow is the mildest of those with the longest view.
-        whole = min(long, key=lambda offer: rank(offer.attempt))
-        plan = Plan(*(rows[: 1 + len(rows) - len(whole.plan.inputs)] for rows in vars(whole.plan).values()))
-        return whole._replace(plan=plan, cover=0), whole
+        mildest = min(long, key=lambda offer: rank(offer.attempt))
+        plan = Plan(*(rows[: 1 + len(rows) - len(mildest.plan.inputs)] for rows in vars(mildest.plan).values()))
+        return mildest._replace(plan=plan, cover=0), whole
 
     def _run(self, rescues: Sequence[Rescue]) -> None:
         while self._affordable():
