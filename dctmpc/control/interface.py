@@ -41,7 +41,7 @@ class Decision:
         set_aside: The samples that this step's contradiction has put in doubt.
         doubted: Whether the step is `recovery` only because a sample that was set aside lies beyond a limit. The plan,
             `next_lo` and `next_hi` are then proven if that sample was wrong.
-        rescue: The rescues that made this step's plan, by name and in order, as in `reshaped, pieces`. Mostly none did.
+        rescue: Any rescues that made this step's plan, by name and in order, as in `reshaped, pieces`.
     """
 
     input: Float[Array, " input"]
@@ -111,7 +111,7 @@ class Controller(Protocol):
 
         Args:
             state: The state before them.
-            steps: How many passed with unknown inputs, 0 or more.
+            steps: How many passed with unknown inputs, 0 or more. Even 0 makes the last input unknown.
         """
 
     def dump(self, state: Any) -> dict[str, Any]:

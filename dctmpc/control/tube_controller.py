@@ -239,11 +239,12 @@ class TubeController:
     ) -> tuple[TubeState, Decision]:
         plan, note, names = choice.plan, choice.note, self._process.signal_names
         attempt, rescues = (choice.offer.attempt, choice.offer.rescues) if choice.offer else (None, ())
+        covered = choice.status != "recovery"
         if knowledge.falsified:
             note = "The plant contradicts the model. Check the equations and the parameter and noise bounds."
         elif knowledge.remark or state.doubts:
             assumed = f"The certificate assumes that {'one' if knowledge.blamed[1:] else 'it'} was wrong."
-            texts = [doubt.text for doubt in state.doubts or ()] or [assumed] * bool(knowledge.blamed)
+            texts = [doubt.text for doubt in state.doubts or ()] or [assumed] * (covered and bool(knowledge.blamed))
             note = " ".join([knowledge.remark, *texts, note]).strip()
         lo, hi, estimate = self._scale.parameters(np.concatenate([knowledge.theta_box, estimate[None]]))
         decision = Decision(
@@ -275,7 +276,7 @@ class TubeController:
         if frozen:
             guess.inputs[-1] = self._process.rest_input
         backup = None
-        if choice.status != "recovery" and len(plan.inputs) > 1:
+        if covered and len(plan.inputs) > 1:
             backup = Plan(*[rows[1:].copy() for rows in vars(plan).values()])  # the caller may change the decision's
         promised = np.array([plan.lo[1], plan.hi[1]])
         held = attempt.problem.tube.covered if attempt and attempt.fits else 0

@@ -77,12 +77,19 @@ def test_the_first_step_of_a_kinked_culture_is_proven_only_in_pieces_and_tighten
     assert closed_loop(culture, steps=1).decisions[0].status == "recovery"
 
 
-@pytest.mark.parametrize("rescue", ["further", "shorter"])
-def test_a_reaction_that_runs_away_from_its_plan_gets_a_new_one_at_once(closed_loop, switch_off, rescue):
+def test_a_reaction_that_runs_away_from_its_plan_gets_a_new_one_at_once(closed_loop, switch_off):
     second = published("pcgym-cstr", "high-low", closed_loop, steps=2)[0].decisions[1]
-    assert (second.status, second.rescue) == ("certified", "further, shorter")
-    switch_off(rescue)
+    assert (second.status, second.rescue) == ("certified", "further")
+    switch_off("further")
     assert published("pcgym-cstr", "high-low", closed_loop, steps=2)[0].decisions[1].cover < second.cover
+
+
+def test_a_polymerisation_that_no_long_tube_fits_gets_a_shorter_one(closed_loop, switch_off):
+    batch = published("dompc-polymer", "high-low", closed_loop, steps=6)[0]
+    assert any("shorter" in decision.rescue for decision in batch.decisions)
+    assert batch.column("cover").min() >= 4
+    switch_off("shorter")
+    assert published("dompc-polymer", "high-low", closed_loop, steps=6)[0].column("cover").min() < 4
 
 
 def test_an_upset_culture_is_restarted_from_a_steady_feed(penicillin_design, switch_off):
