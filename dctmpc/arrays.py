@@ -37,6 +37,8 @@ These vary from one call to the next:
     register    of the equations' code
 """
 
+import math
+
 import numpy as np
 
 Array = np.ndarray
@@ -60,3 +62,9 @@ def finite(values: Array) -> Array:
     """With 0 for each entry that is not finite. It is the same array if there is none."""
     good = np.isfinite(values)
     return values if good.all() else np.where(good, values, 0.0)
+
+
+def rounded_up(value: float) -> float:
+    """To two digits, for a bound that a user will read. It is 0 or more."""
+    digit = math.floor(math.log10(value or 1)) - 1
+    return float(f"{math.ceil(value / 10**digit)}e{digit}")

@@ -20,7 +20,7 @@ from dctmpc.process.choices import (
 )
 from dctmpc.process.definition import Process
 from dctmpc.process.sensors import Sensors
-from dctmpc.process.uncertainty import Uncertainty, with_sensors
+from dctmpc.process.uncertainty import Risk, Uncertainty, with_sensors
 
 Layers = Annotated[tuple[Annotated[Whole, Field(ge=1, le=256)], ...], Field(min_length=1, max_length=8)]
 
@@ -132,6 +132,8 @@ class ControllerSettings(Settings):
         iterations: When the search for a plan stops.
         estimator: How the parameters are narrowed.
         inputs: For `profile`: by input, a constant or rows of (time, value).
+        adapt: Whether to widen a model that the samples refute, and go on. Otherwise it is given up.
+        risk: The chance that any Gaussian sample of a batch lies outside the bounds that the controller takes for it.
     """
 
     kind: Literal["adaptive", "robust", "known", "nmpc", "profile"] = "adaptive"
@@ -147,6 +149,8 @@ class ControllerSettings(Settings):
     iterations: IterationSettings = IterationSettings()
     estimator: EstimatorSettings = EstimatorSettings()
     inputs: dict[str, Number | Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)]] = {}
+    adapt: bool = False
+    risk: Risk | None = None
 
     def groups(self, process: Process) -> list[list[int]]:
         """The states of each simplex, by index.
@@ -211,8 +215,18 @@ class ControllerSettings(Settings):
             yield ("tube",), f"This tube has {vertices} vertices, over the limit of {MAX_VERTICES}. Use larger groups."
 
 
+def at_risk(uncertainty: Uncertainty, controller: ControllerSettings) -> Uncertainty:
+    return uncertainty if controller.risk is None else uncertainty.model_copy(update={"risk": controller.risk})
+
+
 def sensor_problems(process: Process, controller: ControllerSettings, uncertainty: Uncertainty) -> Iterator[Problem]:
-    sampled = controller.certificate == "sampled" and controller.kind not in BASELINES
-    if sampled and not Sensors(with_sensors(process, uncertainty), uncertainty).direct:
-        features = "relative errors, delays, unmeasured states, measured definitions or an `initial_error`"
-        yield ("controller", "certificate"), f"`sampled` cannot allow for {features}. Use `proven`."
+    if controller.certificate != "sampled" or controller.kind in BASELINES:
+        return
+    shares = *uncertainty.actuation.values(), *uncertainty.relative_disturbance.values()
+    indirect = not Sensors(with_sensors(process, uncertainty), uncertainty).direct
+    for features, present in {
+        "relative errors, delays, unmeasured states, measured definitions or an `initial_error`": indirect,
+        "a `drift`, an `actuation` error or a relative disturbance": process.drifts.any() or any(shares),
+    }.items():
+        if present:
+            yield ("controller", "certificate"), f"`sampled` cannot allow for {features}. Use `proven`."

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from dctmpc import Controller, Design, InputError, Process, make_controller
 from workers.lock import Lock
+from workers.own_simulator import SimulatorSettings
 from workers.plant import Plant
 from workers.reactor import Chunk, Reactor
 from workers.real.drivers import open_plant
@@ -26,7 +27,7 @@ from workers.real.plant_io import PlantIO
 from workers.real.settings import RealPlantSettings
 from workers.results.assessment import SimulationJudge
 from workers.results.recorder import Earlier, Recorder, Update
-from workers.simulated import SimulatedPlant
+from workers.simulated import simulated_plant
 from workers.spec import ReactorSpec
 from workers.version import code_version
 
@@ -99,7 +100,9 @@ class ReactorActor:
     ) -> Update:
         """Take on a reactor, from its start or from where it was left. `key` identifies `design`."""
         process, began, spec = design.process, time.perf_counter(), ReactorSpec.model_validate(spec)
-        recorder = Recorder(process, SimulationJudge(process, spec.settings.plant.true_parameters(process)), earlier)
+        truth, plant_settings = spec.simulated(process), spec.settings.plant
+        parameters = None if isinstance(plant_settings, SimulatorSettings) else plant_settings.true_parameters(truth)
+        recorder = Recorder(process, SimulationJudge(truth, parameters), earlier, spec.plant_columns(process))
         try:
             known = _known_parameters(spec, design)
             if self._controller is None or self._made_for != (key, known):
@@ -127,7 +130,7 @@ class ReactorActor:
         return update
 
     def _plant(self, process: Process, spec: ReactorSpec) -> Plant:
-        return SimulatedPlant(process, spec.settings, spec.plant_seed)
+        return simulated_plant(process, spec)
 
     def arm(
         self, spec: ReactorSpec, design: Design, journal_file: Path, owner: Lock, secrets: dict[str, str], version: str
@@ -168,7 +171,10 @@ class ReactorActor:
 
 
 def _known_parameters(spec: ReactorSpec, design: Design) -> dict[str, float] | None:
-    return spec.settings.plant.true_parameters(design.process) if spec.settings.controller.kind == "known" else None
+    if spec.settings.controller.kind != "known":
+        return None
+    truth = spec.settings.plant.true_parameters(spec.simulated(design.process))
+    return {name: value for name, value in truth.items() if name in design.process.parameter_names}
 
 
 @cache

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from jaxtyping import Float
@@ -20,14 +21,16 @@ class Reading:
 
     measurement: Float[Array, " signal"]
     state: States | None = None
+    hidden: Mapping[str, float] = field(default_factory=dict)  # the states that only the plant's own equations have
 
 
 @dataclass(frozen=True)
 class Actuation:
-    """The input that the plant really applied, and the disturbance that followed it, if known."""
+    """The input that the plant took. If they are known, also the disturbance that followed, and what acted."""
 
     input: Inputs
     disturbance: States | None = None
+    acted: Inputs | None = None
 
 
 class Plant(Protocol):

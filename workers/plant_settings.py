@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Self
+from typing import Annotated, Self
+
+from pydantic import Field
 
 from dctmpc import BUILTIN_PROCESSES, Process, builtin_process
 from dctmpc.io import Problem, unknown_keys
@@ -16,9 +18,11 @@ from dctmpc.process.singularities import undefined_start
 class PlantSettings(Settings):
     """The true parameters, which may lie outside the controller's bounds, and the true start, by state.
 
-    One that is left out is as the process declares it.
+    One that is left out is as the process declares it. That is `process`, if other equations than the controller's
+    are to be simulated.
     """
 
+    process: Annotated[str, Field(min_length=1)] | None = None
     parameters: dict[str, float] = {}
     initial: dict[str, float] = {}
 
@@ -29,6 +33,11 @@ class PlantSettings(Settings):
         return dict(zip(process.parameter_names, process.parameter_values(self.parameters).tolist(), strict=True))
 
     def problems(self, process: Process) -> Iterator[Problem]:
+        """What does not fit the controller's process."""
+        return iter(())
+
+    def truth_problems(self, process: Process) -> Iterator[Problem]:
+        """What does not fit the process that is simulated."""
         what = f"a parameter of {process.name}"
         for path, message in unknown_keys(("parameters",), self.parameters, process.parameter_names, what):
             advice = name_advice(str(path[-1]), process)

@@ -16,8 +16,8 @@ from workers.plant import Actuation, Reading
 Row = dict[str, Any]  # a column that a row leaves out is null
 
 
-def step_columns(process: Process) -> dict[str, type]:
-    """The columns of a trajectory and their types, which are the same for every controller."""
+def step_columns(process: Process, further: Sequence[str] = ()) -> dict[str, type]:
+    """The columns of a trajectory and their types. Only a plant adds `further` ones."""
     states, inputs, parameters = process.state_names, process.input_names, process.parameter_names
     return {
         "step": int,
@@ -46,6 +46,8 @@ def step_columns(process: Process) -> dict[str, type]:
         "late_seconds": float,
         **_numbers(process.signal_names, "drawn"),
         "assays": Assay,
+        **_numbers(states, "off", "widened"),
+        **dict.fromkeys(further, float),
     }
 
 
@@ -64,6 +66,7 @@ def reading_row(process: Process, step: int, reading: Reading) -> Row:
         "timestamp": time.time_ns() // 1_000_000,
         **_named("x", process.state_names, samples[: len(process.states)] if reading.state is None else reading.state),
         **_named("y", process.signal_names, samples),
+        **{f"x.{name}": value for name, value in reading.hidden.items()},
     }
 
 
@@ -121,6 +124,8 @@ def decision_row(process: Process, decision: Decision, seconds: float) -> Row:
         **_named("estimate", process.parameter_names, decision.estimate),
         **_named("lo", process.parameter_names, decision.lo),
         **_named("hi", process.parameter_names, decision.hi),
+        **_named("off", process.state_names, decision.off),
+        **_named("widened", process.state_names, decision.widened),
         "iterations": int(decision.iterations),
         "rounds": int(decision.rounds),
         **({"rescue": decision.rescue} if decision.rescue else {}),
@@ -133,7 +138,8 @@ def advice_row(process: Process, advice: ArrayLike, *, safe: bool) -> Row:
 
 
 def actuation_row(process: Process, actuation: Actuation) -> Row:
-    return _named("u", process.input_names, actuation.input) | _named("w", process.state_names, actuation.disturbance)
+    inputs = _named("u", process.input_names, actuation.input) | _named("acted", process.input_names, actuation.acted)
+    return inputs | _named("w", process.state_names, actuation.disturbance)
 
 
 def plan_rows(process: Process, step: int, plan: Plan) -> list[Row]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, rounded_up
 from dctmpc.calibration.batches import Batch
 from dctmpc.calibration.bounds import Bounds, robust_bounds
 from dctmpc.calibration.course import Course
@@ -97,17 +97,17 @@ def suggest_noise(calibration: Calibration, declared: Uncertainty, progress: Pro
         if regression.declared[signal]:
             needed[name] = factor
         if factor > 1 or not regression.declared[signal]:
-            bounds[name] = _ample(_MARGIN * max(factor, 1e-3) * regression.errors_of(signal, np.zeros(())))
-            shares |= {name: min(_ample(_MARGIN * factor * shares[name]), 0.9)} if shares.get(name) else {}
+            bounds[name] = rounded_up(_MARGIN * max(factor, 1e-3) * regression.errors_of(signal, np.zeros(())))
+            shares |= {name: min(rounded_up(_MARGIN * factor * shares[name]), 0.9)} if shares.get(name) else {}
             samples = regression.samples.part(regression.used & (regression.samples.signal == signal))
             size, exact = np.abs(samples.shown).max(initial=0) or regression.sizes[signal], samples.low == samples.high
             if not regression.declared[signal] and exact.sum() < _TELLING + regression.count * len(seen):
-                bounds[name] = max(bounds[name], _ample(_UNTOLD * size))
+                bounds[name] = max(bounds[name], rounded_up(_UNTOLD * size))
             large = bounds[name] + shares.get(name, 0) * size > _MOST_ERROR * size
             noise = calibration.memory(name) < TREND  # which is no fault of the model, however large it is
             excessive += [name] * bool(large and needed.get(name, np.inf) > _EXPECTED and not noise)
     pushes = zip(process.state_names, needs.disturbance, sizes, strict=True)
-    disturbance = {name: _ample(_MARGIN * push) for name, push, size in pushes if push > _NEGLIGIBLE * size}
+    disturbance = {name: rounded_up(_MARGIN * push) for name, push, size in pushes if push > _NEGLIGIBLE * size}
     excessive += np.array(process.state_names)[needs.disturbance > _MOST_DISTURBANCE * sizes].tolist()
     # A campaign takes a state that it does not name to be measured exactly.
     unmeasured = tuple(
@@ -146,8 +146,3 @@ def _sizes(process: Process, batches: Sequence[Batch]) -> Array:
 def _rounded(value: float, digit: int, way: Callable[[float], int] = math.ceil) -> float:
     """To a multiple of 10 to the power of `digit`."""
     return float(f"{way(value / 10**digit)}e{digit}")
-
-
-def _ample(value: float) -> float:
-    """Rounded up to two digits."""
-    return _rounded(value, math.floor(math.log10(value)) - 1)

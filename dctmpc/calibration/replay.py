@@ -14,7 +14,7 @@ from dctmpc.estimation.joint_filter import JointFilter
 from dctmpc.process.definition import Process
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.system import system_of
-from dctmpc.process.uncertainty import Uncertainty, by_name
+from dctmpc.process.uncertainty import Uncertainty
 from dctmpc.proof.natural import step_of
 from dctmpc.proof.prover import Prover
 
@@ -30,7 +30,7 @@ class Replayer:
         # Each batch brings its own start, so no first sample may stand in for that.
         process = replace(process, states=tuple(replace(item, initial_error=0.0) for item in process.states))
         system, self._process = system_of(process), process
-        step = step_of(system, sizes, by_name(uncertainty.disturbance, process.state_names))
+        step = step_of(system, sizes, uncertainty)
         self._prior, sensors = system.theta_bounds, Sensors(process, uncertainty)
         self._history = History(JointFilter(Prover(step), sensors, Prior(self._prior, system.nominal_theta)))
 

@@ -12,7 +12,7 @@ from dctmpc.errors import InputError
 from dctmpc.process.law import Plan
 from dctmpc.process.sensors import Assay
 
-Status = Literal["certified", "fallback", "recovery", "unguarded"]
+Status = Literal["certified", "fallback", "adapted", "recovery", "unguarded"]
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,8 @@ class Decision:
     Attributes:
         input: What to apply until the next step.
         status: `certified` if the controller's plan is shown to keep the limits, and `fallback` if only what is left
-            of an earlier one does. `recovery` is a best effort with no such promise, and a baseline is always
-            `unguarded`.
+            of an earlier one does. `adapted` is either, for a model that was widened to fit the samples. `recovery` is
+            a best effort with no such promise, and a baseline is always `unguarded`.
         dither: The part of `input` that was added at random, to learn from.
         contradiction: Whether this sample was impossible under the model and its bounds.
         falsified: Whether so many were that the model is no longer trusted.
@@ -42,6 +42,9 @@ class Decision:
         doubted: Whether the step is `recovery` only because a sample that was set aside lies beyond a limit. The plan,
             `next_lo` and `next_hi` are then proven if that sample was wrong.
         rescue: Any rescues that made this step's plan, by name and in order, as in `reshaped, pieces`.
+        off: Once the model is widened: the least by which the recent samples show each state to end a step above its
+            balance, or if negative below it.
+        widened: The bounds on the disturbance that then hold in place of the declared ones.
     """
 
     input: Float[Array, " input"]
@@ -63,11 +66,13 @@ class Decision:
     set_aside: tuple[Assay, ...] = ()
     doubted: bool = False
     rescue: str = ""
+    off: Float[Array, " state"] | None = None
+    widened: Float[Array, " state"] | None = None
 
     @property
     def cover(self) -> int:
-        """The steps, from this one on, for which the plan is certified to keep the limits."""
-        return len(self.plan.inputs) if self.plan and self.status in ("certified", "fallback") else 0
+        """The steps, from this one on, for which the plan is proven to keep the limits."""
+        return len(self.plan.inputs) if self.plan and self.status in ("certified", "fallback", "adapted") else 0
 
 
 class Controller(Protocol):

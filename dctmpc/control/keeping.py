@@ -34,7 +34,7 @@ class Keeper:
         planner = certifier.planner
         self._certifier, self._prover, self._steps = certifier, planner.formulator.prover, planner.process.steps
         self._count = len(planner.process.states)
-        errors = [part.tolist() for part in (planner.formulator.disturbance, planner.formulator.noise)]
+        errors = [part.tolist() for part in (*self._prover.step.errors, planner.formulator.noise)]
         self._premises = digest_of([planner.process.digest, planner.settings.kind, errors])
         self._narrow = _NARROW * planner.horizon.span[: self._count]
         # Past its horizon a plan has only the forecast's few free moves.

@@ -1,7 +1,8 @@
 """What the tube controller carries from one step to the next, and how what earlier releases stored is read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,12 +13,22 @@ from dctmpc.control.keeping import Kept
 from dctmpc.control.snapshot import load
 from dctmpc.estimation.estimator import Belief
 from dctmpc.estimation.filtering import Boxed, Sample
-from dctmpc.estimation.history import Moment
+from dctmpc.estimation.history import Moment, Seen
 from dctmpc.estimation.joint import Joint
 from dctmpc.estimation.observer import Knowledge
 from dctmpc.planning.situation import Guess
 from dctmpc.process.law import Plan
 from dctmpc.proof.forms import Enclosure
+
+
+class Adaptation(NamedTuple):
+    """What `controller.adapt` needs besides."""
+
+    log: list[Seen]  # the last steps, since any whose inputs were unknown
+    contradictions: int = 0  # that no wild sample accounts for
+    widened: Float[Array, "side state"] | None = None  # the disturbance's bounds, once the declared ones are refuted
+    off: Float[Array, " state"] | None = None
+    stuck: Sequence[Sample] = []  # for each sensor that is, the first sample with the value that it repeats
 
 
 @dataclass(frozen=True)
@@ -34,11 +45,12 @@ class TubeState:
     held: int = 0  # the steps of the last tube that fitted
     kept: Kept | None = None  # if the backup may serve as this step's plan
     doubts: list[Doubt] | None = None  # as of the last step
+    adaptation: Adaptation | None = None
 
 
 def loaded(data: dict[str, Any]) -> TubeState:
     records = TubeState, Guess, Plan, Kept, Enclosure, Knowledge, Belief, Boxed, Joint, Moment, Sample, Doubt
-    state: TubeState = load(data, records, {"JointKnowledge": Knowledge, "Knowledge": _knowledge})
+    state: TubeState = load(data, (*records, Adaptation, Seen), {"JointKnowledge": Knowledge, "Knowledge": _knowledge})
     return replace(state, knowledge=_from_box(state, state.knowledge)) if isinstance(state.knowledge, dict) else state
 
 

@@ -14,6 +14,8 @@ from dctmpc.control.interface import Decision, Status, checked_assays, checked_m
 from dctmpc.control.keeping import Keeper, Kept
 from dctmpc.control.snapshot import dump
 from dctmpc.control.state import TubeState, loaded
+from dctmpc.control.wording import ADAPT
+from dctmpc.errors import InputError
 from dctmpc.estimation.filtering import ROUNDING, KnownTheta
 from dctmpc.estimation.observer import Knowledge, Observer
 from dctmpc.planning.certifier import Certifier, Offer
@@ -24,6 +26,14 @@ from dctmpc.planning.situation import Budget, Guess, Situation
 from dctmpc.process.law import Plan
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.sensors import Assay
+
+
+class Observed(NamedTuple):
+    """A step's first half."""
+
+    state: TubeState
+    knowledge: Knowledge
+    measurement: Array
 
 
 class _Choice(NamedTuple):
@@ -46,22 +56,22 @@ class TubeController:
         known = self._scale.theta(self._process.parameter_values(parameters)) if told else None
         formulator, count = planner.formulator, len(self._process.states)
         self._sensors, self._prover = formulator.sensors, formulator.prover
-        self._observer = Observer(self._prover, self._sensors, self._settings, known)
+        self.observer = Observer(self._prover, self._sensors, self._settings, known)
         # The networks' sampled bounds hold only within the states' bounds.
         self._domain = SIGN * np.full(count, np.inf) if formulator.proven else self._process.state_bounds
         self._rounding = ROUNDING * planner.tuning.ranges[:count]
         self._assayed = np.array(self._process.signal_names)[self._sensors.assayed].tolist()
         self._keeper, self._doubter = Keeper(self._certifier), Doubter(self._certifier)
         self._observing = threading.Lock()
-        self._last: tuple[TubeState, object, Knowledge] | None = None
+        self._last: tuple[TubeState, object, Observed] | None = None
 
     def start(self, seed: int = 0) -> TubeState:
         return TubeState(0, seed, np.array(self._process.rest_input), self._planner.tuning.guess)
 
     def first_situation(self) -> Situation:
         """Step 0, with the state measured where the process says it starts."""
-        knowledge = self._observer.first(self.first_samples())
-        return self._situation(self.start(), knowledge, self._observer.known_theta(knowledge))
+        knowledge = self.observer.first(self.first_samples())
+        return self._situation(self.start(), knowledge, self.observer.known_theta(knowledge))
 
     def first_samples(self) -> Array:
         """Those that arrive at step 0 from the nominal plant, with no error."""
@@ -80,8 +90,26 @@ class TubeController:
         assays: Sequence[Assay] = (),
     ) -> tuple[TubeState, Decision]:
         measurement, until = checked_measurement(measurement, self._process.signal_names), time.monotonic() + seconds
+        assays = checked_assays(assays, self._assayed)
+        # The last answer is kept, since a real reactor that is short of time takes the same step again in a hurry.
         with self._observing:
-            knowledge = self._observed(state, measurement, checked_assays(assays, self._assayed))
+            news = measurement.tobytes(), repr(assays)
+            if not (self._last and self._last[0] is state and self._last[1] == news):
+                self._last = state, news, self.observed(state, measurement, assays)
+            observed = self._last[2]
+        return self.decided(observed, applied, until, hurry=hurry)
+
+    def observed(self, state: TubeState, measurement: Array, assays: list[Assay]) -> Observed:
+        if (known := state.knowledge) is None:
+            return Observed(state, self.observer.first(measurement, assays), measurement)
+        promised = state.promised if self._in_domain(known) else None
+        known = self.observer.next(known, state.step - 1, state.last_input, promised, measurement, assays)
+        return Observed(state, known, measurement)
+
+    def decided(
+        self, observed: Observed, applied: Array | None, until: float, *, hurry: bool
+    ) -> tuple[TubeState, Decision]:
+        state, knowledge, measurement = observed
         sound = knowledge.inside and not knowledge.falsified and self._in_domain(knowledge)
         doubts = self._doubts(state, knowledge)
         if doubts or state.doubts:  # The last plan may allow for none of them.
@@ -92,11 +120,11 @@ class TubeController:
             choice = _Choice("certified", longer.plan, state.guess, "", kept=longer.kept)
             return self._conclude(state, knowledge, knowledge.now.middle[: len(self._process.parameters)], choice)
 
-        known = self._observer.known_theta(knowledge)
+        known = self.observer.known_theta(knowledge)
         situation, (low, high) = self._situation(state, knowledge, known), self._process.input_bounds
         if applied is not None and not (np.abs(applied - clipped(applied, low, high)) <= 1e-6 * (high - low)).all():
             unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
-            after, decision = self._conclude(state, self._observer.adrift(knowledge, applied), known.estimate, unknown)
+            after, decision = self._conclude(state, self.observer.adrift(knowledge, applied), known.estimate, unknown)
             decision = replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
             return replace(after, doubts=adrift(after.doubts)), decision
         if applied is not None:
@@ -110,9 +138,9 @@ class TubeController:
         return self._conclude(state, knowledge, known.estimate, choice._replace(rounds=budget.spent))
 
     def skip(self, state: TubeState, steps: int) -> TubeState:
-        knowledge, doubts = self._observer.adrift(state.knowledge), adrift(state.doubts)
-        guess = state.guess.part(steps, len(state.guess.inputs))
-        return TubeState(state.step + steps, state.seed, state.last_input, guess, knowledge, doubts=doubts)
+        knowledge, doubts = self.observer.adrift(state.knowledge), adrift(state.doubts)
+        moved = state.step + steps, state.seed, state.last_input, state.guess.part(steps, len(state.guess.inputs))
+        return TubeState(*moved, knowledge, doubts=doubts, adaptation=state.adaptation)
 
     def dump(self, state: TubeState) -> dict[str, Any]:
         return dump(state)
@@ -121,7 +149,9 @@ class TubeController:
         state = loaded(data)
         if data["version"] < 5 and self._planner.formulator.proven:  # Its plan was proven only at some moments.
             state = replace(state, backup=None, kept=None)
-        return replace(state, knowledge=state.knowledge and self._observer.adopted(state.knowledge))
+        if state.adaptation and state.adaptation.widened is not None and not self._settings.adapt:
+            raise InputError("This state is of a batch whose model was widened. Load it with `adapt` on.")
+        return replace(state, knowledge=state.knowledge and self.observer.adopted(state.knowledge))
 
     def _in_domain(self, knowledge: Knowledge) -> bool:
         """A batch is assumed to start there, so at first a sample need only allow that."""
@@ -133,21 +163,8 @@ class TubeController:
     def _doubts(self, state: TubeState, knowledge: Knowledge) -> list[Doubt]:
         if knowledge.falsified or not (knowledge.contradiction or state.doubts):
             return []
-        situation = self._situation(state, knowledge, self._observer.known_theta(knowledge))
+        situation = self._situation(state, knowledge, self.observer.known_theta(knowledge))
         return self._doubter.standing(state.doubts or [], knowledge, situation)
-
-    def _observed(self, state: TubeState, measurement: Array, assays: list[Assay]) -> Knowledge:
-        """The last answer is kept, since a real reactor that is short of time takes the same step again in a hurry."""
-        news, last, known = (measurement.tobytes(), repr(assays)), self._last, state.knowledge
-        if last and last[0] is state and last[1] == news:
-            return last[2]
-        if known is None:
-            known = self._observer.first(measurement, assays)
-        else:
-            promised = state.promised if self._in_domain(known) else None
-            known = self._observer.next(known, state.step - 1, state.last_input, promised, measurement, assays)
-        self._last = state, news, known
-        return known
 
     def _situation(self, state: TubeState, knowledge: Knowledge, theta: KnownTheta) -> Situation:
         return Situation(
@@ -242,6 +259,7 @@ class TubeController:
         covered = choice.status != "recovery"
         if knowledge.falsified:
             note = "The plant contradicts the model. Check the equations and the parameter and noise bounds."
+            note += f" {ADAPT}" * (not self._settings.adapt)
         elif knowledge.remark or state.doubts:
             assumed = f"The certificate assumes that {'one' if knowledge.blamed[1:] else 'it'} was wrong."
             texts = [doubt.text for doubt in state.doubts or ()] or [assumed] * (covered and bool(knowledge.blamed))
@@ -283,4 +301,4 @@ class TubeController:
         if choice.status == "certified" and not attempt:
             held = min(state.held, len(plan.inputs))
         moved = state.step + 1, state.seed, plan.inputs[0].copy(), guess, knowledge, promised
-        return TubeState(*moved, backup, held, choice.kept, state.doubts), decision
+        return TubeState(*moved, backup, held, choice.kept, state.doubts, state.adaptation), decision

@@ -38,8 +38,8 @@ from dctmpc.process.definition import Process
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
-from dctmpc.process.uncertainty import Uncertainty, with_sensors
-from dctmpc.settings import BASELINES, ControllerSettings, ModelSettings, sensor_problems
+from dctmpc.process.uncertainty import Uncertainty, gaussian, with_sensors
+from dctmpc.settings import BASELINES, ControllerSettings, ModelSettings, at_risk, sensor_problems
 
 FORMAT_VERSION = 5
 
@@ -77,6 +77,7 @@ class Design:
             "terminal": self._tuning.terminal.model_dump(mode="json"),
             "simplex_scale": dict(zip(names, self._tuning.scale.tolist(), strict=True)),
             "certificate": self.controller.certificate,
+            **({"risk": self.uncertainty.risk} if gaussian(self.uncertainty) else {}),
             **self._model.summary(Rows(system_of(self.process)).names),
         }
 
@@ -161,7 +162,7 @@ def design_key(process: Process, controller: ControllerSettings, model: ModelSet
         model: The model that the planner uses.
         uncertainty: The bounds on disturbances and measurement errors, and how often samples come.
     """
-    parts = controller, resolved(model, process, controller), uncertainty
+    parts = controller, resolved(model, process, controller), at_risk(uncertainty, controller)
     return digest_of([with_sensors(process, uncertainty).digest, *(part.model_dump(mode="json") for part in parts)])
 
 
@@ -184,6 +185,7 @@ def design_controller(
     Raises:
         InputError: If the settings do not fit the process.
     """
+    uncertainty = at_risk(uncertainty, controller)
     unfit = [(("model", *path), text) for path, text in model.problems(controller, process)]
     if problems := [
         *controller.problems(process),
@@ -201,7 +203,8 @@ def design_controller(
         trained = load_or_train(process, model, report, everywhere=controller.certificate == "sampled")
     halfway = time.perf_counter()
     # These settings are left out of the tuning, so that runs which differ in them compare like with like.
-    plain = ControllerSettings(**controller.model_dump(exclude={"solver", "dither", "iterations", "estimator"}))
+    left_out = {"solver", "dither", "iterations", "estimator", "adapt"}
+    plain = ControllerSettings(**controller.model_dump(exclude=left_out))
     key = [design_key(process, plain, model, uncertainty), trained.digest, source_digest(__name__)]
     tuner = Tuner(process, plain, trained, uncertainty, report)
     tuning = _tuning_from(cached_arrays("tuning", key, lambda: _tuning_arrays(tuner.tune())))
@@ -282,4 +285,8 @@ def make_controller(design: Design, parameters: Mapping[str, float] | None = Non
     if kind == "nmpc":
         return NmpcController(process, design.controller)
     _warm_up(design)
+    if design.controller.adapt:
+        from dctmpc.control.adapting import AdaptingController  # which loads SciPy's optimisers
+
+        return AdaptingController(tube_planner(design), parameters)
     return TubeController(tube_planner(design), parameters)

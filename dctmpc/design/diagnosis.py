@@ -6,18 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dctmpc.arrays import SIGN
+from dctmpc.arrays import SIGN, Array
 from dctmpc.optimal.collocation import Task
 from dctmpc.optimal.search import Search
 from dctmpc.optimal.starts import followable, simulate
 from dctmpc.planning.certifier import Certifier, Offer
+from dctmpc.planning.formulation import Formulation
 from dctmpc.planning.obstacles import describe, entry_names, limit_text, obstacle_of, planned_obstacle, sampled_entry
 from dctmpc.planning.planner import Planner
+from dctmpc.planning.tube.departures import Departures
 from dctmpc.planning.tube.forward import forward
 from dctmpc.planning.tube.problem import Tube
 from dctmpc.process.definition import Process
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
+from dctmpc.process.uncertainty import gaussian
 
 NO_SOURCE = "none: this is at the nominal parameters, with no uncertainty"  # of a batch that no controller could finish
 
@@ -76,7 +79,7 @@ def diagnose(certifier: Certifier, best: Offer, whole: Offer) -> Verdict:
     width = widths[wide] + 1e-300
     saved = [
         (np.nan_to_num(width - forward(tube, solution.corrections).reach[k, :, wide].sum()), source, remedy)
-        for source, remedy, tube in _without_each_source(planner, problem.tube)
+        for source, remedy, tube in _without_each_source(planner, offer.attempt.formulation)
     ]
     saving, source, remedy = max(saved)
     name, limit = entry_names(rows)[wide], _limit_name(rows, entry)
@@ -138,12 +141,16 @@ def _limit_name(rows: Rows, entry: int) -> str:
     return f"the {'constraint' if entry in rows.constraints else 'bounds of'} {entry_names(rows)[entry]}"
 
 
-def _without_each_source(planner: Planner, tube: Tube) -> Iterator[tuple[str, str, Tube]]:
+def _without_each_source(planner: Planner, formulation: Formulation) -> Iterator[tuple[str, str, Tube]]:
     """(source, remedy, the tube without it)"""
-    process, stages = planner.process, tube.stages
-    disturbance, noise = planner.formulator.disturbance, planner.formulator.noise
+    process, tube, noise = planner.process, formulation.problem.tube, planner.formulator.noise
+    stages, errors = tube.stages, Departures(*(part[: tube.covered] for part in formulation.departures))
+
+    def less(error: Array) -> Tube:
+        return tube._replace(stages=stages._replace(error=stages.error - error))
+
     exact = stages._replace(
-        error=0 * stages.error + disturbance,
+        error=errors.total,
         curvature=0 * stages.curvature,
         weights=0 * stages.weights,
         tangent=0 * stages.tangent,
@@ -156,14 +163,26 @@ def _without_each_source(planner: Planner, tube: Tube) -> Iterator[tuple[str, st
     for p, name in enumerate(process.parameter_names):
         known = tube._replace(thetas=tube.thetas * (np.arange(len(process.parameters)) != p))
         yield f"the parameter {name}", f"Narrow the bounds of {name}, as after a calibration run.", known
+        if process.drifts[p]:
+            yield (
+                f"the drift of {name}",
+                f"Lower the `drift` of {name}, if the plant allows.",
+                less(errors.drifts[..., p]),
+            )
+    for a, name in enumerate(process.input_names):
+        if errors.slips[..., a].any():
+            remedy = f"Lower actuation.relative.{name}, as after calibrating its pump."
+            yield f"the actuation error of {name}", remedy, less(errors.slips[..., a])
     for i, name in enumerate(process.state_names):
         others = np.arange(len(noise)) != i
-        if disturbance[i]:
-            calm = tube._replace(stages=stages._replace(error=stages.error - disturbance * ~others))
-            yield f"the disturbance of {name}", f"Lower disturbance.bound.{name}, if the plant allows.", calm
+        if errors.disturbance[:, i].any():
+            key = "bound" if planner.uncertainty.disturbance.get(name) else "relative"
+            remedy = f"Lower disturbance.{key}.{name}, if the plant allows."
+            yield f"the disturbance of {name}", remedy, less(errors.disturbance * ~others)
         if noise[i]:
             seen = tube._replace(
                 first_box=np.asarray(np.where(others, tube.first_box, tube.first_box.mean(axis=0))),
                 stages=stages._replace(spread=np.abs(stages.gains) @ (noise * others)),
             )
-            yield f"the measurement error of {name}", f"Lower measurement.bound.{name} with a better sensor.", seen
+            key = "sd" if name in gaussian(planner.uncertainty) else "bound"
+            yield f"the measurement error of {name}", f"Lower measurement.{key}.{name} with a better sensor.", seen

@@ -49,7 +49,7 @@ class Tuner:
         progress: Callable[[str], None],
     ) -> None:
         self._process, self._settings, self._model = process, settings, model
-        self._uncertainty, self._progress = uncertainty, progress
+        self._uncertainty, self._sensors, self._progress = uncertainty, Sensors(process, uncertainty), progress
         self._rounds = self._trials = 0
         self._simplices = any(len(group) > 1 for group in settings.groups(process))
 
@@ -70,9 +70,11 @@ class Tuner:
         scale, proven = np.ones(len(process.states)), self._settings.certificate == "proven"
         tunings = [Tuning(gains, endings[0], scale, guess, ranges, fading=proven) for gains in self._gains(ranges)]
         if proven and not self._simplices:
-            best = self._settled(tunings[0])
-            if len(tunings) == 1 or self._suffices(best):
-                return best
+            if len(tunings) == 1:
+                return self._settled(tunings[0])
+            for first in self._first_choices(tunings[0]):
+                if self._suffices(best := self._settled(first)):
+                    return best
         if len(tunings) > 1:
             self._progress(f"Comparing {len(tunings)} choices of feedback gains")
             tunings.sort(key=lambda tuning: rank(self._first_plan(tuning, _SCREENING)[1]))
@@ -93,14 +95,20 @@ class Tuner:
                 best, score = other, trial
         return best
 
+    def _first_choices(self, default: Tuning) -> Iterator[Tuning]:
+        """Each step plans anew, so a gain acts only in a plan's later steps. On noisy samples it passes their errors to
+        the input, which widens the proof's tube wherever the equations bend, and most at a kink.
+        """
+        if self._settings.kind != "robust" and self._sensors.errors(np.ones(1)).any():
+            yield replace(default, gains=GainSettings(states={}, inputs=default.gains.inputs))
+        yield default
+
     def _suffices(self, tuning: Tuning) -> bool:
         """With exact samples and no disturbance, feedback matters only until Θ has shrunk, so one plan tells."""
-        if (
-            self._settings.kind == "robust"
-            or any(map(any, (self._uncertainty.disturbance.values(), self._uncertainty.measurement.values())))
-            or self._uncertainty.every
-            or not Sensors(self._process, self._uncertainty).direct
-        ):
+        declared, sensors = self._uncertainty, self._sensors
+        errors = declared.disturbance, declared.relative_disturbance, declared.actuation
+        calm = not (any(any(part.values()) for part in errors) or self._process.drifts.any() or sensors.bound.any())
+        if self._settings.kind == "robust" or declared.every or not (calm and sensors.direct):
             return not self._trial(tuning).uncovered
         controller = TubeController(self._planner(tuning))
         decision = controller.step(controller.start(), controller.first_samples())[1]

@@ -81,6 +81,7 @@ class Filter(ABC):
         self._system, self._dynamics, self.process = prover.step.system, prover.dynamics, prover.step.system.process
         self._count, self._p = len(self.process.states), len(self.process.parameters)
         self.scale, self.stops = prover.step.scale[: self._count], prover.step.stops[:, : self._count]
+        self.pace = self._system.pace
 
     @abstractmethod
     def afresh(self, box: Array, last: Known | None = None) -> Known:

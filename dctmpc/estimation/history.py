@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array
 from dctmpc.estimation.filtering import Filter, Known, Sample, Taken
+from dctmpc.estimation.joint import after_drift
 
 _CAUTION = 2.0  # times the declared errors
 
@@ -26,6 +27,15 @@ class Moment(NamedTuple):
     @property
     def before(self) -> Taken:
         return Taken(self.step - 1, self.last_inputs)
+
+
+class Seen(NamedTuple):
+    """What is worth remembering of a moment that is no longer kept."""
+
+    step: int
+    last_input: Float[Array, " input"]  # NaN unless it is known
+    box: Float[Array, "side state"]  # about where the state was
+    samples: list[Sample]  # whether they were trusted or not
 
 
 class Replay(NamedTuple):
@@ -69,13 +79,11 @@ class History:
         Unless that set is `sure`, the moment's `theta` must be that of the one before.
         """
         step = Taken(moment.step - 1, moment.last_inputs, promised)
-        theta, found = (
-            before.box[:, : self._p] if sure else moment.theta,
-            self._filter.predicted(before, step, sure=sure),
-        )
-        if not found:
+        known = after_drift(before.box[:, : self._p], self._filter.pace)
+        theta = known if sure else after_drift(moment.theta, self._filter.pace)
+        if not (found := self._filter.predicted(before, step, sure=sure)):
             guess = self._filter.guessed(before, step)
-            found, sure = self._afresh(before.box[:, : self._p], np.array([guess, guess]), before), False
+            found, sure = self._afresh(known, np.array([guess, guess]), before), False
         return Moment(moment.step, moment.last_inputs, found, sure, theta, moment.samples, moment.doubted)
 
     def replayed(self, moments: list[Moment], first: int, *, trusting: bool = True) -> Replay | None:

@@ -54,6 +54,7 @@ class Image(NamedTuple):
     slopes: Float[Array, "n w"]
     rest: Float[Array, "n _direction"]  # each column may act with either sign
     box: Float[Array, "side n"]
+    curved: Array | float = 0.0  # how much of each one's rest a smaller set might not have
 
 
 class Patch(NamedTuple):
@@ -89,45 +90,63 @@ def hull(joint: Joint, parts: Sequence[Joint]) -> Joint | None:
     return _with_faces(joint, normals, np.max(found, axis=0)) if found else None
 
 
-def moved(joint: Joint, patches: Sequence[Patch], scale: Float[Array, " state"]) -> Joint | None:
-    """The set one step later, where patches that cover it say what becomes of the states. None if it was empty."""
+def moved(
+    joint: Joint, patches: Sequence[Patch], scale: Float[Array, " state"], pace: Float[Array, " parameter"]
+) -> Joint | None:
+    """The set one step later, where patches that cover it say what becomes of the states. None if it was empty.
+
+    Each entry of θ moves by up to its `pace`, within [−1, 1].
+    """
     guide, count, size = _guide(patches), len(scale), len(joint.centre)
     p, factor = size - count, np.linalg.cholesky(joint.spread)
-    # The new states are their regression on θ's entries of e, plus the principal axes of what that leaves.
-    by_theta = np.zeros((count, size))
-    by_theta[:, :p] = np.linalg.solve(joint.spread[:p, :p], joint.spread[:p] @ guide.slopes.T).T
-    left = np.hstack([(guide.slopes - by_theta) @ factor, guide.rest]) / scale[:, None]
+    # θ's drift adds drift · d to its entries of e, for d in a unit box.
+    paces, drift = np.diag(pace)[:, pace > 0], np.zeros((size, np.count_nonzero(pace)))
+    drift[:p] = np.linalg.solve(joint.axes[:p, :p], paces) if pace.any() else 0
+    # The new states are their regression on those entries, plus the principal axes of what that leaves.
+    by_theta, drifted = np.zeros((count, size)), joint.spread[:p, :p] + drift[:p] @ drift[:p].T
+    by_theta[:, :p] = np.linalg.solve(drifted, joint.spread[:p] @ guide.slopes.T).T
+    left = np.hstack([(guide.slopes - by_theta) @ factor, guide.rest, by_theta @ drift]) / scale[:, None]
     turn, lengths, _ = np.linalg.svd(left, full_matrices=False)
     lengths = np.maximum(lengths, 1e-7 * lengths[0] + 1e-300)
-    # The new e is kept · e + inverse · (the new states − the guide's centre).
+    # The new e is kept · (e + drift · d) + inverse · (the new states − the guide's centre).
     inverse = np.vstack([np.zeros((p, count)), (turn / lengths).T / scale])
     kept = np.diag(np.arange(size) < p) - inverse @ by_theta
-    carried, pushed = kept + inverse @ guide.slopes, inverse @ guide.rest
+    carried, pushed = kept + inverse @ guide.slopes, np.hstack([inverse @ guide.rest, kept @ drift])
     spread = carried @ joint.spread @ carried.T + pushed @ pushed.T + 1e-12 * np.eye(size)
     faces = np.vstack([joint.rows, np.eye(size)[p:], -np.eye(size)[p:]]) @ joint.spread @ carried.T
     own = np.hstack([by_theta[:, :p], scale[:, None] * turn * lengths])  # the states' rows of the new axes
     normals = np.vstack([np.eye(size), -np.eye(size), own, -own, np.linalg.solve(spread, faces.T).T])
     by_e, by_states, found, strayed = normals @ kept, normals @ inverse, [], np.zeros(count)
+    most = 1 + np.abs(drift).sum(axis=1)  # of e + drift · d
     for part, image in patches:
         if (reach := supports(part, by_e + by_states @ image.slopes)) is not None:
             apart = image.centre - guide.centre
             far = np.abs(apart) + np.abs(image.slopes).sum(axis=1) + np.abs(image.rest).sum(axis=1)
             strayed = np.maximum(strayed, far)
-            reach += ROUNDOFF * np.abs(normals) @ (np.abs(kept).sum(axis=1) + np.abs(inverse) @ far)
+            reach += ROUNDOFF * np.abs(normals) @ (np.abs(kept) @ most + np.abs(inverse) @ far)
             found.append(reach + by_states @ apart + np.abs(by_states @ image.rest).sum(axis=1))
     if not found:
         return None
-    limits = np.max(found, axis=0)
+    limits = np.max(found, axis=0) + np.abs(by_e @ drift).sum(axis=1)
 
     centre, axes = np.concatenate([joint.centre[:p], guide.centre]), np.vstack([joint.axes[:p], own])
     high, low = limits[2 * size : (others := 2 * (size + count))].reshape(2, count)
-    blur = mismatch(np.eye(count), own, inverse) @ strayed
-    blur = np.concatenate([(joint.blur + np.zeros(size))[:p], blur + mismatch(0.0, own, kept).sum(axis=1)])
+    theta_blur = (joint.blur + np.zeros(size))[:p] + mismatch(paces, joint.axes[:p], drift).sum(axis=1)
+    blur = np.concatenate(
+        [theta_blur, mismatch(np.eye(count), own, inverse) @ strayed + mismatch(0.0, own, kept) @ most]
+    )
     loose = Joint(centre, axes, normals[others:], limits[others:], joint.box, centre, spread, blur)
     states = loose.around(np.hstack([np.zeros((2, p)), [-low, high]]))[:, p:]
-    loose = loose._replace(box=(box := np.hstack([joint.box[:, :p], np.clip(states, *guide.box)])))
+    loose = loose._replace(box=(box := np.hstack([after_drift(joint.box[:, :p], pace), np.clip(states, *guide.box)])))
     after = _reframed(loose, np.eye(size), np.array([-limits[size : 2 * size], limits[:size]]))
     return after and within(after, box)
+
+
+def after_drift(
+    box: Float[Array, "side parameter"], pace: Float[Array, " parameter"]
+) -> Float[Array, "side parameter"]:
+    """Where a θ in this box can be one step later."""
+    return np.where(pace > 0, np.clip(box + SIGN * (pace + ROUNDOFF), -1, 1), box) if pace.any() else box
 
 
 def mismatch(wanted: Array | float, left: Array, right: Array) -> Array:
@@ -140,7 +159,7 @@ def _guide(patches: Sequence[Patch]) -> Image:
     if len(patches) == 1:
         return patches[0].image
     joint = patches[0].part
-    centres, slopes, rests, boxes = (np.array(field) for field in zip(*(image for _, image in patches), strict=True))
+    centres, slopes, rests, boxes = map(np.array, zip(*(image[:4] for _, image in patches), strict=True))
     middles = np.array([part.middle for part, _ in patches]) - joint.centre
     points = np.linalg.lstsq(
         joint.axes / (sizes := np.abs(joint.axes).sum(axis=1, keepdims=True) + 1e-300), middles.T / sizes

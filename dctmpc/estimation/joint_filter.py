@@ -12,7 +12,7 @@ from dctmpc.estimation.polytope import Polytope, Slabs
 from dctmpc.jit.kernels import kernel
 from dctmpc.jit.vectors import LANES
 from dctmpc.process.sensors import Sensors
-from dctmpc.proof.enclosure import advance, tighten_box
+from dctmpc.proof.enclosure import Successor, advance, tighten_box
 from dctmpc.proof.forms import CENTRE, SLOPES, Enclosure, Forms, constant_forms, run_forms, set_argument
 from dctmpc.proof.programs import Cuts
 from dctmpc.proof.prover import Coupling, Prover, ThetaSet
@@ -76,21 +76,21 @@ class JointFilter(Filter):
             return None
 
     def _predicted(self, joint: Joint, step: Taken) -> Joint | None:
-        size, count, pushes = len(joint.centre), self._count, self._dynamics.disturbance[: self._count]
+        size, count = len(joint.centre), self._count
 
         def image(cell: Cell) -> Image:
-            after = self._advanced(cell, step, 1.0)
+            after, curved, _ = self._advanced(cell, step, 1.0)
             if not (np.isfinite(after.box).all() and np.isfinite(after.directions).all()):
                 return _anything(count, size)
             slopes, rest = after.directions[:count, :size], after.directions[:count, size:]
-            return Image(after.centre[:count], slopes, rest, after.box[:, :count])
+            return Image(after.centre[:count], slopes, rest, after.box[:, :count], curved[:count])
 
         def radii(patches: list[Patch]) -> Array:
             boxes = [patch.image.box for patch in patches if np.isfinite(patch.image.box).all()]
             return np.asarray(np.ptp(np.vstack(boxes or [joint.box[:, self._p :]]), axis=0) / 2 + _FINEST * self.scale)
 
         def looseness(patches: list[Patch]) -> Array:
-            rests = np.array([np.abs(patch.image.rest).sum(axis=1) for patch in patches]) - pushes
+            rests = np.array([patch.image.curved + np.zeros(count) for patch in patches])
             shares = (rests / radii(patches)).max(axis=1) / _PREDICTED
             # No patch narrows what unknown inputs add.
             return np.asarray(np.where(np.isfinite(shares) & np.ptp(step.inputs, axis=0).any(), 0, shares))
@@ -100,7 +100,7 @@ class JointFilter(Filter):
 
         patches = covering(joint, Mapping(image, looseness, culprit))
         whole = patches and all(np.isfinite(patch.image.box).all() for patch in patches)
-        return moved(joint, patches, self.scale) if whole else None
+        return moved(joint, patches, self.scale, self.pace) if whole else None
 
     def sampled(self, known: Known, step: Taken, samples: list[Sample], caution: float) -> Joint | None:
         assert isinstance(known, Joint)
@@ -137,10 +137,11 @@ class JointFilter(Filter):
 
     def _with_signal(self, joint: Joint, step: Taken, share: float, signal: int, ends: Array) -> Joint | None:
         code, size, radius = self._signals[signal], len(joint.centre), float(ends[1, 0] - ends[0, 0]) / 2
+        acted = step._replace(inputs=self._dynamics.errors.acting(step.inputs))
 
         def image(cell: Cell) -> Image:
             """A signal that may be undefined somewhere in the cell may be anything."""
-            z = self._advanced(cell, step, share) if share else self._enclosure(cell, step)
+            z = self._advanced(cell, step, share).enclosure if share else self._enclosure(cell, acted)
             if not (np.isfinite(z.box).all() and np.isfinite(z.directions).all()):
                 return _anything(1, size)
             (forms, defined), result = _forms_over(code, z, self._prover.blurred(cell.blur).blur), code.results[:1]
@@ -171,11 +172,11 @@ class JointFilter(Filter):
         widths = np.ptp(cell.box, axis=0) / np.concatenate([np.full(self._p, 2.0), self.scale])
         return int(np.lexsort([-widths, np.where(widths > 0, rests, np.inf)])[0])
 
-    def _advanced(self, cell: Cell, step: Taken, share: float) -> Enclosure:
-        """A whole step's disturbance is allowed for at any share of it."""
+    def _advanced(self, cell: Cell, step: Taken, share: float) -> Successor:
+        """A whole step's disturbance and drift are allowed for at any share of it."""
         flow, unheld = self._dynamics.flow, self._system.nu * bool(np.ptp(step.inputs, axis=0).any())
         dynamics = self._prover.blurred(cell.blur)._replace(flow=flow._replace(sample_time=share * flow.sample_time))
-        return advance(dynamics._replace(unheld=unheld), self._enclosure(cell, step)).enclosure
+        return advance(dynamics._replace(unheld=unheld), self._enclosure(cell, step))
 
     def _enclosure(self, cell: Cell, step: Taken) -> Enclosure:
         """Its directions are the cell's, and then one for each input that is not known."""
@@ -191,4 +192,4 @@ class JointFilter(Filter):
 
 def _anything(count: int, size: int) -> Image:
     box = np.outer([-np.inf, np.inf], np.ones(count))
-    return Image(np.zeros(count), np.zeros((count, size)), np.full((count, 1), np.inf), box)
+    return Image(np.zeros(count), np.zeros((count, size)), np.full((count, 1), np.inf), box, np.inf)

@@ -5,7 +5,7 @@ it, and are gone through again from the earliest one that has news.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,8 @@ from jaxtyping import Float
 from dctmpc.arrays import SIGN, Array, clipped
 from dctmpc.estimation.box_filter import BoxFilter
 from dctmpc.estimation.filtering import Filter, Known, KnownTheta, Prior, Sample
-from dctmpc.estimation.history import History, Moment, Replay, set_aside
+from dctmpc.estimation.history import History, Moment, Replay, Seen, set_aside
+from dctmpc.estimation.joint import after_drift
 from dctmpc.estimation.joint_filter import JointFilter
 from dctmpc.process.sensors import Assay, Sensors, step_and_share
 from dctmpc.proof.prover import Prover
@@ -33,7 +34,7 @@ class Knowledge(NamedTuple):
     now: Known
     # Predicted for the first moment from wider errors, and from no sample that is still kept. So a wild one spares it.
     cautious: Known | None
-    theta_box: Float[Array, "side parameter"]  # which only a revision widens
+    theta_box: Float[Array, "side parameter"]  # which only drift or a revision widens
     inside: bool  # whether the truth is surely in `now`, so that a certificate can start from it
     spent: Float[Array, "_assay _field"]  # the step, signal and value of each assay that counts and is no longer kept
     adrift: Float[Array, "side input"] | None = None  # bounds on the inputs since the present moment, if unknown
@@ -64,6 +65,15 @@ class Knowledge(NamedTuple):
         box = moments[0].predicted.box[:, self.theta_box.shape[1] :] if moments[1:] else self.section
         return box, [np.where(low == high, low, np.nan) for low, high in (moment.last_inputs for moment in moments)]
 
+    def seen(self) -> list[Seen]:
+        """Its moments."""
+        count, found = self.theta_box.shape[1], []
+        for step, (low, high), predicted, _, _, samples, doubted in self.moments:
+            box = predicted.box[:, count:]
+            box = np.where(np.isfinite(box).all(axis=0), box, predicted.middle[count:])
+            found.append(Seen(step, np.where(low == high, low, np.nan), box, samples + doubted))
+        return found
+
     def settles(self, sample: Sample) -> bool:
         """Whether one that was set aside is withdrawn, or a later one of its signal is trusted."""
         place = sample.step - self.moments[0].step
@@ -83,9 +93,11 @@ class Observer:
         system, self._sensors, self._patience = prover.step.system, sensors, settings.estimator.patience
         self._process, self._p = system.process, len(system.process.parameters)
         guess = system.nominal_theta if known is None else np.clip(known, -1, 1)
-        self._prior = system.theta_bounds if known is None else guess + 1e-12 * SIGN
+        unknown = (system.pace > 0) | (known is None)  # To be told where one starts says nothing of its drift.
+        self.prior = np.where(unknown, system.theta_bounds, guess + 1e-12 * SIGN)
         self._unmodelled = known is not None and bool((np.abs(known) > 1 + 1e-9).any())
-        parts = prover, sensors, Prior(self._prior, guess, settings.kind == "adaptive")
+        learning = settings.kind == "adaptive" or (settings.kind == "known" and bool(unknown.any()))
+        parts = prover, sensors, Prior(self.prior, guess, learning)
         self._joint = sensors.need_joint_set and settings.certificate == "proven"
         self._filter: Filter = JointFilter(*parts) if self._joint else BoxFilter(*parts, settings)
         self._history = History(self._filter)
@@ -96,7 +108,7 @@ class Observer:
 
     def first(self, measurement: Float[Array, " signal"], assays: Sequence[Assay] = ()) -> Knowledge:
         start = self._history.first()
-        blank = Knowledge([start], start.predicted, None, self._prior, True, np.zeros((0, 3)))
+        blank = Knowledge([start], start.predicted, None, self.prior, True, np.zeros((0, 3)))
         return self._informed(blank._replace(falsified=self._unmodelled), measurement, assays)
 
     def next(
@@ -124,7 +136,7 @@ class Observer:
                 moments = moments[1:]
             moment = Moment(present.step + 1, inputs, now, False, present.theta, [], [])
             moments = [*moments, moment := self._history.predicted(moment, now, promised, sure=inside)]
-            now, inside = moment.predicted, moment.sure
+            now, inside, theta_box = moment.predicted, moment.sure, after_drift(theta_box, self._filter.pace)
         predicted = Knowledge(moments, now, cautious, theta_box, inside, spent, None, *last[7:-1], untested)
         return self._informed(predicted, measurement, assays)
 
@@ -143,6 +155,22 @@ class Observer:
         moment = stored.moments[-1]._replace(predicted=now, sure=stored.inside, samples=[], doubted=[])
         return stored._replace(moments=[moment], now=now, cautious=None, untested=[n for n, _ in self._online])
 
+    def retraced(
+        self, last: Knowledge, log: Sequence[Seen], start: Float[Array, "side state"], aside: Collection[Sample]
+    ) -> Knowledge | None:
+        """In place of the `last`: what follows from the `log` alone, with the whole prior and this `start`.
+
+        None if its samples contradict the model, even without those that are set `aside`.
+        """
+        first = self._filter.afresh(np.hstack([self.prior, clipped(start, *self._filter.stops)]))
+        moments = [Moment(s.step, np.array([s.last_input] * 2), first, True, self.prior, s.samples, []) for s in log]
+        if not (replay := self._history.through(set_aside(moments, aside))):
+            return None
+        theta_box = replay.now.box[:, : self._p] if replay.sure and self._filter.prior.learning else self.prior
+        blamed = [sample for sample in last.blamed if sample in aside]
+        found = Knowledge(replay.moments[-self._kept :], replay.now, None, theta_box, replay.sure, last.spent)
+        return found._replace(contradiction=last.contradiction, revised=True, blamed=blamed)
+
     def known_theta(self, knowledge: Knowledge) -> KnownTheta:
         return self._filter.known_theta(knowledge.now, knowledge.theta_box)
 
@@ -156,7 +184,7 @@ class Observer:
         if void := [sample for sample in unusable if _voids(sample, unusable, last.spent)]:
             last = last._replace(cautious=None, spent=last.spent[:0])
         if void or last.falsified:
-            moments = [moment._replace(sure=False, theta=self._prior) for moment in moments]
+            moments = [moment._replace(sure=False, theta=self.prior) for moment in moments]
         held = set(_trusted(moments))
         fresh, withdrawn = [s for s in news if s in held], [s for s in _trusted(last.moments) if s not in held]
         starts = [sample for sample in fresh if step and history.gives_start(sample)]
@@ -173,7 +201,7 @@ class Observer:
         first = 0 if void else min([sample.step for sample in fresh + withdrawn], default=step) - oldest
         if (replay := history.replayed(moments, first, trusting=not last.falsified)) is None:
             return self._contradicted(last._replace(moments=moments, revised=revised, remark=remark), fresh, first)
-        theta_box = self._prior if revised else last.theta_box
+        theta_box = self.prior if revised else last.theta_box
         # What rests on an assumed start is not reported of θ, since the samples of step 0 may yet say otherwise.
         if replay.sure and step >= history.start_known_at and self._filter.prior.learning:
             theta_box = clipped(replay.now.box[:, : self._p], theta_box[0], theta_box[1])
@@ -217,20 +245,20 @@ class Observer:
                 first = moments[0]._replace(
                     predicted=wider or moments[0].predicted, sure=bool(wider and not last.untested)
                 )
-                moments = [first._replace(theta=self._prior), *moments[1:]]
+                moments = [first._replace(theta=self.prior), *moments[1:]]
             # With no suspect, several samples were wild, and the newest are the likeliest.
             for blamed in (suspects, fresh, taken):
                 if replay := self._without(moments, blamed):
                     break
         if falsified := replay is None:
-            moments = [moment._replace(sure=False, theta=self._prior) for moment in moments]
+            moments = [moment._replace(sure=False, theta=self.prior) for moment in moments]
             replay = history.replayed(moments, 0, trusting=False)
         assert replay is not None
         remark = f"The samples contradict the model. Set aside: {self._listed(blamed) or 'older ones'}."
         return last._replace(
             moments=replay.moments,
             now=replay.now,
-            theta_box=replay.now.box[:, : self._p] if replay.sure and self._filter.prior.learning else self._prior,
+            theta_box=replay.now.box[:, : self._p] if replay.sure and self._filter.prior.learning else self.prior,
             inside=replay.sure,
             contradiction=True,
             revised=last.revised or doubting or any(sample not in fresh for sample in blamed),

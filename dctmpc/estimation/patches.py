@@ -67,7 +67,8 @@ def _half(whole: Joint, entry: int, side: int, mapping: Mapping) -> tuple[Cell, 
     blur = mismatch(part.axes, axes, across).sum(axis=1) + ROUNDOFF * (
         np.abs(part.centre) + np.abs(axes) @ np.abs(shift)
     )
-    centre, slopes, rest, ends = mapping.image(cell := Cell(part.centre + axes @ shift, axes, box, part.blur + blur))
+    cell = Cell(part.centre + axes @ shift, axes, box, part.blur + blur)
+    centre, slopes, rest, ends, curved = mapping.image(cell)
     rounding = ROUNDOFF * (np.abs(centre) + np.abs(slopes) @ (np.abs(shift) + np.abs(across).sum(axis=1)))
-    image = Image(centre - slopes @ shift, slopes @ across, np.hstack([rest, np.diag(rounding)]), ends)
+    image = Image(centre - slopes @ shift, slopes @ across, np.hstack([rest, np.diag(rounding)]), ends, curved)
     return cell, Patch(part._replace(box=box, middle=cell.centre), image)

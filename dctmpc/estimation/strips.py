@@ -50,7 +50,7 @@ def strips_of(
                 sign, fence = 2.0 * side - 1.0, dynamics.flow.fences[side, i]
                 end, rounding = sign * starts[k, i] + doubts[k, i], ROUNDOFF * (abs(starts[k, i]) + doubts[k, i])
                 first[side, i] = sign * (min(end + rounding, max(end, sign * fence)) if doubts[k, i] else end)
-        after, loose = advance(dynamics, from_box(first, starts[k, nx:], centre, axes, box))
+        after, _, loose = advance(dynamics, from_box(first, starts[k, nx:], centre, axes, box))
         before, looseness = found, max(looseness, loose)
         for i in range(nx):
             possible &= not (ends[k, i] + error[i] < after.box[0, i] or ends[k, i] - error[i] > after.box[1, i])

@@ -1,5 +1,6 @@
 """The convex problem about one rollout: its gains, its tube, and the forecast that follows the tube."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from dctmpc.model.anchors import Anchors
 from dctmpc.model.interface import DCModel
 from dctmpc.planning.horizon import Horizon
 from dctmpc.planning.situation import Guess, Situation, Tuning
+from dctmpc.planning.tube.departures import Departures, departures
 from dctmpc.planning.tube.forecast import Response, forecast
 from dctmpc.planning.tube.linearise import Lineariser
 from dctmpc.planning.tube.nominal import lqr_gains, response, typical_widths
@@ -42,6 +44,7 @@ _WIDE = 0.3  # from a section this wide, a proven plan does better with a foreca
 # put off for ever whatever needs room, such as cutting a feed in time.
 _SPARSE_TUBE = 3  # steps
 _SPARSE_RESERVE = 2.0  # times the usual one, since the estimate may yet move from one end of the set to the other
+_INFERRED_TUBE = 6  # steps, since an inferred disturbance is mostly margin, and says little of the far future
 _MENDED = 3.0  # A forecast that is past a limit n steps ahead must mend this many nths of that now.
 
 
@@ -52,12 +55,21 @@ class Formulation(NamedTuple):
     response: Response
     complete: bool  # False if the tube blew up before it had the steps that it must have
     sweep: Sweep  # at v = 0
+    departures: Departures
 
 
 class Formulator:
     def __init__(
-        self, process: Process, settings: ControllerSettings, model: DCModel, uncertainty: Uncertainty, tuning: Tuning
+        self,
+        process: Process,
+        settings: ControllerSettings,
+        model: DCModel,
+        uncertainty: Uncertainty,
+        tuning: Tuning,
+        inferred: Float[Array, "side state"] | None = None,
     ) -> None:
+        """Bounds on the disturbance that are `inferred` from the last steps replace the declared ones."""
+        self._inferred = inferred is not None
         system, names, ranges = system_of(process), process.state_names, tuning.ranges
         self.rows = rows = rows_of(system)
         self.horizon = Horizon(rows, ranges, settings.horizon, tuning.terminal)
@@ -71,9 +83,9 @@ class Formulator:
         self.joint = self.proven and self.sensors.need_joint_set
         self.sparse = self.joint and not self.sensors.complete
         self._prompt = (self.sensors.sampled & (self.sensors.delay == 0))[:count]  # the states that a gain may act on
-        self.disturbance = padded(by_name(uncertainty.disturbance, names))
         bound, relative = (padded(part[:count]) for part in (self.sensors.bound, self.sensors.relative))
-        step = step_of(system, ranges, self.disturbance)
+        step = step_of(system, ranges, uncertainty)
+        step = step if inferred is None else replace(step, errors=step.errors.widened(inferred))
         self.prover = Prover(step, bound[: system.nx], relative[: system.nx])
         self.noise = bound + relative * padded(np.abs(tuning.guess.states).mean(axis=0))
         # A sampled certificate rests on this map, so it is integrated more finely, and its error is counted.
@@ -91,7 +103,7 @@ class Formulator:
         self._r = by_name(tuning.gains.inputs, process.input_names)
         groups = settings.groups(process) + [[row] for row in range(len(names), rows.count)]
         shape = TubeShape(groups, padded(tuning.scale, 1), rows.dependence[:, : len(self.horizon.span)])
-        error = self.disturbance + (0 if self.proven else 1e-7 * ranges)
+        error = (0 if self.proven else 1e-7) * ranges
         local, listed = settings.error_bound == "local", settings.solver == "cvxpy"
         self._lineariser = Lineariser(model, shape, error, np.array([bound, relative]), local=local, listed=listed)
 
@@ -131,17 +143,22 @@ class Formulator:
         wanted = min(self.horizon.covered(len(guess.inputs)), situation.cover)
         if self.sparse and wanted > self.least:  # A second try is for fewer, and then needs a tube for all of them.
             wanted = _SPARSE_TUBE
+        elif self._inferred:
+            wanted = min(wanted, max(self.least, _INFERRED_TUBE))
         cover = min(wanted, length)
         if not self.proven:
             self._keep_in_domain(points[:cover], values[:cover], jacobians[:cover])
         usable, radii = finite(jacobians), situation.radii
         own = usable if rows.count == rows.system.nx else usable[:, : rows.system.nx, rows.own]
-        gains, sizes = self._feedback(situation, points, own, radii, cover)
+        errors = departures(rows, self.map.step.errors, Rollout(points, values, jacobians), situation.vertices, cover)
+        pushes = errors.total
+        gains, sizes = self._feedback(situation, points, own, radii, pushes[:cover])
         anchors = Anchors(self.map, points, values, jacobians, sizes, situation.vertices, situation.frame)
 
         all_gains = zero_padded(gains, rows.count)
         first = rows.first(situation.box, situation.step, situation.last_input)
-        tube, sweep = self._narrow_part(*self._lineariser.tube(anchors, all_gains[:cover], first), situation.last_cover)
+        whole = self._lineariser.tube(anchors, all_gains[:cover], first, pushes[:cover])
+        tube, sweep = self._narrow_part(*whole, situation.last_cover)
         inputs, reach = points[:, rows.count : len(span)], sweep.reach
         nominal = np.concatenate([values, inputs], axis=1)
         required = self.horizon.requirements(situation.step, nominal)
@@ -151,7 +168,8 @@ class Formulator:
         if len(rows.inside) and not situation.step:  # No input mends the start, so it need only get no worse.
             limits[0][:, rows.inside] = np.fmax(limits[0][:, rows.inside], self.start_reach(situation))
         if tube.covered < length:
-            limits[tube.covered :, :, : rows.count] -= self._reserve(situation, linear, radii, tube.covered)[:, None]
+            reserve = self._reserve(situation, linear, radii, errors, tube.covered)
+            limits[tube.covered :, :, : rows.count] -= reserve[:, None]
             if self.sparse:  # Each sample moves the whole forecast, and the next one may move it back.
                 beyond = SIGN * linear.nominal[tube.covered :, None] + _MARGIN * span - limits[tube.covered :]
                 mended = np.minimum(_MENDED / np.arange(1, len(beyond) + 1), 1)[:, None, None]
@@ -182,7 +200,7 @@ class Formulator:
         complete = (
             tube.covered >= (min(wanted, situation.last_cover) if self.proven else wanted) and np.isfinite(reach).all()
         )
-        return Formulation(problem, anchors, gains, linear, bool(complete), sweep)
+        return Formulation(problem, anchors, gains, linear, bool(complete), sweep, errors)
 
     def _usable(self, values: Float[Array, "step row"]) -> int:
         """The steps of a rollout up to where it runs away or cannot be integrated. Tangents beyond would mislead."""
@@ -194,30 +212,34 @@ class Formulator:
         tame = int((beyond < max(beyond[0], 0) + _RUNAWAY).cumprod().sum()) + 1
         return max(1, min(max(tame, self.least), int(np.isfinite(values).all(axis=1).cumprod().sum())))
 
-    def _reserve(self, situation: Situation, linear: Response, radii: Array, covered: int) -> Float[Array, "step row"]:
+    def _reserve(
+        self, situation: Situation, linear: Response, radii: Array, errors: Departures, covered: int
+    ) -> Float[Array, "step row"]:
         """How far the forecast keeps from each row's limits: what errors of steady sign would add up to.
 
         A later step's tube will have felt θ for as many steps as this one's, so θ acts in overlapping windows of
-        that length. A prior that is about to shrink has only the first.
+        that length. A prior that is about to shrink has only the first. An inferred disturbance acts as θ does, since
+        its steady part is in the rollout.
         """
         count, jacobians, (steps, ny) = self.rows.count, linear.jacobians, linear.nominal.shape
-        thetas = situation.frame * radii
-        window, once = max(covered, self.least), self._learning and not situation.step
+        window, once, slip = max(covered, self.least), self._learning and not situation.step, self.map.step.errors.slip
         window = window if once else max(window, steps // 6)
         since = np.arange(steps)[:, None] - np.arange(0, 1 if once else steps - window // 2, window // 2)
         acting, first = (since >= 0) & (since < window), (situation.box[1] - situation.box[0]) / 2
-        size = acting.shape[1] * len(thetas)
-        pushes = np.zeros((steps, ny, size + 2 * count))
-        by_theta = (jacobians.reshape(steps * count, -1)[:, ny:] @ thetas).reshape(
-            steps, count, 1, len(thetas)
-        ) * acting[:, None, :, None]
-        pushes[:, :count, :size] = by_theta.reshape(steps, count, size)
-        pushes[:, :count, size : size + count] = np.diag(self.disturbance)
+        by_theta = jacobians.reshape(steps * count, -1)[:, ny:] @ (situation.frame * radii)
+        passing, steady = by_theta.reshape(steps, count, len(radii)), errors.disturbance[:, None] * np.eye(count)
+        if self._inferred:
+            passing, steady = np.concatenate([passing, steady], axis=2), 0 * steady
+        size = acting.shape[1] * passing.shape[2]
+        pushes = np.zeros((steps, ny, size + 2 * count + np.count_nonzero(slip)))
+        pushes[:, :count, :size] = (passing[:, :, None] * acting[:, None, :, None]).reshape(steps, count, size)
+        pushes[:, :count, size : size + count] = steady
         pushes[0, :count, size + count :][:, : len(first)] = jacobians[0, :, : len(first)] * first
-        pushes[:, count:, size + count :] = linear.gains * self.noise
+        pushes[:, count:, size + count : size + 2 * count] = linear.gains * self.noise
+        pushes[:, count:, size + 2 * count :] = (linear.nominal[:, None, count:] * np.diag(slip))[:, :, slip > 0]
         drift = np.abs(response(jacobians, linear.gains, pushes)[covered:, :count])
         columns = np.ascontiguousarray(drift.transpose(2, 0, 1))  # NumPy is slow to reduce a short last axis
-        by_window = columns[:size].reshape(acting.shape[1], len(thetas), *drift.shape[:2]).sum(axis=1)
+        by_window = columns[:size].reshape(acting.shape[1], passing.shape[2], *drift.shape[:2]).sum(axis=1)
         reserve = (by_window * acting.T[:, covered:, None]).max(axis=0, initial=0) + columns[size:].sum(axis=0)
         most, factor = _MOST_RESERVE * self.horizon.span[:count], _SPARSE_RESERVE if self.sparse else 1
         most[self.rows.constraints] *= factor  # A difference of states can be far less sure than its range is wide.
@@ -242,10 +264,10 @@ class Formulator:
         points: Float[Array, "step lifted"],
         jacobians: Float[Array, "step x z"],
         radii: Array,
-        cover: int,
+        errors: Float[Array, "_ row"],
     ) -> tuple[Array, Array]:
-        """LQR gains, and the sizes for `Anchors`."""
-        rows, nx = self.rows, self.rows.system.nx
+        """LQR gains, and the sizes for `Anchors`. `errors` are added at each step of the tube."""
+        rows, nx, cover = self.rows, self.rows.system.nx, len(errors)
         span, count = self.horizon.span[rows.own[: nx + len(self._r)]], len(self._prompt)
         measured = np.zeros((len(points), nx), bool)  # The first input is one number, so step 0 has no gains.
         later = situation.step + np.arange(1, len(points))
@@ -254,7 +276,7 @@ class Formulator:
         gains = lqr_gains(jacobians, self._q, self._r, measured)
 
         first = zero_padded((situation.box[1] - situation.box[0]) / 2, nx)
-        thetas, pushes = situation.frame * radii, 2 * self.disturbance[:nx]
+        thetas, pushes = situation.frame * radii, 2 * errors[:, :nx].mean(axis=0)
         widths = typical_widths(jacobians, gains, first, thetas, zero_padded(pushes, len(span)), cover)
         if self._fading:
             gains *= self._faded(points, gains, np.minimum(widths, span)[:, :nx])[:, :, None]

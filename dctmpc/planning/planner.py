@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array, zero_padded
 from dctmpc.model.interface import DCModel
@@ -68,16 +69,27 @@ class Attempt:
 
 class Planner:
     def __init__(
-        self, process: Process, settings: ControllerSettings, model: DCModel, uncertainty: Uncertainty, tuning: Tuning
+        self,
+        process: Process,
+        settings: ControllerSettings,
+        model: DCModel,
+        uncertainty: Uncertainty,
+        tuning: Tuning,
+        inferred: Float[Array, "side state"] | None = None,
     ) -> None:
         self.process, self.settings, self.uncertainty, self.tuning = process, settings, uncertainty, tuning
-        self.formulator = Formulator(process, settings, model, uncertainty, tuning)
+        self.formulator = Formulator(process, settings, model, uncertainty, tuning, inferred)
         self.horizon, self.rows = self.formulator.horizon, self.formulator.rows
+        self._model = model
         self.solver: Solver = solve_fast
         if settings.solver == "cvxpy":
             from dctmpc.planning.solvers.reference import solve_with_cvxpy  # the fast path never loads CVXPY
 
             self.solver = solve_with_cvxpy
+
+    def widened(self, bounds: Float[Array, "side state"]) -> "Planner":
+        """The same with these bounds on the disturbance."""
+        return Planner(self.process, self.settings, self._model, self.uncertainty, self.tuning, bounds)
 
     def descend(
         self, situation: Situation, guess: Guess, iterations: int, budget: Budget, *, patient: bool = True

@@ -5,6 +5,7 @@ from __future__ import annotations
 import graphlib
 import math
 from collections.abc import Iterator
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import casadi as ca
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 MAX_STEPS = 100_000
 MAX_VARIABLES = {"states": 12, "inputs": 6, "parameters": 8}
 MAX_CONSTRAINTS = 12
+DRIFT_REMEDY = "Give the most that it changes per unit of time, up or down, as a number of 0 or more. Or give `any`."
 
 
 def process_problems(process: Process) -> list[Problem]:
@@ -97,6 +99,9 @@ def _variable_problems(process: Process) -> Iterator[Problem]:
     for item in process.states:
         if item.initial_error is not None and not 0 <= item.initial_error < math.inf:
             yield ("states", item.name, "initial_error"), "Give the most that the start is off, as 0 or more."
+    for item in process.parameters:
+        if item.drift != "any" and not (isinstance(item.drift, Real) and 0 <= item.drift < math.inf):
+            yield ("parameters", item.name, "drift"), DRIFT_REMEDY
     yield from unknown_keys(("measured",), process.measured, list(process.definitions), "a definition")
     for item in process.inputs:
         if item.max_move is not None and not 0 < item.max_move < math.inf:

@@ -68,7 +68,7 @@ class Input:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A constant of the equations that is known only within bounds.
+    """A value in the equations that is known only within bounds. It is constant unless it has a `drift`.
 
     Attributes:
         name: As the equations, the files and the results call it.
@@ -76,6 +76,8 @@ class Parameter:
         bounds: The true value is assumed to lie within these. Both are finite.
         reciprocal: Whether the equations are closer to linear in 1/value, as they are for a yield that divides.
         unit: A label for tables and plots.
+        drift: The most that the value changes per unit of time, within its bounds. With `any`, it may be anywhere
+            within them at any instant.
     """
 
     name: str
@@ -83,6 +85,7 @@ class Parameter:
     bounds: tuple[float, float]
     reciprocal: bool = False
     unit: str = ""
+    drift: float | Literal["any"] = 0.0
 
 
 @dataclass(frozen=True)
@@ -151,7 +154,7 @@ class Process:
         name: Shown in messages and results.
         states: In the order of the vector x.
         inputs: In the order of the vector u.
-        parameters: The uncertain constants, in the order of the vector p.
+        parameters: The uncertain values, in the order of the vector p.
         rates: Maps the vectors (x, u, p), or (x, u, p, t), to dx/dt.
         objective: What a batch should achieve.
         sample_time: The time from one step to the next.
@@ -239,6 +242,11 @@ class Process:
     def parameter_bounds(self) -> Float[Array, "side parameter"]:
         """As `state_bounds`, for the parameters."""
         return _constant([[item.bounds[side] for item in self.parameters] for side in (0, 1)])
+
+    @cached_property
+    def drifts(self) -> Float[Array, " parameter"]:
+        """Each parameter's `drift`, with infinity for `any`."""
+        return _constant([math.inf if item.drift == "any" else item.drift for item in self.parameters])
 
     @cached_property
     def max_moves(self) -> Float[Array, " input"]:
@@ -407,7 +415,8 @@ def _plain(item: State | Input | Parameter | Target) -> dict[str, Any]:
         numbers = np.asarray(value, float)
         return np.where(np.isinf(numbers), np.array(None), numbers).tolist()
 
-    return {key: plain(value) for key, value in asdict(item).items() if value is not None}
+    given = {key: value for key, value in asdict(item).items() if value is not None and (value or key != "drift")}
+    return {key: plain(value) for key, value in given.items()}
 
 
 def _constant(values: object) -> Array:

@@ -13,6 +13,7 @@ from pydantic import Field
 
 from dctmpc.io import Document, KeyPath, Problem, Spelling, appearance, read_yaml, suggest, validate
 from dctmpc.io.sections import Number, Settings, Whole
+from dctmpc.process.checks import DRIFT_REMEDY
 from dctmpc.process.choices import GainSettings, TerminalSettings
 from dctmpc.process.definition import Input, Objective, Parameter, Process, ProcessError, State, Target
 from dctmpc.process.equations import FUNCTIONS, EquationError, is_name
@@ -47,6 +48,7 @@ class _Input(_Variable):
 class _Parameter(_Variable):
     nominal: Number | None = None
     reciprocal: bool = False
+    drift: Number | Literal["any"] | None = None
 
 
 class _Target(Settings):
@@ -139,7 +141,7 @@ def _assemble(file: _File, default_name: str, rates: ca.Function) -> Process:
             Input(name, i.bounds, or_middle(i.rest, i), i.unit, i.max_move) for name, i in file.inputs.items()
         ),
         parameters=tuple(
-            Parameter(name, or_middle(p.nominal, p), p.bounds, p.reciprocal, p.unit)
+            Parameter(name, or_middle(p.nominal, p), p.bounds, p.reciprocal, p.unit, p.drift or 0.0)
             for name, p in file.section("parameters").items()
         ),
         rates=rates,
@@ -187,6 +189,10 @@ def _misunderstandings(document: Document) -> Iterator[Problem]:
             ends = bounds if isinstance(bounds := document.get((section, name, "bounds")), list) else ()
             if any(end is None or _INFINITY.fullmatch(str(end)) for end in ends):
                 yield (section, name, "bounds"), "Only a state's bounds may be open. Give two finite numbers."
+    for name in found if isinstance(found := document.get(("parameters",)), dict) else ():
+        drift = document.get(path := ("parameters", name, "drift"))
+        if isinstance(drift, bool | list | dict) or _INFINITY.fullmatch(str(drift)):
+            yield path, DRIFT_REMEDY
     for path, remedy in (
         (("parameters",), "needs bounds, as {nominal: 1, bounds: [0.9, 1.1]}. A known value goes under `constants`."),
         (("states",), "expected {initial: VALUE, bounds: [LOW, HIGH]}."),

@@ -24,7 +24,7 @@ _ADVICE = {
     LENGTH_KEYS: "A batch lasts `steps` times `sample_time`. Give those.",
     INTERVAL_KEYS: "Did you mean sample_time?",
     r"horizon": "A batch's length is `steps`. The controller's horizon belongs in the campaign file.",
-    r"process|controller|plant|variants|measurements?|disturbances?|noise|seed|repeats|workers|tracking": (
+    r"process|controller|plant|variants|measurements?|disturbances?|actuation|noise|seed|repeats|workers|tracking": (
         "It belongs in the campaign file, which names this one under `process`."
     ),
     rf"{_VARIABLE}\.(min(imum)?|max(imum)?|lo(w(er)?)?|hi(gh)?|upper|lb|ub|range|limits?|uncertainty)": (
@@ -35,6 +35,8 @@ _ADVICE = {
     r"inputs\.[^.]+\.(value|start|initial|default|nominal)": "Did you mean rest?",
     r"inputs\.[^.]+\.(rate|ramp|slew)(_?limit)?|inputs\.[^.]+\.max_?(rate|change|step)": "Did you mean max_move?",
     r"parameters\.[^.]+\.(value|initial|default|guess|estimate|mean)": "Did you mean nominal?",
+    r"parameters\.[^.]+\.((max_?)?(rate|change|slope)|drift_?rate|max_?drift|(time_?)?varying)": "Did you mean drift?",
+    r"inputs\.[^.]+\.(error|accuracy|tolerance)": "A pump's error goes in the campaign file, under actuation.relative.",
     r"objective\.track\.[^.]+\.(set_?point|value|ref(erence)?)": "Did you mean target?",
 }
 

@@ -25,6 +25,11 @@ class ParameterScale:
                 np.nextafter(float(reach), np.inf if float(reach) < reach else float(reach)), self._radius[n]
             )
 
+        # 1/p moves fastest where p is nearest to 0.
+        steepest = np.where(self._reciprocal, np.abs(process.parameter_bounds).min(axis=0, initial=np.inf) ** 2, 1)
+        pace = process.drifts * process.sample_time / (steepest * np.abs(self._radius))
+        self.pace: Float[Array, " parameter"] = np.minimum((1 + 1e-9) * pace, 2)  # the most that θ moves in one step
+
     def _invert(self, values: Any) -> list[Any]:
         return [1 / value if flag else value for value, flag in zip(values, self._reciprocal, strict=True)]
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from dctmpc.arrays import Array
 from dctmpc.process.definition import Process
 from dctmpc.process.expressions import scope_of
-from dctmpc.process.uncertainty import Uncertainty, by_name
+from dctmpc.process.uncertainty import Uncertainty, by_name, deviations, with_errors
 
 ON_STEP = 1e-6  # of a step: a sample that was drawn this close to one was drawn at it
 
@@ -42,16 +42,21 @@ def true_values(value: Any, bound: float, relative: float) -> tuple[Any, Any]:
 
 
 class Sensors:
-    """One entry for each of the process's `signal_names`. A sample's error is at most bound + relative · |truth|."""
+    """One entry for each of the process's `signal_names`. A sample's error is at most bound + relative · |truth|.
+
+    For Gaussian noise, whose deviation is sd + relative_sd · |truth|, that holds but for the declared risk.
+    """
 
     def __init__(self, process: Process, uncertainty: Uncertainty) -> None:
         self._process, names = process, process.signal_names
-        self.bound, self.relative = by_name(uncertainty.measurement, names), by_name(uncertainty.relative, names)
+        self.sd, self.relative_sd = by_name(uncertainty.sd, names), by_name(uncertainty.relative_sd, names)
+        self.bound = by_name(uncertainty.measurement, names) + (width := deviations(process, uncertainty)) * self.sd
+        self.relative = by_name(uncertainty.relative, names) + width * self.relative_sd
         self.every = by_name(uncertainty.every, names, 1).astype(int)
         self.assayed = np.array([name in uncertainty.assayed for name in names])
         # No result of an assay is ready at the instant when its sample is drawn.
         self.delay = np.maximum(by_name(uncertainty.delay, names).astype(int), self.assayed)
-        named = {*process.state_names, *uncertainty.measurement, *uncertainty.relative}
+        named = {*process.state_names, *with_errors(uncertainty)}
         self.sampled = np.array([name in named and name not in uncertainty.unmeasured for name in names])
 
     @property
@@ -70,8 +75,11 @@ class Sensors:
 
     @property
     def need_joint_set(self) -> bool:
-        """Whether a box around the state would lose too much, as it does between sparse samples with errors."""
-        return not (self.direct and (self.complete or not self.bound.any()))
+        """Whether a box around the state would lose too much, as it does between sparse samples with errors.
+
+        Only the joint set follows parameters that drift.
+        """
+        return bool(self._process.drifts.any()) or not (self.direct and (self.complete or not self.bound.any()))
 
     def arriving(self, step: int) -> Bool[Array, " signal"]:
         return np.asarray(self.sampled & (step >= self.delay) & ((step - self.delay) % self.every == 0))

@@ -108,8 +108,10 @@ def _pattern(results: ca.SX, z: ca.SX) -> Array:
 
 
 @kernel
-def follow_law(flow: Flow, start: Array, law: Law, box: Array, directions: Array, tolerance: float) -> Array:
-    """Follow the law from z = `start`, keeping each z inside `box`.
+def follow_law(
+    flow: Flow, offset: Array, start: Array, law: Law, box: Array, directions: Array, tolerance: float
+) -> Array:
+    """Follow the law from z = `start`, keeping each z inside `box`. Each step adds the `offset` at its end.
 
     Returns, by (step, entry of z, column): z in column 0, then for the states Φ and ∂Φ/∂z · `directions`. Where a step
     cannot be integrated those are NaN, and the next starts from the law's own state.
@@ -133,6 +135,8 @@ def follow_law(flow: Flow, start: Array, law: Law, box: Array, directions: Array
             for c in range(1 + count if done else 0):
                 out[k, i, 1 + c] = trace.values[0, 3, i, c]
             z[i] = out[k, i, 1]
+            if offset[i] != 0:
+                z[i] = out[k, i, 1] = min(max(z[i] + offset[i], min(box[0, i], z[i])), max(box[1, i], z[i]))
     return out
 
 
@@ -181,7 +185,8 @@ class StepMap:
         rows, nx = self.rows, self.rows.system.nx
         start = np.concatenate([first[:nx], law.inputs[0], theta])
         directions = np.eye(len(start), len(start) * slopes)
-        found = follow_law(self.flow, start, law.for_kernels(), self._box, directions, tolerance or self.tolerance)
+        offset, tolerance = self.step.errors.offset, tolerance or self.tolerance
+        found = follow_law(self.flow, offset, start, law.for_kernels(), self._box, directions, tolerance)
         if self._plain:
             return Rollout(found[:, :, 0].copy(), found[:, :nx, 1].copy(), found[:, :nx, 2:].copy())
         points = np.zeros((len(found), rows.count + len(start) - nx))

@@ -30,7 +30,7 @@ class System:
         self.nx, self.nu = len(process.states) + self.timed, len(process.inputs)
         self.z = ca.SX.sym("z", self.nx + self.nu + len(process.parameters))
         x, t, u, theta = ca.vertsplit(self.z, [0, len(process.states), self.nx, self.nx + self.nu, self.z.numel()])
-        arguments = x, u, ParameterScale(process).expression(theta), t if self.timed else 0
+        arguments = x, u, (scale := ParameterScale(process)).expression(theta), t if self.timed else 0
         self.rates = ca.densify(ca.vertcat(process.rates(*arguments[: 3 + process.timed]), *[1] * self.timed))
         values = ca.vertsplit(formulas(*arguments)) if formulas.numel_out(0) else []
         self.measured = measured(*arguments) if process.measured else ca.SX(0, 1)
@@ -40,7 +40,7 @@ class System:
 
         self.state_bounds = np.hstack([process.state_bounds, np.array([[-np.inf], [np.inf]])[:, : self.timed]])
         self.theta_bounds = np.outer([-1.0, 1.0], np.ones(len(process.parameters)))
-        self.nominal_theta = ParameterScale(process).theta(process.nominal_parameters)
+        self.nominal_theta, self.pace = scale.theta(process.nominal_parameters), scale.pace
 
     def clocked(self, states: Float[Array, "*n state"], step: Array | int) -> Float[Array, "*n x"]:
         """The process's states, one or in rows, with the clock at that step or those steps."""

@@ -14,7 +14,8 @@ Read it in this order, beside docs/proof.md:
     faces       a box through one step, by differential inequalities
     growth      the solution of a linear inequality
     remainder   how far the reactor can stray from an affine form through one step
-    enclosure   one step, with both
+    departures  the inputs that act and the parameters that drift, through one step
+    enclosure   one step, with all those
     between     the states and the constraints at every time of that step
     programs    linear programs, for a start that is only part of a parallelotope
     plan        a whole plan under its feedback, against every limit

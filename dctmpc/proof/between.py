@@ -36,15 +36,15 @@ class _Bounds(NamedTuple):
 
 
 @kernel
-def reach_between(constraints: IntervalCode, start: Enclosure, passage: Passage, most: Array, given: Array) -> Array:
+def reach_between(constraints: IntervalCode, passage: Passage, most: Array, given: Array) -> Array:
     """The most that −value and +value can be, by (side, entry). A part is halved while that may bring it under `most`.
 
     `constraints` is as in `Limits`. The start is within the bounds that are `given`, unless it is surely past `most`.
     """
-    course, nx, count = passage.course, passage.cuts.shape[1], start.directions.shape[1]
+    course, start, nx, count = passage.course, passage.start, passage.cuts.shape[1], passage.start.directions.shape[1]
     forms, at, halves, reach = constant_forms(constraints, count + nx), new_span(nx), 0, np.full(most.shape, -np.inf)
-    set_argument(forms, start, passage.blur)
-    before, bounds = _at_start(constraints, start, passage.blur, nx, most, given)
+    set_argument(forms, start, passage.within)
+    before, bounds = _at_start(constraints, start, passage.within, nx, most, given)
     for n in range(len(course.stretch)):
         first, length, done, share = course.shares[n, 0], course.shares[n, 1] - course.shares[n, 0], 0.0, 1.0
         _set_rounding(passage, course.stretch[n], forms)

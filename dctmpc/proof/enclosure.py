@@ -8,13 +8,15 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import inlined, kernel, part
 from dctmpc.process.flow import MOST_SUBSTEPS, Flow, Trace, empty_trace, integrate, new_work
+from dctmpc.process.step import Errors
+from dctmpc.proof.departures import in_force
 from dctmpc.proof.faces import with_faces
 from dctmpc.proof.forms import Enclosure
 from dctmpc.proof.intervals import meet
 from dctmpc.proof.natural import still_natural
 from dctmpc.proof.remainder import Course, Remainder, bound_remainder
 from dctmpc.proof.rewriting import IntervalCode
-from dctmpc.proof.rounding import ROUNDOFF, SAFE, plus, radius
+from dctmpc.proof.rounding import ROUNDOFF, SAFE, plus, radius, times
 from dctmpc.proof.stretches import Stretches, whole_substeps
 
 _RELATIVE = 5e-4  # of the enclosure's width: the defect that the integrator may leave in a substep
@@ -27,7 +29,8 @@ class Dynamics(NamedTuple):
 
     flow: Flow
     rates: IntervalCode
-    disturbance: Float[Array, " x"]
+    errors: Errors
+    pace: Float[Array, " parameter"]  # the most that θ moves in a step
     stops: Float[Array, "side x"]  # the natural bounds that no disturbance passes
     tolerance: float  # the integrator's. It decides how tight the enclosure is, and not whether it holds.
     blur: Float[Array, " z"]  # how far each entry may be from an enclosure's affine form, besides its own rounding
@@ -36,9 +39,13 @@ class Dynamics(NamedTuple):
 
 
 class Successor(NamedTuple):
-    """An enclosure one step later, with one new direction for each state. Its box is infinite if it was lost."""
+    """An enclosure one step later, with the inputs that acted. Its box is infinite if it was lost.
+
+    It has a new direction for each input that may slip, for each state, and for each entry of θ that drifts.
+    """
 
     enclosure: Enclosure
+    remainder: Float[Array, " x"]  # the part of each state's own direction that is no disturbance
     looseness: float  # the largest remainder, as a share of its state's whole width
 
 
@@ -49,7 +56,9 @@ class Passage(NamedTuple):
     stretches: Stretches
     course: Course
     cuts: Float[Array, "side x"]  # the bounds that are natural in this step
-    blur: Float[Array, " z"]
+    blur: Float[Array, " z"]  # at the step's start and its end
+    start: Enclosure  # whose directions those of the trace are
+    within: Float[Array, " z"]  # how far its inputs and θ may be from their forms at any moment
 
 
 @kernel
@@ -97,16 +106,20 @@ def advance(dynamics: Dynamics, now: Enclosure) -> Successor:
 
 
 @kernel
-def pass_through(dynamics: Dynamics, now: Enclosure) -> tuple[Successor, Passage]:
+def pass_through(dynamics: Dynamics, given: Enclosure) -> tuple[Successor, Passage]:
     """Integrate the centre and the directions, bound what they leave out, and add the disturbance."""
-    flow, rates, (nz, count), nx = dynamics.flow, dynamics.rates, now.directions.shape, len(dynamics.flow.scale)
-    blur, cuts, inside = tighten_box(now, dynamics.blur), flow.fences.copy(), np.empty(nz)
-    after = Enclosure(now.centre.copy(), np.zeros((nz, count + nx)), now.box.copy())
+    flow, rates, nx, blur = dynamics.flow, dynamics.rates, len(dynamics.flow.scale), tighten_box(given, dynamics.blur)
+    now, drift = in_force(given, dynamics.errors.slip, dynamics.pace)
+    (nz, count), within, added = now.directions.shape, blur.copy(), nx
+    for j in range(nz):
+        within[j], added = plus(blur[j], drift[j]), added + (drift[j] > 0)
+    cuts, inside, rests = flow.fences.copy(), np.empty(nz), np.full(nx, np.inf)
+    after = Enclosure(now.centre.copy(), np.zeros((nz, count + added)), now.box.copy())
     trace, substeps = _traced(dynamics, now, inside) if _begin(now, after, cuts, inside) else (empty_trace(1, nx, 0), 0)
     stretches = whole_substeps(substeps, nx)
     if not substeps:
         course = Course(stretches.substep, stretches.shares, np.empty((0, 3, nx)))
-        return Successor(after, 1.0), Passage(trace, stretches, course, cuts, blur)
+        return Successor(after, rests, 1.0), Passage(trace, stretches, course, cuts, blur, now, within)
 
     ends, reach, allowance = trace.values[substeps - 1, 3], np.zeros(nx), np.empty(nx)
     for i in range(nx):
@@ -114,16 +127,17 @@ def pass_through(dynamics: Dynamics, now: Enclosure) -> tuple[Successor, Passage
             reach[i] += abs(ends[i, 1 + c])
         allowance[i] = 0.01 * reach[i] + 100 * dynamics.tolerance * (abs(ends[i, 0]) + 1e-3 * flow.scale[i])
     while True:  # again without any cut that turns out not to be natural here
-        remainder = bound_remainder(rates, trace, stretches, now, blur, cuts, flow.scale)
+        remainder = bound_remainder(rates, trace, stretches, now, within, cuts, flow.scale)
         if _is_loose(remainder, reach, allowance, flow.scale):
             stretches = with_faces(rates, trace, substeps, now.box, cuts, allowance, flow.sample_time)
-            remainder = bound_remainder(rates, trace, stretches, now, blur, cuts, flow.scale)
+            remainder = bound_remainder(rates, trace, stretches, now, within, cuts, flow.scale)
         if still_natural(rates, remainder.hull, cuts, flow.sample_time):
             break
         stretches = whole_substeps(substeps, nx)
-    _end(dynamics, now, remainder, allowance, cuts, after)
+    _carry(now, remainder, drift, after)
+    _end(dynamics, count, remainder, allowance, cuts, after, rests)
     looseness = _looseness(remainder, reach, allowance)
-    return Successor(after, looseness), Passage(trace, stretches, remainder.course, cuts, blur)
+    return Successor(after, rests, looseness), Passage(trace, stretches, remainder.course, cuts, blur, now, within)
 
 
 @part
@@ -177,58 +191,76 @@ def _looseness(remainder: Remainder, reach: Array, allowance: Array) -> float:
 
 
 @part
-def _end(
-    dynamics: Dynamics, now: Enclosure, remainder: Remainder, allowance: Array, cuts: Array, after: Enclosure
-) -> None:
-    """Set `after` to the cubics' ends. Each state's remainder and disturbance become its new direction."""
-    (nz, count), nx, ends, box = now.directions.shape, len(allowance), remainder.cubics, remainder.end
+def _carry(now: Enclosure, remainder: Remainder, drift: Array, after: Enclosure) -> None:
+    """The states' directions are the cubics' ends. Where θ has drifted to becomes a new one."""
+    (nz, count), nx = now.directions.shape, len(remainder.rho)
+    column = count + nx
     for j in range(nz):
         for c in range(count):
-            after.directions[j, c] = ends[j, 1 + c] if j < nx else now.directions[j, c]
-    for i in range(nx):
-        after.centre[i], rho, half = ends[i, 0], remainder.rho[i], 0.5 * (box[1, i] - box[0, i])
-        if not rho <= half + allowance[i]:  # the affine form says less than the box does
+            after.directions[j, c] = remainder.cubics[j, 1 + c] if j < nx else now.directions[j, c]
+        if drift[j] > 0:
+            after.directions[j, column], column = drift[j], column + 1
+
+
+@part
+def _end(
+    dynamics: Dynamics, count: int, remainder: Remainder, allowance: Array, cuts: Array, after: Enclosure, rests: Array
+) -> None:
+    """Each state's remainder and disturbance become its new direction, after the first `count`."""
+    ends, box, errors = remainder.cubics, remainder.end, dynamics.errors
+    for i in range(len(allowance)):
+        after.centre[i], rests[i], half = ends[i, 0], remainder.rho[i], 0.5 * (box[1, i] - box[0, i])
+        if not rests[i] <= half + allowance[i]:  # the affine form says less than the box does
             after.centre[i] = box[0, i] + half
-            rho = radius(box[0, i], box[1, i], after.centre[i])
+            rests[i] = radius(box[0, i], box[1, i], after.centre[i])
             for c in range(count):
                 after.directions[i, c] = 0.0
-        push = plus(dynamics.disturbance[i], _SIMULATED * (abs(ends[i, 0]) + 1e-3 * dynamics.flow.scale[i]))
-        after.directions[i, count + i] = plus(rho, push)
-        for side in range(2):
+        push = plus(errors.disturbance[i], _SIMULATED * (abs(ends[i, 0]) + 1e-3 * dynamics.flow.scale[i]))
+        offset = errors.offset[i]
+        if offset != 0:
+            after.centre[i] += offset
+            push = plus(push, ROUNDOFF * abs(after.centre[i]))
+        share, calm = errors.relative[i], errors.disturbance[i] + errors.relative[i] == 0
+        after.directions[i, count + i] = plus(rests[i], plus(push, times(share, max(-box[0, i], box[1, i]))))
+        for side in range(2):  # A share below 1 keeps the states in order, so the box's ends go furthest.
             sign = 2.0 * side - 1.0
-            reached = plus(sign * box[side, i], push)
-            stopped = dynamics.stops[side, i] == cuts[side, i] or dynamics.disturbance[i] == 0
+            reached = plus(plus(sign * box[side, i], sign * offset), plus(push, times(share, abs(box[side, i]))))
+            stopped = dynamics.stops[side, i] == cuts[side, i] or calm
             after.box[side, i] = sign * (min(reached, sign * cuts[side, i]) if stopped else reached)
 
 
 @inlined
-def simplified(now: Enclosure, states: int, protected: int) -> tuple[Enclosure, Array]:
+def simplified(now: Enclosure, states: int, pace: Array, protected: int) -> tuple[Enclosure, Array]:
     """The same or a little more, with the directions that lose least by it replaced by a box (Girard 2005).
 
-    The first `protected` directions stay, and only those may move θ. The inputs' rows lose their part of the replaced
-    directions, and the second result is how much, for each entry of z.
+    The box is in the states and in the entries of θ that drift. The first `protected` directions stay. The other rows
+    lose their part of the replaced directions, and the second result is how much, for each entry of z. Only the
+    inputs have such a part.
     """
-    nz, count = now.directions.shape
-    widths, loss = np.full(states, 1e-300), np.zeros(count)
-    for i in range(states):
+    (nz, count), boxed, sides = now.directions.shape, np.empty(len(now.centre), np.int64), 0
+    for j in range(nz):
+        if j < states or (j >= nz - len(pace) and pace[j - (nz - len(pace))] > 0):
+            boxed[sides], sides = j, sides + 1
+    widths, loss = np.full(sides, 1e-300), np.zeros(count)
+    for n in range(sides):
         for c in range(count):
-            widths[i] += abs(now.directions[i, c])
+            widths[n] += abs(now.directions[boxed[n], c])
     for c in range(protected, count):
         largest = 0.0
-        for i in range(states):
-            share = abs(now.directions[i, c]) / widths[i]
+        for n in range(sides):
+            share = abs(now.directions[boxed[n], c]) / widths[n]
             loss[c], largest = loss[c] + share, max(largest, share)
         loss[c] -= largest
     kept, size = np.zeros(count, np.bool_), protected
     kept[:protected] = True
-    for _ in range(states):
+    for _ in range(sides):
         best, most = -1, 1e-3
         for c in range(protected, count):
             if not kept[c] and loss[c] > most:
                 best, most = c, loss[c]
         if best >= 0:
             kept[best], size = True, size + 1
-    directions, dropped = np.zeros((nz, size + states)), np.zeros(nz)
+    directions, dropped = np.zeros((nz, size + sides)), np.zeros(nz)
     for j in range(nz):
         column = 0
         for c in range(count):
@@ -236,6 +268,6 @@ def simplified(now: Enclosure, states: int, protected: int) -> tuple[Enclosure, 
                 directions[j, column], column = now.directions[j, c], column + 1
             else:
                 dropped[j] = plus(dropped[j], abs(now.directions[j, c]))
-        if j < states:
-            directions[j, size + j], dropped[j] = dropped[j], 0.0
+    for n in range(sides):
+        directions[boxed[n], size + n], dropped[boxed[n]] = dropped[boxed[n]], 0.0
     return Enclosure(now.centre, directions, now.box), dropped

@@ -5,15 +5,16 @@ likewise. `natural_bounds` shows that within the declared limits. Those may hold
 enclosure is cut at such a bound, `still_natural` shows it again for everything that the enclosure holds.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import inlined, kernel
-from dctmpc.process.step import Step
+from dctmpc.process.step import Errors, Step
 from dctmpc.process.system import System
+from dctmpc.process.uncertainty import Uncertainty
 from dctmpc.proof.intervals import run_intervals
 from dctmpc.proof.rewriting import IntervalCode, interval_code
 
@@ -51,17 +52,17 @@ def _fades(system: System, rates: IntervalCode, i: int, side: int, face: float) 
     return outward_rate(rates, ranges, i, side, inside, inside)[0] * process.sample_time <= 1e-20 + 1e-11 * abs(face)
 
 
-def step_of(system: System, scale: Array | float = 1.0, disturbance: Array | float = 0.0) -> Step:
-    """Each array has an entry for each of the process's states. A clock's is added if it is missing."""
-    process, ones = system.process, np.ones(len(system.process.states))
-    scale = np.r_[scale if np.ndim(scale) else scale * ones, process.steps * process.sample_time]
-    disturbance = np.r_[disturbance if np.ndim(disturbance) else disturbance * ones, 0.0]
-    return Step(system, scale[: system.nx], disturbance[: system.nx], natural_bounds)
+def step_of(system: System, scale: Array | float = 1.0, uncertainty: Uncertainty = Uncertainty()) -> Step:
+    """`scale` has an entry for each of the process's states. A clock's is added if it is missing."""
+    process, errors = system.process, Errors.of(system, uncertainty)
+    scale = np.r_[scale if np.ndim(scale) else np.full(len(process.states), scale), process.steps * process.sample_time]
+    acting = tuple(errors.acting(process.input_bounds).ravel().tolist())
+    return Step(system, scale[: system.nx], errors, partial(natural_bounds, system, acting))
 
 
 @lru_cache(maxsize=32)
-def natural_bounds(system: System) -> Float[Array, "side x"]:
-    """Infinite where there is none.
+def natural_bounds(system: System, acting: tuple[float, ...] = ()) -> Float[Array, "side x"]:
+    """Infinite where there is none. `acting` has the lower and then the upper bounds of inputs that may pass their own.
 
     The candidates are the declared bounds, and 0 for a state that is declared no lower bound and starts at 0 or above.
     Each of the latter is assumed for the others until it fails itself.
@@ -69,9 +70,9 @@ def natural_bounds(system: System) -> Float[Array, "side x"]:
     process, rates = system.process, interval_code(system.z, system.rates)
     ends, none = system.state_bounds.copy(), np.outer([-np.inf, np.inf], np.ones(system.nx))
     ends[0, np.isinf(ends[0]) & (system.clocked(process.initial_state, 0) >= 0)] = 0
-    ranges = constant_ranges(rates)
+    ranges, inputs = constant_ranges(rates), np.reshape(acting, (2, -1)) if acting else process.input_bounds
     while True:
-        ranges[: system.z.numel()] = np.hstack([ends, process.input_bounds, system.theta_bounds]).T
+        ranges[: system.z.numel()] = np.hstack([ends, inputs, system.theta_bounds]).T
         if system.timed:
             ranges[system.nx - 1] = 0, process.steps * process.sample_time
         kept = np.isfinite(ends)

@@ -148,7 +148,7 @@ def enclose_plan(
 ) -> EnclosedPlan:
     """From `now`, whose inputs are the ones held before, and whose first directions are those of the `cuts`.
 
-    Only those may move θ. The law acts on measurements with errors of up to errors[0] + errors[1] · |x|.
+    Only those may move a constant θ. The law acts on measurements with errors of up to errors[0] + errors[1] · |x|.
     If the plan is `resumed`, `now` is the `end` of its earlier steps. It changes the inputs' `blur` in the `dynamics`.
     With `limits: always`, the very start is `given` to be within some bounds, which are as a step of `limits.most`.
     Otherwise that is None, and nothing is compiled for the times between the samples.
@@ -164,11 +164,11 @@ def enclose_plan(
         sizes[j] = size((now.box[0, j], now.box[1, j]))[0] if j < nx else limits.widths[j]
     for k in range(steps):
         if k or resumed:
-            now, unknown = simplified(now, nx, kept)
+            now, unknown = simplified(now, nx, dynamics.pace, kept)
         start = _with_input(now, law, errors, k, blur)
         _inputs(now, unknown, start, nx, nu, tighten_box(start, blur), reach[k])
         _clip(start, nx, nu, limits.most[k], limits.widths, blur)
-        (after, looseness[k]), passage = pass_through(dynamics, start)
+        (after, _, looseness[k]), passage = pass_through(dynamics, start)
         now = _with_blur(after, nx, nu, passage.blur)
         if len(cuts.limits):
             _cut_box(now, nx, cuts)
@@ -178,16 +178,27 @@ def enclose_plan(
             program = limits.at_end if k == limits.last else limits.constraints
             _constraints(program, now, passage.blur, nx + 2 * nu, reach[k], sizes)
         if given is not None:
-            _within(limits, k, given, start, passage, sampled, reach[k], sizes)
+            _within(limits, k, given, passage, sampled, reach[k], sizes)
+        _as_commanded(now, start, nx, nu, passage.start.directions.shape[1])
         if not _compare(limits, k, nx, reach[k], sizes, excess[k]):
             break
     return EnclosedPlan(reach, excess, looseness, influence, now)
 
 
+@part
+def _as_commanded(now: Enclosure, start: Enclosure, nx: int, nu: int, acting: int) -> None:
+    """Take the pumps' errors, which are the last of the first `acting` directions, out of the inputs again.
+
+    The constraints are about what acted, but the next move is from what was commanded.
+    """
+    for j in range(nx, nx + nu):
+        now.box[0, j], now.box[1, j] = start.box[0, j], start.box[1, j]
+        for c in range(start.directions.shape[1], acting):
+            now.directions[j, c] = 0.0
+
+
 @inlined
-def _within(
-    limits: Limits, k: int, given: Array, start: Enclosure, passage: Passage, first: int, reach: Array, sizes: Array
-) -> None:
+def _within(limits: Limits, k: int, given: Array, passage: Passage, first: int, reach: Array, sizes: Array) -> None:
     """Set the reach of the entries from the `first` on. Their magnitudes are those at the samples."""
     nx, most, known = passage.cuts.shape[1], np.empty((2, len(sizes) - first)), np.empty((2, len(sizes) - first))
     for n in range(most.shape[1]):
@@ -195,7 +206,7 @@ def _within(
         for side in range(2):
             most[side, n] = limits.most[k, side, first + n] + _slack(limits, first + n, sizes[first + n])
             known[side, n] = np.inf if k else given[side, first + n]
-    found = reach_between(limits.constraints, start, passage, most, known)
+    found = reach_between(limits.constraints, passage, most, known)
     for n in range(most.shape[1]):
         reach[0, first + n], reach[1, first + n] = found[0, n], found[1, n]
 

@@ -96,7 +96,8 @@ class Prover:
         self._system, self._noise = system, np.array([noise + 0 * scale, relative + 0 * scale])
         blur = np.pad(np.full(len(process.parameters), _THETA_BLUR), (system.nx + system.nu, 0))
         rates = interval_code(system.z, system.rates)
-        self.step, self.dynamics = step, Dynamics(step.flow, rates, step.disturbance, step.stops, _TOLERANCE, blur)
+        self.step = step
+        self.dynamics = Dynamics(step.flow, rates, step.errors, system.pace, step.stops, _TOLERANCE, blur)
 
         count, inputs = len(system.constraints), np.ptp(process.input_bounds, axis=0)
         self._constraints = _constraint_program(system, final=False), _constraint_program(system, final=True)

@@ -1,11 +1,12 @@
 """A reactor simulated with CVODES, which shares no integrator with the controller, and its seeded noise."""
 
+from abc import ABC, abstractmethod
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import Array, clipped
 from dctmpc.process.definition import Process
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.system import system_of
@@ -22,36 +23,34 @@ class SimulationError(RuntimeError):
 
 
 class Noise(NamedTuple):
-    """How the plant draws within the declared bounds. That depends on the seed and the step alone, so none is saved."""
+    """How the plant draws within the declared bounds, unless the noise is Gaussian.
+
+    That depends on the seed and the step alone, so none is saved.
+    """
 
     seed: int = 0
     disturbance: Draws = "uniform"
     measurement: Draws = "uniform"
     lost: Array | float = 0.0  # by signal, the chance that a sample after the first is
+    actuation: Draws = "uniform"
 
     def shares(self, kind: Draws, stream: int, step: int, size: int) -> Array:
         shares = np.random.default_rng([self.seed, stream, step]).uniform(-1, 1, size)
         return np.copysign(1, shares) if kind == "extreme" else shares * (kind != "none")
 
 
-class Simulator:
-    def __init__(
-        self,
-        process: Process,
-        uncertainty: Uncertainty,
-        parameters: Float[Array, " parameter"],
-        start: Float[Array, " state"],
-        noise: Noise,
-    ) -> None:
-        self._process = process = with_sensors(process, uncertainty)
-        self._parameters, self._noise, self._integrator = parameters, noise, process.integrator()
-        self._sensors, self._pushes = (
-            Sensors(process, uncertainty),
-            by_name(uncertainty.disturbance, process.state_names),
-        )
-        self.step = step_of(system_of(process), disturbance=self._pushes)
-        self.state, self.last_input = np.array(start, float), np.array(process.rest_input)
+class Instruments(ABC):
+    """The sensors and actuators around any simulation, with their delays and errors."""
+
+    def __init__(self, process: Process, uncertainty: Uncertainty, noise: Noise) -> None:
+        self._noise, self._sensors = noise, Sensors(with_sensors(process, uncertainty), uncertainty)
+        self._bounds, self._slip = process.input_bounds, by_name(uncertainty.actuation, process.input_names)
+        self.last_input = np.array(process.rest_input)  # as it acted
         self._earlier: list[list[float]] = []  # the true signals of the last steps, for samples that are on their way
+
+    @abstractmethod
+    def _signals(self, step: int) -> Float[Array, " signal"]:
+        """Their true values now."""
 
     def samples(self, step: int) -> Float[Array, " signal"]:
         """Those that arrive now, with NaN for the others."""
@@ -61,40 +60,78 @@ class Simulator:
             samples = np.where(arriving & (sensors.delay == delay), self._sampled(step - delay, truth), samples)
         return samples
 
-    def advance(self, step: int, inputs: Float[Array, " input"]) -> Float[Array, " state"]:
-        """Take this step, and return what the disturbance added."""
-        held, noise, drawn = self.step.held(inputs), self._noise, self._pushes
-        reached, (low, high) = self._integrate(step, held), self._process.state_bounds
-        if drawn.any():
-            drawn = drawn * noise.shares(noise.disturbance, 0, step, len(drawn))
+    def dump(self) -> dict[str, Any]:
+        return {"last_input": self.last_input.tolist(), "earlier": self._earlier}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        """Format 1 has neither, and no sample that needs them."""
+        self.last_input, self._earlier = np.array(saved.get("last_input", self.last_input)), saved.get("earlier", [])
+
+    def _acting(self, step: int, inputs: Float[Array, " input"]) -> Float[Array, " input"]:
+        held, noise = clipped(inputs, *self._bounds), self._noise
+        return held * (1 + self._slip * noise.shares(noise.actuation, 3, step, len(held))) if self._slip.any() else held
+
+    def _leave(self, step: int, acted: Float[Array, " input"]) -> None:
+        """Call this once a step has worked, and before its state takes the place of the last."""
         if longest := int(self._sensors.delay.max()):
             self._earlier = [*self._earlier, self._signals(step).tolist()][-longest:]
+        self.last_input = acted
+
+    def _sampled(self, step: int, truth: Array) -> Array:
+        """As drawn at this step."""
+        noise, sensors = self._noise, self._sensors
+        if (errors := sensors.errors(truth)).any():
+            errors = errors * noise.shares(noise.measurement, 1, step, len(truth))
+            if (deviations := sensors.sd + sensors.relative_sd * np.abs(truth)).any() and noise.measurement != "none":
+                drawn = np.random.default_rng([noise.seed, 4, step]).normal(0, deviations)
+                errors = np.where(deviations > 0, drawn, errors)
+            truth = truth + errors
+        if step and np.any(noise.lost):
+            return np.where(np.random.default_rng([noise.seed, 2, step]).random(len(truth)) < noise.lost, np.nan, truth)
+        return truth
+
+
+class Simulator(Instruments):
+    def __init__(
+        self,
+        process: Process,
+        uncertainty: Uncertainty,
+        parameters: Float[Array, " _parameter"],
+        start: Float[Array, " _state"],
+        noise: Noise,
+        truth: Process | None = None,
+    ) -> None:
+        """The parameters and the start are those of the `truth`, if other equations than the process's are to run."""
+        super().__init__(process, uncertainty, noise)
+        self._process = simulated = with_sensors(truth or process, uncertainty)
+        self._parameters, self._integrator = parameters, simulated.integrator()
+        self.step, self.state = step_of(system_of(simulated), uncertainty=uncertainty), np.array(start, float)
+        self._true_signals = Sensors(simulated, Uncertainty()).truth
+        self._sensed = [simulated.signal_names.index(name) for name in with_sensors(process, uncertainty).signal_names]
+
+    def advance(self, step: int, inputs: Float[Array, " input"]) -> Float[Array, " _state"]:
+        """Take this step, and return what the disturbance added."""
+        acted, noise = self._acting(step, inputs), self._noise
+        reached, (low, high) = self._integrate(step, acted), self._process.state_bounds
+        if (drawn := self.step.errors.push(reached)).any():
+            drawn = drawn * noise.shares(noise.disturbance, 0, step, len(drawn))
+        self._leave(step, acted)
         if ((reached < low) | (reached > high)).any():
             inside = np.clip(reached, *self.step.stops[:, : len(reached)])
             sizes = np.maximum(np.abs([self.state, self._process.initial_state]).max(axis=0), 1e-3)
             reached = np.where(np.abs(inside - reached) <= _ROUNDING * sizes, inside, reached)
-        self.state, self.last_input = self.step.end(reached, drawn), held
+        self.state = self.step.end(reached, drawn)
         return np.where(self.state == reached + drawn, drawn, self.state - reached)
 
     def dump(self) -> dict[str, Any]:
-        return {"state": self.state.tolist(), "last_input": self.last_input.tolist(), "earlier": self._earlier}
+        return {"state": self.state.tolist(), **super().dump()}
 
     def load(self, saved: dict[str, Any]) -> None:
+        super().load(saved)
         self.state = np.array(saved["state"], float)
-        # Format 1 has neither, and no sample that needs them.
-        self.last_input, self._earlier = np.array(saved.get("last_input", self.last_input)), saved.get("earlier", [])
 
     def _signals(self, step: int) -> Array:
-        return self._sensors.truth(self.state, self.last_input, self._parameters, step)
-
-    def _sampled(self, step: int, truth: Array) -> Array:
-        """As drawn at this step."""
-        noise = self._noise
-        if (errors := self._sensors.errors(truth)).any():
-            truth = truth + errors * noise.shares(noise.measurement, 1, step, len(truth))
-        if step and np.any(noise.lost):
-            return np.where(np.random.default_rng([noise.seed, 2, step]).random(len(truth)) < noise.lost, np.nan, truth)
-        return truth
+        return self._true_signals(self.state, self.last_input, self._parameters, step)[self._sensed]
 
     def _integrate(self, step: int, applied: Array) -> Array:
         start = [step * self._process.sample_time] * self._process.timed

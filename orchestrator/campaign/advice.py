@@ -29,7 +29,15 @@ _ADVICE = {
     r"initial(\..*)?": "The controller's start is set in {file}. A simulated plant's true one is plant.initial.",
     r"(measurement\.)?assay(s|ed)?(\..*)?": "A real reactor's assay file is described under plant.assays.",
     r"measurement\.(lag|latency|late|dead_?time)": "Did you mean delay?",
-    r"measurement\.(percent(age)?|rel|cv|rsd|relative_?error)": "Did you mean relative? It is a share, such as 0.05.",
+    r"(measurement|disturbance|actuation)\.(percent(age)?|rel|relative_?error)|actuation\.(bound|error)": (
+        "Did you mean relative? It is a share, such as 0.05."
+    ),
+    r"measurement\.(cv|rsd|rel(ative)?_?(std|sigma))": "Did you mean relative_sd? It is a share, such as 0.05.",
+    r"measurement\.(std(ev)?|sigma|variance|standard_?deviation)": "Did you mean sd? It is the standard deviation.",
+    r"(measurement\.)?risk": "Did you mean controller.risk?",
+    r"adapt|(controller\.)?(adaptive|adaptation)": "Did you mean controller.adapt?",
+    r"((plant|process|controller|disturbance)\.)?drift(\..*)?": "A parameter's `drift` is set in {file}.",
+    r"pumps?(_?error)?|actuators?": "A pump's error goes under actuation.relative.",
     r"measurement\.(hidden|unobserved|missing|never)": "Did you mean unmeasured?",
     r"((plant|process|controller)\.)?(states|initial|derivatives|equations|objective|(final_)?constraints)(\..*)?": (
         f"It belongs in {{file}}. {_SEVERAL}"

@@ -23,9 +23,10 @@ from orchestrator.campaign.slips import likely_slips
 from orchestrator.campaign.variant_table import inline_table
 from orchestrator.campaign.variants import Assignments, Axis, assignments, build_axes, expand, too_many_runs
 from orchestrator.store import FORMAT_1_SETTINGS
-from workers.spec import ReactorSpec
+from workers.spec import ReactorSpec, as_truth
 
-_LATER_KEYS = ("initial", "relative", "delay", "unmeasured", "assays")  # of `plant` and `measurement`, than format 1
+# Keys that are later than format 1, and empty unless they are given.
+_LATER_KEYS = ("initial", "relative", "delay", "unmeasured", "assays", "process", "sd", "relative_sd", "adapt", "risk")
 _CURVES = ("tracking", "curves")
 _SECTIONS_WITH_DOTTED_KEYS = (("variants", "grid"), ("variants", "sample", "ranges"))
 
@@ -82,12 +83,14 @@ class Campaign:
             document = _assign(base, variant.assignments)
             settings = _settings(document, self.processes)
             process = self.processes.get(document, ("process",))
-            if problems := list(settings.problems(process)):
+            settings = settings.model_copy(update={"plant": settings.plant.anchored(self.folder)})
+            truth = self.processes.truth(document, process, settings.uncertainty())
+            if problems := list(settings.problems(process, truth)):
                 raise document.error(problems)
             process = self.processes.with_sensors(settings.process, settings.uncertainty())
             model = settings.model.resolved(settings.controller, built_in=is_built_in(settings.process, process))
             asked = settings.model.kind
-            settings = settings.model_copy(update={"plant": settings.plant.anchored(self.folder), "model": model})
+            settings = settings.model_copy(update={"model": model})
             resolved = Document(settings.model_dump(mode="json", exclude=set(CAMPAIGN_KEYS)), {})
             own = _own_values(variant.assignments, resolved, asked)
             identity = {key: value for key, value in own.items() if key != "repeats"}
@@ -108,6 +111,7 @@ class Campaign:
                         settings=settings.reactor(),
                         plant_seed=derive_seed("plant", settings.seed, variant.name, identity, repeat),
                         controller_seed=derive_seed("controller", settings.seed, variant.name, identity, repeat),
+                        truth=truth and as_truth(truth),
                     ),
                 )
 
@@ -222,7 +226,12 @@ def _names(process: Process) -> tuple[str, ...]:
 def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> dict[str, Any]:
     """What a variant sets, for its label and its seeds. `model_kind` is the one that was asked for."""
     own = {dotted(path): copy.deepcopy(resolved.get(path)) for path in assigned}
-    for key in ("process", "plant.assays.file"):  # moving the campaign's folder changes no label and no seed
+    for key in (
+        "process",
+        "plant.process",
+        "plant.folder",
+        "plant.assays.file",
+    ):  # moving the campaign's folder changes no label and no seed
         if own.get(key):
             own[key] = Path(own[key]).name
     if "model.kind" in own:
@@ -232,7 +241,7 @@ def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> d
     for iterations in (own.get("controller.iterations"), own.get("controller", {}).get("iterations")):
         if iterations:
             del iterations["keep"]
-    for section in own.keys() & {"plant", "measurement"}:
+    for section in own.keys() & {"plant", "measurement", "disturbance", "controller"}:
         own[section] = {key: item for key, item in own[section].items() if item or key not in _LATER_KEYS}
     return own
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,20 @@ from typing import Any
 from dctmpc import BUILTIN_PROCESSES, Process, builtin_process, load_process
 from dctmpc.io import Document, KeyPath, suggest
 from dctmpc.process.builtin import is_builtin
+from dctmpc.process.definition import ProcessError
 from dctmpc.process.uncertainty import Uncertainty, with_sensors
+from dctmpc.simulation.truth import in_place_of, unfit
 from orchestrator.campaign.assay_files import anchor_assay_files
 from orchestrator.store import read_process
+
+_PROCESS = re.compile(r"(variants\.(grid|list|table)\.)?(plant\.)?process")
 
 
 class Processes:
     """Loads each process once, so that all runs see the same one even if its file changes."""
 
     def __init__(self, given: Mapping[str, Process]) -> None:
-        self._loaded = dict(given)
+        self._loaded, self._truths = dict(given), dict[tuple[Process, Process], Process]()
 
     def __contains__(self, name: str) -> bool:
         return name in self._loaded or name in BUILTIN_PROCESSES
@@ -55,6 +60,24 @@ class Processes:
         self._loaded[name] = with_sensors(self._loaded[name], uncertainty)
         return self._loaded[name]
 
+    def truth(self, document: Document, model: Process, uncertainty: Uncertainty) -> Process | None:
+        """What is simulated in the model's place, if the document has a `plant.process`."""
+        if document.get(at := ("plant", "process")) is None:
+            return None
+        plant = self.get(document, at)
+        if not uncertainty.problems(model):  # which are reported in their own place
+            model = with_sensors(model, uncertainty)
+        if (model, plant) not in self._truths:
+            if problems := [(at, f"{plant.name} {text}") for text in unfit(model, plant)]:
+                raise document.error(problems)
+            try:
+                self._truths[model, plant] = in_place_of(model, plant)
+            except ProcessError as error:
+                raise document.error(
+                    [(at, f"cannot take the limits and the objective of {model.name}. {error}")]
+                ) from None
+        return self._truths[model, plant]
+
     def named_in(self, document: Document) -> list[Process]:
         by_name = {document.get(place): place for place in process_keys(document)}
         return [self.get(document, place) for place in by_name.values()]
@@ -70,16 +93,14 @@ def is_built_in(name: str, process: Process) -> bool:
     return is_builtin(process) if name.endswith(".process.json") else name in BUILTIN_PROCESSES
 
 
-def process_keys(document: Document) -> Iterator[KeyPath]:
-    """Every place in a campaign that names a process."""
-
-    def indices(*path: str) -> range:
-        return range(len(found) if isinstance(found := document.get(path), list) else 0)
-
-    places: list[KeyPath] = [("process",)]
-    places += [("variants", "grid", "process", i) for i in indices("variants", "grid", "process")]
-    places += [("variants", key, i, "process") for key in ("list", "table") for i in indices("variants", key)]
-    return (place for place in places if isinstance(document.get(place), str))
+def process_keys(document: Document, at: KeyPath = ()) -> Iterator[KeyPath]:
+    """Every place in a campaign that names a process: the controller's or the plant's, a variant's too."""
+    value = document.get(at)
+    if isinstance(value, dict | list):
+        for key in value if isinstance(value, dict) else range(len(value)):
+            yield from process_keys(document, (*at, key))
+    elif isinstance(value, str) and _PROCESS.fullmatch(".".join(key for key in at if isinstance(key, str))):
+        yield at
 
 
 def anchor_paths(document: Document, folder: Path, processes: Processes) -> Document:

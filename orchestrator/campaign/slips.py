@@ -40,21 +40,22 @@ def likely_slips(campaign: Document, variants: Iterable[Document], processes: Pr
 def _reasons_to_ignore(variant: Document) -> Iterator[tuple[KeyPath, str | None]]:
     """Each given key that only some runs read, and why this variant's do not."""
     kind = variant.get(("controller", "kind"), ControllerSettings.model_fields["kind"].default)
+    gaussian = any(variant.get(("measurement", key)) for key in ("sd", "relative_sd"))
     for key, value in variant.get(("controller",), {}).items():
         reason = None
         if key == "inputs" and kind != "profile":
             reason = f"the {kind} controller chooses its own. Add `kind: profile` to apply them, or remove them."
         elif key not in _READ_BY_BASELINE.get(kind, (key,)):
             reason = f"the {kind} controller does not read it. Remove it, or choose another `kind`."
+        elif key == "risk" and not gaussian:
+            reason = "no noise is Gaussian. Add measurement.sd, or remove it."
         if value not in ({}, None) and not is_note(key):
             yield ("controller", key), reason
-    for section in ("disturbance", "measurement"):
+    for section, key in (("disturbance", "bound"), ("measurement", "bound"), ("actuation", "relative")):
         if variant.get((section, "kind"), "none") != "none":
-            reason = f"nothing has a bound. Add {section}.bound, by state."
-            yield (
-                (section, "kind"),
-                None if variant.get((section, "bound")) or variant.get((section, "relative")) else reason,
-            )
+            reason = f"nothing has a bound. Add {section}.{key}, by {'input' if section == 'actuation' else 'state'}."
+            bounded = variant.get((section, "bound")) or variant.get((section, "relative"))
+            yield (section, "kind"), None if bounded else reason
 
 
 def _repeated_values(campaign: Document) -> Iterator[str]:

@@ -19,7 +19,14 @@ from workers.plant_settings import name_advice
 
 MAX_INLINED_BYTES = 1_500_000  # so that the stored campaign stays within the limit for a YAML file
 
-_TEXT_KEYS = ("name", "process", "plant.assays.file", "plant.assays.sheet", "plant.assays.select.value")
+_TEXT_KEYS = (
+    "name",
+    "process",
+    "plant.process",
+    "plant.assays.file",
+    "plant.assays.sheet",
+    "plant.assays.select.value",
+)
 _OPTIONS = "plant.options."  # a plug-in's own keys, with any values
 _WITH_UNIT = re.compile(r"(?P<key>.*?) ?(?P<unit>\[[^][]+\]|\(.+\))?", re.DOTALL)
 _IN_STEPS = (
@@ -104,7 +111,7 @@ def inline_table(document: Document, path: Path, folder: Path, processes: Proces
     if row := table.units([key in _TEXT_KEYS or key.startswith(_OPTIONS) for key in provisional]):
         units.append((table.rows[0][0], row))
         table = replace(table, rows=table.rows[1:])
-    if "process" in provisional:  # the table brings processes of its own, and so more names
+    if {"process", "plant.process"} & {*provisional}:  # the table brings processes of its own, and so more names
         known = _Headings(processes.named_in(with_rows(provisional)))
     keys = known.keys(table)
     for line, row in units:
@@ -128,7 +135,7 @@ def _unit(key: str, process: Process) -> str:
     """The unit in which `key` is given, or "" if that is not known."""
     path = tuple(key.split("."))
     section, last = ".".join(path[:-1]), path[-1]
-    if section.endswith(("parameters", "bound", "bounds", "safe", "offset", "controller.inputs")):
+    if section.endswith(("parameters", "bound", "bounds", ".sd", "safe", "offset", "controller.inputs")):
         groups = (process.states, process.inputs, process.parameters)
         return next((item.unit for group in groups for item in group if item.name == last), "")
     if last in _IN_STEPS or section.endswith("every"):
@@ -156,6 +163,7 @@ def _keys(process: Process) -> Iterator[str]:
             continue
         if path[-1] == "*" and "*" not in path[:-1] and path[0] not in ("variants", "resources"):
             names = signals if path[0] == "measurement" else by_section.get(str(path[-2]), process.state_names)
+            names = process.input_names if path[0] == "actuation" else names
             yield from (dotted((*path[:-1], name)) for name in names)
         elif "*" not in path:
             yield dotted(path)

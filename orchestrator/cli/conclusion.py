@@ -18,7 +18,7 @@ from orchestrator.running.backlog import early_stop
 from orchestrator.signals import Interrupted
 from orchestrator.store import Store
 from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
-from orchestrator.terminal.summary import print_summary, print_violations
+from orchestrator.terminal.summary import print_mismatch, print_summary, print_violations
 from orchestrator.tracking import location_notes, tracking_problem
 
 
@@ -36,6 +36,7 @@ def run_to_conclusion(out: Path, work: Callable[[Listener], Store]) -> None:
 
     results, manifest, console = Results(store), store.manifest(), plain_console()
     print_summary(console, results.summary, _objective_heading(store))
+    print_mismatch(console, store, results.summary)
     print_violations(console, store, results.summary)
     if stopped := early_stop(results.summary):
         console.print(printable(stopped))

@@ -19,7 +19,15 @@ from orchestrator.comparison.ranking import CONFIDENCE, Mean, Ranking, rank_vari
 from orchestrator.store import FORMAT
 from orchestrator.store.summary import typed_column
 
-_COUNTS = ("violations", "uncertified_steps", "fallback_steps", "contradictions", "falsified", "estimated")
+_COUNTS = (
+    "violations",
+    "uncertified_steps",
+    "fallback_steps",
+    "contradictions",
+    "falsified",
+    "estimated",
+    "adapted_steps",
+)
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 

@@ -22,14 +22,16 @@ def with_optima(outcomes: Sequence[Outcome], say: Callable[[str], None]) -> list
         if outcome.status == "finished" and outcome.settings["plant.kind"] == "simulated":
             process, rows = outcome.load()
             parameters = {name: outcome.settings[f"plant.parameters.{name}"] for name in process.parameter_names}
-            columns = [rows[f"w.{name}"].fill_null(0).to_numpy()[: process.steps] for name in process.state_names]
-            disturbances = np.column_stack(columns) + 0.0  # which turns -0.0 into 0.0
+            disturbances = np.zeros((process.steps, len(process.states)))  # a plant's own states have none
+            for i, column in enumerate(f"w.{name}" for name in process.state_names):
+                if column in rows.column_names:  # adding turns -0.0 into 0.0
+                    disturbances[:, i] += rows[column].fill_null(0).to_numpy()[: process.steps]
             start = [outcome.settings.get(f"plant.initial.{state.name}", state.initial) for state in process.states]
-            key = outcome.goal.key, (*parameters.values(), *start), disturbances.tobytes()
+            key = process.digest, (*parameters.values(), *start), disturbances.tobytes()
             cases.setdefault(key, []).append(index)
             problems.setdefault(key, (_starting_at(process, start), parameters, disturbances))
     if not cases:
-        say("No run has an optimum: that takes a finished run of a simulated plant.")
+        say("No run has an optimum: that takes a finished run of a simulated plant, with known equations.")
 
     solved = list(outcomes)
     for count, (key, indices) in enumerate(cases.items(), start=1):

@@ -13,8 +13,9 @@ import pyarrow as pa
 
 from dctmpc import Process
 from dctmpc.io import dotted, leaves
-from orchestrator.store import FORMAT_1_SETTINGS, FORMAT_3_SETTINGS, Store, read_parquet
+from orchestrator.store import FORMAT_1_SETTINGS, FORMAT_3_SETTINGS, FORMAT_4_SETTINGS, Store, read_parquet
 
+_IMPLIED = FORMAT_1_SETTINGS | FORMAT_3_SETTINGS | FORMAT_4_SETTINGS
 _RESOLVED = {"true.": "plant.parameters.", "w_bound.": "disturbance.bound.", "y_bound.": "measurement.bound."}
 
 
@@ -44,7 +45,7 @@ class VariantId(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    process: Process
+    process: Process  # the one that was simulated, if any was
     rows: pa.Table
 
 
@@ -81,7 +82,7 @@ def read_outcomes(store: Store, campaign: str | None = None) -> list[Outcome]:
                 goal=Goal.of(record.process, process),
                 settings=effective_settings(flat, record.given),
                 results=record.results,
-                load=partial(_load, process, store.trajectory_file(record.run)),
+                load=partial(_load, store.judged_process(record), store.trajectory_file(record.run)),
             )
         )
     return outcomes
@@ -104,7 +105,9 @@ def variant_name(run_name: str, repeat: int, repeats: int) -> str:
 def effective_settings(flat: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """With the parameters and bounds that were left out filled in, so that a default equals the same value spelt."""
     settings = {key: value for key, value in flat.items() if value not in ({}, [])}
-    settings |= {key: value for key, value in (FORMAT_1_SETTINGS | FORMAT_3_SETTINGS).items() if key not in settings}
+    settings |= {key: value for key, value in _IMPLIED.items() if key not in settings}
+    if settings.get("plant.process"):  # wherever its folder is
+        settings["plant.process"] = Path(settings["plant.process"]).name
     for name, value in given.items():
         for prefix, section in _RESOLVED.items():
             if name.startswith(prefix):

@@ -17,7 +17,9 @@ CONFIDENCE = 0.95
 Verdict = Literal["certified", "uncertified", "unfinished", "failed", "violated"]  # from best to worst
 
 _RANKED = ("certified", "uncertified")
-_NOT_COMPARED = re.compile(r"(process|repeats|plant\.(url|nodes|heartbeat|assays))(\.|$)")  # a plant's are addresses
+_NOT_COMPARED = re.compile(
+    r"(process|repeats|plant\.(url|nodes|heartbeat|assays|folder))(\.|$)"
+)  # a plant's are addresses
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class RankedVariant:
     violations: int
     uncertified_steps: int
     fallback_steps: int
+    adapted_steps: int
     contradictions: int
     falsified: bool
     estimated: bool  # whether an objective rests on states that were not sampled then
@@ -141,6 +144,7 @@ def _pool_repeats(group: Sequence[Outcome], keys: Sequence[str]) -> RankedVarian
         violations=total("violations"),
         uncertified_steps=total("uncertified_steps"),
         fallback_steps=total("fallback_steps"),
+        adapted_steps=total("adapted_steps"),
         contradictions=total("contradictions"),
         falsified=bool(total("falsified")),
         estimated=bool(total("estimated")),

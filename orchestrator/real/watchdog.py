@@ -20,6 +20,7 @@ from orchestrator.store import RunRecord, RunWriter, Store
 from workers.reactor import Chunk
 from workers.real.paced import Ending
 from workers.real.plant_io import reason
+from workers.spec import ReactorSpec
 from workers.version import code_version
 
 _STORE_SECONDS = 1.0
@@ -39,7 +40,8 @@ class Watchdog:
         listener: Listener,
         executor: Executor,
     ) -> None:
-        self.run, self._spec, self._process = record.run, record.reactor(), store.process(record.process)
+        self.run, self._process = record.run, store.process(record.process)
+        self._spec = ReactorSpec(**store.reactor_data(record))
         self._real_run, self._journal, self._owner = RealRun.of(store, record), store.journal(record.run), store.lock
         self._settings, self._alarms = self._real_run.settings, Alarms(self._real_run)
         self._actor_gone = self._journal.lock.evict()  # an earlier orchestrator's actor

@@ -10,9 +10,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dctmpc import Parameter
+from dctmpc.control.wording import ADAPT, chance_text
 from orchestrator.comparison import Mean, Ranking
 from orchestrator.report.quantities import Quantity, axis_title, quantities
 from orchestrator.report.runs import PlottedRun, objective_title
+from orchestrator.store.batch import mismatch_of
+
+_MOST_NAMED = 5  # runs whose mismatch is described
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,10 @@ def was_it_safe(runs: Sequence[PlottedRun]) -> Answer:
         )
     if falsified := having("falsified")[0]:
         doubts.append(f"The guarantees do not hold for {counted(falsified, 'run')} whose model was falsified.")
+        doubts += [ADAPT] * any(run.record.gave_up for run in runs)
+    if adapted := [run for run in runs if run.record.results.get("adapted_steps")]:
+        doubts.append(f"The model was widened in {counted(len(adapted), 'run')}, so later tubes rest on an inference.")
+        doubts += [f"{run.label}: {mismatch_of(run.process, run.record)}" for run in adapted[:_MOST_NAMED]]
     if unseen := sum(run.unseen for run in runs if run.record.real):
         doubts.append(f"Real reactors had {counted(unseen, 'step')} at which a state was not measured or known.")
     if unfinished := sum(run.record.status != "finished" for run in runs):
@@ -117,6 +125,8 @@ def was_it_safe(runs: Sequence[PlottedRun]) -> Answer:
         details.append(f"The certificates of {counted(sampled, 'run')} rest on sampled bounds, and are not proven.")
     else:
         details.append("Each was proven from the equations.")
+    if risk := max(run.record.given.get("risk", 0) for run in runs):
+        details.append(chance_text(risk))
     return Answer("good", headline, details)
 
 

@@ -17,7 +17,7 @@ from orchestrator.report.surfaces import draw_surfaces
 from orchestrator.store import Store
 
 _BLUE, _GREEN, _ORANGE, _RED, _GREY = "#0072B2", "#009E73", "#E69F00", "#C4320A", "#667085"
-_SHADES = {"fallback": _ORANGE, "recovery": _RED, "gap": _GREY}
+_SHADES = {"fallback": _ORANGE, "adapted": _BLUE, "recovery": _RED, "gap": _GREY}
 _STYLE: Any = {
     "text.parse_math": False,  # names are text, even with a $ in them
     "text.usetex": False,

@@ -18,7 +18,7 @@ from orchestrator.report.runs import STATUSES, PlottedRun, load_run, objective_t
 from orchestrator.store import RunRecord, Store
 
 _SCRIPTS = ("overview.js", "reactor.js", "page.js")
-_COUNTS = ("steps", "violations", "uncertified_steps", "fallback_steps", "contradictions")
+_COUNTS = ("steps", "violations", "uncertified_steps", "fallback_steps", "adapted_steps", "contradictions")
 
 
 def render_page(store: Store, most: int | None = None) -> str:

@@ -19,7 +19,7 @@ from orchestrator.store.batch import batch_from_columns
 from orchestrator.store.states import where_drawn
 from workers.rows import doubted_samples, standing_assays
 
-STATUSES = ("certified", "fallback", "recovery", "unguarded", "gap")
+STATUSES = ("certified", "fallback", "recovery", "unguarded", "gap", "adapted")
 
 Columns = dict[str, Float[Array, " step"]]
 
@@ -76,7 +76,8 @@ def load_run(store: Store, record: RunRecord, read: bool = True) -> PlottedRun:
     nothing = np.full(len(columns["step"]), np.nan)
     lists = table.select([name for name in ("assays", "set_aside") if name in table.column_names]).to_pylist()
     assays, set_aside = standing_assays(row.get("assays") for row in lists), doubted_samples(lists)
-    batch = batch_from_columns(process, record, lambda name: columns.get(name, nothing), assays, set_aside)
+    judged = store.judged_process(record)
+    batch = batch_from_columns(judged, record, lambda name: columns.get(name, nothing), assays, set_aside)
     columns |= derived_columns(batch) | {f"x.{name}": batch.states[:, n] for n, name in enumerate(process.state_names)}
     # An uncovered step promises nothing, and its interval may have any width.
     uncovered = columns.get("status", nothing) == STATUSES.index("recovery")
@@ -85,7 +86,7 @@ def load_run(store: Store, record: RunRecord, read: bool = True) -> PlottedRun:
         arrived = nothing if name in record.assayed else columns.get(f"y.{name}", nothing)
         columns[f"y.{name}"] = where_drawn(arrived, record.delay(name))
     shown = {name: v for name, v in columns.items() if not (record.exactly_measured and name.startswith("known_"))}
-    estimated = [name for name, steps in zip(process.state_names, batch.estimated.T, strict=True) if steps.any()]
+    estimated = [name for name, steps in zip(process.state_names, batch.estimated.T, strict=False) if steps.any()]
     trusted, unseen = [assay for assay in assays if assay not in set_aside], np.isnan(batch.evidence).any(axis=1)
     return PlottedRun(record, process, _finite(shown), trusted, estimated, int(unseen.sum()), set_aside)
 

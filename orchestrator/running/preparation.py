@@ -13,6 +13,8 @@ from dctmpc import Design, InputError, Process, design_controller
 from dctmpc.io import dump_yaml
 from dctmpc.io.cache import cache_folders
 from dctmpc.io.files import GROUP
+from dctmpc.process.uncertainty import gaussian
+from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec, stored_name
 from orchestrator.listener import Listener
 from orchestrator.running.compiling import compiling_ahead
@@ -29,15 +31,19 @@ _PACKAGES = (
 
 def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, listener: Listener) -> Manifest:
     """Write the campaign with every run pending. From the manifest on, a resume needs nothing but the folder."""
-    processes: dict[str, str] = {}
+    processes, plants, saved = dict[str, str](), dict[str, str](), set[Process]()
     for spec in campaign.runs():
-        if spec.settings["process"] not in processes:
-            processes[spec.settings["process"]] = stored_name(spec.process)
-            store.save_process(stored_name(spec.process), spec.process)
+        truth = spec.reactor.simulated(spec.process)
+        processes.setdefault(spec.settings["process"], stored_name(spec.process))
+        if spec.reactor.truth:
+            plants.setdefault(spec.settings["plant"]["process"], stored_name(truth))
+        for process in {spec.process, truth} - saved:
+            store.save_process(stored_name(process), process)
+            saved.add(process)
     store.save_campaign(dump_yaml(campaign.document.data))
     execution = campaign.execution.model_dump(mode="json") | {"workers": campaign.workers}
     manifest = Manifest(campaign.name, uuid.uuid4().hex, [], _versions(), tracking_uri, now(), execution, processes)
-    manifest.first_format = FORMAT
+    manifest.first_format, manifest.plants = FORMAT, plants
     store.save_manifest(manifest)
     return record_runs(store, manifest, campaign, listener)
 
@@ -45,8 +51,9 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
 def record_runs(store: Store, manifest: Manifest, campaign: Campaign, listener: Listener) -> Manifest:
     runs, steps, outside, pending = [], 0, set(), []
     for spec in campaign.runs():
-        truth = spec.reactor.settings.plant.true_parameters(spec.process)
-        outside |= {p.name for p in spec.process.parameters if not p.bounds[0] <= truth[p.name] <= p.bounds[1]}
+        truth = spec.reactor.settings.plant.true_parameters(spec.reactor.simulated(spec.process))
+        shared = [item for item in spec.process.parameters if item.name in truth]
+        outside |= {p.name for p in shared if not p.bounds[0] <= truth[p.name] <= p.bounds[1]}
         pending.append(_pending(spec))
         if len(pending) == GROUP:
             store.save_record(*pending)
@@ -114,8 +121,10 @@ def fail_undesigned(store: Store, runs: Sequence[str], causes: Mapping[str, str]
 
 def _pending(spec: RunSpec) -> RunRecord:
     reactor, settings, process = spec.reactor, spec.reactor.settings, spec.process
+    truth, uncertainty = reactor.simulated(process), settings.uncertainty()
+    chance = {"risk": uncertainty.risk} if gaussian(uncertainty) and settings.controller.kind not in BASELINES else {}
     given = {
-        "true": {} if settings.real else settings.plant.true_parameters(process),
+        "true": settings.plant.true_parameters(truth) if spec.settings["plant"]["kind"] == "simulated" else {},
         "w_bound": settings.disturbance.bounds(process),
         "y_bound": settings.measurement.bounds(process),
     }
@@ -129,7 +138,8 @@ def _pending(spec: RunSpec) -> RunRecord:
         seeds={"seed": spec.settings["seed"], **reactor.model_dump(include={"plant_seed", "controller_seed"})},
         process=stored_name(process),
         design=spec.design,
-        given={f"{prefix}.{name}": value for prefix, values in given.items() for name, value in values.items()},
+        given={f"{key}.{name}": value for key, values in given.items() for name, value in values.items()} | chance,
+        plant_process=stored_name(truth) if reactor.truth else None,
     )
 
 

@@ -81,7 +81,7 @@ def _claimed(folder: Path, tracking_uri: str | None) -> Iterator[tuple[Store, St
 
 def _stored_campaign(store: Store, manifest: Manifest) -> Campaign:
     """With the defaults under which it was launched."""
-    known = {name: store.process(file) for name, file in manifest.processes.items()}
+    known = {name: store.process(file) for name, file in (manifest.plants | manifest.processes).items()}
     earlier: dict[int, dict[str, Any]] = {1: FORMAT_1_SETTINGS, 3: FORMAT_3_SETTINGS}
     implied = {
         key: value for last, keys in earlier.items() if manifest.first_format <= last for key, value in keys.items()

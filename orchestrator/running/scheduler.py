@@ -125,7 +125,7 @@ class Scheduler:
         for job in jobs:
             record = job.writer.record
             designs[record.design], record.model_hash = self._design(record.design)
-            orders.append(Order(record.reactor_data(), record.design, job.writer.rewind()))
+            orders.append(Order(self._store.reactor_data(record), record.design, job.writer.rewind()))
         pool.expect(worker, worker.actor.work.remote(orders, **designs))
         self._jobs[worker] = jobs
         jobs[0].writer.note_start(worker.name, now())

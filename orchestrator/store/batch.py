@@ -9,6 +9,7 @@ import numpy as np
 
 from dctmpc import Assay, Process
 from dctmpc.arrays import Array
+from dctmpc.control.wording import mismatch_text
 from orchestrator.store.records import RunRecord
 from orchestrator.store.states import real_states
 from workers.results.assessment import Judge, SimulationJudge, final_results
@@ -54,3 +55,12 @@ def judge_of(process: Process, record: RunRecord) -> Judge:
         return results | {"doubted_violations": len(doubted), "violations": int(broken.sum())}
 
     return judge
+
+
+def mismatch_of(process: Process, record: RunRecord) -> str:
+    """The most that an adapted run's balances were off, and the keys that would declare that."""
+    off, widened = (
+        np.array([record.results.get(f"{key}.{name}", 0.0) for name in process.state_names])
+        for key in ("off", "widened")
+    )
+    return mismatch_text(process, off, widened)

@@ -21,6 +21,7 @@ from workers import json_lines
 from workers.lock import Lock
 from workers.real.journal import Journal
 from workers.results.tables import FORMAT
+from workers.spec import as_truth
 
 _FOLDERS = ("runs", "trajectories", "plans", "designs", "processes", "tracking", "journals")
 _FILES = ("campaign.json", "campaign.yaml", "summary.parquet", "changes.jsonl", "dctmpc.log", "mlflow.db")
@@ -181,6 +182,14 @@ class Store:
         if name not in self._processes:
             self._processes[name] = read_process(self.folder / name)
         return self._processes[name]
+
+    def judged_process(self, record: RunRecord) -> Process:
+        """The one that says what a run's limits and objective came to: for a simulation, the true one."""
+        return self.process(record.process if record.real else record.plant_process or record.process)
+
+    def reactor_data(self, record: RunRecord) -> dict[str, Any]:
+        truth = record.plant_process and as_truth(self.process(record.plant_process))
+        return record.reactor_data() | {"truth": truth}
 
     def save_process(self, name: str, process: Process) -> None:
         write_json(self.folder / name, process.to_dict())

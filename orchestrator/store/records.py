@@ -22,6 +22,8 @@ FORMAT_3_KEYS = {
 }
 # Nor has format 3 this key. Every step solved.
 FORMAT_3_SETTINGS = {"controller.iterations.keep": 0}
+# Nor has format 4 these, or the keys that are empty unless they are given.
+FORMAT_4_SETTINGS = {"controller.adapt": False, "actuation.kind": "uniform"}
 
 
 def now() -> int:
@@ -48,6 +50,7 @@ class Manifest:
     status: Status = "running"
     seconds: dict[str, float] = field(default_factory=dict)
     first_format: int = 1  # the format in which the campaign was launched
+    plants: dict[str, str] = field(default_factory=dict)  # as `processes`, for each `plant.process`
 
 
 @dataclass
@@ -79,12 +82,18 @@ class RunRecord:
     error: str | None = None
     traceback: str | None = None
     retryable: bool = False  # it failed for a cause outside the run, so a resume tries it again
+    plant_process: str | None = None  # the stored file of what is simulated, if that is not the controller's process
 
     @property
     def certificate(self) -> str | None:
         """`proven` or `sampled`. A baseline has none, and no model either."""
         controller = self.settings["controller"]
         return None if controller["kind"] in BASELINES else str(controller["certificate"])
+
+    @property
+    def gave_up(self) -> bool:
+        """Whether its model was falsified, and it was not allowed to widen that."""
+        return bool(self.results.get("falsified") and not self.settings["controller"].get("adapt"))
 
     @property
     def final(self) -> bool:
@@ -95,8 +104,7 @@ class RunRecord:
     def exactly_measured(self) -> bool:
         """Whether every state is sampled at every step, at once and with no error."""
         measurement = self.settings["measurement"]
-        doubts = (measurement.get(key) for key in ("bound", "relative", "every", "delay", "drop", "unmeasured"))
-        return not any(doubts)
+        return not any(value for key, value in measurement.items() if key != "kind")
 
     def delay(self, signal: str) -> int:
         """The steps that this signal's samples take to arrive."""
@@ -109,20 +117,22 @@ class RunRecord:
 
     @property
     def real(self) -> bool:
-        return bool(self.settings["plant"]["kind"] != "simulated")
+        return bool(self.settings["plant"]["kind"] not in ("simulated", "simulator"))
 
     @property
-    def truth(self) -> dict[str, float]:
-        """A simulated plant's parameters."""
+    def truth(self) -> dict[str, float] | None:
+        """The parameters of the equations that are simulated, if any are."""
+        if self.settings["plant"]["kind"] != "simulated":
+            return None
         return {name.removeprefix("true."): value for name, value in self.given.items() if name.startswith("true.")}
 
     def reactor(self) -> ReactorSpec:
         return ReactorSpec(**self.reactor_data())
 
     def reactor_data(self) -> dict[str, Any]:
-        """The same as plain data, which costs far less to make and to send."""
+        """The same as plain data, which costs far less to make and to send. `Store.reactor_data` completes it."""
         return {
-            "settings": {key: self.settings[key] for key in ReactorSettings.model_fields},
+            "settings": {key: self.settings[key] for key in ReactorSettings.model_fields if key in self.settings},
             "plant_seed": self.seeds["plant_seed"],
             "controller_seed": self.seeds["controller_seed"],
         }

@@ -61,7 +61,7 @@ class RunWriter:
             raise
 
     def _own_recorder(self) -> Recorder:
-        return Recorder(self._process, judge_of(self._process, self.record), self.rewind())
+        return Recorder(self._process, judge_of(self._store.judged_process(self.record), self.record), self.rewind())
 
 
 class Arrival(NamedTuple):

@@ -38,7 +38,8 @@ def real_states(
     A limit is judged by a sample where there is one, since that needs no model, and otherwise by what was certain.
     One that was `set_aside` is no evidence, unless the model that it contradicted was falsified.
     """
-    settings = ReactorSettings(measurement=record.settings["measurement"])  # the equipment's may not be valid here
+    own = {key: record.settings[key] for key in ("measurement", "controller")}  # the equipment's may not be valid here
+    settings = ReactorSettings(**own)
     sensors, found = Sensors(process, settings.uncertainty()), []
     always_read = set(settings.always_read(process)) - set(record.assayed)
     set_aside, doubted = () if (column("falsified") == 1).any() else set_aside, []

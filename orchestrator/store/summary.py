@@ -27,6 +27,7 @@ _RESULTS = {
     "doubted_violations": pa.int64(),
     "uncertified_steps": pa.int64(),
     "fallback_steps": pa.int64(),
+    "adapted_steps": pa.int64(),
     "contradictions": pa.int64(),
     "falsified": pa.bool_(),
     "solve_seconds_mean": pa.float64(),
@@ -74,6 +75,7 @@ def _row(record: RunRecord, mlflow_run_id: str | None) -> dict[str, Any]:
         **record.varied,
         **record.given,
         **{name: known.get(name) for name in (*(f"final.{state}" for state in states), *_RESULTS, *_PROVENANCE)},
+        **{name: value for name, value in record.results.items() if name.startswith(("off.", "widened."))},
     }
 
 

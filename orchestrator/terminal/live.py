@@ -12,7 +12,7 @@ from rich.text import Text
 
 from orchestrator.terminal.progress import ActiveRun, Snapshot
 
-_STYLES = {"certified": "green", "fallback": "yellow", "recovery": "red"}
+_STYLES = {"certified": "green", "fallback": "yellow", "adapted": "yellow", "recovery": "red"}
 _CELL_WIDTH = 56  # the most that a long name may claim while reactors are left out
 _SPARE_LINES = 6  # for the bar, the count of reactors left out, and the latest messages
 

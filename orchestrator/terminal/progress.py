@@ -23,7 +23,7 @@ class ActiveRun:
 
     @property
     def troubled(self) -> bool:
-        return bool(self.violations) or self.status in ("recovery", "fallback")
+        return bool(self.violations) or self.status in ("recovery", "fallback", "adapted")
 
 
 @dataclass(frozen=True)

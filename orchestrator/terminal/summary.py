@@ -12,8 +12,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from dctmpc.control.wording import ADAPT, chance_text
 from orchestrator.store import Store, read_parquet
-from orchestrator.store.batch import batch_from_rows
+from orchestrator.store.batch import batch_from_rows, mismatch_of
 from orchestrator.terminal.display import printable
 from workers.real.journal import standing_faults
 from workers.results.batch import Batch
@@ -30,7 +31,7 @@ _LONGEST_HEADING = 24
 def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
     """A long table is cut, and keeps the runs that need attention. `objective` heads that column."""
     wanted = ["name", "status", "objective", "violations", "uncertified_steps", "falsified", "solve_seconds_mean"]
-    wanted += ["contradictions", "estimated", "run"]
+    wanted += ["contradictions", "estimated", "run", "adapted_steps"]
     rows = summary.select(wanted).to_pylist()
     uses = Counter(row["name"] for row in rows)
     kept = sorted(sorted(range(len(rows)), key=lambda index: not _needs_attention(rows[index]))[:MAX_ROWS])
@@ -45,7 +46,7 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
         seconds = row["solve_seconds_mean"]
         cells = (
             printable(row["name" if uses[row["name"]] == 1 else "run"]),
-            row["status"] + (", falsified" if row["falsified"] else ""),
+            row["status"] + (", falsified" if row["falsified"] else ", adapted" if row["adapted_steps"] else ""),
             "~" * bool(row["estimated"]) + _number(row["objective"], "#.5g"),
             _number(row["violations"], "d"),
             _number(row["uncertified_steps"], "d"),
@@ -60,7 +61,7 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
         console.print(ESTIMATE_NOTE)
     counts = Counter(row["status"] for row in rows)
     console.print(f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items())}.")
-    if doubted := sum(bool(row["contradictions"]) and not row["falsified"] for row in rows):
+    if doubted := sum(bool(row["contradictions"]) and not (row["falsified"] or row["adapted_steps"]) for row in rows):
         console.print(
             f"Contradictions: in {doubted} of them some samples contradicted the model and were set aside. If the "
             "sensors were right, the plant is outside its declared bounds and the certificates do not hold."
@@ -70,6 +71,21 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
             f"Falsified: in {falsified} of them the measurements keep contradicting the model, so its guarantees do "
             "not hold. Check the parameter, disturbance and measurement bounds."
         )
+    if "risk" in summary.column_names:
+        console.print(chance_text(max(filter(None, summary["risk"].to_pylist()))))
+
+
+def print_mismatch(console: Console, store: Store, summary: pa.Table) -> None:
+    """What the first few runs that widened their model found, and how others could have."""
+    rows = summary.select(["run", "adapted_steps", "falsified"]).to_pylist()
+    if any(store.record(row["run"]).gave_up for row in rows if row["falsified"]):
+        console.print(ADAPT)
+    adapted = [row["run"] for row in rows if row["adapted_steps"]]
+    for record in map(store.record, adapted[:MAX_VIOLATIONS]):
+        steps, found = record.results["adapted_steps"], mismatch_of(store.process(record.process), record)
+        console.print(printable(f"Adapted: {steps} steps of {record.name} are proven for a widened model. {found}"))
+    if (more := len(adapted) - MAX_VIOLATIONS) > 0:
+        console.print(f"Adapted: {more} more run{'s' * (more > 1)}. See `off` and `widened` in summary.parquet.")
 
 
 def print_violations(console: Console, store: Store, summary: pa.Table) -> None:
@@ -105,8 +121,7 @@ def _batch(store: Store, run: str) -> Batch | None:
     if not store.trajectory_file(run).exists():
         return None
     record, rows = store.record(run), read_parquet(store.trajectory_file(run)).to_pylist()
-    process = store.process(record.process)
-    return batch_from_rows(process, record, rows)
+    return batch_from_rows(store.judged_process(record), record, rows)
 
 
 def print_table(console: Console, table: Table) -> None:

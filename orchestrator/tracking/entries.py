@@ -16,7 +16,7 @@ from dctmpc import Process
 from dctmpc.io import dotted, leaves
 from orchestrator.store import RunRecord
 
-_BY_STEP = ("x.", "u.", "estimate.", "lo.", "hi.", "cover", "solve_seconds")
+_BY_STEP = ("x.", "u.", "estimate.", "lo.", "hi.", "cover", "solve_seconds", "acted.", "off.", "widened.")
 _BAND = ("known_lo.", "known_hi.")  # only where it says more than `x.` does
 _MAX_BATCH = 1000  # metrics, which MLflow stores all or none of
 _MAX_ERROR_LENGTH = 5000
@@ -32,6 +32,8 @@ def run_params(record: RunRecord) -> list[Param]:
 def identity_tags(record: RunRecord, process: Process) -> dict[str, str]:
     """What `dctmpc compare --experiment` groups and ranks a run by."""
     tags = {"variant": str(record.variant), "process": process.name, "process_file": record.process}
+    if record.plant_process and not record.real:
+        tags["plant_file"] = record.plant_process
     if storable_name(record.name) != record.name:
         tags["name"] = record.name
     goals = {"maximize": process.objective.maximize, "minimize": process.objective.minimize}
@@ -43,6 +45,8 @@ def state_tags(record: RunRecord) -> dict[str, str]:
     tags = {}
     if record.status != "running" or record.results.get("falsified"):
         tags["falsified"] = "true" if record.results.get("falsified") else "false"
+    if record.results.get("adapted_steps"):
+        tags["adapted"] = "true"
     if record.error:
         tags["error"] = _storable(record.error)[:_MAX_ERROR_LENGTH]
     return tags
@@ -82,8 +86,11 @@ def _step_metrics(rows: pa.Table, keys: Mapping[str, str], every: int, last: int
 
 
 def result_metrics(results: Mapping[str, float], timestamp: int | None, step: int = 0) -> list[Metric]:
+    """A result that is the largest of a column is named apart from that column's curve."""
     return [
-        Metric(_key(name), float(value), timestamp or 0, step)
+        Metric(
+            _key(f"most_{name}" if name.startswith(("off.", "widened.")) else name), float(value), timestamp or 0, step
+        )
         for name, value in results.items()
         if math.isfinite(value)
     ]

@@ -149,7 +149,8 @@ class Mirror:
         """Give the parent this run's process and design, unless it has them."""
         record = self._store.record(run)
         design, designed = self._store.design_file(record.design), self._store.has_design(record.design)
-        for file in (self._store.folder / record.process, *[design, design.with_suffix(".json")] * designed):
+        processes = (self._store.folder / name for name in (record.process, record.plant_process) if name)
+        for file in (*processes, *[design, design.with_suffix(".json")] * designed):
             if (folder := file.parent.name) not in self._shared:
                 listed = self._client.list_artifacts(self.parent().run_id, folder)
                 self._shared[folder] = {Path(found.path).name for found in listed}

@@ -99,7 +99,8 @@ def _value(text: str) -> Any:
 def _download(client: MlflowClient, uri: str, run: Run) -> Trajectory:
     tags = run.data.tags
     with _errors_as_bad_input(uri), tempfile.TemporaryDirectory() as scratch:
-        process = client.download_artifacts(tags["mlflow.parentRunId"], tags["dctmpc.process_file"], scratch)
+        file = tags.get("dctmpc.plant_file", tags["dctmpc.process_file"])
+        process = client.download_artifacts(tags["mlflow.parentRunId"], file, scratch)
         rows = client.download_artifacts(run.info.run_id, f"trajectories/{tags['dctmpc.run']}.parquet", scratch)
         return Trajectory(read_process(Path(process)), read_parquet(Path(rows)))
 

@@ -41,7 +41,7 @@ class ServedReactor:
     def __init__(self, process: Process, spec: ReactorSpec) -> None:
         assert isinstance(spec.settings.plant, OpcUaSettings)
         self.process, self.settings = process, spec.settings.plant
-        self.plant, self.step = SimulatedPlant(process, spec.settings, spec.plant_seed), 0
+        self.plant, self.step = SimulatedPlant(process, spec.settings, spec.plant_seed, spec.simulated(process)), 0
         _ = self.plant.step.stops  # proving them may compile, which must not hold up a step
         self.began = self.last_beat = self.last_sampled = math.inf
         self.nodes: dict[str, Any] = {}

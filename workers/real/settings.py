@@ -24,7 +24,7 @@ _Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 
 
 class RealPlantSettings(PlantSettings):
-    """What any equipment needs. `parameters` and `initial` are for `dctmpc serve`, and a `known` controller."""
+    """What any equipment needs. The keys of `PlantSettings` are for `dctmpc serve`, and a `known` controller."""
 
     step_seconds: Annotated[float, Field(ge=0.05, le=10**7)]
     safe: dict[str, float] = Field(default={})
@@ -67,7 +67,6 @@ class RealPlantSettings(PlantSettings):
         return {}
 
     def problems(self, process: Process) -> Iterator[Problem]:
-        yield from super().problems(process)
         yield from unknown_keys(("safe",), self.safe, process.input_names, f"an input of {process.name}")
         for item in process.inputs:
             if item.name not in self.safe:

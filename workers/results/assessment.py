@@ -25,6 +25,7 @@ class Assessment:
         self.step_status: str | None = None  # that of the latest step
         self._judge, self._statuses = judge, Counter[str]()
         self._contradictions, self._falsified = 0, False
+        self._mismatch: dict[str, float] = {}  # the largest of each column that says how far the model is off
         self._timed, self._seconds, self._longest = 0, 0.0, -math.inf
 
     def add(self, rows: Sequence[Row]) -> None:
@@ -35,24 +36,28 @@ class Assessment:
             self._statuses[row["status"]] += 1
             self._contradictions += row["contradiction"]
             self._falsified |= row["falsified"]
+            for name in (name for name in row if name.startswith(("off.", "widened."))):
+                self._mismatch[name] = max(self._mismatch.get(name, 0.0), row[name], key=abs)
             if (seconds := row.get("solve_seconds")) is not None:
                 self._timed, self._seconds = self._timed + 1, self._seconds + seconds
                 self._longest = max(self._longest, seconds)
         self.results = self._judge(rows) | {
             "steps": self._statuses.total(),
-            "uncertified_steps": self._statuses["recovery"] + self._statuses["unguarded"],
+            "uncertified_steps": sum(self._statuses[status] for status in ("recovery", "unguarded", "adapted")),
+            "adapted_steps": self._statuses["adapted"],
             "fallback_steps": self._statuses["fallback"],
             "contradictions": self._contradictions,
             "falsified": self._falsified,
             "solve_seconds_mean": self._seconds / self._timed if self._timed else math.nan,
             "solve_seconds_max": self._longest if self._timed else math.nan,
+            **self._mismatch,
         }
 
 
 class SimulationJudge:
     """Looks at each row once, and gives what a look at all of them together would."""
 
-    def __init__(self, process: Process, truth: Mapping[str, float]) -> None:
+    def __init__(self, process: Process, truth: Mapping[str, float] | None) -> None:
         self._process, self._truth = process, truth
         self._last: list[Row] = []
         self._states, self._inputs = list[Array](), list[Array]()
@@ -63,7 +68,7 @@ class SimulationJudge:
         batch = Batch.simulated(self._process, self._truth, columns_of(window), first=window[0]["step"])
         self._last = window[-1:]
         self._states.append(batch.states[new])
-        self._inputs.append(batch.inputs[new])
+        self._inputs.append(batch.acted[new])
         amounts, ranges = excess(batch)
         amounts = amounts[new]
         if self._broken is not None:  # A range can only grow, so a row that kept the limits always will have.

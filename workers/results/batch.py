@@ -48,19 +48,39 @@ class Batch:
     parameters: Float[Array, " parameter"]
     parameter_bounds: Float[Array, "side parameter"]
     first: int = 0
+    slipped: Float[Array, "step input"] | None = None  # what acted, where that is known to differ from the inputs
+    integrable: bool = False  # whether the process's equations are those that ran
 
     @classmethod
-    def simulated(cls, process: Process, truth: Mapping[str, float], column: Column, first: int = 0) -> Batch:
-        parameters = np.array([truth[name] for name in process.parameter_names])
+    def simulated(cls, process: Process, truth: Mapping[str, float] | None, column: Column, first: int = 0) -> Batch:
+        """A user's own simulator has no true parameters, so a limit that uses one takes its nominal value."""
+        parameters, slipped = process.parameter_values(truth), matrix(column, "acted", process.input_names)
         states, inputs = matrix(column, "x", process.state_names), matrix(column, "u", process.input_names)
-        exact = states, np.zeros(states.shape, bool), states, np.zeros(states.shape)
+        exact, bounds = (
+            (states, np.zeros(states.shape, bool), states, np.zeros(states.shape)),
+            np.array([parameters] * 2),
+        )
         return cls(
-            process, False, *exact, [], inputs, column("safe") == 1, parameters, np.array([parameters] * 2), first
+            process,
+            False,
+            *exact,
+            [],
+            inputs,
+            column("safe") == 1,
+            parameters,
+            bounds,
+            first,
+            slipped,
+            truth is not None,
         )
 
     @property
+    def acted(self) -> Float[Array, "step input"]:
+        return self.inputs if self.slipped is None else np.where(np.isnan(self.slipped), self.inputs, self.slipped)
+
+    @property
     def objective(self) -> float:
-        return self.process.score(self.states, self.inputs, self.parameters)
+        return self.process.score(self.states, self.acted, self.parameters)
 
     @property
     def objective_is_estimated(self) -> bool:
@@ -74,24 +94,24 @@ class Batch:
 
     @property
     def held(self) -> Float[Array, "step input"]:
-        """The inputs that were held before each step, starting from `rest`."""
-        return np.vstack([self.process.rest_input, self.inputs[:-1]])
+        """The inputs that acted before each step, starting from `rest`."""
+        return np.vstack([self.process.rest_input, self.acted[:-1]])
 
     @property
     def moves(self) -> Float[Array, "step input"]:
         """Each input's change since the row before. NaN for safe inputs, which may jump."""
-        return np.where(self.safe[:, None], np.nan, self.inputs - self.held)
+        return np.where(self.safe[:, None], np.nan, np.diff(self.inputs, axis=0, prepend=[self.process.rest_input]))
 
     @cached_property
     def paths(self) -> Float[Array, "step share state"] | None:
         """The states at the times `WITHIN` the step before each row, if they are known and the limits hold there."""
-        process = self.process
-        if self.real or process.limits != "always":
+        process, acted = self.process, self.acted
+        if not self.integrable or process.limits != "always":
             return None
         paths = np.full((len(self.states), len(WITHIN), len(process.states)), np.nan)
         for row in np.flatnonzero(np.isfinite(self.inputs[:-1]).all(axis=1)).tolist():
             start = [self.steps[row] * process.sample_time] * process.timed
-            paths[row + 1] = _path_of(process)(self.states[row], self.inputs[row], self.parameters, *start).full().T
+            paths[row + 1] = _path_of(process)(self.states[row], acted[row], self.parameters, *start).full().T
         return paths
 
     def values_within(self, *texts: str) -> Float[Array, "step share n"]:

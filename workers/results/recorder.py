@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -40,9 +41,12 @@ class Update:
 
 
 class Recorder:
-    def __init__(self, process: Process, judge: Judge, earlier: Earlier | None = None) -> None:
-        self._assessment = Assessment(judge)
-        self._trajectory, self._plans = GrowingTable(step_columns(process)), GrowingTable(plan_columns(process))
+    def __init__(
+        self, process: Process, judge: Judge, earlier: Earlier | None = None, further: Sequence[str] = ()
+    ) -> None:
+        """The plant has these `further` columns."""
+        self._assessment, self._plans = Assessment(judge), GrowingTable(plan_columns(process))
+        self._trajectory = GrowingTable(step_columns(process, further))
         for rows in rows_in(earlier.trajectory) if earlier else ():
             self._trajectory.add(rows, stored=True)
             self._assessment.add(rows)

@@ -24,15 +24,19 @@ class Lineariser:
         local: bool,
         listed: bool,
     ) -> None:
-        """`error` is added to each row at each step, besides the model's own. `listed` asks for every vertex.
+        """`error` is added to each row at each step, besides the model's own and any pushes.
 
-        `noise` holds the bounds on the samples' errors, and then their relative parts.
+        `listed` asks for every vertex. `noise` holds the bounds on the samples' errors, and then their relative parts.
         """
         self._model, self._shape, self._error, self._noise = model, shape, error, noise
         self._local, self._listed = local, listed
 
     def tube(
-        self, anchors: Anchors, gains: Float[Array, "step input row"], first_box: Float[Array, "side row"]
+        self,
+        anchors: Anchors,
+        gains: Float[Array, "step input row"],
+        first_box: Float[Array, "side row"],
+        pushes: Float[Array, "step row"],
     ) -> tuple[Tube, Sweep]:
         """The tube about the first anchors, one for each step of `gains`, and its forward pass at c = 0."""
         network, (steps, nu, nx) = self._model.network, gains.shape
@@ -44,7 +48,7 @@ class Lineariser:
             spread=(np.abs(gains) * noise[:, None]).sum(axis=2),
             linear=terms.linear,
             curvature=terms.curvature,
-            error=(self._error + terms.error)[None].repeat(steps, axis=0),
+            error=pushes + self._error + terms.error,
             weights=terms.weights,
             tangent=terms.tangent,
             bend=terms.bend,

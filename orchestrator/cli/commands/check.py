@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterator
 import typer
 
 from dctmpc import Design, InputError, Verdict, check_design
+from dctmpc.control.wording import chance_text
 from dctmpc.design.diagnosis import NO_SOURCE
 from dctmpc.process.sensors import Sensors
+from dctmpc.process.uncertainty import gaussian
 from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec, load_campaign
 from orchestrator.cli.conventions import FAILED
@@ -18,6 +20,8 @@ from orchestrator.listener import Listener
 from orchestrator.real import RealRun, inspect_plants
 from orchestrator.running.preparation import designed
 from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
+from workers.own_simulator import SimulatorSettings
+from workers.simulated import simulated_plant
 from workers.spec import MeasurementSettings
 
 MAX_LISTED = 200
@@ -35,12 +39,15 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
     """Returns whether all is well. It starts nothing, and writes only to the model cache."""
     first: dict[str, RunSpec] = {}
     runs: dict[str, list[str]] = defaultdict(list)
-    plants, count = {}, 0
+    plants, count, tried = {}, 0, set[str]()
     for count, spec in enumerate(campaign.runs(), start=1):
         first.setdefault(spec.design, spec)
         runs[spec.design].append(spec.run)
         if spec.reactor.settings.real:
             plants[spec.run] = RealRun(spec.process, spec.reactor.settings)
+        if isinstance(plant := spec.reactor.settings.plant, SimulatorSettings) and repr(plant) not in tried:
+            tried.add(repr(plant))
+            _try_simulator(campaign, spec)
         if count <= MAX_LISTED:
             say(spec.run if spec.name == spec.run else f"{spec.run}  {spec.name}")
     say(f"The campaign is valid, and has {count} run{'s' * (count > 1)}.")
@@ -70,17 +77,47 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
         say(f"  Model: {settings.model.kind}. Certificate: {design.controller.certificate}.")
         if settings.measurement != MeasurementSettings():
             say(f"  Samples: {_samples(design)}.")
+        if allowed := _allowances(design):
+            say(f"  It allows for: {allowed}.")
+        if gaussian(design.uncertainty):
+            say(f"  {chance_text(design.uncertainty.risk)}")
+        if settings.controller.adapt:
+            say("  If the samples refute the model, it is widened, and later steps are `adapted`.")
         for line in _advice(verdict):
             say(f"  {line}")
     return well
+
+
+def _try_simulator(campaign: Campaign, spec: RunSpec) -> None:
+    try:
+        simulated_plant(spec.process, spec.reactor)
+    except Exception as error:  # the user's own code
+        cause = (
+            error if isinstance(error, InputError) else f"{type(error).__name__}: {error}. Check it and its options."
+        )
+        raise campaign.document.error([(("plant", "factory"), f"{spec.run} cannot begin. {cause}")]) from None
+
+
+def _allowances(design: Design) -> str:
+    """The declared ways in which the plant may differ from the equations."""
+    process, declared = design.process, design.uncertainty
+    per = f" per {process.time_unit or 'unit of time'}"
+    parts = [
+        f"{item.name} varying freely" if item.drift == "any" else f"{item.name} drifting by {item.drift:g}{per}"
+        for item in process.parameters
+        if item.drift
+    ]
+    parts += [f"{name} off by {100 * share:g}%" for name, share in declared.actuation.items()]
+    parts += [f"{name} disturbed by {100 * share:g}% a step" for name, share in declared.relative_disturbance.items()]
+    return "; ".join(parts)
 
 
 def _samples(design: Design) -> str:
     """Each signal is named, since a state that the campaign leaves out is taken to be measured exactly."""
     sensors, parts = Sensors(design.process, design.uncertainty), []
     for n, name in enumerate(design.process.signal_names):
-        errors = [f"{sensors.bound[n]:g}"] * bool(sensors.bound[n])
-        errors += [f"{100 * sensors.relative[n]:g}%"] * bool(sensors.relative[n])
+        errors = [f"{sensors.bound[n]:.4g}"] * bool(sensors.bound[n])
+        errors += [f"{100 * sensors.relative[n]:.4g}%"] * bool(sensors.relative[n])
         often = "at every step" if sensors.every[n] == 1 else f"every {sensors.every[n]} steps"
         late = f", {sensors.delay[n]} late" * bool(sensors.delay[n])
         accuracy = f"to ±{' + '.join(errors)}" if errors else "exactly"

@@ -1,6 +1,6 @@
 // The panels and the facts of one run.
 
-const STATUS_COLOURS = { certified: GREEN, fallback: AMBER, recovery: RED, unguarded: "#CC79A7", gap: GREY };
+const STATUS_COLOURS = { certified: GREEN, fallback: AMBER, recovery: RED, unguarded: "#CC79A7", gap: GREY, adapted: "#56B4E9" };
 
 // Each at the time when it was drawn.
 function samples(run, columns, name) {
@@ -81,6 +81,7 @@ function reactorFacts(run) {
     count(run.violations, "violation"),
     count(run.uncertified_steps, "uncertified step"),
     count(run.fallback_steps, "fallback step"),
+    ...(run.adapted_steps ? [count(run.adapted_steps, "adapted step")] : []),
     count(run.contradictions, "contradiction"),
   ].join(" · ");
 }
