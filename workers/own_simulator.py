@@ -85,7 +85,7 @@ class SimulatorSettings(PlantSettings):
             sys.path += [self.folder] * (self.folder not in sys.path)
         if not callable(found):
             raise InputError(f"{self.factory} is no function or class. Name one that makes the simulator.")
-        return found  # type: ignore[no-any-return]
+        return found
 
 
 class OwnSimulator(Instruments):

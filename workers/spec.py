@@ -124,7 +124,7 @@ class ReactorSettings(Settings):
         """A variant that says `simulated` sets aside the campaign's keys for equipment."""
         if not isinstance(plant, dict):
             return plant
-        real_only = {key for settings in (*DRIVER_SETTINGS, SimulatorSettings) for key in settings.model_fields}
+        real_only = {key for settings in DRIVER_SETTINGS for key in settings.model_fields} | {"folder"}
         real_only -= set(SimulatedPlantSettings.model_fields)
         if "kind" not in plant and "factory" in plant:
             raise ValueError("has a `factory`. Add `kind: simulator`, or `kind: custom` for a real reactor's driver.")

@@ -5,7 +5,7 @@ cancellations written out.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -14,6 +14,7 @@ import numpy as np
 from dctmpc import Input, Objective, Parameter, Process, State
 
 STEPS = 4
+ANY = 30.0  # a pace that stands for `drift: any`
 NAMES = ("a", "b", "c", "z")  # z is a by-product, which only the traps make
 Array = np.ndarray
 
@@ -69,6 +70,9 @@ class Plant:
     disturbance: Array
     noise: Array
     pulses: tuple[tuple[float, float], ...] = ()  # when each trap begins and ends
+    pace: Array = field(default_factory=lambda: np.zeros(2))  # the most that each entry of θ moves in a step
+    slip: float = 0.0  # the share of the input by which the pump errs
+    relative: float = 0.0  # the share of each state that adds to its disturbance
 
 
 class Units(NamedTuple):
@@ -101,6 +105,18 @@ def base_plant(rng: np.random.Generator) -> Plant:
     )
     start = np.append(rng.uniform(0.2, 1, 3), 0) + np.outer([-1, 1], radius)
     return Plant(function, function, start, disturbance / 3, noise)
+
+
+def with_departures(rng: np.random.Generator, plant: Plant) -> Plant:
+    """Half of the plants have a drift, a pump error or a relative disturbance, or several."""
+    if rng.random() < 0.5:
+        return plant
+    pace, slip, relative = (
+        rng.choice([0, 0.01, 0.2, 0.7, ANY], 2),
+        rng.choice([0, 1e-3, 0.1]),
+        rng.choice([0, 0, 3e-3]),
+    )
+    return replace(plant, pace=pace, slip=slip, relative=relative)
 
 
 def with_traps(rng: np.random.Generator, plant: Plant, path: Array, theta: Array) -> Plant:
@@ -151,7 +167,10 @@ def process_of(rng: np.random.Generator, plant: Plant, path: Array, *, always: b
         name="audited",
         states=tuple(states),
         inputs=(Input("u", (0, 1), 0.3),),
-        parameters=tuple(Parameter(name, 0, (-1, 1)) for name in "pq"),
+        parameters=tuple(
+            Parameter(name, 0, (-1, 1), drift="any" if pace == ANY else pace / units.time)
+            for name, pace in zip("pq", plant.pace, strict=True)
+        ),
         rates=ca.Function("rates", [x, u, p, *[t] * ca.depends_on(rates, t)], [rates]),
         objective=Objective(maximize="a"),
         sample_time=units.time,

@@ -5,9 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.audit.plants import CEILING, NAMES, STEPS, Array, Plant, Units, base_plant, load, process_of, with_traps
+from benchmarks.audit.plants import (
+    CEILING,
+    NAMES,
+    STEPS,
+    Array,
+    Plant,
+    Units,
+    base_plant,
+    load,
+    process_of,
+    with_departures,
+    with_traps,
+)
 from benchmarks.audit.truth import UNKNOWNS, Law, Paths, Truth
-from dctmpc import Process
+from dctmpc import Process, Uncertainty
 from dctmpc.arrays import SIGN, zero_padded
 from dctmpc.process import law as controller
 from dctmpc.process.system import System
@@ -53,11 +65,11 @@ class Claims:
 
     def shortfalls(self, paths: Paths) -> dict[str, Array]:
         """For each kind of claim and each path: by how much it fails, less its tolerance, as a share of its width."""
-        theta, x = paths.theta[:, :1], paths.after
-        values = np.dstack([x, paths.inputs, load(x, paths.inputs, theta) - CEILING])[:, :, None]
+        x = paths.after
+        values = np.dstack([x, paths.inputs, load(x, paths.acted, paths.drifting[..., -1]) - CEILING])[:, :, None]
         outward = SIGN * values
         if self._always:
-            loads = load(paths.within, paths.inputs[..., None], theta[..., None]) - CEILING
+            loads = load(paths.within, paths.acted[..., None], paths.drifting) - CEILING
             inside = np.concatenate([paths.within, loads[..., None]], axis=3)
             outward = np.concatenate([outward, np.stack([-inside.min(axis=2), inside.max(axis=2)], axis=2)], axis=3)
         room = self._reach + ERROR * (1 + np.abs(outward))
@@ -87,7 +99,7 @@ def audit_process(seed: int, *, always: bool, altered: Alteration = lambda p: p)
     """The traps lie on a path at a corner of the unknowns."""
     rng = np.random.default_rng(seed)
     plant, corner, inputs = base_plant(rng), rng.choice([-1.0, 1.0], (1, UNKNOWNS)), rng.uniform(0.15, 0.6, STEPS)
-    still, plain = np.zeros((STEPS, len(NAMES))), Truth(plant)
+    still, plain = np.zeros((STEPS, len(NAMES))), Truth(plant := with_departures(rng, plant))
     centre = plain.paths(Law(still, inputs, still), 0 * corner, _NO_STOPS, plain.rough).within[0, :, 0]
     gains = rng.uniform(-0.3, 0.1, still.shape) * [1, 1, 1, 0] * (np.arange(STEPS)[:, None] > 0) * (rng.random() < 0.7)
     within = plain.paths(law := Law(centre, inputs, gains), corner, _NO_STOPS, plain.rough).within[0]
@@ -95,11 +107,12 @@ def audit_process(seed: int, *, always: bool, altered: Alteration = lambda p: p)
     plant = with_traps(rng, plant, path, corner[0, :2])
     process, units = process_of(rng, plant, path, always=always)
     system, truth = System(altered(process)), Truth(plant)
-    sizes = (
-        np.append(values * units.states, clock)[: system.nx]
-        for values, clock in ((1, STEPS * units.time), (plant.disturbance, 0), (plant.noise, 0))
+    declared = Uncertainty(
+        disturbance=dict(zip(NAMES, (plant.disturbance * units.states).tolist(), strict=True)),
+        relative_disturbance=dict.fromkeys(NAMES, float(plant.relative)),
+        actuation={"u": float(plant.slip)},
     )
-    prover = Prover(step_of(system, next(sizes), next(sizes)), next(sizes))
+    prover = Prover(step_of(system, units.states, declared), zero_padded(plant.noise * units.states, system.nx))
     claims, stops = Claims(system.process, prover, units, plant, law), prover.dynamics.stops[:, : len(NAMES)]
     return Finding(claims.enclosed, claims.proven, _escape(rng, truth, law, stops / units.states, claims, corner))
 

@@ -9,10 +9,13 @@ import numpy as np
 
 from benchmarks.audit.plants import NAMES, STEPS, Array, Plant, symbols
 
-UNKNOWNS = 2 + len(NAMES) * (1 + 2 * STEPS)  # θ, the start, and each step's errors and disturbances, all within ±1
+# θ, the start, and each step's errors and disturbances. Then, for each step, how θ moves in each half of it, and the
+# pump's error. All lie within ±1.
+_DEPARTURES = 2 + len(NAMES) * (1 + 2 * STEPS)
+UNKNOWNS = _DEPARTURES + 5 * STEPS
 _EVEN, _IN_A_PULSE = 96, 16  # times in a step
 
-Stepper = Callable[[int, Array, Array, Array], Array]  # (step, x, u, θ) → by (case, time, state)
+Stepper = Callable[[int, Array, Array, Array], Array]  # (step, x, u, θ and its moves) → by (case, time, state)
 
 
 class Law(NamedTuple):
@@ -24,10 +27,12 @@ class Law(NamedTuple):
 class Paths(NamedTuple):
     """By case, and then by step."""
 
-    theta: Array
+    theta: Array  # at the start
     within: Array  # (case, step, time, state): from the step's start to just before its disturbance
     after: Array  # (case, step, state)
     inputs: Array
+    acted: Array
+    drifting: Array  # (case, step, time): the first entry of θ
 
 
 class Truth:
@@ -36,16 +41,20 @@ class Truth:
         pulses = [time for ends in plant.pulses for time in np.linspace(*ends, _IN_A_PULSE)]
         shares = np.unique([*np.linspace(0, 1, _EVEN + 1), *np.mod(pulses, 1)])
         self._times = np.arange(STEPS)[:, None] + shares
-        x, u, theta, t = symbols()
-        h = ca.SX.sym("h")
-        slopes = [plant.rates(x, u, theta, t)]
+        (x, u, _, t), h, theta = symbols(), ca.SX.sym("h"), ca.SX.sym("theta", 7)  # θ, its moves, and the step
+        drifted, since = theta[:2], t - theta[6]
+        for moves, part in ((theta[2:4], ca.fmin(since, 0.5)), (theta[4:6], ca.fmax(since - 0.5, 0))):
+            drifted = ca.fmin(ca.fmax(drifted + plant.pace * moves * part, -1), 1)
+        self._drifted = ca.Function("drifted", [theta, t], [drifted])
+        rates = ca.Function("rates", [x, u, theta, t], [plant.rates(x, u, drifted, t)])
+        slopes = [rates(x, u, theta, t)]
         for share in (0.5, 0.5, 1.0):
-            slopes.append(plant.rates(x + share * h * slopes[-1], u, theta, t + share * h))
+            slopes.append(rates(x + share * h * slopes[-1], u, theta, t + share * h))
         moved = x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
         self._rough = ca.Function("substep", [x, u, theta, t, h], [moved]).mapaccum(len(shares) - 1)
         # The accurate integrator starts afresh at both ends of a pulse, so that it cannot step over one.
         ends = np.unique([0, len(shares) - 1, *np.searchsorted(shares, np.mod(np.ravel(plant.pulses), 1))])
-        ode = {"x": x, "p": ca.vertcat(u, theta, t), "t": h, "ode": plant.rates(x, u, theta, t + h)}
+        ode = {"x": x, "p": ca.vertcat(u, theta, t), "t": h, "ode": rates(x, u, theta, t + h)}
         options: dict[str, object] = {"abstol": 1e-14, "reltol": 1e-12, "max_num_steps": 10**5}
         options |= {"linear_solver": "csparse", "show_eval_warnings": False, "disable_internal_warnings": True}
         self._fine = []
@@ -77,13 +86,19 @@ class Truth:
 
     def paths(self, law: Law, unknowns: Array, stops: Array, stepper: Stepper) -> Paths:
         """One for each row of `unknowns`. No disturbance passes the `stops`."""
-        plant, theta, shares = self._plant, unknowns[:, :2], unknowns[:, 2:].reshape(len(unknowns), -1, len(NAMES))
+        plant, theta, cases = self._plant, unknowns[:, :2], len(unknowns)
+        shares = unknowns[:, 2:_DEPARTURES].reshape(cases, -1, len(NAMES))
         x = np.clip(plant.start.mean(axis=0) + shares[:, 0] * np.ptp(plant.start, axis=0) / 2, *plant.start)
-        within, after, inputs = [], [], []
-        for k in range(STEPS):
+        within, after, inputs, acted, drifting = [], [], [], [], []
+        for k, own in enumerate(unknowns[:, _DEPARTURES:].reshape(cases, STEPS, -1).transpose(1, 0, 2)):
             inputs.append(law.inputs[k] + (x + plant.noise * shares[:, 1 + 2 * k] - law.states[k]) @ law.gains[k])
-            within.append(stepper(k, x, inputs[-1], theta))
-            reached = within[-1][:, -1]
-            pushed = reached + plant.disturbance * shares[:, 2 + 2 * k]
+            acted.append(inputs[-1] * (1 + plant.slip * own[:, 4]))
+            moving, times = np.column_stack([theta, own[:, :4], np.full(cases, k)]), self._times[k]
+            within.append(stepper(k, x, acted[-1], moving))
+            thetas = self._drifted(moving.repeat(len(times), axis=0).T, np.tile(times, cases)[None]).full()
+            drifting.append(thetas[0].reshape(cases, -1))
+            reached, theta = within[-1][:, -1], thetas.reshape(2, cases, -1)[:, :, -1].T
+            pushed = reached + (plant.disturbance + plant.relative * np.abs(reached)) * shares[:, 2 + 2 * k]
             after.append(x := np.clip(pushed, np.minimum(reached, stops[0]), np.maximum(reached, stops[1])))
-        return Paths(theta, *(np.stack(values, axis=1) for values in (within, after, inputs)))
+        parts = within, after, inputs, acted, drifting
+        return Paths(unknowns[:, :2], *(np.stack(values, axis=1) for values in parts))

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, ndtri, stdtrit
+from scipy.special import chdtri, ndtri
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import SIGN, Array
 from dctmpc.calibration.regression import Regression, Solution
+from dctmpc.calibration.variation import FEWEST_BATCHES, Variation, next_batch
 
 RISK = 0.03  # that any of a new batch's parameters is outside its bounds
-FEWEST_BATCHES = 3  # from which their scatter is measured
+_USUAL, _SEEN = 0.05, 1.5  # a likely spread: this share of a parameter, or so many times the one found if that is more
 _VARIANCES = (0.01, 1 / 3)  # of a residual in bounds: the least that is believed, and that of a uniform error
 _MOST_MEMORY = 0.9  # the correlation of successive residuals
 _VAGUE, _CLEAR = 0.2, 0.07  # standard errors in θ
@@ -40,19 +41,14 @@ class _Evidence(NamedTuple):
 class _Scatter(NamedTuple):
     """Of one entry of θ between batches."""
 
-    centre: float
     deviation: float  # which includes that of one batch's estimate
     least: float  # what the noise alone would give
     batches: int
 
-    def ends(self, share: float) -> Array:
-        student = stdtrit(max(self.batches, FEWEST_BATCHES) - 1, share)
-        floor = (ndtri(share) if self.batches >= FEWEST_BATCHES else student) * self.least
-        radius = max(student * self.deviation, floor) * np.sqrt(1 + 1 / self.batches)
-        return np.array([self.centre - radius, self.centre + radius])
 
-
-def robust_bounds(regression: Regression, ends: Sequence[Solution], own: Sequence[Array], residuals: Array) -> Bounds:
+def robust_bounds(
+    regression: Regression, ends: Sequence[Solution], own: Sequence[Array], residuals: Array, variation: Variation
+) -> Bounds:
     """`ends` are the minima, the best first. `own` has each batch's unknowns, and `residuals` are at those."""
     count, batches, best, share = regression.count, len(own), ends[0], 1 - RISK / regression.count / 2
     alone = [regression.single(n) for n in range(batches)]
@@ -67,15 +63,19 @@ def robust_bounds(regression: Regression, ends: Sequence[Solution], own: Sequenc
     # The jackknife: one Gauss–Newton step to the estimate without each batch.
     prior = typical * np.eye(count)
     shifts = [np.linalg.solve(total.curvature - one.curvature + prior, one.gradient) for one in evidence]
-    together = zip(theta, np.sqrt(batches * (batches - 1)) * np.std(shifts, axis=0), errors * batches**0.5, strict=True)
+    together = zip(np.sqrt(batches * (batches - 1)) * np.std(shifts, axis=0), errors * batches**0.5, strict=True)
     scatters = list(map(_scatter, estimates.T, own_errors.T, (_Scatter(*one, batches) for one in together)))
 
-    points = [*np.transpose([scatter.ends(share) for scatter in scatters])]
+    scatter, model = np.array([one.deviation for one in scatters]), regression.courses[0].model
+    usual = _USUAL * np.abs(model.scale.parameters(theta)) / model.scale.slopes(theta)
+    likely = np.maximum(usual, _SEEN * variation.spread) + 1e-9
+    drifted = variation.drift * np.median([course.end for course in regression.courses]) / 2
+    points = [*np.transpose([next_batch(variation, n, likely[n], share) for n in range(count)]) + SIGN * drifted]
     rivals = [end.unknowns[:count] for end in ends if end.cost - best.cost < typical * chdtri(count, RISK)]
     points += [rival + side * ndtri(share) * errors for rival in rivals for side in (-1, 1)]
     apart = np.abs(estimates - theta) > 3 * own_errors  # A batch with few samples may still be plainly different.
     points += [row for side in (-2, 2) for row in np.where(apart, estimates + side * own_errors, theta)]
-    box, scatter = np.clip([np.min(points, axis=0), np.max(points, axis=0)], -1, 1), np.array(scatters)[:, 1]
+    box = np.clip([np.min(points, axis=0), np.max(points, axis=0)], -1, 1)
 
     pooled = best.cost / max(regression.used.sum() - count, 1)
     open_ = _widen_along_ridges(regression, best, box, max(typical, pooled) * ndtri(share) ** 2)
@@ -122,7 +122,7 @@ def _scatter(estimates: Array, errors: Array, together: _Scatter) -> _Scatter:
         return together
     centre = np.average(estimates, weights=(weights := 1 / (between + errors**2)))
     variance = np.average((estimates - centre) ** 2, weights=weights) * batches / (batches - 1)
-    return _Scatter(centre, variance**0.5, least, batches)
+    return _Scatter(variance**0.5, least, batches)
 
 
 def _variances(regression: Regression, residuals: Array) -> Array:

@@ -14,7 +14,8 @@ from dctmpc.calibration.course import Course
 from dctmpc.calibration.model import Model
 from dctmpc.calibration.regression import Regression
 from dctmpc.calibration.replay import Replayed, Replayer
-from dctmpc.calibration.witness import Stepped, least_needs
+from dctmpc.calibration.variation import Variation, separated
+from dctmpc.calibration.witness import Granted, Stepped, least_needs
 from dctmpc.process.definition import Parameter, Process
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.uncertainty import Uncertainty
@@ -40,6 +41,7 @@ class Calibration:
     bounds: Bounds
     values: Array  # the model's, for each sample
     residuals: Array  # at each batch's own unknowns, in error bounds
+    variation: Variation
 
     @property
     def misses(self) -> Array:
@@ -47,7 +49,7 @@ class Calibration:
 
     @property
     def outliers(self) -> Array:
-        return self.regression.outliers(self.residuals)
+        return np.asarray(self.regression.outliers(self.residuals) | self.variation.wild)
 
     def memory(self, name: str) -> float:
         return self.regression.memory(self.residuals, self.process.signal_names.index(name))
@@ -63,32 +65,42 @@ class Noise(NamedTuple):
     replays: list[Replayed | None]  # None for a batch with no sample within the process's duration
 
 
-def calibrate(process: Process, uncertainty: Uncertainty, batches: Sequence[Batch], progress: Progress) -> Calibration:
-    """Every definition that has samples must be among the process's `measured`."""
+def calibrate(
+    process: Process, uncertainty: Uncertainty, batches: Sequence[Batch], progress: Progress, near: Array | None = None
+) -> Calibration:
+    """Every definition that has samples must be among the process's `measured`. `near` may give a first guess of θ."""
     progress("Preparing the equations. The first time, this compiles for a while")
     model = Model(process, _sizes(process, batches))
     regression = Regression([Course(model, batch) for batch in batches], Sensors(process, uncertainty))
-    ends = regression.fit(progress)
+    ends = regression.fit(progress, near)
     progress("Fitting each batch alone")
     unknowns, count = ends[0].unknowns, regression.count
     own, residuals = regression.alone(unknowns)
+    progress("Telling apart the spread between batches, drift, model error and assay error")
+    variation = separated(regression, own)
     progress("Testing the bounds")
-    bounds = robust_bounds(regression, ends, own, residuals)
+    bounds = robust_bounds(regression, ends, own, residuals, variation)
     idle = ~regression.slopes(unknowns)[:, :count].any(axis=0) & (np.abs(bounds.box) == 1).all(axis=0)
     estimate = np.where(idle, process.nominal_parameters, model.scale.parameters(unknowns[:count]))
-    fitted = map(_narrowed, process.parameters, estimate, *map(model.scale.parameters, bounds.box))
+    drifts = _MARGIN * variation.drift * model.scale.slopes(unknowns[:count])
+    fitted = map(_narrowed, process.parameters, estimate, *map(model.scale.parameters, bounds.box), drifts)
     narrowed = replace(process, parameters=tuple(fitted))
-    return Calibration(narrowed, process, regression, unknowns, own, bounds, regression.values(unknowns), residuals)
+    return Calibration(
+        narrowed, process, regression, unknowns, own, bounds, regression.values(unknowns), residuals, variation
+    )
 
 
-def suggest_noise(calibration: Calibration, declared: Uncertainty, progress: Progress) -> Noise | None:
+def suggest_noise(
+    calibration: Calibration, declared: Uncertainty, progress: Progress, *, replay: bool = True
+) -> Noise | None:
     """No bound is made smaller than it was declared. None if the batches cannot be followed in the process's steps."""
-    regression, process = calibration.regression, calibration.process
+    regression, process, variation = calibration.regression, calibration.process, calibration.variation
     progress("Finding the errors and disturbances that explain the logs")
-    stepped = [Stepped(regression, n) for n in range(len(regression.courses))]
+    stepped = [Stepped(regression, n, without=variation.wild) for n in range(len(regression.courses))]
     seen = [n for n, batch in enumerate(stepped) if len(batch.step)]
     own, sizes = [calibration.own[n] for n in seen], regression.courses[0].model.sizes
-    if not (seen and (needs := least_needs(regression, [stepped[n] for n in seen], own, calibration.bounds.box))):
+    free = Granted(calibration.bounds.box, variation.pushes, variation.shares)
+    if not (seen and (needs := least_needs(regression, [stepped[n] for n in seen], own, free))):
         return None
 
     bounds, shares, needed, excessive = dict(declared.measurement), dict(declared.relative), {}, []
@@ -108,26 +120,34 @@ def suggest_noise(calibration: Calibration, declared: Uncertainty, progress: Pro
             excessive += [name] * bool(large and needed.get(name, np.inf) > _EXPECTED and not noise)
     pushes = zip(process.state_names, needs.disturbance, sizes, strict=True)
     disturbance = {name: rounded_up(_MARGIN * push) for name, push, size in pushes if push > _NEGLIGIBLE * size}
-    excessive += np.array(process.state_names)[needs.disturbance > _MOST_DISTURBANCE * sizes].tolist()
+    growing = {
+        name: min(rounded_up(_MARGIN * share), 0.9)
+        for name, share in zip(process.state_names, free.shares, strict=True)
+        if share
+    }
+    wild = (needs.disturbance > _MOST_DISTURBANCE * sizes) | (free.shares > _MOST_ERROR)
+    excessive += np.array(process.state_names)[wild].tolist()
     # A campaign takes a state that it does not name to be measured exactly.
     unmeasured = tuple(
         name for name in process.state_names if name not in {*bounds, *shares, *declared.every, *declared.delay}
     )
     changes = {"measurement": bounds, "relative": shares, "disturbance": disturbance, "unmeasured": unmeasured}
-    suggested = declared.model_copy(update=changes)
+    suggested = declared.model_copy(update=changes | {"relative_disturbance": growing})
 
     replayer, replays = Replayer(process, suggested, sizes), list[Replayed | None]()
-    for n, batch in enumerate(stepped):
+    for n, batch in enumerate(stepped if replay else ()):
         progress(f"Replaying {batch.course.batch.name} through the estimator")
         replays.append(replayer.replay(batch, calibration.misses[batch.rows]) if n in seen else None)
     return Noise(suggested, needed, list(dict.fromkeys(excessive)), replays)
 
 
-def _narrowed(item: Parameter, estimate: float, low: float, high: float) -> Parameter:
+def _narrowed(item: Parameter, estimate: float, low: float, high: float, drift: float) -> Parameter:
     """The bounds are rounded outwards, to three digits of their width."""
     digit = math.floor(math.log10(high - low)) - 2
     low, high = max(_rounded(low, digit, math.floor), item.bounds[0]), min(_rounded(high, digit), item.bounds[1])
-    return replace(item, nominal=min(max(_rounded(estimate, digit - 2, round), low), high), bounds=(low, high))
+    nominal = min(max(_rounded(estimate, digit - 2, round), low), high)
+    allowed = item.drift if item.drift == "any" else max(item.drift, rounded_up(drift))
+    return replace(item, nominal=nominal, bounds=(low, high), drift=allowed)
 
 
 def _sizes(process: Process, batches: Sequence[Batch]) -> Array:

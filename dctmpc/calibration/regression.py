@@ -64,9 +64,13 @@ class Regression:
             slopes[limits & (self.residuals(unknowns) == 0)] = 0
         return np.asarray(slopes / self.errors[:, None])
 
-    def fit(self, progress: Callable[[str], None]) -> list[Solution]:
-        """The best solution, and then the other minima that were found. Gross outliers are no longer `used`."""
-        guesses, ends = self._first_guesses(), list[Solution]()
+    def fit(self, progress: Callable[[str], None], near: Array | None = None) -> list[Solution]:
+        """The best solution, and then the other minima that were found. Gross outliers are no longer `used`.
+
+        It looks for no others if it is told which θ the best is `near`.
+        """
+        guesses = self._first_guesses() if near is None else [np.pad(near, (0, self.size - self.count))]
+        ends = list[Solution]()
         for n, guess in enumerate(guesses, start=1):
             progress(f"Fitting from first guess {n} of {len(guesses)}")
             ends.append(self.solved(guess, 1e-3, forgiving=True))

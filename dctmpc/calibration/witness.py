@@ -35,10 +35,12 @@ class Needs(NamedTuple):
 class Stepped:
     """A batch in the controller's steps, for as long as the process lasts. It has no sample that the fit left out."""
 
-    def __init__(self, regression: Regression, batch: int) -> None:
+    def __init__(self, regression: Regression, batch: int, most: int = 0, without: Array | None = None) -> None:
+        """It may last for the `most` steps instead, and be `without` some more of the regression's samples."""
         self.course: Course = regression.courses[batch]
         process, rows = self.course.model.process, regression.used & (regression.batch == batch)
-        rows &= regression.samples.time <= (min(process.steps, MOST_STEPS) + ON_STEP) * process.sample_time
+        rows &= regression.samples.time <= ((most or min(process.steps, MOST_STEPS)) + ON_STEP) * process.sample_time
+        rows &= True if without is None else ~without
         self.samples: Samples = regression.samples.part(rows)
         self.rows, self.errors = rows, regression.errors[rows]
         whole, self.share = step_and_share(self.samples.time / process.sample_time)
@@ -63,8 +65,22 @@ class Stepped:
         values = model.signals(states[self.step], self._to_samples, theta, slopes=False)[0]
         return states, values[np.arange(len(values)), self.samples.signal]
 
-    def linearised(self, witness: Witness) -> tuple[Any, Any, Array]:
-        """(D, C, values), for a change v of θ, of the states at each step and of the pushes, in that order.
+    def influences(self, unknowns: Array, chosen: Array) -> tuple[Array, Array, Array]:
+        """With no pushes: the states, and the `chosen` samples' slopes by each step's push and by θ in that step."""
+        model, count = self.course.model, len(self.course.model.process.parameters)
+        states, theta = self.follow(Witness(unknowns, np.zeros((self.steps, len(model.sizes)))))[0], unknowns[:count]
+        moves = model.signals(states[:-1], self._spans, theta, slopes=True)[1][:, : len(model.sizes)]
+        slopes = model.signals(states[self.step], self._to_samples, theta, slopes=True)[1]
+        slopes, step = slopes[chosen, self.samples.signal[chosen]], self.step[chosen, None]
+        found, later = np.zeros((len(chosen), self.steps, slopes.shape[1])), slopes[:, count:] * (step == self.steps)
+        for k in reversed(range(self.steps)):  # `later` has the slopes by the states after step k
+            through = later @ moves[k] + slopes * (step == k)
+            found[:, k], later = np.hstack([through[:, :count], later]), through[:, count:]
+        found[:, -1, :count] += slopes[:, :count] * (step == self.steps)
+        return states, found[:, :, count:], found[:, :, :count]
+
+    def linearised(self, witness: Witness) -> tuple[Any, Any, Array, Array]:
+        """(D, C, states, values), for a change v of θ, of the states at each step and of the pushes, in that order.
 
         D·v = 0 keeps the equations, and the samples' values change by C·v.
         """
@@ -78,12 +94,23 @@ class Stepped:
         slopes = slopes[np.arange(len(values)), self.samples.signal]
         places = np.repeat(np.arange(len(values)), nx), (nx * self.step[:, None] + np.arange(nx)).ravel()
         by_state = sparse.csr_array((slopes[:, count:].ravel(), places), (len(values), rows * nx + size))
-        return dynamics, sparse.hstack([slopes[:, :count], by_state]), values
+        return dynamics, sparse.hstack([slopes[:, :count], by_state]), states, values
 
 
-def least_needs(regression: Regression, batches: Sequence[Stepped], own: Sequence[Array], box: Array) -> Needs | None:
-    """With each batch's θ in the `box`, starting from its `own` unknowns. None if no witness can be integrated."""
-    prices, count, nx = _prices(regression, batches), regression.count, len(batches[0].course.model.sizes)
+class Granted(NamedTuple):
+    """What a witness may use at no cost."""
+
+    box: Array  # holds its θ
+    disturbance: Array  # for each state
+    shares: Array  # of each state's magnitude, which its pushes may have besides the disturbance
+
+
+def least_needs(
+    regression: Regression, batches: Sequence[Stepped], own: Sequence[Array], free: Granted
+) -> Needs | None:
+    """Starting from each batch's `own` unknowns. None if no witness can be integrated."""
+    box, sizes = free.box, batches[0].course.model.sizes
+    prices, count, nx = _prices(regression, batches), regression.count, len(sizes)
     witnesses = [
         Witness(np.r_[np.clip(unknowns[:count], *box), unknowns[count:]], np.zeros((batch.steps, nx)))
         for batch, unknowns in zip(batches, own, strict=True)
@@ -93,25 +120,30 @@ def least_needs(regression: Regression, batches: Sequence[Stepped], own: Sequenc
         beyond = np.where(regression.declared, np.maximum(needs.errors - 1, 0) + _WITHIN * needs.errors, needs.errors)
         return float(np.nan_to_num(prices.errors @ beyond + prices.disturbance @ needs.disturbance, nan=np.inf))
 
-    best = latest = _needs(regression, batches, witnesses)
+    best = latest = _needs(regression, batches, witnesses, free)
     for done in range(_ROUNDS):
         if (best.errors[regression.declared] <= 1).all() and regression.declared[regression.samples.signal].all():
             break
         # Each program may move half as far as the last, so that its tangents come to hold.
-        reach = 0.5**done * np.r_[np.ptp(box, axis=0) / 4, latest.disturbance if done else np.full(nx, np.inf)]
-        if not np.isfinite(cost(latest)) or not (witnesses := _improved(regression, batches, witnesses, box, reach)):
+        reach = (
+            0.5**done
+            * np.r_[np.ptp(box, axis=0) / 4, latest.disturbance + free.shares * sizes if done else np.full(nx, np.inf)]
+        )
+        if not np.isfinite(cost(latest)) or not (witnesses := _improved(regression, batches, witnesses, free, reach)):
             break
-        best = min(best, latest := _needs(regression, batches, witnesses), key=cost)
+        best = min(best, latest := _needs(regression, batches, witnesses, free), key=cost)
     return best if np.isfinite(best.errors).all() else None
 
 
-def _needs(regression: Regression, batches: Sequence[Stepped], witnesses: Sequence[Witness]) -> Needs:
-    errors = np.zeros(len(regression.declared))
+def _needs(regression: Regression, batches: Sequence[Stepped], witnesses: Sequence[Witness], free: Granted) -> Needs:
+    errors, disturbance = np.zeros(len(regression.declared)), free.disturbance
     for batch, witness in zip(batches, witnesses, strict=True):
-        values = batch.follow(witness)[1]
+        states, values = batch.follow(witness)
         misses = np.abs(batch.samples.misses(values)) / regression.errors_of(batch.samples.signal, values)
         np.maximum.at(errors, batch.samples.signal, np.nan_to_num(misses, nan=np.inf))
-    return Needs(errors, np.max([np.abs(witness.pushes).max(axis=0) for witness in witnesses], axis=0))
+        pushes = np.abs(witness.pushes) - free.shares * np.abs(np.nan_to_num(states[1:]))
+        disturbance = np.maximum(disturbance, pushes.max(axis=0))
+    return Needs(errors, disturbance)
 
 
 def _prices(regression: Regression, batches: Sequence[Stepped]) -> Needs:
@@ -123,17 +155,17 @@ def _prices(regression: Regression, batches: Sequence[Stepped]) -> Needs:
 
 
 def _improved(
-    regression: Regression, batches: Sequence[Stepped], witnesses: Sequence[Witness], box: Array, reach: Array
+    regression: Regression, batches: Sequence[Stepped], witnesses: Sequence[Witness], given: Granted, reach: Array
 ) -> list[Witness]:
     """The program's variables are each batch's v, in sizes, and then the errors, their excess and the disturbances.
 
     `reach` is how far each entry of θ may change, and then each state's pushes.
     """
-    prices = _prices(regression, batches)
+    prices, box = _prices(regression, batches), given.box
     count, sizes, signals = regression.count, batches[0].course.model.sizes, len(prices.errors)
     nx, equal, unequal, shared, most, ends = len(sizes), [], [], [], [], []
     for batch, (unknowns, pushes) in zip(batches, witnesses, strict=True):
-        dynamics, slopes, values = batch.linearised(Witness(unknowns, pushes))
+        dynamics, slopes, states, values = batch.linearised(Witness(unknowns, pushes))
         units = sparse.diags_array(np.r_[np.ones(count), np.tile(sizes, 2 * batch.steps + 1)])
         equal.append(sparse.diags_array(np.tile(1 / sizes, batch.steps)) @ dynamics @ units)
         slopes = sparse.diags_array(1 / batch.errors) @ slopes @ units
@@ -141,7 +173,7 @@ def _improved(
         unequal.append(sparse.vstack([slopes, -slopes, pushing, -pushing]))
         shared += [batch.samples.signal] * 2 + [2 * signals + np.tile(np.arange(nx), batch.steps)] * 2
         most += [(batch.samples.high - values) / batch.errors, (values - batch.samples.low) / batch.errors]
-        most += [-(pushes / sizes).ravel(), (pushes / sizes).ravel()]
+        most += [((given.shares * np.abs(states[1:]) + sign * pushes) / sizes).ravel() for sign in (-1, 1)]
         start = (batch.course.batch.start - batch.course.start(unknowns[count:])) / sizes
         free = np.r_[np.full(pushes.size, np.inf), np.tile(reach[count:] / sizes, batch.steps)]
         ends += [np.clip(box - unknowns[:count], -reach[:count], reach[:count]), start, np.array([-free, free])]
@@ -152,6 +184,7 @@ def _improved(
     b_ub, a_eq = np.r_[limits, regression.declared], sparse.block_diag([*equal, sparse.csr_array((0, extra))])
     costs = np.r_[np.zeros(a_eq.shape[1] - extra), _WITHIN * prices.errors, prices.errors, prices.disturbance * sizes]
     bounds, finite = np.hstack([*ends, np.outer([0, 1e9], np.ones(extra))]).T, np.isfinite(b_ub)
+    bounds[-nx:, 0] = given.disturbance / sizes
     options = {"time_limit": _SECONDS}
     found = linprog(costs, a_ub[finite], b_ub[finite], a_eq, np.zeros(a_eq.shape[0]), bounds, options=options)
     if not found.success:

@@ -166,6 +166,7 @@ class AdaptingController(TubeController):
     def _retraced(self, adaptation: Adaptation, found: Mismatch, last: Knowledge) -> Knowledge:
         """What was learned under a model that is wrong may exclude the truth, so the log is gone through again."""
         observer, log, sensors = self._in_force(adaptation).observer, adaptation.log, self._sensors
+        assert adaptation.widened is not None
         first = min(found.calm_from, len(log) - 1)
         while first < len(log):
             middle = found.states[first]

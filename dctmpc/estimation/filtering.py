@@ -31,6 +31,8 @@ class Taken(NamedTuple):
     number: int
     inputs: Float[Array, "side input"]
     promised: Float[Array, "side state"] | None = None  # where its plan says that it ends
+    since: float = 0.0  # with `until`: the shares of it between which it is taken, for a sample that was drawn in it
+    until: float = 1.0
 
 
 class Prior(NamedTuple):
@@ -95,7 +97,7 @@ class Filter(ABC):
     def sampled(self, known: Known, step: Taken, samples: list[Sample], caution: float) -> Known | None:
         """The part of the set that can have given these samples, if there is one. They were drawn at one time.
 
-        That is within the step, or else at its start, and then its inputs are those that were held before.
+        That is the step's `since`. At its very start, its inputs are those that were held before.
         """
 
     @abstractmethod

@@ -73,12 +73,11 @@ class History:
         )
         return bool(read[0] > assumed[1] or read[1] < assumed[0])
 
-    def predicted(self, moment: Moment, before: Known, promised: Array | None = None, *, sure: bool) -> Moment:
-        """The moment, as it follows from the set a step before. Where that is lost, a guess takes its place.
+    def predicted(self, moment: Moment, before: Known, step: Taken, *, sure: bool) -> Moment:
+        """The moment, as it follows from the set `before` the step to it. Where that is lost, a guess takes its place.
 
         Unless that set is `sure`, the moment's `theta` must be that of the one before.
         """
-        step = Taken(moment.step - 1, moment.last_inputs, promised)
         known = after_drift(before.box[:, : self._p], self._filter.pace)
         theta = known if sure else after_drift(moment.theta, self._filter.pace)
         if not (found := self._filter.predicted(before, step, sure=sure)):
@@ -103,10 +102,10 @@ class History:
                 return None
             now, sure = found
             if n + 1 < len(moments):
-                if (later := self._between(now, moment.samples, moments[n + 1].before)) is None and sure:
-                    return None
                 following = moments[n + 1]._replace(theta=moment.theta)
-                moments[n + 1] = moment = self.predicted(following, later or now, sure=sure)
+                if (later := self._between(now, moment.samples, following.before)) is None and sure:
+                    return None
+                moments[n + 1] = moment = self.predicted(following, *later or (now, following.before), sure=sure)
         return Replay(moments, now, sure)
 
     def cautious_after(self, cautious: Known | None, oldest: Moment, following: Moment) -> Known | None:
@@ -117,7 +116,7 @@ class History:
             cautious = self._start(oldest.samples, oldest.doubted, _CAUTION)
         found = self._after(oldest._replace(predicted=cautious or oldest.predicted, theta=self._prior), _CAUTION)
         carried = found and self._between(found[0], oldest.samples, following.before, _CAUTION)
-        return (carried and self._filter.predicted(carried, following.before, sure=True)) or following.predicted
+        return (carried and self._filter.predicted(*carried, sure=True)) or following.predicted
 
     def around_samples(self, moment: Moment) -> Known | None:
         """All of the prior, with the states that were predicted or that any of the moment's samples say."""
@@ -143,12 +142,18 @@ class History:
         states = np.where(np.isfinite(states), np.sort(states, axis=0), predicted.middle[self._p :])
         return self._afresh(moment.theta, states, predicted), False
 
-    def _between(self, known: Known, samples: list[Sample], step: Taken, caution: float = 1.0) -> Known | None:
-        """The part of the set at this step's start that can have given the samples that were drawn during it."""
-        found: Known | None = known
-        for sample in (sample for sample in samples if sample.share):
-            found = found and self._filter.sampled(found, step, [sample], caution)
-        return found
+    def _between(
+        self, known: Known, samples: list[Sample], step: Taken, caution: float = 1.0
+    ) -> tuple[Known, Taken] | None:
+        """The set after the last sample that was drawn during this step, and what is left of the step."""
+        for share in sorted({sample.share for sample in samples} - {0}):
+            if not (there := self._filter.predicted(known, step._replace(until=share), sure=True)):
+                break
+            step, drawn = step._replace(since=share), [sample for sample in samples if sample.share == share]
+            if not (found := self._filter.sampled(there, step, drawn, caution)):
+                return None
+            known = found
+        return known, step
 
     def _start(self, samples: list[Sample], doubted: list[Sample], caution: float = 1.0) -> Known:
         """Without `initial_error`, a state starts where its first sample says, or else as if that had read `initial`.

@@ -12,11 +12,12 @@ from dctmpc.estimation.polytope import Polytope, Slabs
 from dctmpc.jit.kernels import kernel
 from dctmpc.jit.vectors import LANES
 from dctmpc.process.sensors import Sensors
-from dctmpc.proof.enclosure import Successor, advance, tighten_box
+from dctmpc.proof.enclosure import advance, tighten_box
 from dctmpc.proof.forms import CENTRE, SLOPES, Enclosure, Forms, constant_forms, run_forms, set_argument
 from dctmpc.proof.programs import Cuts
 from dctmpc.proof.prover import Coupling, Prover, ThetaSet
 from dctmpc.proof.rewriting import IntervalCode, interval_code
+from dctmpc.proof.rounding import ROUNDOFF
 
 # The remainder at which a second patch pays:
 _PREDICTED = 0.015  # of a state's half-width
@@ -75,11 +76,25 @@ class JointFilter(Filter):
         except np.linalg.LinAlgError:
             return None
 
+    def signals(self, joint: Joint, step: Taken) -> Float[Array, "side signal"]:
+        """Bounds on them at the step's `since`, as in `sampled`. One that may be undefined may be anything."""
+        found = SIGN * np.full(len(self._signals), np.inf)
+        z = self._enclosure(Cell(joint.centre, joint.axes, joint.box, joint.blur), self._acted(step))
+        for n, code in enumerate(self._signals):
+            forms, defined = _forms_over(code, z, self._prover.blurred(joint.blur).blur)
+            found[:, n] = forms.ranges[code.results[0]] if defined else found[:, n]
+        return found
+
     def _predicted(self, joint: Joint, step: Taken) -> Joint | None:
+        """A part of a step has all of its disturbance, which a real plant does not save for the end."""
+        flow, share = self._dynamics.flow, step.until - step.since
+        flow, pace = flow._replace(sample_time=share * flow.sample_time), min(share + ROUNDOFF, 1) * self.pace
+        unheld = self._system.nu * bool(np.ptp(step.inputs, axis=0).any())
         size, count = len(joint.centre), self._count
 
         def image(cell: Cell) -> Image:
-            after, curved, _ = self._advanced(cell, step, 1.0)
+            dynamics = self._prover.blurred(cell.blur)._replace(flow=flow, pace=pace, unheld=unheld)
+            after, curved, _ = advance(dynamics, self._enclosure(cell, step))
             if not (np.isfinite(after.box).all() and np.isfinite(after.directions).all()):
                 return _anything(count, size)
             slopes, rest = after.directions[:count, :size], after.directions[:count, size:]
@@ -93,32 +108,32 @@ class JointFilter(Filter):
             rests = np.array([patch.image.curved + np.zeros(count) for patch in patches])
             shares = (rests / radii(patches)).max(axis=1) / _PREDICTED
             # No patch narrows what unknown inputs add.
-            return np.asarray(np.where(np.isfinite(shares) & np.ptp(step.inputs, axis=0).any(), 0, shares))
+            return np.asarray(np.where(np.isfinite(shares) & bool(unheld), 0, shares))
 
         def culprit(cell: Cell, patches: list[Patch]) -> int:
             return self._culprit(cell, step, self._dynamics.rates, 1 / radii(patches))
 
         patches = covering(joint, Mapping(image, looseness, culprit))
         whole = patches and all(np.isfinite(patch.image.box).all() for patch in patches)
-        return moved(joint, patches, self.scale, self.pace) if whole else None
+        return moved(joint, patches, self.scale, pace) if whole else None
 
     def sampled(self, known: Known, step: Taken, samples: list[Sample], caution: float) -> Joint | None:
         assert isinstance(known, Joint)
-        allowed, share = self.allowed(samples, caution), samples[0].share if samples else 0.0
+        allowed = self.allowed(samples, caution)
         try:
-            return self._sampled(known, step, share, allowed) if (allowed[0] <= allowed[1]).all() else None
+            return self._sampled(known, self._acted(step), allowed) if (allowed[0] <= allowed[1]).all() else None
         except np.linalg.LinAlgError:  # A sample that is left unused loses no part of the set.
             return known
 
-    def _sampled(self, joint: Joint, step: Taken, share: float, allowed: Array) -> Joint | None:
-        found: Joint | None = joint
-        curved = np.isfinite(allowed[0]) & ((np.arange(allowed.shape[1]) >= self._count) | (share > 0))
-        if not share:
-            found = within(joint, np.hstack([joint.box[:, : self._p], allowed[:, : self._count]]))
-            found = found and settled(found, self.scale)
-        for signal in np.flatnonzero(curved).tolist():
-            found = found and self._with_signal(found, step, share, signal, allowed[:, [signal]])
+    def _sampled(self, joint: Joint, step: Taken, allowed: Array) -> Joint | None:
+        found = within(joint, np.hstack([joint.box[:, : self._p], allowed[:, : self._count]]))
+        found = found and settled(found, self.scale)
+        for signal in (self._count + np.flatnonzero(np.isfinite(allowed[0, self._count :]))).tolist():
+            found = found and self._with_signal(found, step, signal, allowed[:, [signal]])
         return found
+
+    def _acted(self, step: Taken) -> Taken:
+        return step._replace(inputs=self._dynamics.errors.acting(step.inputs))
 
     def known_theta(self, known: Known, box: Float[Array, "side parameter"]) -> KnownTheta:
         """Until the samples say much, the estimate is the prior's, for which the first plan was made."""
@@ -135,13 +150,12 @@ class JointFilter(Filter):
         ends = found.centre @ frame + SIGN * np.abs(frame.T @ found.axes).sum(axis=1)
         return KnownTheta(found, self._corners(Slabs(frame, ends)), frame, np.clip(estimate, *box))
 
-    def _with_signal(self, joint: Joint, step: Taken, share: float, signal: int, ends: Array) -> Joint | None:
+    def _with_signal(self, joint: Joint, step: Taken, signal: int, ends: Array) -> Joint | None:
         code, size, radius = self._signals[signal], len(joint.centre), float(ends[1, 0] - ends[0, 0]) / 2
-        acted = step._replace(inputs=self._dynamics.errors.acting(step.inputs))
 
         def image(cell: Cell) -> Image:
             """A signal that may be undefined somewhere in the cell may be anything."""
-            z = self._advanced(cell, step, share).enclosure if share else self._enclosure(cell, acted)
+            z = self._enclosure(cell, step)
             if not (np.isfinite(z.box).all() and np.isfinite(z.directions).all()):
                 return _anything(1, size)
             (forms, defined), result = _forms_over(code, z, self._prover.blurred(cell.blur).blur), code.results[:1]
@@ -158,8 +172,6 @@ class JointFilter(Filter):
             return np.asarray(np.where(undecided, rests / (_SAMPLED * radius + _FINEST_SIGNAL * np.abs(ends).max()), 0))
 
         def culprit(cell: Cell, _: list[Patch]) -> int:
-            if signal < self._count:
-                return self._culprit(cell, step, self._dynamics.rates, 1 / self.scale)
             return self._culprit(cell, step, code, np.ones(1))
 
         patches = covering(joint, Mapping(image, looseness, culprit))
@@ -172,12 +184,6 @@ class JointFilter(Filter):
         widths = np.ptp(cell.box, axis=0) / np.concatenate([np.full(self._p, 2.0), self.scale])
         return int(np.lexsort([-widths, np.where(widths > 0, rests, np.inf)])[0])
 
-    def _advanced(self, cell: Cell, step: Taken, share: float) -> Successor:
-        """A whole step's disturbance and drift are allowed for at any share of it."""
-        flow, unheld = self._dynamics.flow, self._system.nu * bool(np.ptp(step.inputs, axis=0).any())
-        dynamics = self._prover.blurred(cell.blur)._replace(flow=flow._replace(sample_time=share * flow.sample_time))
-        return advance(dynamics._replace(unheld=unheld), self._enclosure(cell, step))
-
     def _enclosure(self, cell: Cell, step: Taken) -> Enclosure:
         """Its directions are the cell's, and then one for each input that is not known."""
         system, p, size, radii = self._system, self._p, len(cell.centre), (step.inputs[1] - step.inputs[0]) / 2
@@ -185,8 +191,9 @@ class JointFilter(Filter):
         directions[self._entries, :size] = cell.axes
         if radii.any():
             directions[system.nx : system.nx + system.nu, size:] = np.diag(radii)
-        centre = np.concatenate([system.clocked(cell.centre[p:], step.number), step.inputs[0] + radii, cell.centre[:p]])
-        box = np.hstack([system.clocked(cell.box[:, p:], step.number), step.inputs, cell.box[:, :p]])
+        time = step.number + step.since
+        centre = np.concatenate([system.clocked(cell.centre[p:], time), step.inputs[0] + radii, cell.centre[:p]])
+        box = np.hstack([system.clocked(cell.box[:, p:], time), step.inputs, cell.box[:, :p]])
         return Enclosure(centre, directions, np.ascontiguousarray(box))
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array, clipped
 from dctmpc.estimation.box_filter import BoxFilter
-from dctmpc.estimation.filtering import Filter, Known, KnownTheta, Prior, Sample
+from dctmpc.estimation.filtering import Filter, Known, KnownTheta, Prior, Sample, Taken
 from dctmpc.estimation.history import History, Moment, Replay, Seen, set_aside
 from dctmpc.estimation.joint import after_drift
 from dctmpc.estimation.joint_filter import JointFilter
@@ -135,7 +135,8 @@ class Observer:
                     spent = np.vstack([spent, used])[-_MOST_SPENT:]
                 moments = moments[1:]
             moment = Moment(present.step + 1, inputs, now, False, present.theta, [], [])
-            moments = [*moments, moment := self._history.predicted(moment, now, promised, sure=inside)]
+            taken = Taken(present.step, inputs, promised)
+            moments = [*moments, moment := self._history.predicted(moment, now, taken, sure=inside)]
             now, inside, theta_box = moment.predicted, moment.sure, after_drift(theta_box, self._filter.pace)
         predicted = Knowledge(moments, now, cautious, theta_box, inside, spent, None, *last[7:-1], untested)
         return self._informed(predicted, measurement, assays)

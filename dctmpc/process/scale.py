@@ -41,6 +41,10 @@ class ParameterScale:
         values: Array = self._centre + self._radius * theta
         return np.asarray(np.divide(1, values, out=values, where=self._reciprocal))
 
+    def slopes(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
+        """Of each parameter by its entry of θ."""
+        return np.asarray(np.abs(self._radius) * np.where(self._reciprocal, self.parameters(theta) ** 2, 1))
+
     def expression(self, theta: ca.SX) -> ca.SX:
         entries = [self._centre[i] + self._radius[i] * theta[i] for i in range(theta.numel())]
         return ca.vertcat(ca.SX(0, 1), *self._invert(entries))

@@ -42,7 +42,7 @@ class System:
         self.theta_bounds = np.outer([-1.0, 1.0], np.ones(len(process.parameters)))
         self.nominal_theta, self.pace = scale.theta(process.nominal_parameters), scale.pace
 
-    def clocked(self, states: Float[Array, "*n state"], step: Array | int) -> Float[Array, "*n x"]:
+    def clocked(self, states: Float[Array, "*n state"], step: Array | float) -> Float[Array, "*n x"]:
         """The process's states, one or in rows, with the clock at that step or those steps."""
         if not self.timed:
             return np.array(states, float)

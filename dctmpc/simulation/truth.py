@@ -21,10 +21,10 @@ def unfit(model: Process, plant: Process) -> Iterator[str]:
         own, wanted = getattr(plant, key), getattr(model, key)
         if own and wanted and own != wanted:
             yield f"has `{key}: {own}`, and {model.name} has {wanted}. Give both the same."
-    units = {item.name: item.unit for item in (*plant.states, *plant.inputs)}
-    for item in (*model.states, *model.inputs):
-        if item.unit and units.get(item.name) and not same_unit(item.unit, units[item.name]):
-            yield f"has {item.name} in {units[item.name]}, and {model.name} in {item.unit}. Give both one unit."
+    units, wanted_units = ({v.name: v.unit for group in (p.states, p.inputs) for v in group} for p in (plant, model))
+    for name, unit in wanted_units.items():
+        if unit and units.get(name) and not same_unit(unit, units[name]):
+            yield f"has {name} in {units[name]}, and {model.name} in {unit}. Give both one unit."
     for item in model.states:
         start = dict(zip(plant.state_names, plant.initial_state, strict=True)).get(item.name, item.initial)
         if not item.bounds[0] <= start <= item.bounds[1]:

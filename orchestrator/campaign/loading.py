@@ -111,7 +111,7 @@ class Campaign:
                         settings=settings.reactor(),
                         plant_seed=derive_seed("plant", settings.seed, variant.name, identity, repeat),
                         controller_seed=derive_seed("controller", settings.seed, variant.name, identity, repeat),
-                        truth=truth and as_truth(truth),
+                        truth=as_truth(truth) if truth else None,
                     ),
                 )
 

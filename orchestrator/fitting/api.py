@@ -12,12 +12,14 @@ from typing import Any
 
 from dctmpc import InputError, Process, load_process
 from dctmpc.calibration.calibrate import calibrate, suggest_noise
+from dctmpc.calibration.left_out import left_out
 from dctmpc.errors import SetupWarning
 from dctmpc.io.encoding import read_text, unfenced
 from dctmpc.io.files import atomic
 from dctmpc.io.yaml_text import MAX_BYTES
 from orchestrator.credentials import mask_secrets
 from orchestrator.fitting.batches import load_batches
+from orchestrator.fitting.campaign_text import campaign_text
 from orchestrator.fitting.findings import suggestion, summarise
 from orchestrator.fitting.page import render_fit
 from orchestrator.fitting.process_text import with_parameters
@@ -25,6 +27,7 @@ from orchestrator.terminal.display import printable
 from orchestrator.tracking import check_uri
 from orchestrator.tracking.direct import DirectLog
 
+CAMPAIGN = "campaign.yaml"
 _FILES = ("fit.json", "process.yaml", "fit.html")
 _DISTRUST = "\n# Warning: this model did not explain the logs, so do not rely on these parameters. See fit.html.\n"
 
@@ -34,7 +37,7 @@ class Fit:
     """What `fit_process` found.
 
     Attributes:
-        process: The process with the fitted `nominal` values and `bounds`, as in `process.yaml`.
+        process: The process with the fitted `nominal` values, `bounds` and any `drift`, as in `process.yaml`.
         summary: The content of `fit.json`.
         suggestion: The `measurement` and `disturbance` of a campaign, as YAML. It is empty if no sensible bounds
             explain the logs.
@@ -57,6 +60,7 @@ def fit_process(
     Args:
         batches: The batches file.
         out: The folder for `fit.json`, `process.yaml` and `fit.html`. It is created if need be, and must not have them.
+            It gets a `campaign.yaml` too, unless it has one or no sensible bounds explain the logs.
         tracking_uri: The MLflow server or database to log to. By default `mlflow.db` in `out`. If logging fails, that
             is only a warning.
         progress: Whether to show the progress on standard error.
@@ -76,15 +80,20 @@ def fit_process(
     text = unfenced(read_text(loaded.process_file, MAX_BYTES))
     _check_folder(folder, create=True)
     fitted = calibrate(loaded.process, loaded.uncertainty, loaded.batches, say)
-    summary = summarise(loaded, fitted, suggest_noise(fitted, loaded.uncertainty, say))
+    noise = suggest_noise(fitted, loaded.uncertainty, say)
+    summary = summarise(loaded, fitted, noise, left_out(fitted, loaded.uncertainty, loaded.batches, say))
+    if kept := os.path.lexists(folder / CAMPAIGN):
+        summary["remarks"].append(f"{folder / CAMPAIGN} is there already, so no campaign was written.")
     text = with_parameters(text, fitted.process) + _DISTRUST * (not summary["suggested"])
-    contents = json.dumps(summary, indent=1) + "\n", text, render_fit(fitted, summary)
-    for name, content in zip(_FILES, contents, strict=True):
+    files = dict(zip(_FILES, (json.dumps(summary, indent=1) + "\n", text, render_fit(fitted, summary)), strict=True))
+    if summary["suggested"] and not kept:
+        files[CAMPAIGN] = campaign_text(fitted, summary["suggested"])
+    for name, content in files.items():
         with atomic(folder / name) as file:
             file.write(content.encode(errors="replace"))
     if loaded.tracking or tracking_uri:
         say("Logging to MLflow")
-        _log(folder, tracking_uri, summary)
+        _log(folder, tracking_uri, summary, list(files))
     return Fit(load_process(folder / "process.yaml"), summary, suggestion(summary))
 
 
@@ -98,7 +107,7 @@ def _check_folder(folder: Path, *, create: bool = False) -> None:
         raise InputError(f"{folder}: cannot be used as a folder ({error.strerror}). Choose another.") from None
 
 
-def _log(folder: Path, uri: str | None, summary: dict[str, Any]) -> None:
+def _log(folder: Path, uri: str | None, summary: dict[str, Any], files: list[str]) -> None:
     parameters = summary["parameters"]
     settings = {
         "process": summary["process"],
@@ -107,10 +116,11 @@ def _log(folder: Path, uri: str | None, summary: dict[str, Any]) -> None:
     }
     metrics = {f"{key}.{name}": one[key] for name, one in parameters.items() for key in ("estimate", "lo", "hi")}
     metrics |= {f"rmse.{name}": value for name, value in summary["rmse"].items()}
+    metrics |= {f"covered.{name}": one["covered"] for name, one in summary["left_out"].items()}
     metrics |= {"values": summary["values"], "outliers": len(summary["outliers"])}
     try:
         log = DirectLog(folder, uri, summary["name"])
-        log.log_run("fit", settings, [(0, metrics)], [folder / name for name in _FILES])
+        log.log_run("fit", settings, [(0, metrics)], [folder / name for name in files])
     except Exception as error:
         cause = mask_secrets(str(error), uri)[:300]
         warnings.warn(f"MLflow did not get the fit ({cause}). The files in {folder} are whole.", SetupWarning, 3)

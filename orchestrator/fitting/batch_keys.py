@@ -74,13 +74,21 @@ class BatchesSettings(_DateSettings):
     batches: Annotated[list[BatchSettings], Field(min_length=1)]
 
     def uncertainty(self) -> Uncertainty:
-        return ReactorSettings(measurement=self.measurement).uncertainty()
+        return as_bounds(self.measurement)
 
     def problems(self, process: Process) -> Iterator[Problem]:
-        for (key, *path), text in self.uncertainty().problems(process):
+        for (key, *path), text in ReactorSettings(measurement=self.measurement).uncertainty().problems(process):
             yield ("measurement", "bound" if key == "measurement" else key, *path), text
         names = [batch.name for batch in self.batches]
         for number, batch in enumerate(self.batches):
             yield from ((("batches", number, *path), text) for path, text in batch.problems(process))
             if batch.name and batch.name in names[:number]:
                 yield ("batches", number, "name"), "is also the name of an earlier batch. Give each its own."
+
+
+def as_bounds(measurement: MeasurementSettings) -> Uncertainty:
+    """A fit takes three standard deviations for a bound."""
+    given = ReactorSettings(measurement=measurement).uncertainty()
+    bounds = given.measurement | {name: 3 * sd for name, sd in given.sd.items()}
+    shares = given.relative | {name: min(3 * sd, 0.9) for name, sd in given.relative_sd.items()}
+    return given.model_copy(update={"measurement": bounds, "relative": shares, "sd": {}, "relative_sd": {}})

@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dctmpc import Uncertainty
-from dctmpc.calibration.bounds import FEWEST_BATCHES
 from dctmpc.calibration.calibrate import TREND, Calibration, Noise
 from dctmpc.calibration.course import MOST_CHANGES, MOST_SAMPLES
+from dctmpc.calibration.left_out import LeftOut
+from dctmpc.calibration.variation import FEWEST_BATCHES
 from dctmpc.io import dump_yaml
 from orchestrator.fitting.batches import Batches
 from orchestrator.report.answers import Answer, counted
 
-FORMAT = 1
+FORMAT = 2
 _AT_END = 1e-3  # in θ
 _MOST_NAMED = 5  # outliers
+_TRUSTED = 0.9  # the share of an unseen batch's samples that should lie in their intervals
 
 
-def summarise(batches: Batches, fitted: Calibration, noise: Noise | None) -> dict[str, Any]:
+def summarise(
+    batches: Batches, fitted: Calibration, noise: Noise | None, unseen: Sequence[LeftOut | None]
+) -> dict[str, Any]:
     regression, process, bounds = fitted.regression, fitted.process, fitted.bounds
-    estimate, own = fitted.parameters(fitted.unknowns), np.array([fitted.parameters(one) for one in fitted.own])
-    slopes = (fitted.parameters(fitted.unknowns + 1e-6) - estimate) / 1e-6  # of each parameter by its θ
+    own = np.array([fitted.parameters(one) for one in fitted.own])
+    slopes = regression.courses[0].model.scale.slopes(fitted.unknowns[: regression.count])
     names, tied = process.parameter_names, {n: group for group in bounds.combinations for n in group}
     parameters = {
         item.name: {
@@ -34,6 +38,7 @@ def summarise(batches: Batches, fitted: Calibration, noise: Noise | None) -> dic
             "prior": list(fitted.prior.parameters[n].bounds),
             "standard_error": float(slopes[n] * bounds.errors[n]),
             "scatter": float(slopes[n] * bounds.scatter[n]),
+            "drift": item.drift,
             "determined": not (bounds.undetermined[n] or n in tied),
             "combined_with": [names[other] for other in tied.get(n, ()) if other != n],
             "at_prior": bool(abs(fitted.unknowns[n]) > 1 - _AT_END and not bounds.undetermined[n]),
@@ -59,6 +64,8 @@ def summarise(batches: Batches, fitted: Calibration, noise: Noise | None) -> dic
             }
             for n, (batch, replay) in enumerate(zip(batches.batches, replays, strict=True))
         ],
+        "variation": _variation(fitted, slopes),
+        "left_out": {batch.name: one._asdict() for batch, one in zip(batches.batches, unseen, strict=True) if one},
         "outliers": list(_outliers(fitted)),
         "needed": noise.needed if noise else {},
         "excessive": noise.excessive if noise else [],
@@ -81,6 +88,8 @@ def answers(summary: dict[str, Any]) -> dict[str, Answer]:
     return {
         "Does the model explain the logs?": _trust(summary),
         "What do the logs say of the parameters?": _learned(summary),
+        "Why do the batches differ from the fit?": _causes(summary),
+        "Would it have held for a batch that it had not seen?": _unseen(summary),
         "Which samples stand out?": _standing_out(summary["outliers"]),
     }
 
@@ -93,7 +102,22 @@ def _sections(uncertainty: Uncertainty) -> dict[str, Any]:
     errors = {"bound": uncertainty.measurement, "relative": uncertainty.relative}
     errors |= uncertainty.model_dump(mode="json", include={"every", "delay", "unmeasured"})
     sections = {"measurement": {key: values for key, values in errors.items() if values}}
-    return sections | ({"disturbance": {"bound": uncertainty.disturbance}} if uncertainty.disturbance else {})
+    pushes = {"bound": uncertainty.disturbance, "relative": uncertainty.relative_disturbance}
+    pushes = {key: values for key, values in pushes.items() if values}
+    return sections | ({"disturbance": pushes} if pushes else {})
+
+
+def _variation(fitted: Calibration, slopes: np.ndarray) -> dict[str, dict[str, float]]:
+    """Standard deviations, in the process's units. An assay's is that of its median sample."""
+    found, process, regression = fitted.variation, fitted.process, fitted.regression
+    parts = {
+        "spread": (process.parameter_names, slopes * found.spread),
+        "drift": (process.parameter_names, slopes * found.drift),
+        "model_error": (process.state_names, found.pushes),
+        "relative_model_error": (process.state_names, found.shares),
+        "assay_error": (process.signal_names, found.assay * regression.by_signal(regression.errors, 0.5)),
+    }
+    return {key: {name: float(sd) for name, sd in zip(*part, strict=True) if sd} for key, part in parts.items()}
 
 
 def _rmse(fitted: Calibration, rows: np.ndarray) -> dict[str, float]:
@@ -118,6 +142,7 @@ def _outliers(fitted: Calibration) -> Iterator[dict[str, Any]]:
             "file": batch.files[samples.source[n]],
             "line": int(samples.line[n]),
             "used": bool(regression.used[n]),
+            "in_bounds": bool(regression.used[n] and not fitted.variation.wild[n]),
         }
 
 
@@ -200,17 +225,53 @@ def _learned(summary: dict[str, Any]) -> Answer:
     return Answer("caution" if details or not narrowed else "good", headline, widths + details)
 
 
+def _causes(summary: dict[str, Any]) -> Answer:
+    found = summary["variation"]
+    titles = {
+        "spread": "Spread between batches",
+        "drift": "Drift per unit of time",
+        "model_error": "Model error in a step",
+        "relative_model_error": "Model error in a step, as a share of the state",
+        "assay_error": "Assay error",
+    }
+    lines = [
+        f"{title}: {', '.join(f'{name} {deviation:.2g}' for name, deviation in found[key].items())}."
+        for key, title in titles.items()
+        if found[key]
+    ]
+    shown = ["drift"] * bool(found["drift"]) + ["model error"] * bool(
+        found["model_error"] or found["relative_model_error"]
+    )
+    headline = f"They show {' and '.join(shown)}" if shown else "They show no drift and no model error"
+    return Answer("plain", headline, [*lines, "Each is a standard deviation."])
+
+
+def _unseen(summary: dict[str, Any]) -> Answer:
+    if not (found := summary["left_out"]):
+        return Answer("caution", "Unknown", ["That takes two batches with samples within the process's duration."])
+    shares = ", ".join(f"{name} {one['covered']:.0%}" for name, one in found.items())
+    details = [f"Samples inside the intervals promised for them, with everything fitted to other batches: {shares}."]
+    if poor := [name for name, one in found.items() if one["covered"] < _TRUSTED]:
+        remedy = "Look at what sets it apart, or log more batches. Keep `controller.adapt` on."
+        return Answer("caution", f"Not for {', '.join(poor)}", [*details, remedy])
+    return Answer("good", "Yes", details)
+
+
 def _standing_out(outliers: list[dict[str, Any]]) -> Answer:
     if not outliers:
         return Answer("good", "None")
     lines = [
         f"{one['batch']}, {Path(one['file']).name}, line {one['line']}: {one['signal']} is {one['value']:.4g}, "
-        f"where the model has {one['model']:.4g}.{'' if one['used'] else ' It was left out.'}"
+        f"where the model has {one['model']:.4g}.{_left_out_of(one)}"
         for one in outliers[:_MOST_NAMED]
     ]
     lines += [f"fit.json and fit.html list all {len(outliers)}."] * (len(outliers) > _MOST_NAMED)
     left = sum(not one["used"] for one in outliers)
     return Answer("caution", f"{counted(len(outliers), 'outlier')}, of which the fit left out {left or 'none'}", lines)
+
+
+def _left_out_of(outlier: dict[str, Any]) -> str:
+    return "" if outlier["in_bounds"] else " No error bound covers it." if outlier["used"] else " It was left out."
 
 
 def _batches(items: Any) -> str:

@@ -14,11 +14,12 @@ from dctmpc.io import Document, same_unit, suggest
 from dctmpc.io.past.logs import SHOWN
 from dctmpc.io.units import converted_time
 from dctmpc.process.sensors import true_values
-from orchestrator.fitting.batch_keys import BatchSettings
+from orchestrator.fitting.batch_keys import BatchSettings, as_bounds
 from orchestrator.fitting.batch_logs import constant, held, merged, within
 from orchestrator.fitting.batch_times import spans
 from orchestrator.store import RunRecord, Store, read_parquet
 from workers.rows import standing_assays
+from workers.spec import MeasurementSettings
 
 Errors = dict[str, tuple[float, float]]  # by signal, the bound and the relative part
 
@@ -81,8 +82,7 @@ class _Run:
         units = self._own.time_unit, process.time_unit
         self._scale = converted_time(1, *units) or (1.0 if same_unit(*units) or not all(units) else np.nan)
         self._time = self._column("time") * self._scale
-        measurement = record.settings["measurement"]
-        self.errors = errors_of(Uncertainty(measurement=measurement["bound"], relative=measurement["relative"]))
+        self.errors = errors_of(as_bounds(MeasurementSettings(**record.settings["measurement"])))
 
     def problems(self, keys: BatchSettings) -> Iterator[str]:
         """Each ends a sentence about the run."""

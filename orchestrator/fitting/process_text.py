@@ -18,7 +18,9 @@ def with_parameters(text: str, process: Process) -> str:
     """Where parameters share their values through YAML's anchors, the file is written anew, without its comments."""
     wanted = parse_yaml(text, process.name).data
     wanted["parameters"] = {
-        name: entry | {"nominal": item.nominal, "bounds": list(item.bounds)}
+        name: entry
+        | {"nominal": item.nominal, "bounds": list(item.bounds)}
+        | ({"drift": item.drift} if item.drift else {})
         for (name, entry), item in zip(wanted["parameters"].items(), process.parameters, strict=True)
     }
     with suppress(InputError, KeyError, ValueError):
@@ -36,12 +38,14 @@ def with_parameters(text: str, process: Process) -> str:
 def _edits(node: Any, item: Parameter) -> Iterator[_Edit]:
     children = _children(node)
     values = [*zip(children["bounds"].value, item.bounds, strict=True)]
-    if "nominal" in children:
-        values.append((children["nominal"], item.nominal))
-    else:
-        mark = next(key.start_mark for key, _ in node.value if key.value == "bounds")
-        gap = ", " if node.flow_style else "\n" + " " * mark.column
-        yield mark.index, mark.index, f"nominal: {_number(item.nominal)}{gap}"
+    wanted = {"nominal": item.nominal} | ({"drift": item.drift} if item.drift and item.drift != "any" else {})
+    for name, value in wanted.items():
+        if name in children:
+            values.append((children[name], value))
+        else:
+            mark = next(key.start_mark for key, _ in node.value if key.value == "bounds")
+            gap = ", " if node.flow_style else "\n" + " " * mark.column
+            yield mark.index, mark.index, f"{name}: {_number(value)}{gap}"
     yield from ((old.start_mark.index, old.end_mark.index, _number(new)) for old, new in values)
 
 

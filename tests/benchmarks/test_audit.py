@@ -45,3 +45,16 @@ def test_it_finds_a_proof_that_a_far_bound_softens(monkeypatch):
 def test_the_command_gives_its_figures(capsys):
     assert main(["--processes", "2", "--jobs", "1"]) == 0
     assert capsys.readouterr().out.startswith("2 processes, ")
+
+
+@pytest.mark.parametrize("overlooked", ["pace", "slip", "relative"])
+def test_it_finds_a_proof_that_overlooks_a_departure(monkeypatch, overlooked):
+    class Blind(Prover):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            errors, pace = self.dynamics.errors, self.dynamics.pace
+            blind = {overlooked: 0 * getattr(errors, overlooked)} if overlooked != "pace" else {}
+            self.dynamics = self.dynamics._replace(errors=errors._replace(**blind), pace=pace * bool(blind))
+
+    monkeypatch.setattr(search, "Prover", Blind)
+    assert any("left its tube" in audit_process(seed, always=False).escape for seed in range(40))

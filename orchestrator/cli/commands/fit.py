@@ -11,9 +11,9 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.cli.conventions import FAILED
+from orchestrator.cli.conventions import FAILED, command_line
 from orchestrator.cli.options import TrackingUri
-from orchestrator.fitting.api import fit_process
+from orchestrator.fitting.api import CAMPAIGN, fit_process
 from orchestrator.fitting.findings import answers
 from orchestrator.terminal.display import plain_console, printable
 
@@ -37,5 +37,6 @@ def fit(
         console.print(f"{question} {answer.headline}.", *(f"  {printable(line)}" for line in answer.details), sep="\n")
     if found.suggestion:
         console.print(f"\nFor a campaign with `process: {printable(str(out / 'process.yaml'))}`:\n\n{found.suggestion}")
+        console.print(printable(f"To try a whole campaign with those: {command_line('check', out / CAMPAIGN)}"))
     console.print(f"The model against the logs: {printable(str(out / 'fit.html'))}")
     raise typer.Exit(0 if found.suggestion else FAILED)

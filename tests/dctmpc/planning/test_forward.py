@@ -51,7 +51,7 @@ def test_the_tube_contains_sampled_true_trajectories(planned, penicillin, exact_
         error, push = np.where(np.arange(len(x))[:, None] % 2, steady, rng.choice([-1, 1], steady.shape))
         u = plan.inputs[k] + (x + error * declared.noise - plan.states[k]) @ plan.gains[k].T
         assert ((u >= 0) & (u <= 0.2)).all()
-        x = exact_map.values(np.hstack([x, u, theta])) + push * declared.disturbance
+        x = exact_map.values(np.hstack([x, u, theta])) + push * declared.map.step.errors.disturbance
         assert ((x >= plan.lo[k + 1]) & (x <= plan.hi[k + 1])).all()
     assert (plan.lo >= penicillin.state_bounds[0]).all()
     assert (plan.hi <= penicillin.state_bounds[1]).all()

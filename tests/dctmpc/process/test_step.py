@@ -28,7 +28,8 @@ PROCESS = process_of(
     steps=6,
 )
 PUSH, THETA = np.array([0.6, 0.5, 0.3]), np.array([0.4])  # which is a rate of 1.2
-STEP = step_of(system_of(PROCESS), disturbance=PUSH)
+DECLARED = Uncertainty(disturbance=dict(zip(PROCESS.state_names, PUSH.tolist(), strict=True)))
+STEP = step_of(system_of(PROCESS), uncertainty=DECLARED)
 
 
 def test_a_disturbance_stops_only_at_a_declared_bound_that_the_equations_keep():
@@ -38,8 +39,7 @@ def test_a_disturbance_stops_only_at_a_declared_bound_that_the_equations_keep():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_simulator_the_map_the_fit_and_the_proof_take_the_same_steps(seed):
-    declared = Uncertainty(disturbance=dict(zip(PROCESS.state_names, PUSH.tolist(), strict=True)))
-    plant = Simulator(PROCESS, declared, np.array([1.2]), PROCESS.initial_state, Noise(seed, "extreme"))
+    plant = Simulator(PROCESS, DECLARED, np.array([1.2]), PROCESS.initial_state, Noise(seed, "extreme"))
     step_map, model, prover = StepMap(STEP, 1e-7), Model(PROCESS, np.ones(3)), Prover(STEP)
     known, stopped = ThetaSet(THETA, np.zeros((1, 1)), np.array([THETA, THETA])), 0
     for number, wanted in enumerate(np.array([[-1], [0.1], [2], [0], [0], [0.3]])):

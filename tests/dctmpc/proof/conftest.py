@@ -8,7 +8,7 @@ import pytest
 import yaml
 from scipy.integrate import solve_ivp
 
-from dctmpc import load_process
+from dctmpc import Uncertainty, load_process
 from dctmpc.process.law import Law
 from dctmpc.process.system import system_of
 from dctmpc.proof.natural import step_of
@@ -26,7 +26,9 @@ class Paths(NamedTuple):
 class Plant:
     """`states` maps a name to (initial, low, high). `inputs` and `parameters` hold bounds, or a file's entry."""
 
-    def __init__(self, path, states, derivatives, *, inputs=None, parameters=None, disturbance=0, noise=0, **more):
+    def __init__(
+        self, path, states, derivatives, *, inputs=None, parameters=None, disturbance=0, noise=0, errors=None, **more
+    ):
         def entries(items):
             return {name: item if isinstance(item, dict) else {"bounds": list(item)} for name, item in items.items()}
 
@@ -43,7 +45,8 @@ class Plant:
         self.process = load_process(path)
         self.system = system_of(self.process)
         self.disturbance, self.noise = (np.full(len(states), bound, float) for bound in (disturbance, noise))
-        self.prover = Prover(step_of(self.system, np.ones(self.system.nx), self.disturbance), self.padded(self.noise))
+        declared = Uncertainty(disturbance=dict(zip(states, self.disturbance.tolist(), strict=True)), **errors or {})
+        self.prover = Prover(step_of(self.system, np.ones(self.system.nx), declared), self.padded(self.noise))
         count = len(self.process.parameters)
         self.prior = ThetaSet(np.zeros(count), np.eye(count), np.outer([-1.0, 1.0], np.ones(count)))
 

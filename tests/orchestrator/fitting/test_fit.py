@@ -49,7 +49,7 @@ def test_a_fit_writes_its_files_and_logs_them(dctmpc, tmp_path):
     code, output, _ = dctmpc("fit", write_batches(tmp_path), "--out", out := tmp_path / "out")
     found = json.loads((out / "fit.json").read_text())
     assert code == 0
-    assert (found["format"], found["values"]) == (1, 59)
+    assert (found["format"], found["values"]) == (2, 59)
     assert 0.008 < found["rmse"]["x"] < 0.014
     for item, truth in zip(load_process(out / "process.yaml").parameters, (1.5, 0.4), strict=True):
         one = found["parameters"][item.name]
@@ -68,6 +68,7 @@ def test_a_fit_writes_its_files_and_logs_them(dctmpc, tmp_path):
         "fit.json",
         "fit.html",
         "process.yaml",
+        "campaign.yaml",
     }
 
     with pytest.raises(InputError, match=r"already holds fit\.json, and nothing is overwritten"):
