@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help setup demo test test-fast docs lint audit benchmark benchmark-published benchmark-acados
+.PHONY: help setup demo test test-fast docs lint audit benchmark benchmark-published benchmark-acados benchmark-mismatch benchmark-outside
 
 help:
 	@echo "make setup      build .venv with the pinned dependencies (PYTHON=python3.12 picks the interpreter)"
@@ -14,6 +14,8 @@ help:
 	@echo "make audit      search random processes for a step that the proof wrongly passes (ARGS=--help lists the options)"
 	@echo "make benchmark  compare with do-mpc (ARGS=--help lists the options)"
 	@echo "make benchmark-published  the same on ten published processes"
+	@echo "make benchmark-mismatch   the same on noisy plants, and on those that differ from their model"
+	@echo "make benchmark-outside    fit and control insilicho's CHO culture, in build/outside"
 	@echo "make benchmark-acados     compare with acados, which gets an environment of its own in build/acados"
 
 setup: $(INSTALLED)
@@ -62,11 +64,17 @@ benchmark: setup
 benchmark-published: setup
 	$(BIN)/python -m benchmarks.published $(ARGS)
 
-# acados brings its own CasADi, so it cannot share .venv.
-build/acados/.installed: benchmarks/acados/requirements.txt
-	$(PYTHON) -m venv build/acados
-	build/acados/bin/python -m pip install --requirement $<
+# acados brings its own CasADi, and insilicho an old NumPy, so neither can share .venv.
+build/%/.installed: benchmarks/%/requirements.txt
+	$(PYTHON) -m venv build/$*
+	build/$*/bin/python -m pip install --requirement $<
 	@touch $@
+
+benchmark-mismatch: setup
+	$(BIN)/python -m benchmarks.mismatch $(ARGS)
+
+benchmark-outside: setup build/outside/.installed
+	$(BIN)/python -m benchmarks.outside build/outside/bin/python $(ARGS)
 
 benchmark-acados: setup build/acados/.installed
 	$(BIN)/python -m benchmarks.acados build/acados/bin/python $(ARGS)

@@ -28,7 +28,7 @@ class Simulator(Protocol):
 
     After an interruption, a new simulator is reset and taken through the same inputs. So it must give the same
     values for the same seed. One that cannot, or is slow, may have two more methods: `dump()`, which returns its
-    state as JSON data, and `load(data)`, which is called after `reset`.
+    state as JSON data, and `load(data)`, which is called after `reset`. Any `close()` is called at the end.
     """
 
     def reset(self, seed: int) -> Mapping[str, float]:
@@ -123,7 +123,7 @@ class OwnSimulator(Instruments):
             raise InputError(f"{self._name} did not repeat its steps, so its batch cannot go on. {remedy}")
 
     def close(self) -> None:
-        """A simulation holds nothing that needs releasing."""
+        getattr(self._simulator, "close", lambda: None)()
 
     def _signals(self, step: int) -> Array:
         return self._values

@@ -16,7 +16,7 @@ class SimulatedPlant(Simulator):
         uncertainty, own = settings.uncertainty().model_copy(update={"assayed": ()}), truth or process
         values = own.parameter_values(settings.plant.parameters), np.array(settings.plant.start(own))
         super().__init__(process, uncertainty, *values, _noise(process, settings, seed), truth)
-        self._count = len(process.states)
+        self._count, self._slips = len(process.states), bool(settings.actuation.relative)
 
     def measure(self, step: int) -> Reading:
         hidden = zip(self._process.state_names[self._count :], self.state[self._count :].tolist(), strict=True)
@@ -24,7 +24,7 @@ class SimulatedPlant(Simulator):
 
     def apply(self, step: int, value: Inputs) -> Actuation:
         disturbance = self.advance(step, value)[: self._count]
-        return Actuation(self.step.held(value), disturbance, self.last_input)
+        return Actuation(self.step.held(value), disturbance, self.last_input if self._slips else None)
 
     def close(self) -> None:
         """A simulation holds nothing that needs releasing."""

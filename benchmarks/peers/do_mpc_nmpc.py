@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import casadi
@@ -15,18 +16,21 @@ from dctmpc.proof.natural import natural_bounds
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # it warns of each optional feature that is not installed
-    import do_mpc
+    import do_mpc as do_mpc
 
 # IPOPT's options in a tailored set-up. With its defaults it makes little of do-mpc's warm start, and a solve that
 # cannot succeed takes 3000 iterations.
 IPOPT = {"ipopt.max_iter": 200, "ipopt.warm_start_init_point": "yes", "ipopt.mu_init": 1e-4}
 
 
-def start_nmpc(process: Process, horizon: int, *, multi_stage: bool, tailored: bool = False) -> Policy:
+def start_nmpc(
+    process: Process, horizon: int, *, multi_stage: bool, tailored: bool = False, estimate: np.ndarray | None = None
+) -> Policy:
     """Build the NLP. do-mpc starts each solve from the last one's primal and dual solution.
 
     The nominal controller plans with the nominal parameters. The multi-stage one branches once, over every
-    combination of each parameter's nominal value and two bounds. Neither estimates the parameters.
+    combination of each parameter's nominal value and two bounds. Neither estimates the parameters, but
+    the nominal one plans with whatever an `estimate` holds at the time.
 
     By default the set-up is that of do-mpc's batch reactor example: the horizon rolls on past the end of the batch,
     and a final objective is summed over it. A `tailored` one has scaled variables, keeps limits only at the samples
@@ -52,6 +56,8 @@ def start_nmpc(process: Process, horizon: int, *, multi_stage: bool, tailored: b
             mpc.bounds["lower", kind, item.name], mpc.bounds["upper", kind, item.name] = item.bounds
     values = np.vstack([process.nominal_parameters, *(process.parameter_bounds if multi_stage else ())])
     mpc.set_uncertainty_values(**dict(zip(process.parameter_names, values.T, strict=True)))
+    if estimate is not None:
+        mpc.set_p_fun(partial(_filled, mpc.get_p_template(1), estimate))
     mpc.set_tvp_fun(_timetable(mpc, process, stops=tailored))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # CasADi's notice about do-mpc's use of NumPy
@@ -75,6 +81,11 @@ def start_nmpc(process: Process, horizon: int, *, multi_stage: bool, tailored: b
         return u, bool(mpc.solver_stats["success"])
 
     return policy
+
+
+def _filled(template: Any, values: np.ndarray, _: object) -> Any:
+    template.master = casadi.DM(values)
+    return template
 
 
 def _model(process: Process) -> Any:

@@ -72,9 +72,11 @@ class Tuner:
         if proven and not self._simplices:
             if len(tunings) == 1:
                 return self._settled(tunings[0])
-            for first in self._first_choices(tunings[0]):
-                if self._suffices(best := self._settled(first)):
+            first = list(self._first_choices(tunings[0]))
+            for tuning in first:
+                if self._suffices(best := self._settled(tuning)):
                     return best
+            tunings[:1] = first
         if len(tunings) > 1:
             self._progress(f"Comparing {len(tunings)} choices of feedback gains")
             tunings.sort(key=lambda tuning: rank(self._first_plan(tuning, _SCREENING)[1]))

@@ -37,7 +37,6 @@ def test_a_key_sees_every_module_that_its_entry_can_run():
 
 def test_the_key_of_a_tuning_sees_every_folder_that_a_controller_uses():
     folders = {path.parent for path in LIBRARY.rglob("__init__.py")}
-    folders -= {path for path in folders if path.name == "calibration"}  # It imports the controller, not the reverse.
     assert {path.parent for path in source_files("dctmpc.design.design")} == folders
 
 

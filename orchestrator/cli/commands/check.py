@@ -90,7 +90,7 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
 
 def _try_simulator(campaign: Campaign, spec: RunSpec) -> None:
     try:
-        simulated_plant(spec.process, spec.reactor)
+        simulated_plant(spec.process, spec.reactor).close()
     except Exception as error:  # the user's own code
         cause = (
             error if isinstance(error, InputError) else f"{type(error).__name__}: {error}. Check it and its options."

@@ -33,13 +33,16 @@ def test_no_point_is_lost_however_it_is_moved_and_cut(parameters, states, seed):
     units = np.concatenate([np.ones(parameters), scale])
     joint = Joint.of_box(np.array([-units, units]))
     points = units * np.clip(rng.uniform(-2, 2, (400, size)), -1, 1)
+    pace = rng.choice([0, 1e-6, 0.02, 0.5, 2], parameters) * (seed % 2)
     for _ in range(15):
         # Some states forget where they were, as stiff ones do, and some have next to no remainder.
         matrix = np.eye(size)[parameters:] * rng.choice([0, 1, 1], (states, 1)) + rng.normal(0, 0.2, (states, size))
         matrix, rest = scale[:, None] * matrix / units, scale * 10 ** rng.uniform(-8, -1, states)
         offset = scale * rng.normal(size=states)
-        joint = moved(joint, [Patch(joint, linear(joint, matrix, offset, rest))], scale)
+        joint = moved(joint, [Patch(joint, linear(joint, matrix, offset, rest))], scale, pace)
         points[:, parameters:] = points @ matrix.T + offset + rest * rng.choice([-1, 1], (len(points), states))
+        drifted = points[:, :parameters] + pace * rng.choice([-1, 1], (len(points), parameters))
+        points[:, :parameters] = np.clip(drifted, -1, 1)
 
         sensor = rng.normal(size=(1, size)) / units
         values = points @ sensor[0]
@@ -68,7 +71,7 @@ def test_patches_lose_no_point_of_a_curved_map_and_enclose_it_more_tightly(seed)
 
     def after(share):
         loose = Mapping(image, lambda patches: np.array([p.image.rest.max() * share for p in patches]), lambda *_: 1)
-        return moved(joint, covering(joint, loose), scale)
+        return moved(joint, covering(joint, loose), scale, np.zeros(1))
 
     for found in (whole := after(0), patched := after(1e4)):
         assert excess(found, np.column_stack([theta, x + theta, y + x**2])) < 1e-6
@@ -80,7 +83,7 @@ def test_two_signals_of_one_state_pin_down_the_parameter_that_neither_measures()
     """x⁺ = x + θ. A box would forget that x and θ go together, and learn nothing from a late sample."""
     joint, scale, step = Joint.of_box(np.array([[-1, -1e-3], [1, 1e-3]])), np.ones(1), np.array([[1.0, 1]])
     for _ in range(50):
-        joint = settled(moved(joint, [Patch(joint, linear(joint, step, 0, [1e-9]))], scale), scale)
+        joint = settled(moved(joint, [Patch(joint, linear(joint, step, 0, [1e-9]))], scale, np.zeros(1)), scale)
     joint = settled(meeting(joint, linear(joint, np.array([[0.0, 1]]), 0, [0]), np.array([[14.0], [16]])), scale)
     assert joint.box[:, 0] == pytest.approx([0.28, 0.32], abs=1e-3)
 

@@ -1,0 +1,1 @@
+"""A plant that is no part of this project: the CHO culture of insilicho."""
