@@ -3,6 +3,7 @@
 #   dctmpc run assay-file.yaml --out results/assay-file
 name: assay-file
 process: penicillin
+controller: {adapt: true}
 plant:
   kind: opcua
   url: opc.tcp://127.0.0.1:4840

@@ -1,6 +1,7 @@
 # A chemostat with two inputs tracks biomass and substrate, on four strains drawn from the parameter box.
 name: chemostat
 process: chemostat
+controller: {adapt: true}
 variants:
   sample:
     count: 4

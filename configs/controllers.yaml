@@ -4,6 +4,7 @@ process: penicillin
 plant:
   parameters: {Y_xs: 0.4, S_i: 200}
 controller:
+  adapt: true
   inputs: {u: 0.02}  # L/h, for `profile`
 variants:
   grid:

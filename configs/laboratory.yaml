@@ -1,6 +1,7 @@
 # Biomass and substrate are assayed every other hour, to 5%, and the results come an hour late. The product never is.
 name: laboratory
 process: penicillin
+controller: {adapt: true}
 seed: 21
 measurement:
   bound: {X: 0.01, S: 0.005, V: 0.005}

@@ -3,6 +3,7 @@
 #   dctmpc run opcua.yaml --out results/opcua
 name: opcua
 process: penicillin
+controller: {adapt: true}
 plant:
   kind: opcua
   url: opc.tcp://127.0.0.1:4840

@@ -4,6 +4,7 @@ name: penicillin
 process: penicillin
 seed: 0
 controller:
+  adapt: true
   kind: adaptive
 variants:
   grid:  # every combination is one reactor

@@ -1,6 +1,7 @@
 # Tube shapes on the paper's plant. A full simplex widens quickly, so it needs a short horizon.
 name: tubes
 process: penicillin
+controller: {adapt: true}
 plant:
   parameters: {Y_xs: 0.4, S_i: 200}
 variants:

@@ -1,6 +1,7 @@
 # do-mpc's penicillin fed-batch, at its nominal parameters and near two corners of their box.
 name: dompc-bioreactor
 process: processes/dompc-bioreactor.yaml
+controller: {adapt: true}
 variants:
   list:
     - {name: nominal}

@@ -1,6 +1,7 @@
 # The van de Vusse reactor, at its nominal parameters and near two corners of their box.
 name: dompc-cstr
 process: processes/dompc-cstr.yaml
+controller: {adapt: true}
 variants:
   list:
     - {name: nominal}

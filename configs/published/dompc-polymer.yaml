@@ -1,6 +1,7 @@
 # The industrial polymerisation, at its nominal parameters and near two corners of their box.
 name: dompc-polymer
 process: processes/dompc-polymer.yaml
+controller: {adapt: true}
 variants:
   list:
     - {name: nominal}

@@ -1,6 +1,7 @@
 # The E. coli fed-batch, at its nominal parameters and near two corners of their box.
 name: ecoli-anane
 process: processes/ecoli-anane.yaml
+controller: {adapt: true}
 variants:
   list:
     - {name: nominal}

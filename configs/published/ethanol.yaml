@@ -1,6 +1,7 @@
 # The ethanol fed-batch, at its nominal parameters and near two corners of their box.
 name: ethanol
 process: processes/ethanol.yaml
+controller: {adapt: true}
 variants:
   list:
     - {name: nominal}

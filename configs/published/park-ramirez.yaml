@@ -1,6 +1,7 @@
 # The Park-Ramirez fed-batch, at its nominal parameters and near two corners of their box.
 name: park-ramirez
 process: processes/park-ramirez.yaml
+controller: {adapt: true}
 variants:
   list:
     - {name: nominal}

@@ -1,6 +1,7 @@
 # pc-gym's stirred tank, at its nominal parameters and near two corners of their box.
 name: pcgym-cstr
 process: processes/pcgym-cstr.yaml
+controller: {adapt: true}
 variants:
   list:
     - {name: nominal}

@@ -1,6 +1,7 @@
 # Lim's penicillin fed-batch, at its nominal parameters and near two corners of their box.
 name: penicillin-lim
 process: processes/penicillin-lim.yaml
+controller: {adapt: true}
 variants:
   list:
     - {name: nominal}

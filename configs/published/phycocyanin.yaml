@@ -1,6 +1,7 @@
 # The phycocyanin photobioreactor, at its nominal parameters and near two corners of their box.
 name: phycocyanin
 process: processes/phycocyanin.yaml
+controller: {adapt: true}
 variants:
   list:
     - {name: nominal}

@@ -1,6 +1,7 @@
 # The baker's yeast fed-batch, at its nominal parameters and near two corners of their box.
 name: yeast-sonnleitner
 process: processes/yeast-sonnleitner.yaml
+controller: {adapt: true}
 variants:
   list:
     - {name: nominal}

@@ -15,12 +15,15 @@ from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array, clipped, finite
 from dctmpc.estimation.filtering import Sample
+from dctmpc.estimation.joint import after_drift
 from dctmpc.estimation.observer import Knowledge
 from dctmpc.planning.certifier import Certifier, Offer
 from dctmpc.planning.obstacles import limit_text
 from dctmpc.planning.search import Search
 from dctmpc.planning.situation import Budget, Guess, Situation
 from dctmpc.process.ranges import TOLERANCE
+from dctmpc.proof.prover import ThetaSet
+from dctmpc.proof.rounding import ROUNDOFF
 from dctmpc.settings import USEFUL_COVER
 
 _NEAR = 0.1  # of a state's scale: no plan is made from further past its limits, since that would act no differently
@@ -150,7 +153,11 @@ class Doubter:
 
     def _moved(self, doubt: Doubt, step: int, held: Array, situation: Situation) -> Doubt:
         """Through this step. The input that was `held` is NaN if it is not known."""
-        box = self._planner.formulator.prover.next_box(step, doubt.box, held, situation.theta_set)
+        theta, pace = situation.theta_set, self._rows.system.pace
+        if pace.any():  # It has drifted since.
+            then = after_drift(theta.box, (situation.step - step) * pace)
+            theta = ThetaSet(then.mean(axis=0), np.diag(np.ptp(then, axis=0) / 2), then, blur=ROUNDOFF)
+        box = self._planner.formulator.prover.next_box(step, doubt.box, held, theta)
         return doubt._replace(box=box) if np.isfinite(box).all() else doubt._replace(enclosed=False)
 
     @cached_property

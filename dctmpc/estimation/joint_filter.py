@@ -88,7 +88,9 @@ class JointFilter(Filter):
     def _predicted(self, joint: Joint, step: Taken) -> Joint | None:
         """A part of a step has all of its disturbance, which a real plant does not save for the end."""
         flow, share = self._dynamics.flow, step.until - step.since
-        flow, pace = flow._replace(sample_time=share * flow.sample_time), min(share + ROUNDOFF, 1) * self.pace
+        flow = flow._replace(sample_time=share * flow.sample_time)
+        # A pace of 2 stands for any that is faster too, so it may take no time to cross the whole range.
+        pace = np.where(self.pace < 2, min(share + ROUNDOFF, 1), 1) * self.pace
         unheld = self._system.nu * bool(np.ptp(step.inputs, axis=0).any())
         size, count = len(joint.centre), self._count
 

@@ -100,8 +100,11 @@ def gaussian(uncertainty: Uncertainty) -> list[str]:
 
 
 def deviations(process: Process, uncertainty: Uncertainty) -> float:
-    """How many standard deviations make a bound. The samples share the risk evenly, so they need not be independent."""
-    samples = sum(process.steps // uncertainty.every.get(name, 1) + 1 for name in gaussian(uncertainty))
+    """How many standard deviations make a bound. The samples share the risk evenly, so they need not be independent.
+
+    Each step counts, whatever `every` says, since the controller believes any reading that arrives.
+    """
+    samples = (process.steps + 1) * len(gaussian(uncertainty))
     return -NormalDist().inv_cdf(uncertainty.risk / 2 / max(samples, 1))
 
 
