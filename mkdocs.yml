@@ -49,6 +49,7 @@ nav:
       - guides/tutorial.md
       - guides/process.md
       - guides/measurements.md
+      - guides/mismatch.md
       - guides/variants.md
       - guides/results.md
       - guides/failures.md

@@ -25,6 +25,7 @@ from dctmpc.process.step import Step
 _ROUNDS, _TOLERANCE = 5, 1e-5  # linear programs, and the integrator's
 _SETTLED = 0.02  # of a sample's error, or of what is off: by how much the last answer may miss the equations
 _LENIENT, FINEST = 1.05, 2e-6  # times each sample's error, and of a scale besides, since the program is not exact
+_RARE = 3  # fewer than one in so many of a signal's samples may be wild
 # Prices, where 1 is that of widening one side of a balance by as much.
 _WILD = 0.45  # of missing a sample. A lone one is then cheaper than a bound, and a trend of two is not.
 _ONCE, _RECENT = 0.3, 6  # of an upset in one step, once it is over so many steps old
@@ -77,6 +78,8 @@ class Explainer:
         lone = (
             (np.abs(found.missed) > trends) & ~np.r_[False, linked][: len(sides)] & ~np.r_[linked, False][: len(sides)]
         )
+        # Wild samples are rare. In a short log, any trend would go away without its first and its last.
+        lone &= _RARE * np.bincount(signals, lone)[signals] < np.bincount(signals)[signals]
         wild, kept = ([s for s, flag in zip(samples, lone, strict=True) if flag == way] for way in (True, False))
         if sides.any() and not (found := self._settled(log, kept, found.path, forgiving=False)):
             return None

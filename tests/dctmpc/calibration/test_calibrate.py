@@ -262,3 +262,15 @@ def test_no_sensible_bounds_make_a_tank_oscillate(tank):
     fitted = calibrate(tank, ERRORS, [batch({"x": 3 + 2.5 * np.sin(2 * TIMES - 0.9)})], quiet)
     assert fitted.regression.used.all()
     assert suggest_noise(fitted, ERRORS, quiet).excessive == ["x"]
+
+
+def test_a_parameter_that_falls_in_every_batch_gets_a_drift_and_the_other_none(tank):
+    rng, batches = np.random.default_rng(0), []
+    for u in (0.6, 1, 1.5, 2):
+        exact = solve_ivp(lambda t, x, u=u: (1.8 - 0.05 * t) * u - 0.4 * x, (0, 8), [1], t_eval=TIMES, rtol=1e-9).y[0]
+        batches.append(batch({"x": exact + rng.uniform(-0.02, 0.02, len(TIMES))}, [(0, u)]))
+    fitted = calibrate(tank, ERRORS, batches, quiet)
+    gain, leak = fitted.process.parameters
+    assert 0.04 < gain.drift < 0.15
+    assert leak.drift == 0
+    assert holds(fitted, np.array([[1.8, 0.4], [1.41, 0.4]])).all()

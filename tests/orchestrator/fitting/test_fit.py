@@ -9,11 +9,12 @@ import pytest
 from dctmpc import InputError, load_process
 from dctmpc.errors import SetupWarning
 from dctmpc.io import dump_yaml, read_yaml
-from orchestrator import fit_process
+from orchestrator import fit_process, open_results
 from orchestrator.fitting.process_text import with_parameters
 from orchestrator.tracking import await_database
 from orchestrator.tracking.direct import DirectLog
 from tests.orchestrator.fitting.tank import TANK, write_batches
+from tests.orchestrator.written import store_campaign
 
 
 @pytest.mark.parametrize(
@@ -106,3 +107,14 @@ def test_a_store_that_cannot_be_used_costs_only_a_warning(tmp_path):
         found = fit_process(write_batches(tmp_path), tmp_path / "out", tracking_uri=f"sqlite:///{tmp_path}/broken.db")
     assert found.process.nominal_parameters == pytest.approx([1.5, 0.4], rel=0.01)
     assert found.suggestion.startswith("measurement:")
+
+
+@pytest.mark.slow
+def test_a_fit_is_judged_by_batches_that_it_did_not_see_and_writes_a_campaign_that_runs(tmp_path):
+    found = fit_process(write_batches(tmp_path, tracking=False), out := tmp_path / "out").summary
+    assert [one["samples"] for one in found["left_out"].values()] == [20] * 3
+    assert [one["covered"] for one in found["left_out"].values()] == [0.95, 1, 1]  # but for the mistyped line
+    assert all(0 < one["widths"]["x"] < 0.2 for one in found["left_out"].values())
+    assert not any(one["drift"] for one in found["parameters"].values())
+    (run,) = open_results(store_campaign(tmp_path / "run", out / "campaign.yaml").folder).summary.to_pylist()
+    assert (run["status"], run["violations"], run["uncertified_steps"]) == ("finished", 0, 0)
