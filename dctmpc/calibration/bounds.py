@@ -11,7 +11,7 @@ from dctmpc.calibration.regression import Regression, Solution
 from dctmpc.calibration.variation import FEWEST_BATCHES, Variation, next_batch
 
 RISK = 0.03  # that any of a new batch's parameters is outside its bounds
-_USUAL, _SEEN = 0.05, 1.5  # a likely spread: this share of a parameter, or so many times the one found if that is more
+_USUAL, _SEEN = 0.08, 2  # a likely spread: this share of a parameter, or so many times the one found if that is more
 _VARIANCES = (0.01, 1 / 3)  # of a residual in bounds: the least that is believed, and that of a uniform error
 _MOST_MEMORY = 0.9  # the correlation of successive residuals
 _VAGUE, _CLEAR = 0.2, 0.07  # standard errors in θ

@@ -90,8 +90,11 @@ def separated(regression: Regression, own: Sequence[Array]) -> Variation:
 def next_batch(found: Variation, entry: int, likely: float, share: float) -> Array:
     """The ends between which this entry of a new batch's θ lies at mid-batch, each but for a chance of 1 − `share`.
 
-    A few batches say little of their spread. So every spread counts, by its likelihood and by a half-normal prior
-    whose scale is `likely`. Fewer than `FEWEST_BATCHES` say nothing, and the spread that they show is taken as it is.
+    A few batches say little of their spread. So every spread counts, by its likelihood and by a prior: a
+    half-normal one whose scale is `likely`, over the root of the spread with its noise. Without that root, batches that
+    agree closely get bounds for a spread that they all but rule out.
+
+    Fewer than `FEWEST_BATCHES` say nothing, and the spread that they show is taken as it is.
     """
     spreads, count = found.spread[entry, None], len(found.spread)
     if len(found.scores) >= FEWEST_BATCHES:
@@ -106,9 +109,9 @@ def next_batch(found: Variation, entry: int, likely: float, share: float) -> Arr
     deviances -= (found.scores * variances[:, :, 0] * scores).sum(axis=(1, 2)) + (means * scores.sum(axis=1)).sum(
         axis=1
     )
-    deviances += (spreads / likely) ** 2 - 2 * np.log(
-        spreads + 1e-300
-    )  # the prior, on a grid that is even in logarithms
+    # The prior, on a grid that is even in logarithms. `noise` is the variance of one batch's estimate.
+    noise = len(found.scores) * covariance[0, entry, entry]
+    deviances += (spreads / likely) ** 2 + np.log(spreads**2 + noise) / 2 - 2 * np.log(spreads + 1e-300)
     weights = np.exp((deviances.min() - deviances) / 2)
     deviations = np.sqrt(covariance[:, entry, entry] + spreads**2)
 
