@@ -7,6 +7,7 @@ one a feed and for how long it is held. Each is answered with the states.
 import dataclasses
 import json
 import sys
+from collections.abc import Callable
 
 from insilicho import parameters, run, solver
 
@@ -19,9 +20,13 @@ def serve() -> None:
     print(json.dumps(vars(states)), flush=True)
     for line in sys.stdin:
         feed, hours = json.loads(line)
-        held = {"feed_fn": lambda _, feed=feed: feed, "temp_fn": lambda _: TEMPERATURE}
+        held = {"feed_fn": _constant(feed), "temp_fn": _constant(TEMPERATURE)}
         states = parameters.InitialConditions(*solver.solve(culture.params, states, tspan=[0, hours], **held)[0][-1])
         print(json.dumps(vars(states)), flush=True)
+
+
+def _constant(value: float) -> Callable[[float], float]:
+    return lambda _: value
 
 
 if __name__ == "__main__":
