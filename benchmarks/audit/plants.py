@@ -73,6 +73,7 @@ class Plant:
     pace: Array = field(default_factory=lambda: np.zeros(2))  # the most that each entry of θ moves in a step
     slip: float = 0.0  # the share of the input by which the pump errs
     relative: float = 0.0  # the share of each state that adds to its disturbance
+    unknown: float = 1.0  # the share of θ's range in which it starts. Only within a narrow one does drift widen much.
 
 
 class Units(NamedTuple):
@@ -116,7 +117,7 @@ def with_departures(rng: np.random.Generator, plant: Plant) -> Plant:
         rng.choice([0, 1e-3, 0.1]),
         rng.choice([0, 0, 3e-3]),
     )
-    return replace(plant, pace=pace, slip=slip, relative=relative)
+    return replace(plant, pace=pace, slip=slip, relative=relative, unknown=0.125 if pace[0] < pace[1] else 1)
 
 
 def with_traps(rng: np.random.Generator, plant: Plant, path: Array, theta: Array) -> Plant:

@@ -28,7 +28,6 @@ from dctmpc.proof.prover import Prover, ThetaSet
 
 ERROR = 2e-8  # of a value of order 1: more than the true paths are off
 _POPULATION, _ELITE, _GENERATIONS = 24, 5, 4
-_PRIOR = ThetaSet(np.zeros(2), np.eye(2), np.outer([-1.0, 1.0], np.ones(2)))
 _NO_STOPS = np.outer([-np.inf, np.inf], np.ones(len(NAMES)))
 
 Alteration = Callable[[Process], Process]  # what the proof is given in place of the true process
@@ -49,7 +48,8 @@ class Claims:
         nx, count = len(prover.dynamics.flow.scale), len(NAMES)
         start, inputs = zero_padded(plant.start * units.states, nx), law.inputs[:, None]
         states, gains = zero_padded(law.states * units.states, nx), zero_padded(law.gains / units.states, nx)
-        proof = prover.prove(0, start, process.rest_input, _PRIOR, controller.Law(states, inputs, gains[:, None]))
+        theta = ThetaSet(np.zeros(2), plant.unknown * np.eye(2), SIGN * np.full(2, plant.unknown, float))
+        proof = prover.prove(0, start, process.rest_input, theta, controller.Law(states, inputs, gains[:, None]))
         self.proven, self.enclosed = proof.steps, int(np.isfinite(proof.reach[:, :, :count]).all(axis=(1, 2)).sum())
         # The states, the input and the constraint at the samples, and then any within the step.
         self._always, sampled = proof.reach.shape[2] > nx + 3, [*range(count), nx, nx + 2]
@@ -59,7 +59,7 @@ class Claims:
         )
         self._bounds, self._form = (
             process.state_bounds / units.states,
-            prover.successor(start, inputs[0], _PRIOR).enclosure,
+            prover.successor(start, inputs[0], theta).enclosure,
         )
         self._units = units.states
 
@@ -104,7 +104,7 @@ def audit_process(seed: int, *, always: bool, altered: Alteration = lambda p: p)
     gains = rng.uniform(-0.3, 0.1, still.shape) * [1, 1, 1, 0] * (np.arange(STEPS)[:, None] > 0) * (rng.random() < 0.7)
     within = plain.paths(law := Law(centre, inputs, gains), corner, _NO_STOPS, plain.rough).within[0]
     path = np.vstack([within[0, :1], *within[:, 1:]])
-    plant = with_traps(rng, plant, path, corner[0, :2])
+    plant = with_traps(rng, plant, path, plant.unknown * corner[0, :2])
     process, units = process_of(rng, plant, path, always=always)
     system, truth = System(altered(process)), Truth(plant)
     declared = Uncertainty(

@@ -86,7 +86,7 @@ class Truth:
 
     def paths(self, law: Law, unknowns: Array, stops: Array, stepper: Stepper) -> Paths:
         """One for each row of `unknowns`. No disturbance passes the `stops`."""
-        plant, theta, cases = self._plant, unknowns[:, :2], len(unknowns)
+        plant, theta, cases = self._plant, self._plant.unknown * unknowns[:, :2], len(unknowns)
         shares = unknowns[:, 2:_DEPARTURES].reshape(cases, -1, len(NAMES))
         x = np.clip(plant.start.mean(axis=0) + shares[:, 0] * np.ptp(plant.start, axis=0) / 2, *plant.start)
         within, after, inputs, acted, drifting = [], [], [], [], []

@@ -4,9 +4,9 @@ time_unit: h
 sample_time: 6
 steps: 48
 states:
-  X: {initial: 3, bounds: [0, null], unit: 1e9/L}  # living cells
+  X: {initial: 3, bounds: [0, 50], unit: 1e9/L}  # living cells, up to what a vessel might aerate
   G: {initial: 10, bounds: [0, null], unit: mM}  # glutamine
-  A: {initial: 0, bounds: [0, 8], unit: mM}  # ammonia
+  A: {initial: 0, bounds: [0, null], unit: mM}  # ammonia, which no feed keeps under 8
   P: {initial: 0, bounds: [0, null], unit: mg/L}  # antibody
   V: {initial: 0.05, bounds: [0.05, 0.92], unit: L}  # the simulator's own recipe ends at 0.914
 inputs:

@@ -21,7 +21,7 @@ from dctmpc.proof.rewriting import IntervalCode
 from dctmpc.proof.rounding import ROUNDOFF, TINY
 from dctmpc.proof.stretches import CLOCK, Stretches, face_column, new_stretches, node_weights, traced
 
-_FEWEST_STRETCHES, _MOST_STRETCHES = 8, 150
+_FEWEST_STRETCHES, _MOST_STRETCHES = 8, 1000
 _WASTE = 0.01  # of a state's width: how much a stretch may give away
 
 

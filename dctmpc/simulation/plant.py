@@ -49,8 +49,8 @@ class Instruments(ABC):
         self._earlier: list[list[float]] = []  # the true signals of the last steps, for samples that are on their way
 
     @abstractmethod
-    def _signals(self, step: int) -> Float[Array, " signal"]:
-        """Their true values now."""
+    def _signals(self, step: int) -> Array:
+        """The true value of each signal now."""
 
     def samples(self, step: int) -> Float[Array, " signal"]:
         """Those that arrive now, with NaN for the others."""

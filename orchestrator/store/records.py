@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -24,6 +25,14 @@ FORMAT_3_KEYS = {
 FORMAT_3_SETTINGS = {"controller.iterations.keep": 0}
 # Nor has format 4 these, or the keys that are empty unless they are given.
 FORMAT_4_SETTINGS = {"controller.adapt": False, "actuation.kind": "uniform"}
+FORMAT_4_KEYS: dict[str, Callable[[], Any]] = {
+    "actuation.relative": dict,
+    "disturbance.relative": dict,
+    "measurement.sd": dict,
+    "measurement.relative_sd": dict,
+    "controller.risk": type(None),
+    "plant.process": type(None),
+}
 
 
 def now() -> int:

@@ -35,6 +35,7 @@ from dctmpc.control.tube_controller import TubeController
 from dctmpc.design.design import tube_planner
 from dctmpc.design.rehearsal import rehearse
 from dctmpc.design.simplex_scale import simplex_scale
+from dctmpc.estimation.filtering import Taken
 from dctmpc.estimation.observer import Observer
 from dctmpc.jit.kernels import kernel
 from dctmpc.model.cached import training_region
@@ -42,6 +43,7 @@ from dctmpc.model.learned import integration_error
 from dctmpc.optimal.starts import followable, simulate
 from dctmpc.planning.reshaping import Judge
 from dctmpc.process.law import Law
+from dctmpc.process.scale import ParameterScale
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
 from dctmpc.proof.bands import constant_bands
@@ -218,6 +220,17 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
         unknown = controller.step(controller.start(), controller.first_samples(), applied=np.nan * MIXING.rest_input)[0]
         controller.step(unknown, controller.first_samples())
         Observer(planner.formulator.prover, planner.formulator.sensors, settings, np.zeros(6))
+        controller.observer._filter.signals(unknown.knowledge.now, Taken(0, MIXING.input_bounds))
+    adapting = dataclasses.replace(design, controller=settings.model_copy(update={"adapt": True}))
+    with checker.watching(MIXING):
+        controller, advance, x = make_controller(adapting), MIXING.integrator(), MIXING.initial_state
+        state = controller.start()
+        for k in range(8):  # c has an inflow that the model lacks
+            state, decision = controller.step(state, x)
+            x = advance(x, decision.input, MIXING.nominal_parameters, k / 2).full().ravel() + np.array([0, 0, 0.1, 0])
+        assert decision.off.any()
+        ParameterScale(MIXING).slopes(np.zeros(6))
+        assert Rows(system_of(MIXING)).dependence.any()  # which the design's own has cached
     always = design_controller(dataclasses.replace(MIXING, limits="always"), settings)
     with checker.watching(always.process):
         controller = make_controller(always)

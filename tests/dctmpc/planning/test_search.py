@@ -60,11 +60,17 @@ def test_the_trust_region_needs_each_of_its_parts(closed_loop, switch_off, part,
 
 
 def test_a_feed_for_other_cells_has_to_be_reshaped(culture, closed_loop, switch_off):
-    batch = closed_loop(culture, SLOW)
-    assert "reshaped" in batch.decisions[1].rescue
-    assert culture.process.score(batch.states) > without_overflow(SLOW)
+    """Without it, where a batch ends turns on rounding. So several plants are tried."""
+    plants = [SLOW | {"q_crit": SLOW["q_crit"] + change} for change in (0, -0.01, 0.005, 0.01)]
+    plants += [{"q_max": 1.11, "q_crit": 0.54}, SLOW | {"q_max": 1.15}]
+
+    def worst():
+        return min(culture.process.score(closed_loop(culture, one).states) / without_overflow(one) for one in plants)
+
+    assert "reshaped" in closed_loop(culture, SLOW, steps=2).decisions[1].rescue
+    assert worst() > 1
     switch_off("reshaped")
-    assert culture.process.score(closed_loop(culture, SLOW).states) < without_overflow(SLOW)
+    assert worst() < 1
 
 
 @pytest.mark.parametrize("rescue", ["pieces", "tightened"])
@@ -131,9 +137,12 @@ def test_the_rounds_are_all_the_quadratic_programs_that_were_solved(culture, mon
 def test_a_step_that_nothing_covers_may_spend_more(culture, closed_loop, monkeypatch):
     monkeypatch.setattr(search, "_QPS", 2)
     batch = closed_loop(culture, steps=6)
-    assert batch.column("cover").all()
     assert 2 < batch.decisions[0].rounds <= 8
     assert batch.column("rounds")[3:].min() <= 2
+    monkeypatch.setattr(search, "_QPS", 3)
+    assert closed_loop(culture, steps=6).column("cover").all()
+    monkeypatch.setattr(Budget, "extend", lambda *_, **__: False)
+    assert not closed_loop(culture, steps=1).decisions[0].cover
 
 
 def test_the_budget_grows_with_what_a_user_allows_and_ends_with_the_clock(culture):

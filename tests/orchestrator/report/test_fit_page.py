@@ -27,6 +27,6 @@ def test_the_page_draws_each_batch_offline_and_keeps_names_as_text(page, markup,
     page.select_option("#picker", label=f"{markup}2")
     page.wait_for_function("document.getElementById('batch').dataset.shown.endsWith('2')")
     assert {trace["name"]: trace for trace in drawn("batch")}["model"]["y"][-1] == pytest.approx(7.22, abs=0.02)
-    assert page.locator("td", has_text=f"{markup}0").count() == 1
+    assert page.locator("td", has_text=f"{markup}0").count() == 2  # as left out, and for its outlier
     assert page.locator("main b, main a").count() == 0
     assert (errors, requests) == ([], [url])
