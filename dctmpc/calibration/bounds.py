@@ -64,9 +64,9 @@ def robust_bounds(
     prior = typical * np.eye(count)
     shifts = [np.linalg.solve(total.curvature - one.curvature + prior, one.gradient) for one in evidence]
     together = zip(np.sqrt(batches * (batches - 1)) * np.std(shifts, axis=0), errors * batches**0.5, strict=True)
-    scatters = list(map(_scatter, estimates.T, own_errors.T, (_Scatter(*one, batches) for one in together)))
+    scatter = np.array(list(map(_scatter, estimates.T, own_errors.T, (_Scatter(*one, batches) for one in together))))
 
-    scatter, model = np.array([one.deviation for one in scatters]), regression.courses[0].model
+    model = regression.courses[0].model
     usual = _USUAL * np.abs(model.scale.parameters(theta)) / model.scale.slopes(theta)
     likely = np.maximum(usual, _SEEN * variation.spread) + 1e-9
     drifted = variation.drift * np.median([course.end for course in regression.courses]) / 2
@@ -107,11 +107,11 @@ def _widen_along_ridges(regression: Regression, best: Solution, box: Array, rise
     return np.asarray(np.ptp(box, axis=0) > 2 * np.ptp(before, axis=0))
 
 
-def _scatter(estimates: Array, errors: Array, together: _Scatter) -> _Scatter:
-    """From the batches' own estimates, unless only the batches `together` determine this entry."""
+def _scatter(estimates: Array, errors: Array, together: _Scatter) -> float:
+    """Its deviation, from the batches' own estimates, unless only the batches `together` determine this entry."""
     estimates, errors = estimates[errors < _VAGUE], errors[errors < _VAGUE]
     if (batches := len(errors)) < min(together.batches, FEWEST_BATCHES) or batches < 2:
-        return together
+        return together.deviation
     weights = errors**-2.0
     least, excess = (
         (batches / weights.sum()) ** 0.5,
@@ -119,10 +119,10 @@ def _scatter(estimates: Array, errors: Array, together: _Scatter) -> _Scatter:
     )
     between = max(excess - (batches - 1), 0) / (weights.sum() - weights @ weights / weights.sum())  # DerSimonian–Laird
     if least > max(3 * together.least, between**0.5):
-        return together
+        return together.deviation
     centre = np.average(estimates, weights=(weights := 1 / (between + errors**2)))
     variance = np.average((estimates - centre) ** 2, weights=weights) * batches / (batches - 1)
-    return _Scatter(variance**0.5, least, batches)
+    return float(variance**0.5)
 
 
 def _variances(regression: Regression, residuals: Array) -> Array:

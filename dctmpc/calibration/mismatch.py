@@ -104,7 +104,7 @@ class Explainer:
             found, path = better, better.path
             reached = self._flowed(log, path, np.arange(len(log) - 1), np.ones(len(log) - 1), slopes=False)[0]
             wrong = np.abs(path.states[1:] - reached[:, : self._count] - found.pushes)
-            noise = self._sensors.bound[: self._count] + self._sensors.relative[: self._count] * np.abs(path.states[1:])
+            noise = self._sensors.state_errors(path.states[1:])
             if (wrong <= _SETTLED * (noise + found.sizes.max(axis=0)) + FINEST * self.scale / 2).all():
                 break
         return found

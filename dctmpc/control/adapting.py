@@ -151,7 +151,7 @@ class AdaptingController(TubeController):
     def _bounds(self, found: Mismatch, held: Array | None, stuck: bool) -> Float[Array, "side state"]:
         """A model that is refuted in one balance is not trusted to be exact in the others."""
         sensors, count = self._sensors, self._count
-        errors = sensors.bound[:count] + sensors.relative[:count] * np.abs(found.states[-1])
+        errors = sensors.state_errors(found.states[-1])
         sizes, scale = found.sizes.max(axis=0), self._explainer.scale
         unseen = np.maximum(
             _UNSEEN * errors / sensors.every[:count], scale * (_SPREAD * max(sizes / scale) + 5 * FINEST)
@@ -165,12 +165,12 @@ class AdaptingController(TubeController):
 
     def _retraced(self, adaptation: Adaptation, found: Mismatch, last: Knowledge) -> Knowledge:
         """What was learned under a model that is wrong may exclude the truth, so the log is gone through again."""
-        observer, log, sensors = self._in_force(adaptation).observer, adaptation.log, self._sensors
+        observer, log = self._in_force(adaptation).observer, adaptation.log
         assert adaptation.widened is not None
         first = min(found.calm_from, len(log) - 1)
         while first < len(log):
             middle = found.states[first]
-            errors = sensors.bound[: self._count] + sensors.relative[: self._count] * np.abs(middle)
+            errors = self._sensors.state_errors(middle)
             start = middle + SIGN * (np.ptp(log[first].box, axis=0) + 2 * errors + np.ptp(adaptation.widened, axis=0))
             if retraced := observer.retraced(last, log[first:], start, found.wild):
                 return retraced

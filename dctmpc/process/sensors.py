@@ -88,6 +88,11 @@ class Sensors:
         """The most that a sample of these values is off."""
         return np.asarray(self.bound + self.relative * np.abs(truth))
 
+    def state_errors(self, states: Array) -> Array:
+        """The same for the states alone, one or in rows."""
+        count = states.shape[-1]
+        return np.asarray(self.bound[:count] + self.relative[:count] * np.abs(states))
+
     def allowed(self, signal: int, value: float, caution: float = 1.0) -> tuple[float, float]:
         """The true values that could have given this sample, were the errors `caution` times what is declared."""
         bound, declared = caution * self.bound[signal], self.relative[signal]

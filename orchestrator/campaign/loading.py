@@ -226,12 +226,8 @@ def _names(process: Process) -> tuple[str, ...]:
 def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> dict[str, Any]:
     """What a variant sets, for its label and its seeds. `model_kind` is the one that was asked for."""
     own = {dotted(path): copy.deepcopy(resolved.get(path)) for path in assigned}
-    for key in (
-        "process",
-        "plant.process",
-        "plant.folder",
-        "plant.assays.file",
-    ):  # moving the campaign's folder changes no label and no seed
+    # Moving the campaign's folder changes no label and no seed.
+    for key in ("process", "plant.process", "plant.folder", "plant.assays.file"):
         if own.get(key):
             own[key] = Path(own[key]).name
     if "model.kind" in own:

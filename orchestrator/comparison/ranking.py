@@ -17,9 +17,8 @@ CONFIDENCE = 0.95
 Verdict = Literal["certified", "uncertified", "unfinished", "failed", "violated"]  # from best to worst
 
 _RANKED = ("certified", "uncertified")
-_NOT_COMPARED = re.compile(
-    r"(process|repeats|plant\.(url|nodes|heartbeat|assays|folder))(\.|$)"
-)  # a plant's are addresses
+# A plant's are addresses.
+_NOT_COMPARED = re.compile(r"(process|repeats|plant\.(url|nodes|heartbeat|assays|folder))(\.|$)")
 
 
 @dataclass(frozen=True)
