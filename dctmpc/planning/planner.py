@@ -159,9 +159,13 @@ class Planner:
         budget: Budget,
         left: float,
     ) -> Attempt:
-        """With about half of the QPs that are `left`, since its answer may yet have to be damped or mended."""
+        """With about half of the QPs that are `left`, since its answer may yet have to be damped or mended.
+
+        It gets two if it can, since a first round that overshoots only leaves cuts for the next.
+        """
         problem, nominal, limits = formulation.problem, formulation.anchors.points, self.settings.iterations
-        length, rounds = len(nominal), int(max(min(limits.rounds, (min(left, budget.left) + 1) / 2), 1))
+        length, left = len(nominal), min(left, budget.left)
+        rounds = int(max(min(limits.rounds, left, max((left + 1) / 2, 2)), 1))
         solution = self.solver(problem, start, guess.duals[:length], rounds, limits.tolerance)
         budget.spent += solution.rounds
         inputs = nominal[:, self.rows.count : len(problem.span)] + solution.corrections

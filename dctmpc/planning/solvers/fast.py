@@ -58,7 +58,7 @@ def bold_corrections(problem: Problem, solution: Solution, stiffness: float) -> 
 class _CuttingPlanes:
     def __init__(self, problem: Problem, start: Candidate, duals: Array) -> None:
         self.problem, self.centre, self.duals = problem, start, duals
-        self._soft = relaxation(len(problem.limits), problem.sources, problem.tube.covered)
+        self._soft = relaxation(start)
         self._margin = (problem.margin / problem.span).ravel()
         self._slopes = self._differentiate(start)
         self._certified = [start] if start.certified else []

@@ -12,6 +12,8 @@ from dctmpc.planning.tube.problem import Outcome, Problem, Solution, Sweep
 
 PENALTY = 1e3  # on a slack, so large that one is used only if the limits cannot be met
 _SHARES = np.array([0.03, 0.1, 10])
+_SURE = 0.01  # of a range: a tube that is narrower leaves no doubt where the plant goes
+_SOFTEST = 10  # times less that a violation costs where the tube is wide
 
 
 class Candidate(NamedTuple):
@@ -69,12 +71,21 @@ class Relaxation(NamedTuple):
     share: Float[Array, " _limit"]
 
 
-@lru_cache(maxsize=256)
-def relaxation(steps: int, sources: tuple[int, ...], covered: int) -> Relaxation:
+def relaxation(start: Candidate) -> Relaxation:
     """Each bound has three slacks: for the next step, for the other covered ones, and for the forecast.
 
-    The first costs most and the last least, since a later violation may yet be avoided.
+    The first costs most and the last least, since a later violation may yet be avoided. Where the tube is narrow, the
+    plant is sure to follow it past a limit, so that costs more than where only its worst case would.
     """
+    problem, covered = start.problem, start.problem.tube.covered
+    family, share = _by_phase(len(problem.limits), problem.sources, covered)
+    widths, softness = start.reach[0].sum(axis=0) / problem.span, np.ones(problem.limits.shape)
+    softness[:covered] = np.clip(widths / _SURE, 1, _SOFTEST)[list(problem.sources)]
+    return Relaxation(family, share * softness.ravel())
+
+
+@lru_cache(maxsize=256)
+def _by_phase(steps: int, sources: tuple[int, ...], covered: int) -> Relaxation:
     k, bounds = np.arange(steps), 2 * len(sources)
     shared = np.add.outer([0, len(sources)], sources).ravel()
     phase = (k >= 1).astype(int) + (k >= covered)

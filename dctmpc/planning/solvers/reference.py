@@ -44,7 +44,7 @@ def _state(problem: Problem, start: Candidate) -> tuple[cp.Problem, cp.Variable]
     shape, stages = tube.shape, tube.stages
     (length, _, ny), steps, nx = problem.limits.shape, tube.covered, len(shape.group)
     members = np.eye(shape.counts.shape[1])[shape.group]  # (state, group)
-    family, share = (part.reshape(length, 2, ny) for part in relaxation(length, problem.sources, steps))
+    family, share = (part.reshape(length, 2, ny) for part in relaxation(start))
 
     v, slack = cp.Variable(len(problem.lower)), cp.Variable(family.max() + 1, nonneg=True)
     c = cp.reshape(problem.basis[:steps].reshape(-1, v.size) @ v, (steps, ny - nx), order="C")

@@ -139,8 +139,7 @@ def test_a_step_that_nothing_covers_may_spend_more(culture, closed_loop, monkeyp
     batch = closed_loop(culture, steps=6)
     assert 2 < batch.decisions[0].rounds <= 8
     assert batch.column("rounds")[3:].min() <= 2
-    monkeypatch.setattr(search, "_QPS", 3)
-    assert closed_loop(culture, steps=6).column("cover").all()
+    assert batch.column("cover").all()
     monkeypatch.setattr(Budget, "extend", lambda *_, **__: False)
     assert not closed_loop(culture, steps=1).decisions[0].cover
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from dctmpc import ControllerSettings, ModelSettings, Uncertainty, design_controller
+from dctmpc import ControllerSettings, ModelSettings, Uncertainty, design_controller, load_process, make_controller
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design.design import tube_planner
 from dctmpc.planning.solvers.fast import solve_fast
@@ -102,3 +102,23 @@ def test_the_reference_solver_controls_a_reactor(mixer, closed_loop):
     ]
     assert set(batches[1].column("status")) == {"certified"}
     assert batches[1].states == pytest.approx(batches[0].states, abs=0.01)
+
+
+@pytest.mark.parametrize("solver", ["fast", "cvxpy"])
+def test_a_limit_that_can_be_kept_is_not_broken_to_trim_the_worst_case_of_another(tmp_path, solver):
+    """The water cools twice as much as it fills. The vessel is full, and only the heat's disturbance is unknown."""
+    (path := tmp_path / "quench.yaml").write_text("""
+        sample_time: 1
+        steps: 6
+        states: {heat: {initial: 0.95, bounds: [-1, 1]}, water: {initial: 0.999, bounds: [-1, 1]}}
+        inputs: {flow: {bounds: [-1, 1], rest: 0}}
+        derivatives: {heat: -2 * flow, water: flow}
+        objective: {minimize: water}
+    """)
+    process, settings = load_process(path), ControllerSettings(solver=solver)
+    controller = make_controller(
+        design_controller(process, settings, uncertainty=Uncertainty(disturbance={"heat": 0.2}))
+    )
+    _, decision = controller.step(controller.start(), process.initial_state)
+    assert decision.status == "recovery"
+    assert decision.next_hi[0] > 1 >= decision.next_hi[1]
