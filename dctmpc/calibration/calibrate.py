@@ -14,7 +14,7 @@ from dctmpc.calibration.course import Course
 from dctmpc.calibration.model import Model
 from dctmpc.calibration.regression import Regression
 from dctmpc.calibration.replay import Replayed, Replayer
-from dctmpc.calibration.variation import Variation, separated
+from dctmpc.calibration.variation import WILD, Variation, separated
 from dctmpc.calibration.witness import Granted, Stepped, least_needs
 from dctmpc.process.definition import Parameter, Process
 from dctmpc.process.sensors import Sensors
@@ -99,7 +99,8 @@ def suggest_noise(
     stepped = [Stepped(regression, n, without=variation.wild) for n in range(len(regression.courses))]
     seen = [n for n, batch in enumerate(stepped) if len(batch.step)]
     own, sizes = [calibration.own[n] for n in seen], regression.courses[0].model.sizes
-    free = Granted(calibration.bounds.box, variation.pushes, variation.shares)
+    scatter = np.maximum(WILD * variation.assay, regression.declared)
+    free = Granted(calibration.bounds.box, scatter, variation.pushes, variation.shares)
     if not (seen and (needs := least_needs(regression, [stepped[n] for n in seen], own, free))):
         return None
 

@@ -20,7 +20,7 @@ FEWEST_BATCHES = 3  # from which their spread is measured
 _MOST_SAMPLES = 120  # of one batch. An even spread of them stands for more.
 _ITERATIONS = 25
 _EVIDENT = 6.6  # the fall in −2·log(likelihood) for which a cause is believed. Chance gives that once in 200 times.
-_WILD, _MOST_WILD = 3.5, 0.05  # deviations from what the other samples predict; and the share of them that may be
+WILD, _MOST_WILD = 3.5, 0.05  # deviations from what the other samples predict; and the share of them that may be
 _FINEST = 1e-4  # the least variance of an assay, in its error bounds
 _GRID = 40  # spreads that are weighed
 
@@ -66,7 +66,7 @@ def separated(regression: Regression, own: Sequence[Array]) -> Variation:
     variances = np.where(weights > 0, 0.1 / (weights + 1e-300), 0) * ((np.arange(ends[-1]) >= count) | (len(own) > 1))
     fit = _fitted(batches, variances, signals)
     for _ in range(int(_MOST_WILD * len(fit.surprises))):
-        if np.abs(fit.surprises).max() < _WILD:
+        if np.abs(fit.surprises).max() < WILD:
             break
         wild[np.concatenate([batch.rows for batch in batches])[np.abs(fit.surprises).argmax()]] = True
         batches = [_part(batch, ~wild[batch.rows]) for batch in batches]

@@ -20,6 +20,7 @@ from dctmpc.settings import USEFUL_COVER
 MOST_STEPS = 1000
 _ROUNDS, _SECONDS = 6, 10  # linear programs, and the time for each
 _WITHIN = 0.01  # what an error costs within its declared bound, against one beyond it
+_UNLIKELY = 20  # and what one costs besides, where it is more than the assay's own scatter would give
 
 
 class Witness(NamedTuple):
@@ -98,9 +99,10 @@ class Stepped:
 
 
 class Granted(NamedTuple):
-    """What a witness may use at no cost."""
+    """What a witness may use at no cost, and the errors that it may use at the usual one."""
 
     box: Array  # holds its θ
+    errors: Array  # for each signal, the factor on its error bound up to which the assay may be to blame
     disturbance: Array  # for each state
     shares: Array  # of each state's magnitude, which its pushes may have besides the disturbance
 
@@ -118,6 +120,7 @@ def least_needs(
 
     def cost(needs: Needs) -> float:
         beyond = np.where(regression.declared, np.maximum(needs.errors - 1, 0) + _WITHIN * needs.errors, needs.errors)
+        beyond += _UNLIKELY * np.maximum(needs.errors - free.errors, 0)
         return float(np.nan_to_num(prices.errors @ beyond + prices.disturbance @ needs.disturbance, nan=np.inf))
 
     best = latest = _needs(regression, batches, witnesses, free)
@@ -157,7 +160,7 @@ def _prices(regression: Regression, batches: Sequence[Stepped]) -> Needs:
 def _improved(
     regression: Regression, batches: Sequence[Stepped], witnesses: Sequence[Witness], given: Granted, reach: Array
 ) -> list[Witness]:
-    """The program's variables are each batch's v, in sizes, and then the errors, their excess and the disturbances.
+    """The program's variables are each batch's v, in sizes, and then the errors, two excesses and the disturbances.
 
     `reach` is how far each entry of θ may change, and then each state's pushes.
     """
@@ -171,18 +174,22 @@ def _improved(
         slopes = sparse.diags_array(1 / batch.errors) @ slopes @ units
         pushing = sparse.eye_array(pushes.size, units.shape[0], k=units.shape[0] - pushes.size)
         unequal.append(sparse.vstack([slopes, -slopes, pushing, -pushing]))
-        shared += [batch.samples.signal] * 2 + [2 * signals + np.tile(np.arange(nx), batch.steps)] * 2
+        shared += [batch.samples.signal] * 2 + [3 * signals + np.tile(np.arange(nx), batch.steps)] * 2
         most += [(batch.samples.high - values) / batch.errors, (values - batch.samples.low) / batch.errors]
         most += [((given.shares * np.abs(states[1:]) + sign * pushes) / sizes).ravel() for sign in (-1, 1)]
         start = (batch.course.batch.start - batch.course.start(unknowns[count:])) / sizes
         free = np.r_[np.full(pushes.size, np.inf), np.tile(reach[count:] / sizes, batch.steps)]
         ends += [np.clip(box - unknowns[:count], -reach[:count], reach[:count]), start, np.array([-free, free])]
-    columns, limits, extra = np.concatenate(shared), np.concatenate(most), 2 * signals + nx
+    columns, limits, extra = np.concatenate(shared), np.concatenate(most), 3 * signals + nx
     bounded = sparse.csr_array((-np.ones(len(columns)), (np.arange(len(columns)), columns)), (len(columns), extra))
-    excess = sparse.eye_array(signals, extra) - sparse.eye_array(signals, extra, k=signals)
+    excess = sparse.vstack([sparse.eye_array(signals, extra)] * 2) - sparse.eye_array(2 * signals, extra, k=signals)
     a_ub = sparse.block_array([[sparse.block_diag(unequal), bounded], [None, excess]], format="csr")
-    b_ub, a_eq = np.r_[limits, regression.declared], sparse.block_diag([*equal, sparse.csr_array((0, extra))])
-    costs = np.r_[np.zeros(a_eq.shape[1] - extra), _WITHIN * prices.errors, prices.errors, prices.disturbance * sizes]
+    b_ub, a_eq = (
+        np.r_[limits, regression.declared, given.errors],
+        sparse.block_diag([*equal, sparse.csr_array((0, extra))]),
+    )
+    tiers = np.outer([_WITHIN, 1, _UNLIKELY], prices.errors).ravel()
+    costs = np.r_[np.zeros(a_eq.shape[1] - extra), tiers, prices.disturbance * sizes]
     bounds, finite = np.hstack([*ends, np.outer([0, 1e9], np.ones(extra))]).T, np.isfinite(b_ub)
     bounds[-nx:, 0] = given.disturbance / sizes
     options = {"time_limit": _SECONDS}

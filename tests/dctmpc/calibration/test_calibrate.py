@@ -258,6 +258,17 @@ def test_a_drift_is_put_down_to_a_disturbance_and_not_to_the_sensor(process_of):
     assert [replay.outcome for replay in noise.replays] == ["agrees"] * 3
 
 
+def test_production_that_stops_in_one_batch_is_put_down_to_the_model_and_not_to_an_assay_that_is_good(process_of):
+    process, rng = process_of({"x": "gain * u * x"}, {"gain": [0.05, 0.5]}, steps=48), np.random.default_rng(0)
+    process = replace(process, states=(replace(process.states[0], bounds=(0, 500)),))
+    times, declared = 0.5 * np.arange(1, 49), Uncertainty(relative={"x": 0.03})
+    courses = [np.exp(0.2 * np.minimum(times, end)) for end in (20.4, 24, 24, 24, 24)]
+    batches = [batch({"x": series(times, course * rng.uniform(0.97, 1.03, 48))}) for course in courses]
+    noise = suggest_noise(calibrate(process, declared, batches, quiet), declared, quiet)
+    assert noise.needed["x"] < 3  # The least widths alone would make it 6.5.
+    assert [replay.outcome for replay in noise.replays] == ["agrees"] * 5
+
+
 def test_no_sensible_bounds_make_a_tank_oscillate(tank):
     fitted = calibrate(tank, ERRORS, [batch({"x": 3 + 2.5 * np.sin(2 * TIMES - 0.9)})], quiet)
     assert fitted.regression.used.all()
