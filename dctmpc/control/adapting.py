@@ -91,14 +91,10 @@ class AdaptingController(TubeController):
         return self if adaptation.widened is None else self._widened(tuple(adaptation.widened.ravel().tolist()))
 
     def _log(self, earlier: list[Seen], knowledge: Knowledge, assays: list[Assay]) -> list[Seen]:
-        kept, names = knowledge.seen(), self._process.signal_names
+        kept = knowledge.seen()
         log = [seen for seen in earlier if seen.step < kept[0].step]
-        for signal, time, _ in (assay for assay in assays if math.isnan(assay.value)):  # which withdraws others
-
-            def stands(s: Sample, signal: str = signal, at: float = time / self._process.sample_time) -> bool:
-                return names[s.signal] != signal or abs(s.step + s.share - at) > 1e-5
-
-            log = [seen._replace(samples=list(filter(stands, seen.samples))) for seen in log]
+        if withdrawn := {self.observer.sample_of(assay)[:3] for assay in assays if math.isnan(assay.value)}:
+            log = [seen._replace(samples=[s for s in seen.samples if s[:3] not in withdrawn]) for seen in log]
         log = [*log, *kept][-self._logged :]
         pairs = enumerate(itertools.pairwise(log), start=1)
         breaks = [n for n, (before, seen) in pairs if seen.step > before.step + 1 or np.isnan(seen.last_input).any()]

@@ -225,10 +225,12 @@ class Observer:
         read = measurement.tolist()
         samples = [Sample(step - late, 0.0, n, read[n]) for n, late in self._online if late <= step]
         samples = [sample for sample in samples if not math.isnan(sample.value)]
-        for signal, time, value in assays:
-            whole, share = step_and_share(time / self._process.sample_time)
-            samples.append(Sample(int(whole), share, self._process.signal_names.index(signal), value))
-        return samples
+        return samples + [self.sample_of(assay) for assay in assays]
+
+    def sample_of(self, assay: Assay) -> Sample:
+        signal, time, value = assay
+        whole, share = step_and_share(time / self._process.sample_time)
+        return Sample(int(whole), share, self._process.signal_names.index(signal), value)
 
     def _contradicted(self, last: Knowledge, fresh: list[Sample], news: int) -> Knowledge:
         """Set aside each sample that could alone be to blame, so that the set holds the truth whichever was wild.

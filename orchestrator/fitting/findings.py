@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -191,7 +192,8 @@ def _trust(summary: dict[str, Any]) -> Answer:
     if troubles:
         return Answer("caution", "Perhaps. The estimator could not check all of them", [errors, *troubles])
     troubles = [f"Under the suggested bounds, the estimator found no contradiction in {_batches(outcomes)}."]
-    wider = [f"{name} needs {factor:.2f} times its bound" for name, factor in summary["needed"].items() if factor > 1]
+    needed = {name: math.ceil(100 * factor) / 100 for name, factor in summary["needed"].items() if factor > 1}
+    wider = [f"{name} needs {factor:.2f} times its bound" for name, factor in needed.items()]
     wider += ["the model needs a disturbance"] * ("disturbance" in summary["suggested"])
     doubts = [f"Here {', '.join(wider)}."] * bool(wider)
     if names := ", ".join(summary["trending"]):

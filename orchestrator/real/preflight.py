@@ -70,7 +70,7 @@ def claimed_plants(runs: RealRuns, warn: Callable[[str], None] = lambda text: No
 def refuse_long_gaps(store: Store) -> None:
     """A reactor that was left alone for long may have been harvested, or filled with another batch."""
     for record in (record for record in store.records() if record.real and not record.final):
-        settings, position = record.reactor().settings.plant, store.journal(record.run).position()
+        settings, position = record.reactor_settings().plant, store.journal(record.run).position()
         if isinstance(settings, RealPlantSettings) and position.origin is not None:
             reached, done = int((time.time() - position.origin) / settings.step_seconds), position.steps
             if reached - done > settings.max_gap_steps:

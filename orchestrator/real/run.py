@@ -37,7 +37,7 @@ class RealRun:
 
     @classmethod
     def of(cls, store: Store, record: RunRecord) -> Self:
-        return cls(store.process(record.process), record.reactor().settings, store.journal(record.run))
+        return cls(store.process(record.process), record.reactor_settings(), store.journal(record.run))
 
     @property
     def settings(self) -> RealPlantSettings:

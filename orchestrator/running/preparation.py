@@ -81,7 +81,7 @@ def make_designs(store: Store, fresh: Campaign | None, listener: Listener) -> di
         if record.final or record.design in seen or store.has_design(record.design):
             continue
         seen.add(key := record.design)
-        settings, process = record.reactor().settings, store.process(record.process)
+        settings, process = record.reactor_settings(), store.process(record.process)
         try:
             design = designed(process, settings, listener.message)
         except InputError as error:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from dctmpc.settings import BASELINES
-from workers.spec import ReactorSettings, ReactorSpec
+from workers.spec import ReactorSettings
 
 Status = Literal["pending", "running", "finished", "failed", "interrupted"]
 
@@ -135,11 +135,11 @@ class RunRecord:
             return None
         return {name.removeprefix("true."): value for name, value in self.given.items() if name.startswith("true.")}
 
-    def reactor(self) -> ReactorSpec:
-        return ReactorSpec(**self.reactor_data())
+    def reactor_settings(self) -> ReactorSettings:
+        return ReactorSettings.model_validate(self.reactor_data()["settings"])
 
     def reactor_data(self) -> dict[str, Any]:
-        """The same as plain data, which costs far less to make and to send. `Store.reactor_data` completes it."""
+        """A `ReactorSpec` as plain data, which costs far less to make and send. `Store.reactor_data` completes it."""
         return {
             "settings": {key: self.settings[key] for key in ReactorSettings.model_fields if key in self.settings},
             "plant_seed": self.seeds["plant_seed"],

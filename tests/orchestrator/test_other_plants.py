@@ -1,6 +1,8 @@
 """Plants that are not the controller's model: other equations, a simulator, a pump that errs, Gaussian noise."""
 
 import json
+import math
+import re
 from statistics import NormalDist
 
 import numpy as np
@@ -8,9 +10,12 @@ import pytest
 from mlflow import MlflowClient
 
 from dctmpc.process.sensors import Sensors
-from orchestrator import InputError, compare, open_results, run_campaign
+from orchestrator import InputError, compare, open_results, resume_campaign, run_campaign
 from orchestrator.campaign import load_campaign
+from orchestrator.report import write_report
+from orchestrator.store import RunWriter, Store
 from tests.orchestrator.written import VAT, process_file, store_campaign
+from workers.actor import ReactorActor
 from workers.simulated import simulated_plant
 
 CAPPED = VAT | {"steps": 20, "states": {"level": {"initial": 1, "bounds": [0, 8], "unit": "m"}}}
@@ -99,6 +104,29 @@ def test_adapted_steps_are_counted_logged_and_never_ranked_as_certified(mismatch
     ranked = {row["name"]: row for row in compare(mismatched.folder).to_pylist()}
     assert ranked["adapting"]["adapted_steps"] == row["adapted_steps"]
     assert ranked["adapting"]["verdict"] != "certified"
+
+
+@pytest.mark.slow
+def test_the_report_gives_the_keys_to_paste(mismatched, tmp_path):
+    write_report(Store(mismatched.folder), page := tmp_path / "report.html")
+    assert re.search(r"adapting: [^<]*level[^<]*disturbance", page.read_text())
+
+
+@pytest.mark.slow
+def test_a_run_that_has_adapted_resumes_as_if_it_had_never_stopped(cluster, tmp_path):
+    plant = {"process": process_file(tmp_path, CAPPED | LEAKING), "parameters": {"wear": 0.1}}
+    keys = {"measurement": {"bound": {"level": 0.002}}, "actuation": {"relative": {"flow": 0.001}}, "tracking": False}
+    campaign = campaign_for(tmp_path, plant=plant, controller={"adapt": True}, **keys)
+    store_campaign(tmp_path / "whole", campaign)
+    store, spec = store_campaign(tmp_path / "cut", campaign, skip=["run-001"]), first_run(campaign)
+    writer = RunWriter(store, store.record(spec.run), spec.process)
+    writer.begin("here")
+    writer.add(ReactorActor(15, math.inf).begin(spec.reactor, spec.design, store.design(spec.design)))
+    assert open_results(store.folder).trajectory(spec.run)["status"].to_pylist()[-2:] == ["adapted"] * 2
+    assert resume_campaign(store.folder, workers=1).ok
+    whole, cut = (open_results(tmp_path / name).trajectory(spec.run).to_pandas() for name in ("whole", "cut"))
+    columns = ["status", "u.flow", "x.level", "x.hole", "off.level", "widened.level"]
+    assert cut[columns].equals(whole[columns])
 
 
 @pytest.mark.slow

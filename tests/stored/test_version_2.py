@@ -20,6 +20,7 @@ from tests.workers.real.pumps import Pump
 from workers.actor import ReactorActor
 from workers.real.paced import PacedReactor
 from workers.real.plant_io import PlantIO
+from workers.spec import ReactorSpec
 
 STORED = Path(__file__).with_name("v2") / "interrupted"
 
@@ -34,7 +35,11 @@ def store(tmp_path):
 def test_a_simulation_goes_on_from_its_checkpoint_and_the_folder_has_a_report(store):
     record = store.record("simulated")
     writer, design = RunWriter(store, record, store.process(record.process)), store.design(record.design)
-    writer.add(ReactorActor(100, math.inf).begin(record.reactor(), record.design, design, writer.rewind()))
+    writer.add(
+        ReactorActor(100, math.inf).begin(
+            ReactorSpec(**store.reactor_data(record)), record.design, design, writer.rewind()
+        )
+    )
     results = open_results(store.folder)
     for run in ("simulated", "real"):
         assert holds(results.trajectory(run), STORED / "trajectories" / f"{run}.parquet")
@@ -47,7 +52,7 @@ def test_a_simulation_goes_on_from_its_checkpoint_and_the_folder_has_a_report(st
 def test_a_real_reactor_goes_on_from_its_journal(store):
     record, journal = store.record("real"), store.journal("real")
     spec, design, (start, *events) = (
-        record.reactor(),
+        ReactorSpec(**store.reactor_data(record)),
         store.design(record.design),
         journal.path.read_text().splitlines(),
     )

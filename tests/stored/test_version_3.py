@@ -33,5 +33,5 @@ def test_a_crashed_folder_opens_and_resumes(cluster, tmp_path):
 
 def test_its_runs_and_designs_go_on_solving_at_every_step():
     record = (store := Store(STORED)).record("pending")
-    assert record.reactor().settings.controller.iterations.keep == 0
+    assert record.reactor_settings().controller.iterations.keep == 0
     assert store.design(record.design).controller.iterations.keep == 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 from pathlib import Path
 from typing import Annotated
@@ -25,6 +26,7 @@ def fit(
 ) -> None:
     """Get the parameter and error bounds from logged batches. Exits with 1 if no sensible bounds explain them."""
     out = out or Path("results", time.strftime("fit-%Y%m%d-%H%M%S"))
+    kept = os.path.lexists(out / CAMPAIGN)
     found, console = fit_process(batches, out, tracking_uri=tracking_uri, progress=True), plain_console()
     for remark in found.summary["remarks"]:
         console.print(printable(remark))
@@ -37,6 +39,7 @@ def fit(
         console.print(f"{question} {answer.headline}.", *(f"  {printable(line)}" for line in answer.details), sep="\n")
     if found.suggestion:
         console.print(f"\nFor a campaign with `process: {printable(str(out / 'process.yaml'))}`:\n\n{found.suggestion}")
-        console.print(printable(f"To try a whole campaign with those: {command_line('check', out / CAMPAIGN)}"))
+        advice = f"Paste those into your {CAMPAIGN}, and try it" if kept else "To try a whole campaign with those"
+        console.print(printable(f"{advice}: {command_line('check', out / CAMPAIGN)}"))
     console.print(f"The model against the logs: {printable(str(out / 'fit.html'))}")
     raise typer.Exit(0 if found.suggestion else FAILED)

@@ -89,6 +89,31 @@ def test_a_killed_actor_is_replaced(cluster, basin, serve, tmp_path, step_second
         assert rows[gap[-1] + 1]["hi.gain"] <= rows[3]["hi.gain"] < 0.5, "it kept what it had learned"
 
 
+def test_a_reactor_that_springs_a_leak_adapts_and_stays_adapted_when_its_actor_is_killed(
+    cluster, basin, serve, tmp_path
+):
+    campaign = basin(steps=60, step_seconds=0.5)
+    text = Path(campaign["process"]).read_text().replace("0.05 * level", "0.05 * level - 0.003 * t")
+    (leaking := tmp_path / "leaking.yaml").write_text(text)
+    campaign["plant"]["process"] = str(leaking)
+    bench = serve(campaign | {"controller": {"adapt": True}, "measurement": {"bound": {"level": 0.002}}})
+    store = Store(tmp_path / "out")
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(run_campaign, bench.campaign, store.folder)
+        journal = store.journal("run-001")
+        bench.until(lambda: running.done() or ((saved := journal.state()) and saved.step >= 16))
+        os.kill(int(store.record("run-001").worker.rpartition(":")[2]), signal.SIGKILL)
+        (summary,) = running.result().summary.to_pylist()
+    rows = rows_of(store.folder)
+    statuses = [row["status"] for row in rows[:-1]]
+    assert (summary["status"], summary["lost_workers"], summary["violations"]) == ("finished", 1, 0)
+    assert statuses.index("adapted") < 16
+    assert not {"certified", "fallback"} & set(statuses[statuses.index("adapted") :])
+    assert statuses[-5:] == ["adapted"] * 5
+    assert summary["off.level"] < 0
+    assert summary["final.level"] == pytest.approx(6, abs=0.5)
+
+
 @pytest.mark.parametrize("everything", [False, True], ids=["SIGTERM", "power cut"])
 def test_a_stopped_batch_resumes_where_the_clock_is(cluster, basin, serve, tmp_path, user_environment, everything):
     bench = serve(basin(steps=52, max_gap_steps=2, heartbeat="ns=2;s=alive", heartbeat_seconds=0.6))

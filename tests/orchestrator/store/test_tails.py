@@ -17,6 +17,7 @@ from orchestrator.store.tails import tail_file
 from tests.orchestrator.written import VAT, process_file, store_campaign
 from workers.actor import ReactorActor
 from workers.reactor import Chunk
+from workers.spec import ReactorSpec
 
 RUN, STEPS, CHUNK = "run-001", 30, 3
 
@@ -36,7 +37,9 @@ def chunks(store):
     writer = RunWriter(store, record, store.process(record.process))
     earlier = writer.rewind()
     writer.begin("here")
-    writer.add(actor.begin(record.reactor(), record.design, store.design(record.design), earlier))
+    writer.add(
+        actor.begin(ReactorSpec(**store.reactor_data(record)), record.design, store.design(record.design), earlier)
+    )
     while record.status == "running":
         yield writer
         writer.add(actor.advance())
@@ -136,7 +139,9 @@ def test_rows_are_on_the_disk_before_a_record_counts_them(tmp_path, monkeypatch)
     campaign = {"process": process_file(tmp_path, VAT), "controller": {"kind": "profile"}, "repeats": 3}
     store, arrivals, events = store_campaign(tmp_path / "out", campaign), [], []
     for record in store.records():
-        update = ReactorActor(99, math.inf).begin(record.reactor(), record.design, store.design(record.design))
+        update = ReactorActor(99, math.inf).begin(
+            ReactorSpec(**store.reactor_data(record)), record.design, store.design(record.design)
+        )
         arrivals.append(Arrival(RunWriter(store, record, store.process(record.process)), update, 0))
     replace, synced = os.replace, {}
 
