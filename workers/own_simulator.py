@@ -79,6 +79,7 @@ class SimulatorSettings(PlantSettings):
             found = getattr(importlib.import_module(module), name)
         except Exception as error:  # importing runs the user's code
             remedy = f"Put {module}.py beside the campaign file, or its folder on PYTHONPATH."
+            remedy = "Check the name after the colon." if module in sys.modules else remedy
             raise InputError(f"{self.factory} cannot be imported ({type(error).__name__}: {error}). {remedy}") from None
         finally:  # It may import its neighbours later, but must not shadow what dctmpc does.
             sys.path.remove(self.folder)

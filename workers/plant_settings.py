@@ -41,7 +41,8 @@ class PlantSettings(Settings):
         what = f"a parameter of {process.name}"
         for path, message in unknown_keys(("parameters",), self.parameters, process.parameter_names, what):
             advice = name_advice(str(path[-1]), process)
-            yield path, f"is not {what}. {advice}" if advice else message
+            own = f" It has {', '.join(process.parameter_names) or 'none'}."
+            yield path, f"is not {what}. {advice}{own}" if advice else message
         if undefined_start(process, process.parameter_values(self.parameters)):
             culprit = next(((name,) for name, value in self.parameters.items() if value == 0), ())
             message = "the equations are undefined here, as after a division by zero. Choose another value."

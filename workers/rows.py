@@ -14,6 +14,7 @@ from dctmpc import Assay, Decision, Plan, Process
 from workers.plant import Actuation, Reading
 
 Row = dict[str, Any]  # a column that a row leaves out is null
+MISMATCH = ("off.", "widened.", "stuck.")  # what the columns of an adapted step begin with
 
 
 def step_columns(process: Process, further: Sequence[str] = ()) -> dict[str, type]:
@@ -47,6 +48,7 @@ def step_columns(process: Process, further: Sequence[str] = ()) -> dict[str, typ
         **_numbers(process.signal_names, "drawn"),
         "assays": Assay,
         **_numbers(states, "off", "widened"),
+        **_numbers(process.signal_names, "stuck"),
         **dict.fromkeys(further, float),
     }
 
@@ -126,6 +128,7 @@ def decision_row(process: Process, decision: Decision, seconds: float) -> Row:
         **_named("hi", process.parameter_names, decision.hi),
         **_named("off", process.state_names, decision.off),
         **_named("widened", process.state_names, decision.widened),
+        **{f"stuck.{name}": float(since) for name, since in decision.stuck.items()},
         "iterations": int(decision.iterations),
         "rounds": int(decision.rounds),
         **({"rescue": decision.rescue} if decision.rescue else {}),

@@ -29,6 +29,7 @@ CAP = 0.1  # of a state's scale: a balance that is further off in one step is no
 _LOGGED = (30, 120)  # steps: the fewest and the most, for eight samples of the rarest signal
 _FEWEST = 3  # steps of the log, on which a widened model can rest
 _MARGIN = 2.0  # times the least that explains the log, since the samples' errors hide some of it
+_OTHER_SIDE = 0.25  # of that least, where the balance is not off: θ takes up some of a trend, and may hide its sign
 _UNSEEN = 0.75  # of a sample's error: what any balance may be off from one sample to the next before that shows
 _SPREAD = 0.05  # of the largest mismatch, in scales: what may come to show in any other balance
 _RAISED, _LOWERED = 1.2, 0.4  # times a bound in force: one that is wanted takes its place outside these
@@ -61,7 +62,7 @@ class AdaptingController(TubeController):
         # One contradiction is never enough, so a plant that obeys its model is not even looked at.
         if last.widened is not None or knowledge.falsified or (knowledge.strikes and found.contradictions > 1):
             found, knowledge = self._reviewed(found, knowledge)
-        if found.widened is not None and (last.widened is None or (SIGN * (found.widened - last.widened) > 0).any()):
+        if _raised(last, found):
             state = replace(state, backup=None, kept=None)
         return Observed(replace(state, adaptation=found), knowledge, measurement)
 
@@ -85,6 +86,7 @@ class AdaptingController(TubeController):
             note=" ".join(notes).strip(),
             off=adaptation.off.copy(),
             widened=largest,
+            stuck={self._process.signal_names[sample.signal]: sample.step for sample in adaptation.stuck},
         )
 
     def _in_force(self, adaptation: Adaptation) -> TubeController:
@@ -124,12 +126,20 @@ class AdaptingController(TubeController):
             bounds, off = (self._declared, np.zeros(self._count)) if last.widened is None else (last.widened, last.off)
             return last._replace(widened=bounds, off=off), knowledge._replace(falsified=True)
 
-        off = np.where(found.sizes[1] >= found.sizes[0], found.sizes[1], -found.sizes[0])
-        adaptation = Adaptation(log, last.contradictions, self._bounds(found, last.widened, bool(stuck)), off, stuck)
+        bounds = self._bounds(found, last.widened, bool(stuck))
+        adaptation = Adaptation(log, last.contradictions, bounds, self._off(found), stuck)
         doubted = knowledge.contradiction and not all(sample in found.wild for sample in knowledge.blamed)
-        if not refuted or aside or doubted or len(log) < whole or knowledge.falsified or not knowledge.inside:
+        lost = knowledge.falsified or not knowledge.inside
+        if _raised(last, adaptation) or aside or doubted or len(log) < whole or lost:
             knowledge = self._retraced(adaptation, found, knowledge)
         return adaptation, knowledge
+
+    def _off(self, found: Mismatch) -> Float[Array, " state"]:
+        """No balance is blamed for what is both within its sample's error and small beside another's."""
+        sizes = found.sizes.max(axis=0)
+        shares, errors = sizes / self._explainer.scale, self._sensors.state_errors(found.states[-1])
+        told = (sizes > errors) | (shares >= _SPREAD * shares.max())
+        return np.where(told, np.where(found.sizes[1] >= found.sizes[0], sizes, -sizes), 0)
 
     def _refutes(self, found: Mismatch, last: Adaptation, theta: Array) -> bool:
         """Whether the model fails the log even without any one more sample, which may be only a little wild."""
@@ -152,7 +162,7 @@ class AdaptingController(TubeController):
         unseen = np.maximum(
             _UNSEEN * errors / sensors.every[:count], scale * (_SPREAD * max(sizes / scale) + 5 * FINEST)
         )
-        wanted = _MARGIN * found.sizes + unseen * (sizes.any() or not stuck)
+        wanted = np.maximum(_MARGIN * found.sizes, _OTHER_SIDE * sizes) + unseen * (sizes.any() or not stuck)
         bounds = np.where(wanted > 0, SIGN * np.vectorize(rounded_up)(SIGN * self._declared + wanted), self._declared)
         if held is None:
             return bounds
@@ -200,3 +210,10 @@ class AdaptingController(TubeController):
             f"{name} has read {sample.value:.6g} since step {sample.step}, where the model has it move. "
             "It is taken to be stuck, and is not used until it changes. Check the sensor."
         )
+
+
+def _raised(last: Adaptation, found: Adaptation) -> bool:
+    """Whether any bound is wider than it was. Then no plan and nothing that was learned can be relied on."""
+    if found.widened is None or last.widened is None:
+        return found.widened is not None
+    return bool((SIGN * (found.widened - last.widened) > 0).any())

@@ -1,7 +1,7 @@
 """What every controller offers, and what it answers."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -42,9 +42,10 @@ class Decision:
         doubted: Whether the step is `recovery` only because a sample that was set aside lies beyond a limit. The plan,
             `next_lo` and `next_hi` are then proven if that sample was wrong.
         rescue: Any rescues that made this step's plan, by name and in order, as in `reshaped, pieces`.
-        off: Once the model is widened: the least by which the recent samples show each state to end a step above its
-            balance, or if negative below it.
+        off: Once the model is widened: by how much each state ends a step above its balance, or if negative below it,
+            in the least mismatch that explains the recent samples.
         widened: The bounds on the disturbance that then hold in place of the declared ones.
+        stuck: Each sensor that is taken to be stuck, with the step since which it has repeated its value.
     """
 
     input: Float[Array, " input"]
@@ -68,6 +69,7 @@ class Decision:
     rescue: str = ""
     off: Float[Array, " state"] | None = None
     widened: Float[Array, " state"] | None = None
+    stuck: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def cover(self) -> int:

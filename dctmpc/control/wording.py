@@ -14,12 +14,14 @@ def chance_text(risk: float) -> str:
 
 
 def off_text(process: Process, off: Float[Array, " state"]) -> str:
-    return " ".join(
+    found = " and ".join(
         f"{item.name} ends a step {abs(amount):.2g}{f' {item.unit}' * bool(item.unit)} "
-        f"{'above' if amount > 0 else 'below'} its balance, or more."
+        f"{'above' if amount > 0 else 'below'} its balance"
         for item, amount in zip(process.states, off, strict=True)
         if amount
     )
+    several = " Where several are off, look for a parameter that drifts." if np.count_nonzero(off) > 1 else ""
+    return found and f"The samples are explained if {found}.{several}"
 
 
 def mismatch_text(process: Process, off: Float[Array, " state"], widened: Float[Array, " state"]) -> str:

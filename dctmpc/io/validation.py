@@ -190,7 +190,7 @@ def _number_remedy(text: str, time_unit: str | None) -> str | None:
     if is_duration(text):
         return "This is not a time. Give the number alone, and count any period in steps."
     if measure and measure[1] == "%":
-        return "Give the amount itself, not a percentage."
+        return "Give the amount itself, not a percentage. A share of 5% is 0.05."
     if measure and measure[1][0].isalpha() and is_unit(measure[1]):
         return "Leave the unit out, and give the number in the process's own unit."
     return "Work it out, and write the result." if re.search(r"[\w)] ?[*/^+×] ?[\d(]|\d ?[*/^+×]", text) else None

@@ -37,6 +37,7 @@ _ADVICE = {
     r"(measurement\.)?risk": "Did you mean controller.risk?",
     r"adapt|(controller\.)?(adaptive|adaptation)": "Did you mean controller.adapt?",
     r"((plant|process|controller|disturbance)\.)?drift(\..*)?": "A parameter's `drift` is set in {file}.",
+    r"parameters": "True values go under plant.parameters. Their `bounds` and `drift` are set in {file}.",
     r"pumps?(_?error)?|actuators?": "A pump's error goes under actuation.relative.",
     r"measurement\.(hidden|unobserved|missing|never)": "Did you mean unmeasured?",
     r"((plant|process|controller)\.)?(states|initial|derivatives|equations|objective|(final_)?constraints)(\..*)?": (

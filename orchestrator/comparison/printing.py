@@ -17,6 +17,8 @@ from orchestrator.terminal.summary import ESTIMATE_NOTE, MAX_ROWS, print_table
 
 _STYLES = {"certified": None, "uncertified": "yellow", "unfinished": "dim", "failed": "red", "violated": "red"}
 
+_MOST_SETTINGS = 4  # in a variant's label. `--json` has them all.
+
 
 def print_ranking(console: Console, ranking: Ranking) -> None:
     """A long table keeps its best and its worst variants."""
@@ -92,9 +94,9 @@ def _name(variant: RankedVariant, several: bool) -> str:
 def _unsaid(variant: RankedVariant) -> str:
     """The differing settings that its name does not spell already."""
     spelt = f", {variant.name}, "
-    return values_label(
-        {key: value for key, value in variant.settings.items() if f", {values_label({key: value})}, " not in spelt}
-    )
+    unsaid = [text for item in variant.settings.items() if f", {(text := values_label(dict([item])))}, " not in spelt]
+    more = len(unsaid) - _MOST_SETTINGS
+    return ", ".join([*unsaid[:_MOST_SETTINGS], f"and {more} more"] if more > 1 else unsaid)
 
 
 def _shown(mean: Mean | None) -> str:

@@ -23,6 +23,10 @@ def _trouble(real_run: RealRun, row: Row) -> str | None:
         return "the safe inputs apply"
     if row.get("doubted"):
         return "a limit may be broken, so check the reactor"
+    if any(name.startswith("stuck.") for name in row):
+        return "a sensor is stuck"
+    if row["status"] == "adapted":
+        return "the model does not fit, and was widened"
     return "a sample is missing" if any(math.isnan(row[f"y.{name}"]) for name in real_run.always_read) else None
 
 

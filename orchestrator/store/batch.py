@@ -58,9 +58,11 @@ def judge_of(process: Process, record: RunRecord) -> Judge:
 
 
 def mismatch_of(process: Process, record: RunRecord) -> str:
-    """The most that an adapted run's balances were off, and the keys that would declare that."""
+    """Any stuck sensor, the most that an adapted run's balances were off, and the keys that would declare that."""
     off, widened = (
         np.array([record.results.get(f"{key}.{name}", 0.0) for name in process.state_names])
         for key in ("off", "widened")
     )
-    return mismatch_text(process, off, widened)
+    since = {name: record.results[key] for name in process.signal_names if (key := f"stuck.{name}") in record.results}
+    stuck = [f"The sensor of {name} stuck at step {step:.0f}, so check it." for name, step in since.items()]
+    return " ".join([*stuck, mismatch_text(process, off, widened)])

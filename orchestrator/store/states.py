@@ -45,7 +45,8 @@ def real_states(
     set_aside, doubted = () if (column("falsified") == 1).any() else set_aside, []
     assays = [assay for assay in assays if assay not in set_aside]
     for place, name in enumerate(process.state_names):
-        read = states = column(f"x.{name}")
+        read = states = _unstuck(column(f"x.{name}"), since := column(f"stuck.{name}"))
+        always_read -= {name} if np.isfinite(since).any() else set()
         aside = np.zeros(len(read), bool)
         for sample in (sample for sample in set_aside if sample.signal == name):
             step, (low, high) = round(sample.time / process.sample_time), sensors.allowed(place, sample.value)
@@ -65,11 +66,20 @@ def real_states(
     return RunStates(states, estimated, evidence, doubt, doubted)
 
 
+def _unstuck(read: Float[Array, " step"], since: Float[Array, " step"]) -> Float[Array, " step"]:
+    """Without the readings that only repeat the last, around each step at which the sensor was taken to be stuck."""
+    given = np.flatnonzero(np.isfinite(read))
+    changed = np.diff(read[given], prepend=np.nan) != 0
+    runs, read = np.cumsum(changed), read.copy()
+    read[given[np.isin(runs, runs[np.isfinite(since[given])]) & ~changed]] = np.nan
+    return read
+
+
 def _late_samples(
     process: Process, record: RunRecord, column: Column, assays: Sequence[Assay], name: str
 ) -> Float[Array, " step"]:
     """Each at the step nearest to when it was drawn. Of several, the nearest counts."""
-    arrived = column(f"y.{name}")
+    arrived = _unstuck(column(f"y.{name}"), column(f"stuck.{name}"))
     if name not in record.assayed:
         return where_drawn(arrived, record.delay(name))
     samples = np.full(len(arrived), np.nan)

@@ -10,6 +10,7 @@ import pyarrow as pa
 from orchestrator.store.files import write_parquet
 from orchestrator.store.folder import Store
 from orchestrator.store.records import RunRecord
+from workers.rows import MISMATCH
 
 _IDENTITY = {
     "run": pa.string(),
@@ -75,7 +76,7 @@ def _row(record: RunRecord, mlflow_run_id: str | None) -> dict[str, Any]:
         **record.varied,
         **record.given,
         **{name: known.get(name) for name in (*(f"final.{state}" for state in states), *_RESULTS, *_PROVENANCE)},
-        **{name: value for name, value in record.results.items() if name.startswith(("off.", "widened."))},
+        **{name: value for name, value in record.results.items() if name.startswith(MISMATCH)},
     }
 
 

@@ -13,7 +13,7 @@ from dctmpc import Process
 from dctmpc.arrays import Array
 from workers.results.batch import Batch, columns_of
 from workers.results.violations import Excess, excess
-from workers.rows import Row
+from workers.rows import MISMATCH, Row
 
 # Takes a run's next rows, and gives the results that depend on what is known of the plant, for all rows so far.
 Judge = Callable[[Sequence[Row]], dict[str, Any]]
@@ -36,7 +36,7 @@ class Assessment:
             self._statuses[row["status"]] += 1
             self._contradictions += row["contradiction"]
             self._falsified |= row["falsified"]
-            for name in (name for name in row if name.startswith(("off.", "widened."))):
+            for name in (name for name in row if name.startswith(MISMATCH)):
                 self._mismatch[name] = max(self._mismatch.get(name, 0.0), row[name], key=abs)
             if (seconds := row.get("solve_seconds")) is not None:
                 self._timed, self._seconds = self._timed + 1, self._seconds + seconds

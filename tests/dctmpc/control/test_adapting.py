@@ -105,5 +105,34 @@ def test_a_stuck_sensor_is_not_learned_as_the_truth():
     slow = replace(TANK, inputs=(Input("feed", (0, 0.14), 0.1),))
     levels, decisions = batch(read=lambda step, samples: samples[min(step, 3)], process=slow)
     assert "taken to be stuck" in decisions[-1].note
+    assert decisions[-1].stuck == {"level": 3}
     assert levels.max() <= 1
     assert not decisions[-1].off.any()
+
+
+def test_a_growth_that_slows_does_not_pass_the_limit_on_the_side_that_seems_right():
+    """The least mismatch lowers the rate and has S below its balance, though it is too much S that threatens."""
+    x, u, p = ca.SX.sym("x", 3), ca.SX.sym("u"), ca.SX.sym("p")
+    growth = p * x[1] / (0.8 + x[1]) * x[0]
+    rates = ca.vertcat(growth, -growth / 0.45, 0) + u / x[2] * ca.vertcat(-x[0], 200 - x[1], x[2])
+    process = Process(
+        "slowing",
+        (State("X", 5, (0, 60)), State("S", 1, (0, 3)), State("V", 1, (0.5, 1.6))),
+        (Input("F", (0, 0.1), 0.005),),
+        (Parameter("mu", 0.18, (0.15, 0.21)),),
+        ca.Function("rates", [x, u, p], [rates]),
+        Objective("X * V"),
+        sample_time=0.5,
+        steps=24,
+    )
+    errors, advance, rng = {"X": 0.05, "S": 0.02, "V": 0.002}, process.integrator(), np.random.default_rng(0)
+    design = design_controller(process, ControllerSettings(adapt=True), uncertainty=Uncertainty(measurement=errors))
+    controller, adapted = make_controller(design), []
+    for _ in range(3):
+        state, now = controller.start(), process.initial_state
+        for _ in range(process.steps):
+            state, decision = controller.step(state, now + rng.uniform(-1, 1, 3) * list(errors.values()))
+            now = advance(now, decision.input, 0.2 / (1 + (now[0] - 5) / 27)).full().ravel()
+            adapted += [now[1]] * (decision.status == "adapted")
+    assert len(adapted) > 30
+    assert np.mean(np.array(adapted) > 3) < 0.05

@@ -17,6 +17,7 @@ from orchestrator.report.page import render_page
 from orchestrator.report.runs import load_run
 from orchestrator.running.preparation import record_campaign
 from orchestrator.store import RunWriter, Store, build_summary
+from orchestrator.store.batch import mismatch_of
 from orchestrator.terminal.summary import print_summary, print_violations
 from tests.orchestrator.written import VAT, process_file
 from workers.reactor import Chunk
@@ -136,3 +137,12 @@ def test_every_result_is_stored_where_it_arrived_and_drawn_where_it_was_taken(st
     assert '"assays":[["level",[0.2,0.2,0.8],[1.2,1.25,1.8]]]' in page
     assert "That is an estimate" in page
     assert "A certified plan covered every step." in page
+
+
+def test_a_stuck_sensor_gives_no_objective_and_is_named(stored):
+    changes = {step: {"x.level": min(1 + step / 2, 1.5)} for step in range(5)}
+    changes[3] |= {"status": "adapted", "stuck.level": 1.0}
+    store = stored({}, changes)
+    (summary,), record = build_summary(store).to_pylist(), store.record("run-001")
+    assert (summary["objective"], summary["estimated"], summary["stuck.level"]) == (pytest.approx(3), True, 1)
+    assert "level stuck at step 1" in mismatch_of(store.process(record.process), record)
