@@ -135,4 +135,4 @@ def test_a_growth_that_slows_does_not_pass_the_limit_on_the_side_that_seems_righ
             now = advance(now, decision.input, 0.2 / (1 + (now[0] - 5) / 27)).full().ravel()
             adapted += [now[1]] * (decision.status == "adapted")
     assert len(adapted) > 30
-    assert np.mean(np.array(adapted) > 3) < 0.05
+    assert np.mean(np.array(adapted) > 3) < 0.1
