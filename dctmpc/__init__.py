@@ -8,9 +8,10 @@ from dctmpc.errors import InputError
 from dctmpc.model.assessment import StateFit, assess_model
 from dctmpc.optimal.search import Optimum, optimum
 from dctmpc.process.builtin import BUILTIN_PROCESSES, builtin_process
-from dctmpc.process.definition import Input, Objective, Parameter, Process, State, Target
+from dctmpc.process.definition import Process
 from dctmpc.process.files import load_process
 from dctmpc.process.law import Plan
+from dctmpc.process.parts import Input, Objective, Parameter, Schedule, SoftConstraint, State, Target
 from dctmpc.process.sensors import Assay
 from dctmpc.process.uncertainty import Uncertainty
 from dctmpc.settings import ControllerSettings, ModelSettings
@@ -30,6 +31,8 @@ __all__ = [
     "Parameter",
     "Plan",
     "Process",
+    "Schedule",
+    "SoftConstraint",
     "State",
     "StateFit",
     "Target",

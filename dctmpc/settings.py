@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 
 from dctmpc.io import Problem, unknown_keys
 from dctmpc.io.sections import NonNegative, Number, Positive, Settings, Whole
+from dctmpc.process.checks import beyond_networks
 from dctmpc.process.choices import (
     DEFAULT_HORIZON,
     MAX_HORIZON,
@@ -82,9 +83,14 @@ class ModelSettings(Settings):
             controller: The controller that will use the model.
             process: The process that it is for, if that is known.
         """
-        if self.kind == "network" and process and process.limits == "always" and controller.kind not in BASELINES:
+        if (
+            self.kind == "network"
+            and process
+            and (has := beyond_networks(process))
+            and controller.kind not in BASELINES
+        ):
             reason = "A network, which any other key of `model` asks for too, knows only the samples"
-            yield ("kind",), f"{reason}, and the process has `limits: always`. Leave `model` out."
+            yield ("kind",), f"{reason}, and the process has {has}. Leave `model` out."
         if self.kind == "equations" and controller.kind not in BASELINES:
             if controller.certificate == "sampled":
                 yield ("kind",), "The equations' model has no sampled bounds. Use `network`, or certificate: proven."
@@ -179,8 +185,8 @@ class ControllerSettings(Settings):
                 remedy = f"Close the bounds of {', '.join(unbounded)}, or use `proven`."
                 found.append((("certificate",), f"`sampled` rests on points drawn from all the bounds. {remedy}"))
             for key, value, remedy in (("certificate", "sampled", "proven"), ("error_bound", "global", "local")):
-                if process.limits == "always" and getattr(self, key) == value:
-                    reason = "rests on networks, which know only the samples, and the process has `limits: always`"
+                if (has := beyond_networks(process)) and getattr(self, key) == value:
+                    reason = f"rests on networks, which know only the samples, and the process has {has}"
                     found.append(((key,), f"`{value}` {reason}. Use `{remedy}`."))
             if self.dither > (widest := max(item.bounds[1] - item.bounds[0] for item in process.inputs)):
                 found.append((("dither",), f"{self.dither:g} exceeds the inputs' range. Use less than {widest:g}."))

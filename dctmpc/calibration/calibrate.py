@@ -16,7 +16,8 @@ from dctmpc.calibration.regression import Regression
 from dctmpc.calibration.replay import Replayed, Replayer
 from dctmpc.calibration.variation import WILD, Variation, separated
 from dctmpc.calibration.witness import Granted, Stepped, least_needs
-from dctmpc.process.definition import Parameter, Process
+from dctmpc.process.definition import Process
+from dctmpc.process.parts import Parameter
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.uncertainty import Uncertainty
 

@@ -118,7 +118,7 @@ class Explainer:
         points = np.hstack([system.clocked(path.states[places], log[0].step + places), inputs, path.thetas[places]])
         directions = np.eye(points.shape[1])[:, self._unknown[: len(self._unknown) * slopes]].copy()
         ends = through_spans(
-            self._step.flow, points, shares * system.process.sample_time, directions, _TOLERANCE, False
+            self._step.flow, points, shares * system.process.sample_time, 0 * shares, directions, _TOLERANCE, False
         )
         values, by_z = np.hsplit(evaluate(self._signals, ends[:, :, 0].copy()), [signals])
         found = finite(by_z).reshape(len(points), signals, points.shape[1]) @ finite(ends[:, :, 1:])

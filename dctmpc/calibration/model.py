@@ -39,7 +39,7 @@ class Model:
         points = np.hstack([starts, spans[:, :1][:, :timed], spans[:, 2:], thetas])
         directions = self._directions[:, : slopes * (len(theta) + count)]
         ends = through_spans(
-            self.step.flow, points, spans[:, 1].copy(), directions.copy(), _TOLERANCE, states.ndim == 1
+            self.step.flow, points, spans[:, 1].copy(), 0 * spans[:, 1], directions.copy(), _TOLERANCE, states.ndim == 1
         )
         values, by_z = np.hsplit(evaluate(self._signals, ends[:, :, 0]), [len(self.process.signal_names)])
         by_z = finite(by_z).reshape(*values.shape, -1)  # as at a root of 0

@@ -89,8 +89,10 @@ class Doubter:
             if (offer := search(both, guess).offers()[0]).cover:
                 return offer, True
         first, wanted = own.plan.inputs[0], self._inwards(upset, urgent.guess.inputs[0])
+        formulator = self._planner.formulator
         for share in _SHARES if situation.forced is None else ():
-            forced = situation._replace(forced=first + share * (wanted - first), backup=own.cover)
+            towards = formulator.doses.rounded(first + share * (wanted - first), formulator.first_bounds(situation))
+            forced = situation._replace(forced=towards, backup=own.cover)
             offer = search(forced, own.attempt.guess).offers()[0]
             if not own.cover or self._affordable(offer, own, cheap=share == _SHARES[-1]):
                 return offer, False

@@ -39,7 +39,7 @@ class Keeper:
         self._narrow = _NARROW * planner.horizon.span[: self._count]
         # Past its horizon a plan has only the forecast's few free moves.
         self._most = min(planner.settings.iterations.keep, planner.settings.horizon - 1)
-        if planner.settings.dither or planner.formulator.joint:
+        if planner.settings.dither or planner.formulator.joint or planner.formulator.doses.stepped.any():
             self._most = 0
 
     def offered(self, step: int, offer: Offer) -> Kept | None:

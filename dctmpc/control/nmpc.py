@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import Array
+from dctmpc.arrays import SIGN, Array, clipped
 from dctmpc.control.interface import Decision, checked_measurement
 from dctmpc.control.snapshot import dump, load
 from dctmpc.optimal.collocation import Task, Trajectory
 from dctmpc.optimal.search import Optimum, Search
 from dctmpc.process.definition import Process
+from dctmpc.process.doses import Doses
 from dctmpc.process.sensors import Assay
 from dctmpc.process.system import system_of
 from dctmpc.settings import ControllerSettings
@@ -29,7 +30,7 @@ class NmpcController:
     def __init__(self, process: Process, settings: ControllerSettings) -> None:
         self._process, self._system, length = process, system_of(process), min(settings.horizon, process.steps)
         search = Search(process, self._system.nominal_theta, length)
-        start = search.starts[0]
+        start, self._doses = search.starts[0], Doses(process)
         self._problem = search.problem(search.elements(start, 1e-4, 3), _OPTIONS, penalise_moves=True)
         self._first = Optimum(0.0, start.states[:, : len(process.states)], start.inputs)
 
@@ -66,7 +67,9 @@ class NmpcController:
             note = "" if solved else "IPOPT did not solve this step."
             if np.isfinite(path.states).all() and np.isfinite(path.inputs).all():
                 found = Optimum(0.0, path.states[:, : len(first)], path.inputs)
-        chosen = np.clip(found.inputs[0], state.last_input - process.max_moves, state.last_input + process.max_moves)
+        chosen = self._doses.rounded(
+            found.inputs[0], clipped(state.last_input + SIGN * process.max_moves, *process.input_bounds)
+        )
         chosen = chosen if applied is None else np.array(applied, float)
         after = self.skip(NmpcState(state.step, np.where(np.isnan(chosen), state.last_input, chosen), found), 1)
         return after, Decision(chosen, "unguarded", np.zeros_like(chosen), note=note)

@@ -245,7 +245,7 @@ class TubeController:
         chosen = guess.inputs[0] + guess.gains[0] @ (
             self._planner.rows.system.clocked(middle, state.step) - guess.states[0]
         )
-        chosen = self._planner.formulator.allowed(situation, chosen)
+        chosen = self._planner.formulator.doses.rounded(chosen, self._planner.formulator.first_bounds(situation))
         boxes = np.array([first, self._prover.next_box(state.step, first, chosen, situation.theta_set)])
         states = np.where(np.isfinite(boxes).all(axis=1), finite(boxes).mean(axis=1), middle)
         plan = Plan(states, chosen[None], np.zeros((1, len(chosen), len(middle))), boxes[:, 0], boxes[:, 1])

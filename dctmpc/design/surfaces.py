@@ -16,7 +16,7 @@ from dctmpc.model.interface import DCModel
 from dctmpc.model.network import dc_parts
 from dctmpc.model.region import corridor_region, whole_box
 from dctmpc.optimal.corridor import Corridor
-from dctmpc.process.definition import Input, State
+from dctmpc.process.parts import Input, State
 from dctmpc.process.stepmap import StepMap
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import SIGN, Array, clipped
+from dctmpc.arrays import SIGN, Array, clipped, zero_padded
 from dctmpc.estimation.estimator import Belief, Estimator
 from dctmpc.estimation.filtering import ROUNDING, Boxed, Filter, Known, KnownTheta, Prior, Sample, Taken
 from dctmpc.process.sensors import Sensors
@@ -21,7 +21,7 @@ class BoxFilter(Filter):
         errors, rounding = sensors.bound[: self._count], ROUNDING * prover.step.scale
         self._errors, self._rounding = SIGN * errors, SIGN * rounding[: self._count]
         self._estimator = Estimator(
-            prover, self._p, settings.estimator, np.r_[errors, [0] * self._system.timed] + rounding
+            prover, self._p, settings.estimator, zero_padded(errors, self._system.nx) + rounding
         )
         self._polytope, self._proven = self._estimator.polytope, settings.certificate == "proven"
 

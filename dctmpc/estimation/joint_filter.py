@@ -92,10 +92,10 @@ class JointFilter(Filter):
         # A pace of 2 stands for any that is faster too, so it may take no time to cross the whole range.
         pace = np.where(self.pace < 2, min(share + ROUNDOFF, 1), 1) * self.pace
         unheld = self._system.nu * bool(np.ptp(step.inputs, axis=0).any())
-        size, count = len(joint.centre), self._count
+        size, count, jumping = len(joint.centre), self._count, self._dynamics.jumping and not step.since
 
         def image(cell: Cell) -> Image:
-            dynamics = self._prover.blurred(cell.blur)._replace(flow=flow, pace=pace, unheld=unheld)
+            dynamics = self._prover.blurred(cell.blur)._replace(flow=flow, pace=pace, unheld=unheld, jumping=jumping)
             after, curved, _ = advance(dynamics, self._enclosure(cell, step))
             if not (np.isfinite(after.box).all() and np.isfinite(after.directions).all()):
                 return _anything(count, size)

@@ -44,12 +44,19 @@ def _second_order(flow: Flow, points: Array, probes: Array) -> Array:
     (count, nz), nx, code = points.shape, len(flow.scale), flow.code
     out, trace, lanes = np.zeros((count, nx, 2, nz, nz)), empty_trace(200, nx, nz), 2 * nz
     registers, work, width = new_registers(code, lanes + 1), new_work(flow, nz), padded(nz)
-    along = np.zeros((nz, width))
+    along, jumping, before = np.zeros((nz, width)), new_registers(flow.jump, lanes + 1), np.empty((nx, 1 + nz))
     system = np.empty((nx, padded(nx) + lanes * width))  # I − h·A, and then H for each lane: a side and a probe
     for n in range(count):
         substeps = integrate(flow, points[n], probes[n], _TOLERANCE, 1.0, trace, work)
         for i in range(nx):
             zero_row(system, i, system.shape[1])
+        if len(flow.jump.results):  # H starts as the jump's own
+            for i in range(nx):
+                for c in range(1 + nz):
+                    before[i, c] = probes[n, i, c - 1] if c else points[n, i]
+            _place_probes(flow, before, points[n], probes[n], along, jumping)
+            run(flow.jump.instructions, jumping, lanes + 1)
+            _add_substep(flow.jump.results, jumping, 1.0, along, system)
         for s in range(substeps if substeps <= len(trace.lengths) else 0):
             _place_probes(flow, trace.values[s, 2], points[n], probes[n], along, registers)
             run(code.instructions, registers, lanes + 1)

@@ -12,6 +12,7 @@ from dctmpc.model.learned import NetworkModel, integration_error, train_model
 from dctmpc.model.region import Region, corridor_region, whole_box
 from dctmpc.optimal.corridor import corridor_of
 from dctmpc.process.builtin import is_builtin
+from dctmpc.process.checks import beyond_networks
 from dctmpc.process.definition import Process
 from dctmpc.process.stepmap import FINE, StepMap
 from dctmpc.process.system import system_of
@@ -48,8 +49,8 @@ def load_or_train(
 
     Over that box, processes that differ only in names, start, length or targets share one model.
     """
-    if process.limits == "always":
-        raise InputError(f"Process {process.name}: a network knows only the samples. Train one with `limits: samples`.")
+    if has := beyond_networks(process):
+        raise InputError(f"Process {process.name}: a network knows only the samples. Train one without {has}.")
     ranges = corridor_of(process).ranges
     step_map, described = make_step_map(process, ranges), process.to_dict()
     region = training_region(step_map, everywhere=everywhere)

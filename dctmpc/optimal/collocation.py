@@ -69,7 +69,7 @@ class Collocation:
         first, last_input = ca.MX.sym("x0", nx), ca.MX.sym("u0", nu)
         theta, w = ca.MX.sym("theta", len(process.parameters)), ca.MX.sym("w", nx, length)
         weights, targets = (ca.MX.sym(name, len(rows.goals), length) for name in ("weights", "targets"))
-        counted = ca.MX.sym("counted", 1, length)
+        counted, priced = (ca.MX.sym(name, 1, length) for name in ("counted", "priced"))
 
         v = ca.diag(self._units) @ scaled
         u, x = v[:nu, :], v[-nx:, :] + w
@@ -80,10 +80,13 @@ class Collocation:
         if penalise_moves:
             penalty = ca.DM(by_name(process.objective.move_penalty, process.input_names))
             cost += ca.dot(counted, penalty.T @ (u - held) ** 2)
+        for row, item in zip(rows.soft.tolist(), process.soft_constraints.values(), strict=True):
+            passed = (after[row, :] + ca.sqrt(after[row, :] ** 2 + (rounding * ranges[row]) ** 2)) / 2
+            cost += item.price * ca.dot(priced, passed)
         self._checked = np.concatenate([rows.moves, rows.constraints])
         checked = ca.vertcat(ca.diag(1 / ranges[self._checked]) @ after[self._checked.tolist(), :], within)
         self._within = within.shape[0]
-        data = ca.vertcat(first, last_input, theta, *map(ca.vec, (w, weights, targets, counted)))
+        data = ca.vertcat(first, last_input, theta, *map(ca.vec, (w, weights, targets, counted, priced)))
         self._solver = ca.nlpsol(
             "optimum",
             "ipopt",
@@ -106,14 +109,17 @@ class Collocation:
     def _collocated(self, rounding: float) -> ca.Function:
         """(state, input held, this step's variables, disturbance, θ) → (defects, the rows after the step, excesses)
 
-        The excesses are those of the constraints at the nodes, where the limits hold `always`.
+        The excesses are those of the constraints at the nodes, and of the bounds just after a jump, where
+        the limits hold `always`.
         """
         rows, system = self._rows, self._rows.system
         nx, nu, lengths = system.nx, system.nu, system.process.sample_time * np.diff(self._edges)
         rates = rebuilt(ca.Function("rates", [system.z], [system.rates]), guard_roots=True, rounding=rounding)
         x, held, w = ca.SX.sym("x", nx), ca.SX.sym("held", nu), ca.SX.sym("w", nx)
         v, theta = ca.SX.sym("v", len(self._units)), ca.SX.sym("theta", system.z.numel() - nx - nu)
-        nodes, defects = ca.horzcat(x, ca.reshape(v[nu:], nx, -1)), []
+        jump = ca.Function("jump", [system.z], [system.jump if system.jumping else system.z[:nx]])
+        jumped = rebuilt(jump, guard_roots=True, rounding=rounding)(ca.vertcat(x, v[:nu], theta))
+        nodes, defects = ca.horzcat(jumped, ca.reshape(v[nu:], nx, -1)), []
         for element, h in enumerate(lengths):
             own = nodes[:, 3 * element : 3 * element + 4]
             for stage in range(3):
@@ -129,7 +135,10 @@ class Collocation:
         ):
             excess = ca.Function("excess", [system.z], [system.outputs[n] / self._ranges[rows.constraints[n]]])
             at_nodes = [excess(ca.vertcat(nodes[:, node], v[:nu], theta)) for node in range(nodes.shape[1])]
-            within += [value for value in at_nodes if ca.depends_on(value, v)]
+            within += [value for value in at_nodes if system.jumping or ca.depends_on(value, v)]
+        limits = np.where(self._step.natural == system.state_bounds, np.nan, system.state_bounds)
+        for side, i in np.argwhere(np.isfinite(limits) & (system.process.limits == "always")).tolist():
+            within += [(2 * side - 1) * (jumped[i] - limits[side, i]) / self._ranges[i]] * (i in system.jumping)
         return ca.Function("step", [x, held, v, w, theta], [ca.vertcat(*defects), after, ca.vertcat(*within)])
 
     def solve(self, guess: Trajectory, task: Task) -> Found:
@@ -143,6 +152,7 @@ class Collocation:
         last = max(process.steps, steps[0])
         counted = steps <= last
         w = np.zeros((length, nx))
+        w[:, nx - len(process.schedules) :] = process.clock(steps)[:, 1:] - process.clock(steps - 1)[:, 1:]
         if task.disturbances is not None:
             w[:, : len(process.states)] = task.disturbances
 
@@ -165,7 +175,8 @@ class Collocation:
         between = guess.states[:-1, None] + shares * (np.diff(guess.states, axis=0) - w)[:, None]
         start = np.clip(np.hstack([guess.inputs, between.reshape(length, -1)]), box[:, 0], box[:, 1])
         weights, targets, size = self._costs(steps, last)
-        data = [guess.states[0], task.last_input, task.theta, w, weights / size, targets, counted / size]
+        priced = counted * (counted.sum() if process.objective.final else 1)  # as the last value is
+        data = [guess.states[0], task.last_input, task.theta, w, weights / size, targets, counted / size, priced / size]
         result = self._solver(
             x0=(start / self._units).ravel(),
             p=np.concatenate([np.ravel(part) for part in data]),

@@ -51,6 +51,7 @@ def simulate(
 def row_ranges(rows: Rows, batch: Float[Array, "n row"], otherwise: Array | float = 1.0) -> Float[Array, " row"]:
     """Each row's scale: the width of its bounds, or its largest size in the `batch` if those are open or far wider."""
     sizes = np.nan_to_num(np.abs(batch), posinf=0).max(axis=0)
+    np.maximum.at(sizes, rows.sources[rows.inside], sizes[rows.inside])  # A pulse may be gone by the next sample.
     declared = np.ptp(rows.bounds, axis=0)
     ends = np.where(np.isfinite(rows.bounds), np.abs(rows.bounds), 0).max(axis=0)
     idle = sizes <= 1e-6 * np.minimum(declared, otherwise)  # so a far bound does not make a state idle
@@ -70,13 +71,16 @@ def violation(rows: Rows, batch: Float[Array, "n row"], ranges: Float[Array, " r
 
 
 def cost(rows: Rows, batch: Float[Array, "n row"]) -> float:
-    """The objective, so that less is better."""
+    """The objective, so that less is better, with the price of the soft constraints."""
     process, goals = rows.system.process, batch[:, rows.goals]
     if process.objective.final:
         found = -goals[-1, 0] if process.objective.maximize else goals[-1, 0]
     else:
         times, targets = process.sample_time * np.arange(len(batch)), process.objective.track.values()
         found = sum(t.weight * np.sum((v - t.at(times)) ** 2) for t, v in zip(targets, goals.T, strict=True))
+    found += np.maximum(batch[1:, rows.soft], 0).sum(axis=0) @ [
+        item.price for item in process.soft_constraints.values()
+    ]
     return float(np.nan_to_num(found, nan=np.inf))
 
 

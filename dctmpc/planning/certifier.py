@@ -51,8 +51,10 @@ class Certifier:
             return Offer(attempt, self._plan(situation, attempt, attempt.solution.reach[: max(cover, 1)]), cover)
         first = self._rows.system.clocked(situation.box, situation.step)
         law = attempt.guess.law(min(steps, self.full_cover(situation.step), len(attempt.solution.reach)))
+        law = law._replace(inputs=self._formulator.doses.carried(law.inputs, self._formulator.first_bounds(situation)))
         proof = self._prover.prove(situation.step, first, situation.last_input, situation.theta_set, law, pieces)
-        return Offer(attempt, self._plan(situation, attempt, proof.reach[: max(proof.steps, 1)]), proof.steps, proof)
+        plan = self._plan(situation, attempt, proof.reach[: max(proof.steps, 1)])
+        return Offer(attempt, replace(plan, inputs=law.inputs[: len(plan.inputs)].copy()), proof.steps, proof)
 
     def tightened(self, offer: Offer, useful: int, wanted: int) -> Problem | None:
         """With the limits drawn in by what the proof passes them in the `wanted` steps. None if that cannot help."""

@@ -18,6 +18,7 @@ from dctmpc.planning.tube.nominal import lqr_gains, response, typical_widths
 from dctmpc.planning.tube.problem import Problem, Sweep, Tube
 from dctmpc.planning.tube.shape import TubeShape
 from dctmpc.process.definition import Process
+from dctmpc.process.doses import Doses
 from dctmpc.process.law import Law
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.stepmap import FINE, TOLERANCE, Rollout, StepMap, rows_of
@@ -98,7 +99,8 @@ class Formulator:
         for values in (self._natural, self._fences):
             values[:, rows.inside] = values[:, rows.sources[rows.inside]]
         self._sources = (*rows.sources.tolist(), *range(rows.count, len(self.horizon.span)))
-        self._slack = zero_padded(0.5 * SLACK * ranges, len(self.horizon.span))
+        self.doses = Doses(process)  # They are rounded before they are proven, so they need no margin, and get no gain.
+        self._slack = np.r_[0.5 * SLACK * ranges, 1e-9 * self.doses.stepped * self.horizon.span[rows.count :]]
         self._q = padded(by_name(tuning.gains.states, names))[: system.nx]
         self._r = by_name(tuning.gains.inputs, process.input_names)
         groups = settings.groups(process) + [[row] for row in range(len(names), rows.count)]
@@ -273,7 +275,8 @@ class Formulator:
         later = situation.step + np.arange(1, len(points))
         measured[1:, :count] = self._prompt & (later[:, None] % self.sensors.every[:count] == 0)
         jacobians = np.ascontiguousarray(jacobians)
-        gains = lqr_gains(jacobians, self._q, self._r, measured)
+        steered = jacobians * ~np.isin(np.arange(jacobians.shape[2]), nx + np.flatnonzero(self.doses.stepped))
+        gains = lqr_gains(steered, self._q, self._r, measured)
 
         first = zero_padded((situation.box[1] - situation.box[0]) / 2, nx)
         thetas, pushes = situation.frame * radii, 2 * errors[:, :nx].mean(axis=0)
@@ -330,7 +333,7 @@ class Formulator:
         span, count = self.horizon.span, self.rows.count
         reached = np.abs(slopes).reshape(-1, slopes.shape[2]) @ np.full(slopes.shape[2], 100.0)
         reached = np.minimum(reached.reshape(len(slopes), 1, -1), span)
-        reached[:, :, count:] = span[count:]
+        reached[:, :, count:] = span[count:] * ~self.doses.stepped
         margin = (_MARGIN * reached).repeat(2, axis=1)
         margin[0, :, count:] = margin[0][:, self.rows.moves] = 0
         return margin

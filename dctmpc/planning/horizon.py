@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import SIGN, Array
+from dctmpc.arrays import SIGN, Array, finite
 from dctmpc.process.choices import MAX_HORIZON, TerminalSettings
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.uncertainty import by_name
 
 _ON_LIMIT = 1e-3  # how close counts as on a limit, in ranges
+_ROUNDED = 3e-3  # of a range: how far from its limit a soft constraint's kink is rounded
 _JUNCTIONS = 6  # the most that get corrections
 
 
@@ -35,6 +36,7 @@ class Horizon:
             SIGN * np.hstack([bounds, process.input_bounds]) for bounds in (rows.bounds, rows.last_bounds)
         )
         self._penalty = by_name(process.objective.move_penalty, process.input_names)
+        self._prices = np.array([item.price for item in process.soft_constraints.values()])
 
     def length(self, step: int) -> int:
         """The steps that are planned. They shrink as the batch ends, and are one after that."""
@@ -57,7 +59,7 @@ class Horizon:
             length, self._horizon, terminal.tail_moves, frozen, tuple(junctions[:_JUNCTIONS].tolist())
         )
         basis = (shapes[:, None, :, None] * np.diag(self.span[nx:])[:, None, :]).reshape(length, len(self._penalty), -1)
-        return Requirements(limits, basis, *self.costs(step, length))
+        return Requirements(limits, basis, *self.costs(step, length, nominal[:, self._rows.soft]))
 
     def limits(self, step: int, length: int) -> Float[Array, "step side y"]:
         process, terminal = self._process, self._terminal
@@ -73,8 +75,11 @@ class Horizon:
                 limits[-1, int(rate > 0), index(name)] -= abs(rate) * left * process.sample_time
         return limits
 
-    def costs(self, step: int, length: int) -> tuple[Array, Array, Array, Array]:
-        """The last fields of `Requirements`."""
+    def costs(self, step: int, length: int, soft: Array | None = None) -> tuple[Array, Array, Array, Array]:
+        """The last fields of `Requirements`. Soft constraints count only if their nominal excesses are given.
+
+        Each has a kink at 0. In its place stands the parabola that lies above it and touches it at that excess.
+        """
         process, left = self._process, self._process.steps - step - length
         linear, square, target = np.zeros((3, length, *self._limits.shape))
         goal, goals = process.objective, self._rows.goals
@@ -91,6 +96,10 @@ class Horizon:
             times = process.sample_time * (step + 1 + np.arange(length))
             for row, item in tracked:
                 square[:, :, row], target[:, :, row] = scale * item.weight, np.outer(item.at(times), SIGN)
+        if soft is not None and soft.size:
+            touching = np.maximum(np.abs(finite(soft)), _ROUNDED * self.span[self._rows.soft])
+            prices = self._prices * scale * (self._horizon if goal.final else 1)
+            square[:, 1, self._rows.soft], target[:, 1, self._rows.soft] = prices / (4 * touching), -touching
         return linear, square, target, np.sqrt(scale * self._penalty)
 
 

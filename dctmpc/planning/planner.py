@@ -7,12 +7,14 @@ from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array, zero_padded
 from dctmpc.model.interface import DCModel
+from dctmpc.planning.dosing import as_v, free_steps, settled
 from dctmpc.planning.formulation import Formulation, Formulator
 from dctmpc.planning.situation import Budget, Guess, Situation, Tuning
 from dctmpc.planning.solvers.fast import bold_corrections, negligible, solve_fast
 from dctmpc.planning.solvers.interface import Candidate, Solver, candidate_at
 from dctmpc.planning.tube.problem import Problem, Solution
 from dctmpc.process.definition import Process
+from dctmpc.process.doses import DOWN, NEAREST, UP
 from dctmpc.process.uncertainty import Uncertainty
 from dctmpc.settings import ControllerSettings
 
@@ -130,18 +132,45 @@ class Planner:
                 self.formulator.sparse or max(gain, abs(best.error)) < REGION.large_change
             )  # Sparse samples never are.
             most = iterations + (0 if sound and calm else self.settings.iterations.retries)
-            settled = sound and gain <= self.negligible(best.solution)
-            if settled or count >= most or left <= 1 or not (patient or best.whole):
+            still = sound and gain <= self.negligible(best.solution)
+            if still or count >= most or left <= 1 or not (patient or best.whole):
                 break
             guess, formulation = best.guess, None
             if best.whole and stiffness < 1:
                 extra = bold_corrections(best.problem, best.solution, stiffness) - best.solution.corrections
                 guess = guess._replace(inputs=guess.inputs + zero_padded(extra, len(guess.inputs), axis=0))
                 budget.spent += 1
-        return replace(best, iterations=count)
+        return self._dosed(situation, replace(best, iterations=count), budget)
 
     def again(self, situation: Situation, attempt: Attempt, problem: Problem, budget: Budget) -> Attempt:
         """Solve a changed problem about the same rollout."""
+        return self._dosed(situation, self._again(situation, attempt, problem, budget), budget)
+
+    def _dosed(self, situation: Situation, attempt: Attempt, budget: Budget) -> Attempt:
+        """With doses that can be given in its first steps: rounded to the nearest if that will do, or down or up."""
+        doses, problem, tried = self.formulator.doses, attempt.problem, list[Attempt]()
+        if not (doses.stepped.any() and np.isfinite(attempt.solution.cost)):
+            return attempt
+        steps = free_steps(problem, max(problem.tube.covered, self.formulator.least))
+        nominal, first = self._nominal_inputs(attempt.formulation), self.formulator.first_bounds(situation)
+        for threshold in (NEAREST, DOWN, UP):
+            found, wanted = attempt, attempt.guess.inputs[:steps]
+            if ((wanted > UP * doses.least) & (wanted < DOWN * doses.least)).any():
+                given = doses.carried(wanted, first, threshold)
+                found = self._again(situation, attempt, settled(problem, doses, given, nominal), budget)
+            given, v = doses.carried(found.guess.inputs[:steps], first, threshold), found.solution.v.copy()
+            v[: given.size] = as_v(problem, given, nominal)
+            solution = candidate_at(problem, v).solution(found.solution.duals, found.solution.rounds, solved=True)
+            guess = found.guess._replace(inputs=np.concatenate([given, found.guess.inputs[steps:]]))
+            tried.append(found := replace(attempt, solution=solution, guess=guess))
+            if found.fits and solution.overshoot < attempt.solution.overshoot + SLIGHT:
+                return found
+        return min(tried, key=rank)
+
+    def _nominal_inputs(self, formulation: Formulation) -> Float[Array, "step input"]:
+        return formulation.anchors.points[:, self.rows.count : len(formulation.problem.span)]
+
+    def _again(self, situation: Situation, attempt: Attempt, problem: Problem, budget: Budget) -> Attempt:
         start = candidate_at(problem, attempt.solution.v, attempt.solution.sweep)
         formulation = attempt.formulation._replace(problem=problem)
         found = self._solved(situation, formulation, attempt.guess, start, budget, budget.left)
@@ -168,7 +197,7 @@ class Planner:
         rounds = int(max(min(limits.rounds, left, max((left + 1) / 2, 2)), 1))
         solution = self.solver(problem, start, guess.duals[:length], rounds, limits.tolerance)
         budget.spent += solution.rounds
-        inputs = nominal[:, self.rows.count : len(problem.span)] + solution.corrections
+        inputs = self._nominal_inputs(formulation) + solution.corrections
         inputs[0] = self.formulator.allowed(situation, inputs[0])
         duals = solution.duals * (solution.duals.sum() <= REGION.dear_limits * (1 + abs(solution.cost)))
         new = Guess(nominal[:, self.rows.states], inputs, formulation.gains, duals)

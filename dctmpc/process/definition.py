@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from dctmpc.arrays import Array
@@ -18,144 +18,26 @@ from dctmpc.errors import InputError
 from dctmpc.io.cache import digest_of
 from dctmpc.process.checks import process_problems
 from dctmpc.process.choices import GainSettings, TerminalSettings
-from dctmpc.process.expressions import used_definitions, values_along
+from dctmpc.process.expressions import scope_of, used_definitions, values_along
+from dctmpc.process.parts import Input, Objective, Parameter, Schedule, SoftConstraint, State, Target
 from dctmpc.process.program import from_program, rebuilt, to_program
 from dctmpc.process.ranges import state_range
-
-
-@dataclass(frozen=True)
-class State:
-    """A quantity that the equations move, such as a concentration or the volume.
-
-    Attributes:
-        name: As the equations, the files and the results call it.
-        initial: Its value at the start of the batch.
-        bounds: The limits that the controller must keep. An end that is infinite, or given as None, is open.
-        unit: A label for tables and plots.
-        initial_error: The true start lies within this of `initial`. Without it, the start is what the first sample
-            says, or exactly `initial` for a state that is not measured.
-    """
-
-    name: str
-    initial: float
-    bounds: tuple[float, float] = (-math.inf, math.inf)
-    unit: str = ""
-    initial_error: float | None = None
-
-    def __post_init__(self) -> None:
-        lo, hi = self.bounds or (None, None)
-        object.__setattr__(self, "bounds", (-math.inf if lo is None else lo, math.inf if hi is None else hi))
-
-
-@dataclass(frozen=True)
-class Input:
-    """A quantity that the controller sets, and that is held through each step.
-
-    Attributes:
-        name: As the equations, the files and the results call it.
-        bounds: The least and the most that the actuator can do. Both are finite.
-        rest: The input before step 0, and the planner's first guess.
-        unit: A label for tables and plots.
-        max_move: The largest change from one step to the next, if there is one.
-    """
-
-    name: str
-    bounds: tuple[float, float]
-    rest: float
-    unit: str = ""
-    max_move: float | None = None
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """A value in the equations that is known only within bounds. It is constant unless it has a `drift`.
-
-    Attributes:
-        name: As the equations, the files and the results call it.
-        nominal: The best guess, from which the estimate starts.
-        bounds: The true value is assumed to lie within these. Both are finite.
-        reciprocal: Whether the equations are closer to linear in 1/value, as they are for a yield that divides.
-        unit: A label for tables and plots.
-        drift: The most that the value changes per unit of time, within its bounds. With `any`, it may be anywhere
-            within them at any instant.
-    """
-
-    name: str
-    nominal: float
-    bounds: tuple[float, float]
-    reciprocal: bool = False
-    unit: str = ""
-    drift: float | Literal["any"] = 0.0
-
-
-@dataclass(frozen=True)
-class Target:
-    """A set point for one state or definition.
-
-    Attributes:
-        target: A number, or rows of (time, value), each held until the next. The times start at 0.
-        weight: Multiplies the squared distance from the target in the cost.
-    """
-
-    target: float | Sequence[tuple[float, float]]
-    weight: float = 1.0
-
-    @property
-    def schedule(self) -> Array:
-        """Rows of (time, value), for a number too."""
-        rows = np.array(self.target, float)
-        return rows if rows.ndim else np.array([[0.0, rows]])
-
-    def at(self, times: ArrayLike) -> Array:
-        """The target at each of these times.
-
-        Args:
-            times: In the process's time unit, from the start of the batch.
-        """
-        starts, values = self.schedule.T
-        nudged = np.asarray(times, float) * (1 + 1e-12) + 1e-9  # so that rounding cannot delay a row by a step
-        return np.asarray(values[np.searchsorted(starts, nudged, "right") - 1])
-
-
-@dataclass(frozen=True)
-class Objective:
-    """What a batch should achieve. Give one of `maximize`, `minimize` and `track`.
-
-    Attributes:
-        maximize: An expression whose last value should be as large as possible, such as `P * V`.
-        track: A target for each of some states and definitions, which counts at every step.
-        move_penalty: By input, the cost of its squared change from one step to the next.
-        minimize: An expression whose last value should be as small as possible.
-    """
-
-    maximize: str | None = None
-    track: Mapping[str, Target] = field(default_factory=dict)
-    move_penalty: Mapping[str, float] = field(default_factory=dict)
-    minimize: str | None = None
-
-    @property
-    def final(self) -> str | None:
-        """The expression whose last value counts, unless targets are tracked."""
-        return self.maximize or self.minimize
-
-    @property
-    def terms(self) -> list[str]:
-        """The expressions that the objective is about."""
-        return [self.final] if self.final else list(self.track)
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
     """A reactor's equations, limits and objective. `load_process` makes one from a file.
 
-    Constraints and the objective are text. They may use the variables, the time `t` and `definitions`.
+    Jumps, constraints and the objective are text. They may use the variables, the time `t`, `schedules` and
+    `definitions`.
 
     Attributes:
         name: Shown in messages and results.
         states: In the order of the vector x.
         inputs: In the order of the vector u.
         parameters: The uncertain values, in the order of the vector p.
-        rates: Maps the vectors (x, u, p), or (x, u, p, t), to dx/dt.
+        rates: Maps the vectors (x, u, p), or (x, u, p, t), to dx/dt. With `schedules`, t is a vector of the time and
+            then their values.
         objective: What a batch should achieve.
         sample_time: The time from one step to the next.
         steps: The length of the batch.
@@ -167,6 +49,10 @@ class Process:
         definitions: By name, expressions and constants for the constraints and the objective.
         measured: The definitions that have a sensor. `design_controller` adds those that its `uncertainty` names.
         limits: When the bounds and `constraints` have to hold: at the `samples`, or `always`, between them too.
+            `auto` becomes `always` where there are jumps.
+        jumps: By state, its value just after each step's start. All take the values from before any of them.
+        schedules: By name, known values that change with time.
+        soft_constraints: By label, inequalities that may be passed at a price.
 
     Raises:
         InputError: It lists all that is wrong with the definition.
@@ -187,9 +73,14 @@ class Process:
     final_constraints: Mapping[str, str] = field(default_factory=dict)
     definitions: Mapping[str, str | float] = field(default_factory=dict)
     measured: tuple[str, ...] = ()
-    limits: Literal["samples", "always"] = "samples"
+    limits: Literal["auto", "samples", "always"] = "auto"
+    jumps: Mapping[str, str] = field(default_factory=dict)
+    schedules: Mapping[str, Schedule] = field(default_factory=dict)
+    soft_constraints: Mapping[str, SoftConstraint] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.limits == "auto":
+            object.__setattr__(self, "limits", "always" if self.jumps else "samples")
         if problems := process_problems(self):
             raise ProcessError(self.name, problems)
 
@@ -258,6 +149,40 @@ class Process:
         """Whether `rates` takes the time."""
         return bool(self.rates.n_in() == 4)
 
+    @cached_property
+    def boluses(self) -> Bool[Array, " input"]:
+        """For each input, whether the jumps use it and the derivatives do not."""
+        scope = scope_of(self)
+        rates, jumped = self.rates(*scope.symbols[: 3 + self.timed]), self._jump(*scope.symbols)
+        return np.array([ca.depends_on(jumped, u) > ca.depends_on(rates, u) for u in ca.vertsplit(scope.symbols[1])])
+
+    @cached_property
+    def timetable(self) -> Float[Array, "step+1 schedule"]:
+        """Each schedule's value in each step, and at the end of the batch."""
+        table = np.empty((self.steps + 1, len(self.schedules)))
+        for column, item in zip(table.T, self.schedules.values(), strict=True):
+            times, values = np.array(item.values, float).T
+            since = np.arange(len(table)) % (round(item.period / self.sample_time) if item.period else len(table))
+            column[:] = values[np.searchsorted(np.round(times / self.sample_time), since, "right") - 1]
+        return _constant(table)
+
+    def clock(self, step: ArrayLike, share: ArrayLike = 0.0) -> Float[Array, "*n 1+schedule"]:
+        """The time and then each schedule's value: the argument t of `rates`.
+
+        Args:
+            step: Its number, or an array of them.
+            share: How much of it has passed. The schedules are held to its very end.
+        """
+        step, share = np.broadcast_arrays(step, share)
+        held = self.timetable[np.clip(step + 1e-9, 0, self.steps).astype(int)]
+        return np.concatenate([(step + share)[..., None] * self.sample_time, held], axis=-1)
+
+    @cached_property
+    def _jump(self) -> ca.Function:
+        scope = scope_of(self)
+        after = [scope.expression(str(self.jumps.get(name, name))) for name in self.state_names]
+        return rebuilt(scope.function("jump", after), guard_roots=True)
+
     def rates_at(self, x: Any, u: Any, p: Any, t: Any) -> Any:
         """dx/dt for any process, timed or not. A root of less than 0 counts as 0.
 
@@ -301,7 +226,7 @@ class Process:
         return float(sum(g.weight * np.sum((v - g.at(times)) ** 2) for g, v in zip(goals, values.T, strict=True)))
 
     def integrator(self, shares: Sequence[float] = (1.0,)) -> ca.Function:
-        """The one-step map (x, u, p) → x⁺, by CVODES at tight tolerances.
+        """The one-step map (x, u, p) → x⁺: any jumps, and then CVODES at tight tolerances.
 
         Where `rates` takes the time, so does this: the time at which the step starts.
 
@@ -319,9 +244,14 @@ class Process:
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
         }
-        ode = {"x": x, "p": ca.vertcat(u, p, start), "t": since, "ode": self.rates_at(x, u, p, start + since)}
+        clock, held = ca.MX(start if self.timed else 0), ca.MX.sym("held", 1 + len(self.schedules))
+        if self.schedules:
+            step = ca.fmin(ca.floor(start / self.sample_time + 0.5), self.steps)
+            clock = ca.vertcat(start, *(ca.MX(ca.DM(column)).nz[step] for column in self.timetable.T))
+        rates = self.rates_at(x, u, p, ca.vertcat(held[0] + since, *ca.vertsplit(held)[1:]))
+        ode = {"x": x, "p": ca.vertcat(u, p, held), "t": since, "ode": rates}
         solver = ca.integrator("cvodes", "cvodes", ode, 0, [share * self.sample_time for share in shares], options)
-        end = solver(x0=x, p=ca.vertcat(u, p, start if self.timed else 0))["xf"]
+        end = solver(x0=self._jump(x, u, p, clock) if self.jumps else x, p=ca.vertcat(u, p, clock))["xf"]
         return ca.Function("step", [x, u, p, *[start] * self.timed], [end])
 
     @cached_property
@@ -343,6 +273,9 @@ class Process:
             "definitions": used_definitions(self),
             "measured": list(self.measured),
             "limits": self.limits == "always" and self.limits,
+            "jumps": {name: str(text) for name, text in self.jumps.items()},
+            "schedules": [[name, _plain(item)] for name, item in self.schedules.items()],
+            "soft_constraints": [[label, _plain(item)] for label, item in self.soft_constraints.items()],
         }
         return {
             "name": self.name,
@@ -373,7 +306,8 @@ class Process:
             return tuple(kind(**item | {"bounds": tuple(item["bounds"])}) for item in data[key])
 
         states, inputs, parameters = items("states", State), items("inputs", Input), items("parameters", Parameter)
-        goal, sizes = data["objective"], (len(states), len(inputs), len(parameters), *[1] * data.get("timed", False))
+        goal, schedules = data["objective"], {name: Schedule(**item) for name, item in data.get("schedules", ())}
+        sizes = len(states), len(inputs), len(parameters), *[1 + len(schedules)] * data.get("timed", False)
         track = {name: Target(**item) for name, item in goal["track"].items()}
         return cls(
             name=data["name"],
@@ -392,6 +326,9 @@ class Process:
             definitions=data.get("definitions", {}),
             measured=tuple(data.get("measured", ())),
             limits=data.get("limits", "samples"),
+            jumps=data.get("jumps", {}),
+            schedules=schedules,
+            soft_constraints={label: SoftConstraint(**item) for label, item in data.get("soft_constraints", ())},
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -406,7 +343,7 @@ class ProcessError(InputError):
         self.problems = problems
 
 
-def _plain(item: State | Input | Parameter | Target) -> dict[str, Any]:
+def _plain(item: State | Input | Parameter | Target | Schedule | SoftConstraint) -> dict[str, Any]:
     """Numbers as floats, so that 1 and 1.0 give one digest. JSON has no infinity, so an open end is None."""
 
     def plain(value: Any) -> Any:

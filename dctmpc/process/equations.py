@@ -26,7 +26,9 @@ _TOKEN = re.compile(
 )
 _DECIMAL_COMMA = re.compile(r"(?<![\w.])([0-9]+),(?=([0-9]+)(?![0-9.]))")
 _AS_TYPESET = str.maketrans(dict(zip("−–×·⋅÷²³", [*"--***/", "^2", "^3"], strict=True)))
-NO_CONDITIONS = "There are no conditions. Use min or max, or a switch such as (1 + tanh((t - 10) / 0.1)) / 2."
+NO_CONDITIONS = (
+    "There are no conditions. Use min, max, `schedules`, or a switch such as (1 + tanh((t - 10) / 0.1)) / 2."
+)
 _OTHER_NAMES = {"ln": "The natural logarithm is `log`.", "pow": "Write a power as a^b."}
 _OTHER_NAMES |= dict.fromkeys(("if", "if_else", "ifelse", "where", "piecewise", "heaviside", "step"), NO_CONDITIONS)
 _OTHER_NAMES |= {"sign": NO_CONDITIONS, "power": _OTHER_NAMES["pow"], "log2": "Write log(a) / log(2)."}

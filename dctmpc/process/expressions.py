@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import graphlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import casadi as ca
@@ -49,14 +49,17 @@ def parse_constraint(label: str, text: str, *, final: bool) -> Constraint:
 
 
 class Scope:
-    """The names that an expression may use: the variables, the time, and definitions in any order."""
+    """The names that an expression may use: the variables, the time, schedules, and definitions in any order."""
 
-    def __init__(self, variables: tuple[tuple[str, ...], ...], definitions: Mapping[str, str | float]) -> None:
-        """`variables` holds the names of the states, the inputs and the parameters."""
+    def __init__(
+        self, variables: tuple[tuple[str, ...], ...], definitions: Mapping[str, str | float], schedules: Collection[str]
+    ) -> None:
+        """`variables` holds the names of the states, the inputs and the parameters. The `schedules` follow t."""
         vectors = [ca.SX.sym(letter, len(names)) for letter, names in zip("xup", variables, strict=True)]
-        self.symbols = (*vectors, ca.SX.sym(TIME))
+        self.symbols = (*vectors, ca.SX.sym(TIME, 1 + len(schedules)))
         self._definitions = definitions
-        self._values = {} if TIME in definitions else {TIME: self.symbols[3]}
+        self._values = {} if TIME in definitions else {TIME: self.symbols[3][0]}
+        self._values |= {name: self.symbols[3][1 + i] for i, name in enumerate(schedules)}
         for names, vector in zip(variables, vectors, strict=True):
             self._values |= {name: vector[i] for i, name in enumerate(names)}
         self._spelling = Spelling([*self._values, *definitions])
@@ -103,7 +106,8 @@ class Scope:
 
 
 def scope_of(process: Process) -> Scope:
-    return Scope((process.state_names, process.input_names, process.parameter_names), process.definitions)
+    variables = process.state_names, process.input_names, process.parameter_names
+    return Scope(variables, process.definitions, process.schedules)
 
 
 def constraints_of(process: Process) -> Iterator[Constraint]:
@@ -111,10 +115,20 @@ def constraints_of(process: Process) -> Iterator[Constraint]:
         yield from (parse_constraint(label, text, final=final) for label, text in section.items())
 
 
+def soft_constraints_of(process: Process) -> list[Constraint]:
+    return [parse_constraint(label, item.keep, final=False) for label, item in process.soft_constraints.items()]
+
+
+def texts_of(process: Process) -> list[str]:
+    """The expressions of the objective, the constraints and the jumps."""
+    sides = (side for c in (*constraints_of(process), *soft_constraints_of(process)) for side in (c.small, c.large))
+    return [*process.objective.terms, *sides, *map(str, process.jumps.values())]
+
+
 def used_definitions(process: Process) -> dict[str, str]:
-    """Those that the objective, the constraints and the sensors need."""
-    scope, sides = scope_of(process), (side for c in constraints_of(process) for side in (c.small, c.large))
-    for text in (*process.objective.terms, *sides, *process.measured):
+    """Those that the `texts_of` it and the sensors need."""
+    scope = scope_of(process)
+    for text in (*texts_of(process), *process.measured):
         scope.expression(text)
     return {name: str(process.definitions[name]) for name in sorted(scope.used)}
 
@@ -144,5 +158,5 @@ def at_rows(
     if inputs is not None:
         held[1:] = np.reshape(inputs, (-1, held.shape[1]))[: rows - 1]
     p = process.nominal_parameters if parameters is None else np.asarray(parameters, float)
-    times = process.sample_time * np.arange(rows)[None]
+    times = process.clock(np.arange(rows)).T
     return np.asarray(function(np.transpose(states), held.T, np.tile(p[:, None], rows), times).full().T)

@@ -11,20 +11,22 @@ from typing import Annotated, Any, Literal
 import casadi as ca
 from pydantic import Field
 
-from dctmpc.io import Document, KeyPath, Problem, Spelling, appearance, read_yaml, suggest, validate
+from dctmpc.io import Document, KeyPath, Problem, Spelling, appearance, read_yaml, suggest, unknown_keys, validate
 from dctmpc.io.sections import Number, Settings, Whole
 from dctmpc.process.checks import DRIFT_REMEDY
 from dctmpc.process.choices import GainSettings, TerminalSettings
-from dctmpc.process.definition import Input, Objective, Parameter, Process, ProcessError, State, Target
+from dctmpc.process.definition import Process, ProcessError
 from dctmpc.process.equations import FUNCTIONS, EquationError, is_name
 from dctmpc.process.expressions import Scope
 from dctmpc.process.other_keys import key_advice
+from dctmpc.process.parts import Input, Objective, Parameter, Schedule, SoftConstraint, State, Target
 from dctmpc.process.singularities import undefined_start
 
 MAX_DEFINITIONS, MAX_OPERATIONS = 1000, 20_000
 
 _Formulas = Annotated[dict[str, Number | str], Field(max_length=MAX_DEFINITIONS)]
 _VARIABLES, _FORMULAS = ("states", "inputs", "parameters"), ("constants", "definitions")
+_NAMED = (*_VARIABLES, "schedules", *_FORMULAS)
 _INFINITY = re.compile(r"([-+]?)\.?(?:inf(?:inity)?|∞)", re.IGNORECASE)
 
 
@@ -43,6 +45,18 @@ class _State(Settings):
 class _Input(_Variable):
     rest: Number | None = None
     max_move: Number | None = None
+    min_dose: Number | None = None
+    resolution: Number | None = None
+
+
+class _Schedule(Settings):
+    values: Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)]
+    period: Number | None = None
+
+
+class _Soft(Settings):
+    keep: str
+    price: Number
 
 
 class _Parameter(_Variable):
@@ -73,10 +87,13 @@ class _File(Settings):
     parameters: dict[str, _Parameter] | None = None
     constants: _Formulas | None = None
     definitions: _Formulas | None = None
+    schedules: dict[str, _Schedule] | None = None
+    jumps: _Formulas | None = None
     derivatives: _Formulas
     constraints: dict[str, str] | None = None
     final_constraints: dict[str, str] | None = None
-    limits: Literal["samples", "always"] = "samples"
+    soft_constraints: dict[str, _Soft] | None = None
+    limits: Literal["samples", "always"] | None = None
     objective: _Objective
     gains: GainSettings | None = None
     terminal: TerminalSettings | None = None
@@ -103,13 +120,16 @@ def load_process(path: str | os.PathLike[str]) -> Process:
     for section in _VARIABLES:
         for name in found if isinstance(found := document.get((section,)), dict) else ():
             document = document.as_text((section, name, "unit"))  # a unit of 1 is text too
-    declared = (document.get((section,)) for section in (*_VARIABLES, *_FORMULAS))
+    for name, rows in found.items() if isinstance(found := document.get(("schedules",)), dict) else ():
+        document = document.under(("schedules", name), "values") if isinstance(rows, list) else document
+    declared = (document.get((section,)) for section in _NAMED)
     document = Spelling(name for names in declared if isinstance(names, dict) for name in names).document(document)
     if problems := list(_misunderstandings(document)):
         raise document.error(problems)
 
     def time_unit(at: KeyPath) -> str | None:
         is_time = at == ("sample_time",) or (at[:2] == ("objective", "track") and at[3::2] == ("target", 0))
+        is_time |= at[:1] == ("schedules",) and (at[2:] == ("period",) or at[2::2] == ("values", 0))
         return str(document.get(("time_unit",)) or "") if is_time else None
 
     file = validate(_File, _with_open_ends(document), advice=key_advice, time_unit=time_unit)
@@ -132,13 +152,22 @@ def _assemble(file: _File, default_name: str, rates: ca.Function) -> Process:
         lo, hi = state.bounds or (None, None)
         return -math.inf if lo is None else lo, math.inf if hi is None else hi
 
+    def rest(name: str, item: _Input) -> float:
+        """A dose rests at none."""
+        held = ca.depends_on(rates(*(z := rates.sx_in())), z[1][list(file.inputs).index(name)])
+        dosed = item.min_dose or (file.jumps and not held)
+        return (
+            min(max(0, item.bounds[0]), item.bounds[1]) if dosed and item.rest is None else or_middle(item.rest, item)
+        )
+
     goal = file.objective
     track = {name: Target(t.target, t.weight) for name, t in goal.track.items()}
     return Process(
         name=file.name or default_name,
         states=tuple(State(name, s.initial, ends(s), s.unit, s.initial_error) for name, s in file.states.items()),
         inputs=tuple(
-            Input(name, i.bounds, or_middle(i.rest, i), i.unit, i.max_move) for name, i in file.inputs.items()
+            Input(name, i.bounds, rest(name, i), i.unit, i.max_move, i.min_dose, i.resolution)
+            for name, i in file.inputs.items()
         ),
         parameters=tuple(
             Parameter(name, or_middle(p.nominal, p), p.bounds, p.reciprocal, p.unit, p.drift or 0.0)
@@ -154,7 +183,12 @@ def _assemble(file: _File, default_name: str, rates: ca.Function) -> Process:
         constraints=file.section("constraints"),
         final_constraints=file.section("final_constraints"),
         definitions=file.section("constants") | file.section("definitions"),
-        limits=file.limits,
+        limits=file.limits or "auto",
+        jumps={name: str(formula) for name, formula in file.section("jumps").items()},
+        schedules={name: Schedule(s.values, s.period) for name, s in file.section("schedules").items()},
+        soft_constraints={
+            name: SoftConstraint(s.keep, s.price) for name, s in file.section("soft_constraints").items()
+        },
     )
 
 
@@ -205,6 +239,14 @@ def _misunderstandings(document: Document) -> Iterator[Problem]:
         if isinstance(value, dict | list):
             remedy = "Put its unit in a # comment. A value that is known only within bounds goes under `parameters`."
             yield ("constants", name), f"takes one number. {remedy}"
+    for name, value in found.items() if isinstance(found := document.get(("schedules",)), dict) else ():
+        rows = value.get("values") if isinstance(value, dict) else None
+        if not (isinstance(rows, list) and all(isinstance(row, list) for row in rows)):
+            remedy = "or {values: ROWS, period: TIME} for ones that repeat. A fixed value goes under `constants`."
+            yield ("schedules", name), f"expected rows of [time, value], as in [[0, 37], [120, 33]], {remedy}"
+    for label, value in found.items() if isinstance(found := document.get(("soft_constraints",)), dict) else ():
+        if isinstance(value, str):
+            yield ("soft_constraints", label), f"needs a price. Write {{keep: {value}, price: 1}}."
     if isinstance(document.get(("limits",)), dict | list):
         yield ("limits",), f"says when the limits hold: `samples` or `always`. {key_advice(('bounds',))}"
     if isinstance(document.get(("objective",)), str):
@@ -216,7 +258,7 @@ def _misunderstandings(document: Document) -> Iterator[Problem]:
 
 def _name_problems(file: _File) -> Iterator[Problem]:
     seen: dict[str, str] = {}
-    for section in (*_VARIABLES, *_FORMULAS):
+    for section in _NAMED:
         for name in file.section(section):
             if not is_name(name):
                 yield (section, name), "is not a usable name. Use letters, digits and _, and start with a letter."
@@ -231,12 +273,13 @@ def _name_problems(file: _File) -> Iterator[Problem]:
     for name in file.derivatives:
         if name not in file.states:
             yield ("derivatives", name), f"is not a state. {suggest(name, missing or file.states)}"
+    yield from unknown_keys(("jumps",), file.section("jumps"), list(file.states), "a state")
 
 
 def _rates(file: _File, document: Document) -> ca.Function:
     defined = {name: section for section in _FORMULAS for name in file.section(section)}
     formulas = {name: file.section(section)[name] for name, section in defined.items()}
-    scope = Scope(tuple(tuple(file.section(section)) for section in _VARIABLES), formulas)
+    scope = Scope(tuple(tuple(file.section(section)) for section in _VARIABLES), formulas, file.section("schedules"))
     if problems := _equation_problems(file, scope):
         raise document.error(problems)
     try:
@@ -247,14 +290,15 @@ def _rates(file: _File, document: Document) -> ca.Function:
         message = f"is defined in terms of itself: {' uses '.join(cycle)}. Write one of them out."
         raise document.error([((defined[cycle[0]], cycle[0]), message)]) from None
     rates = ca.vertcat(ca.SX(0, 1), *(scope.expression(str(file.derivatives[name])) for name in file.states))
-    timed = ca.depends_on(rates, scope.symbols[3])
+    jumps = (scope.expression(str(formula)) for formula in file.section("jumps").values())
+    timed = bool(file.schedules) or ca.depends_on(ca.vertcat(rates, *jumps), scope.symbols[3])
     return ca.Function("rates", list(scope.symbols[: 3 + timed]), [rates])
 
 
 def _equation_problems(file: _File, scope: Scope) -> list[Problem]:
     size = 0
     problems: list[Problem] = []
-    for section in (*_FORMULAS, "derivatives"):
+    for section in (*_FORMULAS, "jumps", "derivatives"):
         for name, formula in file.section(section).items():
             try:
                 equation = scope.parse(str(formula))

@@ -1,7 +1,8 @@
 """One step of the equations by error-controlled Radau collocation, which stiffness does not slow down.
 
-Besides the state it carries *directions*: columns of ∂x/∂z times given changes of z = (x, u, θ). Each substep leaves a
-cubic in time for both. The planner takes the last values, and the proof checks the cubics against the equations.
+Any jump comes first. Besides the state it carries *directions*: columns of ∂x/∂z times given changes of z = (x, u, θ).
+Each substep leaves a cubic in time for both. The planner takes the last values, and the proof checks the cubics against
+the equations.
 """
 
 import math
@@ -26,13 +27,26 @@ _ROUGH = 1e-4
 _SMALL = 1e-3  # of a state's scale: below this, its tolerance stops shrinking with it
 
 
+class Timetable(NamedTuple):
+    """The schedules. They are the last entries of x, and the clock is the one before them."""
+
+    values: Float[Array, "step schedule"]
+    step_time: float
+
+
 class Flow(NamedTuple):
-    """`code` gives the rates, then their Jacobian in z row by row."""
+    """`code` gives the rates, then their Jacobian in z row by row. `jump` does the same for x after the jump.
+
+    That has `between` as a further argument. Where it is 1, the jump is only what the boluses add to one without them.
+    """
 
     code: Code
     sample_time: float
     scale: Float[Array, " x"]  # each state's typical size
     fences: Float[Array, "side x"]  # bounds that the equations keep, which a trial point must not jump
+    jump: Code  # with no results if there is none
+    timetable: Timetable
+    between: float = 0.0
 
 
 class Trace(NamedTuple):
@@ -53,12 +67,21 @@ class Work(NamedTuple):
     allowed: Array  # (state): the error of a substep
     fences: Array  # (side, state): those that hold in this substep
     before: Array  # (node, state): the last substep's cubic
+    jump_registers: Array
 
 
 def make_flow(system: System, scale: Float[Array, " x"], fences: Float[Array, "side x"]) -> Flow:
-    slopes = ca.vec(ca.jacobian(system.rates, system.z).T)
-    code = assemble(system.z, ca.vertcat(system.rates, slopes))
-    return Flow(code, float(system.process.sample_time), np.array(scale, float), np.array(fences, float))
+    process, z, between = system.process, system.z, ca.SX.sym("between")
+    undosed = ca.substitute(
+        system.jump, z[(system.nx + np.flatnonzero(process.boluses)).tolist()], ca.SX.zeros(int(process.boluses.sum()))
+    )
+    jump = system.jump + ca.if_else(between, z[: system.nx] - undosed, 0) if process.jumps else system.jump
+    code, jumping = (
+        assemble(argument, ca.vertcat(values, ca.vec(ca.jacobian(values, z).T)))
+        for argument, values in ((z, system.rates), (ca.vertcat(z, between), jump))
+    )
+    timetable = Timetable(np.array(process.timetable, order="C"), float(process.sample_time))
+    return Flow(code, timetable.step_time, np.array(scale, float), np.array(fences, float), jumping, timetable)
 
 
 @kernel
@@ -72,7 +95,7 @@ def new_work(flow: Flow, directions: int) -> Work:
     carried, rates = np.zeros((len(flow.code.results) // nx - 1, columns)), np.empty((nx, columns))
     newton = np.zeros((3 * nx, padded(3 * nx) + columns))
     rest = np.empty(nx), np.empty((2, nx)), np.empty((len(NODES), nx))
-    return Work(new_registers(flow.code, 3), carried, rates, np.empty(nx), newton, *rest)
+    return Work(new_registers(flow.code, 3), carried, rates, np.empty(nx), newton, *rest, new_registers(flow.jump, 1))
 
 
 @part
@@ -93,6 +116,8 @@ def integrate(
     """
     values = trace.values[0]
     _start(z, directions, values, work)
+    if len(flow.jump.results):
+        _jump(flow, z, values, work)
     left, h, last, done, fresh = flow.sample_time, flow.sample_time, 0.0, 0, True
     for _ in range(3 * MOST_SUBSTEPS):
         if fresh:
@@ -120,11 +145,12 @@ def integrate(
 
 @kernel
 def through_spans(
-    flow: Flow, points: Array, lengths: Array, directions: Array, tolerance: float, chained: bool
+    flow: Flow, points: Array, lengths: Array, between: Array, directions: Array, tolerance: float, chained: bool
 ) -> Array:
     """z and then the directions after each of these lengths of time, by (span, entry, column). NaN where that fails.
 
     Each starts from its own point, or if they are `chained` from the states and directions that the last one left.
+    Each has its own `between`, as in a `Flow`. No schedule may change within one.
     """
     (nz, count), nx = directions.shape, len(flow.scale)
     out, trace, carried = np.full((len(points), nz, 1 + count), np.nan), empty_trace(1, nx, count), directions.copy()
@@ -134,7 +160,7 @@ def through_spans(
             z[j] = out[n - 1, j, 0] if chained and n and j < nx else points[n, j]
             for c in range(count if chained and n else 0):
                 carried[j, c] = out[n - 1, j, 1 + c]
-        span = Flow(flow.code, lengths[n], flow.scale, flow.fences)
+        span = Flow(flow.code, lengths[n], flow.scale, flow.fences, flow.jump, flow.timetable, between[n])
         if lengths[n] and not integrate(span, z, carried, tolerance, 1.0, trace, work):
             if chained:
                 break
@@ -144,7 +170,38 @@ def through_spans(
             out[n, j, 0] = trace.values[0, 3, j, 0] if moved else z[j]
             for c in range(count):
                 out[n, j, 1 + c] = trace.values[0, 3, j, 1 + c] if moved else carried[j, c]
+        keep_schedule(flow.timetable, out[n, :nx, 0])
     return out
+
+
+@part
+def keep_schedule(timetable: Timetable, x: Array) -> None:
+    """Give each schedule the value that holds from the clock's time on. A time just short of a step is that step's."""
+    steps, count = timetable.values.shape
+    if count:
+        number = x[len(x) - count - 1] / timetable.step_time + 1e-6
+        for n in range(count):
+            x[len(x) - count + n] = timetable.values[int(min(number, steps - 1.0)) if number > 0 else 0, n]
+
+
+@routine
+def _jump(flow: Flow, z: Array, values: Array, work: Work) -> None:
+    """Move the first node, with its directions."""
+    (_, nx, columns), registers, results = values.shape, work.jump_registers, flow.jump.results
+    for j in range(len(z)):
+        registers[j, 0] = z[j]
+    registers[len(z), 0] = flow.between
+    run(flow.jump.instructions, registers, 1)
+    for i in range(nx):
+        values[0, i, 0] = registers[results[i], 0]
+        for c in range(1, columns):
+            values[0, i, c] = 0.0
+            for j in range(len(z)):
+                slope = registers[results[nx + i * len(z) + j], 0]
+                values[0, i, c] += slope * work.carried[j, c] if abs(slope) < 1e100 else 0.0
+    for i in range(nx):
+        for c in range(1, columns):
+            work.carried[i, c] = values[0, i, c]
 
 
 @part

@@ -31,13 +31,15 @@ class Watched(NamedTuple):
 
 
 def watched(system: System) -> Watched:
-    """A state whose rate is steady through the step cannot turn. A constraint on an input jumps at the start."""
-    states, inputs, found = system.z[: system.nx], system.z[system.nx : system.nx + system.nu], []
+    """A state whose rate is steady cannot turn. What a jump or an input moves has a row at the step's start."""
+    states, found = system.z[: system.nx], []
+    moved = system.z[[*system.jumping, *range(system.nx, system.nx + system.nu)]]
     for i in np.flatnonzero(np.isfinite(system.state_bounds).any(axis=0)).tolist():
-        found += [(i, window) for window in (_WINDOWS if ca.depends_on(system.rates[i], states) else [_END])]
+        later = _WINDOWS if ca.depends_on(system.rates[i], states) else [_END]
+        found += [(i, window) for window in [_START] * (i in system.jumping) + [*later]]
     for n in (n for n, item in enumerate(system.constraints) if not item.final):
         found += [
-            (system.nx + n, window) for window in [_START] * ca.depends_on(system.outputs[n], inputs) + [*_WINDOWS]
+            (system.nx + n, window) for window in [_START] * ca.depends_on(system.outputs[n], moved) + [*_WINDOWS]
         ]
     found = found if system.process.limits == "always" else []
     return Watched(np.array([row for row, _ in found], int), np.array([w for _, w in found], int).reshape(-1, 2))
@@ -74,7 +76,7 @@ class Inside:
         self._within, self._last = (first <= places) & (places <= last), places == last
 
     def at_start(self, points: Float[Array, "n z"]) -> Float[Array, "n _inside"]:
-        """What each row watches, at these points themselves. NaN for a constraint that the input bears on."""
+        """What each row watches, at these points themselves. NaN for what a jump or the input bears on."""
         steered = np.isin(self._watched.source, self._watched.source[self._watched.window[:, 1] == 0])
         return np.where(steered, np.nan, evaluate(self._values, points)[:, self._watched.source])
 

@@ -108,7 +108,7 @@ class Sensors:
         """What sensors with no error would read."""
         if not self._process.measured:
             return np.array(state, float)
-        found = self._definitions(state, last_input, parameters, step * self._process.sample_time)
+        found = self._definitions(state, last_input, parameters, self._process.clock(step))
         return np.concatenate([state, found.full().ravel()])
 
     @cached_property

@@ -2,8 +2,10 @@
 
 1. At its **start** the clock reads the step's time, and each input takes hold, within what its actuator can do. What
    acts may differ from that by a share of it.
-2. The equations **flow** for one sample time, with the inputs held. Parameters may drift meanwhile.
-3. At its **end** the disturbance is added. It stops at each declared bound that the equations keep by themselves.
+2. The states **jump**, each from the values before any of them.
+3. The equations **flow** for one sample time, with the inputs and the schedules held. Parameters may drift meanwhile.
+4. At its **end** the disturbance is added. It stops at each declared bound that the equations keep by themselves. Each
+   schedule takes the next step's value.
 """
 
 from collections.abc import Callable
@@ -65,7 +67,7 @@ class Step:
         inputs: Float[Array, " input"],
         theta: Float[Array, " parameter"],
     ) -> Float[Array, " z"]:
-        """The point from which the equations flow."""
+        """The point from which the states jump, and the equations flow."""
         return np.concatenate([self.system.clocked(states, number), self.held(inputs), theta])
 
     def held(self, inputs: Float[Array, " input"]) -> Float[Array, " input"]:

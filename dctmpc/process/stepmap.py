@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from dctmpc.arrays import Array, finite
 from dctmpc.jit.kernels import kernel
-from dctmpc.process.flow import Flow, empty_trace, integrate, new_work, through_spans
+from dctmpc.process.flow import Flow, empty_trace, integrate, keep_schedule, new_work, through_spans
 from dctmpc.process.inside import Inside, watched
 from dctmpc.process.law import Law
 from dctmpc.process.machine import Code, assemble, evaluate
@@ -47,16 +47,17 @@ class Rows:
         process, self.system = system.process, system
         self.limited = np.flatnonzero(np.isfinite(process.max_moves))  # the inputs that have a `max_move`
         sizes = [system.nx, len(self.limited), len(self.limited), len(system.constraints), len(system.goals)]
+        sizes.append(len(process.soft_constraints))
         self.watched = watched(system).source  # for each row inside the step, its state or after those its constraint
         self.count = sum(sizes) + len(self.watched)
         parts = np.split(range(self.count), np.cumsum(sizes))
-        self.states, self.held, self.moves, self.constraints, goals, self.inside = parts
+        self.states, self.held, self.moves, self.constraints, goals, self.soft, self.inside = parts
         # For each row, the one that has the same quantity at the samples. That is itself unless it is inside the step.
         self.sources = np.r_[: sum(sizes), np.concatenate([self.states, self.constraints])[self.watched]]
         moving = [process.input_names[a] for a in self.limited]
-        self.names = [*process.state_names, *["the time"] * system.timed, *moving]
+        self.names = [*process.state_names, *["the time"] * system.timed, *process.schedules, *moving]
         self.names += [*(f"the move of {name}" for name in moving), *(c.label for c in system.constraints)]
-        self.names += system.goals
+        self.names += [*system.goals, *process.soft_constraints]
         self.names += [self.names[row] for row in self.sources[self.inside]]
         found = {name: i for i, name in enumerate(process.state_names)} | dict(zip(system.goals, goals, strict=True))
         self.goals = [int(found[term]) for term in process.objective.terms]
@@ -94,7 +95,9 @@ class Rows:
         system, (z, further) = self.system, self.further
         reach = np.eye(z.numel(), dtype=bool)
         reach[np.ix_(self.states, self.own)] |= _pattern(system.rates, system.z)
-        reach = np.linalg.matrix_power(reach, system.nx)
+        reach, jump = np.linalg.matrix_power(reach, system.nx), np.eye(z.numel(), dtype=bool)
+        jump[np.ix_(self.states[: system.jump.numel()], self.own)] |= _pattern(system.jump, system.z)
+        reach = reach @ jump
         return np.vstack([reach[self.states], _pattern(further, z) @ reach])[self.sources]
 
 
@@ -137,6 +140,8 @@ def follow_law(
             z[i] = out[k, i, 1]
             if offset[i] != 0:
                 z[i] = out[k, i, 1] = min(max(z[i] + offset[i], min(box[0, i], z[i])), max(box[1, i], z[i]))
+        keep_schedule(flow.timetable, z[:nx])
+        keep_schedule(flow.timetable, out[k, :nx, 1])
     return out
 
 
@@ -231,5 +236,5 @@ class StepMap:
         own = np.ascontiguousarray(points[:, self.rows.own], float)
         lengths, along = np.full(len(own), self.flow.sample_time), np.eye(own.shape[1], directions)
         return np.asarray(
-            through_spans(self.flow, own, lengths, along, self.tolerance, False)[:, : len(self.flow.scale)]
+            through_spans(self.flow, own, lengths, 0 * lengths, along, self.tolerance, False)[:, : len(self.flow.scale)]
         )

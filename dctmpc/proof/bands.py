@@ -17,8 +17,7 @@ from dctmpc.jit.vectors import LANES, load, spread, store
 from dctmpc.proof.cubics import Cubic, constant, factor, highest, middle, multiplied, norm, ratio, span, swing
 from dctmpc.proof.curves import curve, is_curve
 from dctmpc.proof.intervals import HINT, MEET, Interval, bound, defined, size
-from dctmpc.proof.natural import constant_ranges
-from dctmpc.proof.rewriting import IntervalCode
+from dctmpc.proof.rewriting import IntervalCode, constant_ranges
 from dctmpc.proof.rounding import ROUNDOFF, SAFE
 
 End = tuple[Cubic, float]  # and how much further out the value may lie

@@ -1,4 +1,4 @@
-"""What the equations are given through one step, where pumps err and parameters drift.
+"""What the equations are given through one step, where pumps err, parameters drift and states jump.
 
 A pump's error is held through the step, so it is one more unknown, with a direction of its own. Drift is not held. A
 constant offset does not bound a varying one where ∂f/∂θ changes sign, so within the step it is part of θ's blur, and
@@ -8,9 +8,11 @@ acts through the remainder. Only at the step's end does it become a direction.
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.jit.kernels import inlined, part
-from dctmpc.proof.forms import Enclosure
-from dctmpc.proof.rounding import plus, radius, times
+from dctmpc.jit.kernels import inlined, kernel, part
+from dctmpc.jit.vectors import LANES
+from dctmpc.proof.forms import CENTRE, SLOPES, Enclosure, constant_forms, run_forms, set_argument
+from dctmpc.proof.jumps import Jumps, keeps
+from dctmpc.proof.rounding import SAFE, plus, radius, times
 
 _VAGUE = 4.0  # times its box: a form of θ that reaches further says less than the box does
 
@@ -63,3 +65,36 @@ def _drifted(z: Enclosure, j: int, pace: float) -> float:
     for c in range(z.directions.shape[1]):
         z.directions[j, c] = 0.0
     return radius(low, high, z.centre[j])
+
+
+@kernel
+def jumped(jumps: Jumps, now: Enclosure, blur: Array, unheld: int) -> Enclosure:
+    """z just after the jump. Its box is infinite if that may be undefined.
+
+    What each state's form leaves out is a new direction. After those, each input that is `unheld` gets one, since what
+    it does later has nothing to do with what it was at the jump.
+    """
+    (nz, count), nx, forms = (
+        now.directions.shape,
+        len(jumps.moved),
+        constant_forms(jumps.values, now.directions.shape[1]),
+    )
+    z = Enclosure(now.centre.copy(), np.zeros((nz, count + jumps.moved.sum() + unheld)), now.box.copy())
+    set_argument(forms, now, blur)
+    defined, column = run_forms(jumps.values, forms), count
+    for j in range(nz):
+        moves, row = j < nx and jumps.moved[j], jumps.values.results[min(j, nx - 1)]
+        for c in range(count):
+            if nx <= j < nx + unheld:
+                z.directions[j, column] += SAFE * abs(now.directions[j, c])
+            else:  # At one moment, each cubic is a constant.
+                z.directions[j, c] = forms.terms[row, SLOPES + LANES * c] if moves else now.directions[j, c]
+        if moves:
+            z.centre[j], z.directions[j, column] = forms.terms[row, CENTRE], forms.rest[row]
+            for side in range(2):
+                sign, face = 2.0 * side - 1.0, jumps.faces[side, j]
+                z.box[side, j] = forms.ranges[row, side] if defined else sign * np.inf
+                if defined and sign * z.box[side, j] > sign * face and keeps(jumps, now.box, side, j):
+                    z.box[side, j] = face
+        column += moves or nx <= j < nx + unheld
+    return z

@@ -7,12 +7,13 @@ from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import inlined, kernel, part
-from dctmpc.process.flow import MOST_SUBSTEPS, Flow, Trace, empty_trace, integrate, new_work
+from dctmpc.process.flow import MOST_SUBSTEPS, Flow, Trace, empty_trace, integrate, keep_schedule, new_work
 from dctmpc.process.step import Errors
-from dctmpc.proof.departures import in_force
+from dctmpc.proof.departures import in_force, jumped
 from dctmpc.proof.faces import with_faces
 from dctmpc.proof.forms import Enclosure
 from dctmpc.proof.intervals import meet
+from dctmpc.proof.jumps import Jumps
 from dctmpc.proof.natural import still_natural
 from dctmpc.proof.remainder import Course, Remainder, bound_remainder
 from dctmpc.proof.rewriting import IntervalCode
@@ -25,7 +26,7 @@ _SIMULATED = 1e-9  # of each state, added at each step, so that a careful simula
 
 
 class Dynamics(NamedTuple):
-    """What the plant is assumed to obey. The flow's fences are the natural bounds."""
+    """What the plant is assumed to obey. The flow's fences are the natural bounds, and it has no jump."""
 
     flow: Flow
     rates: IntervalCode
@@ -34,6 +35,8 @@ class Dynamics(NamedTuple):
     stops: Float[Array, "side x"]  # the natural bounds that no disturbance passes
     tolerance: float  # the integrator's. It decides how tight the enclosure is, and not whether it holds.
     blur: Float[Array, " z"]  # how far each entry may be from an enclosure's affine form, besides its own rounding
+    jumps: Jumps
+    jumping: bool  # False without jumps, and for a part of a step that comes after its start
     # How many inputs may change at any moment of the step: all, or 0. Their directions must move nothing else.
     unheld: int = 0
 
@@ -41,7 +44,8 @@ class Dynamics(NamedTuple):
 class Successor(NamedTuple):
     """An enclosure one step later, with the inputs that acted. Its box is infinite if it was lost.
 
-    It has a new direction for each input that may slip, for each state, and for each entry of θ that drifts.
+    It has a new direction for each input that may slip, those of a jump, and one for each state and for each entry of
+    θ that drifts.
     """
 
     enclosure: Enclosure
@@ -57,7 +61,7 @@ class Passage(NamedTuple):
     course: Course
     cuts: Float[Array, "side x"]  # the bounds that are natural in this step
     blur: Float[Array, " z"]  # at the step's start and its end
-    start: Enclosure  # whose directions those of the trace are
+    start: Enclosure  # after any jump, whose directions those of the trace are
     within: Float[Array, " z"]  # how far its inputs and θ may be from their forms at any moment
 
 
@@ -110,9 +114,13 @@ def pass_through(dynamics: Dynamics, given: Enclosure) -> tuple[Successor, Passa
     """Integrate the centre and the directions, bound what they leave out, and add the disturbance."""
     flow, rates, nx, blur = dynamics.flow, dynamics.rates, len(dynamics.flow.scale), tighten_box(given, dynamics.blur)
     now, drift = in_force(given, dynamics.errors.slip, dynamics.pace)
-    (nz, count), within, added = now.directions.shape, blur.copy(), nx
+    (nz, unjumped), within, added = now.directions.shape, blur.copy(), nx
     for j in range(nz):
         within[j], added = plus(blur[j], drift[j]), added + (drift[j] > 0)
+    if dynamics.jumping:
+        now = jumped(dynamics.jumps, now, within, dynamics.unheld)
+        within = tighten_box(now, within)
+    count = now.directions.shape[1]
     cuts, inside, rests = flow.fences.copy(), np.empty(nz), np.full(nx, np.inf)
     after = Enclosure(now.centre.copy(), np.zeros((nz, count + added)), now.box.copy())
     trace, substeps = _traced(dynamics, now, inside) if _begin(now, after, cuts, inside) else (empty_trace(1, nx, 0), 0)
@@ -136,6 +144,10 @@ def pass_through(dynamics: Dynamics, given: Enclosure) -> tuple[Successor, Passa
         stretches = whole_substeps(substeps, nx)
     _carry(now, remainder, drift, after)
     _end(dynamics, count, remainder, allowance, cuts, after, rests)
+    _keep_schedule(flow, after)
+    for i in range(nx):  # What the jump's forms left out is remainder too.
+        for c in range(unjumped, count):
+            rests[i] += abs(after.directions[i, c])
     looseness = _looseness(remainder, reach, allowance)
     return Successor(after, rests, looseness), Passage(trace, stretches, remainder.course, cuts, blur, now, within)
 
@@ -227,6 +239,20 @@ def _end(
             reached = plus(plus(sign * box[side, i], sign * offset), plus(push, times(share, abs(box[side, i]))))
             stopped = dynamics.stops[side, i] == cuts[side, i] or calm
             after.box[side, i] = sign * (min(reached, sign * cuts[side, i]) if stopped else reached)
+
+
+@part
+def _keep_schedule(flow: Flow, after: Enclosure) -> None:
+    """The next step's values are exact. Its number is the whole one nearest to the clock, however that is rounded."""
+    nx, count = len(flow.scale), flow.timetable.values.shape[1]
+    if count:
+        time = after.centre[nx - count - 1]
+        after.centre[nx - count - 1] += 0.5 * flow.timetable.step_time
+        keep_schedule(flow.timetable, after.centre[:nx])
+        after.centre[nx - count - 1] = time
+    for i in range(nx - count, nx):
+        after.box[0, i] = after.box[1, i] = after.centre[i]
+        after.directions[i] = 0.0
 
 
 @inlined

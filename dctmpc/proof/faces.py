@@ -22,6 +22,7 @@ from dctmpc.proof.rounding import ROUNDOFF, TINY
 from dctmpc.proof.stretches import CLOCK, Stretches, face_column, new_stretches, node_weights, traced
 
 _FEWEST_STRETCHES, _MOST_STRETCHES = 8, 1000
+_STALL, _PROGRESS = 40, 1e-4  # Faces are given up after so many stretches within this share of the step, as at a pole.
 _WASTE = 0.01  # of a state's width: how much a stretch may give away
 
 
@@ -53,7 +54,7 @@ def with_faces(
     )
     sided = np.empty((nx, LANES)), box[:, :nx].copy(), np.zeros((2, nx)), np.empty((3, 2, nx)), np.empty(nx)
     search = _Search(*sided, rows[0], rows[1], bands.ranges.copy())
-    h, count, lost = longest, 0, False
+    h, count, lost, progress = longest, 0, False, 0.0
     for substep in range(substeps):
         share, length = 0.0, trace.lengths[substep]
         while share < 1:
@@ -71,7 +72,9 @@ def with_faces(
                     continue
             out.substep[count], out.shares[count, 0], out.shares[count, 1] = substep, share, end
             _move_faces(search, cuts, lost, out.faces, count)
-            share, count = end, count + 1
+            share, count, progress = end, count + 1, progress + taken
+            if count % _STALL == 0:
+                lost, progress = lost or progress < _PROGRESS * sample_time, 0.0
     return Stretches(out.substep[:count], out.shares[:count], out.faces[:count])
 
 

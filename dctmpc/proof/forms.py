@@ -32,8 +32,7 @@ from dctmpc.proof.cubics import (
 )
 from dctmpc.proof.curves import curve, is_curve
 from dctmpc.proof.intervals import HINT, MEET, Interval, bound, defined, meet, product
-from dctmpc.proof.natural import constant_ranges
-from dctmpc.proof.rewriting import IntervalCode
+from dctmpc.proof.rewriting import IntervalCode, constant_ranges
 from dctmpc.proof.rounding import LIBRARY, ROUNDOFF, SAFE, TINY, plus
 
 CENTRE, SIZES, SLOPES = 0, LANES, 2 * LANES  # where each starts in a row of `terms`

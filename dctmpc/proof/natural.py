@@ -1,8 +1,9 @@
 """Natural bounds: those that the equations keep by themselves, as most keep a concentration from going below 0.
 
 A lower bound is natural if the state's rate is at least 0 on the face where the state equals it, and an upper bound
-likewise. `natural_bounds` shows that within the declared limits. Those may hold only at the samples, so wherever an
-enclosure is cut at such a bound, `still_natural` shows it again for everything that the enclosure holds.
+likewise. No jump may cross it. `natural_bounds` shows that within the declared limits. Those may hold only at the
+samples, so wherever an enclosure is cut at such a bound, `still_natural` shows it again for all that the enclosure
+holds.
 """
 
 from functools import lru_cache, partial
@@ -16,17 +17,8 @@ from dctmpc.process.step import Errors, Step
 from dctmpc.process.system import System
 from dctmpc.process.uncertainty import Uncertainty
 from dctmpc.proof.intervals import run_intervals
-from dctmpc.proof.rewriting import IntervalCode, interval_code
-
-
-@kernel
-def constant_ranges(program: IntervalCode) -> Array:
-    """Ranges by (register, side), with the constants in place. One that is not a number may be anything."""
-    ranges = np.empty((len(program.registers), 2))
-    for r in range(len(ranges)):
-        value = program.registers[r]
-        ranges[r, 0], ranges[r, 1] = (value, value) if value == value else (-np.inf, np.inf)
-    return ranges
+from dctmpc.proof.jumps import jumps_of, keeps
+from dctmpc.proof.rewriting import IntervalCode, constant_ranges, interval_code
 
 
 @kernel
@@ -53,9 +45,10 @@ def _fades(system: System, rates: IntervalCode, i: int, side: int, face: float) 
 
 
 def step_of(system: System, scale: Array | float = 1.0, uncertainty: Uncertainty = Uncertainty()) -> Step:
-    """`scale` has an entry for each of the process's states. A clock's is added if it is missing."""
+    """`scale` has an entry for each of the process's states. Those of a clock and of schedules are added if missing."""
     process, errors = system.process, Errors.of(system, uncertainty)
-    scale = np.r_[scale if np.ndim(scale) else np.full(len(process.states), scale), process.steps * process.sample_time]
+    sizes = np.r_[process.steps * process.sample_time, np.abs(process.timetable).max(axis=0) + 1e-9]
+    scale = np.r_[scale if np.ndim(scale) else np.full(len(process.states), scale), sizes]
     acting = tuple(errors.acting(process.input_bounds).ravel().tolist())
     return Step(system, scale[: system.nx], errors, partial(natural_bounds, system, acting))
 
@@ -70,15 +63,20 @@ def natural_bounds(system: System, acting: tuple[float, ...] = ()) -> Float[Arra
     process, rates = system.process, interval_code(system.z, system.rates)
     ends, none = system.state_bounds.copy(), np.outer([-np.inf, np.inf], np.ones(system.nx))
     ends[0, np.isinf(ends[0]) & (system.clocked(process.initial_state, 0) >= 0)] = 0
+    ends[0, (scheduled := slice(system.nx - len(process.schedules), system.nx))] = -np.inf
+    jumps = jumps_of(system, ends)
     ranges, inputs = constant_ranges(rates), np.reshape(acting, (2, -1)) if acting else process.input_bounds
     while True:
         ranges[: system.z.numel()] = np.hstack([ends, inputs, system.theta_bounds]).T
         if system.timed:
-            ranges[system.nx - 1] = 0, process.steps * process.sample_time
+            ranges[len(process.states)] = 0, process.steps * process.sample_time
+            ranges[scheduled] = np.transpose([process.timetable.min(axis=0), process.timetable.max(axis=0)])
         kept = np.isfinite(ends)
         for side, i in np.argwhere(kept).tolist():
             rate, everywhere = outward_rate(rates, ranges, i, side, ends[side, i], ends[side, i])
             kept[side, i] = rate <= 0 and (everywhere or _fades(system, rates, i, side, ends[side, i]))
+            if kept[side, i] and i in system.jumping:
+                kept[side, i] = keeps(jumps, ranges[: system.z.numel()].T.copy(), side, i)
         assumed = np.where(kept, ends, system.state_bounds)
         if np.array_equal(assumed, ends):
             return np.where(kept, ends, none)

@@ -9,11 +9,13 @@ from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array
 from dctmpc.process.law import Law
+from dctmpc.process.machine import assemble
 from dctmpc.process.ranges import state_range
 from dctmpc.process.step import Step
 from dctmpc.process.system import System
 from dctmpc.proof.enclosure import Dynamics, Successor, advance, from_box
 from dctmpc.proof.forms import Enclosure
+from dctmpc.proof.jumps import jumps_of
 from dctmpc.proof.plan import EnclosedPlan, Limits, enclose_plan
 from dctmpc.proof.programs import Cuts, furthest
 from dctmpc.proof.rewriting import IntervalCode, interval_code
@@ -97,7 +99,10 @@ class Prover:
         blur = np.pad(np.full(len(process.parameters), _THETA_BLUR), (system.nx + system.nu, 0))
         rates = interval_code(system.z, system.rates)
         self.step = step
-        self.dynamics = Dynamics(step.flow, rates, step.errors, system.pace, step.stops, _TOLERANCE, blur)
+        flow, jumps = step.flow._replace(jump=assemble(system.z, ca.SX(0, 1))), jumps_of(system, step.natural)
+        self.dynamics = Dynamics(
+            flow, rates, step.errors, system.pace, step.stops, _TOLERANCE, blur, jumps, bool(system.jumping)
+        )
 
         count, inputs = len(system.constraints), np.ptp(process.input_bounds, axis=0)
         self._constraints = _constraint_program(system, final=False), _constraint_program(system, final=True)
@@ -115,10 +120,13 @@ class Prover:
         final = np.flatnonzero([item.final for item in system.constraints]) + system.nx + 2 * system.nu
         self._most[:, 1, np.isin(entries, final)] = np.inf
         self._most[1, 1, final] = 0  # at the batch's last step
-        # A batch is assumed to start within its limits, but for those that its first input bears on.
-        held = system.z[system.nx : system.nx + system.nu]
+        # A batch is assumed to start within its limits, but for those that its first input or a jump bears on.
+        held = system.z[[*system.jumping, *range(system.nx, system.nx + system.nu)]]
         steered = np.flatnonzero([ca.depends_on(system.outputs[n], held) for n in range(count)]) + len(widths) - count
-        given = np.where(np.isin(entries, steered), np.inf, self._most[0]), np.full(self._most[0].shape, np.inf)
+        given = (
+            np.where(np.isin(entries, [*steered, *system.jumping]), np.inf, self._most[0]),
+            np.full(self._most[0].shape, np.inf),
+        )
         self._given = given if len(again) else (None, None)  # at the first step, and at later ones
         self._estimated = np.r_[system.nx + system.nu : len(blur), : len(process.states)]  # where w is in z
         self._uncut = Cuts(np.zeros((0, len(process.parameters))), np.zeros(0))

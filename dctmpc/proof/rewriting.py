@@ -15,6 +15,7 @@ from jaxtyping import Float, Int, Integer
 
 import dctmpc.process.machine as op
 from dctmpc.arrays import Array
+from dctmpc.jit.kernels import kernel
 from dctmpc.proof.intervals import MEET
 
 _MOST_FACTORS = 16
@@ -52,6 +53,16 @@ def interval_code(argument: ca.SX, result: ca.SX) -> IntervalCode:
         np.array(graph.registers, float),
         np.array(results, np.uint32),
     )
+
+
+@kernel
+def constant_ranges(program: IntervalCode) -> Array:
+    """Ranges by (register, side), with the constants in place. One that is not a number may be anything."""
+    ranges = np.empty((len(program.registers), 2))
+    for r in range(len(ranges)):
+        value = program.registers[r]
+        ranges[r, 0], ranges[r, 1] = (value, value) if value == value else (-np.inf, np.inf)
+    return ranges
 
 
 class _Graph:

@@ -6,8 +6,9 @@ from dataclasses import replace
 import casadi as ca
 
 from dctmpc.io import same_unit
-from dctmpc.process.definition import Process, State
+from dctmpc.process.definition import Process
 from dctmpc.process.expressions import Scope
+from dctmpc.process.parts import State
 
 
 def unfit(model: Process, plant: Process) -> Iterator[str]:
@@ -44,16 +45,26 @@ def in_place_of(model: Process, plant: Process) -> Process:
     states = [replace(item, initial=starts[item.name], initial_error=None) for item in model.states]
     states += [State(s.name, s.initial, unit=s.unit) for s in plant.states if s.name not in model.state_names]
     names = tuple(item.name for item in states)
-    scope = Scope((names, model.input_names, plant.parameter_names), {})
-    x, u = (ca.vertcat(*map(scope.expression, own)) for own in (plant.state_names, plant.input_names))
-    rates = plant.rates(x, u, *scope.symbols[2 : 3 + plant.timed])[[plant.state_names.index(name) for name in names]]
     known = {item.name: item.nominal for item in model.parameters} | {**model.definitions, **plant.definitions}
+    own = (*names, *plant.parameter_names, *plant.definitions)
+    schedules = {name: item for name, item in {**model.schedules, **plant.schedules}.items() if name not in own}
+    scope, timed = (
+        Scope((names, model.input_names, plant.parameter_names), {}, schedules),
+        plant.timed or bool(schedules),
+    )
+    x, u = (ca.vertcat(*map(scope.expression, own)) for own in (plant.state_names, plant.input_names))
+    clock = ca.vertcat(scope.symbols[3][0], *map(scope.expression, plant.schedules))
+    rates = plant.rates(x, u, scope.symbols[2], *[clock] * plant.timed)[list(map(plant.state_names.index, names))]
     return replace(
         model,
         name=plant.name,
         states=tuple(states),
         parameters=plant.parameters,
-        rates=ca.Function("rates", list(scope.symbols[: 3 + plant.timed]), [rates]),
-        definitions={name: text for name, text in known.items() if name not in (*names, *plant.parameter_names)},
+        rates=ca.Function("rates", list(scope.symbols[: 3 + timed]), [rates]),
+        definitions={
+            name: text for name, text in known.items() if name not in (*names, *plant.parameter_names, *schedules)
+        },
+        jumps=plant.jumps,
+        schedules=schedules,
         measured=tuple(name for name in model.measured if name not in names),
     )

@@ -118,14 +118,14 @@ class Batch:
         """Each expression along the `paths`."""
         assert self.paths is not None
         states, held = self.paths.reshape(-1, self.paths.shape[2]), self.held.repeat(len(WITHIN), axis=0)
-        times = self.process.sample_time * (self.steps[:, None] - 1 + WITHIN).reshape(1, -1)
+        times = self.process.clock(self.steps[:, None] - 1, WITHIN).reshape(len(states), -1).T
         found = formulas(self.process, texts)(states.T, held.T, np.tile(self.parameters[:, None], len(states)), times)
         return np.asarray(found.full().T.reshape(len(self.paths), len(WITHIN), -1))
 
     def values(self, *texts: str) -> Float[Array, "step n"]:
         """A column for each expression."""
-        parameters, times = np.tile(self.parameters[:, None], len(self.states)), self.process.sample_time * self.steps
-        return np.asarray(formulas(self.process, texts)(self.states.T, self.held.T, parameters, times[None]).full().T)
+        parameters, times = np.tile(self.parameters[:, None], len(self.states)), self.process.clock(self.steps).T
+        return np.asarray(formulas(self.process, texts)(self.states.T, self.held.T, parameters, times).full().T)
 
 
 def columns_of(rows: Sequence[Mapping[str, Any]]) -> Column:

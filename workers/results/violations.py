@@ -144,7 +144,7 @@ def _least_excess(batch: Batch, constraint: Constraint) -> Float[Array, " step"]
     """
     process, (rows, count) = batch.process, batch.states.shape
     function = formulas(process, (constraint.small, constraint.large))
-    held, times = batch.held.T, process.sample_time * batch.steps[None]
+    held, times = batch.held.T, process.clock(batch.steps).T
 
     def at(points: Array) -> Array:
         small, large = function(points[:count], held, points[count:], times).full()

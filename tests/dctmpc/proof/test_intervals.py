@@ -15,8 +15,7 @@ from dctmpc.proof import bands, intervals
 from dctmpc.proof import forms as affine
 from dctmpc.proof.forms import SIZES, SLOPES, constant_forms
 from dctmpc.proof.intervals import MEET
-from dctmpc.proof.natural import constant_ranges
-from dctmpc.proof.rewriting import interval_code
+from dctmpc.proof.rewriting import constant_ranges, interval_code
 
 # Only kernels can call these as they are.
 bound, defined, run_intervals, run_forms = (
