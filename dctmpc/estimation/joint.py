@@ -23,6 +23,7 @@ from dctmpc.proof.programs import Cuts, furthest
 from dctmpc.proof.rounding import ROUNDOFF
 
 _FACES = 4  # that are kept for each dimension, besides the parallelotope's own
+_LASTING = 4  # times as much counts a face of θ alone
 _THINNEST = 1e-9  # of an axis's length: the most that it shrinks at once
 
 
@@ -212,13 +213,17 @@ def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
     other = (reach.reshape(2, size) + error) * SIGN
     if (error <= most).all() and _log_volume(turned, other) < _log_volume(frame, ends) - 0.01:
         frame, ends = turned, other
+    # Faces of θ alone lose nothing from one step to the next, so those across its principal axes are always offered.
+    p = size - len(scale)
+    lengths, ahead = np.linalg.norm(inverse[:p], axis=1), reach.reshape(2, size)[:, :p]
+    across, ahead = inverse[:p] / lengths[:, None], (ahead + ROUNDOFF * np.abs(inverse[:p]).sum(axis=1)) / lengths
     own = joint._replace(
-        rows=np.vstack([joint.rows, np.eye(size), -np.eye(size)]),
-        limits=np.concatenate([joint.limits, high[:size], -low[:size]]),
+        rows=np.vstack([joint.rows, np.eye(size), -np.eye(size), -across, across]),
+        limits=np.concatenate([joint.limits, high[:size], -low[:size], ahead.ravel()]),
         spread=root @ root.T,
     )
     after = _reframed(own, frame, ends)
-    return after and within(_with_deepest_faces(after), box)
+    return after and within(_with_deepest_faces(after, p), box)
 
 
 def supports(joint: Joint, objectives: Array) -> Array | None:
@@ -266,11 +271,15 @@ def _nearest(joint: Joint, e: Array, root: Array) -> Array:
     return np.asarray(e + root @ step) if flag == 1 else e
 
 
-def _with_deepest_faces(joint: Joint) -> Joint:
-    """A face counts for what it cuts off the parallelotope, and for less the closer it is to one that was chosen."""
+def _with_deepest_faces(joint: Joint, p: int) -> Joint:
+    """A face counts for what it cuts off the parallelotope, and for less the closer it is to one that was chosen.
+
+    θ has the first p entries.
+    """
     if len(joint.rows) <= (most := _FACES * len(joint.centre)):
         return joint
     depth, likeness = 1 - joint.limits / np.abs(joint.rows).sum(axis=1), joint.rows @ joint.rows.T
+    depth = depth * np.where(np.abs(joint.rows[:, p:]).sum(axis=1) < 1e-9, _LASTING, 1)
     chosen, novelty = [], np.ones(len(depth))
     for _ in range(most):
         chosen.append(best := int(np.argmax(depth * novelty)))

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from dctmpc.arrays import SIGN, Array, zero_padded
 from dctmpc.estimation.filtering import ROUNDING, Filter, Known, KnownTheta, Prior, Sample, Taken
 from dctmpc.estimation.joint import Image, Joint, Patch, hull, meeting, moved, settled, within
-from dctmpc.estimation.patches import Cell, Mapping, covering
+from dctmpc.estimation.patches import Cell, Mapping, by_trial, covering
 from dctmpc.estimation.polytope import Polytope, Slabs
 from dctmpc.jit.kernels import kernel
 from dctmpc.jit.vectors import LANES
@@ -22,6 +22,7 @@ from dctmpc.proof.rounding import ROUNDOFF
 # The remainder at which a second patch pays:
 _PREDICTED = 0.015  # of a state's half-width
 _SAMPLED = 0.05  # of half of what a sample allows
+_WASTED = 200  # how loose a patch counts whose remainder is as large as the next sample's error
 _FINEST = 1e-3  # of a range: a state that is known this well needs no patches
 _FINEST_SIGNAL = 1e-4  # of its value, likewise
 _LEARNED = 2 / 3  # of the prior's volume
@@ -94,6 +95,12 @@ class JointFilter(Filter):
         unheld = self._system.nu * bool(np.ptp(step.inputs, axis=0).any())
         size, count, jumping = len(joint.centre), self._count, self._dynamics.jumping and not step.since
 
+        sensors = self.sensors  # What is sampled at every step could tell as much as its error allows.
+        errors = sensors.state_errors(joint.middle[self._p :]) + 3 * _FINEST * self.scale
+        errors[~(sensors.sampled & (sensors.every == 1))[:count]] = np.inf
+
+        gains: list[float] = []  # from narrowing each entry of w
+
         def image(cell: Cell) -> Image:
             dynamics = self._prover.blurred(cell.blur)._replace(flow=flow, pace=pace, unheld=unheld, jumping=jumping)
             after, curved, _ = advance(dynamics, self._enclosure(cell, step))
@@ -109,11 +116,17 @@ class JointFilter(Filter):
         def looseness(patches: list[Patch]) -> Array:
             rests = np.array([patch.image.curved + np.zeros(count) for patch in patches])
             shares = (rests / radii(patches)).max(axis=1) / _PREDICTED
+            shares = np.maximum(shares, _WASTED * (rests / errors).max(axis=1) ** 3)
             # No patch narrows what unknown inputs add.
             return np.asarray(np.where(np.isfinite(shares) & bool(unheld), 0, shares))
 
         def culprit(cell: Cell, patches: list[Patch]) -> int:
-            return self._culprit(cell, step, self._dynamics.rates, 1 / radii(patches))
+            """After a jump, the rates at the step's start say nothing of how it goes on. So whole steps are tried."""
+            if not jumping:
+                return self._culprit(cell, step, self._dynamics.rates, 1 / radii(patches))
+            if not gains:
+                gains.extend(by_trial(joint, patches[0].image, image, 1 / radii(patches)))
+            return int(np.argmax(gains * (np.ptp(cell.box, axis=0) / (np.ptp(joint.box, axis=0) + 1e-300)) ** 1.5))
 
         patches = covering(joint, Mapping(image, looseness, culprit))
         whole = patches and all(np.isfinite(patch.image.box).all() for patch in patches)

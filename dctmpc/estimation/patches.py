@@ -48,6 +48,16 @@ def covering(joint: Joint, mapping: Mapping) -> list[Patch]:
     return patches
 
 
+def by_trial(joint: Joint, whole: Image, image: Callable[[Cell], Image], weights: Array) -> Float[Array, " w"]:
+    """The share of the `whole` image's weighted remainder that goes when each entry of w is a quarter as wide."""
+    middle, left = joint.box.mean(axis=0), []
+    for share in np.where(np.eye(len(middle), dtype=bool), 0.25, 1):
+        centre, box = middle + share * (joint.centre - middle), middle + share * (joint.box - middle)
+        left.append(image(Cell(centre, share[:, None] * joint.axes, box, joint.blur)).curved * weights)
+    sums = np.nan_to_num(np.sum([*left, whole.curved * weights], axis=1), nan=1e9, posinf=1e9)
+    return np.asarray(np.maximum(1 - sums[:-1] / (sums[-1] + 1e-300), 0) + 1e-3)
+
+
 def _half(whole: Joint, entry: int, side: int, mapping: Mapping) -> tuple[Cell, Patch] | None:
     """The part on one side of the middle of this entry of w. None if it is empty."""
     size, box = len(whole.centre), np.outer([-np.inf, np.inf], np.ones(len(whole.centre)))

@@ -9,13 +9,16 @@ from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.process.flow import NODES, SLOPES
+from dctmpc.process.inside import paths_of
 from dctmpc.process.program import rebuilt
 from dctmpc.process.step import Step
-from dctmpc.process.stepmap import rows_of
+from dctmpc.process.stepmap import TOLERANCE, rows_of
 from dctmpc.process.uncertainty import by_name
 
 ROUNDING = 0.003  # of the kinks, as in `rebuilt`
 _CROWDING = 2.5
+# What is left of a bolus all but underflows, and the linear solver's scaling fails on that.
+_UNSCALED = {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
 
 
 class Trajectory(NamedTuple):
@@ -98,7 +101,7 @@ class Collocation:
                 "no_nlp_grad": True,
                 "expand": expanded,
             }
-            | {"ipopt": {"print_level": 0, "sb": "yes"} | options},
+            | {"ipopt": {"print_level": 0, "sb": "yes"} | (_UNSCALED if system.jumping else {}) | options},
         )
 
     @property
@@ -173,6 +176,10 @@ class Collocation:
 
         shares = (self._edges[:-1, None] + np.diff(self._edges)[:, None] * NODES[1:]).reshape(-1, 1)
         between = guess.states[:-1, None] + shares * (np.diff(guess.states, axis=0) - w)[:, None]
+        if system.jumping:  # The samples do not show what a bolus does in between.
+            points = np.hstack([guess.states[:-1], guess.inputs, np.tile(task.theta, (length, 1))])
+            paths = paths_of(self._step.flow, points, np.zeros((points.shape[1], 0)), TOLERANCE, shares.ravel())
+            between = np.where(np.isfinite(paths[..., 0]), paths[..., 0], between)
         start = np.clip(np.hstack([guess.inputs, between.reshape(length, -1)]), box[:, 0], box[:, 1])
         weights, targets, size = self._costs(steps, last)
         priced = counted * (counted.sum() if process.objective.final else 1)  # as the last value is

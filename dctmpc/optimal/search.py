@@ -27,6 +27,7 @@ NEAR = ROUGH | {"mu_strategy": "adaptive", "bound_push": 1e-5, "bound_frac": 1e-
 EXACT = NEAR | {"max_iter": 300, "tol": 1e-8, "acceptable_compl_inf_tol": 1e-6}
 _KEPT = 1e-3  # of a range: how far a batch may be from its limits and its equations
 _HARD = 50  # iterations from the first start, after which the others are likely to take many too
+_AFTER_JUMPS = 16  # elements a step
 _MOST_NODES = 20_000  # elements times states, in all
 
 
@@ -146,6 +147,8 @@ class Search:
 
     def elements(self, path: Trajectory, accuracy: float, most: int) -> int:
         """The collocation elements a step that are enough for this path, judged by its fastest mode."""
+        if self.rows.system.jumping:  # A bolus may run out at any time of the step, and abruptly.
+            return int(np.clip(_MOST_NODES // path.states.size, 2 * most, _AFTER_JUMPS))
         if len(self.rows.inside):  # The limits are kept at the nodes, so those must be many.
             return 2 * most
         nx = self.rows.system.nx

@@ -78,6 +78,19 @@ class Certifier:
             limits[:steps, :, self.planned] = np.fmin(limits[:steps, :, self.planned], drawn_in)
         return replace(problem, limits=limits)
 
+    def paused(self, situation: Situation, attempt: Attempt, share: float, *, steps: int, pieces: int = 0) -> Offer:
+        """With this share of the first boluses, and none after those. The `attempt` itself stays as it is."""
+        formulator, boluses, guess = self._formulator, self.planner.process.boluses, attempt.guess
+        inputs = np.where(boluses, np.clip(0, *self.planner.process.input_bounds), guess.inputs)
+        first = inputs[0] + share * (guess.inputs[0] - inputs[0])
+        inputs[0] = formulator.doses.rounded(first, formulator.first_bounds(situation))
+        guess = guess._replace(inputs=inputs, gains=guess.gains * ~boluses[:, None]).part(0, steps)
+        points, values, _ = formulator.roll_out(situation, guess, slopes=False)
+        guess = guess._replace(states=points[:, self._rows.states])
+        offer = self.judged(situation, replace(attempt, guess=guess), steps, pieces)
+        offer.plan.states[-1] = values[len(offer.plan.inputs) - 1, : self._count]
+        return offer._replace(attempt=attempt)
+
     def _plan(self, situation: Situation, attempt: Attempt, reach: Float[Array, "step side _"]) -> Plan:
         guess, steps, count = attempt.guess, len(reach), self._count
         last = attempt.formulation.anchors.values[steps - 1 : steps, :count]

@@ -83,6 +83,8 @@ class Formulator:
         self.sensors, count = Sensors(process, uncertainty), len(names)
         self.joint = self.proven and self.sensors.need_joint_set
         self.sparse = self.joint and not self.sensors.complete
+        # After a bolus the box is far wider than the joint set. So these rows have no width, and the proof trims.
+        self._trimmed = rows.later[: len(rows.later) * (self.joint and process.boluses.any())]
         self._prompt = (self.sensors.sampled & (self.sensors.delay == 0))[:count]  # the states that a gain may act on
         bound, relative = (padded(part[:count]) for part in (self.sensors.bound, self.sensors.relative))
         step = step_of(system, ranges, uncertainty)
@@ -169,8 +171,10 @@ class Formulator:
         linear, limits = Response(nominal, slopes, usable, all_gains), required.limits
         if len(rows.inside) and not situation.step:  # No input mends the start, so it need only get no worse.
             limits[0][:, rows.inside] = np.fmax(limits[0][:, rows.inside], self.start_reach(situation))
+        limits[: tube.covered][:, :, self._trimmed] += finite(reach[:, :, self._trimmed].mean(axis=1, keepdims=True))
         if tube.covered < length:
             reserve = self._reserve(situation, linear, radii, errors, tube.covered)
+            reserve[:, self._trimmed] = 0
             limits[tube.covered :, :, : rows.count] -= reserve[:, None]
             if self.sparse:  # Each sample moves the whole forecast, and the next one may move it back.
                 beyond = SIGN * linear.nominal[tube.covered :, None] + _MARGIN * span - limits[tube.covered :]

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from dctmpc.planning.certifier import Certifier, Offer
 from dctmpc.planning.planner import FAR_OFF, REGION, Attempt, Planner, rank
 from dctmpc.planning.reshaping import Judge, reshaped
 from dctmpc.planning.situation import Budget, Guess, Situation
+from dctmpc.planning.tube.problem import Problem
 from dctmpc.process.choices import MAX_HORIZON
 from dctmpc.process.law import Plan
 from dctmpc.settings import USEFUL_COVER, IterationSettings
@@ -20,6 +22,7 @@ from dctmpc.settings import USEFUL_COVER, IterationSettings
 _QPS = 30  # in one step, with the default `iterations`
 _ENCLOSED_STEPS = 600  # for one proof in pieces
 _DITHER_HALVINGS = 4
+_BISECTIONS = 7  # of the first boluses
 
 
 def budget_for(planner: Planner, step: int, until: float = np.inf) -> Budget:
@@ -152,6 +155,24 @@ class Search:
         attempt = self._latest.attempt
         return None if attempt.whole or self._offers or self._latest.rescues else self._better_from(attempt.guess)
 
+    def paused(self) -> Candidate | None:
+        """A bolus saturates the cells, so no tangent shows what a smaller one would do. But later ones can be left out.
+
+        The first is then the largest share of the planned one that is proven.
+        """
+        latest, offer = self._latest, self._judged()
+        if not (offer.proof and offer.cover < self._useful and self._planner.process.boluses.any()):
+            return None
+        judge = partial(self._certifier.paused, latest.situation, latest.attempt, steps=self._useful)
+        forced, low, high = latest.situation.forced is not None, 0.0, 1.0
+        best = judge(high, pieces=_ENCLOSED_STEPS * forced)
+        if best.cover < self._useful and not forced:
+            best = judge(low)
+            for _ in range(_BISECTIONS if best.cover >= self._useful else 0):
+                found = judge(share := (low + high) / 2)
+                best, low, high = (found, share, high) if found.cover >= self._useful else (best, low, share)
+        return replace(latest, offer=best) if best.cover >= self._useful else latest
+
     def in_pieces(self) -> Candidate | None:
         """Θ is too wide for the proof to enclose at once."""
         offer, latest = self._judged(), self._latest
@@ -171,16 +192,21 @@ class Search:
         if not (offer.proof and offer.attempt.fits) or offer.cover >= wanted:
             return None
         problem = self._certifier.tightened(offer, self._useful, wanted)
-        if problem is None:
-            return None
-        attempt = self._planner.again(situation, offer.attempt, problem, self._budget)
-        return Candidate(situation, attempt, rescues=offer.rescues)
+        return problem and self._again(problem)
+
+    def _again(self, problem: Problem) -> Candidate | None:
+        """None if the other limits change no input."""
+        latest = self._latest
+        attempt = self._planner.again(latest.situation, latest.attempt, problem, self._budget)
+        same = np.array_equal(attempt.guess.inputs[: self._useful], latest.attempt.guess.inputs[: self._useful])
+        same &= self._judged().cover < self._useful
+        return None if same else Candidate(latest.situation, attempt, rescues=latest.rescues)
 
     def shorter(self) -> Candidate | None:
         """Only a wide Θ, far ahead, is in the way, and the samples of the next steps will narrow it."""
         attempt, situation = self._judged().attempt, self._latest.situation
         best, cover = max(self._offers, key=self._worth), min(situation.cover, self._most)
-        if self._tried["restarted"]:
+        if self._tried["restarted"] or "paused" in best.rescues:
             return None
         if cover <= self._least or (best.cover >= self._useful and (best.attempt.fits or best.cover == self._most)):
             return None
@@ -207,6 +233,7 @@ class Search:
 RESCUES = (
     Rescue("reshaped", Search.reshaped, 1, judges=False),
     Rescue("further", Search.further, 1, judges=False),
+    Rescue("paused", Search.paused, 1),
     Rescue("pieces", Search.in_pieces, 12),
     Rescue("tightened", Search.tightened, 6),
     Rescue("shorter", Search.shorter, 10),

@@ -46,7 +46,7 @@ def watched(system: System) -> Watched:
 
 
 @kernel
-def _paths(flow: Flow, points: Array, directions: Array, tolerance: float, shares: Array) -> Array:
+def paths_of(flow: Flow, points: Array, directions: Array, tolerance: float, shares: Array) -> Array:
     """The states and then the directions, by (point, share, state, column). NaN where a step cannot be integrated."""
     nx, columns = len(flow.scale), 1 + directions.shape[1]
     out, trace = np.full((len(points), len(shares), nx, columns), np.nan), empty_trace(MOST_SUBSTEPS, nx, columns - 1)
@@ -83,7 +83,7 @@ class Inside:
     def rows(self, points: Float[Array, "n z"], *, slopes: bool) -> tuple[Array, Array]:
         """Their values in the step from each point, and their Jacobians in z, which are 0 unless `slopes` asks."""
         (count, nz), nx, source = points.shape, len(self._flow.scale), self._watched.source
-        paths = _paths(self._flow, points, np.eye(nz, nz * slopes), self._tolerance, SHARES)
+        paths = paths_of(self._flow, points, np.eye(nz, nz * slopes), self._tolerance, SHARES)
         along = np.concatenate([paths[..., 0], points[:, None, nx:].repeat(len(SHARES), axis=1)], axis=2)
         values = evaluate(self._values, along.reshape(-1, nz)).reshape(count, len(SHARES), -1)[:, :, source]
         with np.errstate(invalid="ignore"):

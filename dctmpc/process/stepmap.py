@@ -48,10 +48,11 @@ class Rows:
         self.limited = np.flatnonzero(np.isfinite(process.max_moves))  # the inputs that have a `max_move`
         sizes = [system.nx, len(self.limited), len(self.limited), len(system.constraints), len(system.goals)]
         sizes.append(len(process.soft_constraints))
-        self.watched = watched(system).source  # for each row inside the step, its state or after those its constraint
+        self.watched, windows = watched(system)  # for each row inside the step, its state or after those its constraint
         self.count = sum(sizes) + len(self.watched)
         parts = np.split(range(self.count), np.cumsum(sizes))
         self.states, self.held, self.moves, self.constraints, goals, self.soft, self.inside = parts
+        self.later = self.inside[windows[:, 1] > 0]  # those that are not at the step's very start
         # For each row, the one that has the same quantity at the samples. That is itself unless it is inside the step.
         self.sources = np.r_[: sum(sizes), np.concatenate([self.states, self.constraints])[self.watched]]
         moving = [process.input_names[a] for a in self.limited]

@@ -15,9 +15,10 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import inlined, kernel, part, routine
 from dctmpc.jit.vectors import LANES, absolute, lanes, load, spread, store, vector
-from dctmpc.proof.cubics import bernstein, constant, largest, total
+from dctmpc.proof.cubics import bernstein, constant, largest, middle, total
 from dctmpc.proof.enclosure import Passage
 from dctmpc.proof.forms import CENTRE, SIZES, SLOPES, Enclosure, Forms, constant_forms, run_forms, set_argument
+from dctmpc.proof.programs import Cuts, furthest
 from dctmpc.proof.remainder import Span, look, new_span
 from dctmpc.proof.rewriting import IntervalCode
 from dctmpc.proof.rounding import ROUNDOFF, SAFE, plus
@@ -36,10 +37,11 @@ class _Bounds(NamedTuple):
 
 
 @kernel
-def reach_between(constraints: IntervalCode, passage: Passage, most: Array, given: Array) -> Array:
+def reach_between(constraints: IntervalCode, passage: Passage, most: Array, given: Array, cuts: Cuts) -> Array:
     """The most that −value and +value can be, by (side, entry). A part is halved while that may bring it under `most`.
 
     `constraints` is as in `Limits`. The start is within the bounds that are `given`, unless it is surely past `most`.
+    The first directions keep within the `cuts`.
     """
     course, start, nx, count = passage.course, passage.start, passage.cuts.shape[1], passage.start.directions.shape[1]
     forms, at, halves, reach = constant_forms(constraints, count + nx), new_span(nx), 0, np.full(most.shape, -np.inf)
@@ -52,6 +54,7 @@ def reach_between(constraints: IntervalCode, passage: Passage, most: Array, give
             shares = first + done * length, first + (done + share) * length
             look(passage.trace, passage.stretches, course.stretch[n], shares, passage.cuts, forms, at)
             _bound_all(constraints, forms, before, at, course.rho[n], (done, done + share), bounds)
+            _cut_all(constraints, forms, cuts, most, reach, bounds)
             shortest = _SHORTEST if n or done else _SHORTEST_FIRST
             if halves < _MOST_HALVES and share > shortest and _undecided(bounds, reach, most):
                 share, halves = share / 2, halves + 1
@@ -105,9 +108,9 @@ def _bound_all(
     """Between these shares of a part of the course. Each state's remainder becomes one of the last unknowns."""
     nx, terms = rho.shape[1], forms.terms
     for i in range(nx):
-        middle = rho[0, i] + 0.5 * (shares[0] + shares[1]) * rho[1, i]
-        line = vector(SAFE * middle, 0.5 * (shares[1] - shares[0]) * rho[1, i], 0.0, 0.0)
-        remainder = line if middle < rho[2, i] else constant(rho[2, i])
+        mean = rho[0, i] + 0.5 * (shares[0] + shares[1]) * rho[1, i]
+        line = vector(SAFE * mean, 0.5 * (shares[1] - shares[0]) * rho[1, i], 0.0, 0.0)
+        remainder = line if mean < rho[2, i] else constant(rho[2, i])
         store(terms, i, terms.shape[1] - LANES * (nx - i), remainder)
         store(terms, i, SIZES, load(terms, i, SIZES) + remainder)
         forms.ranges[i, 0], forms.ranges[i, 1] = at.box[0, i], at.box[1, i]
@@ -143,6 +146,29 @@ def _bound(forms: Forms, before: Forms, row: int, entry: int, bounds: _Bounds) -
         bounds.reach[side, entry] = min(bounds.reach[side, entry], by_move if first < np.inf else np.inf)
         ends = min(lanes(edge)[0], first + lanes(move)[0]), min(lanes(edge)[3], first + lanes(move)[3])
         bounds.at_ends[side, entry] = max(ends[0], ends[1])
+
+
+@inlined
+def _cut_all(program: IntervalCode, forms: Forms, cuts: Cuts, most: Array, reach: Array, bounds: _Bounds) -> None:
+    """Where a bound would fail, the steady part of its first slopes goes only as far as the cuts allow."""
+    nx, kept = most.shape[1] - len(program.results) // 3, cuts.rows.shape[1]
+    for entry in range(most.shape[1] if len(cuts.limits) else 0):
+        for side in range(2):
+            if not max(most[side, entry], reach[side, entry]) < bounds.reach[side, entry] < np.inf:
+                continue
+            sign, row = 2.0 * side - 1.0, entry if entry < nx else program.results[entry - nx]
+            centre, steady = load(forms.terms, row, CENTRE), np.empty((1, kept))
+            others = spread(ROUNDOFF * total(absolute(centre) + load(forms.terms, row, SIZES)))
+            for c in range((forms.terms.shape[1] - SLOPES) // LANES):
+                slope = load(forms.terms, row, SLOPES + LANES * c)
+                if c < kept:
+                    steady[0, c], slope = sign * middle(slope), slope - constant(middle(slope))
+                others = others + absolute(bernstein(slope))
+            edge = largest(spread(sign) * bernstein(centre) + spread(SAFE) * others)
+            bound = plus(plus(edge, forms.rest[row]), furthest(steady, cuts)[0])
+            if bound < bounds.reach[side, entry]:  # which it is not if it is not a number
+                bounds.at_ends[side, entry] -= bounds.reach[side, entry] - bound
+                bounds.reach[side, entry] = bound
 
 
 @part

@@ -137,7 +137,7 @@ def pass_through(dynamics: Dynamics, given: Enclosure) -> tuple[Successor, Passa
     while True:  # again without any cut that turns out not to be natural here
         remainder = bound_remainder(rates, trace, stretches, now, within, cuts, flow.scale)
         if _is_loose(remainder, reach, allowance, flow.scale):
-            stretches = with_faces(rates, trace, substeps, now.box, cuts, allowance, flow.sample_time)
+            stretches = with_faces(rates, trace, substeps, now.box, cuts, allowance, flow)
             remainder = bound_remainder(rates, trace, stretches, now, within, cuts, flow.scale)
         if still_natural(rates, remainder.hull, cuts, flow.sample_time):
             break

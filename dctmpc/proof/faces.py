@@ -13,7 +13,7 @@ import numpy as np
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import kernel, part, routine
 from dctmpc.jit.vectors import LANES, lanes, load, spread, store, vector
-from dctmpc.process.flow import Trace
+from dctmpc.process.flow import Flow, Trace
 from dctmpc.proof.bands import Bands, constant_bands, end_at, outer, run_bands, set_end
 from dctmpc.proof.cubics import bernstein, constant, derivative, end_of, highest, norm, total
 from dctmpc.proof.natural import outward_rate
@@ -22,7 +22,8 @@ from dctmpc.proof.rounding import ROUNDOFF, TINY
 from dctmpc.proof.stretches import CLOCK, Stretches, face_column, new_stretches, node_weights, traced
 
 _FEWEST_STRETCHES, _MOST_STRETCHES = 8, 1000
-_STALL, _PROGRESS = 40, 1e-4  # Faces are given up after so many stretches within this share of the step, as at a pole.
+# Faces are given up after so many stretches within this share of the step, if they are so far apart, as at a pole.
+_STALL, _PROGRESS, _APART = 20, 2e-3, 0.3
 _WASTE = 0.01  # of a state's width: how much a stretch may give away
 
 
@@ -41,13 +42,13 @@ class _Search(NamedTuple):
 
 @kernel
 def with_faces(
-    rates: IntervalCode, trace: Trace, substeps: int, box: Array, cuts: Array, allowance: Array, sample_time: float
+    rates: IntervalCode, trace: Trace, substeps: int, box: Array, cuts: Array, allowance: Array, flow: Flow
 ) -> Stretches:
     """Stretches with faces, for all paths that start in the `box` of z. From where those are lost, they are infinite.
 
     `allowance` is a width that does not matter, for each state.
     """
-    nx, longest, bands = cuts.shape[1], sample_time / _FEWEST_STRETCHES, constant_bands(rates, box)
+    nx, longest, bands = cuts.shape[1], flow.sample_time / _FEWEST_STRETCHES, constant_bands(rates, box)
     out, rows = (
         new_stretches(_MOST_STRETCHES + 2 * (substeps + _FEWEST_STRETCHES), nx),
         np.empty((2, 1, 2 * LANES * nx)),
@@ -74,8 +75,16 @@ def with_faces(
             _move_faces(search, cuts, lost, out.faces, count)
             share, count, progress = end, count + 1, progress + taken
             if count % _STALL == 0:
-                lost, progress = lost or progress < _PROGRESS * sample_time, 0.0
+                lost, progress = lost or (progress < _PROGRESS * flow.sample_time and _apart(search, flow.scale)), 0.0
     return Stretches(out.substep[:count], out.shares[:count], out.faces[:count])
+
+
+@part
+def _apart(search: _Search, scale: Array) -> bool:
+    apart = False
+    for i in range(len(scale)):
+        apart |= search.starts[1, i] - search.starts[0, i] > _APART * scale[i]
+    return apart
 
 
 @part

@@ -60,7 +60,7 @@ def natural_bounds(system: System, acting: tuple[float, ...] = ()) -> Float[Arra
     The candidates are the declared bounds, and 0 for a state that is declared no lower bound and starts at 0 or above.
     Each of the latter is assumed for the others until it fails itself.
     """
-    process, rates = system.process, interval_code(system.z, system.rates)
+    process, rates = system.process, interval_code(system.z, system.rates, system.nx)
     ends, none = system.state_bounds.copy(), np.outer([-np.inf, np.inf], np.ones(system.nx))
     ends[0, np.isinf(ends[0]) & (system.clocked(process.initial_state, 0) >= 0)] = 0
     ends[0, (scheduled := slice(system.nx - len(process.schedules), system.nx))] = -np.inf

@@ -156,7 +156,6 @@ def enclose_plan(
     (steps, _, entries), (nu, nx), kept = limits.most.shape, law.gains.shape[1:], cuts.rows.shape[1]
     reach, excess = np.full((steps, 2, entries), np.inf), np.full((steps, 2, entries), np.inf)
     looseness, influence, blur = np.zeros(steps), np.zeros((steps, kept)), dynamics.blur
-    sampled = nx + 2 * nu + len(limits.constraints.results) // 3  # the entries that are about the samples
     unknown, sizes = np.zeros(len(now.centre)), np.zeros(entries)  # magnitudes that the batch is sure to reach
     if not resumed:
         tighten_box(now, blur)
@@ -178,7 +177,7 @@ def enclose_plan(
             program = limits.at_end if k == limits.last else limits.constraints
             _constraints(program, now, passage.blur, nx + 2 * nu, reach[k], sizes)
         if given is not None:
-            _within(limits, k, given, passage, sampled, reach[k], sizes)
+            _within(limits, k, given, passage, cuts, reach[k], sizes)
         _as_commanded(now, start, nx, nu, passage.start.directions.shape[1])
         if not _compare(limits, k, nx, reach[k], sizes, excess[k]):
             break
@@ -198,15 +197,17 @@ def _as_commanded(now: Enclosure, start: Enclosure, nx: int, nu: int, acting: in
 
 
 @inlined
-def _within(limits: Limits, k: int, given: Array, passage: Passage, first: int, reach: Array, sizes: Array) -> None:
-    """Set the reach of the entries from the `first` on. Their magnitudes are those at the samples."""
-    nx, most, known = passage.cuts.shape[1], np.empty((2, len(sizes) - first)), np.empty((2, len(sizes) - first))
+def _within(limits: Limits, k: int, given: Array, passage: Passage, cuts: Cuts, reach: Array, sizes: Array) -> None:
+    """Set the reach of the entries that are about the times within the step. Their magnitudes are the samples'."""
+    nx = passage.cuts.shape[1]
+    first = len(sizes) - nx - len(limits.constraints.results) // 3
+    most, known = np.empty((2, len(sizes) - first)), np.empty((2, len(sizes) - first))
     for n in range(most.shape[1]):
         sizes[first + n] = sizes[n if n < nx else first - most.shape[1] + n]
         for side in range(2):
             most[side, n] = limits.most[k, side, first + n] + _slack(limits, first + n, sizes[first + n])
             known[side, n] = np.inf if k else given[side, first + n]
-    found = reach_between(limits.constraints, passage, most, known)
+    found = reach_between(limits.constraints, passage, most, known, cuts)
     for n in range(most.shape[1]):
         reach[0, first + n], reach[1, first + n] = found[0, n], found[1, n]
 

@@ -97,7 +97,7 @@ class Prover:
         system, process, scale = step.system, step.system.process, step.scale
         self._system, self._noise = system, np.array([noise + 0 * scale, relative + 0 * scale])
         blur = np.pad(np.full(len(process.parameters), _THETA_BLUR), (system.nx + system.nu, 0))
-        rates = interval_code(system.z, system.rates)
+        rates = interval_code(system.z, system.rates, system.nx)
         self.step = step
         flow, jumps = step.flow._replace(jump=assemble(system.z, ca.SX(0, 1))), jumps_of(system, step.natural)
         self.dynamics = Dynamics(

@@ -1,12 +1,14 @@
 """The equations as a program for intervals, arranged so that a value which appears twice does not widen them.
 
 Plain intervals treat the two S in S/(K + S) as unrelated, and so give it a range far above 1. With S divided out, as
-1/(K/S + 1), the range is exact. Likewise a − min(a, b) becomes max(a − b, 0), which is plainly never negative.
+1/(K/S + 1), the range is exact. Likewise a − min(a, b) becomes max(a − b, 0), which is plainly never negative. And a
+rate that partly cancels itself, as in q − Y·q or q − q/(K + q), is taken out as a factor.
 
 It also leaves fewer kinds of operation: a reciprocal becomes a quotient, and |a| the larger of a and −a.
 """
 
 from collections import Counter
+from functools import partial, reduce
 from typing import NamedTuple
 
 import casadi as ca
@@ -34,9 +36,19 @@ class IntervalCode(NamedTuple):
     results: Integer[Array, " _result"]
 
 
-def interval_code(argument: ca.SX, result: ca.SX) -> IntervalCode:
+class _Term(NamedTuple):
+    """sign · atom · the factors above / those below. Only the atom depends on the states."""
+
+    sign: int
+    atom: Node
+    above: tuple[Node, ...] = ()
+    below: tuple[Node, ...] = ()
+
+
+def interval_code(argument: ca.SX, result: ca.SX, states: int = 0) -> IntervalCode:
+    """The first so many entries of the argument are `states`."""
     code = op.assemble(argument, result)
-    graph = _Graph(argument.numel())
+    graph = _Graph(argument.numel(), states)
     computed = set(code.instructions[:, 1].tolist())
     nodes = {
         register: register if register < argument.numel() else graph.constant(value)
@@ -68,11 +80,12 @@ def constant_ranges(program: IntervalCode) -> Array:
 class _Graph:
     """Equal expressions share one node, so a repeated value is recognised by its number."""
 
-    def __init__(self, arguments: int) -> None:
+    def __init__(self, arguments: int, states: int) -> None:
         self.registers = [0.0] * arguments
         self._operations: dict[Node, tuple[int, Node, Node]] = {}
         self._nodes: dict[object, Node] = {}
-        self._varying = set(range(arguments))
+        self._varying, self._of_states = set(range(arguments)), set(range(states))
+        self._sums: dict[Node, list[_Term]] = {}
 
     def constant(self, value: float) -> Node:
         if value not in self._nodes:
@@ -87,6 +100,7 @@ class _Graph:
             self.registers.append(0.0)
             self._operations[new] = operation, a, b
             self._varying.add(new)
+            self._of_states |= {new} if {a, b} & self._of_states else set()
         return self._nodes[key]
 
     def rewritten(self, operation: int, a: Node, b: Node) -> Node:
@@ -94,11 +108,13 @@ class _Graph:
             return self._inverse(a)
         if operation in (op.LT, op.LE, op.EQ) and {a, b} <= self._varying:  # two values may move far, and never meet
             return self.node(operation, self.node(op.SUB, a, b), self.constant(0.0))
-        plain = self.node(operation, a, b)
+        self._sum(plain := self.node(operation, a, b))  # now, so that a long equation needs no deep recursion
         if operation == op.FABS:
             return self.node(MEET, self.node(op.FMAX, a, self.node(op.NEG, a, a)), plain)
         if operation == op.SUB:
-            return self._overflow(a, b) or plain
+            return self._overflow(a, b) or self._factored(self._collected(plain), plain)
+        if operation == op.ADD:
+            return self._collected(plain)
         if operation in (op.MUL, op.DIV):
             return self._saturations(plain)
         return plain
@@ -133,6 +149,48 @@ class _Graph:
             return self.node(operation, self.node(op.SUB, operands[operands[0] == b], b), self.constant(0.0))
         return None
 
+    def _factored(self, found: Node, difference: Node) -> Node:
+        """What was `found` for it, with a hint if one side has all of the other's factors that depend on the states."""
+        sides = [self._factors(side, hinted=True) for side in self._parts(difference)[1:]]
+        above, below = (first & second for first, second in zip(*sides, strict=True))
+        rests = [(top - above, bottom - below) for top, bottom in sides]
+        divides = any(self._of_states.isdisjoint(top + bottom) for top, bottom in rests)
+        if found != difference or not divides or self._of_states.isdisjoint(above):
+            return found
+        shared, a, b = (self._saturations(self._ratio(*part)) for part in [(above, below), *rests])
+        return self.node(MEET, found, self.node(op.MUL, shared, self.node(op.SUB, a, b)))
+
+    def _collected(self, whole: Node) -> Node:
+        """The sum with each atom once, if one has both signs in it."""
+        terms = self._sum(whole)
+        signs = {(term.atom, term.sign) for term in terms}
+        if not any(atom in self._of_states and (atom, -sign) in signs for atom, sign in signs):
+            return whole
+        weights: dict[Node, Node] = {}
+        for sign, atom, above, below in terms:
+            weight = self._ratio(Counter(above), Counter(below))
+            weight = weight if sign > 0 else self.node(op.NEG, weight, weight)
+            weights[atom] = self.node(op.ADD, weights[atom], weight) if atom in weights else weight
+        products = (self.node(op.MUL, atom, weight) for atom, weight in weights.items())
+        return self.node(MEET, reduce(partial(self.node, op.ADD), products), whole)
+
+    def _sum(self, whole: Node) -> list[_Term]:
+        """Its terms, multiplied out as far as the factors do not depend on the states."""
+        if whole not in self._of_states:
+            return [_Term(1, self.constant(1.0), (whole,))]
+        if whole not in self._sums:
+            (operation, a, b), terms = self._parts(whole), [_Term(1, whole)]
+            a, b = (b, a) if operation == op.MUL and b in self._of_states else (a, b)
+            if operation in (op.ADD, op.TWICE, op.SUB, op.NEG):
+                sign = 1 if operation in (op.ADD, op.TWICE) else -1
+                terms = self._sum(a) * (operation != op.NEG) + [t._replace(sign=sign * t.sign) for t in self._sum(b)]
+            elif operation == op.MUL and b not in self._of_states:
+                terms = [term._replace(above=(*term.above, b)) for term in self._sum(a)]
+            elif operation == op.DIV and b not in self._of_states:
+                terms = [term._replace(below=(*term.below, b)) for term in self._sum(a)]
+            self._sums[whole] = terms if len(terms) <= _MOST_FACTORS else [_Term(1, whole)]
+        return self._sums[whole]
+
     def _saturations(self, whole: Node) -> Node:
         """Pair each sum that divides with the factors above that it shares. Each pair keeps both its ways."""
         above, below = self._factors(whole)
@@ -152,7 +210,7 @@ class _Graph:
             above, below = above - shared, below - Counter([divisor])
         return self._ratio(above + Counter(pairs), below) if pairs else whole
 
-    def _factors(self, whole: Node) -> tuple[Counter[Node], Counter[Node]]:
+    def _factors(self, whole: Node, *, hinted: bool = False) -> tuple[Counter[Node], Counter[Node]]:
         """What multiplies and what divides. A divisor's own divisor is left inside it, since that may not be 0."""
         found: tuple[Counter[Node], Counter[Node]] = Counter(), Counter()
         pending = [(whole, 0)]
@@ -167,6 +225,8 @@ class _Graph:
                 pending += [(a, side), (self.constant(-1.0 if operation == op.NEG else 2.0), side)]
             elif operation == op.DIV and not side:
                 pending += [(a, 0), (b, 1)]
+            elif operation == MEET and hinted:
+                pending.append((a, side))
             elif node != self.constant(1.0):
                 found[side][node] += 1
         for node, side in pending:
