@@ -43,6 +43,7 @@ def step_columns(process: Process, further: Sequence[str] = ()) -> dict[str, typ
         "solve_seconds": float,
         **_numbers(inputs, "advice"),  # from here on, for real reactors only
         "safe": bool,
+        "manual": bool,
         "gap": bool,
         "late_seconds": float,
         **_numbers(process.signal_names, "drawn"),

@@ -92,7 +92,7 @@ class Controller(Protocol):
         state: Any,
         measurement: Float[Array, " signal"],
         *,
-        applied: Float[Array, " input"] | None = None,
+        applied: Float[Array, "*side input"] | None = None,
         hurry: bool = False,
         seconds: float = np.inf,
         assays: Sequence[Assay] = (),
@@ -104,6 +104,7 @@ class Controller(Protocol):
             measurement: The samples that arrive now, one for each of the process's `signal_names`. One that is not
                 finite is missing.
             applied: An input that was chosen elsewhere, NaN if unknown. The decision then says what holds for it.
+                Two rows give the least and the most that it was, as for a dose that may not have been given.
             hurry: Solve nothing, and follow the last plan. Such a call may overlap one in another thread.
             seconds: After this long on the clock, the search ends once a plan fits or an earlier one covers this step.
             assays: New results of the signals that the design's `Uncertainty` lists as `assayed`, in any order. The
@@ -153,3 +154,9 @@ def checked_assays(assays: Sequence[Assay], assayed: Sequence[str]) -> list[Assa
         if not np.isfinite(time):
             raise InputError(f"An assay of {signal} has the time {time}. Give the time at which it was drawn.")
     return [Assay(signal, float(time), float(value)) for signal, time, value in assays if not np.isinf(value)]
+
+
+def known_input(applied: Float[Array, "*side input"]) -> Float[Array, " input"]:
+    """NaN where only its ends are given."""
+    low, high = np.array(applied, float).reshape(-1, np.shape(applied)[-1])[[0, -1]]
+    return np.where(low == high, low, np.nan)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array, clipped
-from dctmpc.control.interface import Decision, checked_measurement
+from dctmpc.control.interface import Decision, checked_measurement, known_input
 from dctmpc.control.snapshot import dump, load
 from dctmpc.optimal.collocation import Task, Trajectory
 from dctmpc.optimal.search import Optimum, Search
@@ -70,7 +70,7 @@ class NmpcController:
         chosen = self._doses.rounded(
             found.inputs[0], clipped(state.last_input + SIGN * process.max_moves, *process.input_bounds)
         )
-        chosen = chosen if applied is None else np.array(applied, float)
+        chosen = chosen if applied is None else known_input(applied)
         after = self.skip(NmpcState(state.step, np.where(np.isnan(chosen), state.last_input, chosen), found), 1)
         return after, Decision(chosen, "unguarded", np.zeros_like(chosen), note=note)
 

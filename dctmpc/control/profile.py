@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.control.interface import Decision
+from dctmpc.control.interface import Decision, known_input
 from dctmpc.process.definition import Process
 from dctmpc.process.doses import Doses
 from dctmpc.process.sensors import Assay
@@ -43,7 +43,8 @@ class ProfileController:
         assays: Sequence[Assay] = (),
     ) -> tuple[int, Decision]:
         inputs = self._wanted(state) if self._doses is None else self._doses[min(state, len(self._doses) - 1)].copy()
-        return state + 1, Decision(inputs if applied is None else applied, "unguarded", np.zeros_like(inputs))
+        inputs = inputs if applied is None else known_input(applied)
+        return state + 1, Decision(inputs, "unguarded", np.zeros_like(inputs))
 
     def skip(self, state: int, steps: int) -> int:
         return state + steps

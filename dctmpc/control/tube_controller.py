@@ -10,7 +10,7 @@ import numpy as np
 
 from dctmpc.arrays import SIGN, Array, clipped, finite
 from dctmpc.control.doubts import Doubt, Doubter, adrift
-from dctmpc.control.interface import Decision, Status, checked_assays, checked_measurement
+from dctmpc.control.interface import Decision, Status, checked_assays, checked_measurement, known_input
 from dctmpc.control.keeping import Keeper, Kept
 from dctmpc.control.snapshot import dump
 from dctmpc.control.state import TubeState, loaded
@@ -122,9 +122,10 @@ class TubeController:
 
         known = self.observer.known_theta(knowledge)
         situation, (low, high) = self._situation(state, knowledge, known), self._process.input_bounds
+        told, applied = applied, None if applied is None else known_input(applied)
         if applied is not None and not (np.abs(applied - clipped(applied, low, high)) <= 1e-6 * (high - low)).all():
             unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
-            after, decision = self._conclude(state, self.observer.adrift(knowledge, applied), known.estimate, unknown)
+            after, decision = self._conclude(state, self.observer.adrift(knowledge, told), known.estimate, unknown)
             decision = replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
             return replace(after, doubts=adrift(after.doubts)), decision
         if applied is not None:

@@ -141,12 +141,15 @@ class Observer:
         predicted = Knowledge(moments, now, cautious, theta_box, inside, spent, None, *last[7:-1], untested)
         return self._informed(predicted, measurement, assays)
 
-    def adrift(self, last: Knowledge | None, seen: Float[Array, " input"] | None = None) -> Knowledge:
-        """Inputs that are not known may have been anywhere within their bounds, or where they were `seen`."""
-        last = last or self.first(np.full(len(self._sensors.bound), np.nan))
-        low, high = self._process.input_bounds if last.adrift is None else last.adrift
-        seen = low if seen is None else np.where(np.isfinite(seen), seen, low)
-        return last._replace(adrift=np.array([np.minimum(low, seen), np.maximum(high, seen)]))
+    def adrift(self, last: Knowledge | None, seen: Float[Array, "*side input"] | None = None) -> Knowledge:
+        """Inputs that are not known may have been anywhere within their bounds, or where they were `seen`.
+
+        If two rows were seen, they take the place of those bounds.
+        """
+        last, bounds = last or self.first(np.full(len(self._sensors.bound), np.nan)), self._process.input_bounds
+        ends = np.where(np.isfinite(seen := bounds if seen is None else np.asarray(seen, float)), seen, bounds)
+        ends = np.vstack([ends, *[bounds] * (seen.ndim < 2), *([] if last.adrift is None else [last.adrift])])
+        return last._replace(adrift=np.array([ends.min(axis=0), ends.max(axis=0)]))
 
     def adopted(self, stored: Knowledge) -> Knowledge:
         """What was stored with the other kind of set goes on from the box around that."""

@@ -22,6 +22,7 @@ from orchestrator.cli.commands.compare import compare
 from orchestrator.cli.commands.figures import figures
 from orchestrator.cli.commands.fit import fit
 from orchestrator.cli.commands.init import init
+from orchestrator.cli.commands.manual import manual
 from orchestrator.cli.commands.report import report
 from orchestrator.cli.commands.resume import resume
 from orchestrator.cli.commands.run import run
@@ -38,7 +39,8 @@ from orchestrator.terminal.display import printable
 
 # In the order of --help.
 COMMANDS = (
-    init, fit, check, train, run, resume, status, compare, report, figures, sync, ui, scale, safe, serve, certificate,
+    init, fit, check, train, run, resume, status, compare, report, figures, sync, ui, scale,
+    manual, safe, serve, certificate,
 )  # fmt: skip
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

@@ -4,30 +4,32 @@ from __future__ import annotations
 
 import math
 
+from orchestrator.real.notices import Kind
 from orchestrator.real.run import RealRun
 from workers.real.journal import standing_faults
+from workers.real.plant_io import UNKNOWN_DOSE
 from workers.rows import Row
 
 _QUIET_STEPS = 10  # a trouble that comes and goes is announced again only after this long without it
 
 
-def _trouble(real_run: RealRun, row: Row) -> str | None:
+def _trouble(real_run: RealRun, row: Row) -> tuple[Kind, str] | None:
     """The worst that this step shows."""
     if "status" not in row:
         return None
-    if row.get("gap"):
-        return (
-            "THE SAFE INPUTS ARE NOT CONFIRMED, so check the reactor now" if row.get("safe") else "an input is unknown"
-        )
-    if row.get("safe"):
-        return "the safe inputs apply"
-    if row.get("doubted"):
-        return "a limit may be broken, so check the reactor"
-    if any(name.startswith("stuck.") for name in row):
-        return "a sensor is stuck"
-    if row["status"] == "adapted":
-        return "the model does not fit, and was widened"
-    return "a sample is missing" if any(math.isnan(row[f"y.{name}"]) for name in real_run.always_read) else None
+    gap, safe, dosed = row.get("gap"), row.get("safe"), row.get("note", "").count(UNKNOWN_DOSE)
+    troubles: list[tuple[object, Kind, str]] = [
+        (gap and safe, "safe", "THE SAFE INPUTS ARE NOT CONFIRMED, so check the reactor now"),
+        (gap and dosed, "uncertified", "the fate of a dose is unknown"),
+        (gap, "uncertified", "an input is unknown"),
+        (safe, "safe", "the safe inputs apply"),
+        (row.get("doubted"), "uncertified", "a limit may be broken, so check the reactor"),
+        (any(name.startswith("stuck.") for name in row), "fault", "a sensor is stuck"),
+        (any(math.isnan(row[f"y.{name}"]) for name in real_run.always_read), "fault", "a sample is missing"),
+        (row["status"] == "recovery", "uncertified", "no certificate covers the input"),
+        (row["status"] == "adapted", "adapted", "the model does not fit, and was widened"),
+    ]
+    return next(((kind, text) for present, kind, text in troubles if present), None)
 
 
 def _describe(found: str, row: Row) -> str:
@@ -40,15 +42,17 @@ def latest_troubles(real_run: RealRun) -> list[str]:
     if not steps:
         return []
     row = steps[-1]["row"]
-    return ([_describe(found, row)] if (found := _trouble(real_run, row)) else []) + standing_faults(steps)
+    return ([_describe(found[1], row)] if (found := _trouble(real_run, row)) else []) + standing_faults(steps)
 
 
 class Alarms:
     def __init__(self, real_run: RealRun) -> None:
-        self._real_run, self._last_seen = real_run, dict[str, int]()
+        self._real_run, self._last_seen = real_run, dict[tuple[Kind, str], int]()
 
-    def news(self, row: Row) -> str | None:
+    def news(self, row: Row) -> tuple[Kind, str] | None:
         if (found := _trouble(self._real_run, row)) is None:
             return None
-        before, self._last_seen[found] = self._last_seen.get(found, -math.inf), row["step"]
-        return _describe(found, row) if row["step"] - before > _QUIET_STEPS else None
+        kind, text = found
+        kind = "uncertified" if kind == "fault" and row["status"] == "recovery" else kind
+        before, self._last_seen[kind, text] = self._last_seen.get((kind, text), -math.inf), row["step"]
+        return (kind, _describe(text, row)) if row["step"] - before > _QUIET_STEPS else None

@@ -7,12 +7,14 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import Executor, Future
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import ray
 
 from orchestrator.listener import Listener
 from orchestrator.real.alarms import Alarms
+from orchestrator.real.notices import notify
 from orchestrator.real.remote import RemoteActor
 from orchestrator.real.run import RealRun
 from orchestrator.real.safety import make_safe, safe_report
@@ -48,6 +50,7 @@ class Watchdog:
         self._environment, self._retries, self._listener, self._executor = environment, retries, listener, executor
         self._design, self._writer = store.design(record.design), RunWriter(store, record, self._process)
         record.model_hash = self._design.model_hash
+        self._notify = partial(notify, store, record, say=listener.message)
         self.origin = self._journal.position().origin
         self.ready = self.done = self.stopping = False
         self._actor: RemoteActor | None = None
@@ -158,6 +161,8 @@ class Watchdog:
         problem = make_safe(self._real_run, self._actor_gone)
         if not self._settings.advisory:
             self._listener.message(safe_report(self.run, problem))
+            if not self._ending:  # which is told of by itself
+                self._notify("safe", safe_report(self.run, problem))
         return problem
 
     def _extend_patience(self) -> None:
@@ -172,7 +177,10 @@ class Watchdog:
             if event["event"] == "row" and event["row"]["step"] >= stored:
                 self._pending.rows.append(event["row"])
                 self._pending.plans += event["plans"]
-                for news in filter(None, [self._alarms.news(event["row"]), *event.get("news", ())]):
+                if alarm := self._alarms.news(event["row"]):
+                    self._listener.message(f"{self.run}: {alarm[1]}")
+                    self._notify(*alarm)
+                for news in event.get("news", ()):
                     self._listener.message(f"{self.run}: {news}")
         if self._pending.rows and self.ready and time.monotonic() - self._stored_at >= _STORE_SECONDS:
             self._store()
@@ -183,6 +191,8 @@ class Watchdog:
         self.done = True
         if self.origin is not None or ending.error:
             self._store(ending)
+        if self.origin is not None and ending.status != "finished":
+            self._notify("safe", f"Control has {ending.status} before the batch's end. {ending.error or ''}".strip())
 
     def _store(self, ending: Ending | None = None) -> None:
         """A store that cannot be written stops no reactor: the journal has the rows, and a resume copies them."""

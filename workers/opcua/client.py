@@ -6,6 +6,7 @@ import math
 import socket
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
+from itertools import compress
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -67,7 +68,12 @@ class OpcUaPlant(BuiltinPlant):
         for item in self.process.inputs:
             node, ends = self._settings.nodes[item.name], sorted(self._raw(item.name, end) for end in item.bounds)
             values[node] = _variant(self._raw(item.name, inputs[item.name]), self._type(node), *ends)
-        self._write(values)
+        if ordering := any(inputs[name] for name in compress(self.process.input_names, self.process.boluses)):
+            try:  # A dose gets one try, so a session that has died is replaced first.
+                self._read([_CLOCK])
+            except Exception as error:
+                raise ConnectionRefusedError(reason(error)) from error
+        self._write(values, once=ordering)
         return self._in_process_units({name: ua.DataValue(values[self._settings.nodes[name]]) for name in inputs})
 
     def beat(self, count: int) -> None:
@@ -182,7 +188,7 @@ class OpcUaPlant(BuiltinPlant):
 
         return self._session.call(read)
 
-    def _write(self, values: Mapping[str, ua.Variant]) -> None:
+    def _write(self, values: Mapping[str, ua.Variant], *, once: bool = False) -> None:
         """With no status and no timestamps, which many servers refuse."""
 
         async def write(client: Client) -> list[ua.StatusCode]:
@@ -193,7 +199,7 @@ class OpcUaPlant(BuiltinPlant):
             return list(await client.uaclient.write(ua.WriteParameters(items)))
 
         try:
-            statuses = self._session.call(write)
+            statuses = self._session.call(write, once=once)
         except ua.UaError as error:
             raise ConnectionError(reason(error)) from error
         for node, status in zip(values, statuses, strict=True):

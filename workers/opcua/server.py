@@ -19,6 +19,7 @@ from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 
 from dctmpc import Process
+from dctmpc.arrays import Array
 from dctmpc.simulation.plant import SimulationError
 from workers.opcua import certificates
 from workers.opcua.laboratory import SimulatedAssayFile
@@ -35,7 +36,8 @@ class ServedReactor:
     """Its batch begins with the sample before the first write, and then keeps to the clock whatever happens.
 
     It moves a whole step at a time, half-way between the controller's steps. So a result does not depend on
-    latencies, which at a high speed would stand for minutes of the process's time.
+    latencies, which at a high speed would stand for minutes of the process's time. Each write of a bolus is one more
+    order, which is given at that move.
     """
 
     def __init__(self, process: Process, spec: ReactorSpec) -> None:
@@ -48,6 +50,7 @@ class ServedReactor:
         self.heartbeat: ua.NodeId | None = None
         self.sensors = [name for name in process.signal_names if name in self.settings.nodes]
         self.assay_file: SimulatedAssayFile | None = None
+        self.safe, self._ordered = self.settings.safe_inputs(process), np.zeros(len(process.inputs))
         self._delays = spec.settings.measurement.delay
 
     def _samples(self) -> dict[str, float]:
@@ -68,9 +71,17 @@ class ServedReactor:
         status = ua.StatusCode(ua.StatusCodes.BadNoData if math.isnan(raw) else ua.StatusCodes.Good)
         await self.nodes[name].write_value(ua.DataValue(ua.Variant(raw), status, SourceTimestamp=datetime.now(UTC)))
 
-    async def inputs(self) -> list[float]:
-        scale, offset = self.settings.scale, self.settings.offset
-        return [await self.nodes[n].read_value() * scale.get(n, 1) + offset.get(n, 0) for n in self.process.input_names]
+    def order(self, node: ua.NodeId, raw: float) -> None:
+        for place, name in enumerate(self.process.input_names):
+            self._ordered[place] += self._value(name, raw) if self.nodes[name].nodeid == node else 0
+
+    async def _take_inputs(self) -> Array:
+        held = [self._value(name, await self.nodes[name].read_value()) for name in self.process.input_names]
+        ordered, self._ordered = self._ordered, 0 * self._ordered
+        return np.where(self.process.boluses, ordered, held)
+
+    def _value(self, name: str, raw: float) -> float:
+        return raw * self.settings.scale.get(name, 1) + self.settings.offset.get(name, 0)
 
     async def run(self) -> None:
         seconds = self.settings.step_seconds
@@ -79,11 +90,11 @@ class ServedReactor:
             await asyncio.sleep(min(max(due - time.monotonic(), 0), seconds / 4, 1))
             if time.monotonic() > self.last_beat + _MISSED_BEATS * self.settings.beat_every:
                 self.last_beat = math.inf
-                for name, value in self.settings.safe.items():
+                for name, value in self.safe.items():
                     await self.set(name, value)
             if time.monotonic() >= due:
                 with suppress(SimulationError):  # it stays where its equations end, as a tank that has run dry does
-                    self.plant.apply(self.step, np.array(await self.inputs()))
+                    self.plant.apply(self.step, await self._take_inputs())
                 self.step += 1
                 await self.publish()
                 self.report_assays()
@@ -122,8 +133,8 @@ class ReactorServer:
         for reactor in self.reactors:
             settings = reactor.settings
             for name, text in settings.nodes.items():
-                reactor.nodes[name] = await self._variable(text, 0.0, writable=name in settings.safe)
-            for name, value in settings.safe.items():
+                reactor.nodes[name] = await self._variable(text, 0.0, writable=name in reactor.safe)
+            for name, value in reactor.safe.items():
                 await reactor.set(name, value)
             if settings.heartbeat:
                 reactor.heartbeat = (await self._variable(settings.heartbeat, 0, writable=True)).nodeid
@@ -156,9 +167,11 @@ class ReactorServer:
         if event.is_external:
             written, now = {item.NodeId for item in event.request_params.NodesToWrite}, time.monotonic()
             for reactor in self.reactors:
+                for item in event.request_params.NodesToWrite if reactor.process.boluses.any() else ():
+                    reactor.order(item.NodeId, item.Value.Value.Value)
                 if reactor.heartbeat in written:
                     reactor.last_beat = now
-                if any(reactor.nodes[name].nodeid in written for name in reactor.settings.safe):
+                if any(reactor.nodes[name].nodeid in written for name in reactor.safe):
                     lately = now - reactor.last_sampled < reactor.settings.step_seconds
                     reactor.began = min(reactor.began, now, reactor.last_sampled if lately else now)
 

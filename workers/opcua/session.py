@@ -38,8 +38,9 @@ class Session:
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)  # it keeps the session alive
         self._thread.start()
 
-    def call(self, request: Callable[[Client], Awaitable[T]]) -> T:
-        return asyncio.run_coroutine_threadsafe(self._call(request), self._loop).result()
+    def call(self, request: Callable[[Client], Awaitable[T]], *, once: bool = False) -> T:
+        """With `once`, it is never sent again: the first may have landed, though no answer came."""
+        return asyncio.run_coroutine_threadsafe(self._call(request, once), self._loop).result()
 
     def node(self, text: str) -> ua.NodeId:
         """Valid during a call only."""
@@ -76,7 +77,7 @@ class Session:
             self._thread.join()
             self._loop.close()
 
-    async def _call(self, request: Callable[[Client], Awaitable[T]]) -> T:
+    async def _call(self, request: Callable[[Client], Awaitable[T]], once: bool) -> T:
         """A session that turns out to be dead gets one fresh try, since the server may have restarted long ago."""
         while True:
             fresh = self._client is None
@@ -85,7 +86,7 @@ class Session:
                     return await request(self._client or await self._connect())
             except Exception:  # a missing namespace too, which a server that is starting up may yet add
                 await self._disconnect()
-                if fresh:
+                if fresh or once:
                     raise
 
     async def _connect(self) -> Client:

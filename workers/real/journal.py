@@ -8,7 +8,8 @@ Each line is one event:
 - `safe`, before the safe inputs are written outside a step, and `released`, once they have been read back.
 
 Since format 3, a step's events also have what the controller was `told`, so that the step can be taken again; and any
-`news` of the assay file, and the `faults` that it has then.
+`news` of the assay file, and the `faults` that it has then. Since format 4, an `intent` names any operator's
+`order` that it carries out, and what was `applied` may be two rows of ends.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from workers import json_lines, strict_json
 from workers.lock import Lock
 from workers.rows import Row
 
-FORMAT = 3
+FORMAT = 4
 
 Event = dict[str, Any]
 
@@ -51,7 +52,14 @@ class Told(NamedTuple):
 
     adrift: bool  # whether the input before it was unknown
     measurement: list[float]
-    applied: list[float]  # NaN where that is unknown
+    applied: list[Any]  # as `Controller.step` takes it
+
+
+class Order(NamedTuple):
+    """An operator has the reactor. The inputs that are not named stay as they are, and there is no other dose."""
+
+    identity: str  # so that its doses are given once
+    inputs: dict[str, float]
 
 
 class FirstContact(NamedTuple):
@@ -72,6 +80,7 @@ class Journal:
     def __init__(self, path: Path) -> None:
         self.path, self._state_file = path, path.with_name(f"{path.name}.state")
         self._contact_file = path.with_name(f"{path.name}.equipment")
+        self._order_file = path.with_name(f"{path.name}.manual")
         # An actor holds this for as long as it can write an input, so whoever finds it free has the last word.
         self.lock = Lock(path.with_name(f".{path.name}.lock"), "a reactor's actor")
 
@@ -99,6 +108,14 @@ class Journal:
     def state(self) -> SavedState | None:
         saved = self._load(self._state_file)
         return SavedState(saved["step"], saved["controller"], saved["uncovered"]) if saved else None
+
+    def save_order(self, order: Order | None) -> None:
+        """None gives the reactor back to its controller."""
+        _replace(self._order_file, {"order": order})
+
+    def order(self) -> Order | None:
+        saved = self._load(self._order_file)
+        return Order(*saved["order"]) if saved and saved["order"] else None
 
     def save_first_contact(self, contact: FirstContact) -> None:
         _replace(self._contact_file, {"namespaces": contact.namespaces, "claims": contact.actuators})

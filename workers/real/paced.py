@@ -13,17 +13,19 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from dctmpc import Assay, Controller, Decision, Process
+from dctmpc.arrays import Array
 from workers import rows
 from workers.plant import Actuation, Inputs, Reading
 from workers.reactor import Failure
-from workers.real.journal import Event, Journal, Position, SavedState, Told
-from workers.real.plant_io import PlantIO
+from workers.real.journal import Event, Journal, Order, Position, SavedState, Told
+from workers.real.plant_io import UNKNOWN_DOSE, PlantIO
 from workers.real.sampling import Sampler, Samples
 from workers.real.settings import RealPlantSettings
 from workers.rows import Row
 from workers.spec import ReactorSpec
 
 _TOO_LATE = 0.5  # of a step: a later sample or input is not this step's, so nothing covers it
+_DOSE_LATE = 0.1  # likewise for a sample that a bolus is to follow, unless the deadline is later
 _REFINING = 0.25  # of the time to the deadline: after it, the controller finishes the plan that it has
 _GAP: Row = {"status": "recovery", "cover": 0, "gap": True}
 
@@ -54,7 +56,9 @@ class PacedReactor:
         self._beats, self._next_beat, self._origin = itertools.count(1), -math.inf, math.inf
         self._state, self._uncovered = controller.start(spec.controller_seed), 0
         self._state_step = self._step = 0  # what the controller's state is for, and the next step without a row
-        self._held: Inputs | None = None  # what the last step left the inputs at
+        self._only_doses = bool(process.boluses.all())  # Then nothing acts but what the journal has.
+        self._held: Inputs | None = io.safe if self._only_doses else None  # what the last step left the inputs at
+        self._obeyed: set[str] = set()  # an operator's orders, whose doses are not to be given again
         self._safe_since = math.inf  # when the safe inputs were confirmed, if nothing has been written since
         self.stop = threading.Event()
         self._restore()
@@ -103,22 +107,36 @@ class PacedReactor:
         A controller that cannot find the state from one step's readings is taken through those at the safe inputs.
         """
         first, process, safe = self._step, self._process, self._io.safe
-        if stayed_safe := self._stayed_safe():
-            too_late = time.time() > self._due(reached + _TOO_LATE)  # a write now would leave this step's input unknown
+        if stayed_safe := self._stayed_safe(reached - first):
+            too_late = time.time() > self._due(reached + self._latest)  # a write would leave this step's input unknown
             reached = min(reached + too_late, process.steps)
         for step in range(first, reached):
             note = "No controller was running at this step."
-            if stayed_safe and self._safe_since <= self._due(step):
+            if stayed_safe and (self._only_doses or self._safe_since <= self._due(step)):
                 told = Told(self._held is None, [math.nan] * len(process.signal_names), safe.tolist())
                 self._retake(step, told, [])
                 self._held = safe
-                self._record(self._gap_row(step, f"{note} The safe inputs held."), told=told._asdict())
+                row = self._gap_row(
+                    step, f"{note} {'No dose was given' if self._only_doses else 'The safe inputs held'}."
+                )
+                self._record(
+                    row | (rows.actuation_row(process, Actuation(safe)) if self._only_doses else {}),
+                    told=told._asdict(),
+                )
             else:
                 self._record(self._gap_row(step, note))
         return self._step > first
 
-    def _stayed_safe(self) -> bool:
+    @property
+    def _latest(self) -> float:
+        """The share of a step after which it is not begun."""
+        dosing = max(_DOSE_LATE, self._settings.deadline / self._settings.step_seconds)
+        return dosing if self._process.boluses.any() else _TOO_LATE
+
+    def _stayed_safe(self, missed: int) -> bool:
         """Whether the inputs can be taken to be as they were left. In a long gap, someone may have fed by hand."""
+        if self._only_doses:
+            return missed <= self._settings.max_gap_steps
         away = (time.time() - self._safe_since) / self._settings.step_seconds
         if self._sees_all or not 0 <= away <= self._settings.max_gap_steps:
             return False
@@ -154,7 +172,7 @@ class PacedReactor:
     def _take_step(self) -> None:
         process, settings, io, step = self._process, self._settings, self._io, self._step
         samples, self._safe_since = self._sampler.take(step), math.inf
-        off_grid = self._lateness() > _TOO_LATE
+        began_late, off_grid = self._lateness() > self._latest, self._lateness() > _TOO_LATE
         if off_grid and self._sampler.timed:
             samples = samples._replace(measurement=samples.measurement * np.nan)
         row, found = samples.row, io.inputs()
@@ -163,45 +181,67 @@ class PacedReactor:
             io.notes.append("The inputs since the last step, or their timing, are not known.")
             self._state = self._controller.skip(self._state, step - self._state_step)
 
-        began = time.perf_counter()
-        state, decision = self._decide(samples, settings.deadline)
+        began, order = time.perf_counter(), None if settings.advisory else self._journal.order()
+        manual = order and self._manual(order, found)
+        state, decision = self._decide(samples, settings.deadline, manual)
         seconds = time.perf_counter() - began
-        planless = _uncovered(decision)
-        if safe := self._uncovered + planless >= settings.max_uncovered_steps:
+        planless = _uncovered(decision) and not order
+        if safe := not order and self._uncovered + planless >= settings.max_uncovered_steps:
             io.notes.append("Too many steps in a row were not covered, so the safe inputs apply.")
-        advice = io.safe if safe else self._within_max_move(decision.input, found)
-        row |= rows.advice_row(process, advice, safe=safe)
-        told = Told(adrift, samples.measurement.tolist(), [math.nan] * len(advice))
-        self._journal.append("intent", row=row | rows.decision_row(process, decision, seconds), told=told._asdict())
+        advice = io.safe if safe else self._within_max_move(decision.input, found) if manual is None else manual
+        if (began_late or self._lateness() > _TOO_LATE) and (advice * process.boluses).any():
+            io.notes.append("It is too late in the step for a dose, so none is given.")
+            advice, order = np.where(process.boluses, 0, advice), order and order._replace(identity="")
+        row |= rows.advice_row(process, advice, safe=safe) | {"manual": bool(order)}
+        told = Told(adrift, samples.measurement.tolist(), self._either_way(advice * np.nan, advice).tolist())
+        intent = {"row": row | rows.decision_row(process, decision, seconds), "told": told._asdict()}
+        self._journal.append("intent", **intent, **({"order": order.identity} if order else {}))
+        self._obeyed |= {order.identity} if order else set()
 
-        if settings.advisory:
+        if settings.advisory or (order and not order.inputs):
             held, shown = found, time.time()
         else:
             held, shown = io.write(advice, (_TOO_LATE - self._lateness()) * settings.step_seconds, self._pause)
         late = (shown - self._due(step)) / settings.step_seconds
         if too_late := off_grid or (late > _TOO_LATE and np.isfinite(held).all() and not io.same(held, found)):
             io.notes.append(f"The input landed {late:.0%} of a step late.")
+        applied = decision.input
         if too_late or not io.same(held, decision.input):
             # The certificate was for another input. Take the step again with the real one, to see what holds.
-            state, decision = self._decide(samples, 0.9 * settings.step_seconds, held * np.nan if too_late else held)
-        spoilt = _uncovered(decision) and not (safe or settings.advisory)  # by a late or refused write
+            applied = held * np.nan if too_late else self._either_way(held, advice)
+            state, decision = self._decide(samples, 0.9 * settings.step_seconds, applied)
+        spoilt = _uncovered(decision) and not (safe or settings.advisory or order)  # by a late or refused write
         self._uncovered = self._uncovered + 1 if planless or spoilt else 0
         row |= rows.decision_row(process, decision, seconds) | rows.actuation_row(process, Actuation(held))
         row |= {"late_seconds": late * settings.step_seconds, "gap": bool(np.isnan(held).any())}
         _, news, faults = self._sampler.reviewed(samples, decision)
         row["note"] = " ".join([*io.notes, *news, decision.note]).strip()
-        self._state, self._state_step, self._held = state, step + 1, held
+        self._state, self._state_step, self._held = state, step + 1, np.where(process.boluses, 0, held)
         plan = decision.plan if step % self._plan_every == 0 else None
-        told = told._replace(applied=decision.input.tolist())
+        told = told._replace(applied=applied.tolist())
         plans = rows.plan_rows(process, step, plan) if plan else []
         self._record(row, plans=plans, told=told._asdict(), news=news, faults=faults)
         self._journal.save_state(SavedState(step + 1, self._controller.dump(state), self._uncovered))
+
+    def _manual(self, order: Order, found: Inputs) -> Inputs:
+        """What an operator asks for at this step."""
+        process, left = self._process, self._io.safe if self._held is None else self._held
+        kept = np.where(np.isnan(found), np.where(np.isnan(left), self._io.safe, left), found)
+        asked = np.array([order.inputs.get(name, value) for name, value in zip(process.input_names, kept, strict=True)])
+        self._io.notes.append("An operator has set the input." if order.inputs else "An operator has it on hold.")
+        return np.where(process.boluses & (order.identity in self._obeyed), 0, asked)
+
+    def _either_way(self, held: Inputs, ordered: Inputs) -> Array:
+        """As `applied`. A dose whose fate is unknown was anything from none to all of it."""
+        if not (unknown := self._process.boluses & np.isnan(held)).any():
+            return held
+        return np.where(unknown, np.sort([0 * ordered, ordered], axis=0), held)
 
     def _within_max_move(self, wanted: Inputs, found: Inputs) -> Inputs:
         """Keep `max_move` from what the equipment holds, which the controller does not know after a gap."""
         if not self._step:  # the first move is from `rest`
             return wanted
-        moves = self._process.max_moves
+        moves = np.where(self._process.boluses, np.inf, self._process.max_moves)
         reachable = np.where(np.isnan(found), wanted, np.clip(wanted, found - moves, found + moves))
         if self._io.same(reachable, wanted) or not np.isfinite(wanted).all():
             return wanted
@@ -212,7 +252,7 @@ class PacedReactor:
         """How far into this step the clock is, as a share of a step."""
         return (time.time() - self._due(self._step)) / self._settings.step_seconds
 
-    def _decide(self, samples: Samples, deadline: float, applied: Inputs | None = None) -> tuple[Any, Decision]:
+    def _decide(self, samples: Samples, deadline: float, applied: Array | None = None) -> tuple[Any, Decision]:
         """A solve that misses the deadline is left to finish unheeded, and the last plan is followed."""
         limit = self._due(self._step) + deadline
         step = partial(self._controller.step, self._state, samples.measurement, assays=samples.delivery.assays)
@@ -251,11 +291,16 @@ class PacedReactor:
         past = [event for event in events if event["event"] == "row"]
         last = next(event for event in reversed(events) if event["event"] not in ("safe", "released"))
         if last["event"] == "intent":  # never written again: it may have landed, and it is out of date
-            unknown = rows.actuation_row(self._process, Actuation(self._io.safe * np.nan))
+            ordered = np.array([last["row"].get(f"advice.{name}", np.nan) for name in self._process.input_names])
+            given = np.where(self._process.boluses & (ordered == 0), 0, np.nan)
             note = "The controller died around this write, which may or may not have landed."
-            past.append(self._record(last["row"] | unknown | _GAP | {"note": note}, told=last.get("told")))
+            note += f" {UNKNOWN_DOSE}" * bool(np.isnan(given[self._process.boluses]).any())
+            row = last["row"] | rows.actuation_row(self._process, Actuation(given)) | _GAP | {"note": note}
+            past.append(self._record(row, told=last.get("told")))
         elif events[-1]["event"] == "row":
-            self._held = np.array([last["row"].get(f"u.{name}", np.nan) for name in self._process.input_names])
+            held = [last["row"].get(f"u.{name}", np.nan) for name in self._process.input_names]
+            self._held = np.where(self._process.boluses, 0, held)
+        self._obeyed = {event["order"] for event in events if "order" in event}
         if events[-1]["event"] == "released":
             self._safe_since = events[-1]["at"]
         for event in past[self._state_step :]:  # the state is saved after the row, so it may lack the last ones

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 from dctmpc import Process
@@ -49,12 +50,16 @@ class RealPlant(ABC):
 
         Returns:
             The value that the equipment holds now for each input, by name. Ask the equipment, and do not repeat
-                what was last written: this is how a write is confirmed, the safe inputs included.
+                what was last written: this is how a write is confirmed, the safe inputs included. A bolus
+                may be left out.
         """
 
     @abstractmethod
     def write(self, inputs: Mapping[str, float]) -> Mapping[str, float] | None:
         """Set the inputs, to be held until the next write. This is never called in advisory mode.
+
+        The value of a bolus, which only the process's `jumps` use, is an order: give that dose once, and none for 0.
+        No order is ever repeated, so a driver must not repeat one either.
 
         Args:
             inputs: A finite value for every input, by name, within the input's bounds.
@@ -83,8 +88,8 @@ class RealPlant(ABC):
         Returns:
             A sentence for each fault, best with its remedy. If there is any, no new batch begins.
         """
-        held = self.read_inputs()
-        return [f"The input {name} cannot be read." for name in self.process.input_names if name not in held]
+        held, names = self.read_inputs(), compress(self.process.input_names, ~self.process.boluses)
+        return [f"The input {name} cannot be read." for name in names if name not in held]
 
     def claims(self) -> list[str]:
         """Name the actuators that this plant drives, so that no other run on this machine may drive them.

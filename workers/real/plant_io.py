@@ -6,7 +6,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from workers.real.plant import RealPlant
 from workers.real.settings import SAFE_PATIENCE_SECONDS, RealPlantSettings
 
 UNSAFE = "THE SAFE INPUTS COULD NOT BE WRITTEN, so check the reactor now."
+UNKNOWN_DOSE = "A dose may or may not have been given, and it is not ordered again."
 
 _SAME = 1e-6  # of an input's range, which forgives a 32-bit float
 _ROUNDED = 5e-4  # and equipment that accepts a value but rounds it, as to 12 bits
@@ -53,7 +54,7 @@ class PlantIO:
     def __init__(self, process: Process, settings: RealPlantSettings, plant: RealPlant) -> None:
         self._process, self._settings, self.plant = process, settings, plant
         self._span = process.input_bounds[1] - process.input_bounds[0]
-        self.safe = np.array([settings.safe[name] for name in process.input_names])
+        self.safe = np.array(list(settings.safe_inputs(process).values()))
         self.notes: list[str] = []
         self._latest = unknown = self.safe * np.nan  # the last reading of the inputs
         self._writes = [_PastWrite(unknown, unknown, unknown, unknown, -math.inf)]
@@ -63,7 +64,10 @@ class PlantIO:
         return self._read(self.plant.read_states, names)
 
     def inputs(self) -> Inputs:
-        self._latest = self._read(self.plant.read_inputs, self._process.input_names)
+        """Equipment holds no bolus, so that is 0."""
+        self._latest, held = self.safe.copy(), ~self._process.boluses
+        if held.any():
+            self._latest[held] = self._read(self.plant.read_inputs, list(compress(self._process.input_names, held)))
         return self._latest
 
     def same(self, first: Inputs, second: Inputs, tolerance: float = _SAME) -> bool:
@@ -72,10 +76,13 @@ class PlantIO:
     def write(self, value: Inputs, longest: float = math.inf, pause: Pause = _sleep) -> ReadBack:
         """Clamp, write, and watch the inputs for the settling time, or for `longest` seconds if that is shorter.
 
-        A value may show late, or show and be overwritten, so only the last reading counts.
+        A value may show late, or show and be overwritten, so only the last reading counts. A bolus is ordered once, and
+        only the answer to that tells whether it was given.
         """
-        ends, before = time.monotonic() + longest, self._latest
-        sent, failure = self._send(value)
+        before, boluses = self._latest, self._process.boluses
+        ends = time.monotonic() + (0 if boluses.all() else longest)
+        ordered, failure = self._send(value)
+        sent = np.where(boluses, 0, ordered)
         settled = time.monotonic() + self._settings.settle
         held, shown = self.safe * np.nan, time.time()
         for reading in self._watch(min(settled, ends), pause, sent):
@@ -103,7 +110,15 @@ class PlantIO:
             if (known & (apart := np.abs(held - other) > _ROUNDED * self._span)).any():
                 self._note("An earlier write may still land.")
                 known &= ~apart
-        return ReadBack(np.where(known, held, np.nan), shown)
+        return ReadBack(np.where(boluses, self._given(ordered, failure), np.where(known, held, np.nan)), shown)
+
+    def _given(self, ordered: Inputs, failure: Exception | None) -> Inputs:
+        """What became of the doses. With several inputs, a refusal may be of another one."""
+        if not failure or isinstance(failure, ConnectionRefusedError) or (_refused(failure) and len(ordered) == 1):
+            return 0 * ordered if failure else ordered
+        if (ordered * self._process.boluses).any():
+            self._note(UNKNOWN_DOSE)
+        return np.where(ordered == 0, 0, np.nan)
 
     def _remember(self, write: _PastWrite, now: float) -> None:
         """Keep the recent writes, and any older one that may yet land."""

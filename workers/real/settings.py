@@ -35,6 +35,14 @@ class RealPlantSettings(PlantSettings):
     max_uncovered_steps: PositiveInt = 5
     max_gap_steps: PositiveInt = 10
     assays: LogSettings | None = None
+    notify: tuple[str, ...] = ()
+
+    @field_validator("notify", mode="before")
+    @classmethod
+    def _words(cls, given: object) -> object:
+        if isinstance(given, str):
+            raise ValueError("is run without a shell. Give a list of the program and its arguments: [python, page.py].")
+        return given
 
     @property
     def assayed(self) -> tuple[str, ...]:
@@ -62,14 +70,23 @@ class RealPlantSettings(PlantSettings):
         """How long a healthy control loop can go without a line in its journal."""
         return self.step_seconds + self.deadline + self.longest_stop
 
+    def safe_inputs(self, process: Process) -> dict[str, float]:
+        """In their order. That of a bolus is no dose."""
+        return {name: self.safe.get(name, 0.0) for name in process.input_names}
+
     def secrets(self) -> dict[str, str]:
         """The environment's values that the equipment needs. They are never stored."""
         return {}
 
     def problems(self, process: Process) -> Iterator[Problem]:
         yield from unknown_keys(("safe",), self.safe, process.input_names, f"an input of {process.name}")
-        for item in process.inputs:
-            if item.name not in self.safe:
+        if self.advisory and process.boluses.any():
+            yield ("advisory",), "cannot tell which boluses were given. Log them, and use `dctmpc advise`."
+        for item, bolus in zip(process.inputs, process.boluses, strict=True):
+            if bolus:
+                if self.safe.get(item.name) or not item.bounds[0] <= 0 <= item.bounds[1]:
+                    yield ("safe",), f"is no dose for the bolus {item.name}. Leave it out, and let its bounds hold 0."
+            elif item.name not in self.safe:
                 yield ("safe",), f"is required for {item.name}. Give the value to leave it at when control ends."
             elif not item.bounds[0] <= self.safe[item.name] <= item.bounds[1]:
                 yield ("safe", item.name), f"is outside the input's bounds {list(item.bounds)}. Move it, or widen them."
