@@ -3,7 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from dctmpc.arrays import Array
+from dctmpc.process.definition import Process
+from dctmpc.process.sensors import ON_STEP
 
 
 class Series(NamedTuple):
@@ -20,6 +24,17 @@ class Series(NamedTuple):
 class Batch:
     name: str
     start: Array  # shape (2, states): lower and upper bounds on the state at time 0
-    inputs: dict[str, Series]  # every input; each value holds until the next, and the first also before it
+    inputs: dict[str, Series]  # Each value holds until the next, and the first also before it. A bolus's are doses.
     samples: dict[str, Series]  # of states and definitions; only 0 <= time <= until
     files: tuple[str, ...]
+
+
+def doses_of(process: Process, batch: Batch) -> tuple[Array, Array]:
+    """The times of the boluses that were given, in order, and a row of inputs for each."""
+    times, doses = np.zeros(0), np.zeros((0, len(process.inputs)))
+    for place in np.flatnonzero(process.boluses).tolist():
+        series = batch.inputs[process.input_names[place]]
+        times = np.append(times, series.time[series.low != 0])
+        doses = np.vstack([doses, np.outer(series.low[series.low != 0], np.arange(doses.shape[1]) == place)])
+    steps, order = np.round(times / process.sample_time) * process.sample_time, np.argsort(times, kind="stable")
+    return np.where(np.abs(times - steps) < ON_STEP * process.sample_time, steps, times)[order], doses[order]

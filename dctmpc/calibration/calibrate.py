@@ -71,7 +71,8 @@ def calibrate(
 ) -> Calibration:
     """Every definition that has samples must be among the process's `measured`. `near` may give a first guess of θ."""
     progress("Preparing the equations. The first time, this compiles for a while")
-    model = Model(process, _sizes(process, batches))
+    end = max(series.time.max(initial=0) for batch in batches for series in batch.samples.values())
+    model = Model(process, _sizes(process, batches), end)
     regression = Regression([Course(model, batch) for batch in batches], Sensors(process, uncertainty))
     ends = regression.fit(progress, near)
     progress("Fitting each batch alone")

@@ -1,11 +1,12 @@
 """One logged batch under the model: the value that it gives each sample, and how that moves with θ and the start."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from dctmpc.arrays import Array
-from dctmpc.calibration.batches import Batch, Series
+from dctmpc.calibration.batches import Batch, Series, doses_of
 from dctmpc.calibration.model import Model
 
 MOST_SAMPLES = 1000  # of one signal in one batch. An even spread of them stands for more.
@@ -48,9 +49,17 @@ class Course:
         self.thinned = sum(len(part[0]) for part in parts) - len(self.samples.time)
         self.end = float(self.samples.time.max()) or model.process.sample_time
         self.uncertain = np.flatnonzero(np.ptp(batch.start, axis=0))
-        inputs = [batch.inputs[name] for name in model.process.input_names]
-        changes = np.unique(np.concatenate([series.time[1:][np.diff(series.low) != 0] for series in inputs]))
+        process, dt = model.process, model.process.sample_time
+        inputs = [batch.inputs[name] for name in compress(process.input_names, ~process.boluses)]
+        changes = np.unique(np.concatenate([[], *(series.time[1:][np.diff(series.low) != 0] for series in inputs)]))
         changes = changes[(changes > 0) & (changes < self.end)]
+        self._doses = doses_of(process, batch)
+        steps = (
+            np.arange(self.end / dt)
+            if process.jumps
+            else 1 + np.flatnonzero(np.diff(model.timetable, axis=0).any(axis=1))
+        )
+        self._events = np.concatenate([dt * steps, self._doses[0]])  # at each of which a span begins
         self.averaged = len(changes) > MOST_CHANGES
         self._edges = _distinct(np.linspace(0, self.end, MOST_CHANGES) if self.averaged else changes, self.end)
         self._held, self._radii = (
@@ -63,8 +72,22 @@ class Course:
         return np.asarray(self.batch.start.mean(axis=0) + self._radii @ offsets)
 
     def mean_inputs(self, edges: Array) -> Array:
-        """One row for each span between these times."""
-        return np.column_stack([_means(self.batch.inputs[name], edges) for name in self.model.process.input_names])
+        """One row for each span between these times. It is 0 for a bolus."""
+        named = zip(self.model.process.input_names, self.model.process.boluses, strict=True)
+        return np.column_stack([0 * edges[1:] if bolus else _means(self.batch.inputs[n], edges) for n, bolus in named])
+
+    def in_steps(self, times: Array) -> Array:
+        """A controller doses at the steps. So each dose goes to the nearest, and the times around it follow."""
+        dt, (given, _) = self.model.process.sample_time, self._doses
+        knots, (steps, first) = dt * np.arange(self.end / dt + 2), np.unique(np.round(given / dt), return_index=True)
+        knots[steps[steps < len(knots)].astype(int)] = given[first][steps < len(knots)]
+        return np.asarray(np.interp(times, knots, np.arange(len(knots))) if len(given) else times / dt)
+
+    def step_inputs(self, steps: int) -> Array:
+        (given, doses), dt = self._doses, self.model.process.sample_time
+        inputs, nearest = self.mean_inputs(dt * np.arange(steps + 1)), np.round(given / dt).astype(int)
+        np.add.at(inputs, nearest[nearest < steps], doses[nearest < steps])
+        return inputs
 
     def values(self, unknowns: Array) -> Array:
         """For each sample. They are NaN from where the equations cannot be integrated."""
@@ -88,11 +111,15 @@ class Course:
 
     def _spans(self, times: Array) -> tuple[Array, Array]:
         """And the one that ends at each of the times. So a definition sees the inputs that were held until then."""
-        ends = _distinct(np.concatenate([self._edges, times]), self.end)
+        ends = _distinct(np.concatenate([self._edges, times, self._events[self._events < self.end]]), self.end)
         firsts = np.r_[0, ends[:-1]]
         held = self._held[np.searchsorted(self._edges, (firsts + ends) / 2).clip(1, len(self._held)) - 1]
         places = np.searchsorted(ends, times - _CLOSE * self.end).clip(max=len(ends) - 1)
-        return np.column_stack([firsts, ends - firsts, held]), places
+        (given, doses), steps = self._doses, firsts / self.model.process.sample_time
+        following = np.searchsorted(firsts, given + _CLOSE * self.end, "right") - 1
+        np.add.at(held, following[used := given < self.end * (1 - _CLOSE)], doses[used])
+        between = np.abs(steps - np.round(steps)) * self.model.process.sample_time > _CLOSE * self.end
+        return np.column_stack([firsts, ends - firsts, between, held]), places
 
 
 def _spread(count: int) -> Array:

@@ -44,16 +44,16 @@ class Stepped:
         rows &= True if without is None else ~without
         self.samples: Samples = regression.samples.part(rows)
         self.rows, self.errors = rows, regression.errors[rows]
-        whole, self.share = step_and_share(self.samples.time / process.sample_time)
+        whole, self.share = step_and_share(self.course.in_steps(self.samples.time))
         self.step = whole.astype(int)
         self.steps = max(1, int(np.ceil(self.step + self.share).max(initial=0)))
         period = process.sample_time
-        self.inputs = self.course.mean_inputs(period * np.arange(self.steps + 1))
+        self.inputs = self.course.step_inputs(self.steps)
         self._spans = np.column_stack(
-            [np.outer(np.arange(self.steps), [period, 0]) + np.array([0, period]), self.inputs]
+            [np.outer(np.arange(self.steps), [period, 0, 0]) + np.array([0, period, 0]), self.inputs]
         )
         held = np.vstack([process.rest_input, self.inputs])[self.step + (self.share > 0)]
-        self._to_samples = np.column_stack([period * self.step, period * self.share, held])
+        self._to_samples = np.column_stack([period * self.step, period * self.share, 0 * self.share, held])
 
     def follow(self, witness: Witness) -> tuple[Array, Array]:
         """The states at each step, and the samples' values."""

@@ -192,7 +192,7 @@ class Search:
         if not (offer.proof and offer.attempt.fits) or offer.cover >= wanted:
             return None
         problem = self._certifier.tightened(offer, self._useful, wanted)
-        return problem and self._again(problem)
+        return None if problem is None else self._again(problem)
 
     def _again(self, problem: Problem) -> Candidate | None:
         """None if the other limits change no input."""

@@ -16,6 +16,7 @@ import typer
 
 from dctmpc import InputError
 from dctmpc.errors import SetupWarning
+from orchestrator.cli.commands.advise import advise
 from orchestrator.cli.commands.certificate import certificate
 from orchestrator.cli.commands.check import check
 from orchestrator.cli.commands.compare import compare
@@ -40,7 +41,7 @@ from orchestrator.terminal.display import printable
 # In the order of --help.
 COMMANDS = (
     init, fit, check, train, run, resume, status, compare, report, figures, sync, ui, scale,
-    manual, safe, serve, certificate,
+    advise, manual, safe, serve, certificate,
 )  # fmt: skip
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

@@ -76,7 +76,7 @@ def rows(rankings: Sequence[Ranking]) -> list[dict[str, Any]]:
 
 def write_csv(path: Path, rankings: Sequence[Ranking]) -> None:
     listed, text = rows(rankings), io.StringIO()
-    csv.writer(text).writerows(map(_cell, line) for line in (listed[0], *(row.values() for row in listed)))
+    csv.writer(text).writerows(map(csv_cell, line) for line in (listed[0], *(row.values() for row in listed)))
     _write(path, text.getvalue())
 
 
@@ -97,7 +97,7 @@ def _array(name: str, values: list[Any]) -> pa.Array:
     return pa.array(values, pa.float64()) if estimated else typed_column(name, values)
 
 
-def _cell(value: object) -> str:
+def csv_cell(value: object) -> str:
     """An apostrophe keeps a spreadsheet from taking text for a formula. A negative number stays a number."""
     if not isinstance(value, str):
         return "" if value is None else json.dumps(value, ensure_ascii=False)

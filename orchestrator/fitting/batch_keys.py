@@ -62,6 +62,8 @@ class BatchSettings(_DateSettings):
         for name in log.totals:
             if name in names and name not in process.input_names:
                 yield ("columns", name, "total"), "gives a rate, and so is only for an input. Remove it."
+            elif name in process.input_names and process.boluses[process.input_names.index(name)]:
+                yield ("columns", name, "total"), "gives a rate, but this is a bolus. Log each dose, and remove it."
             elif log.sources[name].offset:
                 yield ("columns", name, "offset"), "does not change the rate of a total. Remove it."
 

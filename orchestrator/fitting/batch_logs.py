@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -29,7 +30,8 @@ class LoggedBatch:
         self._keys, self._process, self._document, self._at = keys, process, document, at
         self._files, self.remarks = tuple(dict.fromkeys(log.file for log in keys.logs)), list[str]()
 
-    def read(self, reader: PastLogs) -> Batch:
+    def read(self, reader: PastLogs, *, running: bool = False) -> Batch:
+        """An input whose column is empty so far has had no dose, or is at rest, if the batch is still `running`."""
         keys, process = self._keys, self._process
         span, logs = self._likeliest(reader)
         if keys.start and read_days(keys.start) and any(log.dated for log in logs):
@@ -44,12 +46,16 @@ class LoggedBatch:
         series = {name: merged(found) for name, found in parts.items()}
         logged = {name: series.pop(name) for name in process.input_names if name in series}
         samples = {name: cut for name, whole in series.items() if len((cut := within(whole, span.until)).time)}
-        if problems := [*self._lacking_inputs(logged), *self._lacking_samples(series, samples)]:
+        constants, columns = dict(keys.inputs), {name for log in keys.logs for name in log.columns}
+        for item, bolus in zip(process.inputs, process.boluses, strict=True):
+            constants |= {item.name: 0 if bolus else item.rest} if running and item.name in columns else {}
+        if problems := [*self._lacking_inputs({*logged, *constants}), *self._lacking_samples(series, samples)]:
             raise self._document.error((self._at, text) for text in problems)
         self.remarks += self._unused(series, samples, span.until)
-        inputs = {name: held(whole, span.until) for name, whole in logged.items()}
-        self.remarks += self._doubtful_inputs(inputs, max(found.time[-1] for found in samples.values()))
-        inputs = {name: inputs.get(name) or constant(keys.inputs[name]) for name in process.input_names}
+        last = max(found.time[-1] for found in samples.values())
+        inputs = batch_inputs(process, logged, constants, span.until, last)
+        self.remarks += self._doubtful_inputs({name: inputs[name] for name in logged}, last)
+        self.remarks += self._early_doses(logged)
         middle = np.array([keys.initial.get(state.name, state.initial) for state in process.states], float)
         error = np.array([state.initial_error or 0.0 for state in process.states])
         name = keys.name or f"batch {self._at[1] + 1}"
@@ -77,9 +83,9 @@ class LoggedBatch:
             zone = time_zone(log.time_zone) if log.time_zone else span.zone
             yield reader.read(log, replace(span, zone=zone, order=log.dates or span.order), self._process.input_names)
 
-    def _lacking_inputs(self, logged: Mapping[str, Series]) -> Iterator[str]:
+    def _lacking_inputs(self, given: set[str]) -> Iterator[str]:
         for name in self._process.input_names:
-            if name not in logged and name not in self._keys.inputs:
+            if name not in given:
                 remedy = f"Name its column under `columns`, or give it as a constant: `inputs: {{{name}: 0}}`."
                 yield f"no log has a value of the input {name}. {remedy}"
 
@@ -104,9 +110,10 @@ class LoggedBatch:
 
     def _doubtful_inputs(self, inputs: Mapping[str, Series], last_sample: float) -> Iterator[str]:
         for name, (low, high) in zip(self._process.input_names, self._process.input_bounds.T, strict=True):
-            if (found := inputs.get(name)) is None:
+            if (found := inputs.get(name)) is None or not len(found.time):
                 continue
-            if found.time[0] > last_sample / 2:
+            bolus = self._process.boluses[self._process.input_names.index(name)]
+            if not bolus and found.time[0] > last_sample / 2:
                 text = f"is first logged at {self._shown(found.time[0])}, and that value applies from the start."
                 yield f"{self._where(found, 0)}: {name} {text} If that is wrong, check the time."
             if len(found.time) > 1 and found.time[-1] < 0:  # as in the log of an earlier batch
@@ -116,6 +123,11 @@ class LoggedBatch:
             if beyond[worst := int(np.argmax(beyond))] > _OVERSHOOT * (high - low):
                 text = f"is {found.low[worst]:.6g}, far outside its bounds of {low:g} to {high:g}."
                 yield f"{self._where(found, worst)}: {name} {text} Check its `scale`, and `missing`."
+
+    def _early_doses(self, logged: Mapping[str, Series]) -> Iterator[str]:
+        for name in compress(self._process.input_names, self._process.boluses):
+            if name in logged and len(early := np.flatnonzero((logged[name].time < 0) & (logged[name].low != 0))):
+                yield f"{self._where(logged[name], early[-1])}: {name} is dosed before `start`, which is not used."
 
     def _where(self, series: Series, index: int) -> str:
         return f"{self._files[series.source[index]]}, line {series.line[index]}"
@@ -135,15 +147,24 @@ def within(samples: Series, until: float) -> Series:
     return kept._replace(time=np.minimum(kept.time, until))
 
 
-def held(values: Series, until: float) -> Series:
+def batch_inputs(
+    process: Process, logged: Mapping[str, Series], constants: Mapping[str, float], until: float, last: float
+) -> dict[str, Series]:
+    """A bolus that is constant is given at every step until the `last` sample."""
+    inputs = {}
+    for name, bolus in zip(process.input_names, process.boluses, strict=True):
+        if name in logged:
+            inputs[name] = (within if bolus else _held)(logged[name], until)
+        else:  # It comes from no file, so its line is 0.
+            times = process.sample_time * np.arange(last / process.sample_time if bolus else 1)
+            inputs[name] = Series(times, *[np.full(len(times), constants[name])] * 2, *[np.zeros(len(times), int)] * 2)
+    return inputs
+
+
+def _held(values: Series, until: float) -> Series:
     """An input's last value at each time. The first of all is kept even if it comes after `until`."""
     last = _taken(values, np.diff(values.time, append=np.inf) > 0)
     return _taken(last, last.time <= max(until, last.time[0]))
-
-
-def constant(value: float) -> Series:
-    """It comes from no file, so its line is 0."""
-    return Series(np.zeros(1), np.full(1, value), np.full(1, value), np.zeros(1, int), np.zeros(1, int))
 
 
 def _taken(series: Series, which: Array) -> Series:

@@ -31,15 +31,12 @@ class Batches:
 
 def load_batches(path: Path) -> Batches:
     """Raises InputError, which names the file, the place and the remedy."""
-    document = _as_meant(read_yaml(path))
+    document = as_meant(read_yaml(path))
     process_file, process = _process(document, validate(BatchesSettings, document).process, path.parent)
     if not str(document.data).isascii():
         document = Spelling((*process.state_names, *process.input_names, *process.definitions)).document(document)
     settings = validate(BatchesSettings, document)
-    if problems := list(settings.problems(process)):
-        raise document.error(problems)
-    listed = [_in_full(keys, settings, path.parent) for keys in settings.batches]
-    batches, remarks, errors = _read(listed, process, settings.uncertainty(), document)
+    batches, remarks, errors = read_batches(settings, document, process, path.parent)
     uncertainty = _with_errors(settings.uncertainty(), errors)
     logged = {name: 0.0 for batch in batches for name in batch.samples}
     process = with_sensors(process, Uncertainty(measurement=logged | uncertainty.measurement | uncertainty.relative))
@@ -47,7 +44,7 @@ def load_batches(path: Path) -> Batches:
     return Batches(name, process, process_file, uncertainty, batches, remarks, tracking)
 
 
-def _as_meant(document: Document) -> Document:
+def as_meant(document: Document) -> Document:
     """With names as they were typed, and with shorthand in full."""
     if not isinstance(document.data, dict):
         raise document.error([((), "expected `key: value` pairs, such as `process: yeast.yaml`.")])
@@ -94,10 +91,13 @@ def _in_full(keys: BatchSettings, settings: BatchesSettings, folder: Path) -> Ba
     )
 
 
-def _read(
-    listed: list[BatchSettings], process: Process, given: Uncertainty, document: Document
+def read_batches(
+    settings: BatchesSettings, document: Document, process: Process, folder: Path, *, running: bool = False
 ) -> tuple[list[Batch], list[str], Errors]:
-    """The batches, the remarks, and the errors that stored runs declare."""
+    """The batches, the remarks, and the errors that stored runs declare. A `running` one may have had no input."""
+    if problems := list(settings.problems(process)):
+        raise document.error(problems)
+    listed, given = [_in_full(keys, settings, folder) for keys in settings.batches], settings.uncertainty()
     batches, remarks, errors, reader = list[Batch](), list[str](), Errors(), PastLogs()
     for number, keys in enumerate(listed):
         if keys.folder:
@@ -106,7 +106,7 @@ def _read(
             remarks, errors = remarks + stored.remarks, larger(errors, stored.errors)
         else:
             logged = LoggedBatch(keys, process, document, ("batches", number))
-            batches.append(logged.read(reader))
+            batches.append(logged.read(reader, running=running))
             remarks += logged.remarks
             reader.keep_only(log.file for later in listed[number + 1 :] for log in later.logs)
     seen = Counter[str]()

@@ -15,7 +15,7 @@ from dctmpc.io.past.logs import SHOWN
 from dctmpc.io.units import converted_time
 from dctmpc.process.sensors import true_values
 from orchestrator.fitting.batch_keys import BatchSettings, as_bounds
-from orchestrator.fitting.batch_logs import constant, held, merged, within
+from orchestrator.fitting.batch_logs import batch_inputs, merged, within
 from orchestrator.fitting.batch_times import spans
 from orchestrator.store import RunRecord, Store, read_parquet
 from workers.rows import standing_assays
@@ -113,10 +113,8 @@ class _Run:
         found = {name: within(self._samples(name), until) for name in (*process.state_names, *process.definitions)}
         if not known or not (samples := {name: series for name, series in found.items() if len(series.time)}):
             return None
-        inputs = {
-            name: held(_series(self._time, values, steps, steps < known), until) for name, values in applied.items()
-        }
-        inputs = {name: inputs.get(name) or constant(keys.inputs[name]) for name in process.input_names}
+        logged = {name: _series(self._time, values, steps, steps < known) for name, values in applied.items()}
+        inputs = batch_inputs(process, logged, keys.inputs, until, self._time[known - 1] + process.sample_time)
         errors = self.errors | given
         start = [
             self._start(state, keys, found[state.name], errors.get(state.name, (0, 0))) for state in process.states

@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from orchestrator.children import release, start_child
+from orchestrator.real.notices import notify
 from orchestrator.real.safety import make_all_safe, safe_report
 from orchestrator.store import Store
 from orchestrator.terminal.display import printable
@@ -88,9 +89,11 @@ def guard(folder: str, terminal: int) -> None:
     import_drivers()  # now, while there is no hurry
     sys.stdin.buffer.read()
     lines = [f"dctmpc died at {time.strftime('%F %T')}. To continue: dctmpc resume {shlex.quote(folder)}"]
-    problems = make_all_safe(Store(Path(folder)), _ACTORS_SECONDS)
+    problems = make_all_safe(store := Store(Path(folder)), _ACTORS_SECONDS)
     lines += [safe_report(run, problem) for run, problem in problems.items()]
     lines += ["No real reactor was left running."] * (not any(problems.values()))
     for descriptor in (sys.stdout.fileno(), terminal):
         with suppress(OSError):  # a full disk, or a terminal that was closed
             os.write(descriptor, "".join(f"{printable(line)}\n" for line in lines).encode(errors="replace"))
+    for record in (record for record in store.records() if record.real and record.status == "running"):
+        notify(store, record, "safe", " ".join(filter(None, [lines[0], problems.get(record.run)])), print)

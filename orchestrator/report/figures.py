@@ -11,10 +11,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from orchestrator.report.quantities import Quantity, axis_title, quantities, with_unit
+from dctmpc.arrays import Array
+from orchestrator.report.quantities import DRAWN, Quantity, axis_title, quantities, with_unit
 from orchestrator.report.runs import STATUSES, Columns, PlottedRun, read_columns, wrapped_title
 from orchestrator.report.surfaces import draw_surfaces
 from orchestrator.store import Store
+from workers.results.batch import WITHIN
 
 _BLUE, _GREEN, _ORANGE, _RED, _GREY = "#0072B2", "#009E73", "#E69F00", "#C4320A", "#667085"
 _SHADES = {"fallback": _ORANGE, "adapted": _BLUE, "recovery": _RED, "gap": _GREY}
@@ -79,7 +81,9 @@ def tube(run: PlottedRun, plans: Columns) -> Figure:
     nothing, shown = np.full(len(time), np.nan), [item for item in quantities(process) if item.kind in ("x", "u")]
     figure, panels = _panels(run, len(shown))
     for axes, item in zip(panels, shown, strict=True):
-        if item.kind == "u":
+        if item.bolus:
+            _stems(axes, time, plan[item.column])
+        elif item.kind == "u":
             axes.stairs(plan[item.column][:-1], time, baseline=None, color=_BLUE, linewidth=1.5)
         else:
             lo, hi = (plan.get(f"{side}.{item.name}", nothing) for side in ("lo", "hi"))
@@ -107,11 +111,13 @@ def closed_loop(run: PlottedRun) -> Figure:
         values = columns.get(item.column, nothing)
         if item.kind == "x":
             _state(axes, run, item.name)
+        elif item.bolus:
+            _stems(axes, time, values)
         elif item.kind in ("u", "move"):
             axes.step(time, values, where="post", color=_GREEN, label="input")
         else:
             axes.plot(time, values, color=_BLUE)
-        if (least := columns.get(f"least.{item.column}")) is not None:
+        if (least := columns.get(f"least.{item.column}")) is not None and f"path.0.{item.column}" not in columns:
             most, middles = columns[f"most.{item.column}"], time - process.sample_time / 2
             axes.vlines(middles, least, most, color=_BLUE, alpha=0.4, linewidth=2, label="between samples")
         if item.target:
@@ -156,10 +162,19 @@ def _state(axes: Axes, run: PlottedRun, name: str) -> None:
         axes.plot(time, x, "--", color=_BLUE, label="estimated state")
     elif run.record.real:
         axes.plot(time, x, ".-", color=_BLUE, markersize=4, label="measured state")
+    elif f"path.0.x.{name}" in run.columns:
+        path = np.column_stack([*(run.columns[f"path.{n}.x.{name}"] for n in range(len(DRAWN))), x])
+        times = time[:, None] + run.process.sample_time * (np.append(WITHIN[DRAWN], 1) - 1)
+        axes.plot(times.ravel(), path.ravel(), color=_BLUE, linewidth=1, label="state")
     else:
         axes.plot(time, x, color=_BLUE, label="state")
     if not np.array_equal(x, y, equal_nan=True) or run.set_aside_of(name)[0]:
         _samples(axes, run, name)
+
+
+def _stems(axes: Axes, time: Array, doses: Array) -> None:
+    axes.vlines(time, 0, doses, color=_GREEN, linewidth=1.2)
+    axes.plot(time, np.where(doses, doses, np.nan), ".", color=_GREEN, markersize=5, label="dose")
 
 
 def _samples(axes: Axes, run: PlottedRun, name: str) -> None:

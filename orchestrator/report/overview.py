@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from orchestrator.report.answers import learned
-from orchestrator.report.quantities import axis_title, quantities, with_unit
+from orchestrator.report.quantities import DRAWN, axis_title, quantities, with_unit
 from orchestrator.report.runs import PlottedRun, objective_title
+from workers.results.batch import WITHIN
 
 MOST_LINES = 24  # more runs are drawn as bands
 MOST_UNSAFE_LINES = 8
@@ -30,7 +31,7 @@ def describe_overview(runs: Sequence[PlottedRun], winners: Sequence[str], places
     duration = process.steps * process.sample_time
     panels = [
         {
-            **{key: getattr(item, key) for key in ("name", "kind", "column", "title", "final")},
+            **{key: getattr(item, key) for key in ("name", "kind", "column", "title", "final", "bolus")},
             "limits": [limit for limit in item.limits if np.isfinite(limit)],
             "target": list(map(json_numbers, item.schedule(duration))) if item.target else None,
             "bands": _bands(drawn, item.column) if len(drawn) > MOST_LINES else None,
@@ -53,6 +54,7 @@ def describe_overview(runs: Sequence[PlottedRun], winners: Sequence[str], places
         "time": with_unit("time", process.time_unit),
         "duration": duration,
         "sampleTime": process.sample_time,
+        "shares": WITHIN[DRAWN].tolist(),
         "objective": objective_title(process),
         "variables": panels,
         "measured": process.measured,

@@ -12,8 +12,11 @@ from jaxtyping import Float
 
 from dctmpc import Input, Parameter, Process, State, Target
 from dctmpc.arrays import Array
-from dctmpc.process.expressions import Constraint, constraints_of
-from workers.results.batch import Batch, formulas
+from dctmpc.process.expressions import Constraint, constraints_of, soft_constraints_of
+from workers.results.batch import WITHIN, Batch, formulas
+
+# Where the path through a step is drawn after a jump, as places in `WITHIN`.
+DRAWN = np.unique(np.searchsorted(WITHIN, np.linspace(0, 1, 25) ** 2))
 
 
 class Schedule(NamedTuple):
@@ -33,6 +36,7 @@ class Quantity:
     final: bool = False  # the limits hold at the last step alone
     target: Target | None = None
     expression: str | None = None
+    bolus: bool = False
 
     @property
     def kind(self) -> str:
@@ -61,7 +65,10 @@ def axis_title(item: State | Input | Parameter) -> str:
 def quantities(process: Process) -> tuple[Quantity, ...]:
     track = process.objective.track
     found = [Quantity(f"x.{s.name}", axis_title(s), s.bounds, target=track.get(s.name)) for s in process.states]
-    found += [Quantity(f"u.{item.name}", axis_title(item), item.bounds) for item in process.inputs]
+    found += [
+        Quantity(f"u.{item.name}", axis_title(item), item.bounds, bolus=bolus)
+        for item, bolus in zip(process.inputs, process.boluses.tolist(), strict=True)
+    ]
     found += [
         Quantity(f"move.{item.name}", f"move of {axis_title(item)}", (-item.max_move, item.max_move))
         for item in process.inputs
@@ -73,6 +80,8 @@ def quantities(process: Process) -> tuple[Quantity, ...]:
         if text not in (*process.state_names, *process.input_names)
     ]
     found += [_limited(process, f"constraint.{number}", item) for number, item in enumerate(constraints_of(process))]
+    for number, item in enumerate(soft_constraints_of(process)):
+        found.append(_limited(process, f"goal.soft{number}", item._replace(label=f"{item.label} (soft)")))
     return tuple(found)
 
 
@@ -99,6 +108,7 @@ def derived_columns(batch: Batch) -> dict[str, Float[Array, " step"]]:
     """The values of the quantities that a trajectory does not store.
 
     With `limits: always`, a simulation also has the `least` and the `most` of each in the step before each row.
+    With jumps, `path.<n>.` has each state at the n-th of the times `DRAWN` in that step.
     """
     process, columns = batch.process, {}
     for item in quantities(process):
@@ -111,4 +121,6 @@ def derived_columns(batch: Batch) -> dict[str, Float[Array, " step"]]:
         if batch.paths is not None and item.kind in ("x", "constraint") and not item.final:
             within = batch.values_within(item.expression or item.name)[:, :, 0]
             columns[f"least.{item.column}"], columns[f"most.{item.column}"] = within.min(axis=1), within.max(axis=1)
+            if process.jumps and item.kind == "x":
+                columns |= {f"path.{n}.{item.column}": within[:, place] for n, place in enumerate(DRAWN)}
     return columns

@@ -71,6 +71,10 @@ def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
             f"Falsified: in {falsified} of them the measurements keep contradicting the model, so its guarantees do "
             "not hold. Check the parameter, disturbance and measurement bounds."
         )
+    for name in (name for name in summary.column_names if name.startswith("soft.")):
+        if passed := list(filter(None, summary[name].to_pylist())):
+            label = printable(name.removeprefix("soft."))
+            console.print(f"Soft: {len(passed)} of them passed {label}, by up to {max(passed):.3g}. See `soft_cost`.")
     if "risk" in summary.column_names:
         console.print(chance_text(max(filter(None, summary["risk"].to_pylist()))))
 

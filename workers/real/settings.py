@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
@@ -73,6 +73,11 @@ class RealPlantSettings(PlantSettings):
     def safe_inputs(self, process: Process) -> dict[str, float]:
         """In their order. That of a bolus is no dose."""
         return {name: self.safe.get(name, 0.0) for name in process.input_names}
+
+    def anchored(self, folder: Path) -> Self:
+        """A word of `notify` is a path if there is such a file."""
+        words = (str(path) if os.path.isfile(path := folder.absolute() / word) else word for word in self.notify)  # noqa: PTH113
+        return self.model_copy(update={"notify": tuple(words)})
 
     def secrets(self) -> dict[str, str]:
         """The environment's values that the equipment needs. They are never stored."""
@@ -186,9 +191,9 @@ class OpcUaSettings(RealPlantSettings):
         elif self.username and self.security == "none":
             yield ("security",), "`none` could send the password in the clear. Encrypt, or drop the username."
 
-    def anchored(self, folder: Path) -> OpcUaSettings:
+    def anchored(self, folder: Path) -> Self:
         paths = {key: str(folder.absolute() / path) for key in FILE_KEYS if (path := getattr(self, key))}
-        return self.model_copy(update=paths)
+        return super().anchored(folder).model_copy(update=paths)
 
 
 class CustomPlantSettings(RealPlantSettings):

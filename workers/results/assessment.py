@@ -11,6 +11,7 @@ import numpy as np
 
 from dctmpc import Process
 from dctmpc.arrays import Array
+from dctmpc.process.expressions import soft_constraints_of, values_along
 from workers.results.batch import Batch, columns_of
 from workers.results.violations import Excess, excess
 from workers.rows import MISMATCH, Row
@@ -83,4 +84,9 @@ class SimulationJudge:
 def final_results(process: Process, states: Array, inputs: Array, parameters: Array) -> dict[str, Any]:
     """Those that only a complete run has."""
     finals = {f"final.{name}": x for name, x in zip(process.state_names, states[-1].tolist(), strict=True)}
+    for item, soft in zip(soft_constraints_of(process), process.soft_constraints.values(), strict=True):
+        small, large = values_along(process, [item.small, item.large], states, inputs, parameters)[1:].T
+        passed = np.fmax(small - large, 0)
+        finals[f"soft.{item.label}"] = float(passed.max())
+        finals["soft_cost"] = finals.get("soft_cost", 0) + soft.price * float(passed.sum())
     return {"objective": process.score(states, inputs, parameters), **finals}

@@ -9,6 +9,7 @@ from orchestrator.cli.conventions import command_line
 from orchestrator.cli.options import Folder
 from orchestrator.real import RealRun
 from orchestrator.real.alarms import latest_troubles
+from orchestrator.real.operator import order_text
 from orchestrator.real.safety import left_running
 from orchestrator.store import RunRecord, Store
 from orchestrator.terminal.display import printable
@@ -77,5 +78,7 @@ def _describe_batch(store: Store, record: RunRecord) -> Iterator[str]:
         return
     zone = (record.settings["plant"].get("assays") or {}).get("time_zone")
     yield f"Step 0 of {record.run} was at {step_zero(origin, zone)}."
+    if record.status != "finished" and (order := store.journal(record.run).order()):
+        yield f"{record.run}: {order_text(store.process(record.process), order)}"
     troubles = latest_troubles(RealRun.of(store, record)) if record.status == "running" else standing_faults(events)
     yield from (f"Warning: {record.run}: {trouble}" for trouble in troubles)

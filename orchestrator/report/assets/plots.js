@@ -45,6 +45,15 @@ function band(x, lo, hi, name, fillcolor, shape = "linear") {
   return traces;
 }
 
+// Each dose as an upright line with a dot on it.
+function stems(x, y, name, color) {
+  const given = Array.from(x.keys()).filter((i) => y[i]), ends = (values, foot) => given.flatMap((i) => [foot ?? values[i], values[i], null]);
+  return [
+    line(ends(x), ends(y, 0), name, { color, width: 1.5 }, { legendgroup: name, showlegend: false, hoverinfo: "skip", hovertemplate: null }),
+    line(given.map((i) => x[i]), given.map((i) => y[i]), name, {}, { mode: "markers", marker: { color, size: 5 }, legendgroup: name }),
+  ];
+}
+
 function level(y, color, dash) {
   return { type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color, dash, width: 1.2 }, opacity: 1 };
 }
@@ -85,7 +94,7 @@ async function draw(container, panels) {
   };
   for (const [index, { traces, x, y, strip, ...rest }] of panels.entries()) {
     const layout = {
-      xaxis: axis(x), yaxis: axis(y), margin: { l: 60, r: 10, t: 28, b: 44 }, hovermode: "closest", showlegend: false,
+      xaxis: axis(x), yaxis: axis(y), margin: { l: 60, r: 30, t: 28, b: 44 }, modebar: { orientation: "v" }, hovermode: "closest", showlegend: false,
       font: { family: "system-ui, sans-serif", size: 12, color: INK }, hoverlabel: { namelength: -1 },
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal", font: { size: 11 } }, ...rest,
     };

@@ -18,7 +18,10 @@ function reactorPanels(run, columns) {
   const overview = DATA.overviews[run.overview], { time } = columns;
   const panels = overview.variables.map((variable) => {
     const column = (prefix) => columns[`${prefix}.${variable.name}`], values = columns[variable.column] ?? [], traces = [];
-    if (variable.kind === "u") {
+    const path = overview.shares.map((_, n) => columns[`path.${n}.${variable.column}`]);
+    if (variable.bolus) {
+      traces.push(...stems(time, values, "dose", GREEN));
+    } else if (variable.kind === "u") {
       traces.push(line(time, values, "applied", { color: GREEN, shape: "hv" }));
       if (column("advice")) traces.push(line(time, column("advice"), "advised", { color: INK, shape: "hv", dash: "dot", width: 1 }));
     } else if (variable.kind !== "x") {
@@ -29,10 +32,15 @@ function reactorPanels(run, columns) {
       if (column("known_lo") && column("known_hi")) traces.push(...band(time, column("known_lo"), column("known_hi"), "known", "rgba(230,159,0,0.3)"));
       traces.push(...samples(run, columns, variable.name));
       const estimated = run.estimatedStates.includes(variable.name), label = estimated ? "estimate" : run.real ? "measured" : "state";
-      traces.push(line(time, values, label, { color: BLUE, dash: estimated ? "dash" : "solid" }, dotted(values, BLUE)));
+      if (path[0]) {
+        const times = time.flatMap((t) => [...overview.shares.map((share) => t - (1 - share) * overview.sampleTime), t]);
+        traces.push(line(times, values.flatMap((value, i) => [...path.map((at) => at[i]), value]), label, { color: BLUE, width: 1.3 }));
+      } else {
+        traces.push(line(time, values, label, { color: BLUE, dash: estimated ? "dash" : "solid" }, dotted(values, BLUE)));
+      }
     }
     const [least, most] = ["least", "most"].map((side) => columns[`${side}.${variable.column}`]);
-    if (least && most) {
+    if (least && most && !path[0]) {
       const middles = Array.from(time).flatMap((t) => [t - overview.sampleTime / 2, t - overview.sampleTime / 2, null]);
       traces.push(line(middles, Array.from(least).flatMap((low, i) => [low, most[i], null]), "between samples", { color: "rgba(0,114,178,0.4)", width: 3 }));
     }

@@ -1,0 +1,1 @@
+"""The next doses for cultures that are sampled and fed by hand."""
