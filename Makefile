@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help setup demo test test-fast docs lint audit benchmark benchmark-published benchmark-acados benchmark-mismatch benchmark-outside
+.PHONY: help setup demo test test-fast docs lint audit benchmark benchmark-published benchmark-acados benchmark-mismatch benchmark-outside benchmark-boluses
 
 help:
 	@echo "make setup      build .venv with the pinned dependencies (PYTHON=python3.12 picks the interpreter)"
@@ -15,6 +15,7 @@ help:
 	@echo "make benchmark  compare with do-mpc (ARGS=--help lists the options)"
 	@echo "make benchmark-published  the same on ten published processes"
 	@echo "make benchmark-mismatch   the same on noisy plants, and on those that differ from their model"
+	@echo "make benchmark-boluses    time one step for 24 pulse-fed mini-reactors"
 	@echo "make benchmark-outside    fit and control insilicho's CHO culture, in build/outside"
 	@echo "make benchmark-acados     compare with acados, which gets an environment of its own in build/acados"
 
@@ -72,6 +73,9 @@ build/%/.installed: benchmarks/%/requirements.txt
 
 benchmark-mismatch: setup
 	$(BIN)/python -m benchmarks.mismatch $(ARGS)
+
+benchmark-boluses: setup
+	$(BIN)/python -m benchmarks.boluses $(ARGS)
 
 benchmark-outside: setup build/outside/.installed
 	$(BIN)/python -m benchmarks.outside build/outside/bin/python $(ARGS)

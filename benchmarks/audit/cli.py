@@ -31,4 +31,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _audit(seed: int, *, samples: bool) -> Finding:
-    return audit_process(seed, always=seed % 2 == 1 and not samples)
+    return audit_process(seed, always=seed % 2 == 1 and not samples, jumping=seed % 3 == 2)

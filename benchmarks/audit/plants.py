@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from dctmpc import Input, Objective, Parameter, Process, State
+from dctmpc import Input, Objective, Parameter, Process, Schedule, State
 
 STEPS = 4
 ANY = 30.0  # a pace that stands for `drift: any`
@@ -58,6 +58,17 @@ _PULSES: tuple[Callable[..., Any], ...] = (
     lambda s: (ca.tanh(20 * s + 10) - ca.tanh(20 * s - 10)) / 2,
     lambda s: 1 / (1 + (3 * s) ** 8),
 )
+# Each gives some states just after a step's start. w is a schedule, and each state stands in braces.
+_JUMPS: tuple[dict[str, str], ...] = (
+    {"a": "{a} / (1 + u) + (1 - 1 / (1 + u)) * 2", "b": "{b} / (1 + u)"},
+    {"a": "({a} * ({c} + 1 - w) + 2 * u) / ({c} + 1 - w + u)", "c": "{c} + 0.3 * (u - w)"},
+    {"b": "min({b} + u * w, 0.9)", "c": "abs({c} - w)"},
+    {"a": "{c}", "c": "{a} * (1 + 0.01 * p)"},
+    {"b": "{b} * (1 - 2.5 * u * w)", "z": "{z} + u * {a} * q / 100"},
+    {"c": "max({c} - u * w, 0)", "z": "w * {z}"},
+    {"a": "{a} + 0.3 * sqrt({b} * {b} + 1e-6) * sin(9 * u)", "b": "w"},
+    {"c": "{c} * exp(-u) - 0.2 * u * (w - {a})"},
+)
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,8 @@ class Plant:
     slip: float = 0.0  # the share of the input by which the pump errs
     relative: float = 0.0  # the share of each state that adds to its disturbance
     unknown: float = 1.0  # the share of θ's range in which it starts. Only within a narrow one does drift widen much.
+    jumps: dict[str, str] = field(default_factory=dict)
+    schedule: Array = field(default_factory=lambda: np.zeros(STEPS))  # w in each step
 
 
 class Units(NamedTuple):
@@ -120,6 +133,11 @@ def with_departures(rng: np.random.Generator, plant: Plant) -> Plant:
     return replace(plant, pace=pace, slip=slip, relative=relative, unknown=0.125 if pace[0] < pace[1] else 1)
 
 
+def with_jumps(rng: np.random.Generator, plant: Plant) -> Plant:
+    jumps = {name: text for n in rng.choice(len(_JUMPS), rng.integers(1, 3)) for name, text in _JUMPS[n].items()}
+    return replace(plant, jumps=jumps, schedule=rng.choice([0, 0.3, 0.9], STEPS))
+
+
 def with_traps(rng: np.random.Generator, plant: Plant, path: Array, theta: Array) -> Plant:
     """Add terms that are on for a short time along this `path`, which is by (time, state) and belongs to `theta`."""
     x, _, shares, t = arguments = symbols()
@@ -156,14 +174,16 @@ def process_of(rng: np.random.Generator, plant: Plant, path: Array, *, always: b
     """With limits that the `path` comes close to or passes, some of them opposite a bound that is very far."""
     extreme = rng.random() < 0.5
     units = Units(10 ** (rng.uniform(-9, 9, len(NAMES)) * extreme), 10 ** (rng.uniform(-4, 4) * extreme))
-    x, u, p, t = symbols()
-    rates = plant.written(x / units.states, u, p, t / units.time) * units.states / units.time
+    (x, u, p, _), t = symbols(), ca.SX.sym("t", 1 + bool(plant.jumps))
+    rates = plant.written(x / units.states, u, p, t[0] / units.time) * units.states / units.time
     states = []
     for i, (name, unit) in enumerate(zip(NAMES, units.states, strict=True)):
         low = rng.choice([0, -np.inf, -1e9, min(plant.start[0, i], path[:, i].min() + rng.normal(0, 0.02))])
         high = rng.choice([np.inf, 1e9, max(plant.start[1, i] + 1e-3, path[:, i].max() + rng.normal(0, 0.02))])
         states.append(State(name, unit * plant.start[:, i].mean(), (unit * low, unit * high)))
-    first, second = (f"{name} / {unit!r}" for name, unit in zip(NAMES, units.states.tolist()[:2], strict=False))
+    own = dict(zip(NAMES, units.states.tolist(), strict=True))
+    plain = {name: f"({name} / {unit!r})" for name, unit in own.items()}
+    schedule = Schedule([(units.time * k, value) for k, value in enumerate(plant.schedule)])
     process = Process(
         name="audited",
         states=tuple(states),
@@ -172,13 +192,16 @@ def process_of(rng: np.random.Generator, plant: Plant, path: Array, *, always: b
             Parameter(name, 0, (-1, 1), drift="any" if pace == ANY else pace / units.time)
             for name, pace in zip("pq", plant.pace, strict=True)
         ),
-        rates=ca.Function("rates", [x, u, p, *[t] * ca.depends_on(rates, t)], [rates]),
+        rates=ca.Function("rates", [x, u, p, *[t] * (ca.depends_on(rates, t) or bool(plant.jumps))], [rates]),
         objective=Objective(maximize="a"),
         sample_time=units.time,
         steps=STEPS,
-        constraints={"load": f"({first}) * ({second}) * (1 + 0.1 * p) + 0.2 * u <= {CEILING}"},
+        constraints={"load": f"{plain['a']} * {plain['b']} * (1 + 0.1 * p) + 0.2 * u <= {CEILING}"},
+        limits="always" if always else "samples",
+        jumps={name: f"{own[name]!r} * ({text.format(**plain)})" for name, text in plant.jumps.items()},
+        schedules={"w": schedule} if plant.jumps else {},
     )
-    return replace(process, limits="always") if always else process, units
+    return process, units
 
 
 CEILING = 1.5

@@ -16,6 +16,7 @@ from benchmarks.audit.plants import (
     load,
     process_of,
     with_departures,
+    with_jumps,
     with_traps,
 )
 from benchmarks.audit.truth import UNKNOWNS, Law, Paths, Truth
@@ -46,7 +47,7 @@ class Claims:
 
     def __init__(self, process: Process, prover: Prover, units: Units, plant: Plant, law: Law) -> None:
         nx, count = len(prover.dynamics.flow.scale), len(NAMES)
-        start, inputs = zero_padded(plant.start * units.states, nx), law.inputs[:, None]
+        start, inputs = prover.step.system.clocked(plant.start * units.states, 0), law.inputs[:, None]
         states, gains = zero_padded(law.states * units.states, nx), zero_padded(law.gains / units.states, nx)
         theta = ThetaSet(np.zeros(2), plant.unknown * np.eye(2), SIGN * np.full(2, plant.unknown, float))
         proof = prover.prove(0, start, process.rest_input, theta, controller.Law(states, inputs, gains[:, None]))
@@ -61,7 +62,7 @@ class Claims:
             process.state_bounds / units.states,
             prover.successor(start, inputs[0], theta).enclosure,
         )
-        self._units = units.states
+        self._units, self._first = units.states, np.abs(plant.start).min(axis=0)
 
     def shortfalls(self, paths: Paths) -> dict[str, Array]:
         """For each kind of claim and each path: by how much it fails, less its tolerance, as a share of its width."""
@@ -76,7 +77,7 @@ class Claims:
         tube = (outward - room) / (self._reach.sum(axis=1, keepdims=True) + 1e-4)
 
         # A limit is kept to 1e-6 of the width of its bounds, or of ten times the largest magnitude if that is less.
-        largest, widths = np.abs(np.hstack([paths.within[:, :1, 0], x])).max(axis=1), np.ptp(self._bounds, axis=0)
+        largest, widths = np.maximum(np.abs(x).max(axis=1), self._first), np.ptp(self._bounds, axis=0)
         ranges = np.where(np.isfinite(widths), np.minimum(widths, 10 * largest), largest)[:, None, None]
         reached = outward[..., : len(NAMES)]
         reached = np.maximum(reached, outward[..., len(NAMES) + 2 : -1]) if self._always else reached
@@ -95,12 +96,14 @@ class Claims:
         }
 
 
-def audit_process(seed: int, *, always: bool, altered: Alteration = lambda p: p) -> Finding:
+def audit_process(seed: int, *, always: bool, jumping: bool = False, altered: Alteration = lambda p: p) -> Finding:
     """The traps lie on a path at a corner of the unknowns."""
     rng = np.random.default_rng(seed)
     plant, corner, inputs = base_plant(rng), rng.choice([-1.0, 1.0], (1, UNKNOWNS)), rng.uniform(0.15, 0.6, STEPS)
+    plant = with_jumps(rng, plant) if jumping else plant
     still, plain = np.zeros((STEPS, len(NAMES))), Truth(plant := with_departures(rng, plant))
-    centre = plain.paths(Law(still, inputs, still), 0 * corner, _NO_STOPS, plain.rough).within[0, :, 0]
+    reached = plain.paths(Law(still, inputs, still), 0 * corner, _NO_STOPS, plain.rough).after[0, :-1]
+    centre = np.vstack([plant.start.mean(axis=0), reached])
     gains = rng.uniform(-0.3, 0.1, still.shape) * [1, 1, 1, 0] * (np.arange(STEPS)[:, None] > 0) * (rng.random() < 0.7)
     within = plain.paths(law := Law(centre, inputs, gains), corner, _NO_STOPS, plain.rough).within[0]
     path = np.vstack([within[0, :1], *within[:, 1:]])

@@ -28,7 +28,7 @@ class Paths(NamedTuple):
     """By case, and then by step."""
 
     theta: Array  # at the start
-    within: Array  # (case, step, time, state): from the step's start to just before its disturbance
+    within: Array  # (case, step, time, state): from just after any jump to just before its disturbance
     after: Array  # (case, step, state)
     inputs: Array
     acted: Array
@@ -84,6 +84,15 @@ class Truth:
             return np.full((1, self._times.shape[1], x.shape[1]), np.nan)
         return path[None]
 
+    def _jumped(self, step: int, x: Array, u: Array, theta: Array) -> Array:
+        """Python reads the formulas, which are the audit's own."""
+        names = {"min": np.minimum, "max": np.maximum, "sqrt": np.sqrt, "sin": np.sin, "exp": np.exp}
+        values = dict(zip((*NAMES, "p", "q", "u"), (*x.T, *theta.T, u), strict=True)) | {
+            "w": self._plant.schedule[step]
+        }
+        texts = (self._plant.jumps.get(name, name).replace("{", "").replace("}", "") for name in NAMES)
+        return np.column_stack([eval(text, names | values) + 0 * u for text in texts])
+
     def paths(self, law: Law, unknowns: Array, stops: Array, stepper: Stepper) -> Paths:
         """One for each row of `unknowns`. No disturbance passes the `stops`."""
         plant, theta, cases = self._plant, self._plant.unknown * unknowns[:, :2], len(unknowns)
@@ -94,7 +103,7 @@ class Truth:
             inputs.append(law.inputs[k] + (x + plant.noise * shares[:, 1 + 2 * k] - law.states[k]) @ law.gains[k])
             acted.append(inputs[-1] * (1 + plant.slip * own[:, 4]))
             moving, times = np.column_stack([theta, own[:, :4], np.full(cases, k)]), self._times[k]
-            within.append(stepper(k, x, acted[-1], moving))
+            within.append(stepper(k, self._jumped(k, x, acted[-1], theta), acted[-1], moving))
             thetas = self._drifted(moving.repeat(len(times), axis=0).T, np.tile(times, cases)[None]).full()
             drifting.append(thetas[0].reshape(cases, -1))
             reached, theta = within[-1][:, -1], thetas.reshape(2, cases, -1)[:, :, -1].T

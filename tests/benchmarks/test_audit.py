@@ -9,6 +9,7 @@ import pytest
 from benchmarks.audit import search
 from benchmarks.audit.cli import main
 from benchmarks.audit.search import audit_process
+from dctmpc import Schedule
 from dctmpc.proof.prover import Prover
 
 pytestmark = pytest.mark.slow
@@ -58,3 +59,17 @@ def test_it_finds_a_proof_that_overlooks_a_departure(monkeypatch, overlooked):
 
     monkeypatch.setattr(search, "Prover", Blind)
     assert any("left its tube" in audit_process(seed, always=False).escape for seed in range(40))
+
+
+def test_a_quick_audit_of_jumps_finds_no_escape():
+    found = [audit_process(seed, always=seed % 2 == 1, jumping=True) for seed in range(40)]
+    assert [(seed, item.escape) for seed, item in enumerate(found) if item.escape] == []
+    assert sum(item.enclosed for item in found) > 90
+
+
+def test_it_finds_a_proof_that_is_a_step_behind_its_schedule():
+    def behind(process):
+        times, values = np.transpose(process.schedules["w"].values)
+        return replace(process, schedules={"w": Schedule(np.column_stack([times, np.r_[values[0], values[:-1]]]))})
+
+    assert any("left its tube" in audit_process(n, always=True, jumping=True, altered=behind).escape for n in range(9))

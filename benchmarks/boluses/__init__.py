@@ -1,0 +1,1 @@
+"""How long one step takes for a whole block of mini-reactors."""
