@@ -50,6 +50,7 @@ nav:
       - guides/process.md
       - guides/measurements.md
       - guides/mismatch.md
+      - guides/boluses.md
       - guides/variants.md
       - guides/results.md
       - guides/failures.md
@@ -64,6 +65,7 @@ nav:
       - reference/controller.md
       - reference/reactors.md
       - reference/assays.md
+      - reference/advice.md
       - reference/logs.md
       - reference/results.md
       - reference/mlflow.md

@@ -10,7 +10,8 @@ The process fixes these:
     signal      its states, and then the definitions that are measured
     input       its inputs, u
     parameter   its uncertain parameters, or θ, which is those scaled to [−1, 1]
-    x           its states, and then a clock if anything uses the time
+    x           its states, and then a clock if anything uses the time, and any schedules
+    schedule    its known values that change with time
     z           (x, u, θ): the argument of the equations
     w           (θ, states): what is estimated together
     row         the planner's state: x, and then all else that a limit or the objective is about. See `Rows`.

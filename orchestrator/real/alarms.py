@@ -25,7 +25,7 @@ def _trouble(real_run: RealRun, row: Row) -> tuple[Kind, str] | None:
         (safe, "safe", "the safe inputs apply"),
         (row.get("doubted"), "uncertified", "a limit may be broken, so check the reactor"),
         (any(name.startswith("stuck.") for name in row), "fault", "a sensor is stuck"),
-        (any(math.isnan(row[f"y.{name}"]) for name in real_run.always_read), "fault", "a sample is missing"),
+        (any(math.isnan(row.get(f"y.{name}", 0)) for name in real_run.always_read), "fault", "a sample is missing"),
         (row["status"] == "recovery", "uncertified", "no certificate covers the input"),
         (row["status"] == "adapted", "adapted", "the model does not fit, and was widened"),
     ]

@@ -13,14 +13,17 @@ def test_each_kind_of_trouble_is_announced_once_until_it_has_long_been_over(basi
     blind, unknown = {"y.level": math.nan, "note": "Why."}, {"gap": True}
     steps = {1: blind, 2: blind, 4: blind, 5: unknown, 6: unknown | {"safe": True}, 7: {"safe": True}, 15: blind}
     steps[17] = {"doubted": True, "note": "It may be right."}
-    rows = ({"step": step, "status": "recovery", "y.level": 2.0} | steps.get(step, {}) for step in range(20))
+    steps |= {18: {"status": "recovery"}, 19: {"status": "adapted"}}
+    rows = ({"step": step, "status": "certified", "y.level": 2.0} | steps.get(step, {}) for step in range(20))
     assert list(filter(None, map(alarms.news, rows))) == [
-        "step 1: a sample is missing. Why.",
-        "step 5: an input is unknown.",
-        "step 6: THE SAFE INPUTS ARE NOT CONFIRMED, so check the reactor now.",
-        "step 7: the safe inputs apply.",
-        "step 15: a sample is missing. Why.",
-        "step 17: a limit may be broken, so check the reactor. It may be right.",
+        ("fault", "step 1: a sample is missing. Why."),
+        ("uncertified", "step 5: an input is unknown."),
+        ("safe", "step 6: THE SAFE INPUTS ARE NOT CONFIRMED, so check the reactor now."),
+        ("safe", "step 7: the safe inputs apply."),
+        ("fault", "step 15: a sample is missing. Why."),
+        ("uncertified", "step 17: a limit may be broken, so check the reactor. It may be right."),
+        ("uncertified", "step 18: no certificate covers the input."),
+        ("adapted", "step 19: the model does not fit, and was widened."),
     ]
 
 

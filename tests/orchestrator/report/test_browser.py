@@ -1,5 +1,6 @@
 """The report and MLflow's interface, as Chromium shows them."""
 
+import csv
 import re
 import subprocess
 
@@ -10,6 +11,7 @@ from orchestrator import open_results
 from orchestrator.report import write_report
 from orchestrator.report.figures import closed_loop
 from orchestrator.report.runs import load_run
+from tests.boluses import jar_file, sugar_at
 from tests.orchestrator.commands import DCTMPC
 from tests.orchestrator.written import VAT, catch_up, process_file, store_campaign
 
@@ -159,3 +161,38 @@ def test_what_was_broken_between_samples_is_in_the_extremes_and_the_plots(page, 
     assert bars[3:5] == pytest.approx([1, 1 + 1 / np.pi], abs=1e-4)
     panel = closed_loop(load_run(store, store.record("run-001"))).axes[0]
     assert panel.dataLim.ymax == pytest.approx(1 + 1 / np.pi, abs=1e-4)
+
+
+def test_doses_are_stems_the_path_shows_each_peak_and_no_toolbar_covers_a_legend(page, visit, tmp_path):
+    soft = {"lean": {"keep": "sugar <= 0.8", "price": 2}}
+    campaign = {"process": str(jar_file(tmp_path, soft_constraints=soft))}
+    store = store_campaign(tmp_path / "out", campaign | {"controller": {"kind": "profile", "inputs": {"dose": 1}}})
+    visit(store)
+    pick(page, store, "run-001")
+    sampled = sugar_at(range(13), [(step, 1) for step in range(12)])
+    assert np.nanmax(curves(page, "#reactor", 1)["state"]) == pytest.approx(sampled[:-1].max() + 1, rel=1e-5)
+    assert curves(page, "#reactor", 3)["dose"].tolist() == [1] * 12
+    (plot := page.locator("#reactor .plot").nth(1)).hover()
+    legend, toolbar = (plot.locator(part).bounding_box() for part in (".legend", ".modebar"))
+    assert toolbar["x"] >= plot.bounding_box()["x"] + plot.bounding_box()["width"] - 32 > legend["x"] + legend["width"]
+    assert closed_loop(load_run(store, store.record("run-001"))).axes[0].dataLim.ymax > 1.9
+    (row,), passed = open_results(store.folder).summary.to_pylist(), np.maximum(sampled[1:] - 0.8, 0)
+    assert (row["soft.lean"], row["soft_cost"], row["violations"]) == pytest.approx((passed.max(), 2 * passed.sum(), 0))
+
+
+def test_the_page_of_advice_draws_each_reactor(page, dctmpc, markup, tmp_path):
+    (tmp_path / "campaign.yaml").write_text(f"process: {jar_file(tmp_path)}")
+    with (tmp_path / "log.csv").open("w", newline="") as file:
+        csv.writer(file).writerows(
+            [["reactor", "t", "sugar", "made", "dose"], [markup, 0, 1, 0, ""], ["B", 0, 1, 0, 1]]
+        )
+    assert dctmpc("advise", tmp_path / "campaign.yaml", tmp_path / "log.csv", "--out", tmp_path)[0] == 0
+    problems = []
+    page.on("pageerror", problems.append)
+    page.goto((tmp_path / "advice.html").as_uri())
+    page.wait_for_selector("body[data-ready]")
+    assert page.locator("h2").first.text_content().startswith(markup)
+    assert curves(page, "#reactor-0", 0)["advised"] == pytest.approx([2], abs=0.01)
+    assert curves(page, "#reactor-1", 0)["given"].tolist() == [1]
+    assert np.nanmax(curves(page, "#reactor-0", 1)["expected"]) == pytest.approx(3, abs=0.01)
+    assert problems == []

@@ -11,7 +11,7 @@ def test_the_journal_is_strict_json_and_gives_back_what_is_not_finite(journal):
     journal.append("row", row=row)
     journal.save_state(SavedState(1, row, 0))
     for file in journal.path.parent.iterdir():
-        assert json.loads(file.read_text(), parse_constant=pytest.fail)["format"] == 3
+        assert json.loads(file.read_text(), parse_constant=pytest.fail)["format"] == 4
     assert repr(journal.rows()[0]) == repr(journal.state().controller) == repr(row)
 
 
@@ -19,8 +19,8 @@ def test_the_files_beside_it_keep_their_names_and_keys(journal):
     journal.save_state(state := SavedState(step=3, controller={}, uncovered=1))
     journal.save_first_contact(contact := FirstContact(namespaces=["urn:a"], actuators=["pump"]))
     assert {file.name: json.loads(file.read_text()) for file in journal.path.parent.iterdir()} == {
-        "journal.jsonl.state": {"format": 3, "step": 3, "controller": {}, "uncovered": 1},
-        "journal.jsonl.equipment": {"format": 3, "namespaces": ["urn:a"], "claims": ["pump"]},
+        "journal.jsonl.state": {"format": 4, "step": 3, "controller": {}, "uncovered": 1},
+        "journal.jsonl.equipment": {"format": 4, "namespaces": ["urn:a"], "claims": ["pump"]},
     }
     assert journal.state() == state
     assert journal.first_contact() == contact
