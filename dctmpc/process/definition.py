@@ -166,7 +166,7 @@ class Process:
             column[:] = values[np.searchsorted(np.round(times / self.sample_time), since, "right") - 1]
         return _constant(table)
 
-    def clock(self, step: ArrayLike, share: ArrayLike = 0.0) -> Float[Array, "*n 1+schedule"]:
+    def clock(self, step: ArrayLike, share: ArrayLike = 0.0) -> Float[Array, "*n _"]:
         """The time and then each schedule's value: the argument t of `rates`.
 
         Args:

@@ -69,7 +69,7 @@ def _drifted(z: Enclosure, j: int, pace: float) -> float:
 
 @kernel
 def jumped(jumps: Jumps, now: Enclosure, blur: Array, unheld: int) -> Enclosure:
-    """z just after the jump. Its box is infinite if that may be undefined.
+    """z just after the jump. If that may be undefined, neither its box nor its centre is finite.
 
     What each state's form leaves out is a new direction. After those, each input that is `unheld` gets one, since what
     it does later has nothing to do with what it was at the jump.
@@ -90,7 +90,7 @@ def jumped(jumps: Jumps, now: Enclosure, blur: Array, unheld: int) -> Enclosure:
             else:  # At one moment, each cubic is a constant.
                 z.directions[j, c] = forms.terms[row, SLOPES + LANES * c] if moves else now.directions[j, c]
         if moves:
-            z.centre[j], z.directions[j, column] = forms.terms[row, CENTRE], forms.rest[row]
+            z.centre[j], z.directions[j, column] = forms.terms[row, CENTRE] if defined else np.nan, forms.rest[row]
             for side in range(2):
                 sign, face = 2.0 * side - 1.0, jumps.faces[side, j]
                 z.box[side, j] = forms.ranges[row, side] if defined else sign * np.inf

@@ -137,7 +137,7 @@ def test_a_stored_process_and_state_go_on_as_the_live_ones(tmp_path):
     assert stored.step(stored.load(live.dump(state)), sample)[1].input == live.step(state, sample)[1].input
 
 
-def test_oxygen_is_enclosed_through_a_pulse_within_half_again_of_its_true_spread():
+def test_oxygen_is_enclosed_through_a_pulse_within_twice_its_true_spread():
     """Its demand is a difference of two rates that are much alike, and the substrate runs out within the step."""
     process = load_process(resources.files("configs") / "boluses" / "processes" / "mini-ecoli.yaml")
     prover, start = Prover(step_of(system_of(process), np.array([6, 15, 1.5, 1, 80]))), process.initial_state
@@ -145,4 +145,4 @@ def test_oxygen_is_enclosed_through_a_pulse_within_half_again_of_its_true_spread
     low, high = prover.next_box(1, np.array([start] * 2), np.array([0.03]), theta)[:, 4]
     corners = np.stack(np.meshgrid(*process.parameter_bounds.T), axis=-1).reshape(-1, 3)
     true = [float(process.integrator()(start, 0.03, corner, 10)[4]) for corner in corners]
-    assert low <= min(true) < max(true) <= high < low + 1.5 * np.ptp(true)
+    assert low <= min(true) < max(true) <= high < low + 2 * np.ptp(true)

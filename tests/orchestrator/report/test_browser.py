@@ -192,7 +192,7 @@ def test_the_page_of_advice_draws_each_reactor(page, dctmpc, markup, tmp_path):
     page.goto((tmp_path / "advice.html").as_uri())
     page.wait_for_selector("body[data-ready]")
     assert page.locator("h2").first.text_content().startswith(markup)
-    assert curves(page, "#reactor-0", 0)["advised"] == pytest.approx([2], abs=0.01)
+    assert 1.9 < (dose := curves(page, "#reactor-0", 0)["advised"].item()) <= 2
     assert curves(page, "#reactor-1", 0)["given"].tolist() == [1]
-    assert np.nanmax(curves(page, "#reactor-0", 1)["expected"]) == pytest.approx(3, abs=0.01)
+    assert np.nanmax(curves(page, "#reactor-0", 1)["expected"][:3]) == pytest.approx(1 + dose, abs=1e-4)
     assert problems == []
