@@ -127,7 +127,7 @@ class TubeController:
             unknown = self._unplanned(state, situation, None, "The input is unknown, or outside its bounds.")
             after, decision = self._conclude(state, self.observer.adrift(knowledge, told), known.estimate, unknown)
             decision = replace(decision, input=applied, next_lo=None, next_hi=None, plan=None)
-            return replace(after, doubts=adrift(after.doubts)), decision
+            return replace(after, promised=None, doubts=adrift(after.doubts)), decision
         if applied is not None:
             situation, followed = situation._replace(forced=np.clip(applied, low, high)), None
         if hurry:

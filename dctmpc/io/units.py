@@ -22,7 +22,7 @@ _SYNONYMS = {
 }
 _SYMBOL = re.compile(r"[kcdmμn]?(g|L|m|mol|M|s|W|V|Pa|bar|J|U|Hz)|min|h|d|week|K|°[CF]|%|rpm|vvm|ppm|steps")
 _FACTOR = re.compile(r"(?:(?P<symbol>°?[^\W\d]+|%)(?:(?:\^|\*\*)?\(?(?P<power>-?[0-9]))?|[0-9.]+)")
-_WITH_UNIT = re.compile(r"(?P<name>.+?) ?(?P<unit>\[\w+\]|\(\w+\))")
+_WITH_UNIT = re.compile(r"(?P<name>.+?) ?(?P<unit>\[[^][]+\]|\([^()]+\))")
 _DURATION = re.compile(r"([-+]?(?:[0-9]{1,50}\.?[0-9]{0,50}|\.[0-9]{1,50})(?:[eE][-+]?[0-9]{1,2})?)\s*([^\W\d]+)")
 
 
@@ -49,10 +49,16 @@ def is_time_unit(text: str) -> bool:
     return _symbol(_bare(text)) in _MILLISECONDS
 
 
-def heading_unit(heading: str) -> tuple[str, str]:
-    """A heading such as `time (min)` as its name and its unit of time, which is "" if it has none."""
+def split_heading(heading: str) -> tuple[str, str]:
+    """A heading such as `glucose (g/L)` as its name and its unit, which is "" if it has none."""
     match = _WITH_UNIT.fullmatch(heading[:200])
-    return (match["name"], match["unit"]) if match and is_time_unit(match["unit"]) else (heading, "")
+    return (match["name"], match["unit"]) if match else (heading, "")
+
+
+def heading_unit(heading: str) -> tuple[str, str]:
+    """Likewise, for a unit of time alone."""
+    name, unit = split_heading(heading)
+    return (name, unit) if is_time_unit(unit) else (heading, "")
 
 
 def converted_time(number: float, given: str, wanted: str) -> float | None:

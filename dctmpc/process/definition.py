@@ -157,7 +157,7 @@ class Process:
         return np.array([ca.depends_on(jumped, u) > ca.depends_on(rates, u) for u in ca.vertsplit(scope.symbols[1])])
 
     @cached_property
-    def timetable(self) -> Float[Array, "step+1 schedule"]:
+    def timetable(self) -> Float[Array, "_ schedule"]:
         """Each schedule's value in each step, and at the end of the batch."""
         table = np.empty((self.steps + 1, len(self.schedules)))
         for column, item in zip(table.T, self.schedules.values(), strict=True):

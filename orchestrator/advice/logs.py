@@ -11,7 +11,7 @@ from dctmpc.io.cells import plain_number
 from dctmpc.io.document import Location
 from dctmpc.io.log_settings import folded
 from dctmpc.io.table import Table, read_table
-from dctmpc.io.units import heading_unit, same_unit
+from dctmpc.io.units import same_unit, split_heading
 from orchestrator.fitting.batch_keys import BatchesSettings
 from orchestrator.fitting.batches import as_meant, read_batches
 
@@ -32,11 +32,11 @@ def load_logs(path: Path, process: Process) -> tuple[list[Batch], list[str]]:
 def _as_batches(path: Path, process: Process) -> tuple[Document, list[str]]:
     names = (*process.signal_names, *process.input_names)
     known = {folded(name): name for name in (*_TIMES, _REACTOR, *names)}
-    table = read_table(path, lambda text: folded(heading_unit(text)[0]) in known)
+    table = read_table(path, lambda text: folded(split_heading(text)[0]) in known)
     where, columns, remarks = Location(str(path), table.line), dict[str, str](), list[str]()
     units = {item.name: item.unit for group in (process.states, process.inputs) for item in group}
     for heading in table.header:
-        plain, unit = heading_unit(heading)
+        plain, unit = split_heading(heading)
         if not (name := plain if plain in names else known.get(folded(plain))):
             remarks.append(f"{where}: {heading} is no sample or input of {process.name}, so it is not used.")
         elif columns.setdefault(name, heading) != heading:

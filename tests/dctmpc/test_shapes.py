@@ -50,6 +50,7 @@ from dctmpc.proof.bands import constant_bands
 from dctmpc.proof.enclosure import pass_through
 from dctmpc.proof.forms import Enclosure, constant_forms
 from dctmpc.proof.remainder import bound_remainder
+from tests.boluses import dosed, jar
 from tests.dctmpc.control.test_as_written import HEATER, process_of
 
 CALLS = 25  # of each function that are looked at
@@ -191,7 +192,7 @@ def one_step_inside_the_kernels(prover, process):
 
 
 @pytest.mark.slow
-def test_each_annotated_array_turns_up_and_has_its_shape():
+def test_each_annotated_array_turns_up_and_has_its_shape(tmp_path):
     checker, gains = Checker(), {"states": {"a": 1}, "inputs": dict.fromkeys(MIXING.input_names, 1)}
     settings = ControllerSettings(horizon=4, dither=0.01, gains=gains, terminal={"kind": "forecast"})
     design = design_controller(MIXING, settings, uncertainty=Uncertainty(measurement={"a": 0.01}))
@@ -236,6 +237,14 @@ def test_each_annotated_array_turns_up_and_has_its_shape():
         controller = make_controller(always)
         state = controller.step(controller.start(), MIXING.initial_state)[0]
         assert controller.step(state, np.array([1, 1, 40, 1]))[1].doubted
+    stepped = dosed(min_dose=0.4, resolution=0.2)
+    pulsed = design_controller(jar(tmp_path, inputs=stepped), uncertainty=Uncertainty(relative={"sugar": 0.01}))
+    with checker.watching(pulsed.process):
+        controller, process = make_controller(pulsed), dataclasses.replace(pulsed.process)
+        state = controller.step(controller.start(), process.initial_state)[0]
+        controller.step(state, np.full(2, np.nan))
+        assert process.boluses.any()
+        assert process.timetable.any()
     networks = design_controller(HEATER, model=ModelSettings(kind="network"))
     known, nmpc = (design_controller(HEATER, ControllerSettings(kind=kind)) for kind in ("known", "nmpc"))
     with checker.watching(HEATER):

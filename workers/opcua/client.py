@@ -198,9 +198,10 @@ class OpcUaPlant(BuiltinPlant):
             ]
             return list(await client.uaclient.write(ua.WriteParameters(items)))
 
+        lost = Exception if once else ua.UaError  # A dose may have landed, whatever became of the answer.
         try:
             statuses = self._session.call(write, once=once)
-        except ua.UaError as error:
+        except lost as error:
             raise ConnectionError(reason(error)) from error
         for node, status in zip(values, statuses, strict=True):
             if not status.is_good():

@@ -114,7 +114,8 @@ class PlantIO:
 
     def _given(self, ordered: Inputs, failure: Exception | None) -> Inputs:
         """What became of the doses. With several inputs, a refusal may be of another one."""
-        if not failure or isinstance(failure, ConnectionRefusedError) or (_refused(failure) and len(ordered) == 1):
+        declined = isinstance(failure, OSError) and _refused(failure) and len(ordered) == 1
+        if not failure or isinstance(failure, ConnectionRefusedError) or declined:
             return 0 * ordered if failure else ordered
         if (ordered * self._process.boluses).any():
             self._note(UNKNOWN_DOSE)

@@ -146,3 +146,18 @@ def test_oxygen_is_enclosed_through_a_pulse_within_twice_its_true_spread():
     corners = np.stack(np.meshgrid(*process.parameter_bounds.T), axis=-1).reshape(-1, 3)
     true = [float(process.integrator()(start, 0.03, corner, 10)[4]) for corner in corners]
     assert low <= min(true) < max(true) <= high < low + 2 * np.ptp(true)
+
+
+def test_the_slope_of_a_jump_is_not_taken_at_its_end(tmp_path):
+    """There, slope times dose is −dose / (1 + dose), which would seem never to pass −1."""
+    controller = make_controller(design_controller(jar(tmp_path, jumps={"sugar": "sugar + 1 - log(1 + dose)"})))
+    decision = controller.step(controller.start(), [0.57, 0], applied=[4])[1]
+    assert (decision.cover, decision.status) == (0, "recovery")
+
+
+@pytest.mark.parametrize("ends", [[5, 5], [np.nan, 0]])
+def test_two_equal_ends_of_an_input_do_not_get_the_box_of_the_planned_one(tmp_path, ends):
+    controller = make_controller(design_controller(jar(tmp_path)))
+    state, _ = controller.step(controller.start(), [1, 0], applied=np.reshape(ends, (2, 1)))
+    decision = controller.step(state, [np.nan, np.nan])[1]
+    assert not decision.cover or decision.known_lo[0] <= (1 + ends[1]) / np.e <= decision.known_hi[0]

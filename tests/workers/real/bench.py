@@ -199,6 +199,13 @@ def assayed(campaign, file, **keys):
     return campaign | {"plant": plant, "measurement": {"bound": {"level": 0.005}, "relative": {"level": 0.01}}}
 
 
+def pulsed(campaign):
+    """The basin with a pump that gives boluses. It is never full enough to go without one."""
+    text = (file := Path(campaign["process"])).read_text().replace("gain * pump - 0.05 * level", "-gain * level")
+    file.write_text(text.replace(", rest: 0.2", "") + "jumps: {level: level + pump}\n")
+    return campaign | {"plant": {key: value for key, value in campaign["plant"].items() if key != "safe"}}
+
+
 def two_basins(campaign):
     """A and B, each in a namespace of its own, which a server numbers 2 and 3."""
     nodes = [{f"plant.nodes.{node}": f"nsu=urn:{name};s={node}" for node in ("level", "pump")} for name in "AB"]
