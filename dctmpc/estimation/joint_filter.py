@@ -97,7 +97,7 @@ class JointFilter(Filter):
 
         sensors = self.sensors  # What is sampled at every step could tell as much as its error allows.
         errors = sensors.state_errors(joint.middle[self._p :]) + 3 * _FINEST * self.scale
-        errors[~(sensors.sampled & (sensors.every == 1))[:count]] = np.inf
+        watched = (sensors.sampled & (sensors.every == 1))[:count]
 
         gains: list[float] = []  # from narrowing each entry of w
 
@@ -116,7 +116,7 @@ class JointFilter(Filter):
         def looseness(patches: list[Patch]) -> Array:
             rests = np.array([patch.image.curved + np.zeros(count) for patch in patches])
             shares = (rests / radii(patches)).max(axis=1) / _PREDICTED
-            shares = np.maximum(shares, _WASTED * (rests / errors).max(axis=1) ** 3)
+            shares = np.maximum(shares, _WASTED * (rests[:, watched] / errors[watched]).max(axis=1, initial=0) ** 3)
             # No patch narrows what unknown inputs add.
             return np.asarray(np.where(np.isfinite(shares) & bool(unheld), 0, shares))
 

@@ -237,7 +237,7 @@ def test_each_annotated_array_turns_up_and_has_its_shape(tmp_path):
         controller = make_controller(always)
         state = controller.step(controller.start(), MIXING.initial_state)[0]
         assert controller.step(state, np.array([1, 1, 40, 1]))[1].doubted
-    stepped = dosed(min_dose=0.4, resolution=0.2)
+    stepped = dosed(min_dose=2.4, resolution=0.2)
     pulsed = design_controller(jar(tmp_path, inputs=stepped), uncertainty=Uncertainty(relative={"sugar": 0.01}))
     with checker.watching(pulsed.process):
         controller, process = make_controller(pulsed), dataclasses.replace(pulsed.process)
