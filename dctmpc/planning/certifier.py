@@ -79,11 +79,17 @@ class Certifier:
         return replace(problem, limits=limits)
 
     def paused(self, situation: Situation, attempt: Attempt, share: float, *, steps: int, pieces: int = 0) -> Offer:
-        """With this share of the first boluses, and none after those. The `attempt` itself stays as it is."""
+        """With this share of the first boluses, and none after those."""
+        process, planned = self.planner.process, attempt.guess.inputs
+        inputs = np.where(process.boluses, np.clip(0, *process.input_bounds), planned)
+        inputs[0] += share * (planned[0] - inputs[0])
+        return self.with_doses(situation, attempt, inputs, steps, pieces)
+
+    def with_doses(self, situation: Situation, attempt: Attempt, doses: Array, steps: int, pieces: int = 0) -> Offer:
+        """With these in place of the planned boluses. The `attempt` itself stays as it is."""
         formulator, boluses, guess = self._formulator, self.planner.process.boluses, attempt.guess
-        inputs = np.where(boluses, np.clip(0, *self.planner.process.input_bounds), guess.inputs)
-        first = inputs[0] + share * (guess.inputs[0] - inputs[0])
-        inputs[0] = formulator.doses.rounded(first, formulator.first_bounds(situation))
+        inputs = np.where(boluses, doses, guess.inputs)
+        inputs[0] = formulator.doses.rounded(inputs[0], formulator.first_bounds(situation))
         guess = guess._replace(inputs=inputs, gains=guess.gains * ~boluses[:, None]).part(0, steps)
         points, values, _ = formulator.roll_out(situation, guess, slopes=False)
         guess = guess._replace(states=points[:, self._rows.states])

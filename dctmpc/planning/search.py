@@ -19,6 +19,7 @@ from dctmpc.process.choices import MAX_HORIZON
 from dctmpc.process.law import Plan
 from dctmpc.settings import USEFUL_COVER, IterationSettings
 
+_LEVELS = 21  # the sizes of a dose that `redosed` tries
 _QPS = 30  # in one step, with the default `iterations`
 _ENCLOSED_STEPS = 600  # for one proof in pieces
 _DITHER_HALVINGS = 4
@@ -75,7 +76,10 @@ class Search:
         best, whole = (max(offers, key=self._worth) for offers in (self._offers, long))
         if best.cover >= self._least:
             return best, whole
-        # With no certificate, the plan to follow is the mildest of those with the longest view.
+        # With no certificate, the plan to follow is the mildest of those with the longest view. But a bolus cannot be
+        # taken back, so there it is the one that is proven for longest.
+        if best.cover and self._planner.process.boluses.any():
+            return best._replace(cover=0), whole
         mildest = min(long, key=lambda offer: rank(offer.attempt))
         plan = Plan(*(rows[: 1 + len(rows) - len(mildest.plan.inputs)] for rows in vars(mildest.plan).values()))
         return mildest._replace(plan=plan, cover=0), whole
@@ -229,6 +233,27 @@ class Search:
         guess = Guess(states, 0 * inputs + steady[self._tried["restarted"]], 0 * gains, 0 * duals)
         return replace(self._descended(situation._replace(cover=MAX_HORIZON), guess), rescues=())
 
+    def redosed(self) -> Candidate | None:
+        """The cells cannot go without their boluses, and rounding undoes what the planner mends.
+
+        So the proof itself chooses: one step's doses at a time change, as little as proves another step.
+        """
+        latest, offer, process = self._latest, self._judged(), self._planner.process
+        if not (offer.proof and process.boluses.any()) or any(other.cover >= self._least for other in self._offers):
+            return None
+        judge = partial(self._certifier.with_doses, latest.situation, latest.attempt, steps=self._least)
+        levels, weights = np.linspace(*process.input_bounds, _LEVELS), 1 / np.ptp(process.input_bounds, axis=0)
+        best = judge(doses := latest.attempt.guess.inputs)
+        while best.cover < self._least:
+            changes = [doses.copy() for _ in range((best.cover + 1) * _LEVELS)]
+            for n, changed in enumerate(changes):
+                changed[n // _LEVELS, process.boluses] = levels[n % _LEVELS, process.boluses]
+            changes.sort(key=lambda changed: (np.abs(changed - doses) @ weights).sum())
+            if not (found := next(((new, o) for new in changes if (o := judge(new)).cover > best.cover), None)):
+                break
+            doses, best = found
+        return replace(latest, offer=best) if best.cover else latest
+
 
 RESCUES = (
     Rescue("reshaped", Search.reshaped, 1, judges=False),
@@ -238,6 +263,7 @@ RESCUES = (
     Rescue("tightened", Search.tightened, 6),
     Rescue("shorter", Search.shorter, 10),
     Rescue("restarted", Search.restarted, 2),
+    Rescue("redosed", Search.redosed, 1),
 )
 
 

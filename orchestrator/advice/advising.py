@@ -30,7 +30,12 @@ class Advice:
 
     @property
     def certified(self) -> bool:
-        return bool(self.decision and self.decision.status in ("certified", "fallback"))
+        return bool(self.decision and self.decision.status in ("certified", "fallback") and not self.disputed)
+
+    @property
+    def disputed(self) -> bool:
+        """Today's samples contradict the log. A forgotten dose does that too, and here someone can go and look."""
+        return bool(self.decision and self.decision.set_aside)
 
 
 def advice_for(campaign: Campaign, log: Path, say: Callable[[str], None]) -> tuple[list[Advice], list[str]]:

@@ -38,7 +38,8 @@ def _as_batches(path: Path, process: Process) -> tuple[Document, list[str]]:
     for heading in table.header:
         plain, unit = split_heading(heading)
         if not (name := plain if plain in names else known.get(folded(plain))):
-            remarks.append(f"{where}: {heading} is no sample or input of {process.name}, so it is not used.")
+            hint = " If it names the reactors, head it `reactor`." * (_REACTOR not in map(folded, table.header))
+            remarks.append(f"{where}: {heading} is no sample or input of {process.name}, so it is not used.{hint}")
         elif columns.setdefault(name, heading) != heading:
             raise InputError(f"{where}: {columns[name]} and {heading} are both {name}. Remove one.")
         elif unit and units.get(name) and not same_unit(unit, units[name]):

@@ -36,23 +36,25 @@ def headline(advice: Advice) -> str:
         f"{i.name} {value:.6g} {i.unit}".strip() for i, value in zip(process.inputs, decision.input, strict=True)
     )
     when = f"{step * process.sample_time:g} {process.time_unit}".strip()
-    verdict = _VERDICTS[decision.status] + f" for {decision.cover} step{'s' * (decision.cover > 1)}." * bool(
-        decision.cover
-    )
+    verdict = _VERDICTS[decision.status]
+    if advice.disputed:
+        verdict = "NOT certified: a sample contradicts the log. Check the doses, sample again, and ask again."
+    elif decision.cover:
+        verdict += f" for {decision.cover} step{'s' * (decision.cover > 1)}."
     return f"{advice.reactor}, step {step} at {when}: {', '.join(amounts)}. {verdict}"
 
 
 def forecast(advice: Advice) -> list[list[str]]:
     """A header, and for each state where the next samples are proven to find it. Empty if nothing is proven."""
     process, decision = advice.process, advice.decision
-    if not (decision and decision.plan and decision.cover):
+    if advice.disputed or not (decision and decision.plan and decision.cover):
         return []
     ahead, plan = range(1, min(decision.cover, _AHEAD) + 1), decision.plan
     rows = [["state", "limits", *(f"step {advice.history.now + k}" for k in ahead)]]
     for i, item in enumerate(process.states):
         ends = [f"{sign} {end:g}" for sign, end in zip("≥≤", item.bounds, strict=True) if np.isfinite(end)]
         rows.append(
-            [axis_title(item), ", ".join(ends), *(f"{plan.lo[k, i]:.3g} to {plan.hi[k, i]:.3g}" for k in ahead)]
+            [axis_title(item), ", ".join(ends), *(f"{plan.lo[k, i]:.4g} to {plan.hi[k, i]:.4g}" for k in ahead)]
         )
     return rows
 
@@ -60,7 +62,9 @@ def forecast(advice: Advice) -> list[list[str]]:
 def notes(advice: Advice) -> list[str]:
     """A certified plan's own note says only why it looks no further."""
     own = advice.decision and (advice.decision.status != "certified" or advice.decision.contradiction)
-    return [*advice.remarks, *filter(None, [advice.decision.note] if advice.decision and own else [])]
+    note = advice.decision.note if advice.decision and own and not advice.disputed else ""
+    rejected = "Why no new plan was taken: " * bool(advice.decision and advice.decision.status == "fallback")
+    return [*advice.remarks, *[rejected + note] * bool(note)]
 
 
 def worklist(advices: Sequence[Advice]) -> str:

@@ -31,7 +31,10 @@ class LoggedBatch:
         self._files, self.remarks = tuple(dict.fromkeys(log.file for log in keys.logs)), list[str]()
 
     def read(self, reader: PastLogs, *, running: bool = False) -> Batch:
-        """An input whose column is empty so far has had no dose, or is at rest, if the batch is still `running`."""
+        """If the batch is still `running`, an input with no value yet has had no dose or is at rest.
+
+        One that cannot be read is then an error, since advice would rest on it.
+        """
         keys, process = self._keys, self._process
         span, logs = self._likeliest(reader)
         if keys.start and read_days(keys.start) and any(log.dated for log in logs):
@@ -40,6 +43,8 @@ class LoggedBatch:
         parts = defaultdict[str, list[Series]](list)
         for settings, log in zip(keys.logs, logs, strict=True):
             self.remarks += log.remarks
+            if running and (unread := [text for name, text in log.unread.items() if name in process.input_names]):
+                raise InputError(unread[0])
             for name, readings in log.readings.items():
                 if len(readings.time):
                     parts[name].append(Series(*readings, np.full(len(readings.time), self._files.index(settings.file))))

@@ -86,6 +86,7 @@ def test_what_is_not_used_is_remarked_on(advise, rows, remark):
     ("header", "row", "message"),
     [
         ("day,sugar,dose", "0,1,", "no column for the time"),
+        ("time,sugar,dose", "0,1,1 g\n1,0.7,1\n2,0.6,1", "line 2: dose"),
         ("time,sugar", "0,1", "no column for dose"),
         ("time,sugar,dose [kg]", "0,1,", "which is in g"),
         ("time,sugar,dose", "0,1,\n0.5,,1", "line 3: dose is given between the steps"),
@@ -109,3 +110,10 @@ def test_a_batches_file_gives_dates_and_other_headings(dctmpc, campaign, tmp_pat
     code, out, _ = dctmpc("advise", campaign, tmp_path / "logs.yaml", "--out", tmp_path / "out")
     assert code == 0
     assert "F1, step 1 at 1 h: dose 2.2" in out
+
+
+def test_a_forgotten_dose_is_not_certified_by_setting_the_samples_aside(advise):
+    rows = [f"{time},{sugar_at(time, [(0, 1), (1, 1)]):.4f}," for time in range(3)]
+    (code, out, _), (advised,) = advise(rows[0] + "1", *rows[1:])
+    assert (code, advised["certified"]) == (1, "false")
+    assert "a sample contradicts the log" in " ".join(out.split())

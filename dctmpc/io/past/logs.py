@@ -41,6 +41,7 @@ class PastLog:
     readings: dict[str, Readings] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     dated: bool = False  # whether its times depend on the batch's start
+    unread: dict[str, str] = field(default_factory=dict)  # by name, what is wrong with its first skipped cell
     within: int = 0  # the rows that lie within the batch
 
 
@@ -147,6 +148,9 @@ class _Reader:
         wrong, among = np.flatnonzero(faulty & needed), int(np.sum((usable | faulty | skipped) & needed))
         self._skip(wrong, self._lines[wrong], partial(cells.read, name), f"the column {source.column!r}", among)
         limits = np.flatnonzero(skipped & needed)
+        for indices, read in ((limits, cells.refuse_limit), (wrong, cells.read)):
+            if len(indices):
+                self.log.unread[name] = _complaint(partial(read, name), int(indices[0]))
         self._abridge(limits, self._lines[limits], partial(_complaint, partial(cells.refuse_limit, name)))
         time, lines, scaled = self._time[usable], self._lines[usable], np.sort(ends[usable] * source.scale, axis=1)
         if not len(time):

@@ -20,6 +20,7 @@ from dctmpc import (
 from dctmpc.process.system import system_of
 from dctmpc.proof.natural import step_of
 from dctmpc.proof.prover import Prover, ThetaSet
+from orchestrator.campaign import load_campaign
 from tests.boluses import JAR, dosed, jar, sugar_at
 
 pytestmark = pytest.mark.slow
@@ -161,3 +162,26 @@ def test_two_equal_ends_of_an_input_do_not_get_the_box_of_the_planned_one(tmp_pa
     state, _ = controller.step(controller.start(), [1, 0], applied=np.reshape(ends, (2, 1)))
     decision = controller.step(state, [np.nan, np.nan])[1]
     assert not decision.cover or decision.known_lo[0] <= (1 + ends[1]) / np.e <= decision.known_hi[0]
+
+
+def test_the_first_pulse_of_a_mini_reactor_is_proven_with_a_pause_after_it():
+    run = next(load_campaign(resources.files("configs") / "boluses" / "mini-ecoli.yaml").runs())
+    settings = run.reactor.settings
+    controller = make_controller(
+        design_controller(run.process, settings.controller, settings.model, settings.uncertainty())
+    )
+    decision = controller.step(controller.start(), controller.first_samples())[1]
+    assert (decision.status, decision.rescue.split(", ")[-1]) == ("certified", "paused")
+    assert decision.input[0] > 0
+    assert not decision.plan.inputs[1:].any()
+
+
+def test_with_no_certificate_the_dose_keeps_the_limits_for_as_long_as_any_can(tmp_path):
+    """From the third step on, even a full jar runs below its floor."""
+    states, warm = JAR["states"] | {"sugar": {"initial": 1, "bounds": [0.7, 3]}}, {"warm": [[0, 1], [2, 4]]}
+    controller = make_controller(
+        design_controller(jar(tmp_path, states=states, schedules=warm, inputs=dosed(resolution=0.2)))
+    )
+    decision = controller.step(controller.start(), [1, 0])[1]
+    assert decision.status == "recovery"
+    assert 0.7 * np.exp(1.2) <= 1 + decision.input[0] <= 3
