@@ -242,7 +242,8 @@ class Search:
         if not (offer.proof and process.boluses.any()) or any(other.cover >= self._least for other in self._offers):
             return None
         judge = partial(self._certifier.with_doses, latest.situation, latest.attempt, steps=self._least)
-        levels, weights = np.linspace(*process.input_bounds, _LEVELS), 1 / np.ptp(process.input_bounds, axis=0)
+        low, high = process.input_bounds
+        levels, weights = np.linspace(low, high, _LEVELS), 1 / (high - low)
         best = judge(doses := latest.attempt.guess.inputs)
         while best.cover < self._least:
             changes = [doses.copy() for _ in range((best.cover + 1) * _LEVELS)]
