@@ -23,7 +23,7 @@ from dctmpc.proof.stretches import CLOCK, Stretches, face_column, new_stretches,
 
 _FEWEST_STRETCHES, _MOST_STRETCHES = 8, 1000
 # Faces are given up after so many stretches within this share of the step, if they are so far apart, as at a pole.
-_STALL, _PROGRESS, _APART = 20, 2e-3, 0.3
+_STALL, _PROGRESS, _APART = 40, 4e-3, 0.3
 _WASTE = 0.01  # of a state's width: how much a stretch may give away
 
 

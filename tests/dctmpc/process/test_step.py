@@ -46,7 +46,7 @@ def test_the_simulator_the_map_the_fit_and_the_proof_take_the_same_steps(seed):
         before, added = plant.state, plant.advance(number, wanted)
         push, held = np.where(added > 0, PUSH, -PUSH), STEP.held(wanted)
         mapped = step_map.values(step_map.point(before, number, wanted, THETA))[0, :3]
-        fitted = model.signals(before, np.array([[0.5 * number, 0.5, *held]]), THETA, slopes=False)[0][0]
+        fitted = model.signals(before, np.array([[0.5 * number, 0.5, 0, *held]]), THETA, slopes=False)[0][0]
         assert STEP.end(mapped, push) == pytest.approx(plant.state, abs=1e-7)
         assert model.step.end(fitted, push) == pytest.approx(plant.state, abs=1e-6)
         box = prover.next_box(number, np.array([before, before]), held, known)
