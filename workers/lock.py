@@ -26,11 +26,14 @@ class Lock:
         self.path, self._role = path, role
 
     @contextmanager
-    def held(self, patience: float = 0.5) -> Iterator[int]:
-        """The default patience outlasts a look by `holder`. A child that is given the descriptor holds the lock too."""
+    def held(self, patience: float = 0.5, *, shared: bool = False) -> Iterator[int]:
+        """The default patience outlasts a look by `holder`. A child that is given the descriptor holds the lock too.
+
+        Any number may hold it `shared`, which keeps out only one who does not. `holder` does not see them.
+        """
         deadline = time.monotonic() + patience
         with self.path.open("ab", buffering=0) as file:
-            while not _take(file.fileno(), fcntl.LOCK_EX):
+            while not _take(file.fileno(), fcntl.LOCK_SH if shared else fcntl.LOCK_EX):
                 if time.monotonic() >= deadline:
                     raise self.refusal()
                 time.sleep(0.05)

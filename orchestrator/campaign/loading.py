@@ -23,10 +23,12 @@ from orchestrator.campaign.slips import likely_slips
 from orchestrator.campaign.variant_table import inline_table
 from orchestrator.campaign.variants import Assignments, Axis, assignments, build_axes, expand, too_many_runs
 from orchestrator.store import FORMAT_1_SETTINGS
+from workers.real.actuators import Owners
 from workers.spec import ReactorSpec, as_truth
 
 # Keys that are later than format 1, and empty unless they are given.
-_LATER_KEYS = ("initial", "relative", "delay", "unmeasured", "assays", "process", "sd", "relative_sd", "adapt", "risk")
+_LATER_KEYS = {"initial", "relative", "delay", "unmeasured", "assays", "process", "sd", "relative_sd", "adapt", "risk"}
+_LATER_KEYS |= {"timestamp"}
 _CURVES = ("tracking", "curves")
 _SECTIONS_WITH_DOTTED_KEYS = (("variants", "grid"), ("variants", "sample", "ranges"))
 
@@ -173,13 +175,13 @@ def load_campaign(
                 f"{value.locate(())}: {dotted(path)}: would have no effect, since every variant sets it. "
                 "Change it under `variants` instead."
             )
-    drivers, readers = dict[str, str](), AssayReaders()
+    drivers, readers = Owners(), AssayReaders()
     for count, spec in enumerate(campaign.runs(), start=1):
         if count > MAX_RUNS:
             raise too_many_runs(document)
         for claim in spec.reactor.settings.plant.actuators(spec.process):
-            if drivers.setdefault(claim, spec.run) != spec.run:
-                message = f"{drivers[claim]} and {spec.run} would both drive {claim}. Give each run its own nodes."
+            if rival := drivers.rival(claim, spec.run):
+                message = f"{rival} and {spec.run} would both drive {claim}. Give each run its own nodes."
                 raise document.error([(("plant", "nodes"), message)])
         if shared := readers.add(spec.run, spec.reactor.settings.plant):
             raise document.error([(("plant", "assays", "file"), shared)])

@@ -157,7 +157,10 @@ def _refuse_totals(rows: Document) -> None:
 def _keys(process: Process) -> Iterator[str]:
     by_section = {"parameters": process.parameter_names, "inputs": process.input_names, "safe": process.input_names}
     signals = (*process.state_names, *process.definitions)
-    by_section |= dict.fromkeys(("nodes", "scale", "offset"), signals + process.input_names) | {"columns": signals}
+    by_section |= dict.fromkeys(("nodes", "scale", "offset"), signals + process.input_names) | {
+        "columns": signals,
+        "timestamp": signals,
+    }
     for path in key_paths(CampaignSettings):
         if "options" in path or path[-2:] in (("time", "*"), ("missing", "*")):
             continue

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dctmpc import InputError
 from workers.lock import Lock
+from workers.real.actuators import whole_of
 
 _FOLDER = Path("/tmp/dctmpc-actuators")  # the same for every user and TMPDIR, or it would exclude nobody
 
@@ -20,8 +21,10 @@ class ActuatorTakenError(InputError):
 
 @contextmanager
 def claimed(actuators: Iterable[str]) -> Iterator[None]:
+    """The elements of an array share the lock of the whole, which keeps out whoever would drive all of it."""
+    own = dict.fromkeys(actuators, False)
     with ExitStack() as stack:
-        for actuator in dict.fromkeys(actuators):
+        for actuator, shared in (dict.fromkeys(map(whole_of, own), True) | own).items():
             _FOLDER.mkdir(exist_ok=True)
             lock = Lock(_FOLDER / hashlib.sha256(actuator.encode()).hexdigest(), "another campaign")
             with suppress(FileExistsError, PermissionError):
@@ -29,7 +32,8 @@ def claimed(actuators: Iterable[str]) -> Iterator[None]:
                 lock.path.chmod(0o666)
                 _FOLDER.chmod(0o777)
             try:
-                stack.enter_context(lock.held())
+                stack.enter_context(lock.held(shared=shared))
             except InputError:
-                raise ActuatorTakenError(f"{actuator} is being driven by another campaign ({lock.holder()}).") from None
+                holder = lock.holder() or "one that has an element of it"
+                raise ActuatorTakenError(f"{actuator} is being driven by another campaign ({holder}).") from None
         yield

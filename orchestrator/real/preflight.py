@@ -12,6 +12,7 @@ from orchestrator.real.actuator_locks import ActuatorTakenError, claimed
 from orchestrator.real.assay_check import check_assay_file
 from orchestrator.real.run import RealRun
 from orchestrator.store import Store
+from workers.real.actuators import Owners
 from workers.real.settings import RealPlantSettings
 
 RealRuns = Mapping[str, RealRun]  # by name
@@ -25,8 +26,7 @@ def inspect_plants(runs: RealRuns, warn: Callable[[str], None] = lambda text: No
     A batch that has begun is taken up even if it cannot be reached now, so that it holds up no other.
     """
     actuators: dict[str, list[str]] = {}
-    owners: dict[str, str] = {}
-    lines = []
+    owners, lines = Owners(), []
     with ThreadPoolExecutor(8) as threads:
         new = [run for run in runs if not runs[run].begun]
         for run, (problems, remarks) in zip(
@@ -35,7 +35,9 @@ def inspect_plants(runs: RealRuns, warn: Callable[[str], None] = lambda text: No
             lines += [f"{run}: plant.assays: {problem}" for problem in problems]
             for remark in remarks:
                 warn(f"{run}: {remark}")
-        for run, (problems, found) in zip(runs, threads.map(RealRun.inspect, runs.values()), strict=True):
+        for run, (problems, found, doubts) in zip(runs, threads.map(RealRun.inspect, runs.values()), strict=True):
+            for doubt in doubts:
+                warn(f"{run}: {doubt}")
             if not runs[run].begun:
                 lines += [f"{run}: plant: {problem}" for problem in problems]
             elif found is None:
@@ -44,10 +46,9 @@ def inspect_plants(runs: RealRuns, warn: Callable[[str], None] = lambda text: No
                 warn(f"{run}: {' '.join(problems)} It is tried again at each step.")
             if found is not None:
                 actuators[run] = found
-                shared = [name for name in found if owners.setdefault(name, run) != run]
-                lines += [
-                    f"{run}: plant: {name} is also driven by {owners[name]}. Give each its own." for name in shared
-                ]
+                for name in found:
+                    if rival := owners.rival(name, run):
+                        lines.append(f"{run}: plant: {name} is also driven by {rival}. Give each its own.")
     if lines:
         lines[_MAX_SHOWN:] = [f"... and {len(lines) - _MAX_SHOWN} more."] * (len(lines) > _MAX_SHOWN)
         raise InputError("\n".join(lines))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +26,7 @@ _SENSOR_SECONDS = 3.0  # for a first sample to arrive, or a bad one to pass
 class Inspection(NamedTuple):
     problems: list[str]
     actuators: list[str] | None  # None if they cannot be told
+    remarks: Sequence[str] = ()  # on the sensors of a batch that has not begun
 
 
 @dataclass(frozen=True)
@@ -62,18 +64,20 @@ class RealRun:
 
     def inspect(self) -> Inspection:
         """Connect, and write no input."""
-        problems, actuators = list[str](), self.stored_actuators()
+        problems, remarks, actuators = list[str](), list[str](), self.stored_actuators()
         try:
             with closing(self.open()) as plant:
                 problems = plant.verify()
                 if not self.begun and (problems := problems or self._sensor_problems(plant)):
                     return Inspection(problems, None)
+                if not self.begun and isinstance(plant, BuiltinPlant):
+                    remarks = plant.sensor_remarks(self.always_read, _SENSOR_SECONDS)
                 found = [] if self.settings.advisory else plant.claims()
                 actuators = list(dict.fromkeys([*(actuators or ()), *found]))
                 self._store(FirstContact(plant.namespaces() if isinstance(plant, BuiltinPlant) else [], actuators))
         except Exception as error:
             problems = problems or [f"{reason(error)}."]
-        return Inspection(problems, actuators)
+        return Inspection(problems, actuators, remarks)
 
     def _store(self, contact: FirstContact) -> None:
         try:

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
+import re
 import socket
+import time
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
 from itertools import compress
-from typing import Any
 from urllib.parse import urlsplit
 
 import numpy as np
-from asyncua import Client, ua
+from asyncua import ua
 
 from dctmpc import Process
+from workers.opcua.nodes import Fault, Nodes, content
+from workers.opcua.readings import Sensor, present
 from workers.opcua.session import Session
-from workers.real.plant import BuiltinPlant
+from workers.real.actuators import element_of
+from workers.real.plant import BuiltinPlant, WriteError
 from workers.real.plant_io import reason
 from workers.real.settings import OpcUaSettings
 
@@ -28,10 +31,10 @@ _WHOLE = {
 _NUMBERS = {_Type.Double, _Type.Float, *_WHOLE}
 _CLOCK = f"i={ua.ObjectIds.Server_ServerStatus_CurrentTime}"
 _READ, _WRITE = 1, 2  # bits of an access level
-# After any other status, such as a gateway's BadTimeout, a write may still land.
-_REFUSALS = ("NotWritable", "Denied", "Mismatch", "OutOfRange", "NodeId", "NotSupported", "InvalidState", "Locked")
-_LIMITS = {1: "low", 2: "high", 3: "constant"}  # bits 8 and 9 of a status
-_NOT_MEASURED = ("GoodLocalOverride", "GoodClamped", "GoodEdited", "GoodNoData", "GoodFaultStateActive")
+_ELEMENT = "To name an element of an array, begin with its index, as in element=0;ns=2;s=Name."
+_FULL = re.compile("TooManySessions|MaxConnectionsReached")
+_BUSY = re.compile("TooManyOperations|TooBusy|Resource|OutOfMemory")
+_INSECURE = re.compile("Secur|Certificate|Identity|User|Signature|Nonce")
 
 
 class OpcUaPlant(BuiltinPlant):
@@ -42,76 +45,77 @@ class OpcUaPlant(BuiltinPlant):
     ) -> None:
         super().__init__(process, settings, secrets, namespaces)
         self._session = Session(settings, secrets, namespaces)
-        self._stamps: dict[str, datetime] = {}
-        self._types: dict[str, ua.VariantType] = {}
+        self._nodes = Nodes(self._session)
+        self._sensors = {name: Sensor(name, settings) for name in process.signal_names if name in settings.nodes}
 
     def read_states(self) -> dict[str, float]:
-        values, now = self._read_states()
-        repeated = {name for name, value in values.items() if self._repeated(name, value)}
-        return self._in_process_units(
-            {name: value for name, value in values.items() if name not in repeated and not self._flaw(value, now)}
-        )
+        self._look()
+        return self._in_process_units({name: sensor.value for name, sensor in self._sensors.items() if sensor.take()})
 
     def unusable_readings(self) -> dict[str, str]:
-        (values, now), nodes = self._read_states(), self._settings.nodes
-        flaws = {name: self._flaw(value, now) for name, value in values.items()}
-        return {name: f"{nodes[name]}, for {name}, {flaw}" for name, flaw in flaws.items() if flaw}
+        self._look()
+        flaws = {name: sensor.flaw() for name, sensor in self._sensors.items()}
+        return {name: f"{self._settings.nodes[name]}, for {name}, {flaw}" for name, flaw in flaws.items() if flaw}
+
+    def sensor_remarks(self, names: Sequence[str], seconds: float) -> list[str]:
+        sensors, until = {name: self._sensors[name] for name in names}, time.monotonic() + seconds
+        while any(sensor.may_be_steady for sensor in sensors.values()) and time.monotonic() < until:
+            time.sleep(0.1)
+            self._look()
+        remarks = {name: sensor.remark() for name, sensor in sensors.items()}
+        return [f"{self._settings.nodes[name]}, for {name}: {remark}" for name, remark in remarks.items() if remark]
 
     def read_inputs(self) -> dict[str, float]:
         names = self.process.input_names
         return self._in_process_units(
-            dict(zip(names, self._read([self._settings.nodes[n] for n in names]), strict=True))
+            dict(zip(names, self._nodes.read([self._settings.nodes[n] for n in names]), strict=True))
         )
 
     def write(self, inputs: Mapping[str, float]) -> dict[str, float]:
-        values = {}
-        for item in self.process.inputs:
-            node, ends = self._settings.nodes[item.name], sorted(self._raw(item.name, end) for end in item.bounds)
-            values[node] = _variant(self._raw(item.name, inputs[item.name]), self._type(node), *ends)
-        if ordering := any(inputs[name] for name in compress(self.process.input_names, self.process.boluses)):
-            try:  # A dose gets one try, so a session that has died is replaced first.
-                self._read([_CLOCK])
-            except Exception as error:
-                raise ConnectionRefusedError(reason(error)) from error
-        self._write(values, once=ordering)
-        return self._in_process_units({name: ua.DataValue(values[self._settings.nodes[name]]) for name in inputs})
+        """Doses go last, each in a request of its own, so that no limit or second try of another write touches one."""
+        nodes, values = self._settings.nodes, dict[str, ua.Variant]()
+        given = {name: 0.0 for name in compress(self.process.input_names, self.process.boluses) if inputs[name]}
+        try:
+            for item in self.process.inputs:
+                name, ends = item.name, sorted(self._raw(item.name, end) for end in item.bounds)
+                values[name] = _variant(self._raw(name, inputs[name]), self._nodes.type(nodes[name]), *ends)
+            if given:  # A dose gets one try, so a session that has died is replaced first.
+                self._nodes.read([_CLOCK])
+        except Exception as error:
+            raise ConnectionRefusedError(reason(error)) from error
+        sent = self._in_process_units({name: ua.DataValue(value) for name, value in values.items()})
+        faults = list[Fault]()
+        try:
+            faults += self._nodes.write({nodes[name]: values[name] for name in values if name not in given}).values()
+            for name in given:
+                given[name] = math.nan
+                fault = self._nodes.write({nodes[name]: values[name]}, once=True).get(nodes[name])
+                given[name] = sent[name] if not fault else math.nan if fault.may_land else 0.0
+                faults += filter(None, [fault])
+        except ConnectionError as error:  # By the time that a new session stands, a dose would be late.
+            faults.append(Fault(reason(error), may_land=not isinstance(error, ConnectionRefusedError)))
+        if faults:
+            text = ". ".join(fault.text.rstrip(".") for fault in faults)
+            raise WriteError(text, given, may_land=any(fault.may_land for fault in faults))
+        return sent
 
     def beat(self, count: int) -> None:
         if node := self._settings.heartbeat:
-            kind = self._type(node)
+            kind = self._nodes.type(node)
             value = bool(count % 2) if kind == _Type.Boolean else count % 128 if kind in _WHOLE else float(count % 128)
-            self._write({node: ua.Variant(value, kind)})
+            self._nodes.write({node: ua.Variant(value, kind)})
 
     def verify(self) -> list[str]:
-        settings, inputs = self._settings, self.process.input_names
+        settings = self._settings
         nodes = settings.nodes | ({"the heartbeat": settings.heartbeat} if settings.heartbeat else {})
         try:
-            attributes = (_Attribute.Value, _Attribute.AccessLevel, _Attribute.UserAccessLevel)
-            values, *levels = (self._read(list(nodes.values()), attribute) for attribute in attributes)
+            attributes = (_Attribute.Value, _Attribute.ValueRank, _Attribute.AccessLevel, _Attribute.UserAccessLevel)
+            found = [self._nodes.read(list(nodes.values()), attribute) for attribute in attributes]
+            self._look()  # so that a clock that is ahead has been seen to run by the first step
         except (OSError, ua.UaError) as error:
-            remedy = "Check the address, and that the server is up."
-            if not isinstance(error, ConnectionRefusedError | socket.gaierror):
-                remedy = "Check that server_certificate is this server's, that it trusts our certificate, and the user."
-                remedy = "It may require encryption." if settings.security == "none" else remedy
-            return [f"Cannot connect to {settings.url}: {reason(error)}. {remedy}"]
-        problems = []
-        for (name, node), value, *access in zip(nodes.items(), values, *levels, strict=True):
-            rights, driven = (
-                (_content(access[0]) or 0) & (_content(access[1]) or 0),
-                name in inputs or name not in settings.nodes,
-            )
-            if not access[0].StatusCode.is_good():
-                problems.append(f"{node}, for {name}, is not a variable ({access[0].StatusCode.name}). Check the id.")
-            elif not rights & _READ or (driven and not settings.advisory and not rights & _WRITE):
-                problems.append(f"{node}, for {name}, may not be {'written' if rights & _READ else 'read'}. Allow it.")
-            elif isinstance(value.Value.Value, list) or self._type(node) not in _NUMBERS | self._flags(name):
-                problems.append(f"{node}, for {name}, is not a single number. Choose a Double, Float or integer node.")
-            elif name in inputs and (whole := _WHOLE.get(self._type(node))):
-                lo, hi = sorted(self._raw(name, end) for end in self.process.inputs[inputs.index(name)].bounds)
-                if hi - lo < 100 or lo < whole.min or hi > whole.max:
-                    span = f"The bounds of {name} span {lo:g} to {hi:g} in the {self._type(node).name} node {node}"
-                    problems.append(f"{span}. Set plant.scale so that they fit, and span at least 100.")
-        return problems
+            return [f"Cannot connect to {settings.url}: {reason(error)}. {self._remedy(error)}"]
+        problems = (self._problem(name, *rest) for name, *rest in zip(nodes, nodes.values(), *found, strict=True))
+        return list(filter(None, problems))
 
     def claims(self) -> list[str]:
         """The same for a node however its host and namespace are spelt."""
@@ -127,94 +131,63 @@ class OpcUaPlant(BuiltinPlant):
     def close(self) -> None:
         self._session.close()
 
-    def _flags(self, name: str) -> set[ua.VariantType]:
-        return set() if name in self._settings.nodes else {_Type.Boolean}
+    def _remedy(self, error: Exception) -> str:
+        """For a connection that failed. A server that will not trust us may give no status."""
+        status = ua.StatusCode(error.code).name if isinstance(error, ua.UaStatusCodeError) else None
+        if isinstance(error, ConnectionRefusedError | socket.gaierror):
+            return "Check the address, and that the server is up."
+        if status and _FULL.search(status):
+            return "Each reactor needs a session of its own. Close other clients, or raise the server's limit."
+        if status and _BUSY.search(status):
+            return "The server is overloaded. Close other clients, or raise its limits."
+        if status and not _INSECURE.search(status):
+            return "See the server's log."
+        if self._settings.security == "none":
+            return "It may require encryption."
+        return "Check that server_certificate is this server's, that it trusts our certificate, and the user."
 
-    def _read_states(self) -> tuple[dict[str, ua.DataValue], datetime]:
-        """The readings, and the time by which their ages go."""
-        names = [name for name in self.process.signal_names if name in self._settings.nodes]
-        clock, *values = self._read([_CLOCK, *(self._settings.nodes[name] for name in names)])
-        now, theirs = datetime.now(UTC), _content(clock)
-        # Ages are by the server's clock where that is off. Otherwise ours is better, as some tick once a second.
-        if isinstance(theirs, datetime) and abs((theirs - now).total_seconds()) > 3:
-            now = theirs
-        return dict(zip(names, values, strict=True)), now
-
-    def _repeated(self, name: str, value: ua.DataValue) -> bool:
-        if (stamp := value.SourceTimestamp) is None or self._settings.max_age_seconds:
-            return False
-        repeated, self._stamps[name] = self._stamps.get(name) == stamp, stamp
-        return bool(repeated)
-
-    def _flaw(self, value: ua.DataValue, now: datetime) -> str | None:
-        """What keeps a reading from being a measurement, with the remedy."""
-        code = value.StatusCode.value if value.StatusCode else 0
-        status = ua.StatusCode(code & 0xFFFF0000)
-        if not status.is_good():
-            return f"has the quality {status.name}. Check the sensor and its connection."
-        if status.name.startswith(_NOT_MEASURED):
-            return f"has the quality {status.name}, so its value is not measured. Release it at the equipment."
-        if limit := _LIMITS.get(code >> 8 & 3):
-            return f"has the {limit} limit bit set, so its value is not measured. Check the sensor's range."
-        if type(number := _content(value)) not in (int, float) or not math.isfinite(number):
-            return f"holds {number}, which is no measurement. Check the sensor."
-        oldest = self._settings.max_age_seconds or 1.5 * self._settings.step_seconds
-        if value.SourceTimestamp and (age := (now - value.SourceTimestamp).total_seconds()) > oldest:
-            remedy = "Check the sensor, or set plant.max_age_seconds if the server stamps only changes."
-            return f"is {age:.1f} s old, and a reading may be {oldest:g} s old. {remedy}"
+    def _problem(
+        self, name: str, node: str, value: ua.DataValue, rank: ua.DataValue, level: ua.DataValue, own: ua.DataValue
+    ) -> str | None:
+        """What is wrong with a node, by its value, its rank, and the access levels of anyone and of our user."""
+        inputs, heartbeat, place = self.process.input_names, name not in self._settings.nodes, f"{node}, for {name},"
+        rights = (content(level) or 0) & (content(own) or 0)
+        driven = (name in inputs or heartbeat) and not self._settings.advisory
+        if not level.StatusCode.is_good():
+            hint = f" {_ELEMENT}" * node.endswith("]")
+            return f"{place} is not a variable ({level.StatusCode.name}). Check the id.{hint}"
+        if not rights & _READ or (driven and not rights & _WRITE):
+            return f"{place} may not be {'written' if rights & _READ else 'read'}. Allow it."
+        if value.StatusCode.value == ua.StatusCodes.BadIndexRangeNoData:
+            return f"{place} is no element of that node. Check that it is an array, and count from 0."
+        unseen_array = value.Value.Value is None and (content(rank) or 0) > len(element_of(node))
+        if isinstance(value.Value.Value, list) or unseen_array:
+            return f"{place} is not a single number. {_ELEMENT} A matrix has two, as in element=0,1."
+        if (kind := self._nodes.type(node)) not in _NUMBERS and not (heartbeat and kind == _Type.Boolean):
+            return f"{place} is not a single number. Choose a Double, Float or integer node."
+        if driven and (obstacle := self._nodes.obstacle(node)):
+            return f"{place} {obstacle}"
+        if name in inputs and (whole := _WHOLE.get(kind)):
+            lo, hi = sorted(self._raw(name, end) for end in self.process.inputs[inputs.index(name)].bounds)
+            if hi - lo < 100 or lo < whole.min or hi > whole.max:
+                span = f"The bounds of {name} span {lo:g} to {hi:g} in the {kind.name} node {node}"
+                return f"{span}. Set plant.scale so that they fit, and span at least 100."
         return None
+
+    def _look(self) -> None:
+        """Read the sensors. The clock comes last, so that in a split request no reading is later than it."""
+        *values, clock = self._nodes.read([*(self._settings.nodes[name] for name in self._sensors), _CLOCK])
+        now = present(clock)
+        for sensor, value in zip(self._sensors.values(), values, strict=True):
+            sensor.see(value, now)
 
     def _in_process_units(self, values: Mapping[str, ua.DataValue]) -> dict[str, float]:
         scale, offset = self._settings.scale, self._settings.offset
-        numbers = {name: raw for name, value in values.items() if type(raw := _content(value)) in (int, float)}
+        numbers = {name: raw for name, value in values.items() if type(raw := content(value)) in (int, float)}
         return {name: raw * scale.get(name, 1) + offset.get(name, 0) for name, raw in numbers.items()}
 
     def _raw(self, name: str, value: float) -> float:
         return (value - self._settings.offset.get(name, 0)) / self._settings.scale.get(name, 1)
-
-    def _type(self, node: str) -> ua.VariantType:
-        """The declared type if it is a built-in one, and otherwise that of the node's value."""
-        if node not in self._types:
-            declared = _content(self._read([node], _Attribute.DataType)[0])
-            plain = declared and declared.NamespaceIndex == 0 and declared.Identifier in range(1, 13)
-            self._types[node] = _Type(declared.Identifier) if plain else self._read([node])[0].Value.VariantType
-        return self._types[node]
-
-    def _read(self, nodes: Sequence[str], attribute: int = _Attribute.Value) -> list[ua.DataValue]:
-        async def read(client: Client) -> list[ua.DataValue]:
-            wanted = [ua.ReadValueId(NodeId=self._session.node(node), AttributeId=attribute) for node in nodes]
-            asked = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Source, NodesToRead=wanted)
-            return list(await client.uaclient.read(asked))
-
-        return self._session.call(read)
-
-    def _write(self, values: Mapping[str, ua.Variant], *, once: bool = False) -> None:
-        """With no status and no timestamps, which many servers refuse."""
-
-        async def write(client: Client) -> list[ua.StatusCode]:
-            items = [
-                ua.WriteValue(self._session.node(node), _Attribute.Value, Value=ua.DataValue(value, None))
-                for node, value in values.items()
-            ]
-            return list(await client.uaclient.write(ua.WriteParameters(items)))
-
-        lost = Exception if once else ua.UaError  # A dose may have landed, whatever became of the answer.
-        try:
-            statuses = self._session.call(write, once=once)
-        except lost as error:
-            raise ConnectionError(reason(error)) from error
-        for node, status in zip(values, statuses, strict=True):
-            if not status.is_good():
-                self._types.pop(node, None)
-                if any(word in status.name for word in _REFUSALS):
-                    raise OSError(f"{node} refused it ({status.name})")
-                raise ConnectionError(f"{node} may not have got it ({status.name})")
-
-
-def _content(value: ua.DataValue) -> Any:
-    """None unless the quality is good."""
-    good = value.StatusCode is None or value.StatusCode.is_good()
-    return value.Value.Value if good and value.Value is not None else None
 
 
 def _variant(value: float, kind: ua.VariantType, lo: float, hi: float) -> ua.Variant:

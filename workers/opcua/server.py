@@ -22,12 +22,16 @@ from dctmpc import Process
 from dctmpc.arrays import Array
 from dctmpc.simulation.plant import SimulationError
 from workers.opcua import certificates
+from workers.opcua.arrays import Element, ElementService, element_in
 from workers.opcua.laboratory import SimulatedAssayFile
+from workers.real.actuators import element_of, whole_of
 from workers.real.settings import NODE, OpcUaSettings
 from workers.simulated import SimulatedPlant
 from workers.spec import ReactorSpec
 
 _MISSED_BEATS = 3  # after so many, a served reactor goes to its safe inputs by itself
+
+_Address = tuple[ua.NodeId, tuple[int, ...]]  # a node, and any element of it
 
 logging.getLogger("asyncua").addHandler(logging.NullHandler())  # it would log each client that leaves
 
@@ -47,7 +51,7 @@ class ServedReactor:
         _ = self.plant.step.stops  # proving them may compile, which must not hold up a step
         self.began = self.last_beat = self.last_sampled = math.inf
         self.nodes: dict[str, Any] = {}
-        self.heartbeat: ua.NodeId | None = None
+        self.heartbeat: _Address | None = None
         self.sensors = [name for name in process.signal_names if name in self.settings.nodes]
         self.assay_file: SimulatedAssayFile | None = None
         self.safe, self._ordered = self.settings.safe_inputs(process), np.zeros(len(process.inputs))
@@ -71,9 +75,12 @@ class ServedReactor:
         status = ua.StatusCode(ua.StatusCodes.BadNoData if math.isnan(raw) else ua.StatusCodes.Good)
         await self.nodes[name].write_value(ua.DataValue(ua.Variant(raw), status, SourceTimestamp=datetime.now(UTC)))
 
-    def order(self, node: ua.NodeId, raw: float) -> None:
+    def address(self, name: str) -> _Address:
+        return self.nodes[name].nodeid, element_of(self.settings.nodes[name])
+
+    def order(self, address: _Address, raw: Any) -> None:
         for place, name in enumerate(self.process.input_names):
-            self._ordered[place] += self._value(name, raw) if self.nodes[name].nodeid == node else 0
+            self._ordered[place] += self._value(name, np.asarray(raw).item()) if self.address(name) == address else 0
 
     async def _take_inputs(self) -> Array:
         held = [self._value(name, await self.nodes[name].read_value()) for name in self.process.input_names]
@@ -124,6 +131,7 @@ class ReactorServer:
     def __init__(self, reactors: Sequence[ServedReactor], secrets: Mapping[str, str]) -> None:
         self.reactors, self._settings, self._secrets = reactors, reactors[0].settings, secrets
         self.server = Server(user_manager=self)
+        self.server.iserver.attribute_service = ElementService(self.server.iserver.aspace)
 
     async def start(self) -> None:
         await self.server.init()
@@ -137,7 +145,8 @@ class ReactorServer:
             for name, value in reactor.safe.items():
                 await reactor.set(name, value)
             if settings.heartbeat:
-                reactor.heartbeat = (await self._variable(settings.heartbeat, 0, writable=True)).nodeid
+                node = await self._variable(settings.heartbeat, 0, writable=True)
+                reactor.heartbeat = node.nodeid, element_of(settings.heartbeat)
             await reactor.publish()
         self.server.subscribe_server_callback(CallbackType.PostWrite, self._written)
         self.server.subscribe_server_callback(CallbackType.PreRead, self._read)
@@ -165,27 +174,34 @@ class ReactorServer:
 
     def _written(self, event: Any, _: object) -> None:
         if event.is_external:
-            written, now = {item.NodeId for item in event.request_params.NodesToWrite}, time.monotonic()
+            answered = zip(event.request_params.NodesToWrite, event.response_params, strict=True)
+            taken = [((item.NodeId, element_in(item)), item.Value) for item, status in answered if status.is_good()]
+            written, now = {address for address, _ in taken}, time.monotonic()
             for reactor in self.reactors:
-                for item in event.request_params.NodesToWrite if reactor.process.boluses.any() else ():
-                    reactor.order(item.NodeId, item.Value.Value.Value)
+                for address, value in taken if reactor.process.boluses.any() else ():
+                    reactor.order(address, value.Value.Value)
                 if reactor.heartbeat in written:
                     reactor.last_beat = now
-                if any(reactor.nodes[name].nodeid in written for name in reactor.safe):
+                if any(reactor.address(name) in written for name in reactor.safe):
                     lately = now - reactor.last_sampled < reactor.settings.step_seconds
                     reactor.began = min(reactor.began, now, reactor.last_sampled if lately else now)
 
     async def _variable(self, text: str, value: float, *, writable: bool) -> Any:
-        match = NODE.fullmatch(text)
+        match = NODE.fullmatch(whole_of(text))
         assert match is not None
         index = await self.server.register_namespace(match["uri"]) if match["uri"] else int(match["index"] or 0)
         while len(known := await self.server.get_namespace_array()) <= index:
             await self.server.register_namespace(f"urn:dctmpc:namespace{len(known)}")
         identifier = ua.NodeId.from_string(f"ns={index};{match['id']}")
-        if identifier in self.server.iserver.aspace:  # a heartbeat that reactors share
-            return self.server.get_node(identifier)
-        node = await self.server.nodes.objects.add_variable(identifier, ua.QualifiedName(match["id"][2:], index), value)
-        await node.set_writable(writable)
+        element = element_of(text)
+        if identifier not in self.server.iserver.aspace:  # Reactors may share an array, or a heartbeat.
+            first = np.full([1] * len(element), value).tolist()
+            await self.server.nodes.objects.add_variable(identifier, ua.QualifiedName(match["id"][2:], index), first)
+        node = self.server.get_node(identifier)
+        if writable:
+            await node.set_writable()
+        if element:
+            await (node := Element(node, element)).make_room()
         return node
 
     async def _secure(self) -> None:

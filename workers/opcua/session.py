@@ -15,6 +15,7 @@ from asyncua.crypto import security_policies, uacrypto
 
 from dctmpc import InputError
 from workers.opcua import certificates
+from workers.real.actuators import whole_of
 from workers.real.settings import NODE, OpcUaSettings
 
 T = TypeVar("T")
@@ -43,7 +44,7 @@ class Session:
         return asyncio.run_coroutine_threadsafe(self._call(request, once), self._loop).result()
 
     def node(self, text: str) -> ua.NodeId:
-        """Valid during a call only."""
+        """Valid during a call only. That of an element is its array's."""
         namespace, identifier = self._split(text)
         if isinstance(namespace, str):
             if namespace not in self._namespaces:
@@ -60,11 +61,12 @@ class Session:
         if isinstance(namespace, int) and namespace < len(self.first_namespaces):
             namespace = self.first_namespaces[namespace]
         spelt = identifier if identifier[0] == "s" else ua.NodeId.from_string(identifier).to_string()
-        return f"{'nsu' if isinstance(namespace, str) else 'ns'}={namespace};{spelt}"
+        element = text.removesuffix(whole_of(text))
+        return f"{element}{'nsu' if isinstance(namespace, str) else 'ns'}={namespace};{spelt}"
 
     def _split(self, text: str) -> tuple[str | int, str]:
         """The namespace, as a URI if its index can change, which 0 and 1 cannot, and the rest."""
-        match = NODE.fullmatch(text)
+        match = NODE.fullmatch(whole_of(text))
         assert match is not None
         index = int(match["index"] or 0)
         pinned = 2 <= index < len(self.first_namespaces)

@@ -104,6 +104,17 @@ class RealPlant(ABC):
         """Let go of the equipment, leaving its inputs as they are. By default this does nothing."""
 
 
+class WriteError(OSError):
+    """A write that failed for some inputs at least, from a driver that can tell what became of each dose.
+
+    `given` has each dose that was ordered: as it was sent, 0 if it was not taken, and NaN if that is unknown.
+    """
+
+    def __init__(self, text: str, given: Mapping[str, float], *, may_land: bool) -> None:
+        super().__init__(text)
+        self.given, self.may_land = given, may_land  # whether any of what failed may have landed, or may yet
+
+
 class BuiltinPlant(RealPlant):
     """A driver with a `plant.kind` and a settings class of its own. These hooks are no part of the public interface.
 
@@ -118,6 +129,10 @@ class BuiltinPlant(RealPlant):
     @abstractmethod
     def unusable_readings(self) -> dict[str, str]:
         """By signal, why its reading would be no sample now, with the remedy."""
+
+    def sensor_remarks(self, names: Sequence[str], seconds: float) -> list[str]:
+        """Why these signals' readings, though usable now, may be dropped later. It may watch them for so long."""
+        return []
 
     def namespaces(self) -> list[str]:
         """What the numbers in the settings' addresses stand for, if the equipment may renumber them as it restarts."""

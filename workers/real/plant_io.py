@@ -16,7 +16,7 @@ from dctmpc import Process
 from dctmpc.arrays import Array
 from workers.plant import Inputs
 from workers.real.journal import Journal
-from workers.real.plant import RealPlant
+from workers.real.plant import RealPlant, WriteError
 from workers.real.settings import SAFE_PATIENCE_SECONDS, RealPlantSettings
 
 UNSAFE = "THE SAFE INPUTS COULD NOT BE WRITTEN, so check the reactor now."
@@ -113,13 +113,17 @@ class PlantIO:
         return ReadBack(np.where(boluses, self._given(ordered, failure), np.where(known, held, np.nan)), shown)
 
     def _given(self, ordered: Inputs, failure: Exception | None) -> Inputs:
-        """What became of the doses. With several inputs, a refusal may be of another one."""
+        """What became of the doses. With several inputs, a refusal that names none may be of another one."""
         declined = isinstance(failure, OSError) and _refused(failure) and len(ordered) == 1
-        if not failure or isinstance(failure, ConnectionRefusedError) or declined:
-            return 0 * ordered if failure else ordered
-        if (ordered * self._process.boluses).any():
+        if isinstance(failure, WriteError):
+            given = np.array([failure.given.get(name, 0.0) for name in self._process.input_names])
+        elif not failure or isinstance(failure, ConnectionRefusedError) or declined:
+            given = 0 * ordered if failure else ordered
+        else:
+            given = np.where(ordered == 0, 0, np.nan)
+        if np.isnan(given[self._process.boluses]).any():
             self._note(UNKNOWN_DOSE)
-        return np.where(ordered == 0, 0, np.nan)
+        return given
 
     def _remember(self, write: _PastWrite, now: float) -> None:
         """Keep the recent writes, and any older one that may yet land."""
@@ -236,6 +240,8 @@ class PlantIO:
 
 def _refused(failure: Exception | None) -> bool:
     """Whether the equipment is known not to have taken a write. One whose answer was lost may have landed."""
+    if isinstance(failure, WriteError):
+        return not failure.may_land
     lost = isinstance(failure, ConnectionError | TimeoutError) and not isinstance(failure, ConnectionRefusedError)
     return failure is not None and not lost
 

@@ -15,6 +15,7 @@ from dctmpc import Process
 from dctmpc.io import Problem, unknown_keys
 from dctmpc.io.log_settings import LogSettings
 from workers.plant_settings import PlantSettings
+from workers.real.actuators import Owners, whole_of
 
 NODE = re.compile(r"(?:ns=(?P<index>\d{1,5});|nsu=(?P<uri>[^;]+);)?(?P<id>i=\d{1,10}|s=.+|g=[\dA-Fa-f-]{36}|b=\S+)")
 FILE_KEYS = ("certificate", "private_key", "server_certificate")
@@ -116,6 +117,7 @@ class OpcUaSettings(RealPlantSettings):
     nodes: dict[str, str] = Field(default={})
     scale: dict[str, float] = Field(default={})
     offset: dict[str, float] = Field(default={})
+    timestamp: dict[str, Literal["source", "server"]] = Field(default={})
     heartbeat: str | None = None
     security: Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss", "none"] = "Basic256Sha256"
     certificate: str | None = None
@@ -157,15 +159,18 @@ class OpcUaSettings(RealPlantSettings):
             yield from unknown_keys(
                 (key,), getattr(self, key), names, f"a state, input or definition of {process.name}"
             )
+        sensors = [name for name in self.nodes if name not in process.input_names]
+        yield from unknown_keys(("timestamp",), self.timestamp, sensors, "a state or definition that has a node")
         if missing := [name for name in process.input_names if name not in self.nodes]:
             yield ("nodes",), f"has no node for {', '.join(missing)}. Each input needs one."
         given = {("nodes", name): node for name, node in self.nodes.items()} | {("heartbeat",): self.heartbeat}
-        seen: dict[str, str] = {}
+        owners = Owners()
         for path, node in given.items():
-            if node is not None and not NODE.fullmatch(node):
-                yield path, f"{node!r} is not a node id. Write it as ns=2;s=Name, ns=2;i=1001 or nsu=URI;s=Name."
-            elif node is not None and seen.setdefault(node, path[-1]) != path[-1]:
-                yield path, f"is also the node of {seen[node]}. Give each its own."
+            if node is not None and not NODE.fullmatch(whole_of(node)):
+                forms = "ns=2;s=Name, ns=2;i=1001 or nsu=URI;s=Name, and an array's element as element=0;ns=2;s=Name"
+                yield path, f"{node!r} is not a node id. Write it as {forms}."
+            elif node is not None and (rival := owners.rival(node, path[-1])):
+                yield path, f"is also the node of {rival}. Give each its own."
         for name in (name for name, factor in self.scale.items() if factor == 0):
             yield ("scale", name), "cannot be 0. The process's value is the node's times this, plus the offset."
         yield from self._security_problems()

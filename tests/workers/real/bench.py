@@ -10,7 +10,7 @@ import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from pathlib import Path
@@ -20,6 +20,7 @@ from asyncua import Server, ua
 
 from dctmpc import design_controller, make_controller
 from orchestrator.campaign import load_campaign
+from orchestrator.real import RealRun, inspect_plants
 from workers.opcua.server import ReactorServer, ServedReactor
 from workers.real.drivers import open_plant
 from workers.real.journal import Journal
@@ -55,6 +56,13 @@ def free_port():
 
 def first_run(campaign):
     return next(load_campaign(campaign).runs())
+
+
+def inspected(campaign, **keys):
+    """What `dctmpc check` says of the plants, with some keys changed."""
+    runs = load_campaign(campaign | {"plant": campaign["plant"] | keys}).runs()
+    inspect_plants({spec.run: RealRun(spec.process, spec.reactor.settings) for spec in runs}, (said := []).append)
+    return "\n".join(said)
 
 
 def column(rows, name):
@@ -130,11 +138,20 @@ class Bench:
         self.reactors[0].publish = publish
         self.call(publish())
 
-    def retype(self, name, value, kind):
+    def answer(self, name, reading):
+        """From now on, each read of the first reactor's node gives what this function does."""
+        space = self.served.server.iserver.aspace
+        self.reactors[0].publish = lambda: asyncio.sleep(0)
+        self.call(asyncio.sleep(0))  # after any that is under way
+        space.set_attribute_value_callback(
+            self.reactors[0].nodes[name].nodeid, ua.AttributeIds.Value, lambda *_: reading()
+        )
+
+    def retype(self, name, value, kind, declared=None):
         async def change():
             node = self.reactors[0].nodes[name]
             attributes = self.served.server.iserver.aspace[node.nodeid].attributes
-            attributes[ua.AttributeIds.DataType].value = ua.DataValue(ua.Variant(ua.NodeId(kind.value)))
+            attributes[ua.AttributeIds.DataType].value = ua.DataValue(ua.Variant(declared or ua.NodeId(kind.value)))
             attributes[ua.AttributeIds.Value].value = ua.DataValue(ua.Variant(value, kind))
 
         self.call(change())
@@ -206,6 +223,16 @@ def pulsed(campaign):
     return campaign | {"plant": {key: value for key, value in campaign["plant"].items() if key != "safe"}}
 
 
+def with_doses(campaign):
+    """The basin with two boluses, `salt` and `acid`, which come before its pump."""
+    doses = "inputs:\n  salt: {bounds: [0, 1]}\n  acid: {bounds: [0, 1]}\n  pump"
+    text = (file := Path(campaign["process"])).read_text().replace("inputs:\n  pump", doses)
+    text = text.replace("inputs: {pump: 1}", "inputs: {pump: 1, salt: 1, acid: 1}")
+    file.write_text(text + "jumps: {level: level + salt + acid}\n")
+    nodes = {name: f"ns=2;s={name}" for name in ("salt", "acid")} | campaign["plant"]["nodes"]
+    return campaign | {"plant": campaign["plant"] | {"nodes": nodes}}
+
+
 def two_basins(campaign):
     """A and B, each in a namespace of its own, which a server numbers 2 and 3."""
     nodes = [{f"plant.nodes.{node}": f"nsu=urn:{name};s={node}" for node in ("level", "pump")} for name in "AB"]
@@ -239,6 +266,20 @@ def paced_reactor(spec, io, journal, wrap):
     settings = spec.reactor.settings
     design = design_controller(spec.process, settings.controller, settings.model, settings.uncertainty())
     return PacedReactor(spec.process, spec.reactor, wrap(make_controller(design)), io, journal)
+
+
+@pytest.fixture
+def connect():
+    """Opens the plant of one of a campaign's runs, with some keys changed."""
+    with ExitStack() as stack:
+
+        def opened(campaign, index=0, **keys):
+            spec = list(load_campaign(campaign | {"plant": campaign["plant"] | keys}).runs())[index]
+            settings = spec.reactor.settings.plant
+            io = PlantIO(spec.process, settings, open_plant(spec.process, settings, {}))
+            return stack.enter_context(closing(io))
+
+        yield opened
 
 
 class Drive:
