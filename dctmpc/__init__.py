@@ -12,13 +12,14 @@ from dctmpc.process.definition import Process
 from dctmpc.process.files import load_process
 from dctmpc.process.law import Plan
 from dctmpc.process.parts import Input, Objective, Parameter, Schedule, SoftConstraint, State, Target
-from dctmpc.process.sensors import Assay
+from dctmpc.process.sensors import Assay, AssayLimit
 from dctmpc.process.uncertainty import Uncertainty
 from dctmpc.settings import ControllerSettings, ModelSettings
 
 __all__ = [
     "BUILTIN_PROCESSES",
     "Assay",
+    "AssayLimit",
     "Controller",
     "ControllerSettings",
     "Decision",

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dctmpc import Assay, Decision, Plan, Process
+from dctmpc import Assay, AssayLimit, Decision, Plan, Process
+from dctmpc.process.sensors import AnyAssay, side_of
 from workers.plant import Actuation, Reading
 
 Row = dict[str, Any]  # a column that a row leaves out is null
@@ -73,39 +74,45 @@ def reading_row(process: Process, step: int, reading: Reading) -> Row:
     }
 
 
-def arrival_row(process: Process, measurement: ArrayLike, drawn_steps: ArrayLike, assays: Sequence[Assay]) -> Row:
-    """When each sample was drawn. Of several results for one signal, `y` has the latest, and `assays` has them all."""
+def arrival_row(process: Process, measurement: ArrayLike, drawn_steps: ArrayLike, assays: Sequence[AnyAssay]) -> Row:
+    """When each sample was drawn. `y` has a signal's latest value, and `assays` has every result, limits too."""
     times = process.sample_time * np.asarray(drawn_steps)
     row = _named("drawn", process.signal_names, np.where(np.isnan(measurement), np.nan, times))
     for assay in sorted(assays, key=lambda assay: assay.time):
-        if not math.isnan(assay.value):
+        if not (math.isnan(assay.value) or side_of(assay)):
             row |= {f"y.{assay.signal}": assay.value, f"drawn.{assay.signal}": assay.time}
     return row | ({"assays": [assay._asdict() for assay in assays]} if assays else {})
 
 
-def standing_assays(column: Iterable[Sequence[Row] | None]) -> list[Assay]:
+def assay_of(fields: Mapping[str, Any]) -> AnyAssay:
+    """One entry of a row's `assays` or `set_aside`. A value's `side` is null, or is left out."""
+    result = fields["signal"], fields["time"], fields["value"]
+    return AssayLimit(*result, fields["side"]) if fields.get("side") else Assay(*result)
+
+
+def standing_assays(column: Iterable[Sequence[Row] | None]) -> list[AnyAssay]:
     """The results in a trajectory's `assays` that have not been withdrawn, in the order in which they were drawn."""
-    standing: dict[tuple[float, str], list[Assay]] = {}
-    for assay in (Assay(**fields) for cell in column for fields in cell or ()):
+    standing: dict[tuple[float, str], list[AnyAssay]] = {}
+    for assay in (assay_of(fields) for cell in column for fields in cell or ()):
         replicates = standing.get(key := (assay.time, assay.signal), [])
         standing[key] = [] if math.isnan(assay.value) else [*replicates, assay]
     return [assay for key in sorted(standing) for assay in standing[key]]
 
 
-def doubted_samples(rows: Iterable[Mapping[str, Any]]) -> list[Assay]:
+def doubted_samples(rows: Iterable[Mapping[str, Any]]) -> list[AnyAssay]:
     """Those in a trajectory's `set_aside` that have not been withdrawn since, each assay with its own time."""
-    given, doubted = list[Assay](), list[Assay]()
+    given, doubted = list[AnyAssay](), list[AnyAssay]()
     for row in rows:
-        given += (arrived := [Assay(**fields) for fields in row.get("assays") or ()])
+        given += (arrived := [assay_of(fields) for fields in row.get("assays") or ()])
         if withdrawn := {(assay.signal, assay.time) for assay in arrived if math.isnan(assay.value)}:
             doubted = [sample for sample in doubted if (sample.signal, sample.time) not in withdrawn]
-        doubted += [as_given(Assay(**fields), given) for fields in row.get("set_aside") or ()]
+        doubted += [as_given(assay_of(fields), given) for fields in row.get("set_aside") or ()]
     return list(dict.fromkeys(doubted))
 
 
-def as_given(sample: Assay, given: Iterable[Assay]) -> Assay:
+def as_given(sample: AnyAssay, given: Iterable[AnyAssay]) -> AnyAssay:
     """Undo a controller's rounding of a sample's time, if it is one of those `given`."""
-    alike = (assay for assay in given if (assay.signal, assay.value) == (sample.signal, sample.value))
+    alike = (assay for assay in given if assay.signal == sample.signal and assay[2:] == sample[2:])
     return next((assay for assay in alike if math.isclose(assay.time, sample.time, abs_tol=1e-9)), sample)
 
 

@@ -88,10 +88,10 @@ class Explainer:
         return Mismatch(found.sizes, found.path.states, int(upsets.max(initial=-1)) + 1, wild, binding)
 
     def _first_guess(self, log: Sequence[Seen], samples: list[Sample]) -> Float[Array, "step state"]:
-        """Through the samples of each state that has any, and otherwise where the observer had it."""
+        """Through the values of each state that has any, and otherwise where the observer had it."""
         states, steps = finite(np.array([seen.box for seen in log])).mean(axis=1), [seen.step for seen in log]
         for i in range(self._count):
-            if own := [(sample.step + sample.share, sample.value) for sample in samples if sample.signal == i]:
+            if own := [(s.step + s.share, s.value) for s in samples if s.signal == i and not s.side]:
                 times, values = np.transpose(own)
                 states[:, i] += np.interp(steps, times, values - np.interp(times, steps, states[:, i]))
         return clipped(states, *self._stops)
@@ -132,7 +132,7 @@ class Explainer:
         """Each entry of θ may change by up to `reach`. States and what is added to them are in scales."""
         count, scale, steps, program = self._count, self.scale, len(log) - 1, _Program()
         ends = np.broadcast_to(self._stops[:, None], (2, *path.states.shape)).copy()
-        unseen = ~np.isin(np.arange(count), [sample.signal for sample in samples])
+        unseen = ~np.isin(np.arange(count), [sample.signal for sample in samples if not sample.side])
         ends[:, 0, unseen] = clipped(log[0].box, *self._stops)[:, unseen]
         states = program.unknowns(*((ends - path.states) / scale))
         slips = program.unknowns(-np.ones((steps + 1, self._system.nu)), 1)  # each of the step before
@@ -162,15 +162,15 @@ class Explainer:
             program.rows([(sign, thetas[1:]), (-sign, thetas[:-1])], drifted)
             program.rows([(sign, thetas[-1]), (-1, moves)], 0 * path.thetas[-1])
 
-        step, shares, signals, _ = np.reshape(samples, (-1, 4)).T
+        step, shares, signals, _, _ = np.reshape(samples, (-1, 5)).T
         places, signals, each = step.astype(int) - log[0].step, signals.astype(int), np.arange(len(samples))
         values, slopes = (part[each, signals] for part in self._flowed(log, path, places, shares))
         units = np.abs(slopes[:, :count]) @ scale + 1e-3 * np.abs(finite(values)) + 1e-300
         units = np.where(signals < count, scale[np.minimum(signals, count - 1)], units)
-        allowed = np.reshape([self._sensors.allowed(s.signal, s.value, _LENIENT) for s in samples], (-1, 2)).T
+        allowed = np.reshape([self._sensors.allowed(s.signal, s.value, _LENIENT, s.side) for s in samples], (-1, 2)).T
         spacing = np.maximum(steps / np.bincount(signals)[signals], 1)
         missed = program.unknowns(np.zeros((2, len(each), 1)), price=(_WILD if forgiving else 1e3) / spacing[:, None])
-        limits = np.nan_to_num(SIGN * (allowed - values) / units + FINEST, nan=1e9)[:, :, None]
+        limits = np.nan_to_num(SIGN * (allowed - values) / units + FINEST, nan=1e9, posinf=1e9)[:, :, None]
         tests = [
             program.rows(
                 [*linear(places, shares, sign * (slopes / units[:, None])[:, None]), (-1, missed[side])], limits[side]

@@ -23,7 +23,7 @@ from dctmpc.estimation.filtering import Sample
 from dctmpc.estimation.history import Seen
 from dctmpc.estimation.observer import Knowledge
 from dctmpc.planning.planner import Planner
-from dctmpc.process.sensors import Assay
+from dctmpc.process.sensors import AnyAssay, side_of
 
 CAP = 0.1  # of a state's scale: a balance that is further off in one step is no model of it
 _LOGGED = (30, 120)  # steps: the fewest and the most, for eight samples of the rarest signal
@@ -53,7 +53,7 @@ class AdaptingController(TubeController):
         log = [Seen(step, np.array(self._process.rest_input), start, []) for step in range(2)]
         self._explainer.explain(log, self._prover.step.system.nominal_theta)
 
-    def observed(self, state: TubeState, measurement: Array, assays: list[Assay]) -> Observed:
+    def observed(self, state: TubeState, measurement: Array, assays: list[AnyAssay]) -> Observed:
         last = state.adaptation or Adaptation([])
         last, measurement, assays = self._unstuck(last, measurement, assays)
         knowledge = TubeController.observed(self._in_force(last), state, measurement, assays).knowledge
@@ -92,7 +92,7 @@ class AdaptingController(TubeController):
     def _in_force(self, adaptation: Adaptation) -> TubeController:
         return self if adaptation.widened is None else self._widened(tuple(adaptation.widened.ravel().tolist()))
 
-    def _log(self, earlier: list[Seen], knowledge: Knowledge, assays: list[Assay]) -> list[Seen]:
+    def _log(self, earlier: list[Seen], knowledge: Knowledge, assays: list[AnyAssay]) -> list[Seen]:
         kept = knowledge.seen()
         log = [seen for seen in earlier if seen.step < kept[0].step]
         if withdrawn := {self.observer.sample_of(assay)[:3] for assay in assays if math.isnan(assay.value)}:
@@ -184,22 +184,23 @@ class AdaptingController(TubeController):
         return last
 
     def _repeats(self, log: Sequence[Seen]) -> list[list[Sample]]:
-        """For each signal whose last samples are all the very same number, those."""
+        """For each signal whose last samples are all the very same number, those. A limit may well repeat."""
         samples, runs = sorted((sample for seen in log for sample in seen.samples), reverse=True), []
         for signal in range(len(self._sensors.bound)):
             own = [sample for sample in samples if sample.signal == signal]
-            runs.append(next((list(run)[::-1] for _, run in itertools.groupby(own, lambda s: s.value)), []))
-        return [run for run in runs if run and run[0][:2] != run[-1][:2]]
+            runs.append(next((list(run)[::-1] for _, run in itertools.groupby(own, lambda s: s[3:])), []))
+        return [run for run in runs if run and not run[0].side and run[0][:2] != run[-1][:2]]
 
     def _unstuck(
-        self, last: Adaptation, measurement: Array, assays: list[Assay]
-    ) -> tuple[Adaptation, Array, list[Assay]]:
+        self, last: Adaptation, measurement: Array, assays: list[AnyAssay]
+    ) -> tuple[Adaptation, Array, list[AnyAssay]]:
         """Without what a stuck sensor repeats. It is believed again once it gives another value."""
         stuck, measurement = [], measurement.copy()
         for sample in last.stuck:
             repeat = self._process.signal_names[sample.signal], sample.value
-            values = [measurement[sample.signal], *(assay.value for assay in assays if assay.signal == repeat[0])]
-            if all(math.isnan(value) or value == sample.value for value in values):
+            own = [assay for assay in assays if assay.signal == repeat[0]]
+            values = [measurement[sample.signal], *(assay.value for assay in own)]
+            if all(math.isnan(value) or value == sample.value for value in values) and not any(map(side_of, own)):
                 stuck.append(sample)
                 measurement[sample.signal], assays = np.nan, [a for a in assays if (a.signal, a.value) != repeat]
         return last._replace(stuck=stuck), measurement, assays

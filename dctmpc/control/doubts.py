@@ -3,6 +3,8 @@
 A contradiction does not say whether the sample or the plant is wrong. Mostly it is safe enough to blame the sample. But
 if the sample is past a limit, that would certify a reactor which may be past it too. So the state that the sample would
 mean is carried along as a second explanation, until its signal is sampled again.
+
+A result such as `>50` is taken to be far out on its open side, and settles a doubt only by ruling that state out.
 """
 
 from collections.abc import Sequence
@@ -65,7 +67,7 @@ class Doubter:
                 for later, held in enumerate(inputs, start=step):
                     doubt = self._moved(doubt, later, held, situation)
                 doubts.append(doubt)
-        return [doubt for doubt in doubts if not all(map(knowledge.settles, doubt.samples))]
+        return [doubt for doubt in doubts if not all(self._settled(s, doubt.box, knowledge) for s in doubt.samples)]
 
     def answer(
         self, doubts: list[Doubt], situation: Situation, guess: Guess, own: Offer, budget: Budget
@@ -98,6 +100,26 @@ class Doubter:
                 return offer, False
         return own, False
 
+    def _settled(self, sample: Sample, box: Array, knowledge: Knowledge) -> bool:
+        """Whether it is withdrawn, or a later one is trusted. A limit must rule out both it and the doubt's `box`."""
+        ends = [*self._allowed(sample), *(box[:, sample.signal] if sample.signal < self._count else ())]
+
+        def settles(later: Sample) -> bool:
+            low, high = self._allowed(later)
+            return not later.side or high < min(ends) or low > max(ends)
+
+        return knowledge.withdrawn(sample) or any(map(settles, knowledge.after(sample)))
+
+    def _allowed(self, sample: Sample) -> tuple[float, float]:
+        return self._sensors.allowed(sample.signal, sample.value, side=sample.side)
+
+    def _furthest(self, sample: Sample) -> float:
+        """The value that it is taken for. Below a positive limit, that is no less than none."""
+        if not sample.side:
+            return sample.value
+        reach = self._scale[sample.signal] if sample.signal < self._count else abs(sample.value)
+        return float(max(sample.value + sample.side * reach, 0 if sample.value > 0 else -np.inf))
+
     def _inwards(self, upset: Situation, planned: Float[Array, " input"]) -> Float[Array, " input"]:
         """A natural bound is no limit to the planner. Past one, each input goes to the end that leads back soonest."""
         formulator, system = self._planner.formulator, self._rows.system
@@ -119,8 +141,12 @@ class Doubter:
     def _raised(self, samples: list[Sample], box: Array, rest: Array) -> Doubt | None:
         """From the `box` that holds the state at the step of these samples, without them. `rest` is (u, θ) there."""
         step, middle, right = samples[0].step, box.mean(axis=0), box.copy()
+        if any(sample.side for sample in samples):  # A limit that the state meets anyway tells of no other state.
+            expected = self._formulas(np.concatenate([self._rows.system.clocked(middle, step), rest]))[0].full().ravel()
+            samples = [s for s in samples if not s.side * (expected[s.signal] - s.value) > 0]
         for sample in (sample for sample in samples if sample.signal < self._count):
-            right[:, sample.signal] = self._sensors.allowed(sample.signal, sample.value)
+            ends = self._allowed(sample)
+            right[:, sample.signal] = np.where(np.isfinite(ends), ends, self._furthest(sample))
         alone = [self._broken([sample], middle, step, rest) for sample in samples]
         limits, point = next((found for found in alone if found[0]), self._broken(samples, middle, step, rest))
         if not limits:
@@ -128,10 +154,12 @@ class Doubter:
         beyond = [sample for sample, (own, _) in zip(samples, alone, strict=True) if own] or samples
         direct = all(sample.signal < self._count for sample in beyond)
         names = self._process.signal_names
-        read = " and ".join(f"{names[s.signal]} = {s.value:.6g}" for s in beyond)
-        text = f"The sample {read} of step {step} was set aside, but it lies beyond {limits[0]}."
+        read = " and ".join(f"{names[s.signal]} {'<=>'[s.side + 1]} {s.value:.6g}" for s in beyond)
+        lies = "may lie" if any(sample.side for sample in beyond) else "lies"
+        text = f"The sample {read} of step {step} was set aside, but it {lies} beyond {limits[0]}."
         right = np.maximum(right if direct else np.array([point, point]), self._floor)
-        return Doubt(beyond, text, right, direct and not any(sample.share for sample in beyond))
+        guessed = any(sample.share for sample in beyond) or any(sample.side for sample in samples)
+        return Doubt(beyond, text, right, direct and not guessed)
 
     def _broken(self, samples: list[Sample], states: Array, step: int, rest: Array) -> tuple[list[str], Array]:
         """The limits that are broken if these samples are right, and the nearest states that would give them."""
@@ -141,7 +169,8 @@ class Doubter:
                 values, slopes, _ = self._formulas(np.concatenate([system.clocked(point, step), rest]))
                 slope = finite(slopes.full()[sample.signal, : self._count])
                 weights = slope * self._scale[: self._count] ** 2
-                point += finite(weights * (sample.value - float(values[sample.signal])) / (weights @ slope + 1e-300))
+                missing = self._furthest(sample) - float(values[sample.signal])
+                point += finite(weights * missing / (weights @ slope + 1e-300))
         point = np.maximum(point, self._floor)
         limits, values = SIGN * rows.bounds, np.zeros((2, 1, rows.count))
         for row, own in zip(values[:, 0], (states, point), strict=True):

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
 from dctmpc.process.law import Plan
-from dctmpc.process.sensors import Assay
+from dctmpc.process.sensors import AnyAssay, Assay, AssayLimit
 
 Status = Literal["certified", "fallback", "adapted", "recovery", "unguarded"]
 
@@ -38,7 +38,8 @@ class Decision:
         rounds: How many quadratic programs were solved. Both are 0 where the last plan is kept.
         known_lo: Lower bounds on the present state, if it is known at all.
         known_hi: Upper bounds on it.
-        set_aside: The samples that this step's contradiction has put in doubt.
+        set_aside: The samples that this step's contradiction has put in doubt. One that was given as an
+            `AssayLimit` is one here too.
         doubted: Whether the step is `recovery` only because a sample that was set aside lies beyond a limit. The plan,
             `next_lo` and `next_hi` are then proven if that sample was wrong.
         rescue: Any rescues that made this step's plan, by name and in order, as in `reshaped, pieces`.
@@ -64,7 +65,7 @@ class Decision:
     rounds: int = 0
     known_lo: Float[Array, " state"] | None = None
     known_hi: Float[Array, " state"] | None = None
-    set_aside: tuple[Assay, ...] = ()
+    set_aside: tuple[AnyAssay, ...] = ()
     doubted: bool = False
     rescue: str = ""
     off: Float[Array, " state"] | None = None
@@ -95,7 +96,7 @@ class Controller(Protocol):
         applied: Float[Array, "*side input"] | None = None,
         hurry: bool = False,
         seconds: float = np.inf,
-        assays: Sequence[Assay] = (),
+        assays: Sequence[AnyAssay] = (),
     ) -> tuple[Any, Decision]:
         """Decide the next input.
 
@@ -107,8 +108,8 @@ class Controller(Protocol):
                 Two rows give the least and the most that it was, as for a dose that may not have been given.
             hurry: Solve nothing, and follow the last plan. Such a call may overlap one in another thread.
             seconds: After this long on the clock, the search ends once a plan fits or an earlier one covers this step.
-            assays: New results of the signals that the design's `Uncertainty` lists as `assayed`, in any order. The
-                decision's note names any that came too late to be used.
+            assays: New results of the signals that the design's `Uncertainty` lists as `assayed`, in any order.
+                Each is an `Assay` or an `AssayLimit`. The decision's note names any that came too late to be used.
 
         Returns:
             The state for the next step, and the decision for this one.
@@ -146,14 +147,24 @@ def checked_measurement(measurement: Array, names: tuple[str, ...]) -> Float[Arr
     return values
 
 
-def checked_assays(assays: Sequence[Assay], assayed: Sequence[str]) -> list[Assay]:
+def checked_assays(assays: Sequence[AnyAssay], assayed: Sequence[str]) -> list[AnyAssay]:
     """With plain numbers, and without any whose value is infinite."""
-    for signal, time, _ in assays:
+    checked = list[AnyAssay]()
+    for assay in assays:
+        signal, time, value = assay[:3]
         if signal not in assayed:
             raise InputError(f"An assay is of {signal}, which the design does not expect. List it in `assayed`.")
         if not np.isfinite(time):
             raise InputError(f"An assay of {signal} has the time {time}. Give the time at which it was drawn.")
-    return [Assay(signal, float(time), float(value)) for signal, time, value in assays if not np.isinf(value)]
+        if len(assay) == 3:
+            checked.append(Assay(signal, float(time), float(value)))
+        elif assay[3] not in ("below", "above"):
+            raise InputError(f"A limit on {signal} has the side {assay[3]!r}. Give `below` for <, or `above` for >.")
+        elif np.isnan(value):
+            raise InputError(f"A limit on {signal} has the value NaN. To withdraw a result, give an `Assay` of NaN.")
+        else:
+            checked.append(AssayLimit(signal, float(time), float(value), assay[3]))
+    return [assay for assay in checked if not np.isinf(assay.value)]
 
 
 def known_input(applied: Float[Array, "*side input"]) -> Float[Array, " input"]:

@@ -13,7 +13,7 @@ from dctmpc.optimal.collocation import Task, Trajectory
 from dctmpc.optimal.search import Optimum, Search
 from dctmpc.process.definition import Process
 from dctmpc.process.doses import Doses
-from dctmpc.process.sensors import Assay
+from dctmpc.process.sensors import AnyAssay, side_of
 from dctmpc.process.system import system_of
 from dctmpc.settings import ControllerSettings
 
@@ -45,17 +45,17 @@ class NmpcController:
         applied: Array | None = None,
         hurry: bool = False,
         seconds: float = np.inf,
-        assays: Sequence[Assay] = (),
+        assays: Sequence[AnyAssay] = (),
     ) -> tuple[NmpcState, Decision]:
         """A late sample is taken for the present state, and a missing one is replaced by its prediction.
 
-        After a failed solve, the solver's last iterate is used.
+        A limit is not used. After a failed solve, the solver's last iterate is used.
         """
         process, guess = self._process, state.guess
         measurement = checked_measurement(measurement, process.signal_names)[: len(process.states)]
-        for signal, _, value in sorted(assays, key=lambda assay: assay.time):
-            if signal in process.state_names and np.isfinite(value):
-                measurement[process.state_names.index(signal)] = value
+        for assay in sorted(assays, key=lambda assay: assay.time):
+            if assay.signal in process.state_names and np.isfinite(assay.value) and not side_of(assay):
+                measurement[process.state_names.index(assay.signal)] = assay.value
         first = np.where(np.isnan(measurement), guess.states[0], measurement)
         guess = Optimum(0.0, np.vstack([first, guess.states[1:]]), guess.inputs)
         found, note = guess, ""

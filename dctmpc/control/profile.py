@@ -9,7 +9,7 @@ from dctmpc.arrays import Array
 from dctmpc.control.interface import Decision, known_input
 from dctmpc.process.definition import Process
 from dctmpc.process.doses import Doses
-from dctmpc.process.sensors import Assay
+from dctmpc.process.sensors import AnyAssay
 from dctmpc.settings import ControllerSettings
 
 
@@ -40,7 +40,7 @@ class ProfileController:
         applied: Array | None = None,
         hurry: bool = False,
         seconds: float = np.inf,
-        assays: Sequence[Assay] = (),
+        assays: Sequence[AnyAssay] = (),
     ) -> tuple[int, Decision]:
         inputs = self._wanted(state) if self._doses is None else self._doses[min(state, len(self._doses) - 1)].copy()
         inputs = inputs if applied is None else known_input(applied)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import SIGN, Array
+from dctmpc.arrays import SIGN, Array, zero_padded
 from dctmpc.control.doubts import Doubt
 from dctmpc.control.keeping import Kept
 from dctmpc.control.snapshot import load
@@ -50,13 +50,19 @@ class TubeState:
 
 def loaded(data: dict[str, Any]) -> TubeState:
     records = TubeState, Guess, Plan, Kept, Enclosure, Knowledge, Belief, Boxed, Joint, Moment, Sample, Doubt
-    state: TubeState = load(data, (*records, Adaptation, Seen), {"JointKnowledge": Knowledge, "Knowledge": _knowledge})
+    names = "JointKnowledge", "Knowledge"
+    state: TubeState = load(data, (*records, Adaptation, Seen), dict.fromkeys(names, _knowledge))
     return replace(state, knowledge=_from_box(state, state.knowledge)) if isinstance(state.knowledge, dict) else state
 
 
 def _knowledge(**fields: Any) -> Knowledge | dict[str, Any]:
-    """Up to version 4 the joint set's had another name, and a box had fields of its own under this one."""
-    return fields if "section" in fields else Knowledge(**fields)
+    """Up to version 4 the joint set's had another name, and a box had fields of its own under this one.
+
+    Spent assays had no side.
+    """
+    if "section" in fields:
+        return fields
+    return Knowledge(**fields)._replace(spent=zero_padded(fields["spent"], 4))
 
 
 def _from_box(state: TubeState, fields: dict[str, Any]) -> Knowledge:
@@ -69,4 +75,4 @@ def _from_box(state: TubeState, fields: dict[str, Any]) -> Knowledge:
     )
     moment = Moment(state.step - 1, np.array([state.last_input] * 2), now, inside, theta, [], doubted)
     counts = {name: fields[name] for name in ("strikes", "rounds", "falsified") if name in fields}
-    return Knowledge([moment], now, None, theta, inside, np.zeros((0, 3)), **counts, untested=list(signals))
+    return Knowledge([moment], now, None, theta, inside, np.zeros((0, 4)), **counts, untested=list(signals))

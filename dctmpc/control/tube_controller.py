@@ -25,7 +25,7 @@ from dctmpc.planning.search import Search, budget_for, dithered
 from dctmpc.planning.situation import Budget, Guess, Situation
 from dctmpc.process.law import Plan
 from dctmpc.process.scale import ParameterScale
-from dctmpc.process.sensors import Assay
+from dctmpc.process.sensors import AnyAssay, with_side
 
 
 class Observed(NamedTuple):
@@ -87,7 +87,7 @@ class TubeController:
         applied: Array | None = None,
         hurry: bool = False,
         seconds: float = np.inf,
-        assays: Sequence[Assay] = (),
+        assays: Sequence[AnyAssay] = (),
     ) -> tuple[TubeState, Decision]:
         measurement, until = checked_measurement(measurement, self._process.signal_names), time.monotonic() + seconds
         assays = checked_assays(assays, self._assayed)
@@ -99,7 +99,7 @@ class TubeController:
             observed = self._last[2]
         return self.decided(observed, applied, until, hurry=hurry)
 
-    def observed(self, state: TubeState, measurement: Array, assays: list[Assay]) -> Observed:
+    def observed(self, state: TubeState, measurement: Array, assays: list[AnyAssay]) -> Observed:
         if (known := state.knowledge) is None:
             return Observed(state, self.observer.first(measurement, assays), measurement)
         promised = state.promised if self._in_domain(known) else None
@@ -282,8 +282,8 @@ class TubeController:
             known_lo=knowledge.section[0].copy() if knowledge.inside else None,
             known_hi=knowledge.section[1].copy() if knowledge.inside else None,
             set_aside=tuple(
-                Assay(names[sample.signal], (sample.step + sample.share) * self._process.sample_time, sample.value)
-                for sample in knowledge.blamed
+                with_side(names[signal], (step + share) * self._process.sample_time, value, side)
+                for step, share, signal, value, side in knowledge.blamed
             ),
             doubted=choice.doubted,
             iterations=attempt.iterations if attempt else 0,

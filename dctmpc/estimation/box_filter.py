@@ -48,14 +48,17 @@ class BoxFilter(Filter):
     def sampled(self, known: Known, step: Taken, samples: list[Sample], caution: float) -> Boxed | None:
         assert isinstance(known, Boxed)
         read, predicted, belief = np.full(self._count, np.nan), known.box[:, self._p :], known.belief
-        for sample in samples:
+        for sample in (values := [sample for sample in samples if not sample.side]):
             read[sample.signal] = sample.value
         ends, loose = read + self._errors, predicted + self._rounding
         ends = np.nextafter(ends, ends + self._errors)  # outwards, where there is an error to round
         section = np.array([np.fmax(ends[0], loose[0]), np.fmin(ends[1], loose[1])])
+        if limits := [sample for sample in samples if sample.side]:  # They cut the box, and say nothing of θ.
+            ends = self.allowed(limits)[:, : self._count]
+            section = np.array([np.fmax(ends[0], section[0]), np.fmin(ends[1], section[1])])
         if not (section[0] <= section[1]).all():
             return None
-        if samples and self.prior.learning and known.origin is not None:
+        if values and self.prior.learning and known.origin is not None:
             before, applied = known.origin[:, : self._count], known.origin[0, self._count :]
             clocked = self._system.clocked
             found = self._estimator.update(

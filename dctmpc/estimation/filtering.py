@@ -10,7 +10,7 @@ from jaxtyping import Float
 from dctmpc.arrays import SIGN, Array
 from dctmpc.estimation.estimator import Belief
 from dctmpc.estimation.joint import Joint
-from dctmpc.process.sensors import Sensors
+from dctmpc.process.sensors import Sensors, opened
 from dctmpc.process.stepmap import StepMap
 from dctmpc.proof.prover import Prover, ThetaSet
 from dctmpc.proof.rounding import ROUNDOFF
@@ -23,6 +23,7 @@ class Sample(NamedTuple):
     share: float  # of that step, which had passed by then
     signal: int
     value: float
+    side: int = 0  # −1 if the value is only an upper limit, and 1 if only a lower one
 
 
 class Taken(NamedTuple):
@@ -114,10 +115,11 @@ class Filter(ABC):
     def allowed(self, samples: Iterable[Sample], caution: float = 1.0) -> Float[Array, "side signal"]:
         """What all of these allow, were their errors `caution` times as large. For a signal with none, anything."""
         allowed = SIGN * np.full(len(self.sensors.bound), np.inf)
-        for _, _, signal, value in samples:
+        for _, _, signal, value, side in samples:
             low, high = self.sensors.allowed(signal, value, caution)
             rounding = self.rounding * (self.scale[signal] if signal < self._count else abs(value) + 1e-9)
             if rounding or self.sensors.bound[signal]:
                 rounding += ROUNDOFF * (abs(low) + abs(high))
-            allowed[:, signal] = max(allowed[0, signal], low - rounding), min(allowed[1, signal], high + rounding)
+            low, high = opened(low - rounding, high + rounding, side)
+            allowed[:, signal] = max(allowed[0, signal], low), min(allowed[1, signal], high)
         return allowed

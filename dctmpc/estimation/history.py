@@ -61,7 +61,10 @@ class History:
         return Moment(0, np.array([self._process.rest_input] * 2), self._start([], []), True, self._prior, [], [])
 
     def gives_start(self, sample: Sample) -> bool:
-        return not (sample.step or sample.share) and sample.signal < self._count and self._by_sample[sample.signal]
+        """A limit does so only together with a bound of its state, which closes its open side."""
+        if sample.step or sample.share or sample.signal >= self._count or not self._by_sample[sample.signal]:
+            return False
+        return not sample.side or 0 < np.ptp(self._start_by(sample)) < np.inf
 
     def misplaces_start(self, sample: Sample) -> bool:
         """Whether this sample shows that its state did not start where that was assumed."""
@@ -130,6 +133,7 @@ class History:
         samples, stops, predicted = [s for s in moment.samples if not s.share], self._filter.stops, moment.predicted
         if trusting and not moment.sure:
             states = self._filter.allowed(samples, caution)[:, : self._count]
+            states = np.where(np.isinf(states) & np.isfinite(states[::-1]), stops, states)  # a limit's open side
             if np.isfinite(states).all() and (np.maximum(states[0], stops[0]) <= np.minimum(states[1], stops[1])).all():
                 return self._afresh(moment.theta, states, predicted), True
         found = self._filter.sampled(predicted, Taken(moment.step, moment.last_inputs), samples, caution)
@@ -138,8 +142,8 @@ class History:
         if moment.sure and not found:
             return None
         # A guess gives way to the samples.
-        states = self._filter.allowed(samples, caution)[:, : self._count]
-        states = np.where(np.isfinite(states), np.sort(states, axis=0), predicted.middle[self._p :])
+        states = np.sort(self._filter.allowed(samples, caution)[:, : self._count], axis=0)
+        states = np.where(np.isfinite(states).all(axis=0), states, np.clip(predicted.middle[self._p :], *states))
         return self._afresh(moment.theta, states, predicted), False
 
     def _between(
@@ -163,11 +167,17 @@ class History:
         declared = self._process.initial_state
         start = declared + SIGN * [state.initial_error or 0 for state in self._process.states]
         for i in np.flatnonzero(self._by_sample).tolist():
-            trusted, others = ([s for s in group if s.signal == i and not s.share] for group in (samples, doubted))
+            trusted, others = (
+                [s for s in group if s.signal == i and self.gives_start(s)] for group in (samples, doubted)
+            )
             read = trusted or [Sample(0, 0.0, i, declared[i]), *others]
-            ends = np.array([self._filter.allowed([sample], caution)[:, i] for sample in read])
+            ends = np.array([self._start_by(sample, caution) for sample in read])
             start[:, i] = ends.min(), ends.max()
         return self._afresh(self._prior, start)
+
+    def _start_by(self, sample: Sample, caution: float = 1.0) -> Float[Array, " side"]:
+        ends = self._filter.allowed([sample], caution)[:, sample.signal]
+        return np.clip(ends, *self._process.state_bounds[:, sample.signal]) if sample.side else ends
 
     def _afresh(self, theta: Array, states: Array, last: Known | None = None) -> Known:
         return self._filter.afresh(np.hstack([theta, np.clip(states, *self._filter.stops)]), last)

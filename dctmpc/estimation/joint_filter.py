@@ -143,7 +143,7 @@ class JointFilter(Filter):
     def _sampled(self, joint: Joint, step: Taken, allowed: Array) -> Joint | None:
         found = within(joint, np.hstack([joint.box[:, : self._p], allowed[:, : self._count]]))
         found = found and settled(found, self.scale)
-        for signal in (self._count + np.flatnonzero(np.isfinite(allowed[0, self._count :]))).tolist():
+        for signal in (self._count + np.flatnonzero(np.isfinite(allowed[:, self._count :]).any(axis=0))).tolist():
             found = found and self._with_signal(found, step, signal, allowed[:, [signal]])
         return found
 
@@ -167,6 +167,9 @@ class JointFilter(Filter):
 
     def _with_signal(self, joint: Joint, step: Taken, signal: int, ends: Array) -> Joint | None:
         code, size, radius = self._signals[signal], len(joint.centre), float(ends[1, 0] - ends[0, 0]) / 2
+        largest = np.abs(ends[np.isfinite(ends)]).max()
+        if np.isinf(radius):  # A limit is as sharp as a value would be.
+            radius = self.sensors.bound[signal] + self.sensors.relative[signal] * largest
 
         def image(cell: Cell) -> Image:
             """A signal that may be undefined somewhere in the cell may be anything."""
@@ -184,7 +187,7 @@ class JointFilter(Filter):
             low, high = np.hstack([patch.image.box for patch in patches])
             undecided = ((low < ends[0]) | (high > ends[1])) & (low <= ends[1]) & (high >= ends[0])
             rests = np.array([patch.image.rest[0, 0] for patch in patches])
-            return np.asarray(np.where(undecided, rests / (_SAMPLED * radius + _FINEST_SIGNAL * np.abs(ends).max()), 0))
+            return np.asarray(np.where(undecided, rests / (_SAMPLED * radius + _FINEST_SIGNAL * largest), 0))
 
         def culprit(cell: Cell, _: list[Patch]) -> int:
             return self._culprit(cell, step, code, np.ones(1))

@@ -17,7 +17,7 @@ from dctmpc.estimation.filtering import Filter, Known, KnownTheta, Prior, Sample
 from dctmpc.estimation.history import History, Moment, Replay, Seen, set_aside
 from dctmpc.estimation.joint import after_drift
 from dctmpc.estimation.joint_filter import JointFilter
-from dctmpc.process.sensors import Assay, Sensors, step_and_share
+from dctmpc.process.sensors import AnyAssay, Sensors, side_of, step_and_share
 from dctmpc.proof.prover import Prover
 from dctmpc.settings import ControllerSettings
 
@@ -36,7 +36,7 @@ class Knowledge(NamedTuple):
     cautious: Known | None
     theta_box: Float[Array, "side parameter"]  # which only drift or a revision widens
     inside: bool  # whether the truth is surely in `now`, so that a certificate can start from it
-    spent: Float[Array, "_assay _field"]  # the step, signal and value of each assay that counts and is no longer kept
+    spent: Float[Array, "_assay _field"]  # the step, signal, value and side of each assay that counts but is not kept
     adrift: Float[Array, "side input"] | None = None  # bounds on the inputs since the present moment, if unknown
     contradiction: bool = False  # at this step, as are the next three
     revised: bool = False  # whether something that earlier plans rest on no longer holds
@@ -74,11 +74,14 @@ class Knowledge(NamedTuple):
             found.append(Seen(step, np.where(low == high, low, np.nan), box, samples + doubted))
         return found
 
-    def settles(self, sample: Sample) -> bool:
-        """Whether one that was set aside is withdrawn, or a later one of its signal is trusted."""
+    def withdrawn(self, sample: Sample) -> bool:
+        """Whether one that was set aside has been withdrawn."""
         place = sample.step - self.moments[0].step
-        withdrawn = place >= 0 and sample not in self.moments[place].doubted
-        return withdrawn or any(s.signal == sample.signal and s[:2] >= sample[:2] for s in _trusted(self.moments))
+        return place >= 0 and sample not in self.moments[place].doubted
+
+    def after(self, sample: Sample) -> list[Sample]:
+        """The trusted samples of its signal that were drawn no earlier."""
+        return [s for s in _trusted(self.moments) if s.signal == sample.signal and s[:2] >= sample[:2]]
 
 
 class Observer:
@@ -106,9 +109,9 @@ class Observer:
         self._kept = int(delay.max(initial=0) + (OVERDUE + 1 if sensors.assayed.any() else spare))
         self._online = [(n, int(sensors.delay[n])) for n in np.flatnonzero(sensors.sampled & ~sensors.assayed).tolist()]
 
-    def first(self, measurement: Float[Array, " signal"], assays: Sequence[Assay] = ()) -> Knowledge:
+    def first(self, measurement: Float[Array, " signal"], assays: Sequence[AnyAssay] = ()) -> Knowledge:
         start = self._history.first()
-        blank = Knowledge([start], start.predicted, None, self.prior, True, np.zeros((0, 3)))
+        blank = Knowledge([start], start.predicted, None, self.prior, True, np.zeros((0, 4)))
         return self._informed(blank._replace(falsified=self._unmodelled), measurement, assays)
 
     def next(
@@ -118,7 +121,7 @@ class Observer:
         applied: Float[Array, " input"],
         promised: Float[Array, "side state"] | None,
         measurement: Float[Array, " signal"],
-        assays: Sequence[Assay] = (),
+        assays: Sequence[AnyAssay] = (),
     ) -> Knowledge:
         """What is known after `step`, and after any before it that were missed. Its plan may have `promised` a box."""
         moments, now, cautious, theta_box, inside, spent, inputs = last[:7]
@@ -178,7 +181,7 @@ class Observer:
     def known_theta(self, knowledge: Knowledge) -> KnownTheta:
         return self._filter.known_theta(knowledge.now, knowledge.theta_box)
 
-    def _informed(self, last: Knowledge, measurement: Array, assays: Sequence[Assay]) -> Knowledge:
+    def _informed(self, last: Knowledge, measurement: Array, assays: Sequence[AnyAssay]) -> Knowledge:
         """Enter each sample at the moment when it was drawn, and go through the moments from there."""
         history, oldest, step = self._history, last.moments[0].step, last.moments[-1].step
         news = self._arrivals(step, measurement, assays)
@@ -221,19 +224,19 @@ class Observer:
             blamed=[],
             strikes=max(last.strikes - rounds // _FORGIVEN_AFTER, 0),
             rounds=rounds % _FORGIVEN_AFTER,
-            untested=[n for n in last.untested if not (moments[-1].sure and any(s.signal == n for s in fresh))],
+            untested=[n for n in last.untested if not (moments[-1].sure and n in _valued(fresh))],
         )
 
-    def _arrivals(self, step: int, measurement: Array, assays: Sequence[Assay]) -> list[Sample]:
+    def _arrivals(self, step: int, measurement: Array, assays: Sequence[AnyAssay]) -> list[Sample]:
         read = measurement.tolist()
         samples = [Sample(step - late, 0.0, n, read[n]) for n, late in self._online if late <= step]
         samples = [sample for sample in samples if not math.isnan(sample.value)]
         return samples + [self.sample_of(assay) for assay in assays]
 
-    def sample_of(self, assay: Assay) -> Sample:
-        signal, time, value = assay
+    def sample_of(self, assay: AnyAssay) -> Sample:
+        signal, time, value = assay[:3]
         whole, share = step_and_share(time / self._process.sample_time)
-        return Sample(int(whole), share, self._process.signal_names.index(signal), value)
+        return Sample(int(whole), share, self._process.signal_names.index(signal), value, side_of(assay))
 
     def _contradicted(self, last: Knowledge, fresh: list[Sample], news: int) -> Knowledge:
         """Set aside each sample that could alone be to blame, so that the set holds the truth whichever was wild.
@@ -297,16 +300,23 @@ def _voids(sample: Sample, news: list[Sample], spent: Array) -> bool:
     """Whether this withdraws a spent assay that is not given again, or may withdraw one that is not remembered."""
     if not np.isnan(sample.value):
         return False
-    when, given = sample.step + sample.share, [other.value for other in news if other[:3] == sample[:3]]
-    again = given[np.flatnonzero(np.isnan(given))[-1] :]
-    values = spent[(spent[:, 0] == when) & (spent[:, 1] == sample.signal), 2]
-    return bool(not np.isin(values, again).all() or (len(spent) == _MOST_SPENT and when < spent[0, 0] + 1))
+    when, given = sample.step + sample.share, [other[3:] for other in news if other[:3] == sample[:3]]
+    again = given[np.flatnonzero(np.isnan(given).any(axis=1))[-1] :]
+    results = spent[(spent[:, 0] == when) & (spent[:, 1] == sample.signal), 2:].tolist()
+    return bool(
+        any(tuple(result) not in again for result in results) or (len(spent) == _MOST_SPENT and when < spent[0, 0] + 1)
+    )
 
 
 def _untested(moments: list[Moment]) -> list[int]:
-    """The signals of the first one's samples, of which no later sample has been held against a sure prediction."""
-    tested = {sample.signal for moment in moments[1:] if moment.sure for sample in moment.samples}
+    """The signals of the first one's samples, of which no later value has been held against a sure prediction."""
+    tested = _valued(_trusted(moment for moment in moments[1:] if moment.sure))
     return [sample.signal for sample in moments[0].samples if sample.signal not in tested]
+
+
+def _valued(samples: list[Sample]) -> set[int]:
+    """Their signals, without those that have only limits."""
+    return {sample.signal for sample in samples if not sample.side}
 
 
 def _trusted(moments: Iterable[Moment]) -> list[Sample]:

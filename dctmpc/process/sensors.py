@@ -1,7 +1,7 @@
 """What is sampled, when, and what a sample says about the true value."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -27,6 +27,41 @@ class Assay(NamedTuple):
     signal: str
     time: float
     value: float
+
+
+class AssayLimit(NamedTuple):
+    """A result that is only a limit, such as `<0.01` or `>50`. An `Assay` of NaN withdraws it.
+
+    The truth may be past the limit by the signal's declared error, and any distance away on the other side.
+
+    Attributes:
+        signal: One of the process's `signal_names`.
+        time: When its sample was drawn, as for an `Assay`.
+        value: The limit.
+        side: `below` for `<0.01`, and `above` for `>50`.
+    """
+
+    signal: str
+    time: float
+    value: float
+    side: Literal["below", "above"]
+
+
+AnyAssay = Assay | AssayLimit
+
+
+def side_of(assay: AnyAssay) -> int:
+    """−1 if it is open below, 1 if it is open above, and 0 for a value."""
+    return (1 if assay.side == "above" else -1) if isinstance(assay, AssayLimit) else 0
+
+
+def with_side(signal: str, time: float, value: float, side: int) -> AnyAssay:
+    return AssayLimit(signal, time, value, "above" if side > 0 else "below") if side else Assay(signal, time, value)
+
+
+def opened(low: float, high: float, side: int) -> tuple[float, float]:
+    """These ends, without the one on this side."""
+    return -np.inf if side < 0 else low, np.inf if side > 0 else high
 
 
 def step_and_share(steps: Any) -> tuple[Any, Any]:
@@ -93,10 +128,10 @@ class Sensors:
         count = states.shape[-1]
         return np.asarray(self.bound[:count] + self.relative[:count] * np.abs(states))
 
-    def allowed(self, signal: int, value: float, caution: float = 1.0) -> tuple[float, float]:
+    def allowed(self, signal: int, value: float, caution: float = 1.0, side: int = 0) -> tuple[float, float]:
         """The true values that could have given this sample, were the errors `caution` times what is declared."""
         bound, declared = caution * self.bound[signal], self.relative[signal]
-        return true_values(value, bound, max(min(caution * declared, 0.99), declared))
+        return opened(*true_values(value, bound, max(min(caution * declared, 0.99), declared)), side)
 
     def truth(
         self,

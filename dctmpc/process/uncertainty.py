@@ -34,8 +34,8 @@ class Uncertainty(Settings):
         relative: By signal, the share of the true magnitude that adds to the largest error.
         delay: By signal, the steps from when a sample is drawn until it arrives. The default is 0.
         unmeasured: The states that are never sampled.
-        assayed: The signals whose results are given as `Assay`s, whenever they are ready. For these, `every` and
-            `delay` say only what to expect.
+        assayed: The signals whose results are given as `Assay`s or `AssayLimit`s, whenever they are ready. For these,
+            `every` and `delay` say only what to expect.
         relative_disturbance: By state, the share of its undisturbed next magnitude that adds to `disturbance`.
         actuation: By input, the share of it by which what acts may differ from it. That error is held through a step.
         sd: By signal, the standard deviation of Gaussian noise, in place of `measurement` and `relative`.

@@ -13,7 +13,7 @@ from dctmpc.calibration.batches import Batch, Series
 from dctmpc.io import Document, same_unit, suggest
 from dctmpc.io.past.logs import SHOWN
 from dctmpc.io.units import converted_time
-from dctmpc.process.sensors import true_values
+from dctmpc.process.sensors import opened, side_of, true_values
 from orchestrator.fitting.batch_keys import BatchSettings, as_bounds
 from orchestrator.fitting.batch_logs import batch_inputs, merged, within
 from orchestrator.fitting.batch_times import spans
@@ -113,7 +113,7 @@ class _Run:
         found = {name: within(self._samples(name), until) for name in (*process.state_names, *process.definitions)}
         if not known or not (samples := {name: series for name, series in found.items() if len(series.time)}):
             return None
-        logged = {name: _series(self._time, values, steps, steps < known) for name, values in applied.items()}
+        logged = {name: _series(self._time, values, values, steps, steps < known) for name, values in applied.items()}
         inputs = batch_inputs(process, logged, keys.inputs, until, self._time[known - 1] + process.sample_time)
         errors = self.errors | given
         start = [
@@ -126,22 +126,30 @@ class _Run:
         if name in self._record.assayed:
             cells = self._table["assays"].to_pylist()
             arrived = {(item["signal"], item["time"]): step for step, cell in enumerate(cells) for item in cell or ()}
-            rows = [(a.time, a.value, arrived[name, a.time]) for a in standing_assays(cells) if a.signal == name]
-            time, values, steps = np.reshape(rows, (-1, 3)).T
+            own = [assay for assay in standing_assays(cells) if assay.signal == name]
+            rows = [(a.time, a.value, *opened(a.value, a.value, side_of(a)), arrived[name, a.time]) for a in own]
+            time, values, low, high, steps = np.reshape(rows, (-1, 5)).T
         else:
             values, drawn = self._column(f"y.{name}"), self._column(f"drawn.{name}")
             time = np.where(np.isnan(drawn), (steps - self._record.delay(name)) * self._own.sample_time, drawn)
-        return merged([_series(time * self._scale, values, steps, np.isfinite(values))])
+            low = high = values
+        return merged([_series(time * self._scale, low, high, steps, np.isfinite(values))])
 
     def _start(self, state: State, keys: BatchSettings, samples: Series, error: tuple[float, float]) -> Array:
-        """As the controller takes it: within any `initial_error`, or else by the first sample."""
+        """As the controller takes it: within any `initial_error`, or else by the first sample.
+
+        If that is a limit, a bound of the state must close its open side.
+        """
         own = next((item for item in self._own.states if item.name == state.name), state)
         declared = state if own.initial_error is None and state.initial_error is not None else own
-        first = samples.low[samples.time == 0]
-        if state.name in keys.initial or declared.initial_error is not None or not len(first):
+        allowed = np.array([true_values(samples.low, *error)[0], true_values(samples.high, *error)[1]])
+        widths = np.ptp(closed := np.clip(allowed, *own.bounds), axis=0)
+        limits = samples.low < samples.high
+        first = (samples.time == 0) & (~limits | ((widths > 0) & np.isfinite(widths)))
+        if state.name in keys.initial or declared.initial_error is not None or not first.any():
             ends = keys.initial.get(state.name, declared.initial) + (declared.initial_error or 0) * np.array([-1, 1])
         else:
-            low, high = true_values(first, *error)
+            low, high = np.where(limits, closed, allowed)[:, first]
             ends = np.array([low.max(), high.min()] if low.max() <= high.min() else [low.min(), high.max()])
         return np.asarray(ends if state.name in keys.initial else np.clip(ends, *own.bounds))
 
@@ -161,8 +169,8 @@ def larger(one: Errors, other: Errors) -> Errors:
     return one | other | both
 
 
-def _series(time: Array, values: Array, steps: Array, used: Array) -> Series:
-    return Series(time[used], values[used], values[used], steps[used].astype(int), np.zeros(used.sum(), int))
+def _series(time: Array, low: Array, high: Array, steps: Array, used: Array) -> Series:
+    return Series(time[used], low[used], high[used], steps[used].astype(int), np.zeros(used.sum(), int))
 
 
 def _abridged(remarks: list[str]) -> list[str]:

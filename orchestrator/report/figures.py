@@ -168,7 +168,7 @@ def _state(axes: Axes, run: PlottedRun, name: str) -> None:
         axes.plot(times.ravel(), path.ravel(), color=_BLUE, linewidth=1, label="state")
     else:
         axes.plot(time, x, color=_BLUE, label="state")
-    if not np.array_equal(x, y, equal_nan=True) or run.set_aside_of(name)[0]:
+    if not np.array_equal(x, y, equal_nan=True) or name in {s.signal for s in (*run.assays, *run.set_aside)}:
         _samples(axes, run, name)
 
 
@@ -181,8 +181,9 @@ def _samples(axes: Axes, run: PlottedRun, name: str) -> None:
     """Each at the time when it was drawn."""
     if f"y.{name}" in run.columns:
         axes.plot(run.columns["time"], run.columns[f"y.{name}"], ".", color=_GREY, markersize=3, label="measurement")
-    if (assays := run.assays_of(name))[0]:
-        axes.plot(*assays, "o", color="black", markersize=3, label="assay")
+    for side, marker, label in ((0, "o", "assay"), (-1, "v", "assay: below"), (1, "^", "assay: above")):
+        if (assays := run.assays_of(name, side))[0]:
+            axes.plot(*assays, marker, color="black", markersize=4 if side else 3, label=label)
     if (doubted := run.set_aside_of(name))[0]:
         axes.plot(*doubted, "x", color=_RED, markersize=6, label="set aside")
 

@@ -99,6 +99,12 @@ def _describe_run(run: PlottedRun) -> dict[str, Any]:
         "estimatedStates": run.estimated,
         "estimatedObjective": bool(record.results.get("estimated")),
         "assays": [[name, *map(json_numbers, run.assays_of(name))] for name in record.assayed],
+        "assayLimits": [
+            [name, side, *map(json_numbers, points)]
+            for name in record.assayed
+            for side in (-1, 1)
+            if (points := run.assays_of(name, side))[0]
+        ],
         "objective": json_numbers([record.results.get("objective")])[0],
         "truth": [record.given.get(f"true.{name}") for name in run.process.parameter_names],
         **{name: record.results.get(name, 0) for name in _COUNTS},

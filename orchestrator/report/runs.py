@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float
 
-from dctmpc import Assay, InputError, Process
+from dctmpc import InputError, Process
 from dctmpc.arrays import Array
 from dctmpc.io import suggest
+from dctmpc.process.sensors import AnyAssay, side_of
 from orchestrator.report.quantities import axis_title, derived_columns
 from orchestrator.store import RunRecord, Store, read_parquet
 from orchestrator.store.batch import batch_from_columns
@@ -36,10 +37,10 @@ class PlottedRun:
     record: RunRecord
     process: Process
     columns: Columns
-    assays: list[Assay] = field(default_factory=list)
+    assays: list[AnyAssay] = field(default_factory=list)
     estimated: list[str] = field(default_factory=list)
     unseen: int = 0  # the steps at which nothing certain is known of some state
-    set_aside: list[Assay] = field(default_factory=list)  # samples in doubt, which are not among the `assays`
+    set_aside: list[AnyAssay] = field(default_factory=list)  # samples in doubt, which are not among the `assays`
 
     @property
     def kind(self) -> str:
@@ -55,15 +56,15 @@ class PlottedRun:
         values = values[np.isfinite(values)]
         return float(values[-1]) if len(values) else None
 
-    def assays_of(self, name: str) -> tuple[list[float], list[float]]:
-        """When a signal's assays were drawn, and their values."""
-        return _points(self.assays, name)
+    def assays_of(self, name: str, side: int = 0) -> tuple[list[float], list[float]]:
+        """When a signal's assays were drawn, and their values. With a `side`, those that are limits open to it."""
+        return _points([assay for assay in self.assays if side_of(assay) == side], name)
 
     def set_aside_of(self, name: str) -> tuple[list[float], list[float]]:
         return _points(self.set_aside, name)
 
 
-def _points(samples: list[Assay], name: str) -> tuple[list[float], list[float]]:
+def _points(samples: list[AnyAssay], name: str) -> tuple[list[float], list[float]]:
     own = [sample for sample in samples if sample.signal == name]
     return [sample.time for sample in own], [sample.value for sample in own]
 

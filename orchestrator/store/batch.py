@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dctmpc import Assay, Process
+from dctmpc import Process
 from dctmpc.arrays import Array
 from dctmpc.control.wording import mismatch_text
+from dctmpc.process.sensors import AnyAssay
 from orchestrator.store.records import RunRecord
 from orchestrator.store.states import real_states
 from workers.results.assessment import Judge, SimulationJudge, final_results
@@ -24,7 +25,7 @@ def batch_from_rows(process: Process, record: RunRecord, rows: Sequence[Mapping[
 
 
 def batch_from_columns(
-    process: Process, record: RunRecord, column: Column, assays: Sequence[Assay], set_aside: Sequence[Assay]
+    process: Process, record: RunRecord, column: Column, assays: Sequence[AnyAssay], set_aside: Sequence[AnyAssay]
 ) -> Batch:
     if not record.real:
         return Batch.simulated(process, record.truth, column)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dctmpc import Assay, Process
+from dctmpc import Process
 from dctmpc.arrays import Array
-from dctmpc.process.sensors import Sensors
+from dctmpc.process.sensors import AnyAssay, Sensors, side_of
 from orchestrator.store.records import RunRecord
 from workers.results.batch import Column, Doubted
 from workers.spec import ReactorSettings
@@ -27,7 +27,7 @@ class RunStates(NamedTuple):
 
 
 def real_states(
-    process: Process, record: RunRecord, column: Column, assays: Sequence[Assay], set_aside: Sequence[Assay]
+    process: Process, record: RunRecord, column: Column, assays: Sequence[AnyAssay], set_aside: Sequence[AnyAssay]
 ) -> RunStates:
     """A state that is read at every step is its reading. Any other is, where it has none, the first that there is of:
 
@@ -37,6 +37,7 @@ def real_states(
 
     A limit is judged by a sample where there is one, since that needs no model, and otherwise by what was certain.
     One that was `set_aside` is no evidence, unless the model that it contradicted was falsified.
+    A result such as `<0.01` is never the state, and only cuts what was certain.
     """
     own = {key: record.settings[key] for key in ("measurement", "controller")}  # the equipment's may not be valid here
     settings = ReactorSettings(**own)
@@ -47,15 +48,19 @@ def real_states(
     for place, name in enumerate(process.state_names):
         read = states = _unstuck(column(f"x.{name}"), since := column(f"stuck.{name}"))
         always_read -= {name} if np.isfinite(since).any() else set()
+        known, predicted = _band(column, "known", name), _a_step_later(_band(column, "next", name))
+        certain = _first_of(known, np.where(_a_step_later(column("cover")) > 0, predicted, np.nan))
+        for limit in (assay for assay in assays if assay.signal == name and side_of(assay)):
+            step = round(limit.time / process.sample_time)
+            certain[:, step] = _evidence(process, sensors, limit, certain[:, step])
         aside = np.zeros(len(read), bool)
         for sample in (sample for sample in set_aside if sample.signal == name):
-            step, (low, high) = round(sample.time / process.sample_time), sensors.allowed(place, sample.value)
-            doubted.append(Doubted(step, place, (low + high) / 2, (high - low) / 2))
+            step = round(sample.time / process.sample_time)
+            low, high = _evidence(process, sensors, sample, certain[:, step])
+            doubted += [] if np.isnan(low) else [Doubted(step, place, (low + high) / 2, (high - low) / 2)]
             aside[step] = name not in record.assayed  # an assay may share its step with a good one
         samples = read if name in always_read else _first_of(read, _late_samples(process, record, column, assays, name))
         samples = np.where(aside, np.nan, samples)
-        known, predicted = _band(column, "known", name), _a_step_later(_band(column, "next", name))
-        certain = _first_of(known, np.where(_a_step_later(column("cover")) > 0, predicted, np.nan))
         if name in always_read:
             certain = np.where(aside, certain, np.nan)
         else:
@@ -64,6 +69,18 @@ def real_states(
         found.append((states, np.isnan(read) & ~np.isnan(states), (lo + hi) / 2, (hi - lo) / 2))
     states, estimated, evidence, doubt = map(np.column_stack, zip(*found, strict=True))
     return RunStates(states, estimated, evidence, doubt, doubted)
+
+
+def _evidence(
+    process: Process, sensors: Sensors, sample: AnyAssay, certain: Float[Array, " side"]
+) -> Float[Array, " side"]:
+    """The ends of its state. A limit has those that it leaves of the `certain` ones, or else only shows an excess."""
+    place, side = process.state_names.index(sample.signal), side_of(sample)
+    allowed = sensors.allowed(place, sample.value, side=side)
+    if not side:
+        return np.array(allowed)
+    past = np.clip(process.state_bounds[:, place], *allowed)
+    return np.asarray(past if past[0] == past[1] else np.clip(certain, *allowed))
 
 
 def _unstuck(read: Float[Array, " step"], since: Float[Array, " step"]) -> Float[Array, " step"]:
@@ -76,14 +93,14 @@ def _unstuck(read: Float[Array, " step"], since: Float[Array, " step"]) -> Float
 
 
 def _late_samples(
-    process: Process, record: RunRecord, column: Column, assays: Sequence[Assay], name: str
+    process: Process, record: RunRecord, column: Column, assays: Sequence[AnyAssay], name: str
 ) -> Float[Array, " step"]:
     """Each at the step nearest to when it was drawn. Of several, the nearest counts."""
     arrived = _unstuck(column(f"y.{name}"), column(f"stuck.{name}"))
     if name not in record.assayed:
         return where_drawn(arrived, record.delay(name))
     samples = np.full(len(arrived), np.nan)
-    drawn = [(assay.time / process.sample_time, assay.value) for assay in assays if assay.signal == name]
+    drawn = [(a.time / process.sample_time, a.value) for a in assays if a.signal == name and not side_of(a)]
     for steps, value in sorted(drawn, key=lambda pair: -abs(pair[0] - round(pair[0]))):
         samples[round(steps)] = value
     return samples

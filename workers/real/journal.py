@@ -9,7 +9,7 @@ Each line is one event:
 
 Since format 3, a step's events also have what the controller was `told`, so that the step can be taken again; and any
 `news` of the assay file, and the `faults` that it has then. Since format 4, an `intent` names any operator's
-`order` that it carries out, and what was `applied` may be two rows of ends.
+`order` that it carries out, what was `applied` may be two rows of ends, and an assay that is a limit has a `side`.
 """
 
 from __future__ import annotations

@@ -12,8 +12,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dctmpc import Assay, Controller, Decision, Process
+from dctmpc import Controller, Decision, Process
 from dctmpc.arrays import Array
+from dctmpc.process.sensors import AnyAssay
 from workers import rows
 from workers.plant import Actuation, Inputs, Reading
 from workers.reactor import Failure
@@ -142,7 +143,7 @@ class PacedReactor:
             return False
         return self._io.same(self._io.inputs(), self._io.safe)
 
-    def _retake(self, step: int, told: Told, assays: list[Assay]) -> None:
+    def _retake(self, step: int, told: Told, assays: list[AnyAssay]) -> None:
         """Bring the controller's state past a step whose input is settled, with no solve."""
         if step and (told.adrift or self._state_step < step):
             self._state = self._controller.skip(self._state, step - self._state_step)
@@ -305,7 +306,7 @@ class PacedReactor:
             self._safe_since = events[-1]["at"]
         for event in past[self._state_step :]:  # the state is saved after the row, so it may lack the last ones
             if "told" in event:
-                assays = [Assay(**fields) for fields in event["row"].get("assays", ())]
+                assays = [rows.assay_of(fields) for fields in event["row"].get("assays", ())]
                 self._retake(event["row"]["step"], Told(**event["told"]), assays)
         self._sampler.begin(self._origin, past)
 

@@ -22,7 +22,9 @@ SHORT_ROWS = 1000
 GROWTH = 1.25
 
 _ARROW_TYPES: dict[type, pa.DataType] = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
-_ARROW_TYPES[Assay] = pa.list_(pa.struct({"signal": pa.string(), "time": pa.float64(), "value": pa.float64()}))
+_ARROW_TYPES[Assay] = pa.list_(
+    pa.struct({"signal": pa.string(), "time": pa.float64(), "value": pa.float64(), "side": pa.string()})
+)
 _ROWS_AT_ONCE = 1000
 
 

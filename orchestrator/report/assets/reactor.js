@@ -10,6 +10,8 @@ function samples(run, columns, name) {
   return [
     ...(read ? [dots(columns.time, read, "measured", GREY, 3.5)] : []),
     ...(times?.length ? [dots(times, values, "assay", INK, 5)] : []),
+    ...run.assayLimits.filter(([signal]) => signal === name).map(([, side, x, y]) =>
+      dots(x, y, side < 0 ? "assay: below" : "assay: above", INK, 7, side < 0 ? "triangle-down" : "triangle-up")),
     ...doubted.map(([, , x, y]) => dots(x, y, "set aside", RED, 8, "x")),
   ];
 }

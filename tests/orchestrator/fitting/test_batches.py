@@ -240,6 +240,15 @@ def test_a_withdrawn_assay_is_not_used(stored):
     assert found.batches[0].start.tolist() == [[0.5], [1]]
 
 
+@pytest.mark.parametrize(("side", "start"), [("below", [0.5, 3.01]), ("above", [2.99, 10])])
+def test_a_limit_is_fitted_as_its_interval_and_gives_the_start_as_it_does_to_the_controller(stored, side, start):
+    results = [{"signal": "level", "time": 0.0, "value": 3.0, "side": side}, {"signal": "level", "time": 1, "value": 2}]
+    (batch,) = stored({"assays": [None, results, *[None] * 3]}, plant={"assays": {"columns": {"level": "h"}}}).batches
+    low, high = ([-math.inf, 2], [3, 2]) if side == "below" else ([3, 2], [math.inf, 2])
+    assert (batch.samples["level"].low.tolist(), batch.samples["level"].high.tolist()) == (low, high)
+    assert batch.start.ravel() == pytest.approx(start)
+
+
 @pytest.mark.parametrize(
     ("batch", "keys", "message"),
     [

@@ -3,10 +3,11 @@
 import io
 import math
 
+import pyarrow as pa
 import pytest
 from rich.console import Console
 
-from dctmpc import Assay
+from dctmpc import Assay, AssayLimit
 from orchestrator import compare, load_results
 from orchestrator.campaign import load_campaign
 from orchestrator.cli.commands.status import describe_status
@@ -15,9 +16,11 @@ from orchestrator.report.answers import was_it_safe
 from orchestrator.report.figures import closed_loop
 from orchestrator.report.page import render_page
 from orchestrator.report.runs import load_run
+from orchestrator.results import _stacked
 from orchestrator.running.preparation import record_campaign
-from orchestrator.store import RunWriter, Store, build_summary
+from orchestrator.store import RunWriter, Store, build_summary, read_parquet
 from orchestrator.store.batch import mismatch_of
+from orchestrator.store.files import write_parquet
 from orchestrator.terminal.summary import print_summary, print_violations
 from tests.orchestrator.written import VAT, process_file
 from workers.reactor import Chunk
@@ -43,7 +46,10 @@ def stored(tmp_path):
         record_campaign(store := Store.create(tmp_path / "out"), load_campaign(campaign), None, Listener())
         record, rows = store.record("run-001"), []
         for step in range(5):
-            assays, level = [Assay("level", *pair) for pair in arrivals.get(step, ())], 1 + step / 2
+            assays, level = (
+                [(AssayLimit if a[2:] else Assay)("level", *a) for a in arrivals.get(step, ())],
+                1 + step / 2,
+            )
             row = {"step": step, "time": step / 2, "x.level": math.nan, "y.level": math.nan}
             rows.append(row | arrival_row(store.process(record.process), [math.nan], [step], assays))
             if step < 4:
@@ -73,6 +79,44 @@ def test_an_objective_with_no_sample_is_an_estimate_and_is_marked_as_one(stored)
 )
 def test_an_assay_beyond_a_limit_is_a_violation(stored, arrivals, violations):
     assert stored(arrivals).record("run-001").results["violations"] == violations
+
+
+@pytest.mark.parametrize(
+    ("limit", "doubted", "counts"),
+    [
+        ((9, "below"), False, (0, 0)),
+        ((4.3, "above"), False, (0, 0)),
+        ((4.5, "above"), False, (1, 0)),
+        ((4.5, "above"), True, (0, 1)),
+        ((9, "below"), True, (0, 0)),
+    ],
+)
+def test_a_limit_is_a_violation_only_if_all_that_it_allows_is(stored, limit, doubted, counts):
+    aside = {"set_aside": [AssayLimit("level", 0.9 + 1e-13, *limit)._asdict()]} if doubted else {}
+    results = stored({3: [(0.9, *limit)]}, {3: aside}).record("run-001").results
+    assert (results["violations"], results["doubted_violations"]) == counts
+
+
+@pytest.mark.slow
+def test_a_limit_is_stored_and_drawn_as_one_and_never_as_a_value(stored):
+    arrivals = {2: [(0.2, 1.2), (0.8, 3, "below")], 3: [(0.4, 1, "above"), (1, 1, "above")], 4: [(1, math.nan)]}
+    rows = load_results((store := stored(arrivals)).folder).trajectories.to_pydict()
+    assert [assay["side"] for assay in rows["assays"][2]] == [None, "below"]
+    assert rows["y.level"][2] == 1.2
+    assert math.isnan(rows["y.level"][3])
+    lines = {line.get_label(): line for line in closed_loop(load_run(store, store.record("run-001"))).axes[0].lines}
+    drawn = [lines[label].get_xydata().tolist() for label in ("assay", "assay: below", "assay: above")]
+    assert drawn == [[[0.2, 1.2]], [[0.8, 3]], [[0.4, 1]]]
+    assert '"assayLimits":[["level",-1,[0.8],[3.0]],["level",1,[0.4],[1.0]]]' in render_page(store)
+
+
+def test_a_run_that_was_stored_with_no_sides_stacks_with_one_that_has_them(stored):
+    table = read_parquet((store := stored({2: [(0.2, 1.2)]})).trajectory_file("run-001"))
+    old = pa.list_(pa.struct({"signal": pa.string(), "time": pa.float64(), "value": pa.float64()}))
+    column = pa.array(table["assays"].to_pylist(), old)
+    write_parquet(store.trajectory_file("old"), table.drop_columns("assays").append_column("assays", column))
+    stacked = _stacked(["old", "run-001"], store.trajectory_file)["assays"].drop_null().to_pylist()
+    assert stacked == [[{"signal": "level", "time": 0.2, "value": 1.2, "side": None}]] * 2
 
 
 def closing_lines(store):

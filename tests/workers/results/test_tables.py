@@ -19,7 +19,7 @@ def bits(value):
 @given(st.lists(st.floats(), min_size=1), st.text())
 @example([math.nan, math.inf, -math.inf, -0.0, 5e-324, 1.7976931348623157e308, 0.1 + 0.2], 'NaN\n"2024-01-01"')
 def test_every_value_is_encoded_exactly(values, note):
-    assays = [{"signal": "S", "time": 0.1, "value": -math.inf}]
+    assays = [{"signal": "S", "time": 0.1, "value": -math.inf, "side": side} for side in (None, "below")]
     first = {"step": 2**53 + 1, "note": note, "safe": False, "assays": assays}
     (table := GrowingTable(COLUMNS)).add([first, *({"x": value} for value in values)])
     (rows,) = rows_in(table.piece(last=True).data)
