@@ -1,15 +1,25 @@
 """What a table's cell means, whichever locale wrote it."""
 
-from __future__ import annotations
-
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import reduce
+from operator import or_
 from typing import Any
 
 from dctmpc.errors import InputError
 from dctmpc.io.document import Location
 from dctmpc.io.yaml_text import parse_yaml
+
+TYPED = "\x01"  # begins a workbook's decimal number, date or time, which no locale has touched
+FAULTY = "\x02"  # begins the reason why a workbook's cell has no value
+DAMAGE = {
+    "\0": "has NUL bytes, as a power cut leaves them. Correct it, and check that no rows are lost here.",
+    "\x03": "has a quote that is not closed on this line. Close it.",
+}
+POINT, COMMA, DOUBT = 1, 2, 4  # a number has this mark, and it may be a thousands separator
+DECIMAL_OR_THOUSANDS = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff\xad]")
 _SIGNS = str.maketrans("−–‒‑’－＋．，０１２３４５６７８９", "----'-+.,0123456789")
@@ -19,12 +29,10 @@ _WORDS = {
     **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), False),
 }
 _NUMBER = re.compile(
-    r"(?P<sign>[-+]?)(?=[.,]?[0-9])"
+    rf"{TYPED}?(?P<sign>[-+]?)(?=[.,]?[0-9])"
     r"(?P<whole>[0-9]{0,100}|[1-9][0-9]{0,2}(?P<group>[., '])[0-9]{3}(?:(?P=group)[0-9]{3}){0,20})"
     r"(?:(?!(?P=group))(?P<mark>[.,])(?P<fraction>[0-9]*))?(?P<exponent>[eE][-+]?[0-9]+)?"
 )
-DECIMAL_OR_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_WESTERN_SYMBOLS = "°µ±×·²³½¼¾€£§©®™–—‘’“”„«»…¿¡ªº"
 
 
 def tidy(text: str) -> str:
@@ -34,46 +42,56 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", re.sub(r"\s", " ", _INVISIBLE.sub("", text)).strip())
 
 
-def looks_western(text: str) -> bool:
-    """Whether text that was decoded as Windows-1252 reads as such. Other code pages come out as clutter."""
-    if any(not (char.isascii() or char.isalpha() or char in _WESTERN_SYMBOLS) for char in text):
-        return False
-    return not re.search(r"[À-ÖØ-öø-ÿ]{4}|\b[À-ÖØ-öø-ÿ]{3}\b|[a-z][À-ÖØ-ÞŠŽŸŒ]|[³£¼½¾][a-zà-ÿ]|[ƒˆ]", text)
+def shown(cell: str) -> str:
+    return cell.removeprefix(TYPED)
 
 
-def is_number(cell: str | float) -> bool:
-    return not isinstance(cell, str) or _NUMBER.fullmatch(cell.translate(_SIGNS)) is not None
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell.translate(_SIGNS)) is not None
 
 
-def decimal_marks(texts: Iterable[str], separator: str | None) -> set[str]:
-    """The decimal marks that a table's cells show it to use, or else the one that goes with its separator."""
-    return set(filter(None, map(_decimal_mark, texts))) or {"," if separator == ";" else "."}
+def read_number(cell: str) -> tuple[float, int]:
+    """The number or NaN, and its marks. One that is in `DOUBT` is taken to have a decimal mark."""
+    if not (match := _NUMBER.fullmatch(signed := cell.translate(_SIGNS))):
+        return math.nan, 0
+    digits = match["sign"] + (re.sub(r"\D", "", match["whole"]) or "0")
+    if not (match["mark"] or match["exponent"]):
+        return int(digits), 0
+    mark = 0 if cell.startswith(TYPED) else {".": POINT, ",": COMMA}.get(match["mark"], 0)
+    number = float(f"{digits}.{match['fraction'] or 0}{match['exponent'] or ''}")
+    return number, mark | DOUBT * bool(re.fullmatch(DECIMAL_OR_THOUSANDS, signed))
 
 
-def _decimal_mark(text: str) -> str | None:
-    """The decimal mark of a number that can be read in only one way."""
-    text = text.translate(_SIGNS)
-    match = _NUMBER.fullmatch(text)
-    return match["mark"] if match and not DECIMAL_OR_THOUSANDS.fullmatch(text) else None
+def shown_marks(marks: Iterable[int]) -> int:
+    """The decimal marks of the numbers that can be read in only one way."""
+    return reduce(or_, (mark for mark in marks if mark in (POINT, COMMA)), 0)
 
 
-def cell_value(text: str, marks: set[str], where: Location, key: str) -> Any:
+def usual_mark(separator: str | None) -> int:
+    return COMMA if separator == ";" else POINT
+
+
+def doubt(cell: str) -> str:
+    signed = cell.translate(_SIGNS)
+    remedy = f"Write {signed}0 for the one, or {re.sub('[.,]', '', signed)} for the other."
+    return f"{cell!r} may have a decimal mark or a thousands separator. {remedy}"
+
+
+def defect(cell: str) -> str | None:
+    """Why the cell does not hold what was written, if so."""
+    return cell[1:] if cell.startswith(FAULTY) else next((DAMAGE[mark] for mark in DAMAGE if mark in cell), None)
+
+
+def cell_value(cell: str, marks: int, where: Location, key: str) -> Any:
     """A number, a YAML value or the text itself. `marks` are the decimal marks that the table uses."""
-    signed = text.translate(_SIGNS)
-    if match := _NUMBER.fullmatch(signed):
-        if DECIMAL_OR_THOUSANDS.fullmatch(signed) and marks != {match["mark"]}:
-            whole, decimal = re.sub("[.,]", "", signed), f"{signed}0"
-            raise InputError(
-                f"{where}: {key}: {text!r} may have a decimal mark or a thousands separator. "
-                f"Write {decimal} for the one, or {whole} for the other."
-            )
-        digits = match["sign"] + (re.sub(r"\D", "", match["whole"]) or "0")
-        if not (match["mark"] or match["exponent"]):
-            return int(digits)
-        return plain_number(float(f"{digits}.{match['fraction'] or 0}{match['exponent'] or ''}"))
-    if text.startswith(("[", "{", '"', "'")):
-        return parse_yaml(text.replace("−", "-"), f"{where}: {key}", numbered=False).data
-    return _WORDS.get(text.casefold(), text)
+    number, own = read_number(cell)
+    if own & DOUBT and own != marks | DOUBT:
+        raise InputError(f"{where}: {key}: {doubt(cell)}")
+    if not math.isnan(number):
+        return plain_number(number)
+    if cell.startswith(("[", "{", '"', "'")):
+        return parse_yaml(cell.replace("−", "-"), f"{where}: {key}", numbered=False).data
+    return _WORDS.get(cell.casefold(), cell)
 
 
 def plain_number(number: float) -> float:

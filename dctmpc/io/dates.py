@@ -11,6 +11,12 @@ from zoneinfo import ZoneInfo
 Order = Literal["day-first", "month-first"]
 ORDERS: tuple[Order, ...] = ("day-first", "month-first")
 
+DAY = 86_400  # seconds
+EPOCH, SPREADSHEET_EPOCH = dt.datetime(1970, 1, 1), dt.datetime(1899, 12, 30)
+SERIAL_DAYS = (30_000, 80_000)  # from 1982 to 2119
+UNIX_SECONDS = (4e8, 4e9)  # from 1982 to 2096
+STOPWATCH = re.compile(r"(\d{1,5}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+
 _MONTH_NAMES = (
     "jan ene",
     "feb fév fev",

@@ -1,6 +1,6 @@
 """Turn a user's file into text, however their editor saved it."""
 
-import codecs
+import json
 import os
 import re
 from pathlib import Path
@@ -9,17 +9,23 @@ from dctmpc.errors import InputError
 
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
-_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """The file's text with Unix line ends. Bytes of an unknown code page become `UNREADABLE`, never a guess."""
-    return decode(read_bytes(path, max_bytes))
+    """The text of a Unicode file, with Unix line ends. Bytes of a code page become `UNREADABLE`, never a guess."""
+    raw = read_bytes(path, max_bytes)
+    return plain(raw.decode(json.detect_encoding(raw), "replace")).rstrip("\0")
+
+
+def decoded(raw: bytes) -> tuple[str, bool]:
+    """A table's text in the first encoding that fits all of it, and whether that is a code page."""
+    from bs4.dammit import UnicodeDammit  # slow to import, and most campaigns have no table
+
+    found = UnicodeDammit(raw.removesuffix(b"\x1a"), user_encodings=[json.detect_encoding(raw), "cp1252", "latin-1"])
+    return found.unicode_markup or "", found.original_encoding in ("cp1252", "latin-1")
+
+
+def plain(text: str) -> str:
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_bytes(path: Path, max_bytes: int, if_large: str = "Check that it is the right file.") -> bytes:
@@ -38,26 +44,6 @@ def read_bytes(path: Path, max_bytes: int, if_large: str = "Check that it is the
     return raw
 
 
-def is_legacy(raw: bytes) -> bool:
-    """Whether the bytes are in some code page: they are neither marked as Unicode nor valid UTF-8."""
-    unmarked = _encoding(raw) == "utf-8" and not raw.startswith(codecs.BOM_UTF8)
-    return unmarked and not raw.isascii() and raw.decode(errors="ignore").encode() != raw
-
-
-def decode(raw: bytes, encoding: str | None = None) -> str:
-    text = raw.decode(encoding or _encoding(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a\x00")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
 def unfenced(text: str) -> str:
     """With empty lines for the fence around text that was copied from Markdown."""
     return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text
-
-
-def _encoding(raw: bytes) -> str:
-    for mark, name in _MARKS:
-        if raw.startswith(mark):
-            return name
-    if b"\0" in raw[:2]:  # UTF-16 without a mark: the first character is ASCII, so one of its bytes is zero
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return "utf-8"

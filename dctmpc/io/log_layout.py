@@ -1,188 +1,177 @@
-"""Where a log's columns are, and what one of its rows or cells means."""
+"""Where a log's rows are, and which header governs each."""
 
-from __future__ import annotations
-
-import datetime as dt
-import difflib
 import itertools
-import math
 import re
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
-from dctmpc.errors import InputError
-from dctmpc.io.cells import cell_value, is_number, plain_number
-from dctmpc.io.document import Location
-from dctmpc.io.log_settings import LogSettings, folded
-from dctmpc.io.log_times import TimeColumn
-from dctmpc.io.sheets import Cell, Dated, Lines, Row, Sheet, Unusable
-from dctmpc.io.spelling import suggest
-from dctmpc.io.table import Headed, find_table, usable_cell
-from dctmpc.io.units import heading_unit, is_time_unit
+import numpy as np
 
-LIMIT_SIGNS = ("<", "≤", ">", "≥")
-LONGEST_SHOWN = 40  # characters of a cell
-UNCUT = r"\d[;,| ]+[\d.]+$|\d[;,|]"  # in a row's only cell
+from dctmpc.io.cells import defect, is_number, shown
+from dctmpc.io.columns import MISSING
+from dctmpc.io.flaws import Flaw, flaws_of
+from dctmpc.io.log_headings import Headings, MissingColumnError, Places, cell_at, has_time, time_text
+from dctmpc.io.log_settings import LogSettings
+from dctmpc.io.log_times import Unit
+from dctmpc.io.sheets import BETWEEN, MAX_LINES, Row, Sheet, lines_of, matches
+from dctmpc.io.units import heading_unit, is_unit, same_unit, split_heading, time_unit
 
-_MISSING = ("", "na", "nan", "n/a", "#n/a", "n.a.", "n.d.", "nd", "null", "none", "-", "--", "–", "—")
+NO_ROW = -1
 
-
-class MissingColumnError(InputError):
-    """The file can be read, but has not the headings that the settings name."""
+_SAMPLE = 100  # rows under a header, which show how they are laid out
+_TITLE = rf"^\s*\[[^\]]*\][\s{BETWEEN}]*$"
+_DECIMAL = rf"(^|{BETWEEN})\s*\d+[.,:]\d+({BETWEEN}|$)"
 
 
-def find_log(settings: LogSettings, sheets: Sequence[Sheet]) -> Headed:
-    path, wanted = Path(settings.file), set(map(folded, settings.headings))
-    times = set(map(folded, settings.time_headings))
+class Layout(NamedTuple):
+    """What a header says of its rows."""
 
-    def is_heading(text: str) -> bool:
-        return folded(text) in wanted or (text.endswith((")", "]")) and folded(heading_unit(text)[0]) in times)
+    header: tuple[str, ...]
+    times: Places
+    labels: Places
+    values: Places
+    unit: Unit
 
-    if settings.sheet and (titles := [sheet.title for sheet in sheets if sheet.title]):
-        sheets = [sheet for sheet in sheets if folded(sheet.title or "") == folded(settings.sheet)]
-        if not sheets:
-            raise MissingColumnError(f"{path}: has no sheet {settings.sheet!r}. {suggest(settings.sheet, titles)}")
-    if not (table := find_table(path, sheets, is_heading, "Name one as `sheet`.", needed=len(wanted))):
-        raise InputError(f"{path}: is empty. Begin it with the headings {', '.join(settings.headings)}.")
-    return table
+    @property
+    def beyond(self) -> int:
+        """The place after the last time or value."""
+        return 1 + max(place or 0 for place in (*self.times, *self.values))
 
 
-class Layout:
-    """Its methods raise InputError for a row or a cell that cannot be used."""
+class Parts:
+    """For each line from 0, `which` of the `layouts` it has, or `NO_ROW`. `lacking` says why a value is in none."""
 
-    def __init__(self, settings: LogSettings, table: Headed, top: Sequence[Row], *, complete: bool = False) -> None:
-        """`top` are the first rows under the header, or all. A file that is `complete` will gain no more."""
-        self.settings, self.sheet, self._sources = settings, table.sheet, settings.sources
-        self.header_line, self._header_cells = table.header
-        rows = [row for row in top if not self.is_aside(row[1])]
-        self.shifted = self._has_row_names(rows, complete=complete)
-        self.header = [""] * self.shifted + [cell_text(cell) for cell in self._header_cells]
-        self.missing = {*_MISSING, *(folded(mark) for mark in settings.missing if isinstance(mark, str))}
-        self.time_places = [self._place(heading, of_time=True) for heading in settings.time_headings]
-        self.select_place = self._place(settings.select.column) if settings.select else None
-        self.places, self.absent = dict[str, int](), list[str]()  # the latter has a complaint for each lacking heading
-        for name, source in self._sources.items():
-            try:
-                self.places[name] = self._place(source.column)
-            except InputError as error:
-                self.absent.append(str(error))
-        captions = list(itertools.takewhile(self._is_caption, rows))
-        self.last_caption = captions[-1][0] if captions else self.header_line
-        self.time_unit = self._time_unit(captions)
+    def __init__(self, settings: LogSettings, sheets: Sequence[Sheet], *, complete: bool) -> None:
+        """A file that is `complete` will gain no more rows."""
+        self._settings, self._complete, self._headings = settings, complete, (found := Headings(settings, sheets))
+        self.sheet, self.line, self.remarks = found.sheet, max(found.line, 1), dict[str, Flaw]()
+        self._known, self._units = dict[object, tuple[int, int, Unit]](), dict[object, str]()
+        if None in (places := found.places(tuple(found.main))[found.keys]):
+            raise MissingColumnError(found.complaint(found.wanted[places.index(None)]))
+        numbers, starts, layout = dict[Layout | None, int]({None: NO_ROW}), {0: NO_ROW}, None
+        for line, end in itertools.pairwise([*sorted({found.line, *self._marks()}), MAX_LINES + 1]):
+            cells, last = found.main if line == found.line else self.sheet.row(line), line
+            rows = (row for row in self.sheet.rows(line + 1, end) if not row[1][0].startswith("# "))
+            if line == found.line or not re.match(_TITLE, BETWEEN.join(cells)):
+                last, layout = self._headed(line, cells, rows)
+            elif layout and _is_other_table([row for _, row in itertools.islice(rows, _SAMPLE)], layout):
+                self._remark(line, "begins another section, which is not read.")
+                layout = None
+            starts |= {line: NO_ROW, last + 1: numbers.setdefault(layout, len(numbers) - 1)}
+        self.layouts = list(filter(None, numbers))
+        self.which = np.repeat([*starts.values()], np.diff([*starts, [*self.sheet.blocks()][-1][1]]))
+        self.lacking = {
+            name: found.complaint(source.column)
+            for number, (name, source) in enumerate(settings.sources.items())
+            if all(layout.values[number] is None for layout in self.layouts)
+        }
 
-    def is_aside(self, cells: list[Cell]) -> bool:
-        """Whether the row is a comment, or the header again."""
-        return cells == self._header_cells or cell_text(cells[0]).startswith("# ")
+    def _marks(self) -> Iterator[int]:
+        """The lines that are a header, or a section's title. Only those that look like one in bulk are examined."""
+        found = self._headings
+        words, stems = _either(found.named or found.main), _either(found.stems)
+        named = rf"(?i)(^|{BETWEEN})\s*(({words})\s*({BETWEEN}|$)|({stems})(\PL|$))|{_TITLE}"
+        for first, _, block in self.sheet.blocks():
+            places = np.flatnonzero(matches(lines := lines_of(block), named))
+            if not re.search(_DECIMAL, BETWEEN.join(found.main)):
+                places = places[~matches(lines.take(places), _DECIMAL)]
+            yield from (first + at for at in places.tolist() if self._is_mark(self.sheet.row(first + at)))
 
-    def check_row(self, where: Location, cells: list[Cell]) -> None:
-        if separator := self.sheet.separator:
-            if isinstance(cells[0], Unusable):
-                raise InputError(f"{where}: {cells[0].reason}")
-            if any(cell != "" for cell in cells[len(self.header) :]):
-                remedy = "Write decimals with a point, and put" if separator == "," else "Put"
-                raise InputError(f"{where}: has more cells than the header. {remedy} quotes around any {separator!r}.")
-        if len(cells) == 1 and re.search(UNCUT, cell_text(cells[0])):
-            raise InputError(f"{where}: is all in one cell. Separate its cells as the header does.")
-
-    def is_missing(self, cell: Cell) -> bool:
-        if isinstance(cell, Unusable):
-            return "#N/A" in cell.reason
-        return isinstance(cell, str) and cell.casefold() in self.missing
-
-    def is_selected(self, where: Location, cells: list[Cell]) -> bool:
-        if (select := self.settings.select) is None or self.select_place is None:
+    def _is_mark(self, cells: list[str]) -> bool:
+        found = self._headings
+        if cells == found.main or re.match(_TITLE, BETWEEN.join(cells)):
             return True
-        if not (label := cell_text(cell_at(cells, self.select_place))):
-            raise InputError(f"{where}: {select.column}: is empty, so it is not known whose row this is. Fill it in.")
-        return select.takes(label)
+        numbered = any(has_time([cell]) for cell in cells if cell not in found.main)
+        if numbered and not (len(found.named) > 1 and found.named <= {*map(found.meaning, cells)}):
+            return False
+        has = [place is not None for place in found.places(tuple(cells))]
+        headed = all(has[found.times]) or sum(has) >= min(2, len(has[found.values]))
+        return headed and sum(map(bool, cells)) > 1 and not cells[0].startswith("# ")
 
-    def time_text(self, cells: list[Cell]) -> str:
-        return " ".join(cell_text(cell_at(cells, place)) for place in self.time_places).strip()
+    def _headed(self, line: int, cells: list[str], rows: Iterator[Row]) -> tuple[int, Layout | None]:
+        """The header's last line, with any further ones such as of units, and its layout."""
+        found, places, known = self._headings, self._headings.places(tuple(cells)), self._known.get(tuple(cells))
+        top = list(itertools.islice(rows, 0 if known else _SAMPLE))
+        body = [row for _, row in top if not self._is_caption(row, places)]
+        if line < found.line and not known and (None in places[found.keys] or self._is_catalogue(body, places)):
+            return line, None
+        if None in places[found.keys]:
+            heading = found.wanted[places.index(None)]
+            self._remark(line, f"is a header with no column {heading!r}, so its rows are not read. Add it.")
+            return line, None
+        before, after, unit = known or (*self._extra_cells(line, cells, top, body), Unit())
+        header = [""] * before + list(map(shown, cells)) + [""] * after
+        places = [None if place is None else place + before for place in places]
+        captions = list(itertools.takewhile(lambda row: self._is_caption(row[1], places), itertools.chain(top, rows)))
+        under = [[cell_at(row, place) for _, row in captions] for place in places]
+        for number, heading in [*enumerate(found.wanted)][found.values]:
+            own = next(filter(is_unit, under[number]), "")
+            if own and not same_unit(own, usual := self._units.setdefault(heading, own)):
+                self._remark(line, f"{heading}: is in {own} from here on, not {usual}, so it is not read. Convert it.")
+                places[number] = None
+            elif places[number] is None and line != found.line:
+                self._remark(line, f"is a header with no column {heading!r}, so its rows have none.", harmless=True)
+        stem, hint = heading_unit(heading := cell_at(header, places[found.times][-1]))
+        stated = (self._settings.time_unit or "", split_heading(heading)[1], *under[found.times][-1])
+        if symbol := next(filter(None, map(time_unit, stated)), ""):
+            unit = Unit(symbol)
+        elif hint and not known:
+            unit = Unit(hint, heading, bare=stem == heading)
+        elif not unit.symbol and any(other.symbol for *_, other in self._known.values()):
+            self._remark(line, "gives its times no unit, unlike the header above, so they are in the process's.")
+        self._known |= {tuple(cells): (before, after, unit)} if body or known else {}
+        times, labels, values = places[found.times], places[found.times.stop : found.keys.stop], places[found.values]
+        return captions[-1][0] if captions else line, Layout((*header,), (*times,), (*labels,), (*values,), unit)
 
-    def time(self, where: Location, cells: list[Cell], times: TimeColumn, marks: set[str]) -> float:
-        heading, text = " and ".join(self.settings.time_headings), self.time_text(cells)
-        for cell in (cell_at(cells, place) for place in self.time_places):
-            if isinstance(cell, Unusable):
-                raise InputError(f"{where}: {heading}: {cell.reason}")
-        if not text:
-            raise InputError(f"{where}: {heading}: is empty. Write when the sample was drawn.")
-        try:
-            if is_number(text):
-                filled = next(cell for place in self.time_places if (cell := cell_at(cells, place)) != "")
-                return times.of_number(self.number(where, heading, filled, marks))
-            return times.of_text(text)
-        except InputError:
-            raise
-        except ValueError as error:
-            raise InputError(f"{where}: {heading}: {text[:LONGEST_SHOWN]!r} {error}") from error
+    def _extra_cells(self, line: int, header: list[str], top: list[Row], body: list[list[str]]) -> tuple[int, int]:
+        """How many cells each row has before the header's first, as R writes its number, and after the last.
 
-    def number(self, where: Location, heading: str, cell: Cell, marks: set[str]) -> float:
-        value = cell if isinstance(cell, str) else usable_cell(cell, self.sheet, where)
-        number = cell_value(value, marks, where, heading) if isinstance(value, str) and is_number(value) else value
-        if isinstance(number, str) or not math.isfinite(number) or abs(number) > 1e99:
-            remedy = "Write the number alone, leave the cell empty, or list this mark under `missing`."
-            raise InputError(f"{where}: {heading}: {cell_text(value)[:LONGEST_SHOWN]!r} is not a number. {remedy}")
-        return float(number)
-
-    def _has_row_names(self, rows: Sequence[Row], *, complete: bool) -> bool:
-        """Whether each row begins with its number, for which the header has no cell, as R writes them.
-
-        Without R's quotes, `1,3,71` may as well be a time and a value with a decimal comma.
+        Between commas, `1,3,71` may as well be a time and a value with a decimal comma.
         """
-        names = [cell_text(cells[0]) for _, cells in rows]
-        lengths = sorted(len(cells) - len(self._header_cells) for _, cells in rows)
-        if not (self.sheet.separator and rows and lengths[len(lengths) // 2] == 1 and len({*names}) == len(names)):
-            return False
-        if not any(cells[-1] != "" for _, cells in rows if len(cells) > len(self._header_cells)):
-            return False
-        first = next(itertools.islice(Lines(self.sheet.text), rows[0][0] - 1, None))
-        if first.startswith('"') and all(name.isdigit() for name in names):
-            return True
+        rows, separator, names = [row for _, row in top], self.sheet.separator, [row[0] for _, row in top]
+        wider = [row for row in rows if len(row) == len(header) + 1]
+        if not (separator and 2 * len(wider) >= len(rows) and any(row[-1] for row in wider)):
+            return 0, 0
+        pointed, few = any(is_number(cell) and "." in cell for row in rows for cell in row), len(rows) < 3
         counted = any(names == [str(start + n) for n in range(len(names))] for start in (0, 1))
-        return complete and counted and (self.sheet.separator != "," or any("." in str(row[1]) for row in rows))
+        quoted = all(map(str.isdigit, names)) and len({*names}) == len(names) and self.sheet.uncut(top[0][0])[:1] == '"'
+        if quoted or (counted and (pointed or separator != ",") and (self._complete or not few)):
+            self._remark(line, "is one cell short, so each row's first cell is taken as its number.", harmless=True)
+            return 1, 0
+        split = separator == "," and all(map(split_number, wider)) and (few or not pointed)
+        places = self._headings.places(tuple(header))[self._headings.values]
+        cells = ([cell_at(row, place).lstrip("<>").casefold() for row in body] for place in places)
+        shifted = any(2 * sum(is_number(cell) or cell in MISSING for cell in own) <= len(own) for own in cells)
+        if (counted and few) or split or shifted or separator == " " or 10 * len(wider) < 9 * len(body):
+            return 0, 0
+        self._remark(line, "is one cell short, so each row's last cell is not read.", harmless=True)
+        return 0, 1
 
-    def _place(self, heading: str, *, of_time: bool = False) -> int:
-        """A time's heading may have gained a unit, since that is converted."""
-        header, where = self.header, Location(self.settings.file, self.header_line)
-        spellings = [header, list(map(folded, header)), [folded(heading_unit(text)[0]) for text in header] * of_time]
-        for spelt, sought in zip(spellings, (heading, folded(heading), folded(heading)), strict=True):
-            if spelt.count(sought) > 1:
-                raise MissingColumnError(f"{where}: has more than one column {heading!r}. Rename all but one.")
-            if sought in spelt:
-                return spelt.index(sought)
-        taken = set(map(folded, self.settings.headings))
-        others = [text[:LONGEST_SHOWN] for text in header if text and folded(text) not in taken]
-        raise MissingColumnError(f"{where}: has no column {heading!r}. {_nearest(heading, others)}")
+    def _is_catalogue(self, rows: list[list[str]], places: Places) -> bool:
+        """Whether these rows only describe the columns: they have no times, or each has a name such as `Min`."""
+        names = [row[0] for row in rows]
+        named = 0 not in places and len({*names}) == len(names) and all(re.fullmatch(r"\D+", name) for name in names)
+        return named or 2 * sum(has_time(row, places[self._headings.times]) for row in rows) <= len(rows)
 
-    def _is_caption(self, row: Row) -> bool:
-        """A further row of the header, such as one of units."""
-        cells = row[1]
-        numbers = any(is_number(cell_text(cell_at(cells, place))) for place in self.places.values())
-        return not (numbers or re.search(r"\d", self.time_text(cells)) or isinstance(cells[0], Unusable))
+    def _is_caption(self, cells: list[str], places: Places) -> bool:
+        valued = any(is_number(cell_at(cells, place)) for place in places[self._headings.values])
+        timed = re.search(r"\d", time_text(cells, places[self._headings.times]))
+        return not (valued or timed or any(map(defect, cells)))
 
-    def _time_unit(self, captions: Sequence[Row]) -> str | None:
-        place = self.time_places[-1]
-        stated = [self.settings.time_unit or "", heading_unit(self.header[place])[1]]
-        return next(filter(is_time_unit, stated + [cell_text(cell_at(cells, place)) for _, cells in captions]), None)
-
-
-def cell_at(cells: list[Cell], place: int) -> Cell:
-    return cells[place] if place < len(cells) else ""
+    def _remark(self, line: int, text: str, *, harmless: bool = False) -> None:
+        self.remarks.setdefault(text, *flaws_of(self._settings.file, line, text, harmless=harmless))
 
 
-def cell_text(cell: Cell) -> str:
-    if isinstance(cell, str):
-        return cell
-    if isinstance(cell, dt.timedelta):
-        return f"{cell.total_seconds():.3f} s"
-    if isinstance(cell, Dated):
-        return cell.isoformat()
-    return "" if isinstance(cell, Unusable) else str(plain_number(cell))
+def split_number(cells: Sequence[str]) -> str:
+    """The last two neighbours that may be one number with a decimal comma, or ""."""
+    return ["", *(text for text in map(",".join, itertools.pairwise(cells)) if re.fullmatch(r"-?\d+,\d+", text))][-1]
 
 
-def _nearest(heading: str, others: list[str]) -> str:
-    sought, by_case = folded(heading), {folded(text): text for text in others[:2000]}
-    longer = [text for text in by_case if text.startswith((f"{sought} ", f"{sought}("))]
-    if close := longer[:3] or difflib.get_close_matches(sought, by_case):
-        return f"Did you mean {' or '.join(by_case[text] for text in close)}?"
-    return suggest(heading, others[:50]) if others else "Add it."
+def _is_other_table(rows: list[list[str]], layout: Layout) -> bool:
+    """Whether these rows begin with no time, and with other headings or with more of their like."""
+    timed = [has_time(row, layout.times) for row in rows] or [True]
+    return not timed[0] and (2 * sum(timed) <= len(rows) or sum(not has_time([cell]) for cell in rows[0] if cell) > 1)
+
+
+def _either(texts: Iterable[str]) -> str:
+    return "|".join(r"\s+".join(map(re.escape, text.split())) for text in texts if text.strip("0123456789")) or "$a"

@@ -1,169 +1,167 @@
-"""Cut a CSV, TSV or xlsx file into rows of cells, in each way that it could be meant."""
-
-from __future__ import annotations
+"""Cut a text or a workbook into rows of cells, in each way that it could be meant."""
 
 import csv
-import datetime as dt
-import io
+import itertools
 import re
-import warnings
-import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dctmpc.arrays import Array
 from dctmpc.errors import InputError
-from dctmpc.io.encoding import decode, is_legacy, read_bytes, unfenced
+from dctmpc.io.cells import tidy
+from dctmpc.io.encoding import decoded, plain, read_bytes, unfenced
+from dctmpc.io.workbooks import RESAVE, read_workbook
 
 MAX_BYTES = 10_000_000
-MAX_UNZIPPED_BYTES = 50_000_000
-MAX_CELLS = 2_000_000  # empty ones included
+MAX_LINES = 3_000_000
+SHORTEN = "Export fewer columns, a shorter period or a longer interval."
+BETWEEN = "\x1f"  # the cells of a line, once it is cut
+CACHED_BLOCKS = 18  # enough for a file of MAX_BYTES, so that reading it again repeats no work on what is unchanged
 
-_SEPARATORS = ";\t,|"  # the comma comes late: in a table of one column, it is a decimal mark
-_RESAVE = "Save it as xlsx without a password, or as CSV UTF-8."
+_SEPARATORS = ";\t,| "  # the comma comes late: in a table of one column, it is a decimal mark
+_BLOCK = 1_000_000  # characters
+_LONGEST_CELL = 100  # lines
+_LINE_END = re.compile(r"\r\n?|\n|\Z")
 
-
-@dataclass(frozen=True)
-class Unusable:
-    """A cell that is an error if it turns out to be part of the table."""
-
-    reason: str
-
-
-Dated = dt.date | dt.time | dt.timedelta  # only a workbook has these
-Cell = str | int | float | Dated | Unusable
-Row = tuple[int, list[Cell]]  # a line's number and its cells
+Row = tuple[int, list[str]]  # a line's number and its tidy cells
 
 
-@dataclass(frozen=True)
+@dataclass
 class Sheet:
-    """A workbook's sheet, which has a `title`, or a text file as cut at `separator`. Rows are read on demand."""
+    """A workbook's sheet, which has a `title`, or a text as cut at `separator`. It is read on demand, and once."""
 
-    rows: Iterator[Row]
+    path: Path
+    source: Iterator[str]  # blocks of whole lines
     title: str | None = None
     separator: str | None = None
     legacy: bool = False
-    open_line: int | None = None  # the last line's number, if no line break ends it
-    text: str = field(default="", repr=False)  # all of a text file
+    start: str = field(default="", repr=False)  # of a text, before it is cut
+    _read: list[tuple[int, int, str]] = field(default_factory=list, repr=False)
 
+    def blocks(self) -> Iterator[tuple[int, int, str]]:
+        """Each with the number of its first line, and of the next block's."""
+        for number in itertools.count():
+            if number == len(self._read):
+                if (block := next(self.source, None)) is None:
+                    return
+                first = self._read[-1][1] if number else 1
+                self._read.append((first, first + block.count("\n") + (not block.endswith("\n")), block))
+            if self._read[number][1] > MAX_LINES + 1:
+                raise InputError(f"{self.path}: has more than the limit of {MAX_LINES:,} lines. {SHORTEN}")
+            yield self._read[number]
 
-class Lines:
-    """A text's lines from `position` on. Unlike a StringIO, it makes no copy of the whole."""
+    def rows(self, start: int = 1, stop: int = MAX_LINES + 1) -> Iterator[Row]:
+        """Without those that are empty."""
+        for first, end, block in itertools.takewhile(lambda block: block[0] < stop, self.blocks()):
+            for line in range(max(first, start), min(end, stop)):
+                if any(cells := list(map(tidy, _split(block)[line - first].split(BETWEEN)))):
+                    yield line, cells
 
-    def __init__(self, text: str) -> None:
-        self._text, self.position = text, 0
+    def row(self, line: int) -> list[str]:
+        return next(self.rows(line, line + 1), (line, [""]))[1]
 
-    def __iter__(self) -> Lines:
-        return self
+    def uncut(self, line: int) -> str:
+        return "".join(_split(self.start)[line - 1 : line])
 
-    def __next__(self) -> str:
-        if (start := self.position) >= len(self._text):
-            raise StopIteration
-        self.position = self._text.find("\n", start) + 1 or len(self._text)
-        return self._text[start : self.position]
+    @property
+    def open_line(self) -> int | None:
+        """The last line's number, if no line break ends it."""
+        *_, (_, end, block) = self.blocks()
+        return None if block.endswith("\n") else end - 1
 
 
 def read_sheets(path: Path, raw: bytes | None = None) -> list[Sheet]:
     """`raw` is the file's content, if that has been read already."""
     raw = read_bytes(path, MAX_BYTES) if raw is None else raw
     if raw.startswith(b"PK\x03\x04"):
-        return _workbook(path, raw)
+        return [Sheet(path, _joined(rows), title) for title, rows in read_workbook(path, raw)]
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: is an old or encrypted Excel workbook. {_RESAVE}")
-    legacy = is_legacy(raw)
-    text, separators = decode(raw, "cp1252" if legacy else None), _SEPARATORS
-    if "\0" in text:
-        raise InputError(f"{path}: is neither text nor a workbook. {_RESAVE}")
-    text = unfenced(text)
-    if declared := re.match(r'\s*"?sep=([^"\n])', text, re.IGNORECASE):
-        separators = declared[1]
-    open_line = None if text.endswith("\n") else text.count("\n") + 1
-    return [Sheet(text_rows(path, text, mark), None, mark, legacy, open_line, text) for mark in separators]
+        raise InputError(f"{path}: is an old or encrypted Excel workbook. {RESAVE}")
+    text, legacy = decoded(raw)
+    blocks = [unfenced(plain(block)).replace(BETWEEN, " ") for block in _blocks(text)]
+    declared = re.match(r'\s*"?sep=([^"\n])', start := "".join(blocks[:1]), re.IGNORECASE)
+    marks = declared[1] if declared else _SEPARATORS
+    return [Sheet(path, map(_cut, blocks, itertools.repeat(mark)), None, mark, legacy, start) for mark in marks]
 
 
-def text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
-    """A stray quote spoils its own line only."""
-    stream = Lines(text)
-    reader = csv.reader(stream, delimiter=separator, skipinitialspace=separator != " ")
-    line, count = 1, 0
-    while (start := stream.position) < len(text):
-        before, fault = reader.line_num, None
-        try:
-            cells = next(reader)
-        except csv.Error:
-            cells, fault = [], "has a cell that is too long, or a quote that is never closed. Check the quotes."
-        lines = reader.line_num - before
-        if lines > 1 and any("\n" in cell and separator in cell for cell in cells):
-            fault = "has a quote that is not closed on this line. Close it."
-        count += max(len(cells), lines)
-        _check_count(path, count)
-        if fault:
-            stream.position = start
-            next(stream)
-        yield line, [Unusable(fault)] if fault else [*cells]
-        line += 1 if fault else lines
+def lines_of(block: str) -> pa.Array:
+    return pc.split_pattern(pa.array([block.removesuffix("\n")]), "\n").flatten()
 
 
-def _workbook(path: Path, raw: bytes) -> list[Sheet]:
-    import openpyxl  # slow to import, and most tables are text
+def flags(array: pa.Array) -> Array:
+    return np.asarray(array.to_numpy(zero_copy_only=False))
+
+
+def matches(texts: pa.Array, pattern: str) -> Array:
+    return flags(pc.match_substring_regex(texts, pattern))
+
+
+def _blocks(text: str) -> Iterator[str]:
+    """Each runs on to the end of its line, and of a quoted cell."""
+    start = 0
+    while start < len(text):
+        quotes, end = 0, start
+        for line_end in itertools.islice(_LINE_END.finditer(text, start + _BLOCK), _LONGEST_CELL):
+            if (quotes := quotes + text.count('"', end, end := line_end.end())) % 2 == 0:
+                break
+        yield text[start:end]
+        start = end
+
+
+@lru_cache(4)
+def _split(block: str) -> list[str]:
+    return block.split("\n")
+
+
+def _joined(rows: Iterator[list[str]]) -> Iterator[str]:
+    for count in itertools.chain([100], itertools.repeat(5000)):
+        if not (lines := [BETWEEN.join(cells).replace("\n", " ") + "\n" for cells in itertools.islice(rows, count)]):
+            return
+        yield "".join(lines)
+
+
+@lru_cache(CACHED_BLOCKS)
+def _cut(block: str, separator: str) -> str:
+    """With `BETWEEN` for the separator, without the quotes around cells, and with each row on one line."""
+    mark = f"\\x{{{ord(separator):x}}}"
+    cell = f'(?:"[^"\\n{mark}]*"|[^"\\n{mark}]*)'
+    if '"' not in block or matches(pa.array([block]), f"^(?:{cell}[\\n{mark}])*{cell}$")[0]:
+        return block.replace('"', "").replace(separator, BETWEEN)
+    lines, cut = [f"{line}\n" for line in block.removesuffix("\n").split("\n")], list[str]()
+    while len(cut) < len(lines):
+        cut += _records(lines, len(cut), separator)
+    return "\n".join(cut) + "\n" * block.endswith("\n")
+
+
+def _records(lines: list[str], start: int, separator: str) -> Iterator[str]:
+    """Up to the first that is not on one line. If its quote is a stray one, that spoils only its own cell."""
+
+    def reader(first: int, last: int, *, strict: bool = False) -> Iterator[list[str]]:
+        texts = map(lines.__getitem__, range(first, min(last, len(lines))))
+        return csv.reader(texts, delimiter=separator, skipinitialspace=separator != " ", strict=strict)
 
     try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_UNZIPPED_BYTES:
-                limit = f"the limit of {MAX_UNZIPPED_BYTES:,} bytes"
-                raise InputError(f"{path}: unzips to more than {limit}. Save the table alone, as CSV UTF-8.")
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=saved) for saved in (True, False)
-            )
-    except InputError:
-        raise
-    except Exception:  # a damaged workbook fails in any of the zip, XML and workbook layers
-        raise _damaged(path) from None
-    visible = [sheet for sheet in values.worksheets if sheet.sheet_state == "visible"]
-    return [Sheet(_sheet_rows(path, sheet, formulas[sheet.title]), title=sheet.title) for sheet in visible]
-
-
-def _sheet_rows(path: Path, values: Any, formulas: Any) -> Iterator[Row]:
-    values.reset_dimensions()  # some programs declare the wrong size
-    formulas.reset_dimensions()
-    rows, count = enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True), start=1), 0
-    while True:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                line, (saved, written) = next(rows)
-                cells = list(map(_cell, saved, written))
-        except StopIteration:
+        for cells in reader(start, len(lines)):
+            if "\n" in (record := BETWEEN.join(cells)):
+                break
+            yield record
+            start += 1
+        else:
             return
-        except Exception:
-            raise _damaged(path) from None
-        count += len(cells) or 1
-        _check_count(path, count)
-        yield line, cells
-
-
-def _cell(saved: Any, written: Any) -> Cell:
-    value = saved.value
-    if value is None:
-        if written.data_type == "f" and saved.data_type != "str":  # "str": the formula gave empty text
-            return Unusable(f"the formula {written.value} has no saved value. Open the workbook and save it again.")
-        return ""
-    if saved.data_type == "e":
-        return Unusable(f"holds the error {value}. Correct the cell's formula.")
-    if isinstance(value, bool):
-        return str(value).upper()
-    if isinstance(value, int) and re.fullmatch("00+", saved.number_format):
-        return str(value).zfill(len(saved.number_format))  # shown as 007
-    if isinstance(value, dt.datetime) and value.time() == dt.time() and "h" not in saved.number_format.lower():
-        return value.date()  # shown, and so probably typed, with no time of day
-    return value if isinstance(value, str | int | float | Dated) else str(value)
-
-
-def _check_count(path: Path, count: int) -> None:
-    if count > MAX_CELLS:
-        raise InputError(f"{path}: has more than the limit of {MAX_CELLS:,} cells. Delete unused rows and columns.")
-
-
-def _damaged(path: Path) -> InputError:
-    return InputError(f"{path}: is damaged, or is not an xlsx workbook. {_RESAVE}")
+        cells = next(reader(start, start + _LONGEST_CELL, strict=True))
+        # A note may take several lines, but it does not hold a whole row's separators.
+        if all(cell.count(separator) < max(len(cells) - 1, 1) for cell in cells if "\n" in cell):
+            record = BETWEEN.join(cells)
+            yield from (record.replace("\n", " "), *[""] * record.count("\n"))
+            return
+    except csv.Error:
+        pass
+    too_long = len(lines[start]) > csv.field_size_limit()
+    *whole, rest = [lines[start]] if too_long else next(reader(start, start + 1))
+    yield BETWEEN.join([*whole, *f"\x03{rest[:-1]}".split(separator)])

@@ -1,24 +1,24 @@
-"""Find the table in a spreadsheet's file, and read its rows as a document."""
+"""A table in which every cell counts, and its rows as a document."""
 
 from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from dctmpc.errors import InputError
-from dctmpc.io.cells import cell_value, decimal_marks, is_number, looks_western, plain_number, tidy
+from dctmpc.io.cells import TYPED, cell_value, defect, is_number, read_number, shown, shown_marks, usual_mark
 from dctmpc.io.document import Document, KeyPath, Location
 from dctmpc.io.encoding import UNREADABLE
-from dctmpc.io.sheets import Cell, Dated, Row, Sheet, Unusable, read_sheets
+from dctmpc.io.headers import find_header, refuse_binary
+from dctmpc.io.sheets import Sheet, read_sheets
 from dctmpc.io.units import is_unit
 
 MAX_ROWS = 20_000
-_HEADER_WITHIN = 50  # rows that are not empty
-_FAR_HEADER_WITHIN = 5000  # where those lack a heading that is needed
+_WESTERN_SYMBOLS = "°µ±×·²³½¼¾€£§©®™–—‘’“”„«»…¿¡ªº"
 _NO_UNIT = re.compile(r"[\[(]?[-–—−][])]?|:?-{2,}:?")  # a dash, or Markdown's rule under a header
 _UNITS_LABEL = re.compile(r"[#\[(]? ?(units?|einheit(en)?|unités?|unidad(es)?)[]):]?", re.IGNORECASE)
 
@@ -30,7 +30,7 @@ class Table:
     source: str
     line: int
     header: list[str]
-    rows: list[tuple[int, list[str | float]]]
+    rows: list[tuple[int, list[str]]]
     separator: str | None
 
     def without(self, unwanted: Callable[[str], bool]) -> Table:
@@ -42,7 +42,7 @@ class Table:
     def units(self, named: Sequence[bool]) -> list[str] | None:
         """Each column's unit or "", if the first row holds units. `named` marks the columns that take any text."""
         (_, first), *others = self.rows
-        cells = ["" if _UNITS_LABEL.fullmatch(str(cell)) else str(cell) for cell in first]
+        cells = ["" if _UNITS_LABEL.fullmatch(cell) else shown(cell) for cell in first]
         units = ["" if _NO_UNIT.fullmatch(cell) or cell == "1" else cell for cell in cells]
         if not all(is_unit(unit) and not text for unit, text in zip(units, named, strict=True) if unit):
             return None
@@ -61,59 +61,27 @@ class Table:
             for key, cell in zip(keys, row, strict=True)
             if cell != ""
         ]
-        texts = (cell for *_, key, cell in cells if isinstance(cell, str) and key not in text_keys)
-        marks = decimal_marks(texts, self.separator)
+        marks = shown_marks(read_number(cell)[1] for *_, key, cell in cells if key not in text_keys)
         data: list[dict[str, Any]] = [{} for _ in self.rows]
         locations: dict[KeyPath, Location] = {(): Location(self.source, self.line)}
         for index, line, key, cell in cells:
-            value = cell if isinstance(cell, str) else plain_number(cell)
             locations[index,] = Location(self.source, line)
-            locations[index, key] = where = Location(self.source, line, str(value))
-            if key in text_keys:
-                data[index][key] = str(value)
-            else:
-                data[index][key] = cell_value(value, marks, where, key) if isinstance(value, str) else value
+            locations[index, key] = where = Location(self.source, line, shown(cell))
+            value = (
+                shown(cell) if key in text_keys else cell_value(cell, marks or usual_mark(self.separator), where, key)
+            )
+            data[index][key] = value
         return Document(data, locations)
 
 
-@dataclass(frozen=True)
-class Headed:
-    """A sheet from its header on, with tidy cells and without empty rows."""
-
-    score: tuple[int, int]  # headings known, and minus those not known
-    sheet: Sheet
-    header: Row
-    body: Iterator[Row]
-
-
-def find_table(
-    path: Path,
-    sheets: Sequence[Sheet],
-    is_heading: Callable[[str], bool],
-    remedy: str = "Hide or delete all but one.",
-    needed: int = 0,
-) -> Headed | None:
-    """From the row with the most cells that `is_heading` accepts, or else from the widest. None if there is no row.
-
-    `remedy` is for a workbook that has such a table on several sheets. The search goes further down if the first rows
-    have fewer headings than are `needed`.
-    """
-    found = [candidate for sheet in sheets if (candidate := _find_header(sheet, is_heading))]
-    if all(item.score[0] < needed for item in found):
-        found = [_further_down(item, is_heading, needed) for item in found]
-    if len(titles := [repr(item.sheet.title) for item in found if item.sheet.title and item.score[0]]) > 1:
-        raise InputError(f"{path}: the sheets {', '.join(titles)} each hold a table. {remedy}")
-    return max(found, key=lambda candidate: candidate.score, default=None)
-
-
 def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
-    """The table that `find_table` finds. Every cell must be usable, and have a heading."""
-    if not (best := find_table(path, read_sheets(path), is_heading)):
+    """Under the row with the most cells that `is_heading` accepts. Every cell must be usable, and have a heading."""
+    if not (best := find_header(read_sheets(path), lambda cell: is_heading(shown(cell)) and cell)):
         raise InputError(f"{path}: is empty. Write a header of keys, and a row for each variant.")
-    sheet, (header_line, headings) = best.sheet, best.header
-    header = [str(usable_cell(cell, sheet, Location(str(path), header_line))) for cell in headings]
-    body = list(itertools.islice(best.body, MAX_ROWS + 1))
-    if len(body) > MAX_ROWS:
+    _, sheet, header_line, headings = refuse_binary(best)
+    header = [shown(_usable(cell, sheet, Location(str(path), header_line))) for cell in headings]
+    filled = (row for row in sheet.rows(header_line + 1) if "".join(row[1]).strip("\0"))
+    if len(body := list(itertools.islice(filled, MAX_ROWS + 1))) > MAX_ROWS:
         raise InputError(f"{path}: has more than the limit of {MAX_ROWS:,} rows. Split it.")
     if not body:
         raise InputError(f"{path}, line {header_line}: no rows follow this header. Write a header, then the rows.")
@@ -121,38 +89,11 @@ def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
     return Table(str(path), header_line, list(filter(None, header)), rows, sheet.separator)
 
 
-def _find_header(sheet: Sheet, is_heading: Callable[[str], bool]) -> Headed | None:
-    tidied = ((line, [tidy(c) if isinstance(c, str) else c for c in cells]) for line, cells in sheet.rows)
-    rows = (row for row in tidied if any(cell != "" for cell in row[1]))
-    if not (top := list(itertools.islice(rows, _HEADER_WITHIN))):
-        return None
-    header = max(top, key=lambda row: _score(row, is_heading))
-    return Headed(_score(header, is_heading), sheet, header, itertools.chain(top[top.index(header) + 1 :], rows))
-
-
-def _further_down(table: Headed, is_heading: Callable[[str], bool], needed: int) -> Headed:
-    """From a later row, if one has more of the headings."""
-    score, header, passed = table.score, table.header, list[Row]()
-    for row in itertools.islice(table.body, _FAR_HEADER_WITHIN):
-        passed.append(row)
-        if (better := _score(row, is_heading))[0] > score[0]:
-            score, header, passed = better, row, []
-        if score[0] >= needed:
-            break
-    return Headed(score, table.sheet, header, itertools.chain(passed, table.body))
-
-
-def _score(row: Row, is_heading: Callable[[str], bool]) -> tuple[int, int]:
-    filled = [cell for cell in row[1] if cell != ""]
-    known = sum(isinstance(cell, str) and is_heading(cell) for cell in filled)
-    return known, known - len(filled) if known else len(filled)
-
-
-def _under(header: list[str], cells: list[Cell], sheet: Sheet, where: Location) -> list[str | float]:
+def _under(header: list[str], cells: list[str], sheet: Sheet, where: Location) -> list[str]:
     """The row's cells that have a heading. Any other must be empty."""
-    usable = [usable_cell(cell, sheet, where) for cell in cells]
+    usable = [_usable(cell, sheet, where) for cell in cells]
     if sheet.separator == "," and len(usable) > len(header):
-        for whole, fraction in itertools.pairwise(map(str, usable)):
+        for whole, fraction in itertools.pairwise(usable):
             if whole.lstrip("+-−").isdigit() and fraction.isdigit():
                 raise InputError(
                     f"{where}: has more cells than the header, so {whole},{fraction} may be one number or two. "
@@ -162,16 +103,23 @@ def _under(header: list[str], cells: list[Cell], sheet: Sheet, where: Location) 
     for column, (heading, cell) in enumerate(pairs, start=1):
         if cell != "" and not heading:
             quotes = f", or put quotes around a cell that holds {sheet.separator!r}" if sheet.separator else ""
-            raise InputError(f"{where}: {cell!r} is in column {column}, which has no heading. Add one{quotes}.")
+            raise InputError(f"{where}: {shown(cell)!r} is in column {column}, which has no heading. Add one{quotes}.")
     return [cell for heading, cell in pairs if heading]
 
 
-def usable_cell(cell: Cell, sheet: Sheet, where: Location) -> str | float:
-    if isinstance(cell, Dated):
+def _usable(cell: str, sheet: Sheet, where: Location) -> str:
+    if cell.startswith(TYPED) and not is_number(cell):
         remedy = "Format the cell as a number or as text, and type it again."
-        raise InputError(f"{where}: holds the date or time {cell}. {remedy}")
-    if isinstance(cell, Unusable):
-        raise InputError(f"{where}: {cell.reason}")
-    if isinstance(cell, str) and (UNREADABLE in cell or (sheet.legacy and not looks_western(cell))):
+        raise InputError(f"{where}: holds the date or time {shown(cell)}. {remedy}")
+    if reason := defect(cell):
+        raise InputError(f"{where}: {reason}")
+    if UNREADABLE in cell or (sheet.legacy and not _looks_western(cell)):
         raise InputError(f"{where}: {cell!r} is not UTF-8, and its code page is unknown. Save it as CSV UTF-8 or xlsx.")
     return cell
+
+
+def _looks_western(text: str) -> bool:
+    """A name in another code page comes out of Windows-1252 as clutter."""
+    if any(not (char.isascii() or char.isalpha() or char in _WESTERN_SYMBOLS) for char in text):
+        return False
+    return not re.search(r"[À-ÖØ-öø-ÿ]{4}|\b[À-ÖØ-öø-ÿ]{3}\b|[a-z][À-ÖØ-ÞŠŽŸŒ]|[³£¼½¾][a-zà-ÿ]|[ƒˆ]", text)

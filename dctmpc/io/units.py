@@ -9,10 +9,11 @@ from fractions import Fraction
 
 _MILLISECONDS = {"ms": 1, "s": 1000, "min": 60_000, "h": 3_600_000, "d": 86_400_000, "week": 604_800_000}
 _SYNONYMS = {
-    **dict.fromkeys(("sec", "secs", "second", "seconds"), "s"),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), "min"),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), "h"),
-    **dict.fromkeys(("day", "days"), "d"),
+    **dict.fromkeys(("msec", "millis", "millisecond", "milliseconds"), "ms"),
+    **dict.fromkeys(("sec", "secs", "second", "seconds", "sek", "sekunden", "secondes", "segundos"), "s"),
+    **dict.fromkeys(("min", "mins", "minute", "minutes", "minuten", "minutos", "mm:ss", "min:sec", "min:s"), "min"),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "std", "stunden", "heures", "horas"), "h"),
+    **dict.fromkeys(("day", "days", "tag", "tage", "jour", "jours", "día", "días", "dia", "dias"), "d"),
     **dict.fromkeys(("week", "weeks"), "week"),
     **dict.fromkeys(("step", "steps", "sample", "samples"), "steps"),
     **dict.fromkeys(("l", "litre", "litres", "liter", "liters"), "L"),
@@ -23,6 +24,7 @@ _SYNONYMS = {
 _SYMBOL = re.compile(r"[kcdmμn]?(g|L|m|mol|M|s|W|V|Pa|bar|J|U|Hz)|min|h|d|week|K|°[CF]|%|rpm|vvm|ppm|steps")
 _FACTOR = re.compile(r"(?:(?P<symbol>°?[^\W\d]+|%)(?:(?:\^|\*\*)?\(?(?P<power>-?[0-9]))?|[0-9.]+)")
 _WITH_UNIT = re.compile(r"(?P<name>.+?) ?(?P<unit>\[[^][]+\]|\([^()]+\))")
+_WORD = re.compile(r"mm:ss|(?<![\w:])[A-Z]+(?![^\W_]|:)|(?:[A-Z]|(?<![^\W_]|:))[a-zà-ÿ]+(?![a-zà-ÿ\d:])|(?<=_)[A-Z]+$")
 _DURATION = re.compile(r"([-+]?(?:[0-9]{1,50}\.?[0-9]{0,50}|\.[0-9]{1,50})(?:[eE][-+]?[0-9]{1,2})?)\s*([^\W\d]+)")
 
 
@@ -56,9 +58,21 @@ def split_heading(heading: str) -> tuple[str, str]:
 
 
 def heading_unit(heading: str) -> tuple[str, str]:
-    """Likewise, for a unit of time alone."""
+    """Likewise, for a unit of time alone, which may also be written as in `Time/min`, `time_min` or `Culture day`."""
     name, unit = split_heading(heading)
-    return (name, unit) if is_time_unit(unit) else (heading, "")
+    if unit and (found := time_unit(unit)):
+        return name, found
+    words = list(_WORD.finditer(name[:200]))
+    for word in words[-1:] + [word for word in words if len(word[0]) > 2 and word[0].lower() not in ("min", "second")]:
+        if (found := time_unit(word[0])) and not re.search("(?i)time.?of.?day|day.?time", name):
+            return re.sub(r"(?i)(\bin)?[\W_]*$", "", name[: word.start()]) or heading, found
+    return heading, ""
+
+
+def time_unit(text: str) -> str:
+    """The symbol of a unit that stands with a time, where `m` can only be minutes. "" for any other text."""
+    symbol = _symbol(bare := _bare(text))
+    return next((unit for unit in (symbol, {"m": "min"}.get(bare, symbol.lower())) if unit in _MILLISECONDS), "")
 
 
 def converted_time(number: float, given: str, wanted: str) -> float | None:

@@ -11,13 +11,20 @@ from dataclasses import replace
 from dctmpc import Process
 from dctmpc.io import Document
 from dctmpc.io.cells import tidy
-from dctmpc.io.dates import Order, read_days, read_stamp, time_zone
-from dctmpc.io.log_times import DAY, SERIAL_DAYS, SPREADSHEET_EPOCH, STOPWATCH
-from dctmpc.io.past.times import UNIX_SECONDS, Span
+from dctmpc.io.dates import (
+    DAY,
+    SERIAL_DAYS,
+    SPREADSHEET_EPOCH,
+    STOPWATCH,
+    UNIX_SECONDS,
+    Order,
+    read_days,
+    read_stamp,
+    time_zone,
+)
+from dctmpc.io.log_times import EITHER_ORDER, NO_UNIT, Span
 from dctmpc.io.units import converted_time, is_duration, time_in
 from orchestrator.fitting.batch_keys import BatchSettings
-
-EITHER_ORDER = "may have the day or the month first. Set `dates` to day-first or month-first, or write the year first."
 
 
 def spans(keys: BatchSettings, process: Process, document: Document, at: tuple[str, int]) -> list[Span]:
@@ -46,8 +53,9 @@ def _moments(text: str, order: Order | None, *, strict: bool = False) -> dict[Or
     with suppress(ValueError):
         if SERIAL_DAYS[0] < (number := float(text.replace(",", "."))) < SERIAL_DAYS[1]:
             return {"day-first": SPREADSHEET_EPOCH + dt.timedelta(seconds=round(number * DAY))}
-        if UNIX_SECONDS[0] < number < UNIX_SECONDS[1]:
-            return {"day-first": dt.datetime.fromtimestamp(number, dt.UTC)}
+        for seconds in (number, number / 1000):
+            if UNIX_SECONDS[0] < seconds < UNIX_SECONDS[1]:
+                return {"day-first": dt.datetime.fromtimestamp(seconds, dt.UTC)}
     days, time = read_stamp(tidy(text)) or (read_days(tidy(text)), dt.time())
     if order and (order in days or strict):
         days = {order: days[order]} if order in days else {}
@@ -82,5 +90,5 @@ def _until(until: float | str | None, span: Span, order: Order | None) -> float:
     else:
         raise ValueError("is not a time. Write the time since the start as one number, as in 5.8 or 350 min.")
     if time is None:
-        raise ValueError("cannot be converted to the process's time. Give that a `time_unit`: s, min, h or d.")
+        raise ValueError(NO_UNIT)
     return time

@@ -10,12 +10,12 @@ from pathlib import Path
 from dctmpc import BUILTIN_PROCESSES, Process, Uncertainty, builtin_process, load_process
 from dctmpc.calibration.batches import Batch
 from dctmpc.io import Document, KeyPath, Spelling, read_yaml, suggest, validate
-from dctmpc.io.past.logs import PastLogs
 from dctmpc.process.builtin import builtin_file
 from dctmpc.process.uncertainty import with_sensors
 from orchestrator.fitting.batch_keys import BatchesSettings, BatchSettings
 from orchestrator.fitting.batch_logs import LoggedBatch
 from orchestrator.fitting.folders import Errors, StoredBatches, errors_of, larger
+from orchestrator.fitting.log_files import LogFiles
 
 
 @dataclass(frozen=True)
@@ -98,14 +98,14 @@ def read_batches(
     if problems := list(settings.problems(process)):
         raise document.error(problems)
     listed, given = [_in_full(keys, settings, folder) for keys in settings.batches], settings.uncertainty()
-    batches, remarks, errors, reader = list[Batch](), list[str](), Errors(), PastLogs()
+    batches, remarks, errors, reader = list[Batch](), list[str](), Errors(), LogFiles()
     for number, keys in enumerate(listed):
         if keys.folder:
             stored = StoredBatches(keys, process, document, ("batches", number))
             batches += stored.read(given)
             remarks, errors = remarks + stored.remarks, larger(errors, stored.errors)
         else:
-            logged = LoggedBatch(keys, process, document, ("batches", number))
+            logged = LoggedBatch(keys, process, document, ("batches", number), errors_of(given))
             batches.append(logged.read(reader, running=running))
             remarks += logged.remarks
             reader.keep_only(log.file for later in listed[number + 1 :] for log in later.logs)

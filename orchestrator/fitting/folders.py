@@ -11,7 +11,7 @@ from dctmpc import InputError, Process, State, Uncertainty
 from dctmpc.arrays import Array
 from dctmpc.calibration.batches import Batch, Series
 from dctmpc.io import Document, same_unit, suggest
-from dctmpc.io.past.logs import SHOWN
+from dctmpc.io.flaws import SHOWN
 from dctmpc.io.units import converted_time
 from dctmpc.process.sensors import opened, side_of, true_values
 from orchestrator.fitting.batch_keys import BatchSettings, as_bounds

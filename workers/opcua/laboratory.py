@@ -23,7 +23,13 @@ class SimulatedAssayFile:
 
     def __init__(self, logs: Sequence[LogSettings]) -> None:
         self._path, self._is_workbook = Path(logs[0].file), logs[0].is_workbook
-        self._header = [*dict.fromkeys(heading for log in logs for heading in log.headings), SIMULATED]
+        headings = dict.fromkeys(heading for log in logs for heading in log.headings)
+        width = max((heading for heading in headings if isinstance(heading, int)), default=0)
+        self._columns = [*range(1, width + 1), *(heading for heading in headings if heading not in range(1, width + 1))]
+        self._header = [
+            *(f"column {one}" if one in range(1, width + 1) else str(one) for one in self._columns),
+            SIMULATED,
+        ]
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._path.unlink(missing_ok=True)
@@ -37,25 +43,26 @@ class SimulatedAssayFile:
         """Whether nothing would be lost that anyone else has written."""
         try:
             empty = not path.exists() or not path.stat().st_size
-            return empty or any(SIMULATED in next(sheet.rows, (0, []))[1] for sheet in read_sheets(path))
+            return empty or any(SIMULATED in next(sheet.rows(), (0, []))[1] for sheet in read_sheets(path))
         except (InputError, OSError):
             return False
 
     def add(self, log: LogSettings, process: Process, results: Mapping[str, tuple[int, float]]) -> None:
         """`results` has the step at which each sample was drawn, and its value. Those of one step share a row."""
-        by_step: dict[int, dict[str, str | float]] = defaultdict(dict)
+        by_step: dict[int, dict[str | int, str | float]] = defaultdict(dict)
         for name, source in log.sources.items():
             step, value = results[name]
             if not math.isnan(value):
                 by_step[step][source.column] = (value - source.offset) / source.scale
-        unit, heading = log.time_unit or heading_unit(log.time_headings[-1])[1], log.time_headings[-1]
+        unit, heading = log.time_unit or heading_unit(str(log.time_headings[-1]))[1], log.time_headings[-1]
         for step, cells in by_step.items():
             time = step * process.sample_time
             cells[heading] = float(f"{(unit and converted_time(time, process.time_unit, unit)) or time:.12g}")
-            if log.select:
-                cells[log.select.column] = log.select.value
+            cells |= {select.column: select.value for select in log.selections}
         if by_step:
-            self._append(log, [[cells.get(heading, "") for heading in self._header] for cells in by_step.values()])
+            self._append(
+                log, [[cells.get(heading, "") for heading in (*self._columns, SIMULATED)] for cells in by_step.values()]
+            )
 
     def _append(self, log: LogSettings, rows: list[list[str | float]]) -> None:
         if self._is_workbook:

@@ -45,7 +45,9 @@ class Sampler:
             doubted = rows.doubted_samples(event["row"] for event in past)
             steps = dict(zip(self._process.signal_names, self._sensors.every + self._sensors.delay, strict=True))
             expected = {name: int(steps[name]) for name in self._plant.assays.columns}
-            self._feed = AssayFeed(self._process, self._plant, origin, given, said, doubted, expected)
+            pairs = zip(self._sensors.bound.tolist(), self._sensors.relative.tolist(), strict=True)
+            errors = dict(zip(self._process.signal_names, pairs, strict=True))
+            self._feed = AssayFeed(self._process, self._plant, origin, given, said, doubted, expected, errors)
             self._feed.watch.await_first(min(_FIRST_LOOK * self._plant.deadline, 1))
 
     def take(self, step: int, *, sensors: bool = True) -> Samples:

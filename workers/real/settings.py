@@ -13,7 +13,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from dctmpc import Process
 from dctmpc.io import Problem, unknown_keys
-from dctmpc.io.log_settings import LogSettings
+from dctmpc.io.log_settings import AssaySettings
 from workers.plant_settings import PlantSettings
 from workers.real.actuators import Owners, whole_of
 
@@ -35,7 +35,7 @@ class RealPlantSettings(PlantSettings):
     settle_seconds: Annotated[float, Field(gt=0, le=3600)] | None = None
     max_uncovered_steps: PositiveInt = 5
     max_gap_steps: PositiveInt = 10
-    assays: LogSettings | None = None
+    assays: AssaySettings | None = None
     notify: tuple[str, ...] = ()
 
     @field_validator("notify", mode="before")

@@ -1,4 +1,4 @@
-"""Logs as people, instruments and spreadsheets write them."""
+"""Logs that are still growing, as people, instruments and spreadsheets write them."""
 
 import csv
 import datetime as dt
@@ -11,36 +11,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dctmpc import InputError
-from dctmpc.io.log import read_log
-from dctmpc.io.log_settings import LogSettings
-from dctmpc.io.log_times import BatchClock
+from tests.dctmpc.io.logs import FORMS, complaints, live, pairs
 
 BERLIN = ZoneInfo("Europe/Berlin")
 START = dt.datetime(2031, 3, 4, 9, 0, tzinfo=BERLIN)
-FORMS = [
-    "%Y-%m-%d %H:%M",
-    "%Y-%m-%dT%H:%M:%S%z",
-    "%Y/%m/%d %H:%M:%S.%f",
-    "%d.%m.%Y %H:%M",
-    "%d/%m/%y %H:%M:%S",
-    "%m/%d/%Y %I:%M %p",
-    "%d-%b-%Y %H:%M",
-    "%a, %B %d, %Y at %I:%M%p",
-]
 
 
-def read(content, start=START, hours=48, speed=1, **keys):
-    keys = {"file": "log.csv", "time": "t", "columns": {"X": "x"}, "time_zone": "Europe/Berlin"} | keys
-    raw = content.encode() if isinstance(content, str) else content
-    return read_log(LogSettings(**keys), BatchClock(start.timestamp(), hours, "h", 3600 / speed), raw)
-
-
-def pairs(log):
-    return [(entry.time, entry.value) for entry in log.entries]
-
-
-def complaints(log):
-    return "\n".join(flaw.text for flaw in log.flaws)
+def read(content, start=START, **keys):
+    return live(content, start, **{"time_zone": "Europe/Berlin"} | keys)
 
 
 @settings(derandomize=True, deadline=None, max_examples=120)
@@ -67,11 +45,12 @@ def test_any_locale_reads_back(day, rows, form, separator, mark, encoding, title
     csv.writer(text := io.StringIO(), delimiter=separator).writerows([*title, ["t", "by", "x (µg/L)"], *cells])
     log = read(text.getvalue().encode(encoding), start, columns={"X": "x (µg/L)"}, time_zone="UTC")
     assert not log.flaws
-    assert pairs(log) == [pytest.approx((m / 60, value / 100), abs=1e-6) for m, value in rows if value is not None]
+    given = sorted(((m / 60, value / 100) for m, value in rows if value is not None), key=lambda pair: pair[0])
+    assert pairs(log) == [pytest.approx(pair, abs=1e-6) for pair in given]
 
 
 @settings(derandomize=True, deadline=None, max_examples=200)
-@given(st.binary(max_size=20).filter(lambda raw: b"\0" not in raw) | st.text('x,;"\t 0129.e-:/T+<', max_size=24))
+@given(st.binary(max_size=20) | st.text('x,;"\t 0129.e-:/T+<', max_size=24))
 def test_no_row_spoils_another(junk):
     junk = junk.encode() if isinstance(junk, str) else junk
     log = read(b"t,x\n1,2.5\n" + junk + b"\n3,4.5\n")
@@ -122,7 +101,7 @@ def test_without_a_zone_a_date_is_in_local_time():
         (",7", {}, "t: is empty"),
         ("1,7 g/L", {}, "x: '7 g/L' is not a number"),
         ("1,1e999", {}, "is not a number"),
-        ("1,<0.1", {}, "'<0.1' is a limit and not a number"),
+        ("1,<LOD", {}, "'<LOD' is a limit and not a number"),
         ("1,3,71", {}, "has more cells than the header. Write decimals with a point"),
         ("1;3.71", {}, "is all in one cell"),
         ('1,"3', {}, "has a quote that is not closed"),
@@ -164,8 +143,8 @@ def test_the_file_may_state_the_unit_of_its_times(header):
 
 def test_a_missing_heading_gets_the_nearest_and_costs_only_its_own_column():
     log = read("t,x,glucose (g/L)\n1,2,3\n", columns={"X": "x", "S": "glucose"})
-    assert (log.names, pairs(log)) == (["X"], [(1, 2)])
-    assert "line 1: has no column 'glucose'. Did you mean glucose (g/L)?" in complaints(log)
+    assert ([*log.readings], pairs(log)) == (["X"], [(1, 2)])
+    assert "line 1: has no column 'glucose'. Did you mean glucose (g/L)?" in log.table.lacking["S"]
     with pytest.raises(InputError, match=r"has no column 'drawn'\. Did you mean drwan"):
         read("drwan,x\n1,2\n", time="drawn")
 
@@ -181,7 +160,7 @@ def test_a_workbooks_own_dates_times_and_errors():
     with pytest.raises(InputError, match=r"each hold a table\. Name one as `sheet`"):
         read(saved.getvalue())
     log = read(saved.getvalue(), hours=12, sheet="R2")
-    assert pairs(log) == [(3, 1), (26, 2), (1.5, 3), (4, 4.5)]
-    assert [flaw.line for flaw in log.flaws] == [6, 7, 9]
+    assert pairs(log) == [(1.5, 3), (3, 1), (4, 4.5), (26, 2)]
+    assert sorted(flaw.line for flaw in log.flaws) == [6, 7, 9]
     with pytest.raises(InputError, match="is damaged"):
         read(saved.getvalue()[:-100], sheet="R2")

@@ -12,8 +12,8 @@ import pytest
 
 from dctmpc import InputError
 from dctmpc.io import dump_yaml
-from dctmpc.io.past import files
 from dctmpc.process.builtin import builtin_file
+from orchestrator.fitting import log_files as files
 from orchestrator.fitting.batches import load_batches
 from orchestrator.store import Store, read_parquet
 from orchestrator.store.files import write_parquet

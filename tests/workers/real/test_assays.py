@@ -4,17 +4,18 @@ import datetime as dt
 import errno
 import math
 import os
+import threading
 import time
 from pathlib import Path
 
 import pytest
 
 from dctmpc import Assay
-from dctmpc.io.log import read_log
+from dctmpc.io import log_cells, sheets
 from tests.workers.real.bench import assayed, first_run
 from tests.workers.real.pumps import Pump
 from workers.real import log_watch
-from workers.real.assays import AssayFeed, Delivery, batch_clock
+from workers.real.assays import AssayFeed, Delivery, batch_span
 from workers.real.journal import standing_faults
 from workers.real.sampling import Sampler
 from workers.rows import doubted_samples, standing_assays
@@ -26,10 +27,12 @@ WITHDRAWN = "withdrawn"
 class Laboratory:
     """A feed whose batch is at step 10. Only the test says whether a version of the file has lasted."""
 
-    def __init__(self, campaign, file):
-        spec, self.file = first_run(assayed(campaign, file)), file
-        self.origin = time.time() - 10 * spec.reactor.settings.plant.step_seconds
-        self.feed = AssayFeed(spec.process, spec.reactor.settings.plant, self.origin, [], [])
+    def __init__(self, campaign, file, origin=None, given=(), **keys):
+        spec, self.file = first_run(assayed(campaign, file, **keys)), file
+        self.origin = origin or time.time() - 10 * spec.reactor.settings.plant.step_seconds
+        self.feed = AssayFeed(
+            spec.process, spec.reactor.settings.plant, self.origin, given, [], errors={"level": (0.01, 0)}
+        )
 
     def step(self, text=None, *, lasted=False, step=10):
         """What the controller gets, as times and values, once the file holds `text`."""
@@ -40,13 +43,107 @@ class Laboratory:
             assert time.monotonic() < changed + 60, "the file was never read"
             time.sleep(0.002)
         assays, self.news, self.faults = self.feed.deliver(step)
-        return [(drawn, WITHDRAWN if math.isnan(value) else value) for _, drawn, value in assays]
+        return [(drawn, WITHDRAWN if math.isnan(value) else value, *side) for _, drawn, value, *side in assays]
 
 
 @pytest.fixture
 def lab(basin, tmp_path):
     yield (laboratory := Laboratory(basin(steps=10_000, step_seconds=0.05), tmp_path / "lab.csv"))
     laboratory.feed.watch.close()
+
+
+@pytest.fixture
+def labs(basin, tmp_path):
+    """Makes laboratories with other keys, for a batch of 28 hours that began at 08:00."""
+    made, origin = [], dt.datetime(2021, 3, 25, 8, tzinfo=dt.UTC).timestamp()
+
+    def make(**keys):
+        campaign = basin(steps=28, step_seconds=3600)
+        (process := Path(campaign["process"])).write_text(
+            "time_unit: h\n" + process.read_text().removeprefix("time_unit: h\n")
+        )
+        made.append(Laboratory(campaign, tmp_path / "lab.csv", origin, time_zone="UTC", **keys))
+        made[-1].feed.watch._interval = 0.01
+        made[-1].feed.watch._start()
+        return made[-1]
+
+    yield make
+    for laboratory in made:
+        laboratory.feed.watch.close()
+
+
+def test_a_limit_is_given_as_one(labs):
+    lab = labs(columns={"level": {"column": "level", "scale": -2}})
+    assert lab.step(HEADER + "1,<0.01\n2,>=5\n3,0.01\n") == [(1, -0.02, "above"), (2, -10, "below"), (3, -0.02)]
+    assert lab.news == lab.faults == []
+    assert lab.step(HEADER + "1,0.01\n2,>=5\n3,0.01\n") == [(1, WITHDRAWN), (1, -0.02)]
+
+
+def test_a_new_row_that_would_change_the_meaning_of_earlier_times_is_a_fault_also_after_a_resume(labs):
+    lab, whole = labs(), HEADER + "2:30,1\n12:30,2\n26:30,3\n"
+    assert lab.step(HEADER + "2:30,1\n12:30,2\n", step=27) == [(4.5, 2), (18.5, 1)]
+    for feed in (lab, labs(given=[Assay("level", 4.5, 2), Assay("level", 18.5, 1)])):
+        assert feed.step(whole, lasted=True, step=27) == []
+        (fault,) = feed.faults
+        assert "line 4: drawn: '26:30'" in fault
+        assert "`time_unit`" in fault
+    stated = [(4.5, WITHDRAWN), (18.5, WITHDRAWN), (2.5, 1), (12.5, 2), (26.5, 3)]
+    assert (lab.step(whole.replace("drawn", "drawn (h)"), step=27), lab.faults) == (stated, [])
+    fresh = labs()
+    assert fresh.step(whole, step=27) == stated[2:]
+    assert fresh.step(HEADER + "2:30,1\n12:30,2\n", lasted=True, step=27) == [(26.5, WITHDRAWN)]
+
+
+def test_a_result_keeps_the_time_with_which_it_was_given(labs):
+    assert labs(given=[Assay("level", 1.5 + 1e-10, 2)]).step(HEADER + "2021-03-25 09:30,2\n", lasted=True) == []
+
+
+def test_a_rotated_file_gets_a_warning_unless_its_results_are_kept(labs):
+    plain, keeping = labs(), labs(keep_results=True)
+    assert plain.step(HEADER + "1,2.1\n2,2.2\n") == keeping.step() == [(1, 2.1), (2, 2.2)]
+    assert plain.step(HEADER, lasted=True) == [(1, WITHDRAWN), (2, WITHDRAWN)]
+    (warning,) = plain.news
+    assert "2 results up to 2 h are no longer there" in warning
+    assert "`keep_results: true`" in warning
+    assert keeping.step(lasted=True) == keeping.news == []
+    assert keeping.step(HEADER + "3,2.2\n", lasted=True) == [(3, 2.2)]
+    assert keeping.step(HEADER + "3,2.3\n", lasted=True) == [(3, WITHDRAWN), (3, 2.3)]
+
+
+def test_rows_of_two_channels_are_a_fault_that_names_the_column(lab):
+    lab.step("drawn,channel,level\n1,a,2.1\n1,b,70\n")
+    assert "Add 'channel' to `select`" in lab.faults[0]
+
+
+def test_a_slow_parse_is_no_hung_drive_and_only_one_runs(lab, monkeypatch):
+    lab.step(HEADER + "1,2.1\n")
+    begun, finish, calls, read_sheets = threading.Event(), threading.Event(), [], log_watch.read_sheets
+
+    def slowly(*arguments):
+        calls.append(begun.set())
+        finish.wait(60)
+        return read_sheets(*arguments)
+
+    monkeypatch.setattr(log_watch, "read_sheets", slowly)
+    (new := lab.file.with_name("new")).write_text(HEADER + "1,2.1\n2,2.2\n")
+    new.replace(lab.file)
+    assert begun.wait(60)
+    with monkeypatch.context() as patch:
+        patch.setattr(lab.feed.watch, "_patience", 0)
+        assert [lab.feed.deliver(10) for _ in range(9)] == [([], [], [])] * 9
+    finish.set()
+    assert lab.step() == [(2, 2.2)]
+    assert (len(calls), len(lab.feed.watch._threads)) == (1, 1)
+
+
+def test_of_a_long_file_only_what_has_changed_is_parsed_again(lab):
+    earlier = HEADER + "".join(f"-{hours},2,{' ' * 90}\n" for hours in range(1, 40_000))
+    lab.step(earlier + "1,2.1\n")
+    before = [stage.cache_info().misses for stage in (sheets._cut, log_cells._read)]
+    with lab.file.open("a") as file:
+        file.write("2,2.2\n")
+    assert lab.step() == [(2, 2.2)]
+    assert [stage.cache_info().misses - 1 for stage in (sheets._cut, log_cells._read)] == before
 
 
 def test_each_result_is_given_once_and_not_before_it_was_drawn(lab):
@@ -128,7 +225,7 @@ def test_remarks_are_made_once_and_faults_stand_until_they_are_corrected(lab):
     lab.step()
     assert "does not exist yet" in lab.news[0]
     assert lab.faults == []
-    assert lab.step(HEADER + "-2,1\n-1,1\n1,<0.1\n9000,2\n2,2.2\n") == [(2, 2.2)]
+    assert lab.step(HEADER + "-2,1\n-1,1\n1,<LOD\n9000,2\n2,2.2\n") == [(2, 2.2)]
     for said, part in zip(
         lab.news, ["5: is drawn in the future", "2: this row and 1 more", "4: level: '<"], strict=True
     ):
@@ -149,8 +246,11 @@ def test_a_sample_from_just_before_the_start_is_of_step_0_and_earlier_ones_are_r
 def test_a_time_of_day_may_be_just_before_the_start(basin, tmp_path):
     spec = first_run(assayed(basin(step_seconds=900), tmp_path / "lab.csv", time_zone="UTC"))
     plant, origin = spec.reactor.settings.plant, dt.datetime(2031, 3, 25, 14, 30, tzinfo=dt.UTC).timestamp()
-    log = read_log(plant.assays, batch_clock(spec.process, plant, origin), b"drawn,level\n14:25,2\n")
-    assert [entry.time for entry in log.entries] == [pytest.approx(-1 / 3)]
+    (tmp_path / "lab.csv").write_text("drawn,level\n14:25,2\n")
+    watch = log_watch.LogWatch(plant.assays, batch_span(spec.process, plant, origin), 60)
+    watch.await_first(60)
+    watch.close()
+    assert watch.latest().log.readings["level"].time == pytest.approx([-1 / 3])
 
 
 def test_a_result_that_is_set_aside_is_a_fault_until_its_row_is_corrected(lab):
