@@ -20,12 +20,14 @@ def decoded(raw: bytes) -> tuple[str, bool]:
     """A table's text in the first encoding that fits all of it, and whether that is a code page."""
     from bs4.dammit import UnicodeDammit  # slow to import, and most campaigns have no table
 
-    found = UnicodeDammit(raw.removesuffix(b"\x1a"), user_encodings=[json.detect_encoding(raw), "cp1252", "latin-1"])
-    return found.unicode_markup or "", found.original_encoding in ("cp1252", "latin-1")
+    encodings = [json.detect_encoding(raw), "cp1252", "latin-1"]
+    found = UnicodeDammit(raw.removesuffix(b"\x1a") or "", user_encodings=encodings)
+    return found.unicode_markup or "", found.original_encoding in encodings[1:]
 
 
 def plain(text: str) -> str:
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def read_bytes(path: Path, max_bytes: int, if_large: str = "Check that it is the right file.") -> bytes:
@@ -46,4 +48,4 @@ def read_bytes(path: Path, max_bytes: int, if_large: str = "Check that it is the
 
 def unfenced(text: str) -> str:
     """With empty lines for the fence around text that was copied from Markdown."""
-    return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text
+    return re.sub(r"(?m)^```\w* *$", "", text) if "`" in text else text

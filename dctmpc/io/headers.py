@@ -91,11 +91,18 @@ def _aligned(sheet: Sheet, headings: Collection[str], first: list[str] | None) -
 
 
 def _under(words: list[re.Match[str]], heads: list[re.Match[str]]) -> list[str]:
-    """A full row of numbers goes in order. Otherwise a cell may be empty, so each word goes to the nearest heading."""
+    """A full row of numbers goes in order. Otherwise a cell may be empty, so each goes to the nearest heading."""
+
+    def gaps(start: int, end: int) -> list[int]:
+        return [max(start, head.start()) - min(end, head.end()) for head in heads]
+
     if not words or (len(words) == len(heads) and all(is_number(word[0]) for word in words[1:])):
         return [word[0] for word in words]
-    cells, counted = [""] * len(heads), words[1:] and words[0][0].isdigit() and words[1].start() < heads[0].end()
-    for word in words[bool(counted) and words[0].end() < heads[0].start() :]:  # as pandas and R print a row's number
-        gaps = [max(word.start(), head.start()) - min(word.end(), head.end()) for head in heads]
-        cells[gaps.index(min(gaps))] += f"  {word[0]}" if is_number(word[0]) else f" {word[0]}"
+    line, cells = words[0].string, [""] * len(heads)
+    for phrase in re.finditer(r"\S+( \S+)*", line):
+        whole = sum(gap < 0 for gap in gaps(*phrase.span())) < 2
+        for part in [phrase] if whole else [word for word in words if phrase.start() <= word.start() < phrase.end()]:
+            place = (own := gaps(*part.span())).index(min(own))
+            numbered = cells[place].strip().isdigit() and words[0].end() < heads[0].start()  # as pandas prints a row
+            cells[place] = ("" if numbered and whole and not place else cells[place]) + " " * (1 + whole) + part[0]
     return cells

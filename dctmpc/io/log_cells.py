@@ -36,7 +36,7 @@ class LogTable(Parts):
         missing = (*MISSING, *(folded(mark) for mark in settings.missing if isinstance(mark, str)))
         self.cells = cells = np.zeros(len(self.which), _record(len(settings.selections), len(settings.columns)))
         for first, end, block in self.sheet.blocks():
-            for number in set(np.unique(which := self.which[first:end]).tolist()) - {NO_ROW}:
+            for number in np.unique((which := self.which[first:end])[which != NO_ROW]):
                 rows, layout = which == number, self.layouts[number]
                 cells[first:end][rows] = _read(block, rows.tobytes(), layout, missing, self.sheet.separator)
         self.rows = np.flatnonzero(np.isin(cells["kind"], (Kind.ROW, Kind.DAMAGED))).astype(np.int32)
@@ -101,5 +101,5 @@ def _read(block: str, rows: bytes, layout: Layout, missing: Sequence[str], separ
     if (single := (ends - starts == 1) & (kind == Kind.ROW)).any():
         alone = matches(lines, r"^\s*\d+,\d+\s*$") & bool(separator)  # a time, with a decimal comma
         kind[single & ~alone & matches(lines, r"\d[;,| ]+[\d.]+\s*$|\d[;,|]")] = Kind.UNCUT
-    found[matches(lines, rf"^\s*# |^[\s\x{{a0}}{BETWEEN}]*$")] = 0
+    found[matches(lines, rf"^(\s*# |[\s\x{{a0}}{BETWEEN}]*$)")] = 0
     return found

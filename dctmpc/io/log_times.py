@@ -176,21 +176,23 @@ class Times:
     def _at(self, rows: Array, days: Array | float) -> Array:
         """The times of these cells on those days, which are two where the clocks change."""
         instants = self._instants(np.multiply(days, DAY, dtype=float) + self._value[rows], self._cells["offset"][rows])
-        return self._snapped(instants - self._start, self._value[rows])
+        return self._snapped(np.subtract(instants, self._start, out=instants), self._value[rows])
 
     def _snapped(self, since: Array, written: Array) -> Array:
         """From seconds since the start. The start's own minute, `written` with no seconds, is the start."""
         close = (since < 0) & (since > -min(60, _ROUNDED_SHARE * self._span.duration * self._pace))
         seconds = np.broadcast_to(written, since.shape)[close]
-        since[close] *= -since[close] >= np.where(seconds % 1 > 0, 0, np.where(seconds % 60 > 0, 1, 60))
-        return since / self._pace + 0.0
+        close[close] = -since[close] < np.where(seconds % 1 > 0, 0, np.where(seconds % 60 > 0, 1, 60))
+        since[close] = 0
+        return np.divide(since, self._pace, out=since)
 
     def _instants(self, wall: Array, offset: Array | float) -> Array:
         """In seconds since 1970, before and after the clocks change, which they do on a half hour."""
-        halves, which = np.unique(np.fmax(wall, 2 * DAY) // 1800 * 1800, return_inverse=True)
+        halves = np.unique(np.fmax(wall, 2 * DAY) // 1800 * 1800)
         written = [EPOCH + dt.timedelta(seconds=half) for half in halves.tolist()]
         zoned = [[moment.replace(tzinfo=self._zone, fold=fold).timestamp() for moment in written] for fold in (0, 1)]
-        np.copyto(shifts := (halves - np.array(zoned))[:, which], offset, where=~np.isnan(offset))
+        shifts = (halves - np.array(zoned))[:, np.searchsorted(halves[1:], wall, "right")]
+        np.copyto(shifts, offset, where=~np.isnan(offset))
         return np.subtract(wall, shifts, out=shifts)
 
     def _ends(self, times: list[Array], rows: Array) -> Array:

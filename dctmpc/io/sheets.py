@@ -108,7 +108,8 @@ def _blocks(text: str) -> Iterator[str]:
     while start < len(text):
         quotes, end = 0, start
         for line_end in itertools.islice(_LINE_END.finditer(text, start + _BLOCK), _LONGEST_CELL):
-            if (quotes := quotes + text.count('"', end, end := line_end.end())) % 2 == 0:
+            part, end = text[end : line_end.end()], line_end.end()
+            if (quotes := quotes + ('"' in part and part.count('"'))) % 2 == 0:
                 break
         yield text[start:end]
         start = end

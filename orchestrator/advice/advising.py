@@ -89,7 +89,7 @@ def _advised(name: str, spec: RunSpec, design: Design, history: History) -> Advi
 
 
 def _remarks(process: Process, history: History, step: int, advised: Decision, taken: Decision) -> Iterator[str]:
-    for signal, time, value in taken.set_aside:
+    for signal, time, value, *_ in taken.set_aside:
         yield f"{signal} = {value:g} at time {time:g} contradicts the model, and was set aside. Check it."
     if step == history.now - 1:
         for name in np.array(process.input_names)[process.boluses & (advised.input != 0) & (taken.input == 0)]:

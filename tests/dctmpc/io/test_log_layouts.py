@@ -119,8 +119,10 @@ LAYOUTS = {
     "aligned left": ("t     note      x\n1     big foam  2.5\n6               3\n26    ok        4.25\n", {}),
     "aligned unevenly": ("t   x\n1 2.5\n  6      3\n26\t4.25\n", {}),
     "aligned words": (
-        "        Time (h) Cell mass\n2031-03-04 10:00       2.5\n"
-        "2031-03-04 15:00         3\n2031-03-05 11:00      4.25\n",
+        (
+            "        Time (h) Cell mass\n2031-03-04 10:00       2.5\n"
+            "2031-03-04 15:00         3\n2031-03-05 11:00      4.25\n"
+        ),
         {"time": "time", "columns": {"X": "Cell mass"}},
     ),
     "printed by pandas": ("     t     x\n0    1  2.50\n1    6  3.00\n2   26  4.25\n", {}),
