@@ -6,7 +6,7 @@ import difflib
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
@@ -160,8 +160,8 @@ def _wrong_value(group: list[ErrorDetails], time_unit: str | None) -> str:
     message = f"expected {' or '.join(wanted)}, but found {_shown(value)}."
     words = [word for e in group if e["type"] == "literal_error" for word in _quoted(e["ctx"]["expected"])]
     kinds = {error["type"] for error in group}
-    if isinstance(value, list) and "too_long" in kinds and sum(type(item) is int for item in value) > 1:
-        return f"{message} Write decimals with a point."
+    if most := next((error["ctx"]["max_length"] for error in group if error["type"] == "too_long"), 0):
+        return _too_long(value, most)
     if isinstance(value, list) and "string_type" in kinds and len(value) == 1:
         return f"{message} YAML reads square brackets as a list. Leave them out, or put quotes around them."
     if not isinstance(value, str):
@@ -177,6 +177,14 @@ def _wrong_value(group: list[ErrorDetails], time_unit: str | None) -> str:
     if kinds.intersection(_NUMERIC) and (remedy := _number_remedy(value, time_unit)):
         return f"{message} {remedy}"
     return message
+
+
+def _too_long(value: Collection[Any], most: int) -> str:
+    """Each decimal comma splits one number of a pair in two."""
+    message = f"has {len(value):,} entries, and may have at most {most:,}."
+    if most == 2 and len(value) <= 4 and sum(type(item) is int for item in value) > 1:
+        return f"{message} Write decimals with a point."
+    return f"{message} Remove {len(value) - most:,}."
 
 
 def _number_remedy(text: str, time_unit: str | None) -> str | None:
@@ -227,5 +235,14 @@ def _quoted(text: str) -> list[str]:
 def _shown(value: Any) -> str:
     if value is None:
         return "nothing"
-    text = str(value).lower() if isinstance(value, bool) else repr(value)
+    text = _as_written(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _as_written(value: Any) -> str:
+    """As in YAML, and not as in Python."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}: {_as_written(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_as_written, value))}]"
+    return "null" if value is None else str(value).lower() if isinstance(value, bool) else repr(value)

@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from dctmpc.io import suggest
-
 MAX_LENGTH, MAX_NESTING = 10_000, 50
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -33,6 +31,9 @@ _OTHER_NAMES = {"ln": "The natural logarithm is `log`.", "pow": "Write a power a
 _OTHER_NAMES |= dict.fromkeys(("if", "if_else", "ifelse", "where", "piecewise", "heaviside", "step"), NO_CONDITIONS)
 _OTHER_NAMES |= {"sign": NO_CONDITIONS, "power": _OTHER_NAMES["pow"], "log2": "Write log(a) / log(2)."}
 _OTHER_NAMES |= dict.fromkeys(("clip", "clamp", "sat"), "Write min(max(a, low), high).")
+_OTHER_NAMES |= dict.fromkeys(
+    ("floor", "ceil", "round", "int", "mod"), "For a value that jumps in time, use `schedules`."
+)
 # Notations from elsewhere. They explain a failure better than the first token that does not fit.
 _FOREIGN = {
     r"(?i)\b(if|then|else)\b|[?<>≤≥]|[=!]=": NO_CONDITIONS,
@@ -77,16 +78,19 @@ def is_name(text: str) -> bool:
     return text.isidentifier() and re.fullmatch(r"\w+", text) is not None
 
 
-def parse_equation(text: str) -> Equation:
-    """Precedence is Python's: a power binds tighter than a sign on its left, and groups to the right."""
+def parse_equation(text: str, declared: Callable[[str], bool] = lambda _: False) -> Equation:
+    """Precedence is Python's: a power binds tighter than a sign on its left, and groups to the right.
+
+    Whether a name is `declared` only decides the remedy, if it is called like a function.
+    """
     if len(text) > MAX_LENGTH:
         raise EquationError(f"is longer than {MAX_LENGTH:,} characters. Split it into `definitions`.")
-    return _Parser(text.translate(_AS_TYPESET).rstrip()).parse()
+    return _Parser(text.translate(_AS_TYPESET).rstrip(), declared).parse()
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self._text = text
+    def __init__(self, text: str, declared: Callable[[str], bool]) -> None:
+        self._text, self._declared = text, declared
         found = [(str(match.lastgroup), match) for match in _TOKEN.finditer(text)]
         self._tokens = [_Token("end", "", len(text) + 1)]  # the next one is last
         self._tokens += [_Token(kind, match[kind], match.start(kind) + 1) for kind, match in reversed(found)]
@@ -143,8 +147,11 @@ class _Parser:
 
     def _call(self, name: str, depth: int) -> None:
         if name not in FUNCTIONS:
-            remedy = _OTHER_NAMES.get(name.lower()) or f"{suggest(name, FUNCTIONS)} To multiply, write `{name} * (`."
-            if [token.text for token in self._tokens[-3:]] == [")", "t", "("] and name.lower() not in _OTHER_NAMES:
+            if not self._declared(name):
+                remedy = _OTHER_NAMES.get(name.lower(), f"The functions are {', '.join(FUNCTIONS)}.")
+            elif [token.text for token in self._tokens[-3:]] != [")", "t", "("]:
+                remedy = f"To multiply, write `{name} * (`."
+            else:
                 remedy = f"Write `{name}` without `(t)`."
             raise EquationError(f"`{name}` is not a function. {remedy}")
         self._expect("(")

@@ -86,7 +86,7 @@ class Scope:
 
     def parse(self, text: str) -> Equation:
         """With each name spelt as it was declared."""
-        items = parse_equation(text).items
+        items = parse_equation(text, lambda name: self.knows(self._spelling.name(name))).items
         return Equation(tuple(self._spelling.name(item) if isinstance(item, str) else item for item in items))
 
     def knows(self, name: str) -> bool:

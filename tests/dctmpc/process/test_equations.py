@@ -86,4 +86,4 @@ def test_precedence(text, value):
 )
 def test_errors_say_what_to_do(text, message):
     with pytest.raises(EquationError, match=message):
-        parse_equation(text)
+        parse_equation(text, VALUES.__contains__)

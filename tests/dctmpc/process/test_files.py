@@ -24,6 +24,9 @@ objective:
 """
 
 
+TOO_MANY = "".join(f"  d{n}: 1\n" for n in range(1000))
+
+
 @pytest.fixture
 def load(tmp_path):
     def edited(old="", new="", encoding="utf-8"):
@@ -201,3 +204,35 @@ def test_definitions_that_double_at_each_level_stay_small(load):
 @pytest.mark.parametrize("name", BUILTIN_PROCESSES)
 def test_each_built_in_process_loads(name):
     assert builtin_process(name).name == name
+
+
+@pytest.mark.parametrize(
+    ("call", "remedy"),
+    [
+        ("floor(t)", "For a value that jumps in time, use `schedules`."),
+        ("erf(t)", "The functions are exp, log, log10, sqrt, tanh, sin, cos, tan, atan, abs, min, max."),
+        ("asin(S)", "The functions are exp, log, log10, sqrt, tanh, sin, cos, tan, atan, abs, min, max."),
+        ("K(t)", "Write `K` without `(t)`."),
+        ("limited(1 - S)", "To multiply, write `limited * (`."),
+    ],
+)
+def test_only_a_declared_name_is_taken_for_a_value_when_it_is_called(load, call, remedy):
+    with pytest.raises(InputError) as refusal:
+        load("k * limited", f"k * {call}")
+    assert str(refusal.value).endswith(f"`{call.partition('(')[0]}` is not a function. {remedy}")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("  rate:", f"{TOO_MANY}  rate:", "definitions: has 1,002 entries, and may have at most 1,000. Remove 2."),
+        ("  S: F", f"{TOO_MANY}  S: F", "derivatives: has 1,002 entries, and may have at most 1,000. Remove 2."),
+        ("[0.4, 0.6]", "[1, 2, 3, 4, 5]", "bounds: has 5 entries, and may have at most 2. Remove 3."),
+        ("steps: 20", "steps: {a: [true, null]}", "expected a whole number, but found {a: [true, null]}."),
+    ],
+    ids=["definitions", "derivatives", "a list", "the wrong kind"],
+)
+def test_no_mapping_or_list_is_shown_as_python(load, old, new, message):
+    with pytest.raises(InputError) as refusal:
+        load(old, new)
+    assert str(refusal.value).endswith(message)
