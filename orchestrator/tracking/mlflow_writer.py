@@ -2,7 +2,7 @@
 
 It follows the store until its standard input closes, catches up, and closes every run that it opened. It outlives
 an orchestrator that is killed, so even then no run stays RUNNING. Once every result is logged, it writes the number of
-runs whose curves are left to the descriptor PIPE.
+runs whose curves are left to the descriptor PIPE. If the store is refused to the end, it writes the reason.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
+from dctmpc import InputError
 from orchestrator.store import Store
 from orchestrator.tracking.attachments import attach_report
 from orchestrator.tracking.database import prepare_database, relocate_artifacts
@@ -41,10 +42,12 @@ def keep_mirrored(
     hurried: threading.Event,
     comparable: Callable[[int], None] = lambda _: None,
     locks: Sequence[int] = (),
+    refused: Callable[[str], None] = lambda _: None,
 ) -> bool:
     """Mirror the store until `released`. Returns whether MLflow ended up complete.
 
-    `comparable` is as for a `Dispatcher`, and `locks` as for a `WriterPool`.
+    `comparable` is as for a `Dispatcher`, and `locks` as for a `WriterPool`. `refused` is told why the store cannot be
+    opened, if only its user can mend that.
     """
     gc.disable()  # or each collection walks all of MLflow's modules
     from orchestrator.tracking.dispatch import Dispatcher
@@ -67,8 +70,11 @@ def keep_mirrored(
                 if last and ((complete := dispatcher.close()) or hurried.is_set()):
                     return complete
                 pause = POLL_SECONDS
-            except Exception:
+            except Exception as error:
                 _log.exception("Logging to MLflow failed")
+                if last and dispatcher is None and isinstance(error, InputError):
+                    refused(str(error))
+                    return False
                 pause = min(2 * pause, MAX_PAUSE_SECONDS)
             attempts -= last and not (dispatcher and dispatcher.done > done)
             released.wait(pause)
@@ -83,9 +89,9 @@ def main() -> int:
         hurried.set()
         released.set()
 
-    def comparable(curves: int) -> None:
+    def tell(news: int | str) -> None:
         with suppress(BrokenPipeError):  # the orchestrator was killed
-            os.write(int(sys.argv[2]), str(curves).encode())
+            os.write(int(sys.argv[2]), str(news).encode(errors="replace"))
 
     # From a thread, since a handler could interrupt this one while it holds an event's lock.
     signal.signal(signal.SIGTERM, lambda *_: threading.Thread(target=hurry).start())
@@ -94,7 +100,7 @@ def main() -> int:
     with store.tracking_lock.held(
         patience=math.inf
     ) as lock:  # the writer of a killed orchestrator may still be at work
-        code = 0 if keep_mirrored(store, uri, released, hurried, comparable, [lock]) else 1
+        code = 0 if keep_mirrored(store, uri, released, hurried, tell, [lock], tell) else 1
         if code and not (store.cursor(None) or {}).get("problem"):  # MLflow was not reached
             return code
         for number in (signal.SIGTERM, signal.SIGALRM):

@@ -16,7 +16,7 @@ from dctmpc import InputError
 from orchestrator.children import start_child
 from orchestrator.signals import StopSignals
 from orchestrator.store import Store
-from orchestrator.tracking.database import relocate_artifacts
+from orchestrator.tracking.database import relocate_artifacts, upgrade_own
 from orchestrator.tracking.uri import OFFLINE, OWN_URI
 
 HOST = "127.0.0.1"
@@ -59,6 +59,7 @@ def serve_ui(store: Store, port: int | None, announce: Callable[[str], None]) ->
         raise InputError(f"{store.folder}: has no mlflow.db. Build it with `dctmpc sync`.")
     else:
         relocate_artifacts(store)
+    upgrade_own(store.mlflow_file)
     port = _choose_port(port)
     arguments = ["--backend-store-uri", OWN_URI, "--host", HOST, "--port", str(port), "--workers", "1"]
     with StopSignals() as signals:

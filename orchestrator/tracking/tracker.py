@@ -19,6 +19,7 @@ from orchestrator.tracking.uri import IMPATIENT, OFFLINE, URI_VARIABLE, may_need
 
 _HURRY_SECONDS = 10
 _MANY_RUNS = 20
+_LONGEST_NEWS = 4096  # bytes
 
 
 class Tracker:
@@ -50,7 +51,8 @@ class Tracker:
     def finish(self, hurry: Callable[[], bool], say: Callable[[str], None] = lambda _: None) -> float:
         """Wait until the writer has caught up or, once `hurry` is true, until it has closed its open runs.
 
-        `say` is told when MLflow has every run's results, if many runs' curves are still to come.
+        `say` is told when MLflow has every run's results, if many runs' curves are still to come, and why a
+        store was refused.
         Returns the CPU seconds that the writer and its pool used in their whole lives.
         """
         before = _children_cpu()
@@ -60,16 +62,23 @@ class Tracker:
         release(self._writer)
         while self._writer.poll() is None and not hurry():
             time.sleep(0.1)  # `wait` would poll far more often, at a cost that shows in a large campaign
-            if (curves := int(self._news.read(20) or 0)) >= _MANY_RUNS:
-                say(
-                    f"MLflow has every run's parameters, results and status. The curves of {curves} runs follow, "
-                    "and `dctmpc sync` can finish them if you stop this."
-                )
+            self._pass_on(say)
+        self._pass_on(say)
         self._writer.terminate()
         with suppress(subprocess.TimeoutExpired):
             self._writer.wait(_HURRY_SECONDS)
         self.abandon()
         return _children_cpu() - before
+
+    def _pass_on(self, say: Callable[[str], None]) -> None:
+        news = (self._news.read(_LONGEST_NEWS) or b"0").decode(errors="replace")
+        if not news.isdecimal():
+            say(news)
+        elif (curves := int(news)) >= _MANY_RUNS:
+            say(
+                f"MLflow has every run's parameters, results and status. The curves of {curves} runs follow, "
+                "and `dctmpc sync` can finish them if you stop this."
+            )
 
     @property
     def succeeded(self) -> bool:
