@@ -21,6 +21,7 @@ from dctmpc.control.tube_controller import Observed, TubeController
 from dctmpc.control.wording import mismatch_text
 from dctmpc.estimation.filtering import Sample
 from dctmpc.estimation.history import Seen
+from dctmpc.estimation.inquiry import Trials
 from dctmpc.estimation.observer import Knowledge
 from dctmpc.planning.planner import Planner
 from dctmpc.process.sensors import AnyAssay, side_of
@@ -53,15 +54,16 @@ class AdaptingController(TubeController):
         log = [Seen(step, np.array(self._process.rest_input), start, []) for step in range(2)]
         self._explainer.explain(log, self._prover.step.system.nominal_theta)
 
-    def observed(self, state: TubeState, measurement: Array, assays: list[AnyAssay]) -> Observed:
+    def observed(self, state: TubeState, measurement: Array, assays: list[AnyAssay], trials: Trials) -> Observed:
         last = state.adaptation or Adaptation([])
         last, measurement, assays = self._unstuck(last, measurement, assays)
-        knowledge = TubeController.observed(self._in_force(last), state, measurement, assays).knowledge
+        knowledge = TubeController.observed(self._in_force(last), state, measurement, assays, trials).knowledge
         found = last._replace(log=self._log(last.log, knowledge, assays))
         found = found._replace(contradictions=last.contradictions + knowledge.contradiction)
         # One contradiction is never enough, so a plant that obeys its model is not even looked at.
-        if last.widened is not None or knowledge.falsified or (knowledge.strikes and found.contradictions > 1):
-            found, knowledge = self._reviewed(found, knowledge)
+        suspect = last.tried is not None or (knowledge.strikes and found.contradictions > 1)
+        if (last.widened is not None or knowledge.falsified or suspect) and not knowledge.inquiry:
+            found, knowledge = self._reviewed(found, knowledge, trials)
         if _raised(last, found):
             state = replace(state, backup=None, kept=None)
         return Observed(replace(state, adaptation=found), knowledge, measurement)
@@ -103,9 +105,10 @@ class AdaptingController(TubeController):
         first = log[start := max(breaks, default=0)]
         return [first._replace(last_input=np.nan_to_num(first.last_input)), *log[start + 1 :]]
 
-    def _reviewed(self, last: Adaptation, knowledge: Knowledge) -> tuple[Adaptation, Knowledge]:
+    def _reviewed(self, last: Adaptation, knowledge: Knowledge, trials: Trials) -> tuple[Adaptation, Knowledge]:
         """With the model that the log calls for, and what is known under it."""
         theta, log, refuted = knowledge.now.middle[: len(self._process.parameters)], last.log, last.widened is not None
+        tried, last = list(last.tried or ()), last._replace(tried=None)
         if len(log) < _FEWEST or not (found := self._explainer.explain(log, theta)):
             return last, knowledge
         aside, stuck = list[Sample](), list(last.stuck)
@@ -113,7 +116,9 @@ class AdaptingController(TubeController):
             other = self._explainer.explain(log, theta, aside + run)
             if other and self._cost(other) < self._cost(found) / 2:
                 found, aside, stuck = other, aside + run, [*stuck, run[0]]
-        if not (refuted or aside or knowledge.falsified or self._refutes(found, last, theta)):
+        if not (refuted or aside or knowledge.falsified or self._refutes(found, last, theta, tried, trials)):
+            if trials.cut:
+                return last._replace(tried=tried), knowledge
             wild = knowledge.contradiction and any(sample in found.wild for sample in knowledge.blamed)
             return last._replace(contradictions=last.contradictions - (wild and last.contradictions > 1)), knowledge
 
@@ -141,12 +146,21 @@ class AdaptingController(TubeController):
         told = (sizes > errors) | (shares >= _SPREAD * shares.max())
         return np.where(told, np.where(found.sizes[1] >= found.sizes[0], sizes, -sizes), 0)
 
-    def _refutes(self, found: Mismatch, last: Adaptation, theta: Array) -> bool:
-        """Whether the model fails the log even without any one more sample, which may be only a little wild."""
+    def _refutes(self, found: Mismatch, last: Adaptation, theta: Array, tried: list[Sample], trials: Trials) -> bool:
+        """Whether the model fails the log even without any one more sample, which may be only a little wild.
+
+        Those without which it does are added to the `tried`.
+        """
         if last.contradictions >= _PERSISTENT:
             return True
-        others = (self._explainer.explain(last.log, theta, [*found.wild, sample]) for sample in found.binding)
-        return bool(found.sizes.any()) and all(other and other.sizes.any() for other in others)
+        if not found.sizes.any():
+            return False
+        for n, sample in enumerate([sample for sample in found.binding if sample not in tried]):
+            other = trials.take(first=not n) and self._explainer.explain(last.log, theta, [*found.wild, sample])
+            if not (other and other.sizes.any()):
+                return False
+            tried.append(sample)
+        return True
 
     def _cost(self, found: Mismatch) -> float:
         return float((found.sizes / self._explainer.scale).sum())

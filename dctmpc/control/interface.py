@@ -47,6 +47,8 @@ class Decision:
             in the least mismatch that explains the recent samples.
         widened: The bounds on the disturbance that then hold in place of the declared ones.
         stuck: Each sensor that is taken to be stuck, with the step since which it has repeated its value.
+        trials: If time ran out in the search for a wild sample, how many trials it had made, and otherwise infinite.
+            Such a step is `recovery`, and the search goes on at the next.
     """
 
     input: Float[Array, " input"]
@@ -71,6 +73,7 @@ class Decision:
     off: Float[Array, " state"] | None = None
     widened: Float[Array, " state"] | None = None
     stuck: Mapping[str, int] = field(default_factory=dict)
+    trials: float = np.inf
 
     @property
     def cover(self) -> int:
@@ -97,6 +100,7 @@ class Controller(Protocol):
         hurry: bool = False,
         seconds: float = np.inf,
         assays: Sequence[AnyAssay] = (),
+        trials: float | None = None,
     ) -> tuple[Any, Decision]:
         """Decide the next input.
 
@@ -106,10 +110,13 @@ class Controller(Protocol):
                 finite is missing.
             applied: An input that was chosen elsewhere, NaN if unknown. The decision then says what holds for it.
                 Two rows give the least and the most that it was, as for a dose that may not have been given.
-            hurry: Solve nothing, and follow the last plan. Such a call may overlap one in another thread.
+            hurry: Solve nothing, and follow the last plan. Such a call may overlap one in another thread, and ends
+                that one's search for a wild sample.
             seconds: After this long on the clock, the search ends once a plan fits or an earlier one covers this step.
+                The search for a wild sample ends with the trial that it is making.
             assays: New results of the signals that the design's `Uncertainty` lists as `assayed`, in any order.
                 Each is an `Assay` or an `AssayLimit`. The decision's note names any that came too late to be used.
+            trials: To take a step again, its decision's `trials`. Then the time has no say in what is known.
 
         Returns:
             The state for the next step, and the decision for this one.

@@ -46,6 +46,7 @@ class NmpcController:
         hurry: bool = False,
         seconds: float = np.inf,
         assays: Sequence[AnyAssay] = (),
+        trials: float | None = None,
     ) -> tuple[NmpcState, Decision]:
         """A late sample is taken for the present state, and a missing one is replaced by its prediction.
 

@@ -41,6 +41,7 @@ class ProfileController:
         hurry: bool = False,
         seconds: float = np.inf,
         assays: Sequence[AnyAssay] = (),
+        trials: float | None = None,
     ) -> tuple[int, Decision]:
         inputs = self._wanted(state) if self._doses is None else self._doses[min(state, len(self._doses) - 1)].copy()
         inputs = inputs if applied is None else known_input(applied)

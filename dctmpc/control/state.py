@@ -14,6 +14,7 @@ from dctmpc.control.snapshot import load
 from dctmpc.estimation.estimator import Belief
 from dctmpc.estimation.filtering import Boxed, Sample
 from dctmpc.estimation.history import Moment, Seen
+from dctmpc.estimation.inquiry import Inquiry
 from dctmpc.estimation.joint import Joint
 from dctmpc.estimation.observer import Knowledge
 from dctmpc.planning.situation import Guess
@@ -29,6 +30,7 @@ class Adaptation(NamedTuple):
     widened: Float[Array, "side state"] | None = None  # the disturbance's bounds, once the declared ones are refuted
     off: Float[Array, " state"] | None = None
     stuck: Sequence[Sample] = []  # for each sensor that is, the first sample with the value that it repeats
+    tried: list[Sample] | None = None  # if time ran out in a review: those without which the model still fails
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class TubeState:
 def loaded(data: dict[str, Any]) -> TubeState:
     records = TubeState, Guess, Plan, Kept, Enclosure, Knowledge, Belief, Boxed, Joint, Moment, Sample, Doubt
     names = "JointKnowledge", "Knowledge"
-    state: TubeState = load(data, (*records, Adaptation, Seen), dict.fromkeys(names, _knowledge))
+    state: TubeState = load(data, (*records, Adaptation, Seen, Inquiry), dict.fromkeys(names, _knowledge))
     return replace(state, knowledge=_from_box(state, state.knowledge)) if isinstance(state.knowledge, dict) else state
 
 

@@ -17,6 +17,7 @@ from dctmpc.control.state import TubeState, loaded
 from dctmpc.control.wording import ADAPT
 from dctmpc.errors import InputError
 from dctmpc.estimation.filtering import ROUNDING, KnownTheta
+from dctmpc.estimation.inquiry import Trials
 from dctmpc.estimation.observer import Knowledge, Observer
 from dctmpc.planning.certifier import Certifier, Offer
 from dctmpc.planning.obstacles import doubtful_start, shortfall
@@ -27,6 +28,8 @@ from dctmpc.process.law import Plan
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.sensors import AnyAssay, with_side
 
+_CUT = "Time ran out in the search for a wild sample, so nothing is certified until a later step has ended it."
+
 
 class Observed(NamedTuple):
     """A step's first half."""
@@ -34,6 +37,7 @@ class Observed(NamedTuple):
     state: TubeState
     knowledge: Knowledge
     measurement: Array
+    trials: float = np.inf  # as in a `Decision`
 
 
 class _Choice(NamedTuple):
@@ -64,6 +68,7 @@ class TubeController:
         self._keeper, self._doubter = Keeper(self._certifier), Doubter(self._certifier)
         self._observing = threading.Lock()
         self._last: tuple[TubeState, object, Observed] | None = None
+        self._begun: tuple[TubeState, Trials] | None = None
 
     def start(self, seed: int = 0) -> TubeState:
         return TubeState(0, seed, np.array(self._process.rest_input), self._planner.tuning.guess)
@@ -88,29 +93,44 @@ class TubeController:
         hurry: bool = False,
         seconds: float = np.inf,
         assays: Sequence[AnyAssay] = (),
+        trials: float | None = None,
     ) -> tuple[TubeState, Decision]:
         measurement, until = checked_measurement(measurement, self._process.signal_names), time.monotonic() + seconds
         assays = checked_assays(assays, self._assayed)
-        # The last answer is kept, since a real reactor that is short of time takes the same step again in a hurry.
-        with self._observing:
-            news = measurement.tobytes(), repr(assays)
-            if not (self._last and self._last[0] is state and self._last[1] == news):
-                self._last = state, news, self.observed(state, measurement, assays)
-            observed = self._last[2]
-        return self.decided(observed, applied, until, hurry=hurry)
+        allowed = Trials(0 if hurry else np.inf, until) if trials is None else Trials(trials)
+        observed = self._observed_once(state, measurement, assays, allowed, hurry=hurry and trials is None)
+        after, decision = self.decided(observed, applied, until, hurry=hurry)
+        if observed.trials < np.inf:
+            decision = replace(decision, trials=observed.trials, note=f"{_CUT} {decision.note}".rstrip())
+        return after, decision
 
-    def observed(self, state: TubeState, measurement: Array, assays: list[AnyAssay]) -> Observed:
+    def _observed_once(
+        self, state: TubeState, measurement: Array, assays: list[AnyAssay], trials: Trials, *, hurry: bool
+    ) -> Observed:
+        """The last answer is kept, since a real reactor that is short of time takes the same step again in a hurry."""
+        if hurry and (begun := self._begun) and begun[0] is state:
+            begun[1].most = 0
+        with self._observing:
+            news, last = (measurement.tobytes(), repr(assays)), self._last
+            if last and last[0] is state and last[1] == news and (hurry or last[2].trials == trials.most):
+                return last[2]
+            self._begun = state, trials
+            observed = self.observed(state, measurement, assays, trials)
+            self._last = state, news, observed._replace(trials=trials.spent) if trials.cut else observed
+            return self._last[2]
+
+    def observed(self, state: TubeState, measurement: Array, assays: list[AnyAssay], trials: Trials) -> Observed:
         if (known := state.knowledge) is None:
             return Observed(state, self.observer.first(measurement, assays), measurement)
         promised = state.promised if self._in_domain(known) else None
-        known = self.observer.next(known, state.step - 1, state.last_input, promised, measurement, assays)
+        known = self.observer.next(known, state.step - 1, state.last_input, promised, measurement, assays, trials)
         return Observed(state, known, measurement)
 
     def decided(
         self, observed: Observed, applied: Array | None, until: float, *, hurry: bool
     ) -> tuple[TubeState, Decision]:
-        state, knowledge, measurement = observed
-        sound = knowledge.inside and not knowledge.falsified and self._in_domain(knowledge)
+        state, knowledge, measurement, trials = observed
+        sound = knowledge.inside and not knowledge.falsified and self._in_domain(knowledge) and trials == np.inf
         doubts = self._doubts(state, knowledge)
         if doubts or state.doubts:  # The last plan may allow for none of them.
             state = replace(state, doubts=doubts or None, backup=None if doubts else state.backup)
@@ -165,7 +185,8 @@ class TubeController:
         if knowledge.falsified or not (knowledge.contradiction or state.doubts):
             return []
         situation = self._situation(state, knowledge, self.observer.known_theta(knowledge))
-        return self._doubter.standing(state.doubts or [], knowledge, situation)
+        earlier = adrift(state.doubts) if knowledge.inquiry else state.doubts  # Θ is only a guess then.
+        return self._doubter.standing(earlier or [], knowledge, situation)
 
     def _situation(self, state: TubeState, knowledge: Knowledge, theta: KnownTheta) -> Situation:
         return Situation(
@@ -270,7 +291,7 @@ class TubeController:
             input=plan.inputs[0].copy(),
             status=choice.status,
             dither=choice.dither + np.zeros(len(state.last_input)),
-            contradiction=knowledge.contradiction,
+            contradiction=knowledge.contradiction or bool(knowledge.inquiry),
             falsified=knowledge.falsified,
             note=note,
             next_lo=plan.lo[1].copy(),

@@ -4,6 +4,7 @@ A sample counts at the time when it was drawn. So the last few steps are kept, e
 it, and are gone through again from the earliest one that has news.
 """
 
+import itertools
 import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from dctmpc.arrays import SIGN, Array, clipped
 from dctmpc.estimation.box_filter import BoxFilter
 from dctmpc.estimation.filtering import Filter, Known, KnownTheta, Prior, Sample, Taken
 from dctmpc.estimation.history import History, Moment, Replay, Seen, set_aside
+from dctmpc.estimation.inquiry import Inquiry, Trials
 from dctmpc.estimation.joint import after_drift
 from dctmpc.estimation.joint_filter import JointFilter
 from dctmpc.process.sensors import AnyAssay, Sensors, side_of, step_and_share
@@ -24,6 +26,7 @@ from dctmpc.settings import ControllerSettings
 OVERDUE = 48  # steps by which an assay may be later than expected
 _MOST_SPARE = 10  # steps that are kept beyond the longest delay, in which a wild sample can still be found
 _MOST_SPENT = 1000  # assays that are remembered beyond those steps, in case one is withdrawn
+_BRIEF = 3  # steps: a search through no more is too quick to cut short
 _FORGIVEN_AFTER = 15  # good samples that cancel one contradiction
 
 
@@ -47,6 +50,7 @@ class Knowledge(NamedTuple):
     watched: int | None = None  # of the signals that were last blamed, the rarest
     falsified: bool = False
     untested: Sequence[int] = []  # the signals whose last sample is no longer kept, though no other has tested it
+    inquiry: Inquiry | None = None  # if time ran out in it. Then no sample is judged yet, and `now` is only a guess.
 
     @property
     def section(self) -> Array:
@@ -81,7 +85,11 @@ class Knowledge(NamedTuple):
 
     def after(self, sample: Sample) -> list[Sample]:
         """The trusted samples of its signal that were drawn no earlier."""
-        return [s for s in _trusted(self.moments) if s.signal == sample.signal and s[:2] >= sample[:2]]
+        return [
+            s
+            for s in _trusted([] if self.inquiry else self.moments)
+            if s.signal == sample.signal and s[:2] >= sample[:2]
+        ]
 
 
 class Observer:
@@ -112,7 +120,7 @@ class Observer:
     def first(self, measurement: Float[Array, " signal"], assays: Sequence[AnyAssay] = ()) -> Knowledge:
         start = self._history.first()
         blank = Knowledge([start], start.predicted, None, self.prior, True, np.zeros((0, 4)))
-        return self._informed(blank._replace(falsified=self._unmodelled), measurement, assays)
+        return self._informed(blank._replace(falsified=self._unmodelled), measurement, assays, Trials())
 
     def next(
         self,
@@ -122,12 +130,13 @@ class Observer:
         promised: Float[Array, "side state"] | None,
         measurement: Float[Array, " signal"],
         assays: Sequence[AnyAssay] = (),
+        trials: Trials | None = None,
     ) -> Knowledge:
         """What is known after `step`, and after any before it that were missed. Its plan may have `promised` a box."""
         moments, now, cautious, theta_box, inside, spent, inputs = last[:7]
         inputs, untested = np.array([applied, applied]) if inputs is None else inputs, last.untested
         while (present := moments[-1]).step <= step:
-            while len(moments) >= self._kept:
+            while len(moments) >= self._kept and not last.inquiry:
                 # A box has no cautious set to fall back on, so a sample stays until another has put it to the test.
                 if waiting := [] if self._joint else _untested(moments):
                     if len(moments) <= OVERDUE:
@@ -141,8 +150,8 @@ class Observer:
             taken = Taken(present.step, inputs, promised)
             moments = [*moments, moment := self._history.predicted(moment, now, taken, sure=inside)]
             now, inside, theta_box = moment.predicted, moment.sure, after_drift(theta_box, self._filter.pace)
-        predicted = Knowledge(moments, now, cautious, theta_box, inside, spent, None, *last[7:-1], untested)
-        return self._informed(predicted, measurement, assays)
+        predicted = Knowledge(moments, now, cautious, theta_box, inside, spent, None, *last[7:])
+        return self._informed(predicted._replace(untested=untested), measurement, assays, trials or Trials())
 
     def adrift(self, last: Knowledge | None, seen: Float[Array, "*side input"] | None = None) -> Knowledge:
         """Inputs that are not known may have been anywhere within their bounds, or where they were `seen`.
@@ -160,7 +169,8 @@ class Observer:
             return stored
         now = self._filter.afresh(stored.now.box)
         moment = stored.moments[-1]._replace(predicted=now, sure=stored.inside, samples=[], doubted=[])
-        return stored._replace(moments=[moment], now=now, cautious=None, untested=[n for n, _ in self._online])
+        untested = [n for n, _ in self._online]
+        return stored._replace(moments=[moment], now=now, cautious=None, untested=untested, inquiry=None)
 
     def retraced(
         self, last: Knowledge, log: Sequence[Seen], start: Float[Array, "side state"], aside: Collection[Sample]
@@ -181,7 +191,7 @@ class Observer:
     def known_theta(self, knowledge: Knowledge) -> KnownTheta:
         return self._filter.known_theta(knowledge.now, knowledge.theta_box)
 
-    def _informed(self, last: Knowledge, measurement: Array, assays: Sequence[AnyAssay]) -> Knowledge:
+    def _informed(self, last: Knowledge, measurement: Array, assays: Sequence[AnyAssay], trials: Trials) -> Knowledge:
         """Enter each sample at the moment when it was drawn, and go through the moments from there."""
         history, oldest, step = self._history, last.moments[0].step, last.moments[-1].step
         news = self._arrivals(step, measurement, assays)
@@ -205,9 +215,13 @@ class Observer:
         remark = " ".join([text.format(self._listed(samples)) for text, samples in remarks.items() if samples])
         revised = bool(withdrawn or starts or void)
 
-        first = 0 if void else min([sample.step for sample in fresh + withdrawn], default=step) - oldest
-        if (replay := history.replayed(moments, first, trusting=not last.falsified)) is None:
-            return self._contradicted(last._replace(moments=moments, revised=revised, remark=remark), fresh, first)
+        since = oldest if void else min([sample.step for sample in fresh + withdrawn], default=step)
+        if begun := last.inquiry:
+            fresh, since = [sample for sample in begun.fresh if sample in held] + fresh, min(since, begun.since)
+        if (replay := history.replayed(moments, since - oldest, trusting=not last.falsified)) is None:
+            groups, suspects = begun[:2] if begun and not revised else ([_trusted(moments)], [])
+            last = last._replace(moments=moments, revised=revised or bool(begun), remark=remark)
+            return self._contradicted(last, Inquiry(groups, suspects, fresh, since), trials)
         theta_box = self.prior if revised else last.theta_box
         # What rests on an assumed start is not reported of θ, since the samples of step 0 may yet say otherwise.
         if replay.sure and step >= history.start_known_at and self._filter.prior.learning:
@@ -225,6 +239,7 @@ class Observer:
             strikes=max(last.strikes - rounds // _FORGIVEN_AFTER, 0),
             rounds=rounds % _FORGIVEN_AFTER,
             untested=[n for n in last.untested if not (moments[-1].sure and n in _valued(fresh))],
+            inquiry=None,
         )
 
     def _arrivals(self, step: int, measurement: Array, assays: Sequence[AnyAssay]) -> list[Sample]:
@@ -238,17 +253,17 @@ class Observer:
         whole, share = step_and_share(time / self._process.sample_time)
         return Sample(int(whole), share, self._process.signal_names.index(signal), value, side_of(assay))
 
-    def _contradicted(self, last: Knowledge, fresh: list[Sample], news: int) -> Knowledge:
+    def _contradicted(self, last: Knowledge, inquiry: Inquiry, trials: Trials) -> Knowledge:
         """Set aside each sample that could alone be to blame, so that the set holds the truth whichever was wild.
 
         A second contradiction suggests that the wild one is no longer kept. So the first moment then gets a wider set.
         If it may be one that nothing tested, it could be any amount off, and nothing is sure there.
-        `news` is the first moment whose samples have changed.
         """
         moments, strikes, history, taken = last.moments, last.strikes + 1, self._history, _trusted(last.moments)
         replay, blamed, doubting = None, taken, bool((last.strikes and moments[0].step) or last.untested)
         if strikes < self._patience:
-            suspects = self._suspects(moments, taken, news)
+            if (inquiry := self._pursued(moments, inquiry, trials)).groups:
+                return self._undecided(last, inquiry)
             if doubting:
                 wider = last.cautious if self._joint else history.around_samples(moments[0])
                 first = moments[0]._replace(
@@ -256,7 +271,7 @@ class Observer:
                 )
                 moments = [first._replace(theta=self.prior), *moments[1:]]
             # With no suspect, several samples were wild, and the newest are the likeliest.
-            for blamed in (suspects, fresh, taken):
+            for blamed in (inquiry.suspects, inquiry.fresh, taken):
                 if replay := self._without(moments, blamed):
                     break
         if falsified := replay is None:
@@ -270,7 +285,7 @@ class Observer:
             theta_box=replay.now.box[:, : self._p] if replay.sure and self._filter.prior.learning else self.prior,
             inside=replay.sure,
             contradiction=True,
-            revised=last.revised or doubting or any(sample not in fresh for sample in blamed),
+            revised=last.revised or doubting or any(sample not in inquiry.fresh for sample in blamed),
             remark=f"{last.remark} {remark}".lstrip(),
             blamed=blamed,
             strikes=strikes,
@@ -278,15 +293,26 @@ class Observer:
             watched=max([sample.signal for sample in blamed], key=self._sensors.every.item, default=None),
             falsified=falsified,
             untested=[],
+            inquiry=None,
         )
 
-    def _suspects(self, moments: list[Moment], samples: list[Sample], news: int) -> list[Sample]:
-        """Those without any one of which all the others agree. If they do not without a whole group, it has none."""
-        if not (samples and self._without(moments, samples, min(news, samples[0].step - moments[0].step))):
-            return []
-        if not (half := len(samples) // 2):
-            return samples
-        return self._suspects(moments, samples[:half], news) + self._suspects(moments, samples[half:], news)
+    def _pursued(self, moments: list[Moment], inquiry: Inquiry, trials: Trials) -> Inquiry:
+        """No moment is dropped meanwhile. So once it is overdue, all that it has not cleared are suspects."""
+
+        def agree_without(group: list[Sample]) -> bool:
+            return bool(self._without(moments, group, min(inquiry.since, group[0].step) - moments[0].step))
+
+        inquiry = inquiry.pursued(agree_without, trials if len(moments) > _BRIEF else Trials())
+        if inquiry.groups and len(moments) > self._kept + OVERDUE:
+            return inquiry._replace(groups=[], suspects=list(itertools.chain(inquiry.suspects, *inquiry.groups)))
+        return inquiry
+
+    def _undecided(self, last: Knowledge, inquiry: Inquiry) -> Knowledge:
+        """Any sample may be the wild one, so nothing is sure. What was predicted serves as a guess."""
+        if not np.isfinite((now := last.now).box).all():
+            now = self._filter.afresh(np.where(np.isfinite(now.box), now.box, now.middle), now)
+        unsure = last._replace(now=now, theta_box=self.prior, inside=False, revised=True)
+        return unsure._replace(contradiction=False, blamed=[], inquiry=inquiry)
 
     def _without(self, moments: list[Moment], samples: list[Sample], first: int = 0) -> Replay | None:
         return self._history.replayed(set_aside(moments, samples), first)

@@ -14,6 +14,7 @@ Since format 3, a step's events also have what the controller was `told`, so tha
 
 from __future__ import annotations
 
+import math
 import os
 import time
 from pathlib import Path
@@ -53,6 +54,7 @@ class Told(NamedTuple):
     adrift: bool  # whether the input before it was unknown
     measurement: list[float]
     applied: list[Any]  # as `Controller.step` takes it
+    trials: float = math.inf  # likewise. A search for a wild sample had no deadline until format 4.
 
 
 class Order(NamedTuple):

@@ -114,7 +114,7 @@ class PacedReactor:
         for step in range(first, reached):
             note = "No controller was running at this step."
             if stayed_safe and (self._only_doses or self._safe_since <= self._due(step)):
-                told = Told(self._held is None, [math.nan] * len(process.signal_names), safe.tolist())
+                told = Told(self._held is None, [math.nan] * len(process.signal_names), safe.tolist(), trials=0)
                 self._retake(step, told, [])
                 self._held = safe
                 row = self._gap_row(
@@ -148,7 +148,9 @@ class PacedReactor:
         if step and (told.adrift or self._state_step < step):
             self._state = self._controller.skip(self._state, step - self._state_step)
         measurement, applied = np.array(told.measurement), np.array(told.applied)
-        self._state, _ = self._controller.step(self._state, measurement, assays=assays, applied=applied, hurry=True)
+        self._state, _ = self._controller.step(
+            self._state, measurement, assays=assays, applied=applied, hurry=True, trials=told.trials
+        )
         self._state_step = step + 1
 
     def _due(self, step: float) -> float:
@@ -194,7 +196,8 @@ class PacedReactor:
             io.notes.append("It is too late in the step for a dose, so none is given.")
             advice, order = np.where(process.boluses, 0, advice), order and order._replace(identity="")
         row |= rows.advice_row(process, advice, safe=safe) | {"manual": bool(order)}
-        told = Told(adrift, samples.measurement.tolist(), self._either_way(advice * np.nan, advice).tolist())
+        unknown = self._either_way(advice * np.nan, advice)
+        told = Told(adrift, samples.measurement.tolist(), unknown.tolist(), decision.trials)
         intent = {"row": row | rows.decision_row(process, decision, seconds), "told": told._asdict()}
         self._journal.append("intent", **intent, **({"order": order.identity} if order else {}))
         self._obeyed |= {order.identity} if order else set()
@@ -219,7 +222,7 @@ class PacedReactor:
         row["note"] = " ".join([*io.notes, *news, decision.note]).strip()
         self._state, self._state_step, self._held = state, step + 1, np.where(process.boluses, 0, held)
         plan = decision.plan if step % self._plan_every == 0 else None
-        told = told._replace(applied=applied.tolist())
+        told = told._replace(applied=applied.tolist(), trials=decision.trials)
         plans = rows.plan_rows(process, step, plan) if plan else []
         self._record(row, plans=plans, told=told._asdict(), news=news, faults=faults)
         self._journal.save_state(SavedState(step + 1, self._controller.dump(state), self._uncovered))

@@ -39,3 +39,24 @@ def test_a_limit_is_a_limit_again(retaken):
     rows = retaken({0: [first := Assay("level", 0, 2)], 1: [true], 2: [false]})
     assert standing_assays(row.get("assays") for row in rows) == [first, true, false]
     assert doubted_samples(rows) == [false]
+
+
+class OutOfTime:
+    """A controller whose `seconds` have always passed."""
+
+    def __init__(self, controller):
+        self._controller = controller
+
+    def __getattr__(self, name):
+        return getattr(self._controller, name)
+
+    def step(self, state, sample, **options):
+        return self._controller.step(state, sample, **options | {"seconds": -1})
+
+
+@pytest.mark.parametrize("short", [False, True])
+def test_a_search_for_a_wild_sample_goes_as_far_as_it_went(retaken, short):
+    wild = Assay("level", 3, 0.9)
+    rows = retaken({0: [Assay("level", 0, 2)], 3: [wild], 6: []}, *[OutOfTime] * short)
+    assert ("Time ran out" in rows[3]["note"]) == short
+    assert wild in doubted_samples(rows)
