@@ -29,6 +29,7 @@ from dctmpc.proof.rounding import ROUNDOFF
 from dctmpc.settings import USEFUL_COVER
 
 _NEAR = 0.1  # of a state's scale: no plan is made from further past its limits, since that would act no differently
+_OPEN = 30  # scales: how far the open side of a result such as `>50` is taken to reach
 _SHARES = (1.0, 0.5, 0.25, 0.1)  # of the way to the input that acts for the limit
 _DEAREST = 0.03  # of a last value: the most that any but the least of those may cost
 
@@ -114,11 +115,12 @@ class Doubter:
         return self._sensors.allowed(sample.signal, sample.value, side=sample.side)
 
     def _furthest(self, sample: Sample) -> float:
-        """The value that it is taken for. Below a positive limit, that is no less than none."""
-        if not sample.side:
-            return sample.value
-        reach = self._scale[sample.signal] if sample.signal < self._count else abs(sample.value)
-        return float(max(sample.value + sample.side * reach, 0 if sample.value > 0 else -np.inf))
+        """The value that it is taken for. A measured definition below a positive limit is no less than none."""
+        if sample.signal < self._count:
+            size, floor = self._scale[sample.signal], self._floor[sample.signal]
+        else:
+            size, floor = abs(sample.value), 0 if sample.value > 0 else -np.inf
+        return float(max(sample.value + sample.side * _OPEN * size, floor)) if sample.side else sample.value
 
     def _inwards(self, upset: Situation, planned: Float[Array, " input"]) -> Float[Array, " input"]:
         """A natural bound is no limit to the planner. Past one, each input goes to the end that leads back soonest."""
@@ -143,7 +145,7 @@ class Doubter:
         step, middle, right = samples[0].step, box.mean(axis=0), box.copy()
         if any(sample.side for sample in samples):  # A limit that the state meets anyway tells of no other state.
             expected = self._formulas(np.concatenate([self._rows.system.clocked(middle, step), rest]))[0].full().ravel()
-            samples = [s for s in samples if not s.side * (expected[s.signal] - s.value) > 0]
+            samples = [s for s in samples if s.share or not s.side * (expected[s.signal] - s.value) > 0]
         for sample in (sample for sample in samples if sample.signal < self._count):
             ends = self._allowed(sample)
             right[:, sample.signal] = np.where(np.isfinite(ends), ends, self._furthest(sample))

@@ -66,6 +66,13 @@ class History:
             return False
         return not sample.side or 0 < np.ptp(self._start_by(sample)) < np.inf
 
+    def _unsettles_start(self, sample: Sample) -> bool:
+        """Whether it is a limit that rules `initial` out, and leaves the start open."""
+        if not (sample.side and self.gives_start(sample._replace(side=0))):
+            return False
+        low, high = self._start_by(sample)
+        return bool(np.isinf(high - low) and not low <= self._process.initial_state[sample.signal] <= high)
+
     def misplaces_start(self, sample: Sample) -> bool:
         """Whether this sample shows that its state did not start where that was assumed."""
         if not self.gives_start(sample):
@@ -94,7 +101,8 @@ class History:
         While `trusting` the model, samples of all the states at once turn a guess into knowledge.
         """
         if (moment := moments[first]).step == 0:
-            moments = [moment._replace(predicted=self._start(moment.samples, moment.doubted)), *moments[1:]]
+            sure = moment.sure and not any(map(self._unsettles_start, moment.samples))
+            moments = [moment._replace(predicted=self._start(moment.samples, moment.doubted), sure=sure), *moments[1:]]
         return self.through(moments, first, trusting=trusting)
 
     def through(self, moments: list[Moment], first: int = 0, *, trusting: bool = True) -> Replay | None:

@@ -270,8 +270,10 @@ class Observer:
                     predicted=wider or moments[0].predicted, sure=bool(wider and not last.untested)
                 )
                 moments = [first._replace(theta=self.prior), *moments[1:]]
-            # With no suspect, several samples were wild, and the newest are the likeliest.
-            for blamed in (inquiry.suspects, inquiry.fresh, taken):
+            # With no suspect, several samples were wild, and the newest are the likeliest. But those that came while
+            # the search was put down are newer only by chance, and one of them has contradicted the model again.
+            strikes += bool(last.inquiry and not inquiry.suspects)
+            for blamed in (inquiry.suspects, *[inquiry.fresh] * (not last.inquiry), taken):
                 if replay := self._without(moments, blamed):
                     break
         if falsified := replay is None:

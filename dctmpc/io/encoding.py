@@ -21,7 +21,7 @@ def decoded(raw: bytes) -> tuple[str, bool]:
     from bs4.dammit import UnicodeDammit  # slow to import, and most campaigns have no table
 
     encodings = [json.detect_encoding(raw), "cp1252", "latin-1"]
-    found = UnicodeDammit(raw.removesuffix(b"\x1a") or "", user_encodings=encodings)
+    found = UnicodeDammit(raw.removesuffix(b"\x1a") or b"\n", user_encodings=encodings)  # It warns of no bytes.
     return found.unicode_markup or "", found.original_encoding in encodings[1:]
 
 

@@ -119,10 +119,21 @@ def test_a_box_is_cut_by_a_limit_too():
     assert box.sampled(wide, step, [Sample(1, 0, 0, 1.6, 1)], 1) is None
 
 
-@pytest.mark.parametrize("limit", [below(2, 0.7), below(2, 1.2, "head")], ids=str)
-def test_a_false_limit_is_a_contradiction_and_is_set_aside_as_a_limit(limit):
-    decision = told(design_for(limit.signal, 0.0), {2: [limit]})[1][-1]
-    assert (decision.contradiction, decision.set_aside, decision.status) == (True, (limit,), "certified")
+@pytest.mark.parametrize(
+    ("limit", "bounds", "status"),
+    [
+        (below(2, 0.7), (-np.inf, 2), "certified"),
+        (below(2, 1.2, "head"), (0, 2), "certified"),
+        (below(2, 0.7), (0, 2), "recovery"),
+        (below(2, 0.7), (-2, 2), "recovery"),
+        (above(1.9, 1.5), (0, 2), "recovery"),
+    ],
+    ids=str,
+)
+def test_a_false_limit_is_a_contradiction_and_is_set_aside_as_a_limit(limit, bounds, status):
+    decision = told(design_for(limit.signal, 0.0, bounds), {2: [limit]})[1][-1]
+    assert (decision.contradiction, len(decision.set_aside), decision.status) == (True, 1, status)
+    assert decision.set_aside[0] == pytest.approx(limit)
     assert known(decision) == pytest.approx([0.8, 1.2], abs=1e-5)
 
 
@@ -146,7 +157,6 @@ def test_a_false_limit_that_is_open_past_a_bound_is_a_doubt_until_a_result_rules
         ((0, 2), [below(0, 1.2), Assay("level", 0, 0.6)], [0.59, 0.61], False),
         ((0, 2), [above(0, 3)], [0.99, 1.01], True),
         ((0, np.inf), [above(0, 0.5)], [0.99, 1.01], False),
-        ((0, np.inf), [above(0, 1.5)], [0.99, 1.01], True),
     ],
     ids=str,
 )
@@ -154,6 +164,18 @@ def test_a_first_limit_gives_the_start_only_with_a_bound_on_its_open_side(bounds
     (decision,) = told(design_for(bounds=bounds), {0: first})[1]
     assert known(decision) == pytest.approx(start, abs=1e-5)
     assert bool(decision.set_aside) == aside
+
+
+def test_a_first_limit_that_rules_initial_out_and_leaves_the_start_open_certifies_nothing_until_a_value_comes():
+    first, second = told(design_for(bounds=(0, np.inf)), {0: [above(0, 1.5)], 1: [Assay("level", 1, 3)]})[1]
+    assert (first.status, first.known_lo, first.contradiction) == ("recovery", None, False)
+    assert known(second) == pytest.approx([2.99, 3.01], abs=1e-5)
+
+
+def test_a_limit_between_steps_is_judged_where_it_was_drawn():
+    controller = make_controller(design_for(start=0.0))
+    state, _ = controller.step(controller.start(), [np.nan], applied=np.zeros(1))
+    assert controller.step(state, [np.nan], assays=[above(0.9, 0.95)])[1].doubted
 
 
 def test_a_withdrawn_limit_leaves_no_trace():

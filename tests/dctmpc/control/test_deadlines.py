@@ -141,3 +141,10 @@ def test_adapting_puts_off_a_review_that_is_out_of_time_and_still_widens(monkeyp
             assert len(explained) <= 2  # the whole log, and one trial
     assert set(cut) == {"recovery"}
     assert decision.status == "adapted"
+
+
+def test_a_second_wild_sample_during_a_search_does_not_clear_the_first(design):
+    results = {step: [Assay("level", step, value)] for step, value in ((4, 1.3), (5, 1.0), (6, 0.1))} | {10: []}
+    decisions = told(design, results, told(design, {0: []})[0], seconds=-1)[1][4:]
+    assert Assay("level", 4, 1.3) in [sample for decision in decisions for sample in decision.set_aside]
+    assert all(known(one)[0] <= 1 <= known(one)[1] for one in decisions if one.known_lo is not None)
