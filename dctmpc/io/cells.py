@@ -12,11 +12,12 @@ from dctmpc.errors import InputError
 from dctmpc.io.document import Location
 from dctmpc.io.yaml_text import parse_yaml
 
-TYPED = "\x01"  # begins a workbook's decimal number, date or time, which no locale has touched
-FAULTY = "\x02"  # begins the reason why a workbook's cell has no value
+TYPED = "\x10"  # begins a workbook's decimal number, date or time, which no locale has touched
+FAULTY = "\x12"  # begins the reason why a workbook's cell has no value
+STRAY = "\x14"  # stands for a quote that is never closed
 DAMAGE = {
     "\0": "has NUL bytes, as a power cut leaves them. Correct it, and check that no rows are lost here.",
-    "\x03": "has a quote that is not closed on this line. Close it.",
+    STRAY: "has a quote that is not closed on this line. Close it.",
 }
 POINT, COMMA, DOUBT = 1, 2, 4  # a number has this mark, and it may be a thousands separator
 DECIMAL_OR_THOUSANDS = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"

@@ -56,7 +56,7 @@ def read_times(cells: pa.Array) -> Array:
     hours = each_distinct(pc.binary_join_element_wise(head, zeros, tail, ""), read_time, TIME)
     seconds = pc.replace_substring(pc.utf8_lpad(pc.utf8_ltrim(second, ":"), 1, "0"), ",", ".")
     within = 60 * flags(minute.cast(pa.float64())) + flags(seconds.cast(pa.float64()))
-    hours["value"] += np.where(flags(pc.starts_with(pc.utf8_ltrim(head, "\x01"), "-")), np.nan, within)
+    hours["value"] += within
     places = np.flatnonzero(~plain)
     found[places[timed]], timed[timed] = hours, ~np.isnan(hours["value"])
     found[places[~timed]] = each_distinct(others.filter(~timed), read_time, TIME)

@@ -13,6 +13,7 @@ from dctmpc.io.workbooks import RESAVE
 TOP = 50  # rows that are not empty
 _FAR = 5050  # where those lack a heading that is needed
 _UNIT = r"[\[(][^])]*[])]"
+WORD = rf"\S+(?: {_UNIT})?"  # between spaces
 
 Meaning = Callable[[str], Hashable]  # of a heading, and false for any other cell
 
@@ -77,7 +78,7 @@ def _best(sheet: Sheet, meaning: Meaning, depth: int, needed: int) -> Header | N
 def _aligned(sheet: Sheet, headings: Collection[str], first: list[str] | None) -> Iterator[str]:
     """Cut each line under the last one that had `headings`, or as the row `first` is."""
     names = "|".join(map(re.escape, sorted(headings, key=len, reverse=True))) or "(?!)"
-    word = re.compile(rf"(?<!\S)(?P<known>(?:{names})(?: ?{_UNIT})?)(?!\S)|\S+(?: {_UNIT})?", re.IGNORECASE)
+    word = re.compile(rf"(?<!\S)(?P<known>(?:{names})(?: ?{_UNIT})?)(?!\S)|{WORD}", re.IGNORECASE)
     heads = list(word.finditer(" ".join(first or ())))
     for _, _, block in sheet.blocks():
         lines = block.replace(BETWEEN, " ").split("\n")

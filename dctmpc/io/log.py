@@ -44,6 +44,7 @@ class Log:
         self._given = np.any(~np.isnan(cells["values"]["value"]) | (cells["values"]["marks"] >= BELOW), axis=1)
         self._check_rows()
         rows = self._selected()
+        self.unsound = [flaw.text for flaw in self.flaws if not flaw.harmless]  # of whole rows, which may be misread
         self._marks = settings.decimal_mark or self._decimal_marks(rows)
         time, self.dated, self.stopwatch = self._times(rows, watch)
         order = np.argsort(time, kind="stable")[: np.sum(~np.isnan(time))]
@@ -84,13 +85,16 @@ class Log:
             text = f"{select.column}: is empty, so it is not known whose row this is. Fill it in."
             self._skip(rows[(labels == 0) & self._given[rows]], text, "the rows", rows)
             if labels.any() and label not in labels:
-                text = f"has no row whose {select.column} is {select.value!r}."
-                self.refusals.append(f"{table.sheet.path}: {text} {suggest(select.value, table.labels(number, 50))}")
+                so_far = self._settings.selections[: number + 1]
+                asked = " and ".join(f"{one.column} is {one.value!r}" for one in so_far)
+                elsewhere = label in table.cells["labels"][:, number]
+                remedy = "A row must match all." if elsewhere else suggest(select.value, table.labels(number, 50))
+                self.refusals.append(f"{table.sheet.path}: has no row whose {asked}. {remedy}")
             rows = rows[labels == label]
-        beyond = rows[table.cells["beyond"][rows]]
-        lines = beyond[: _WITNESSES * (2 * len(beyond) <= len(rows))].tolist()
+        spills = table.cells["spills"][rows]
+        lines = rows[np.any(spills & (2 * spills.sum(axis=0) <= len(rows)), axis=1)][:_WITNESSES].tolist()
         split = {line: split_number(table.row(line)[: table.layout(line).beyond + 1]) for line in lines}
-        text = "has a number where the other rows have none, so {} may have a decimal comma. If so, write a point."
+        text = "reaches further than the other rows, so {} may have a decimal comma. If so, write a point."
         self._note(np.array([line for line in lines if split[line]]), lambda line: text.format(split[line]))
         return rows
 

@@ -22,11 +22,12 @@ from dctmpc.io.sheets import BETWEEN, CACHED_BLOCKS, Sheet, flags, lines_of, mat
 Kind = IntEnum("Kind", "ASIDE ROW DAMAGED WIDE UNCUT", start=0)  # Aside are headers, comments and empty lines.
 
 _DAMAGED = f"[{''.join(DAMAGE)}]"
+_NO_PART = f"(?i)^{TYPED}|T00:00:00$|^({'|'.join(map(re.escape, MISSING))})$"  # of a date with a column of its own
 _SECTOR = "\0" * 512  # So many may stand for the end of one line and the start of another.
 
 
 class LogTable(Parts):
-    """`cells` has a record for each line from 0, in which `beyond` says that a number follows those that are read.
+    """`cells` has a record for each line from 0, in which `spills` has three signs of one cell too many.
 
     Raises InputError only if no row can be read.
     """
@@ -41,7 +42,7 @@ class LogTable(Parts):
                 cells[first:end][rows] = _read(block, rows.tobytes(), layout, missing, self.sheet.separator)
         self.rows = np.flatnonzero(np.isin(cells["kind"], (Kind.ROW, Kind.DAMAGED))).astype(np.int32)
         if len(settings.time_headings) > 1 or not any(layout.unit.stated for layout in self.layouts):
-            with_dates(cells["time"])
+            with_dates(cells["time"], np.flatnonzero(cells["kind"]))
 
     def layout(self, line: int) -> Layout:
         return self.layouts[int(self.which[line])]
@@ -70,7 +71,7 @@ def _mended(cells: list[str], width: int) -> list[str]:
 
 def _record(labels: int, values: int) -> np.dtype[Any]:
     parts = [("time", TIME), ("labels", "i8", (labels,)), ("values", NUMBER, (values,))]
-    return np.dtype([("kind", "i1"), ("beyond", "?"), *parts])
+    return np.dtype([("kind", "i1"), ("spills", "?", (3,)), *parts])
 
 
 @lru_cache(CACHED_BLOCKS)
@@ -88,13 +89,16 @@ def _read(block: str, rows: bytes, layout: Layout, missing: Sequence[str], separ
         lines = pc.replace_with_mask(lines, pa.array(damaged), pa.array(texts, pa.string()))
     offsets = flags((cut := pc.split_pattern(lines, BETWEEN)).offsets)
     starts, ends, times = offsets[:-1], offsets[1:], layout.times
-    joined = times[1:] and pc.binary_join_element_wise(*(pc.utf8_ltrim(column(at), TYPED) for at in times), " ")
-    found["time"] = read_times(pc.utf8_trim_whitespace(joined) if times[1:] else column(times[0]))
+    parts = (pc.replace_substring_regex(column(at), _NO_PART, "") for at in times)
+    joined = pc.utf8_trim_whitespace(pc.binary_join_element_wise(*parts, " ")) if times[1:] else column(times[0])
+    found["time"] = read_times(joined)
     for number, place in enumerate(layout.labels):
         found["labels"][:, number] = each_distinct(column(place), label_code, np.dtype("i8"))
     for number, place in enumerate(layout.values):
         found["values"][:, number] = read_numbers(column(place), missing)
-    found["beyond"] = separator == "," and any(layout.values) and matches(column(layout.beyond), r"^[\d.]+$")
+    if separator == "," and any(layout.values):
+        numbers = (matches(column(at), r"^[-<>]?[\d.]+$") for at in (layout.beyond, max(width - 1, layout.beyond)))
+        found["spills"] = np.column_stack([*numbers, ends - starts > width])
     if separator and (wide := (ends - starts > width) & (kind == Kind.ROW)).any():
         filled = np.cumsum(np.append(0, flags(pc.binary_length(pc.utf8_trim_whitespace(cut.values))) > 0))
         kind[wide & (filled[ends] > filled[np.minimum(starts + width, ends)])] = Kind.WIDE

@@ -2,6 +2,7 @@
 
 import difflib
 import itertools
+import re
 import statistics
 from collections.abc import Sequence
 from functools import cache
@@ -11,11 +12,11 @@ from dctmpc.io.cells import is_number, shown
 from dctmpc.io.columns import Form, read_time
 from dctmpc.io.document import Location
 from dctmpc.io.flaws import LONGEST_SHOWN
-from dctmpc.io.headers import TOP, Header, find_header, refuse_binary, spaced
+from dctmpc.io.headers import TOP, WORD, Header, find_header, refuse_binary, spaced
 from dctmpc.io.log_settings import LogSettings, folded
 from dctmpc.io.sheets import Sheet
 from dctmpc.io.spelling import suggest
-from dctmpc.io.units import heading_unit
+from dctmpc.io.units import heading_unit, time_unit
 
 Places = Sequence[int | None]  # of cells, with None for a column that a header lacks
 
@@ -34,6 +35,8 @@ class Headings:
         self.stems = {folded(heading_unit(str(heading))[0]): folded(heading) for heading in self.wanted[self.times]}
         self.meaning, self.places = cache(self._meaning), cache(self._places)
         _, self.sheet, self.line, self.main = self._find(settings, sheets)
+        others = filter(None, (find_header([one], self.meaning) for one in sheets if one.separator not in (None, " ")))
+        self.rivals = {one.line for one in others if one.score[0] >= max(len(self.named), 2)} - {self.line}
 
     def complaint(self, heading: str | int) -> str:
         """That the main header lacks it."""
@@ -77,7 +80,8 @@ class Headings:
             if not sheets:
                 raise MissingColumnError(f"{path}: has no sheet {settings.sheet!r}. {suggest(settings.sheet, titles)}")
         if not (found := find_header(sheets, self.meaning, "Name one as `sheet`.", needed)):
-            raise InputError(f"{path}: is empty. Begin it with the headings {', '.join(map(str, self.wanted))}.")
+            headings = f" Begin it with the headings {', '.join(map(str, self.wanted))}." * bool(needed)
+            raise InputError(f"{path}: is empty.{headings}")
         if found.score[0]:
             return found
         others = [spaced(sheet, self.meaning, self.named) for sheet in sheets if sheet.separator == " "]
@@ -87,17 +91,22 @@ class Headings:
             return min(tables, key=lambda table: table.sheet.separator == " ")
         if needed and (other := find_header(others, self.meaning, needed=needed)) and other.score[0] >= needed:
             return other
-        return refuse_binary(found)
+        unnamed = not needed and has_time(found.cells)
+        return refuse_binary(found._replace(cells=[""] * len(found.cells)) if unnamed else found)
 
     def _by_position(self, sheet: Sheet) -> Header | None:
-        """The table has a row with a time and a value in their places. A header is above, and as wide, or is none."""
+        """The table has a row with a time and a value in their places. A header is above it, or is none."""
         places, rows = [int(heading) - 1 for heading in self.wanted], list(itertools.islice(sheet.rows(), TOP))
         data = [row for row in rows if has_time(row[1], places[self.times]) and len(row[1]) > min(places[self.values])]
         if not any(is_number(cell_at(cells, place)) for _, cells in data for place in places[self.values]):
             return None
-        first, width = data[0][0], statistics.mode(len(cells) for _, cells in data)
-        above = (row for row in rows if row[0] < first and len(row[1]) >= width and all(row[1][1:width]))
-        return Header((0, 0), sheet, *next(above, (first - 1, [""] * width)))
+        (line, first), width = data[0], statistics.mode(len(cells) for _, cells in data)
+        header = (line - (width < 3 or first != [*map(str, range(width))]), [""] * width)  # pandas numbers its columns
+        for above, row in (row for row in rows if row[0] < line):
+            cells = re.findall(WORD, " ".join(row)[1:]) if sheet.separator == " " and row[0][:1] == "#" else row
+            if sum(map(bool, cells)) > 1 and (time := time_text(cells, places[self.times])) and not time_unit(time):
+                header = above, cells + [""] * (width - len(cells))
+        return Header((0, 0), sheet, *header)
 
 
 def cell_at(cells: Sequence[str], place: int | None) -> str:

@@ -48,6 +48,8 @@ class Parts:
         self._known, self._units = dict[object, tuple[int, int, Unit]](), dict[object, str]()
         if None in (places := found.places(tuple(found.main))[found.keys]):
             raise MissingColumnError(found.complaint(found.wanted[places.index(None)]))
+        for line in found.rivals:
+            self._remark(line, "is a header with another separator, so its rows are not read. Use one throughout.")
         numbers, starts, layout = dict[Layout | None, int]({None: NO_ROW}), {0: NO_ROW}, None
         for line, end in itertools.pairwise([*sorted({found.line, *self._marks()}), MAX_LINES + 1]):
             cells, last = found.main if line == found.line else self.sheet.row(line), line
@@ -85,8 +87,8 @@ class Parts:
         if numbered and not (len(found.named) > 1 and found.named <= {*map(found.meaning, cells)}):
             return False
         has = [place is not None for place in found.places(tuple(cells))]
-        headed = all(has[found.times]) or sum(has) >= min(2, len(has[found.values]))
-        return headed and sum(map(bool, cells)) > 1 and not cells[0].startswith("# ")
+        headed = all(has[found.times]) or sum(has) >= (1 if all(cells) else min(2, len(has[found.values])))
+        return headed and sum(map(bool, cells)) > 1 and bool(found.meaning(cells[0]) or cells[0][:2] != "# ")
 
     def _headed(self, line: int, cells: list[str], rows: Iterator[Row]) -> tuple[int, Layout | None]:
         """The header's last line, with any further ones such as of units, and its layout."""
@@ -106,17 +108,19 @@ class Parts:
         under = [[cell_at(row, place) for _, row in captions] for place in places]
         for number, heading in [*enumerate(found.wanted)][found.values]:
             own = next(filter(is_unit, under[number]), "")
+            if own and line > found.line and heading not in self._units:
+                self._remark(line, f"{heading}: is in {own} from here on. Check that it is above, too.")
             if own and not same_unit(own, usual := self._units.setdefault(heading, own)):
                 self._remark(line, f"{heading}: is in {own} from here on, not {usual}, so it is not read. Convert it.")
                 places[number] = None
             elif places[number] is None and line != found.line:
                 self._remark(line, f"is a header with no column {heading!r}, so its rows have none.", harmless=True)
-        stem, hint = heading_unit(heading := cell_at(header, places[found.times][-1]))
+        heading = cell_at(header, places[found.times][-1])
         stated = (self._settings.time_unit or "", split_heading(heading)[1], *under[found.times][-1])
         if symbol := next(filter(None, map(time_unit, stated)), ""):
             unit = Unit(symbol)
-        elif hint and not known:
-            unit = Unit(hint, heading, bare=stem == heading)
+        elif (hint := heading_unit(heading)[1]) and not known:
+            unit = Unit(hint, heading)
         elif not unit.symbol and any(other.symbol for *_, other in self._known.values()):
             self._remark(line, "gives its times no unit, unlike the header above, so they are in the process's.")
         self._known |= {tuple(cells): (before, after, unit)} if body or known else {}
@@ -132,17 +136,18 @@ class Parts:
         wider = [row for row in rows if len(row) == len(header) + 1]
         if not (separator and 2 * len(wider) >= len(rows) and any(row[-1] for row in wider)):
             return 0, 0
-        pointed, few = any(is_number(cell) and "." in cell for row in rows for cell in row), len(rows) < 3
+        pointed = any(is_number(cell) and "." in cell for row in rows for cell in row)
         counted = any(names == [str(start + n) for n in range(len(names))] for start in (0, 1))
         quoted = all(map(str.isdigit, names)) and len({*names}) == len(names) and self.sheet.uncut(top[0][0])[:1] == '"'
-        if quoted or (counted and (pointed or separator != ",") and (self._complete or not few)):
+        if quoted or (counted and (pointed or separator != ",") and self._complete):
             self._remark(line, "is one cell short, so each row's first cell is taken as its number.", harmless=True)
             return 1, 0
-        split = separator == "," and all(map(split_number, wider)) and (few or not pointed)
         places = self._headings.places(tuple(header))[self._headings.values]
+        ends = [next((at for at in places if "." in cell_at(row, at)), None) for row in wider]  # of what is in doubt
+        split = separator == "," and all(split_number(row[:end]) for row, end in zip(wider, ends, strict=True))
         cells = ([cell_at(row, place).lstrip("<>").casefold() for row in body] for place in places)
         shifted = any(2 * sum(is_number(cell) or cell in MISSING for cell in own) <= len(own) for own in cells)
-        if (counted and few) or split or shifted or separator == " " or 10 * len(wider) < 9 * len(body):
+        if counted or split or shifted or separator == " " or 10 * len(wider) < 9 * len(body):
             return 0, 0
         self._remark(line, "is one cell short, so each row's last cell is not read.", harmless=True)
         return 0, 1
@@ -163,8 +168,9 @@ class Parts:
 
 
 def split_number(cells: Sequence[str]) -> str:
-    """The last two neighbours that may be one number with a decimal comma, or ""."""
-    return ["", *(text for text in map(",".join, itertools.pairwise(cells)) if re.fullmatch(r"-?\d+,\d+", text))][-1]
+    """Two neighbours that may be one number with a decimal comma, or "". The first cell is the least likely."""
+    pairs = [*map(",".join, itertools.pairwise(cells))]
+    return next((text for text in pairs[1:] + pairs[:1] if re.fullmatch(r"-?\d+,\d+", text)), "")
 
 
 def _is_other_table(rows: list[list[str]], layout: Layout) -> bool:

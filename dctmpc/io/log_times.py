@@ -18,7 +18,7 @@ EITHER_ORDER = "may have the day or the month first. Set `dates` to day-first or
 
 _ROUNDED_SHARE = 0.01  # of a batch: the most by which a time that was cut to the minute may precede its start
 _SECOND, _MINUTE, _HOUR = 1000, 60_000, 3_600_000  # Units are in milliseconds, and 0 is none.
-_DATE_NUMBERS = {1000 * DAY: SERIAL_DAYS, _SECOND: UNIX_SECONDS, 1: (1000 * UNIX_SECONDS[0], 1000 * UNIX_SECONDS[1])}
+_DATE_NUMBERS = {1000 * DAY: SERIAL_DAYS} | {1000 / 1e3**n: np.multiply(UNIX_SECONDS, 1e3**n) for n in range(4)}
 _NO_START = "is a date, but the batch has no `start`. Add that: the moment of its time 0."
 _IF_ELAPSED = "If it is the time since the start, set `time_unit` or put the unit in the heading."
 _OTHERS = {
@@ -52,21 +52,20 @@ class Span:
 class Unit(NamedTuple):
     symbol: str = ""
     heading: str = ""  # if only that hints at it, and not in brackets
-    bare: bool = False  # The heading is no more than `Hour` or `Day`, which says nothing of `14:30` or of a date.
 
     @property
     def stated(self) -> bool:
-        return bool(self.symbol) and not self.bare
+        """A hint such as `Sample hour` or `Day` says nothing of `14:30`, or of a date."""
+        return bool(self.symbol) and not (self.heading and self.symbol in ("h", "d", "week"))
 
 
-def with_dates(cells: Array) -> None:
-    """Give each time of day the date above it, as long as the clock has not gone back since."""
-    dated = np.isin(cells["form"], (Form.MOMENT, Form.DATE))
-    if (timed := np.isin(cells["form"], (Form.SHORT, Form.LONG, Form.OF_DAY)) & (cells["value"] < DAY)).any():
-        rows = np.flatnonzero(dated | timed)
-        above = np.maximum.accumulate(dated[rows] * np.arange(len(rows)))
-        backwards = np.cumsum(np.diff(cells["value"][rows], prepend=0) < 0)
-        filled = timed[rows] & dated[rows][above] & (backwards == backwards[above])
+def with_dates(cells: Array, rows: Array) -> None:
+    """Give each time of day the date above it, unless the clock has gone back since, or a row cannot be read."""
+    form, value = cells["form"][rows], cells["value"][rows]
+    if (timed := np.isin(form, (Form.SHORT, Form.LONG, Form.OF_DAY)) & (value < DAY)).any():
+        above = np.maximum.accumulate(~timed * np.arange(len(rows)))
+        backwards = np.cumsum(np.diff(value, prepend=0) < 0)
+        filled = timed & (form[above] >= Form.MOMENT) & (backwards == backwards[above])
         own, source = cells[rows[filled]], cells[rows[above[filled]]]
         source["value"], source["form"] = own["value"], Form.MOMENT
         source["offset"] = np.where(np.isnan(own["offset"]), source["offset"], own["offset"])
@@ -117,6 +116,8 @@ class Times:
         if len(values := value[clocks := (short | long) & self._left]):
             first, steps = np.argmax(over := values >= DAY), np.diff(values, prepend=values[0])
             runs_on = over.any() and (steps >= 0).all() and steps[first] <= 2 * steps[:first].max(initial=0)
+            others = self._form[~clocks]  # Python writes 1 day, 2:00:00
+            runs_on |= len(others) > 0 and (others == Form.DURATION).all() and (value[~clocks] >= DAY).all()
             self.stopwatch = bool(10 * over.sum() > len(over) or runs_on) if stopwatch is None else stopwatch
             too_long = 1000 * np.median(values) > 5 * self._longest * self._own > 0
             if self.stopwatch and too_long and not long.any():

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
-from dctmpc.io.cells import tidy
+from dctmpc.io.cells import STRAY, tidy
 from dctmpc.io.encoding import decoded, plain, read_bytes, unfenced
 from dctmpc.io.workbooks import RESAVE, read_workbook
 
@@ -165,4 +165,4 @@ def _records(lines: list[str], start: int, separator: str) -> Iterator[str]:
         pass
     too_long = len(lines[start]) > csv.field_size_limit()
     *whole, rest = [lines[start]] if too_long else next(reader(start, start + 1))
-    yield BETWEEN.join([*whole, *f"\x03{rest[:-1]}".split(separator)])
+    yield BETWEEN.join([*whole, *f"{STRAY}{rest[:-1]}".split(separator)])

@@ -12,6 +12,7 @@ _SYNONYMS = {
     **dict.fromkeys(("msec", "millis", "millisecond", "milliseconds"), "ms"),
     **dict.fromkeys(("sec", "secs", "second", "seconds", "sek", "sekunden", "secondes", "segundos"), "s"),
     **dict.fromkeys(("min", "mins", "minute", "minutes", "minuten", "minutos", "mm:ss", "min:sec", "min:s"), "min"),
+    "mn": "min",
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "std", "stunden", "heures", "horas"), "h"),
     **dict.fromkeys(("day", "days", "tag", "tage", "jour", "jours", "día", "días", "dia", "dias"), "d"),
     **dict.fromkeys(("week", "weeks"), "week"),
@@ -24,7 +25,8 @@ _SYNONYMS = {
 _SYMBOL = re.compile(r"[kcdmμn]?(g|L|m|mol|M|s|W|V|Pa|bar|J|U|Hz)|min|h|d|week|K|°[CF]|%|rpm|vvm|ppm|steps")
 _FACTOR = re.compile(r"(?:(?P<symbol>°?[^\W\d]+|%)(?:(?:\^|\*\*)?\(?(?P<power>-?[0-9]))?|[0-9.]+)")
 _WITH_UNIT = re.compile(r"(?P<name>.+?) ?(?P<unit>\[[^][]+\]|\([^()]+\))")
-_WORD = re.compile(r"mm:ss|(?<![\w:])[A-Z]+(?![^\W_]|:)|(?:[A-Z]|(?<![^\W_]|:))[a-zà-ÿ]+(?![a-zà-ÿ\d:])|(?<=_)[A-Z]+$")
+_WORD = re.compile(r"mm:ss|(?:(?<![^\W_])[A-Z]+|(?:[A-Z]|(?<![^\W_]|'))[a-zà-ÿ]+)(?![a-zà-ÿ\d])")
+_NO_UNIT = re.compile(r"(?i)time.?of.?day|day.?time|h+[:_]m|\b[dmy]+[-./][dmy]+\b")  # a format, or the time of day
 _DURATION = re.compile(r"([-+]?(?:[0-9]{1,50}\.?[0-9]{0,50}|\.[0-9]{1,50})(?:[eE][-+]?[0-9]{1,2})?)\s*([^\W\d]+)")
 
 
@@ -62,10 +64,11 @@ def heading_unit(heading: str) -> tuple[str, str]:
     name, unit = split_heading(heading)
     if unit and (found := time_unit(unit)):
         return name, found
-    words = list(_WORD.finditer(name[:200]))
-    for word in words[-1:] + [word for word in words if len(word[0]) > 2 and word[0].lower() not in ("min", "second")]:
-        if (found := time_unit(word[0])) and not re.search("(?i)time.?of.?day|day.?time", name):
-            return re.sub(r"(?i)(\bin)?[\W_]*$", "", name[: word.start()]) or heading, found
+    for word in () if _NO_UNIT.search(heading) else _WORD.finditer(heading[:200]):
+        text, rest = word[0], heading[word.end() :]
+        other = (len(text) == 1 and text.isupper() and not heading.isupper()) or (text in ("m", "second") and rest)
+        if (found := time_unit(text)) and not other and not re.match(r" ?\d", rest):  # as in `Day 2`
+            return heading if rest else re.sub(r"(?i)(\bin)?[\W_]*$", "", heading[: word.start()]) or heading, found
     return heading, ""
 
 

@@ -32,8 +32,7 @@ def read_workbook(path: Path, raw: bytes) -> list[tuple[str, Iterator[list[str]]
             for name in dict.fromkeys(archive.namelist()):  # Strict xlsx differs in the names of its schemas.
                 copy.writestr(name, _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(name)))
         # A program that cannot calculate saves 0 for every formula, and asks the next one to do it.
-        asks, results = rb'fullCalcOnLoad="(1|true)"', rb"</f>\s*<v>(?!0?<)"
-        blank = bool(re.search(asks, xml := usual.getvalue())) and not re.search(results, xml)
+        blank = bool(re.search(rb'fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)"', xml := usual.getvalue()))
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(xml), read_only=True, data_only=saved) for saved in (True, False)
@@ -49,11 +48,11 @@ def read_workbook(path: Path, raw: bytes) -> list[tuple[str, Iterator[list[str]]
 def _rows(path: Path, values: Any, formulas: Any, *, blank: bool) -> Iterator[list[str]]:
     values.reset_dimensions()  # some programs declare the wrong size
     formulas.reset_dimensions()
-    rows, count = zip(values.iter_rows(), formulas.iter_rows(), strict=True), 0
+    rows, count, arrays = zip(values.iter_rows(), formulas.iter_rows(), strict=True), 0, list[Any]()
     while True:
         try:
             with warnings.catch_warnings(action="ignore"):
-                cells = [_cell(*pair, blank=blank) for pair in zip(*next(rows), strict=False)]
+                cells = [_cell(*pair, arrays, blank=blank) for pair in zip(*next(rows), strict=False)]
         except StopIteration:
             return
         except Exception:
@@ -63,12 +62,17 @@ def _rows(path: Path, values: Any, formulas: Any, *, blank: bool) -> Iterator[li
         yield cells
 
 
-def _cell(saved: Any, written: Any, *, blank: bool) -> str:
+def _cell(saved: Any, written: Any, arrays: list[Any], *, blank: bool) -> str:
+    """`arrays` gathers the formulas that fill several cells."""
     value, formula = saved.value, written.data_type == "f" and getattr(written.value, "text", written.value)
     if value is None:
         unsaved = formula and saved.data_type != "str"  # "str": the formula gave empty text
         return f"{FAULTY}the formula {formula} has no saved value. Open the workbook and save it again." * bool(unsaved)
-    if formula and blank:
+    if blank and value == 0 and getattr(written.value, "ref", None):
+        from openpyxl.worksheet.cell_range import CellRange
+
+        arrays.append((CellRange(written.value.ref), formula))
+    if blank and value == 0 and (formula := formula or next((f for at, f in arrays if saved.coordinate in at), None)):
         return f"{FAULTY}the formula {formula} {UNCALCULATED}"
     if saved.data_type == "e":
         return f"{FAULTY}holds the error {value}. Correct the cell's formula."

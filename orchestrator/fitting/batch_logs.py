@@ -52,7 +52,8 @@ class LoggedBatch:
         for log in logs:
             apart = (log.replicates(name, *error) for name, error in self._errors.items() if name in log.readings)
             self.remarks += [flaw.text for flaw in chain(log.flaws, clock_flaws(log, span), *apart)]
-            if running and (unread := [text for name, text in log.unread.items() if name in process.input_names]):
+            unread = [text for name, text in log.unread.items() if name in process.input_names]
+            if running and (unread := unread + log.unsound * any(name in log.readings for name in process.input_names)):
                 raise InputError(unread[0])
         series, until = self._series(logs, span.until, running=running)
         logged = {name: series.pop(name) for name in process.input_names if name in series}
@@ -92,8 +93,9 @@ class LoggedBatch:
             rates = _from(file, total.from_start(last) if first else total.rates)
             parts[name] += [known] if len((known := _taken(rates, ~np.isnan(rates.low))).time) else []
         for name, _, total in totals:
+            gap = total.gap([part.time for part in parts[name]], last)
             self.remarks += total.remarks
-            if (gap := total.gap([part.time for part in parts[name]], last)) and gap[0] < until:
+            if gap and gap[0] < until:
                 if running or gap[0] <= 0:
                     raise InputError(f"{gap[1]}. Add its later readings, or check `start`.")
                 until, _ = gap

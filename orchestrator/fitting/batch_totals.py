@@ -64,6 +64,9 @@ class Total:
     def gap(self, known: Sequence[Array], last: float) -> tuple[float, str] | None:
         """The first time from which neither it nor a log that has values at the `known` times says enough, and why."""
         time, rate, _, line = self.rates
+        if rate[-1] == 0 and max(part[-1] for part in known) == time[-1] < last - self._brief(last):
+            text = f"has stood still up to {self._shown(time[-1])}, where it ends, so no more is taken as fed."
+            self.remarks.append(self._about(line[-1], text))
         others, opened = np.sort(np.concatenate([[np.inf], *known])), np.flatnonzero(np.isnan(rate))
         ends = np.minimum(others[np.searchsorted(others, time[opened])], last)
         for at in opened[ends - np.maximum(time[opened], 0) > self._brief(last)][:1]:

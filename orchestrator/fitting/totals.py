@@ -47,9 +47,16 @@ def rates(time: Array, total: Array, *, weight: bool, most: float) -> Rates:
     if leap.any() and not (after := rate[np.flatnonzero(leap)[-1] :])[1:].max(initial=0) > _STILL * highest:
         after[:] = np.nan  # The bottle has not come back.
     if len(rate):
-        rate = np.append(rate, 0 if rate[-1] == 0 else np.nan)
+        rate = np.append(rate, 0 if _has_stopped(time[order], rate) else np.nan)
     first_strays = every[1:][kept[:-1] & ~kept[1:]]
     return Rates(order[: len(rate)], rate, order[1:][reset], order[1:][jump], order[1:][leap], first_strays)
+
+
+def _has_stopped(time: Array, rate: Array) -> bool:
+    """Whether it has stood still at the end for over twice as long as at any time since it first moved."""
+    moving = np.flatnonzero(rate != 0)
+    pauses = np.append(time[moving[1:]] - time[moving[:-1]], np.median(np.diff(time)))
+    return not len(moving) or bool(time[-1] - time[moving[-1] + 1] > 2 * pauses.max())
 
 
 def _in_order(time: Array, total: Array) -> Array:
@@ -81,11 +88,16 @@ def _strays(time: Array, total: Array, *, weight: bool, most: float) -> Array:
 
 
 def _leaps(rises: Array, spans: Array, after: Array, most: float) -> Array:
-    """A weight's losses that no feed explains: to 0, or of more than all the rest and faster than the input can be."""
+    """A weight's losses that no feed explains: to 0, or of more than all the rest and faster than the input can be.
+
+    A bottle may also be run empty, but its weight does not then go on to fall.
+    """
     to_zero = (rises > 0) & (np.abs(after) < _STILL * rises)
     huge = (2 * rises > np.sum(rises[(rises > 0) & ~to_zero])) & (rises > most * spans)
     usual = ~(to_zero | huge)
-    return ~usual & (rises > _PLAUSIBLE * _highest(rises[usual], spans[usual], most) * spans)
+    goes_on = after[np.minimum(np.arange(len(after)) + 2, len(after) - 1)] - after > _JITTER * _STILL * rises
+    factor = np.where(to_zero & goes_on, _PLAUSIBLE / 2, np.where(rises > most * spans, _PLAUSIBLE, _PLAUSIBLE**2))
+    return ~usual & (rises > factor * _highest(rises[usual], spans[usual], most) * spans)
 
 
 def _highest(rises: Array, spans: Array, most: float) -> float:

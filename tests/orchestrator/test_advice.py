@@ -85,7 +85,9 @@ def test_what_is_not_used_is_remarked_on(advise, rows, remark):
 @pytest.mark.parametrize(
     ("header", "row", "message"),
     [
-        ("day,sugar,dose", "0,1,", "no column for the time"),
+        ("when,sugar,dose", "0,1,", "no column for the time"),
+        ("time,sugar,dose", "0,1,1\n1,0.7,1\n2,0.6,1,5", "line 4: has more cells than the header"),
+        ("time,sugar,dose,x", "0,1,1,\n1,0.7,1,\n2,0.6,0,5,", "line 4: reaches further"),
         ("time,sugar,dose", "0,1,1 g\n1,0.7,1\n2,0.6,1", "line 2: dose"),
         ("time,sugar", "0,1", "no column for dose"),
         ("time,sugar,dose [kg]", "0,1,", "which is in g"),

@@ -195,7 +195,7 @@ class AssayFeed:
         latest = f"{max(assay.time for assay in assays):.6g} {self._span.unit}".strip()
         what = f"the result of {latest} is" if len(assays) == 1 else f"{len(assays):,} results up to {latest} are"
         remedy = "If an analyser rotates this file, put its rows back, and set `keep_results: true` for the next batch."
-        return [Flaw(0, f"{self._file}: {what} no longer there, and so withdrawn. {remedy}", harmless=True)]
+        return [Flaw(0, f"{self._file}: {what} no longer read, and so withdrawn. {remedy}", harmless=True)]
 
     def _doubted_line(self, log: Log, look: Look) -> int | None:
         """A last row that no line break ends, if more of it may be on its way."""

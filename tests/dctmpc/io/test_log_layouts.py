@@ -17,6 +17,7 @@ from tests.dctmpc.io.logs import START, complaints, live, pairs, past
 ROWS = [(1, 2.5), (6, 3), (26, 4.25)]
 PLAIN = "t,x\n1,2.5\n6,3\n26,4.25\n"
 UNIX = int(START.replace(tzinfo=dt.UTC).timestamp())
+ARRAY = '<f t="array" ref="B3:B4">A3:A4/2</f><v>0</v>'
 
 
 @pytest.fixture(params=[live, past])
@@ -37,6 +38,11 @@ def timed(heading, *times):
         *((heading, (1, 6, 26)) for heading in ("Time of day", "ts", "Date (d/m/y)", "second sample", "Hours")),
         *((heading, ("60:00", "360:00", "1560:00")) for heading in ("t (mm:ss)", "t [min]", "Time/min")),
         *((heading, [1000 * (UNIX + 3600 * h) for h, _ in ROWS]) for heading in ("t", "timestamp_ms")),
+        *((heading, (60, 360, 1560)) for heading in ("min since feed", "t_min_rel", "t (min from start)", "t (mn)")),
+        *((heading, (1, 6, 26)) for heading in ("t (h) Day 2", "Hours since day 0", "Age_Reactor_D", "t_hh_min")),
+        *((heading, ("2031-03-04 10:00", "15:00:00", "2031-03-05 11:00")) for heading in ("t hh:mm:ss", "Sample hour")),
+        ("t", [10**9 * (UNIX + 3600 * h) for h, _ in ROWS]),
+        ("t", ("1:00:00", "6:00:00", "1 day, 2:00:00")),
         ("time (s)", [UNIX + 3600 * h for h, _ in ROWS]),
         ("t", ("0 days 01:00:00", "0 days 06:00:00.000000", "1 days 02:00:00")),
         ("t", ("1:00:00", "6:00:00", "26:00:00")),
@@ -94,6 +100,7 @@ def test_a_date_holds_for_the_rows_under_it_until_the_clock_goes_back(read):
     assert "line 7: Date and Time: '10:00' occurs on several days" in complaints(log)
 
 
+FIRST_TWO = {"time": 1, "columns": {"X": 2}}
 BY_NUMBER = {"time": 2, "columns": {"X": 3}}
 LAYOUTS = {
     "reordered": ("t,x,y\n1,2.5,9\ny,t,x\n9,6,3\nX,T\n4.25,26\n", {}),
@@ -108,7 +115,22 @@ LAYOUTS = {
     "catalogue across": ("Name,t,x\nUnit,h,g/L\nMin,0,0\nMax,40,50\n\n" + PLAIN, {}),
     "one more cell": ("t,x\n1,2.5,0.9\n6,3,0.9\n26,4.25,0.9\n", {}),
     "one more whole number": ("t;x\n1;2,5;0\n6;3;1\n26;4,25;0\n", {}),
-    "row numbers": ("t,x\n1,1,2.5\n2,6,3\n3,26,4.25\n", {}),
+    "row numbers": ('"t","x"\n"1",1,2.5\n"2",6,3\n"7",26,4.25\n', {}),
+    "positions under a title": ("Run 7;A\nt [min];x;\n60;2,5;\n360;3;\n1560;4,25;\n", FIRST_TWO),
+    "by numpy": (
+        "# t [min]  x [g/L]\n60 2.5\n360 3\n1560 4.25\n",
+        FIRST_TWO,
+    ),
+    "positions under pandas' numbers": ("0,1,2\n9,1,2.5\n9,6,3\n9,26,4.25\n", BY_NUMBER),
+    "another separator": ("t,x\n0,9\nt;x\n1;2.5\n6;3\n26;4.25\n", {}),
+    "a date that is left out": (
+        "d,c,x\n2031-03-04T00:00:00,10:00,2.5\nNA,15:00,3\n2031-03-05,11:00,4.25\n",
+        {"time": ["d", "c"]},
+    ),
+    "a date that cannot be read": (
+        "d,c,x\n04.03.2031,10:00,2.5\n,15:00,3\n5.3.,16:00,9\n,17:00,9\n05.03.2031,11:00,4.25\n",
+        {"time": ["d", "c"]},
+    ),
     "no header": ("S1,1,2.5\nS2,6,3\nS3,26,4.25\n", BY_NUMBER),
     "no header, and cells like the positions": ("1;2;NA\n1;1;2,5\n2;6;3\n3;26;4,25\n", BY_NUMBER),
     "no header, but a title": ("Run 7\n\nS1 1 2.5\nS2 6 3\nS3 26 4.25\n", BY_NUMBER),
@@ -134,7 +156,7 @@ LAYOUTS = {
     ),
     "a mark before a byte that is not UTF-8": (b"\xef\xbb\xbft,x,by\n1,2.5,M\xfcller\n6,3\n26,4.25\n", {}),
 }
-FAULTY = ("without the time", "other units", "own time units")
+FAULTY = ("another separator", "a date that cannot be read", "without the time", "other units", "own time units")
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
@@ -146,7 +168,13 @@ def test_layouts(read, name):
 
 
 @pytest.mark.parametrize(
-    "text", ["t,x\n1.5,3,71\n", "t,x\n5,3,71\n6,4,52\n8,4,9\n", "t,by,x\n5,Li, J,2.5\n6,Li, J,3\n"]
+    "text",
+    [
+        "t,x\n1.5,3,71\n",
+        "t,x\n0.0,1,5\n2.0,2,5\n4.0,3,5\n",
+        "t,x\n5,3,71\n6,4,52\n8,4,9\n",
+        "t,by,x\n5,Li, J,2.5\n6,Li, J,3\n",
+    ],
 )
 def test_an_extra_cell_that_may_have_shifted_a_value_is_a_fault(text):
     assert pairs(live(text)) == []
@@ -183,7 +211,9 @@ def test_damage_costs_only_its_own_cell_unless_it_may_have_shifted_others(read, 
 
 def test_a_number_in_a_column_that_is_otherwise_empty_may_come_of_a_decimal_comma(read):
     log = read("t,x,S,note\n1,0.9,0.5,\n2,1.1,0.4,\n4,1,20,0.32\n5,1.3,0.3,\n", columns={"X": "x", "S": "S"})
-    assert "line 4: has a number where the other rows have none, so 1,20 may have a decimal comma" in complaints(log)
+    assert "line 4: reaches further than the other rows, so 1,20 may have a decimal comma" in complaints(log)
+    for row in ("4,1,20,7.0", "4,1,20,-7,"):
+        assert "so 1,20 may" in complaints(read(f"t,x,pH,note\n1,0.9,7,\n2,1.1,7,\n{row}\n"))
     assert not read("t,x,pH\n1,2,7\n2,3,7\n3,4,\n").flaws
 
 
@@ -224,6 +254,19 @@ def test_formulas_that_were_never_calculated_are_not_zeros():
     assert pairs(live(zeros)) == [(1, 2.5), (26, 4.25)]
     assert pairs(past(workbook(rows, (empty, "<v>3</v>")))) == ROWS
     assert pairs(past(workbook(rows, (empty, "<v>0</v>"), ('fullCalcOnLoad="1"', ""))))[1] == (6, 0)
+
+
+def test_a_zero_is_not_believed_beside_other_results_or_in_an_array():
+    rows = [("t", "x"), (1, "=5/2"), (6, "=3*1"), (26, 0)]
+    changes = (r"<f>5/2</f>(<v ?/>|<v></v>)", "<f>5/2</f><v>2.5</v>"), (r"<f>3\*1</f>(<v ?/>|<v></v>)", ARRAY)
+    assert pairs(live(workbook(rows, *changes))) == [(1, 2.5)]
+
+
+def test_counted_rows_of_a_running_batch_are_not_taken_for_row_numbers_and_0_is_no_position():
+    assert pairs(live(text := "t,x\n1,1,2.5\n2,6,3\n3,26,4.25\n")) == []
+    assert pairs(past(text)) == ROWS
+    with pytest.raises(InputError, match=r"has no column 0\. Give a heading, or the column's position from 1 to 2"):
+        past("0,1.5\n2,2.5\n", time=0, columns={"X": 1})
 
 
 def test_a_strict_workbook(read):

@@ -94,6 +94,12 @@ def test_a_balance_that_is_tared_or_loses_its_bottle(load, weights, hours, remar
     assert remark in remarks
 
 
+def test_a_bottle_that_is_run_empty_is_feed_but_a_weight_that_falls_on_from_0_was_tared(load):
+    assert load([24, 23, 20, 0], scale=-1, last=3) == ([1, 3, 20], "")
+    assert load([*range(200, 119, -10), 0, -10, -20], scale=-1, last=11)[0] == [10] * 11
+    assert load([40, 30, 20, 0, *range(-10, -90, -10)], scale=-1, last=11)[0] == [10] * 11
+
+
 def test_a_bolus_from_a_balance_is_feed_even_if_the_bottle_is_then_refilled(load):
     found, _ = load([40, 39.9, 39.8, 29.8, 29.7, 29.6, 29.5, 45, 44.9], scale=-1, last=8)
     assert found == [0.1, 0.1, 10, *[0.1] * 5]
@@ -103,14 +109,15 @@ def test_a_bolus_from_a_balance_is_feed_even_if_the_bottle_is_then_refilled(load
     ("totals", "rates", "remark"),
     [
         ([FED[:21]], [0.5] * 20, "0.csv, line 22: x: the total does not show what was fed after 20 h"),
-        ([np.minimum(FED[:21], 5)], [0.5] * 10 + [0] * 30, ""),
+        ([np.minimum(FED[:21], 5)], [0.5] * 10 + [0] * 30, "has stood still up to 20 h, where it ends"),
+        ([np.floor(FED[:22])], [0, 1] * 10, "does not show what was fed after 21 h"),
         ([(TIMES[1:-1], 7 + FED[1:-1])], [0.5] * 40, ""),
         ([(TIMES[20:], FED[:21])], [0] * 20 + [0.5] * 20, "begins only at 20 h, so nothing is taken as fed before"),
         ([(TIMES[20:], FED[20:])], [0.5] * 40, ""),
         ([FED[:21], (TIMES[21:], 90 + TIMES[21:])], [0.5] * 21 + [1] * 19, ""),
         ([(TIMES[30:], 90 + FED[30:]), FED[:11]], [0.5] * 10, "1.csv, line 12: x: the total does not show"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_total_that_starts_late_or_ends_early(load, totals, rates, remark):
     found, remarks = load(*totals)

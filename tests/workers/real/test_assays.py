@@ -103,7 +103,7 @@ def test_a_rotated_file_gets_a_warning_unless_its_results_are_kept(labs):
     assert plain.step(HEADER + "1,2.1\n2,2.2\n") == keeping.step() == [(1, 2.1), (2, 2.2)]
     assert plain.step(HEADER, lasted=True) == [(1, WITHDRAWN), (2, WITHDRAWN)]
     (warning,) = plain.news
-    assert "2 results up to 2 h are no longer there" in warning
+    assert "2 results up to 2 h are no longer read" in warning
     assert "`keep_results: true`" in warning
     assert keeping.step(lasted=True) == keeping.news == []
     assert keeping.step(HEADER + "3,2.2\n", lasted=True) == [(3, 2.2)]
