@@ -1,6 +1,7 @@
 """Adaptive tube MPC on a learned difference-of-convex model. These names are the library's public interface."""
 
 from dctmpc.control.interface import Controller, Decision
+from dctmpc.control.policy import Policy
 from dctmpc.design.design import Design, check_design, design_controller, design_key, make_controller
 from dctmpc.design.diagnosis import Verdict
 from dctmpc.design.surfaces import dc_surfaces
@@ -31,6 +32,7 @@ __all__ = [
     "Optimum",
     "Parameter",
     "Plan",
+    "Policy",
     "Process",
     "Schedule",
     "SoftConstraint",

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator
+from operator import not_
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, JsonValue, field_validator, model_validator
 
 from dctmpc.io import Problem, unknown_keys
+from dctmpc.io.plugins import FACTORY
 from dctmpc.io.sections import NonNegative, Number, Positive, Settings, Whole
 from dctmpc.process.checks import beyond_networks
 from dctmpc.process.choices import (
@@ -20,14 +24,19 @@ from dctmpc.process.choices import (
     terminal_problems,
 )
 from dctmpc.process.definition import Process
+from dctmpc.process.equations import EquationError
+from dctmpc.process.expressions import over_time
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.uncertainty import Risk, Uncertainty, with_sensors
 
 Layers = Annotated[tuple[Annotated[Whole, Field(ge=1, le=256)], ...], Field(min_length=1, max_length=8)]
 
 MAX_VERTICES = 4096
-BASELINES = ("nmpc", "profile")
+OUTSIDE_KEYS = ("inputs", "filter", "factory", "options", "folder", "files", "timeout_seconds")
+TUBE_KINDS = ("adaptive", "robust", "known")
 USEFUL_COVER = 4  # steps: a certificate that covers fewer is worth a search for a longer one
+
+_TIMEOUT = 60.0
 
 
 class ModelSettings(Settings):
@@ -83,15 +92,10 @@ class ModelSettings(Settings):
             controller: The controller that will use the model.
             process: The process that it is for, if that is known.
         """
-        if (
-            self.kind == "network"
-            and process
-            and (has := beyond_networks(process))
-            and controller.kind not in BASELINES
-        ):
+        if self.kind == "network" and process and (has := beyond_networks(process)) and controller.certifies:
             reason = "A network, which any other key of `model` asks for too, knows only the samples"
             yield ("kind",), f"{reason}, and the process has {has}. Leave `model` out."
-        if self.kind == "equations" and controller.kind not in BASELINES:
+        if self.kind == "equations" and controller.certifies:
             if controller.certificate == "sampled":
                 yield ("kind",), "The equations' model has no sampled bounds. Use `network`, or certificate: proven."
             if controller.error_bound == "global":
@@ -125,7 +129,7 @@ class ControllerSettings(Settings):
 
     Attributes:
         kind: `adaptive` learns the parameters, `robust` never does, and `known` is told them. `nmpc` and `profile` are
-            baselines with no certificate.
+            baselines, and `custom` is a user's own. Those three have no certificate without `filter`.
         certificate: `proven` rests on the equations, and `sampled` on the networks' sampled error bounds.
         horizon: The most steps that a certificate covers.
         min_horizon: The fewest.
@@ -137,12 +141,18 @@ class ControllerSettings(Settings):
         terminal: How a plan leaves room to finish the batch.
         iterations: When the search for a plan stops.
         estimator: How the parameters are narrowed.
-        inputs: For `profile`: by input, a constant or rows of (time, value).
+        inputs: For `profile`: by input, a constant, rows of (time, value), or an expression of `t`.
         adapt: Whether to widen a model that the samples refute, and go on. Otherwise it is given up.
         risk: The chance that any Gaussian sample of a batch lies outside the bounds that the controller takes for it.
+        filter: Whether a baseline's or a custom controller's input is changed to the nearest that can be certified.
+        factory: For `custom`: `module:name` of what makes its `Policy`.
+        options: The factory's keyword arguments.
+        folder: Where its module is looked for first.
+        files: Its data files in that folder, which go with the design as its modules do.
+        timeout_seconds: For the factory, and for each call of the policy.
     """
 
-    kind: Literal["adaptive", "robust", "known", "nmpc", "profile"] = "adaptive"
+    kind: Literal["adaptive", "robust", "known", "nmpc", "profile", "custom"] = "adaptive"
     certificate: Literal["proven", "sampled"] = "proven"
     horizon: Annotated[Whole, Field(ge=2, le=MAX_HORIZON)] = DEFAULT_HORIZON
     min_horizon: Annotated[Whole, Field(ge=2, le=MAX_HORIZON)] = 4
@@ -154,9 +164,47 @@ class ControllerSettings(Settings):
     terminal: TerminalSettings = TerminalSettings()
     iterations: IterationSettings = IterationSettings()
     estimator: EstimatorSettings = EstimatorSettings()
-    inputs: dict[str, Number | Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)]] = {}
+    inputs: dict[str, Number | Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)] | str] = {}
     adapt: bool = False
     risk: Risk | None = None
+    # Left out of a dump unless they are given, so that no released key or seed changes.
+    filter: bool = Field(default=False, exclude_if=not_)
+    factory: Annotated[str, Field(pattern=FACTORY)] | None = Field(default=None, exclude_if=not_)
+    options: dict[str, JsonValue] = Field(default={}, exclude_if=not_)
+    folder: str = Field(default="", exclude_if=not_)
+    files: tuple[str, ...] = Field(default=(), exclude_if=not_)
+    timeout_seconds: Positive = Field(default=_TIMEOUT, le=10**6, exclude_if=_TIMEOUT.__eq__)
+
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _numbers_in_quotes(cls, feeds: Any) -> Any:
+        """They are numbers, not expressions."""
+        for name, feed in feeds.items() if isinstance(feeds, dict) else ():
+            with contextlib.suppress(ValueError, AttributeError):
+                feeds = feeds | {name: float(feed.replace("−", "-"))}
+        return feeds
+
+    @property
+    def certifies(self) -> bool:
+        """Whether its steps come with a proof, and so with a model, a tube and an estimate."""
+        return self.filter or self.kind in TUBE_KINDS
+
+    @property
+    def guard(self) -> ControllerSettings:
+        """Of the tube controller that does that: these, or behind the filter those of an `adaptive` one."""
+        if self.kind in TUBE_KINDS:
+            return self
+        return ControllerSettings(**self.model_dump(exclude={*OUTSIDE_KEYS, "kind", "dither"}))
+
+    def anchored(self, folder: Path) -> ControllerSettings:
+        """With a custom controller's `folder` made absolute.
+
+        Args:
+            folder: What that is relative to.
+        """
+        return (
+            self.model_copy(update={"folder": str(folder.absolute() / self.folder)}) if self.kind == "custom" else self
+        )
 
     def groups(self, process: Process) -> list[list[int]]:
         """The states of each simplex, by index.
@@ -178,7 +226,9 @@ class ControllerSettings(Settings):
             process: The process to check against.
         """
         found = list(self._profile_problems(process))
-        if self.kind not in BASELINES:
+        if outside := [name for name in self.files if Path(name).is_absolute() or ".." in Path(name).parts]:
+            found.append((("files",), f"{outside[0]} is not in the controller's folder. Move it there."))
+        if self.certifies:
             found += self._tube_problems(process)
             unbounded = [item.name for item in process.states if math.isinf(item.bounds[1] - item.bounds[0])]
             if unbounded and self.certificate == "sampled":
@@ -200,6 +250,12 @@ class ControllerSettings(Settings):
         yield from unknown_keys(("inputs",), self.inputs, process.input_names, f"an input of {process.name}")
         for item in process.inputs:
             feed = self.inputs.get(item.name, item.rest)
+            if isinstance(feed, str):
+                try:
+                    over_time(process, feed)
+                except EquationError as error:
+                    yield ("inputs", item.name), str(error)
+                continue
             table = feed if isinstance(feed, tuple) else ((0.0, feed),)
             times, (lo, hi) = [time for time, _ in table], item.bounds
             if times[0] != 0 or times != sorted(set(times)):
@@ -226,7 +282,7 @@ def at_risk(uncertainty: Uncertainty, controller: ControllerSettings) -> Uncerta
 
 
 def sensor_problems(process: Process, controller: ControllerSettings, uncertainty: Uncertainty) -> Iterator[Problem]:
-    if controller.certificate != "sampled" or controller.kind in BASELINES:
+    if controller.certificate != "sampled" or not controller.certifies:
         return
     shares = *uncertainty.actuation.values(), *uncertainty.relative_disturbance.values()
     indirect = not Sensors(with_sensors(process, uncertainty), uncertainty).direct

@@ -27,6 +27,7 @@ from workers.real.plant_io import PlantIO
 from workers.real.settings import RealPlantSettings
 from workers.results.assessment import SimulationJudge
 from workers.results.recorder import Earlier, Recorder, Update
+from workers.rows import wish_columns
 from workers.simulated import simulated_plant
 from workers.spec import ReactorSpec
 from workers.version import code_version
@@ -102,7 +103,8 @@ class ReactorActor:
         process, began, spec = design.process, time.perf_counter(), ReactorSpec.model_validate(spec)
         truth, plant_settings = spec.simulated(process), spec.settings.plant
         parameters = None if isinstance(plant_settings, SimulatorSettings) else plant_settings.true_parameters(truth)
-        recorder = Recorder(process, SimulationJudge(truth, parameters), earlier, spec.plant_columns(process))
+        further = spec.plant_columns(process) + wish_columns(process, spec.settings.controller)
+        recorder = Recorder(process, SimulationJudge(truth, parameters), earlier, further)
         try:
             known = _known_parameters(spec, design)
             if self._controller is None or self._made_for != (key, known):

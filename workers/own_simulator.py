@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
 import math
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Protocol, Self
@@ -15,6 +13,7 @@ from pydantic import Field
 from dctmpc import InputError, Process, Uncertainty
 from dctmpc.arrays import Array, clipped
 from dctmpc.io import Problem
+from dctmpc.io.plugins import FACTORY, imported
 from dctmpc.simulation.plant import Instruments, Noise
 from workers.plant import Actuation, Inputs, Reading
 from workers.plant_settings import PlantSettings
@@ -56,7 +55,7 @@ class SimulatorSettings(PlantSettings):
     """The module of `factory` is looked for in `folder` first, which is the campaign file's unless it is given."""
 
     kind: Literal["simulator"]
-    factory: Annotated[str, Field(pattern=r"^[\w.]+:\w+$")]
+    factory: Annotated[str, Field(pattern=FACTORY)]
     options: dict[str, Any] = Field(default={})
     folder: str = ""
 
@@ -73,20 +72,7 @@ class SimulatorSettings(PlantSettings):
             yield ("factory",), str(error)
 
     def imported(self) -> Callable[..., Simulator]:
-        module, _, name = self.factory.partition(":")
-        sys.path.insert(0, self.folder)
-        try:
-            found = getattr(importlib.import_module(module), name)
-        except Exception as error:  # importing runs the user's code
-            remedy = f"Put {module}.py beside the campaign file, or its folder on PYTHONPATH."
-            remedy = "Check the name after the colon." if module in sys.modules else remedy
-            raise InputError(f"{self.factory} cannot be imported ({type(error).__name__}: {error}). {remedy}") from None
-        finally:  # It may import its neighbours later, but must not shadow what dctmpc does.
-            sys.path.remove(self.folder)
-            sys.path += [self.folder] * (self.folder not in sys.path)
-        if not callable(found):
-            raise InputError(f"{self.factory} is no function or class. Name one that makes the simulator.")
-        return found
+        return imported(self.factory, Path(self.folder))
 
 
 class OwnSimulator(Instruments):

@@ -67,8 +67,8 @@ def name_advice(name: str, process: Process) -> str | None:
     advice = {
         **dict.fromkeys(
             process.definitions,
-            "{0} is a constant or a definition, which a campaign cannot change. To vary it, move it under "
-            "`parameters` {1}, with bounds, and vary plant.parameters.{0}.",
+            "{0} is a constant or a definition. Vary it as process.constants.{0}. If the controller is not to know it, "
+            "move it under `parameters` {1}, with bounds, and vary plant.parameters.{0}.",
         ),
         **dict.fromkeys(process.state_names, "{0} is a state. Its start and its bounds are set {1}."),
         **dict.fromkeys(process.input_names, "{0} is an input. A `profile` controller takes controller.inputs.{0}."),

@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dctmpc import Assay, AssayLimit, Decision, Plan, Process
+from dctmpc import Assay, AssayLimit, ControllerSettings, Decision, Plan, Process
 from dctmpc.process.sensors import AnyAssay, side_of
+from dctmpc.settings import TUBE_KINDS
 from workers.plant import Actuation, Reading
 
 Row = dict[str, Any]  # a column that a row leaves out is null
 MISMATCH = ("off.", "widened.", "stuck.")  # what the columns of an adapted step begin with
 
+_UNCHANGED = 1e-9  # of an input's range
+
 
 def step_columns(process: Process, further: Sequence[str] = ()) -> dict[str, type]:
-    """The columns of a trajectory and their types. Only a plant adds `further` ones."""
+    """The columns of a trajectory and their types. Only some plants and controllers add `further` ones."""
     states, inputs, parameters = process.state_names, process.input_names, process.parameter_names
     return {
         "step": int,
@@ -53,6 +56,11 @@ def step_columns(process: Process, further: Sequence[str] = ()) -> dict[str, typ
         **_numbers(process.signal_names, "stuck"),
         **dict.fromkeys(further, float),
     }
+
+
+def wish_columns(process: Process, controller: ControllerSettings) -> list[str]:
+    outside = controller.kind == "custom" or (controller.filter and controller.kind not in TUBE_KINDS)
+    return list(_numbers(process.input_names, "wished", "change")) if outside else []
 
 
 def plan_columns(process: Process) -> dict[str, type]:
@@ -120,6 +128,8 @@ def decision_row(process: Process, decision: Decision, seconds: float) -> Row:
     return {
         **_named("u", process.input_names, decision.input),
         **_named("dither", process.input_names, decision.dither),
+        **_named("wished", process.input_names, decision.wished),
+        **_named("change", process.input_names, _change(process, decision)),
         "status": str(decision.status),
         "cover": int(decision.cover),
         "contradiction": bool(decision.contradiction),
@@ -142,6 +152,13 @@ def decision_row(process: Process, decision: Decision, seconds: float) -> Row:
         **({"rescue": decision.rescue} if decision.rescue else {}),
         "solve_seconds": seconds,
     }
+
+
+def _change(process: Process, decision: Decision) -> ArrayLike | None:
+    if decision.wished is None:
+        return None
+    change = decision.input - decision.wished
+    return np.where(np.abs(change) < _UNCHANGED * np.ptp(process.input_bounds, axis=0), 0, change)
 
 
 def advice_row(process: Process, advice: ArrayLike, *, safe: bool) -> Row:

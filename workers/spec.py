@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 import operator
 from collections.abc import Iterator
 from functools import lru_cache, reduce
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator
 
-from dctmpc import ControllerSettings, ModelSettings, Process, Uncertainty
+from dctmpc import ControllerSettings, InputError, ModelSettings, Process, Uncertainty
 from dctmpc.io import Problem, unknown_keys
+from dctmpc.io.plugins import imported
 from dctmpc.io.sections import Settings
 from dctmpc.process.uncertainty import MAX_DELAY
 from dctmpc.settings import at_risk, sensor_problems
@@ -174,6 +177,7 @@ class ReactorSettings(Settings):
     def problems(self, process: Process, truth: Process | None = None) -> Iterator[Problem]:
         """Whatever does not fit `process`, or the `truth` that is simulated in its place, by key path."""
         yield from ((("controller", *path), message) for path, message in self.controller.problems(process))
+        yield from self._code_problems()
         yield from ((("model", *path), message) for path, message in self.model.problems(self.controller, process))
         for path, message in (*self.plant.truth_problems(truth or process), *self.plant.problems(process)):
             yield ("plant", *path), message
@@ -187,6 +191,27 @@ class ReactorSettings(Settings):
                 if 2 * noise.bound.get(state.name, 0) >= (span := state.bounds[1] - state.bounds[0]):
                     message = f"covers the whole range of {state.name}. Use a bound well below {span / 2:g}."
                     yield (key, "bound", state.name), message
+
+    def _code_problems(self) -> Iterator[Problem]:
+        if (controller := self.controller).kind != "custom":
+            return
+        if not controller.factory:
+            yield ("controller",), "`custom` needs a `factory`. Add one, as module:name."
+            return
+        try:
+            factory = imported(controller.factory, Path(controller.folder))
+        except InputError as error:
+            yield ("controller", "factory"), str(error)
+            return
+        for name in (name for name in controller.files if not Path(controller.folder, name).is_file()):
+            yield ("controller", "files"), f"there is no file {name} in {controller.folder}. Check the name."
+        try:
+            inspect.signature(factory).bind(None, **controller.options)
+        except TypeError as error:
+            call = f"{controller.factory}(process, **options)"
+            yield ("controller", "options"), f"{call} cannot be called: {error}. It takes {inspect.signature(factory)}."
+        except ValueError:  # It is compiled, and shows no signature.
+            pass
 
     def _measurement_problems(self, process: Process) -> Iterator[Problem]:
         measurement, uncertainty = self.measurement, self.uncertainty()

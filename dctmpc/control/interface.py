@@ -9,8 +9,9 @@ from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.errors import InputError
+from dctmpc.process.definition import Process
 from dctmpc.process.law import Plan
-from dctmpc.process.sensors import AnyAssay, Assay, AssayLimit
+from dctmpc.process.sensors import AnyAssay, Assay, AssayLimit, side_of
 
 Status = Literal["certified", "fallback", "adapted", "recovery", "unguarded"]
 
@@ -49,6 +50,7 @@ class Decision:
         stuck: Each sensor that is taken to be stuck, with the step since which it has repeated its value.
         trials: If time ran out in the search for a wild sample, how many trials it had made, and otherwise infinite.
             Such a step is `recovery`, and the search goes on at the next.
+        wished: What a custom controller asked for, or behind the filter any other.
     """
 
     input: Float[Array, " input"]
@@ -74,6 +76,7 @@ class Decision:
     widened: Float[Array, " state"] | None = None
     stuck: Mapping[str, int] = field(default_factory=dict)
     trials: float = np.inf
+    wished: Float[Array, " input"] | None = None
 
     @property
     def cover(self) -> int:
@@ -152,6 +155,15 @@ def checked_measurement(measurement: Array, names: tuple[str, ...]) -> Float[Arr
         raise InputError(f"A measurement has {len(values)} values. Give one for each of {', '.join(names)}.")
     values[np.isinf(values)] = np.nan
     return values
+
+
+def latest_samples(process: Process, measurement: Array, assays: Sequence[AnyAssay]) -> Float[Array, " signal"]:
+    """For a controller that takes a late sample for the present, and has no use for a limit."""
+    samples = checked_measurement(measurement, process.signal_names)
+    for assay in sorted(assays, key=lambda assay: assay.time):
+        if assay.signal in process.signal_names and np.isfinite(assay.value) and not side_of(assay):
+            samples[process.signal_names.index(assay.signal)] = assay.value
+    return samples
 
 
 def checked_assays(assays: Sequence[AnyAssay], assayed: Sequence[str]) -> list[AnyAssay]:

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array, clipped
-from dctmpc.control.interface import Decision, checked_measurement, known_input
+from dctmpc.control.interface import Decision, known_input, latest_samples
 from dctmpc.control.snapshot import dump, load
 from dctmpc.optimal.collocation import Task, Trajectory
 from dctmpc.optimal.search import Optimum, Search
 from dctmpc.process.definition import Process
 from dctmpc.process.doses import Doses
-from dctmpc.process.sensors import AnyAssay, side_of
+from dctmpc.process.sensors import AnyAssay
 from dctmpc.process.system import system_of
 from dctmpc.settings import ControllerSettings
 
@@ -53,10 +53,7 @@ class NmpcController:
         A limit is not used. After a failed solve, the solver's last iterate is used.
         """
         process, guess = self._process, state.guess
-        measurement = checked_measurement(measurement, process.signal_names)[: len(process.states)]
-        for assay in sorted(assays, key=lambda assay: assay.time):
-            if assay.signal in process.state_names and np.isfinite(assay.value) and not side_of(assay):
-                measurement[process.state_names.index(assay.signal)] = assay.value
+        measurement = latest_samples(process, measurement, assays)[: len(process.states)]
         first = np.where(np.isnan(measurement), guess.states[0], measurement)
         guess = Optimum(0.0, np.vstack([first, guess.states[1:]]), guess.inputs)
         found, note = guess, ""

@@ -24,6 +24,8 @@ from dctmpc.planning.obstacles import doubtful_start, shortfall
 from dctmpc.planning.planner import Planner
 from dctmpc.planning.search import Search, budget_for, dithered
 from dctmpc.planning.situation import Budget, Guess, Situation
+from dctmpc.planning.wishes import granted
+from dctmpc.process.choices import MAX_HORIZON
 from dctmpc.process.law import Plan
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.sensors import AnyAssay, with_side
@@ -38,6 +40,7 @@ class Observed(NamedTuple):
     knowledge: Knowledge
     measurement: Array
     trials: float = np.inf  # as in a `Decision`
+    wished: Array | None = None  # by a controller for which this one is the filter
 
 
 class _Choice(NamedTuple):
@@ -94,12 +97,13 @@ class TubeController:
         seconds: float = np.inf,
         assays: Sequence[AnyAssay] = (),
         trials: float | None = None,
+        wished: Array | None = None,
     ) -> tuple[TubeState, Decision]:
         measurement, until = checked_measurement(measurement, self._process.signal_names), time.monotonic() + seconds
         assays = checked_assays(assays, self._assayed)
         allowed = Trials(0 if hurry else np.inf, until) if trials is None else Trials(trials)
         observed = self._observed_once(state, measurement, assays, allowed, hurry=hurry and trials is None)
-        after, decision = self.decided(observed, applied, until, hurry=hurry)
+        after, decision = self.decided(observed._replace(wished=wished), applied, until, hurry=hurry)
         if observed.trials < np.inf:
             decision = replace(decision, trials=observed.trials, note=f"{_CUT} {decision.note}".rstrip())
         return after, decision
@@ -129,13 +133,13 @@ class TubeController:
     def decided(
         self, observed: Observed, applied: Array | None, until: float, *, hurry: bool
     ) -> tuple[TubeState, Decision]:
-        state, knowledge, measurement, trials = observed
+        state, knowledge, measurement, trials, wished = observed
         sound = knowledge.inside and not knowledge.falsified and self._in_domain(knowledge) and trials == np.inf
         doubts = self._doubts(state, knowledge)
         if doubts or state.doubts:  # The last plan may allow for none of them.
             state = replace(state, doubts=doubts or None, backup=None if doubts else state.backup)
         followed = self._follow(state.backup, knowledge.trusted(measurement), knowledge.section) if sound else None
-        kept = state.kept if applied is None and not (hurry or knowledge.contradiction) else None
+        kept = state.kept if applied is wished is None and not (hurry or knowledge.contradiction) else None
         if kept and followed and (longer := self._keeper.continued(state.step, kept, followed, state.guess)):
             choice = _Choice("certified", longer.plan, state.guess, "", kept=longer.kept)
             return self._conclude(state, knowledge, knowledge.now.middle[: len(self._process.parameters)], choice)
@@ -154,7 +158,9 @@ class TubeController:
             note = "" if followed else "No earlier plan covers this step."
             return self._conclude(state, knowledge, known.estimate, self._unplanned(state, situation, followed, note))
         budget = budget_for(self._planner, state.step, until)
-        situation = situation._replace(backup=len(followed.inputs) if followed else 0)
+        situation = situation._replace(
+            backup=len(followed.inputs) if followed else 0, wished=wished if told is None else None
+        )
         choice = self._planned(state, situation, followed, budget, sound=sound)
         return self._conclude(state, knowledge, known.estimate, choice._replace(rounds=budget.spent))
 
@@ -224,7 +230,8 @@ class TubeController:
     ) -> _Choice:
         """A fresh plan is preferred, unless the old one covers more steps, or twice as many if the forecast is good."""
         iterations = self._settings.iterations.later if state.step else self._settings.iterations.first
-        offer, whole = Search(self._certifier, situation, state.guess, iterations, budget).offers()
+        asked = self._certifier, situation, state.guess, iterations, budget
+        offer, whole = Search(*asked).offers() if situation.wished is None else granted(*asked)
         attempt, note = offer.attempt, ""
         if state.doubts:
             own = offer if sound else offer._replace(cover=0)
@@ -233,6 +240,8 @@ class TubeController:
             note = shortfall(self._certifier, offer if offer.proof else whole, state.step)
         # Without learning, what is in a short plan's way will still be there when the plan gets to it.
         allowance = 2 if offer.proof and attempt.promising and self._settings.kind != "robust" else 1
+        if situation.wished is not None:
+            allowance = MAX_HORIZON  # The wish is due wherever it can be certified.
         if followed and state.step + len(followed.inputs) >= self._process.steps:
             allowance = 1  # the whole batch is assured, and shorter plans could use up the room for its last steps
         if not (sound and offer.cover) or (followed and len(followed.inputs) > allowance * offer.cover):

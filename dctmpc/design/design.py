@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import time
 from collections.abc import Callable, Mapping
@@ -12,18 +13,21 @@ from typing import Any
 import numpy as np
 
 from dctmpc.arrays import Array
+from dctmpc.control.filtered import FilteredController
 from dctmpc.control.interface import Controller
 from dctmpc.control.nmpc import NmpcController
+from dctmpc.control.policy import Policy, PolicyController
 from dctmpc.control.profile import ProfileController
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design.cautions import passed_between
 from dctmpc.design.diagnosis import Verdict, diagnose, impossible_batch
 from dctmpc.design.sufficiency import sufficiency
-from dctmpc.design.tuning import Tuner
+from dctmpc.design.tuning import Tuner, to_the_end
 from dctmpc.design.warming import warm_up
 from dctmpc.errors import InputError
 from dctmpc.io.cache import cached_arrays, digest_of, source_digest
 from dctmpc.io.files import load_archive, save_archive
+from dctmpc.io.plugins import Code, code_of, imported
 from dctmpc.model.cached import load_or_train, resolved
 from dctmpc.model.from_equations import EquationModel
 from dctmpc.model.interface import DCModel
@@ -39,9 +43,14 @@ from dctmpc.process.sensors import Sensors
 from dctmpc.process.stepmap import Rows
 from dctmpc.process.system import system_of
 from dctmpc.process.uncertainty import Uncertainty, gaussian, with_sensors
-from dctmpc.settings import BASELINES, ControllerSettings, ModelSettings, at_risk, sensor_problems
+from dctmpc.settings import OUTSIDE_KEYS, TUBE_KINDS, ControllerSettings, ModelSettings, at_risk, sensor_problems
 
 FORMAT_VERSION = 5
+
+_BASELINES: dict[str, Callable[[Process, ControllerSettings], Controller]] = {
+    "nmpc": NmpcController,
+    "profile": ProfileController,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +70,12 @@ class Design:
     seconds: Mapping[str, float] = field(default_factory=dict)
     _model: DCModel | None = None
     _tuning: Tuning | None = None
+    _code: Code | None = None
+
+    @property
+    def source_hash(self) -> str | None:
+        """A hash of a custom controller's code and data files."""
+        return self._code.digest if self._code else None
 
     @property
     def model_hash(self) -> str | None:
@@ -83,6 +98,8 @@ class Design:
 
     def save(self, path: str | Path) -> None:
         """Write one .npz file, with no pickles, that holds the process, the settings, the tuning and any weights.
+
+        It also holds a custom controller's code, which `make_controller` runs.
 
         Args:
             path: The file. Its folder is made if need be.
@@ -120,11 +137,20 @@ class Design:
             "uncertainty": self.uncertainty.model_dump(mode="json"),
             "seconds": dict(self.seconds),
         }
-        return header, self._model.arrays() | _tuning_arrays(self._tuning) if self._model and self._tuning else {}
+        arrays = self._model.arrays() | _tuning_arrays(self._tuning) if self._model and self._tuning else {}
+        if self._code:
+            header["code"] = {"digest": self._code.digest, "files": list(self._code.files)}
+            arrays |= {f"code.{n}": np.frombuffer(data, np.uint8) for n, data in enumerate(self._code.files.values())}
+        return header, arrays
 
 
 def _assemble(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Design:
     process, controller = Process.from_dict(header["process"]), dict(header["controller"])
+    arrays, code = dict(arrays), None
+    if stored := header.get("code"):
+        code = Code(
+            {name: arrays.pop(f"code.{n}").tobytes() for n, name in enumerate(stored["files"])}, stored["digest"]
+        )
     if header["version"] == 1:  # Its networks' sampled bounds were its certificate, and every state had bounds.
         controller["certificate"] = "sampled"
         added = {"tuning.ranges": np.ptp(process.state_bounds, axis=0), "tuning.fading": np.array(False)}
@@ -133,9 +159,9 @@ def _assemble(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Design:
         controller["iterations"] = controller["iterations"] | {"keep": 0}
     learned = {key: value for key, value in arrays.items() if not key.startswith(("tuning.", "guess."))}
     model: DCModel = NetworkModel(learned) if learned else EquationModel(process.digest)
-    parts = (model, _tuning_from(arrays)) if arrays else ()
+    tuning = _tuning_from(arrays) if arrays else None
     settings, uncertainty = ControllerSettings(**controller), Uncertainty(**header["uncertainty"])
-    return Design(process, settings, uncertainty, header["seconds"], *parts)
+    return Design(process, settings, uncertainty, header["seconds"], model if tuning else None, tuning, code)
 
 
 def _tuning_arrays(tuning: Tuning) -> dict[str, Array]:
@@ -195,8 +221,9 @@ def design_controller(
     ]:
         raise InputError("\n".join(f"{'.'.join(map(str, path))}: {text}" for path, text in problems))
     process = with_sensors(process, uncertainty)
-    if controller.kind in BASELINES:
-        return Design(process, controller, uncertainty)
+    code = custom_code(controller)
+    if not controller.certifies:
+        return Design(process, controller, uncertainty, _code=code)
     report, started = progress or (lambda _: None), time.perf_counter()
     trained: DCModel = EquationModel(process.digest)
     if resolved(model, process, controller).kind == "network":
@@ -204,13 +231,21 @@ def design_controller(
     halfway = time.perf_counter()
     # These settings are left out of the tuning, so that runs which differ in them compare like with like.
     left_out = {"solver", "dither", "iterations", "estimator", "adapt"}
-    plain = ControllerSettings(**controller.model_dump(exclude=left_out))
+    plain = ControllerSettings(**controller.guard.model_dump(exclude={*left_out, *OUTSIDE_KEYS} - {"inputs"}))
+    if controller.kind not in TUBE_KINDS:
+        plain = plain.model_copy(update={"terminal": to_the_end(plain.terminal, process)})
     key = [design_key(process, plain, model, uncertainty), trained.digest, source_digest(__name__)]
     tuner = Tuner(process, plain, trained, uncertainty, report)
     tuning = _tuning_from(cached_arrays("tuning", key, lambda: _tuning_arrays(tuner.tune())))
     _warm_up(Design(process, plain, uncertainty, {}, trained, tuning))
     seconds = {"train": halfway - started, "tune": time.perf_counter() - halfway}
-    return Design(process, controller, uncertainty, seconds, trained, tuning)
+    return Design(process, controller, uncertainty, seconds, trained, tuning, code)
+
+
+def custom_code(controller: ControllerSettings) -> Code | None:
+    if controller.kind != "custom" or not controller.factory:
+        return None
+    return code_of(controller.factory, Path(controller.folder), controller.files)
 
 
 _compiled: set[tuple[bool, str]] = set()  # by whether the observer is a joint one, and by the process's `limits`
@@ -231,7 +266,7 @@ def tube_planner(design: Design, settings: ControllerSettings | None = None) -> 
     model, tuning = design._model, design._tuning
     if not (model and tuning):
         raise InputError(f"A {design.controller.kind} controller has no tube.")
-    return Planner(design.process, settings or design.controller, model, design.uncertainty, tuning)
+    return Planner(design.process, (settings or design.controller).guard, model, design.uncertainty, tuning)
 
 
 def check_design(design: Design) -> Verdict:
@@ -263,15 +298,18 @@ def check_design(design: Design) -> Verdict:
     return replace(verdict, finishes=not lacking, shortage=lacking, share=share)
 
 
-def make_controller(design: Design, parameters: Mapping[str, float] | None = None) -> Controller:
+def make_controller(
+    design: Design, parameters: Mapping[str, float] | None = None, *, policy: Policy | None = None
+) -> Controller:
     """A controller for one reactor.
 
     Args:
         design: From `design_controller` or `Design.load`. Any number of controllers can share one.
         parameters: The true values by name, which only a controller of kind `known` may be told.
+        policy: For a controller of kind `custom`, in place of what a `factory` would make.
 
     Raises:
-        InputError: If another kind is given `parameters`, or a name is unknown.
+        InputError: If another kind is given `parameters` or a `policy`, or a name is unknown.
     """
     kind, process = design.controller.kind, design.process
     if parameters and kind != "known":
@@ -280,13 +318,32 @@ def make_controller(design: Design, parameters: Mapping[str, float] | None = Non
         raise InputError(
             f"{process.name} has no parameter {min(unknown)}. It has: {', '.join(process.parameter_names)}."
         )
-    if kind == "profile":
-        return ProfileController(process, design.controller)
-    if kind == "nmpc":
-        return NmpcController(process, design.controller)
+    if policy and kind != "custom":
+        raise InputError(f"A controller of kind {kind} takes no policy. Use kind: custom.")
+    if kind in TUBE_KINDS:
+        return _tube_controller(design, parameters)
+    outside = _policy_controller(design, policy) if kind == "custom" else _BASELINES[kind](process, design.controller)
+    return FilteredController(outside, _tube_controller(design, None)) if design.controller.filter else outside
+
+
+def _tube_controller(design: Design, parameters: Mapping[str, float] | None) -> TubeController:
     _warm_up(design)
     if design.controller.adapt:
         from dctmpc.control.adapting import AdaptingController  # which loads SciPy's optimisers
 
         return AdaptingController(tube_planner(design), parameters)
     return TubeController(tube_planner(design), parameters)
+
+
+def _policy_controller(design: Design, policy: Policy | None) -> PolicyController:
+    settings, process, code = design.controller, design.process, design._code
+    if policy:
+        return PolicyController(process, lambda: policy, "The policy", settings.timeout_seconds)
+    if not (settings.factory and code):
+        raise InputError("A custom controller needs a `factory` in its settings, or a `policy`. Give one.")
+    factory = imported(settings.factory, code.unpacked(Path(settings.folder)))
+
+    def make() -> Any:
+        return factory(process, **copy.deepcopy(settings.options))
+
+    return PolicyController(process, make, settings.factory, settings.timeout_seconds)

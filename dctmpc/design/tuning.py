@@ -198,3 +198,10 @@ def _gain_choices(process: Process, ranges: Array, strengths: tuple[float, ...])
     subsets = dict.fromkeys([tuple(states), *((name,) for name in states)])
     for subset, strength in itertools.product(subsets, strengths):
         yield GainSettings(states={name: strength * states[name] for name in subset}, inputs=inputs)
+
+
+def to_the_end(asked: TerminalSettings, process: Process) -> TerminalSettings:
+    """For the filter. Nothing but a view of the whole batch keeps another controller from using up what it needs."""
+    own = process.terminal if process.terminal and asked == TerminalSettings() else asked
+    chosen = asked.kind != "auto" or own.kind == "batch" or asked.bounds or asked.reserve or asked.frozen
+    return own if chosen else TerminalSettings(kind="forecast", tail_moves=own.tail_moves)

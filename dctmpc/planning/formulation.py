@@ -40,6 +40,7 @@ _MOST_RESERVE = 0.1
 _FADE = 0.02  # an input this close to a limit loses its feedback
 _BLOWN_UP = 2.0  # a section this wide tells the solver nothing
 _WIDE = 0.3  # from a section this wide, a proven plan does better with a forecast
+_WISHED = 10.0  # the root of what it costs to miss a wished input by its range
 
 # Between sparse samples no feedback holds the tube in, and it grows far faster than the proof's set. A long one would
 # put off for ever whatever needs room, such as cutting a feed in time.
@@ -175,6 +176,8 @@ class Formulator:
         if tube.covered < length:
             reserve = self._reserve(situation, linear, radii, errors, tube.covered)
             reserve[:, self._trimmed] = 0
+            if situation.room:
+                reserve += situation.room * span[: rows.count] * ~np.isin(np.arange(rows.count), rows.moves)
             limits[tube.covered :, :, : rows.count] -= reserve[:, None]
             if self.sparse:  # Each sample moves the whole forecast, and the next one may move it back.
                 beyond = SIGN * linear.nominal[tube.covered :, None] + _MARGIN * span - limits[tube.covered :]
@@ -185,6 +188,11 @@ class Formulator:
         # Moves are charged on the nominal input, with the feedback's share to first order. That keeps the cost
         # quadratic in v, and makes it the true move penalty at a fixed point of the iteration.
         moved, moves = _changes(linear.slopes[:, rows.count :], 0), _changes(inputs, situation.last_input)
+        charged, charges = (required.move_weight[:, None] * moved).reshape(moves.size, -1), required.move_weight * moves
+        if situation.wished is not None:  # like a move away from it, which outweighs the objective
+            weights = _WISHED / span[rows.count :]
+            charged = np.vstack([charged, weights[:, None] * moved[0]])
+            charges = np.append(charges, weights * (inputs[0] - situation.wished))
         lower, upper = (2 * SIGN).repeat(required.basis.shape[2], axis=1)
         lower[: len(self._r)], upper[: len(self._r)] = (self.first_bounds(situation) - inputs[0]) / span[rows.count :]
         problem = Problem(
@@ -197,8 +205,8 @@ class Formulator:
             linear_cost=required.linear_cost,
             square_cost=required.square_cost,
             target=required.target,
-            move_matrix=(required.move_weight[:, None] * moved).reshape(-1, len(lower)),
-            move_offset=(required.move_weight * moves).ravel(),
+            move_matrix=charged,
+            move_offset=charges.ravel(),
             lower=lower,
             upper=upper,
             sources=self._sources,

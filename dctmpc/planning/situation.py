@@ -58,6 +58,8 @@ class Situation(NamedTuple):
     last_cover: int = 0  # the steps that the last tube had, which are not given up lightly
     backup: int = 0  # the steps that an earlier plan still covers
     forced: Float[Array, " input"] | None = None  # the first input, if it is not the controller's to choose
+    wished: Float[Array, " input"] | None = None  # what the first input should be as near to as it can
+    room: float = 0.0  # the share of its range that the forecast keeps from each limit, besides the usual reserve
 
     @property
     def radii(self) -> Array:

@@ -133,6 +133,18 @@ def used_definitions(process: Process) -> dict[str, str]:
     return {name: str(process.definitions[name]) for name in sorted(scope.used)}
 
 
+def over_time(process: Process, text: str) -> Float[Array, " step"]:
+    """An expression of the time, the schedules and the constants, at the start of each step."""
+    scope = scope_of(process)
+    if ca.depends_on(value := scope.expression(text), ca.vertcat(*scope.symbols[:3])):
+        remedy = "For feedback, write a `custom` controller."
+        raise EquationError(f"may use only `{TIME}`, constants and schedules. {remedy}")
+    values = ca.Function("feed", [scope.symbols[3]], [value])(process.clock(np.arange(process.steps)).T).full().ravel()
+    for step in np.flatnonzero(np.isnan(values))[:1]:
+        raise EquationError(f"is undefined at {TIME} = {step * process.sample_time:g}. Correct it.")
+    return np.asarray(values)
+
+
 def values_along(
     process: Process,
     texts: list[str],

@@ -111,7 +111,10 @@ def load_process(path: str | os.PathLike[str]) -> Process:
     Raises:
         InputError: It gives each fault with its line and a remedy.
     """
-    document = read_yaml(Path(path))
+    return process_from(read_yaml(Path(path)), Path(path).stem)
+
+
+def process_from(document: Document, default_name: str) -> Process:
     if not isinstance(document.data, dict):
         raise document.error([((), "expected a process: `states`, `inputs`, `derivatives` and so on.")])
     document = document.as_text(("name",))
@@ -136,7 +139,7 @@ def load_process(path: str | os.PathLike[str]) -> Process:
     if problems := list(_name_problems(file)):
         raise document.error(problems)
     try:
-        process = _assemble(file, Path(path).stem, _rates(file, document))
+        process = _assemble(file, default_name, _rates(file, document))
     except ProcessError as error:
         raise document.error(error.problems) from None
     if problems := undefined_start(process):

@@ -10,21 +10,15 @@ from dctmpc.process.other_keys import INTERVAL_KEYS, LENGTH_KEYS, key_advice
 from orchestrator.campaign.schema import CampaignSettings
 from workers.plant_settings import name_advice, process_file
 
-IN_THE_PROCESS = (
-    "`process` holds a value, not keys: a name or a file. Write the keys in that file. To vary a constant, move it "
-    "under `parameters` there. To vary anything else, list several files under variants.grid.process."
-)
-
 _OFTEN_VARIED = (("process",), ("seed",), ("controller",), ("controller", "kind"), ("controller", "horizon"))
-_SEVERAL = "To vary it, list several files under variants.grid.process."
+_SEVERAL = "To vary one, name it as process.KEY in `variants` or --set."
 _ADVICE = {
     rf"((plant|process)\.)?(steps|sample_time|time_unit|{LENGTH_KEYS}|{INTERVAL_KEYS})|controller\.sample_time": (
         f"A batch's `steps` and `sample_time` are set in {{file}}. {_SEVERAL}"
     ),
     r"controller\.steps": "Did you mean horizon? A batch's `steps` are set in {file}.",
     r"((plant|process)\.)?(constants|definitions)(\..*)?": (
-        "A campaign cannot change a constant. To vary one, move it under `parameters` in {file}, with bounds, and "
-        "vary plant.parameters.NAME."
+        "A constant is set in {file}. To vary one, name it as process.constants.NAME in `variants` or --set."
     ),
     r"initial(\..*)?": "The controller's start is set in {file}. A simulated plant's true one is plant.initial.",
     r"(measurement\.)?assay(s|ed)?(\..*)?": "A real reactor's assay file is described under plant.assays.",
@@ -55,7 +49,7 @@ _ADVICE = {
 def shape_problems(document: Document) -> Iterator[Problem]:
     """Keys that hold a whole process, or a list of the values that they are to take."""
     if isinstance(document.get(("process",)), dict):
-        yield ("process",), IN_THE_PROCESS
+        yield ("process",), f"holds a value, not keys: a name or a file. Write the keys in that file. {_SEVERAL}"
     parameters = found if isinstance(found := document.get(("plant", "parameters")), dict) else ()
     for path in (*_OFTEN_VARIED, *(("plant", "parameters", name) for name in parameters)):
         if isinstance(document.get(path), list):

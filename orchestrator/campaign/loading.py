@@ -15,9 +15,9 @@ from orchestrator.campaign.advice import campaign_key_advice, shape_problems
 from orchestrator.campaign.assay_files import AssayReaders
 from orchestrator.campaign.curves import ChosenCurves
 from orchestrator.campaign.execution import ExecutionSettings
-from orchestrator.campaign.naming import FileNames, derive_seed, values_label
+from orchestrator.campaign.naming import FileNames, derive_seed, telling_digits, values_label
 from orchestrator.campaign.processes import Processes, anchor_paths, is_built_in
-from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings, in_seconds
+from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings, in_seconds, public_key
 from orchestrator.campaign.shorthand import expand_shorthand, variants_section
 from orchestrator.campaign.slips import likely_slips
 from orchestrator.campaign.variant_table import inline_table
@@ -81,23 +81,28 @@ class Campaign:
     def runs(self) -> Iterator[RunSpec]:
         base, names = self.document.without("variants"), FileNames()
         varied = list(dict.fromkeys(path for axis in self.axes for entry in axis for path in entry))
+        written = ([{public_key(path): at.data for path, at in entry.items()} for entry in axis] for axis in self.axes)
+        digits = {key: count for entries in written for key, count in telling_digits(entries).items()}
         for index, variant in enumerate(expand(self.axes), start=1):
             document = _assign(base, variant.assignments)
             settings = _settings(document, self.processes)
             process = self.processes.get(document, ("process",))
-            settings = settings.model_copy(update={"plant": settings.plant.anchored(self.folder)})
+            anchored = {key: getattr(settings, key).anchored(self.folder) for key in ("plant", "controller")}
+            settings = settings.model_copy(update=anchored)
             truth = self.processes.truth(document, process, settings.uncertainty())
             if problems := list(settings.problems(process, truth)):
                 raise document.error(problems)
-            process = self.processes.with_sensors(settings.process, settings.uncertainty())
-            model = settings.model.resolved(settings.controller, built_in=is_built_in(settings.process, process))
+            process = self.processes.with_sensors(document, settings.uncertainty())
+            built_in = is_built_in(settings.process, process) and not settings.process_changes
+            model = settings.model.resolved(settings.controller, built_in=built_in)
             asked = settings.model.kind
             settings = settings.model_copy(update={"model": model})
             resolved = Document(settings.model_dump(mode="json", exclude=set(CAMPAIGN_KEYS)), {})
             own = _own_values(variant.assignments, resolved, asked)
             identity = {key: value for key, value in own.items() if key != "repeats"}
+            plant = (None, _shared(identity)) if settings.paired else (variant.name, identity)
             design = design_key(process, settings.controller, settings.model, settings.uncertainty())
-            label = variant.name or values_label(own) or self.name
+            label = variant.name or values_label(own, digits) or self.name
             for repeat in range(1, settings.repeats + 1):
                 repeated = settings.repeats > 1
                 yield RunSpec(
@@ -105,13 +110,13 @@ class Campaign:
                     name=f"{label} #{repeat}" if repeated else label,
                     variant=index,
                     repeat=repeat,
-                    varied={dotted(path): resolved.get(path) for path in varied if path != ("name",)},
+                    varied={public_key(path): resolved.get(path) for path in varied if path != ("name",)},
                     settings=resolved.data,
                     process=process,
                     design=design,
                     reactor=ReactorSpec(
                         settings=settings.reactor(),
-                        plant_seed=derive_seed("plant", settings.seed, variant.name, identity, repeat),
+                        plant_seed=derive_seed("plant", settings.seed, *plant, repeat),
                         controller_seed=derive_seed("controller", settings.seed, variant.name, identity, repeat),
                         truth=as_truth(truth) if truth else None,
                     ),
@@ -122,10 +127,12 @@ def load_campaign(
     source: str | os.PathLike[str] | Mapping[str, Any],
     overrides: Sequence[Override] = (),
     known: Mapping[str, Process] | None = None,
+    sources: Mapping[str, str] | None = None,
 ) -> Campaign:
     """The campaign in a file or a mapping. Raises InputError unless every one of its runs is valid.
 
-    `known` holds processes by the names that the campaign uses, and their files are then not read.
+    `known` holds processes by the names that the campaign uses, and `sources` the YAML of those whose keys it
+    changes. Their files are then not read.
     """
     if isinstance(source, Mapping):
         document, default_name, folder = Document.from_python(source, "campaign"), "campaign", Path()
@@ -138,7 +145,7 @@ def load_campaign(
         raise document.error([((), f"this is a process, not a campaign. {remedy}")])
     if "name" not in document.data:
         document = document.assign(("name",), Document(default_name, {(): document.locate(())}))
-    processes = Processes(known or {})
+    processes = Processes(known or {}, sources or {})
     overridden: Assignments = {}
     for key, new in overrides:
         for path, value in _override(key, processes.adopt(new)).items():
@@ -172,7 +179,7 @@ def load_campaign(
     for path, value in overridden.items():
         if path != ("name",) and any(all(path in entry for entry in axis) for axis in campaign.axes):
             raise InputError(
-                f"{value.locate(())}: {dotted(path)}: would have no effect, since every variant sets it. "
+                f"{value.locate(())}: {public_key(path)}: would have no effect, since every variant sets it. "
                 "Change it under `variants` instead."
             )
     drivers, readers = Owners(), AssayReaders()
@@ -227,9 +234,9 @@ def _names(process: Process) -> tuple[str, ...]:
 
 def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> dict[str, Any]:
     """What a variant sets, for its label and its seeds. `model_kind` is the one that was asked for."""
-    own = {dotted(path): copy.deepcopy(resolved.get(path)) for path in assigned}
+    own = {public_key(path): copy.deepcopy(resolved.get(path)) for path in assigned}
     # Moving the campaign's folder changes no label and no seed.
-    for key in ("process", "plant.process", "plant.folder", "plant.assays.file"):
+    for key in ("process", "plant.process", "plant.folder", "plant.assays.file", "controller.folder"):
         if own.get(key):
             own[key] = Path(own[key]).name
     if "model.kind" in own:
@@ -242,6 +249,11 @@ def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> d
     for section in own.keys() & {"plant", "measurement", "disturbance", "controller"}:
         own[section] = {key: item for key, item in own[section].items() if item or key not in _LATER_KEYS}
     return own
+
+
+def _shared(identity: Mapping[str, Any]) -> dict[str, Any]:
+    """What runs that meet the same plant have in common."""
+    return {key: value for key, value in identity.items() if key.partition(".")[0] not in ("controller", "model")}
 
 
 def _override(key: str, value: Document) -> Assignments:

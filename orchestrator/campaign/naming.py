@@ -6,10 +6,11 @@ import hashlib
 import json
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-_MAX_STEM = 80
+_MAX_STEM, _DIGITS = 80, 4
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)  # names that Windows reserves
 
 
@@ -30,14 +31,29 @@ class FileNames:
         return claimed
 
 
-def values_label(values: Mapping[str, Any]) -> str:
-    """`Y_xs=0.4, disturbance.kind=extreme`"""
-    return ", ".join(f"{key.removeprefix('plant.parameters.')}={_shown(value)}" for key, value in values.items())
+def values_label(values: Mapping[str, Any], digits: Mapping[str, int] = {}) -> str:
+    """`Y_xs=0.4, disturbance.kind=extreme`. `digits` is for the keys that need more than the usual."""
+    shown = {key: _shown(value, digits.get(key, _DIGITS)) for key, value in values.items()}
+    return ", ".join(f"{key.removeprefix('plant.parameters.')}={text}" for key, text in shown.items())
 
 
-def _shown(value: Any) -> str:
+def telling_digits(entries: Sequence[Mapping[str, Any]]) -> dict[str, int]:
+    """For each key that needs them, enough that no two of these entries which differ have one label."""
+    digits: dict[str, int] = {}
+    while True:
+        alike = defaultdict[str, list[Mapping[str, Any]]](list)
+        for entry in entries:
+            alike[values_label(entry, digits)].append(entry)
+        pairs = ((one, group[0]) for group in alike.values() for one in group[1:])
+        hidden = {key for one, first in pairs for key in one if type(one[key]) is float and one[key] != first.get(key)}
+        if not (hidden := {key for key in hidden if digits.get(key, _DIGITS) < 17}):
+            return digits
+        digits |= {key: digits.get(key, _DIGITS) + 1 for key in hidden}
+
+
+def _shown(value: Any, digits: int) -> str:
     if isinstance(value, float):
-        return f"{value:.4g}"
+        return f"{value:.{digits}g}"
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 

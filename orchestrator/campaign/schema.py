@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+from operator import not_
 from typing import Annotated, Any
 
 from pydantic import Field, NonNegativeInt, PositiveInt, StringConstraints
 
-from dctmpc.io import KeyPath
+from dctmpc.io import KeyPath, dotted
 from dctmpc.io.sections import Settings
 from orchestrator.campaign.execution import ExecutionSettings
 from workers.spec import ReactorSettings
 
 MAX_RUNS = 100_000
 
-CAMPAIGN_KEYS = ("name", "variants", *ExecutionSettings.model_fields)  # the same for all runs; others can be varied
+CHANGES = "process_changes"  # where `process.steps` and its like go, since `process` itself holds a name
+CAMPAIGN_KEYS = ("name", "variants", "paired", *ExecutionSettings.model_fields)  # Only the others can be varied.
 
 
 def in_seconds(path: KeyPath) -> bool:
     return len(path) == 2 and (path[0] == "timeout" or str(path[1]).endswith("_seconds"))
+
+
+def public_key(path: KeyPath) -> str:
+    return dotted(("process", *path[1:]) if path[0] == CHANGES else path)
 
 
 class SampleSettings(Settings):
@@ -37,6 +43,8 @@ class CampaignSettings(ExecutionSettings, ReactorSettings):
 
     name: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)] = "campaign"
     process: str
+    process_changes: dict[str, Any] = Field(default={}, exclude_if=not_)
+    paired: bool = False
     seed: Annotated[NonNegativeInt, Field(lt=2**63)] = 0
     repeats: Annotated[PositiveInt, Field(le=MAX_RUNS)] = 1
     variants: VariantSettings = VariantSettings()

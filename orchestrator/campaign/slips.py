@@ -8,9 +8,14 @@ from collections.abc import Iterable, Iterator
 from dctmpc import ControllerSettings, Process
 from dctmpc.io import Document, KeyPath, Location, dotted, is_note, leaves
 from dctmpc.process.checks import process_warnings
+from dctmpc.settings import OUTSIDE_KEYS, TUBE_KINDS
 from orchestrator.campaign.processes import Processes
 
-_READ_BY_BASELINE = {"nmpc": ("kind", "horizon"), "profile": ("kind", "inputs")}
+_OWN_KEYS = {
+    "nmpc": ("horizon",),
+    "profile": ("inputs",),
+    "custom": ("factory", "options", "folder", "files", "timeout_seconds"),
+}
 
 
 def likely_slips(campaign: Document, variants: Iterable[Document], processes: Processes) -> list[str]:
@@ -41,11 +46,16 @@ def _reasons_to_ignore(variant: Document) -> Iterator[tuple[KeyPath, str | None]
     """Each given key that only some runs read, and why this variant's do not."""
     kind = variant.get(("controller", "kind"), ControllerSettings.model_fields["kind"].default)
     gaussian = any(variant.get(("measurement", key)) for key in ("sd", "relative_sd"))
+    read = {"kind", "filter", *_OWN_KEYS.get(kind, ())}
+    if kind in TUBE_KINDS or variant.get(("controller", "filter")):
+        read |= ControllerSettings.model_fields.keys() - {*OUTSIDE_KEYS, *["dither"] * (kind not in TUBE_KINDS)}
     for key, value in variant.get(("controller",), {}).items():
         reason = None
         if key == "inputs" and kind != "profile":
             reason = f"the {kind} controller chooses its own. Add `kind: profile` to apply them, or remove them."
-        elif key not in _READ_BY_BASELINE.get(kind, (key,)):
+        elif key == "filter" and kind in TUBE_KINDS:
+            reason = f"the {kind} controller proves its own steps. Remove it, or choose another `kind`."
+        elif key not in read:
             reason = f"the {kind} controller does not read it. Remove it, or choose another `kind`."
         elif key == "risk" and not gaussian:
             reason = "no noise is Gaussian. Add measurement.sd, or remove it."

@@ -27,7 +27,7 @@ _TEXT_KEYS = (
     "plant.assays.sheet",
     "plant.assays.select.value",
 )
-_OPTIONS = "plant.options."  # a plug-in's own keys, with any values
+_OPTIONS = ("plant.options.", "controller.options.", "process.")  # any keys, with any values
 _WITH_UNIT = re.compile(r"(?P<key>.*?) ?(?P<unit>\[[^][]+\]|\(.+\))?", re.DOTALL)
 _IN_STEPS = (
     "horizon",

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 from dctmpc import InputError
 from dctmpc.io import Document, KeyPath, dotted, is_note, leaves
-from orchestrator.campaign.advice import IN_THE_PROCESS
-from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings
+from orchestrator.campaign.schema import CAMPAIGN_KEYS, CHANGES, MAX_RUNS, CampaignSettings, public_key
 from orchestrator.campaign.shorthand import implied_key
 
 Assignments = dict[KeyPath, Document]
@@ -35,7 +34,7 @@ def assignments(key: str, value: Document) -> Assignments:
         if not all(path):
             raise InputError(f"{value.locate(inner)}: {key!r} is not a key. Write a path such as controller.horizon.")
         if path[0] == "process" and len(path) > 1:
-            raise InputError(f"{value.locate(inner)}: {dotted(path)}: {IN_THE_PROCESS}")
+            path = (CHANGES, *path[1:])
         if len(path) != 2 or not is_note(path[1]):  # deeper down, such a key may be a name from the process
             found[path + implied_key(path, leaf)] = value.at(inner)
     return found
@@ -123,7 +122,7 @@ def _check_keys(axes: list[Axis]) -> None:
     for axis in axes:
         own = {path: value for entry in axis for path, value in entry.items()}
         for path, value in own.items():
-            where = f"{value.locate(())}: {dotted(path)}"
+            where = f"{value.locate(())}: {public_key(path)}"
             if (path[0] in CAMPAIGN_KEYS and path != _NAME) or is_note(dotted(path)):
                 raise InputError(f"{where}: holds for the whole campaign and cannot be varied. Set it at the top.")
             if path in taken:

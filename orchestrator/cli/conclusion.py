@@ -58,5 +58,5 @@ def run_to_conclusion(out: Path, work: Callable[[Listener], Store]) -> None:
 
 
 def _objective_heading(store: Store) -> str:
-    headings = {Goal.of(file, store.process(file)).heading for file in store.manifest().processes.values()}
+    headings = {Goal.of(file, store.process(file)).heading for file in {record.process for record in store.records()}}
     return printable(headings.pop()) if len(headings) == 1 else "objective"

@@ -31,31 +31,34 @@ _COUNTS = (
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def compare(*folders: str | os.PathLike[str], optimum: bool = False) -> pa.Table:
+def compare(*folders: str | os.PathLike[str], optimum: bool = False, against: str | None = None) -> pa.Table:
     """Rank the variants of one or more campaigns, as `dctmpc compare` does: by safety, and then by their objective.
 
     Args:
         *folders: Output folders, whose campaigns need not have ended. A folder that is named twice counts once.
         optimum: Whether to fill in `ratio` and `share`, which set each finished simulation against the best that its
             plant allowed. That takes seconds for each distinct plant.
+        against: A variant's name. It adds `difference`, the mean by which a variant's objective exceeds that one's
+            on the same plants with the same noise, and `pairs`, the number of those.
 
     Returns:
         One row a variant, with the columns of the command's CSV and JSON files. Each process is ranked apart, with its
             best variant first.
 
     Raises:
-        InputError: No folder is named, or one holds no campaign.
+        InputError: No folder is named, or one holds no campaign, or no run is paired with `against`.
     """
     if not folders:
         raise InputError("There is nothing to compare. Name one or more output folders.")
     outcomes = read_folders(folders)
-    listed = rows(rank_variants(with_optima(outcomes, lambda _: None) if optimum else outcomes))
+    listed = rows(rank_variants(with_optima(outcomes, lambda _: None) if optimum else outcomes, against))
     return pa.table({name: _array(name, [row[name] for row in listed]) for name in (listed[0] if listed else ())})
 
 
 def rows(rankings: Sequence[Ranking]) -> list[dict[str, Any]]:
     """Every row has every column, with None where it has no value."""
     keys = dict.fromkeys(key for ranking in rankings for key in ranking.keys)
+    paired = any(variant.differences for ranking in rankings for variant in ranking.variants)
     return [
         {
             "ranking": number,
@@ -65,6 +68,7 @@ def rows(rankings: Sequence[Ranking]) -> list[dict[str, Any]]:
             **_interval("objective", variant.objective),
             **_interval("ratio", variant.ratio),
             **_interval("share", variant.share),
+            **(_differences(variant.differences) if paired else {}),
             **{name: getattr(variant, name) for name in _COUNTS},
             **{key: variant.settings.get(key) for key in keys},
             "runs": list(variant.runs),
@@ -92,8 +96,12 @@ def _interval(name: str, mean: Mean | None) -> dict[str, float | None]:
     return {name: mean.value if mean else None, f"{name}_lo": low, f"{name}_hi": high}
 
 
+def _differences(values: Sequence[float]) -> dict[str, float | None]:
+    return _interval("difference", Mean.of(values)) | {"pairs": len(values)}
+
+
 def _array(name: str, values: list[Any]) -> pa.Array:
-    estimated = name.startswith(("objective", "ratio", "share"))
+    estimated = name.startswith(("objective", "ratio", "share", "difference"))
     return pa.array(values, pa.float64()) if estimated else typed_column(name, values)
 
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from dctmpc import Process
 from dctmpc.io import dotted, leaves
+from orchestrator.campaign.schema import CHANGES
 from orchestrator.store import FORMAT_1_SETTINGS, FORMAT_3_SETTINGS, FORMAT_4_SETTINGS, Store, read_parquet
 
 _IMPLIED = FORMAT_1_SETTINGS | FORMAT_3_SETTINGS | FORMAT_4_SETTINGS
@@ -62,8 +63,10 @@ class Outcome:
     settings: Mapping[str, Any]
     results: Mapping[str, Any]
     load: Callable[[], Trajectory]
+    plant_seed: int | None = None  # equal for runs that met the same noise
     optimum: float | None = None
     share: float | None = None  # of the optimum: 1 is the best, and less is worse, whatever the goal
+    difference: float | None = None  # of the objective from that of a reference on the same plant
 
 
 def read_outcomes(store: Store, campaign: str | None = None) -> list[Outcome]:
@@ -83,6 +86,7 @@ def read_outcomes(store: Store, campaign: str | None = None) -> list[Outcome]:
                 settings=effective_settings(flat, record.given),
                 results=record.results,
                 load=partial(_load, store.judged_process(record), store.trajectory_file(record.run)),
+                plant_seed=None if record.real else record.seeds["plant_seed"],
             )
         )
     return outcomes
@@ -104,7 +108,8 @@ def variant_name(run_name: str, repeat: int, repeats: int) -> str:
 
 def effective_settings(flat: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """With the parameters and bounds that were left out filled in, so that a default equals the same value spelt."""
-    settings = {key: value for key, value in flat.items() if value not in ({}, [])}
+    named = {key.replace(f"{CHANGES}.", "process.", 1): value for key, value in flat.items()}
+    settings = {key: value for key, value in named.items() if value not in ({}, [])}
     settings |= {key: value for key, value in _IMPLIED.items() if key not in settings}
     if settings.get("plant.process"):  # wherever its folder is
         settings["plant.process"] = Path(settings["plant.process"]).name

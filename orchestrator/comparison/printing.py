@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.campaign.naming import values_label
+from orchestrator.campaign.naming import telling_digits, values_label
 from orchestrator.comparison.ranking import CONFIDENCE, Mean, RankedVariant, Ranking
 from orchestrator.terminal.display import printable
 from orchestrator.terminal.summary import ESTIMATE_NOTE, MAX_ROWS, print_table
@@ -20,7 +21,7 @@ _STYLES = {"certified": None, "uncertified": "yellow", "unfinished": "dim", "fai
 _MOST_SETTINGS = 4  # in a variant's label. `--json` has them all.
 
 
-def print_ranking(console: Console, ranking: Ranking) -> None:
+def print_ranking(console: Console, ranking: Ranking, against: str | None = None) -> None:
     """A long table keeps its best and its worst variants."""
     goal, variants = ranking.goal, ranking.variants
     several = len({variant.campaign for variant in variants}) > 1
@@ -28,7 +29,8 @@ def print_ranking(console: Console, ranking: Ranking) -> None:
     shown = (*variants[: MAX_ROWS - 10], *variants[-10:]) if cut else variants
     console.print(printable(f"{goal.process}, by {goal.heading} ({'higher' if goal.maximize else 'lower'} is better)"))
 
-    labels = [(_name(variant, several), _unsaid(variant)) for variant in shown]
+    digits = telling_digits([variant.settings for variant in variants])
+    labels = [(_name(variant, several), _unsaid(variant, digits)) for variant in shown]
     table = _table(goal.heading, shown, [f"{name} ({unsaid})" if unsaid else name for name, unsaid in labels])
     roomy = console.options.update_width(10 * console.width)
     if console.is_terminal and console.measure(table, options=roomy).maximum > console.width:
@@ -46,17 +48,23 @@ def print_ranking(console: Console, ranking: Ranking) -> None:
         console.print(f"± is the {CONFIDENCE:.0%} confidence interval of the mean.")
     if any(variant.estimated for variant in shown):
         console.print(ESTIMATE_NOTE)
+    if any(variant.differences for variant in variants):
+        console.print(printable(f"The difference is from {against}, on the same plants with the same noise."))
+        for line in _pooled_differences(variants):
+            console.print(printable(line))
     console.print(printable(_conclusion(ranking, several)), soft_wrap=False)
 
 
 def _table(objective: str, variants: Sequence[RankedVariant], labels: Sequence[str]) -> Table:
     ratios = any(variant.ratio for variant in variants)
     shares = any(variant.share and variant.share != variant.ratio for variant in variants)  # a yield's is its ratio
+    paired = any(variant.differences for variant in variants)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1), show_edge=False)
     table.add_column("#", justify="right", no_wrap=True)
     table.add_column("variant", overflow="fold")
     table.add_column("verdict", no_wrap=True)
-    for heading in ("runs", objective, *["/ optimum"] * ratios, *["share"] * shares, "viol.", "uncert.", "contr."):
+    optional = ["difference"] * paired + ["/ optimum"] * ratios + ["share"] * shares
+    for heading in ("runs", objective, *optional, "viol.", "uncert.", "contr."):
         table.add_column(Text(printable(heading)), justify="right", overflow="fold")
     for variant, label in zip(variants, labels, strict=True):
         cells = (
@@ -65,12 +73,25 @@ def _table(objective: str, variants: Sequence[RankedVariant], labels: Sequence[s
             variant.verdict,
             str(variant.repeats) if variant.finished == variant.repeats else f"{variant.finished}/{variant.repeats}",
             "~" * variant.estimated + _shown(variant.objective),
+            *[_shown(Mean.of(variant.differences))] * paired,
             *[_shown(variant.ratio)] * ratios,
             *[_shown(variant.share)] * shares,
             *map(str, (variant.violations, variant.uncertified_steps, variant.contradictions)),
         )
         table.add_row(*map(Text, cells), style=_STYLES[variant.verdict])
     return table
+
+
+def _pooled_differences(variants: Sequence[RankedVariant]) -> Iterator[str]:
+    """For each controller that met several plants."""
+    groups = defaultdict[str, list[RankedVariant]](list)
+    for variant in (variant for variant in variants if variant.differences):
+        own = {key: value for key, value in variant.settings.items() if key.startswith(("controller.", "model."))}
+        groups[repr((variant.campaign, own))].append(variant)
+    for group in [group for group in groups.values() if len(group) > 1][:MAX_ROWS]:
+        parts = [part for part in group[0].name.split(", ") if all(part in other.name.split(", ") for other in group)]
+        differences = [value for variant in group for value in variant.differences]
+        yield f"  {', '.join(parts) or group[0].name}: {_shown(Mean.of(differences))} over {len(differences)} pairs."
 
 
 def _conclusion(ranking: Ranking, several: bool) -> str:
@@ -91,10 +112,11 @@ def _name(variant: RankedVariant, several: bool) -> str:
     return f"{variant.campaign}: {variant.name}" if several else variant.name
 
 
-def _unsaid(variant: RankedVariant) -> str:
+def _unsaid(variant: RankedVariant, digits: Mapping[str, int]) -> str:
     """The differing settings that its name does not spell already."""
     spelt = f", {variant.name}, "
-    unsaid = [text for item in variant.settings.items() if f", {(text := values_label(dict([item])))}, " not in spelt]
+    texts = (values_label({key: value}, digits) for key, value in variant.settings.items())
+    unsaid = [text for text in texts if f", {text}, " not in spelt]
     more = len(unsaid) - _MOST_SETTINGS
     return ", ".join([*unsaid[:_MOST_SETTINGS], f"and {more} more"] if more > 1 else unsaid)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 from orchestrator.comparison.outcomes import Goal, Outcome, VariantId
+from orchestrator.comparison.pairing import with_differences
 
 CONFIDENCE = 0.95
 
@@ -18,7 +19,9 @@ Verdict = Literal["certified", "uncertified", "unfinished", "failed", "violated"
 
 _RANKED = ("certified", "uncertified")
 # A plant's are addresses.
-_NOT_COMPARED = re.compile(r"(process|repeats|plant\.(url|nodes|heartbeat|assays|folder))(\.|$)")
+_NOT_COMPARED = re.compile(r"process$|(repeats|controller\.folder|plant\.(url|nodes|heartbeat|assays|folder))(\.|$)")
+_SAME_TASK = "steps|constants|definitions|parameters|derivatives|jumps|schedules|.*initial$"
+_ANOTHER_TASK = re.compile(rf"process(?!\.({_SAME_TASK}))")
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class RankedVariant:
     adapted_steps: int
     contradictions: int
     falsified: bool
+    differences: tuple[float, ...]  # of each run's objective from that of the reference on the same plant
     estimated: bool  # whether an objective rests on states that were not sampled then
 
 
@@ -83,11 +87,17 @@ class Ranking:
         return self.variants[0] if self.variants[0].rank else None
 
 
-def rank_variants(outcomes: Iterable[Outcome]) -> list[Ranking]:
-    """One ranking for each process. For a folder: `rank_variants(read_outcomes(store))`."""
+def rank_variants(outcomes: Iterable[Outcome], against: str | None = None) -> list[Ranking]:
+    """One ranking for each process. For a folder: `rank_variants(read_outcomes(store))`.
+
+    Variants that change a process's keys are ranked together, unless they change its limits, objective or sample time.
+    """
     goals: dict[Goal, dict[VariantId, list[Outcome]]] = defaultdict(lambda: defaultdict(list))
-    for outcome in outcomes:
-        goals[outcome.goal][outcome.variant].append(outcome)
+    outcomes, tasks = list(outcomes), dict[object, Goal]()
+    for outcome in outcomes if against is None else with_differences(outcomes, against):
+        own = [item for item in outcome.settings.items() if _ANOTHER_TASK.match(item[0])]
+        task = outcome.variant[0], replace(outcome.goal, key=""), repr(own)
+        goals[tasks.setdefault(task, outcome.goal)][outcome.variant].append(outcome)
     return [_rank(goal, list(groups.values())) for goal, groups in goals.items()]
 
 
@@ -146,5 +156,6 @@ def _pool_repeats(group: Sequence[Outcome], keys: Sequence[str]) -> RankedVarian
         adapted_steps=total("adapted_steps"),
         contradictions=total("contradictions"),
         falsified=bool(total("falsified")),
+        differences=tuple(outcome.difference for outcome in finished if outcome.difference is not None),
         estimated=bool(total("estimated")),
     )

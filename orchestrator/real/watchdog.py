@@ -49,7 +49,7 @@ class Watchdog:
         self._actor_gone = self._journal.lock.evict()  # an earlier orchestrator's actor
         self._environment, self._retries, self._listener, self._executor = environment, retries, listener, executor
         self._design, self._writer = store.design(record.design), RunWriter(store, record, self._process)
-        record.model_hash = self._design.model_hash
+        record.model_hash, record.source_hash = self._design.model_hash, self._design.source_hash
         self._notify = partial(notify, store, record, say=listener.message)
         self.origin = self._journal.position().origin
         self.ready = self.done = self.stopping = False

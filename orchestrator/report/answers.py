@@ -150,7 +150,7 @@ def what_was_learned(runs: Sequence[PlottedRun]) -> Answer:
             missed |= inside < len(simulated)
         details.append(text)
         shares.append(share)
-    doubted = sum(bool(run.record.results.get("contradictions")) for run in runs if run.kind == "adaptive")
+    doubted = sum(bool(run.record.results.get("contradictions")) for run in runs if run.record.learns)
     if doubted:
         details.append(f"Samples contradicted the model in {counted(doubted, 'run')}, whose bounds may be wrong.")
     if missed:
@@ -167,7 +167,7 @@ def learned(item: Parameter, runs: Sequence[PlottedRun]) -> list[Learned]:
     ends = []
     for run in runs:
         lo, hi, estimate = (run.last(f"{prefix}.{item.name}") for prefix in ("lo", "hi", "estimate"))
-        if run.kind == "adaptive" and lo is not None and hi is not None:
+        if run.record.learns and lo is not None and hi is not None:
             ends.append(Learned(run, lo, hi, estimate, run.record.given.get(f"true.{item.name}")))
     return ends
 

@@ -98,7 +98,7 @@ def closed_loop(run: PlottedRun) -> Figure:
     process, columns = run.process, run.columns
     time, nothing = columns["time"], np.full(len(columns["time"]), np.nan)
     edges = np.append(time, time[-1] + process.sample_time)
-    learns = run.kind == "adaptive" and any(name.startswith("lo.") for name in columns)
+    learns = run.record.learns and any(name.startswith("lo.") for name in columns)
     listed = {sample.signal for sample in (*run.assays, *run.set_aside)}
     measured = [name for name in process.measured if f"y.{name}" in columns or name in listed]
     figure, panels = _panels(run, len(quantities(process)) + len(measured) + learns)

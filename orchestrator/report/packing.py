@@ -15,7 +15,7 @@ BUDGET = 11_000_000  # characters, for all runs together
 
 _QUANTITIES = ("x", "u", "move", "goal", "constraint", "least", "most")
 _BANDS = ("known_lo", "known_hi", "next_lo", "next_hi", "lo", "hi")
-_DRAWN = ("time", "status", "cover", "solve_seconds", "y", "advice", "estimate", "path", *_BANDS)
+_DRAWN = ("time", "status", "cover", "solve_seconds", "y", "advice", "wished", "estimate", "path", *_BANDS)
 
 
 def pack_runs(runs: Sequence[PlottedRun], budget: int = BUDGET) -> list[dict[str, Any] | None]:

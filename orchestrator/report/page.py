@@ -27,13 +27,15 @@ def render_page(store: Store, most: int | None = None) -> str:
     read = _worth_reading(records, rankings, most)
     runs = [load_run(store, record, record.run in read) for record in records]
     places = {record.run: index for index, record in enumerate(records)}
-    groups = {ranking.goal.key: [run for run in runs if run.record.process == ranking.goal.key] for ranking in rankings}
+    sections = {run: n for n, ranking in enumerate(rankings) for variant in ranking.variants for run in variant.runs}
+    ordered = sorted(runs, key=lambda run: -run.process.steps)  # A section is drawn for its first run's process.
+    groups = {r.goal.key: [run for run in ordered if sections[run.record.run] == n] for n, r in enumerate(rankings)}
     overviews = [describe_overview(groups[r.goal.key], r.winner.runs if r.winner else (), places) for r in rankings]
     data = {
         "statuses": STATUSES,
         "overviews": overviews,
         "runs": [
-            _describe_run(run) | {"overview": list(groups).index(run.record.process), "series": series}
+            _describe_run(run) | {"overview": sections[run.record.run], "series": series}
             for run, series in zip(runs, pack_runs(runs), strict=True)
         ],
     }

@@ -44,7 +44,8 @@ class PlottedRun:
 
     @property
     def kind(self) -> str:
-        return str(self.record.settings["controller"]["kind"])
+        controller = self.record.settings["controller"]
+        return "filtered " * bool(controller.get("filter")) + str(controller["kind"])
 
     @property
     def label(self) -> str:

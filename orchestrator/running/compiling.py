@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from dctmpc.design.warming import compile_kernels, worth_compiling
-from dctmpc.settings import BASELINES, ControllerSettings
+from dctmpc.settings import ControllerSettings
 from orchestrator.children import release, start_child
 from orchestrator.cluster import available_cores
 
@@ -19,7 +19,7 @@ from orchestrator.cluster import available_cores
 @contextmanager
 def compiling_ahead(controller: ControllerSettings, say: Callable[[str], None]) -> Iterator[None]:
     """Around one design. Whatever the other process has not finished, this one compiles when it needs it."""
-    if controller.kind in BASELINES or not worth_compiling():
+    if not (controller.certifies and worth_compiling()):
         yield
         return
     say("Compiling the controller, which is done only once")

@@ -10,12 +10,14 @@ from importlib import metadata
 from pathlib import Path
 
 from dctmpc import Design, InputError, Process, design_controller
-from dctmpc.io import dump_yaml
+from dctmpc.design.design import custom_code
+from dctmpc.io import Document, dump_yaml
 from dctmpc.io.cache import cache_folders
 from dctmpc.io.files import GROUP
+from dctmpc.io.plugins import Code
 from dctmpc.process.uncertainty import gaussian
-from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec, stored_name
+from orchestrator.campaign.schema import CHANGES
 from orchestrator.listener import Listener
 from orchestrator.running.compiling import compiling_ahead
 from orchestrator.store import FORMAT, Manifest, RunRecord, RunWriter, Store, now
@@ -32,18 +34,27 @@ _PACKAGES = (
 def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, listener: Listener) -> Manifest:
     """Write the campaign with every run pending. From the manifest on, a resume needs nothing but the folder."""
     processes, plants, saved = dict[str, str](), dict[str, str](), set[Process]()
+    codes, document = dict[object, Code | None](), campaign.document
     for spec in campaign.runs():
         truth = spec.reactor.simulated(spec.process)
-        processes.setdefault(spec.settings["process"], stored_name(spec.process))
-        if spec.reactor.truth:
+        if CHANGES not in spec.settings:
+            processes.setdefault(spec.settings["process"], stored_name(spec.process))
+        if spec.reactor.truth and CHANGES not in spec.settings:
             plants.setdefault(spec.settings["plant"]["process"], stored_name(truth))
+        controller = spec.reactor.settings.controller
+        if (key := (controller.kind, controller.factory, controller.folder, controller.files)) not in codes:
+            codes[key] = custom_code(controller)
         for process in {spec.process, truth} - saved:
             store.save_process(stored_name(process), process)
             saved.add(process)
-    store.save_campaign(dump_yaml(campaign.document.data))
+    for code in filter(None, codes.values()):
+        code.save(store.code)
+        document = document.assign(("controller", "folder"), Document.from_python(store.code.name, "the folder"))
+    store.save_campaign(dump_yaml(document.data))
     execution = campaign.execution.model_dump(mode="json") | {"workers": campaign.workers}
     manifest = Manifest(campaign.name, uuid.uuid4().hex, [], _versions(), tracking_uri, now(), execution, processes)
     manifest.first_format, manifest.plants = FORMAT, plants
+    manifest.sources = {name: dump_yaml(source.data) for name, source in campaign.processes.sources.items()}
     store.save_manifest(manifest)
     return record_runs(store, manifest, campaign, listener)
 
@@ -83,7 +94,7 @@ def make_designs(store: Store, fresh: Campaign | None, listener: Listener) -> di
         seen.add(key := record.design)
         settings, process = record.reactor_settings(), store.process(record.process)
         try:
-            design = designed(process, settings, listener.message)
+            design = designed(process, _as_launched(settings, store), listener.message)
         except InputError as error:
             refusals.append(str(error))
             failures[key] = f"the controller could not be designed: {error}"
@@ -96,6 +107,16 @@ def make_designs(store: Store, fresh: Campaign | None, listener: Listener) -> di
     if fresh and refusals and len(refusals) == len(seen):
         raise fresh.document.error([(("controller",), refusals[0])])
     return failures
+
+
+def _as_launched(settings: ReactorSettings, store: Store) -> ReactorSettings:
+    """With the folder's copy of a custom controller, if the original has gone or has changed."""
+    copies = {path.relative_to(store.code).as_posix(): path for path in store.code.rglob("*") if path.is_file()}
+    stored = Code({name: path.read_bytes() for name, path in copies.items() if "__pycache__" not in name}, "")
+    if settings.controller.kind != "custom" or stored.is_in(Path(settings.controller.folder)):
+        return settings
+    controller = settings.controller.model_copy(update={"folder": str(store.code)})
+    return settings.model_copy(update={"controller": controller})
 
 
 def designed(process: Process, settings: ReactorSettings, say: Callable[[str], None]) -> Design:
@@ -122,7 +143,7 @@ def fail_undesigned(store: Store, runs: Sequence[str], causes: Mapping[str, str]
 def _pending(spec: RunSpec) -> RunRecord:
     reactor, settings, process = spec.reactor, spec.reactor.settings, spec.process
     truth, uncertainty = reactor.simulated(process), settings.uncertainty()
-    chance = {"risk": uncertainty.risk} if gaussian(uncertainty) and settings.controller.kind not in BASELINES else {}
+    chance = {"risk": uncertainty.risk} if gaussian(uncertainty) and settings.controller.certifies else {}
     given = {
         "true": settings.plant.true_parameters(truth) if spec.settings["plant"]["kind"] == "simulated" else {},
         "w_bound": settings.disturbance.bounds(process),

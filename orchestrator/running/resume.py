@@ -87,7 +87,7 @@ def _stored_campaign(store: Store, manifest: Manifest) -> Campaign:
         key: value for last, keys in earlier.items() if manifest.first_format <= last for key, value in keys.items()
     }
     overrides = [Override.of(key, value, "an earlier format") for key, value in implied.items()]
-    return load_campaign(store.campaign_file, overrides, known)
+    return load_campaign(store.campaign_file, overrides, known, manifest.sources)
 
 
 def _redirect(manifest: Manifest, given: str | None) -> str | None:

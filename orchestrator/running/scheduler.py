@@ -90,10 +90,10 @@ class Scheduler:
     def _waiting(self) -> int:
         return len(self._backlog) + len(self._next)
 
-    def _share_design(self, key: str) -> tuple[Any, str | None]:
-        """The design's handle in Ray's object store, and its model's hash."""
+    def _share_design(self, key: str) -> tuple[Any, str | None, str | None]:
+        """The design's handle in Ray's object store, and the hashes of its model and its code."""
         design = self._store.design(key)
-        return ray.put(pickle.dumps(design)), design.model_hash
+        return ray.put(pickle.dumps(design)), design.model_hash, design.source_hash
 
     def _collect(self, pool: Pool, worker: Worker, updates: list[Update]) -> None:
         jobs, moment = self._jobs.pop(worker, []), now()
@@ -124,7 +124,7 @@ class Scheduler:
         jobs, orders, designs = self._bundle(pool.size), [], {}
         for job in jobs:
             record = job.writer.record
-            designs[record.design], record.model_hash = self._design(record.design)
+            designs[record.design], record.model_hash, record.source_hash = self._design(record.design)
             orders.append(Order(self._store.reactor_data(record), record.design, job.writer.rewind()))
         pool.expect(worker, worker.actor.work.remote(orders, **designs))
         self._jobs[worker] = jobs

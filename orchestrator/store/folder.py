@@ -32,7 +32,7 @@ from workers.spec import as_truth
 
 _FOLDERS = ("runs", "trajectories", "plans", "designs", "processes", "tracking", "journals")
 _FILES = ("campaign.json", "campaign.yaml", "summary.parquet", "changes.jsonl", "dctmpc.log", "mlflow.db")
-_ARTIFACTS = "mlflow-artifacts"
+_ARTIFACTS, _CODE = "mlflow-artifacts", "controller-code"
 
 
 class Changes(NamedTuple):
@@ -51,7 +51,7 @@ class Store:
         self._runs, self._trajectories, self._plans, self._cursors = (
             folder / name for name in ("runs", "trajectories", "plans", "tracking")
         )
-        self.artifacts = folder / _ARTIFACTS
+        self.artifacts, self.code = folder / _ARTIFACTS, folder / _CODE
         self.mlflow_draft = folder / ".mlflow-draft.db"  # how the names of its drafts and their lock begin
         self.lock = Lock(folder / ".orchestrator.lock", "another dctmpc")
         self.tracking_lock = Lock(folder / ".tracking.lock", "an MLflow writer")
@@ -68,7 +68,7 @@ class Store:
         try:
             if any(os.path.lexists(folder / name) for name in ("campaign.json", "summary.parquet")):
                 raise taken
-            if clashes := [name for name in (*_FILES, *_FOLDERS, _ARTIFACTS) if os.path.lexists(folder / name)]:
+            if clashes := [name for name in (*_FILES, *_FOLDERS, _ARTIFACTS, _CODE) if os.path.lexists(folder / name)]:
                 raise InputError(f"{folder}: holds {clashes[0]}, which would be overwritten. Choose another folder.")
             folder.mkdir(parents=True, exist_ok=True)
             for name in _FOLDERS:
@@ -95,7 +95,7 @@ class Store:
 
     def discard(self) -> None:
         """Undo `create`, for a campaign that was refused before any run began."""
-        for name in (*_FOLDERS, _ARTIFACTS):
+        for name in (*_FOLDERS, _ARTIFACTS, _CODE):
             shutil.rmtree(self.folder / name, ignore_errors=True)
         for name in (*_FILES, self.lock.path.name, self.tracking_lock.path.name, self.guardian_lock.path.name):
             (self.folder / name).unlink(missing_ok=True)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from dctmpc.settings import BASELINES
+from dctmpc.settings import TUBE_KINDS
 from workers.spec import ReactorSettings
 
 Status = Literal["pending", "running", "finished", "failed", "interrupted"]
@@ -60,6 +60,7 @@ class Manifest:
     seconds: dict[str, float] = field(default_factory=dict)
     first_format: int = 1  # the format in which the campaign was launched
     plants: dict[str, str] = field(default_factory=dict)  # as `processes`, for each `plant.process`
+    sources: dict[str, str] = field(default_factory=dict)  # the YAML of each process whose keys are changed, by name
 
 
 @dataclass
@@ -92,12 +93,18 @@ class RunRecord:
     traceback: str | None = None
     retryable: bool = False  # it failed for a cause outside the run, so a resume tries it again
     plant_process: str | None = None  # the stored file of what is simulated, if that is not the controller's process
+    source_hash: str | None = None  # of a custom controller's code, once the run has begun
 
     @property
     def certificate(self) -> str | None:
         """`proven` or `sampled`. A baseline has none, and no model either."""
         controller = self.settings["controller"]
-        return None if controller["kind"] in BASELINES else str(controller["certificate"])
+        return str(controller["certificate"]) if controller["kind"] in TUBE_KINDS or controller.get("filter") else None
+
+    @property
+    def learns(self) -> bool:
+        """Whether its controller narrows the parameters, as the filter does too."""
+        return bool(self.certificate and self.settings["controller"]["kind"] not in ("robust", "known"))
 
     @property
     def gave_up(self) -> bool:

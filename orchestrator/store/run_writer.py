@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from dctmpc import Process
+from dctmpc import ControllerSettings, Process
 from orchestrator.store.batch import judge_of
 from orchestrator.store.files import fold_tail, read_parquet, write_pieces
 from orchestrator.store.folder import Store
@@ -16,6 +16,7 @@ from orchestrator.store.records import RunRecord, now
 from workers.reactor import Chunk
 from workers.results.recorder import Earlier, Recorder, Update
 from workers.results.tables import as_parquet
+from workers.rows import wish_columns
 
 
 class RunWriter:
@@ -61,7 +62,9 @@ class RunWriter:
             raise
 
     def _own_recorder(self) -> Recorder:
-        return Recorder(self._process, judge_of(self._store.judged_process(self.record), self.record), self.rewind())
+        judge = judge_of(self._store.judged_process(self.record), self.record)
+        further = wish_columns(self._process, ControllerSettings(**self.record.settings["controller"]))
+        return Recorder(self._process, judge, self.rewind(), further)
 
 
 class Arrival(NamedTuple):

@@ -76,7 +76,8 @@ def _row(record: RunRecord, mlflow_run_id: str | None) -> dict[str, Any]:
         **record.varied,
         **record.given,
         **{name: known.get(name) for name in (*(f"final.{state}" for state in states), *_RESULTS, *_PROVENANCE)},
-        **{name: value for name, value in record.results.items() if name.startswith((*MISMATCH, "soft"))},
+        **{name: value for name, value in record.results.items() if name.startswith((*MISMATCH, "soft", "changed"))},
+        **({"source_hash": record.source_hash} if record.source_hash else {}),
     }
 
 

@@ -16,7 +16,7 @@ from dctmpc import Process
 from dctmpc.io import dotted, leaves
 from orchestrator.store import RunRecord
 
-_BY_STEP = ("x.", "u.", "estimate.", "lo.", "hi.", "cover", "solve_seconds", "acted.", "off.", "widened.")
+_BY_STEP = ("x.", "u.", "estimate.", "lo.", "hi.", "cover", "solve_seconds", "acted.", "wished.", "off.", "widened.")
 _BAND = ("known_lo.", "known_hi.")  # only where it says more than `x.` does
 _MAX_BATCH = 1000  # metrics, which MLflow stores all or none of
 _MAX_ERROR_LENGTH = 5000
@@ -26,6 +26,7 @@ _MAX_NAME_LENGTH = 250  # of a run, an experiment or a key. PostgreSQL and MySQL
 
 def run_params(record: RunRecord) -> list[Param]:
     identity = {"repeat": record.repeat, "design": record.design, "model_hash": record.model_hash}
+    identity |= {"source_hash": record.source_hash} if record.source_hash else {}
     return params(record.settings | record.seeds | record.given | identity | {"certificate": record.certificate})
 
 

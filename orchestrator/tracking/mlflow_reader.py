@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from dctmpc import InputError
 from dctmpc.io import suggest
+from orchestrator.campaign.schema import CHANGES
 from orchestrator.comparison.outcomes import Goal, Outcome, Trajectory, VariantId, effective_settings, variant_name
 from orchestrator.credentials import mask_secrets, without_credentials
 from orchestrator.store import read_parquet, read_process
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from mlflow.entities import Run
 
 _STATUSES = {"FINISHED": "finished", "FAILED": "failed", "KILLED": "interrupted"}
-_SECTIONS = (*ReactorSettings.model_fields, "seed", "repeats")
+_SECTIONS = (*ReactorSettings.model_fields, "seed", "repeats", "process", CHANGES)
 _PAGE = 1000
 
 
@@ -85,6 +86,7 @@ def _outcome(client: MlflowClient, uri: str, run: Run, labels: dict[str, str]) -
         settings=effective_settings(flat, params),
         results=run.data.metrics,
         load=partial(_download, client, uri, run),
+        plant_seed=params.get("plant_seed") if flat.get("plant.kind") in ("simulated", "simulator") else None,
     )
 
 

@@ -28,6 +28,7 @@ class Assessment:
         self._contradictions, self._falsified = 0, False
         self._mismatch: dict[str, float] = {}  # the largest of each column that says how far the model is off
         self._timed, self._seconds, self._longest = 0, 0.0, -math.inf
+        self._changed = Counter[str]()  # empty unless inputs are wished
 
     def add(self, rows: Sequence[Row]) -> None:
         if not rows:
@@ -39,6 +40,8 @@ class Assessment:
             self._falsified |= row["falsified"]
             for name in (name for name in row if name.startswith(MISMATCH)):
                 self._mismatch[name] = max(self._mismatch.get(name, 0.0), row[name], key=abs)
+            if changes := [value for name, value in row.items() if name.startswith("change.")]:
+                self._changed["changed_steps"] += any(changes)
             if (seconds := row.get("solve_seconds")) is not None:
                 self._timed, self._seconds = self._timed + 1, self._seconds + seconds
                 self._longest = max(self._longest, seconds)
@@ -52,6 +55,7 @@ class Assessment:
             "solve_seconds_mean": self._seconds / self._timed if self._timed else math.nan,
             "solve_seconds_max": self._longest if self._timed else math.nan,
             **self._mismatch,
+            **self._changed,
         }
 
 

@@ -44,7 +44,7 @@ class Recorder:
     def __init__(
         self, process: Process, judge: Judge, earlier: Earlier | None = None, further: Sequence[str] = ()
     ) -> None:
-        """The plant has these `further` columns."""
+        """The plant and the controller have these `further` columns."""
         self._assessment, self._plans = Assessment(judge), GrowingTable(plan_columns(process))
         self._trajectory = GrowingTable(step_columns(process, further))
         for rows in rows_in(earlier.trajectory) if earlier else ():

@@ -92,8 +92,8 @@ class Problem:
     linear_cost: Float[Array, "step side y"]
     square_cost: Float[Array, "step side y"]  # weights on max(reach − target, 0)²
     target: Float[Array, "step side y"]
-    move_matrix: Float[Array, "step*input v"]  # with `move_offset`: the nominal input's weighted moves, affine in v
-    move_offset: Float[Array, " step*input"]
+    move_matrix: Float[Array, "_move v"]  # with `move_offset`: the nominal input's weighted moves, affine in v
+    move_offset: Float[Array, " _move"]
     lower: Float[Array, " v"]  # with `upper`, these keep the first input within its bounds
     upper: Float[Array, " v"]
     # For each entry of y, the one whose limit it shares, as a row inside the step does. A shared limit is broken once.

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
+import numpy as np
 import typer
 
-from dctmpc import Design, InputError, Verdict, check_design
+from dctmpc import Design, InputError, Verdict, check_design, make_controller
 from dctmpc.control.wording import chance_text
 from dctmpc.design.diagnosis import NO_SOURCE
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.uncertainty import gaussian
-from dctmpc.settings import BASELINES
 from orchestrator.campaign import Campaign, RunSpec, load_campaign
 from orchestrator.cli.conventions import FAILED
 from orchestrator.cli.options import CampaignFile, Overrides, parse_overrides
@@ -67,7 +69,9 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
             design = designed(spec.process, settings, listener.message)
         except InputError as error:
             raise campaign.document.error([(("process",), str(error))]) from None
-        if settings.controller.kind in BASELINES:
+        if settings.controller.kind == "custom":
+            _try_policy(campaign, spec, design)
+        if not settings.controller.certifies:
             say(f"{scope}: the {settings.controller.kind} controller certifies nothing.")
             continue
         verdict = check_design(design)
@@ -96,6 +100,18 @@ def _try_simulator(campaign: Campaign, spec: RunSpec) -> None:
             error if isinstance(error, InputError) else f"{type(error).__name__}: {error}. Check it and its options."
         )
         raise campaign.document.error([(("plant", "factory"), f"{spec.run} cannot begin. {cause}")]) from None
+
+
+def _try_policy(campaign: Campaign, spec: RunSpec, design: Design) -> None:
+    """On the samples with which the nominal plant begins."""
+    process, sensors = design.process, Sensors(design.process, design.uncertainty)
+    truth = sensors.truth(process.initial_state, process.rest_input, process.nominal_parameters, 0)
+    try:
+        controller = make_controller(replace(design, controller=design.controller.model_copy(update={"filter": False})))
+        controller.step(controller.start(), np.where(sensors.arriving(0), truth, np.nan))
+    except Exception as error:  # the user's own code
+        trace = "".join(traceback.format_exception(error, limit=-2)).rstrip()
+        raise campaign.document.error([(("controller", "factory"), f"{spec.run} cannot begin.\n{trace}")]) from None
 
 
 def _allowances(design: Design) -> str:

@@ -25,6 +25,9 @@ def compare(
     optimum: Annotated[
         bool, typer.Option("--optimum", help="Add the share of each simulated plant's optimum. Takes seconds a plant.")
     ] = False,
+    against: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Add each variant's paired difference from this one.")
+    ] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the variants as CSV.")] = None,
     json: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the variants as JSON.")] = None,
 ) -> None:
@@ -43,12 +46,12 @@ def compare(
     outcomes = read_folders(folders or ()) if experiment is None else read_experiment(experiment, tracking_uri)
     if not outcomes:
         raise InputError("No run is listed yet. Wait for the campaign to start, or finish it with `dctmpc resume`.")
-    rankings = rank_variants(with_optima(outcomes, ProgressDisplay().message) if optimum else outcomes)
+    rankings = rank_variants(with_optima(outcomes, ProgressDisplay().message) if optimum else outcomes, against)
     console = plain_console()
     for index, ranking in enumerate(rankings):
         if index:
             console.print()
-        print_ranking(console, ranking)
+        print_ranking(console, ranking, against)
     if len({ranking.goal.process for ranking in rankings}) < len(rankings):
         console.print("\nProcesses with one name but different definitions are ranked apart.")
     for path, write in exports:

@@ -1,6 +1,6 @@
 // The panels that show all the runs of one process, by the name of their place in the page.
 
-const KIND_COLOURS = { adaptive: BLUE, robust: AMBER, known: GREEN, nmpc: "#CC79A7", profile: GREY };
+const KIND_COLOURS = { adaptive: BLUE, robust: AMBER, known: GREEN, nmpc: "#CC79A7", profile: GREY, custom: INK };
 const MARKS = { certified: [BLUE, "circle"], uncertified: [AMBER, "diamond"], violated: [RED, "x"] };
 
 const OVERVIEW_PANELS = {
@@ -77,7 +77,7 @@ const OVERVIEW_PANELS = {
   },
 
   stepTimes(overview) {
-    const curves = (x, y) => overview.stepTimes.map((item) => line(x(item), y(item), item.kind, { color: KIND_COLOURS[item.kind] }));
+    const curves = (x, y) => overview.stepTimes.map((item) => line(x(item), y(item), item.kind, { color: KIND_COLOURS[item.kind.split(" ").pop()], dash: item.kind.includes(" ") ? "dash" : "solid" }));
     const y = (title) => ({ title, type: "log", exponentformat: "none", minorloglabels: "complete" });
     return [
       {

@@ -25,6 +25,7 @@ function reactorPanels(run, columns) {
       traces.push(...stems(time, values, "dose", GREEN));
     } else if (variable.kind === "u") {
       traces.push(line(time, values, "applied", { color: GREEN, shape: "hv" }));
+      if (column("wished")) traces.push(line(time, column("wished"), "wished", { color: GREY, shape: "hv", dash: "dash", width: 1 }));
       if (column("advice")) traces.push(line(time, column("advice"), "advised", { color: INK, shape: "hv", dash: "dot", width: 1 }));
     } else if (variable.kind !== "x") {
       traces.push(line(time, values, "value", { color: BLUE, shape: variable.kind === "move" ? "hv" : "linear" }, dotted(values, BLUE)));
