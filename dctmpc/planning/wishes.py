@@ -36,8 +36,8 @@ def granted(
         budget.spent += own.spent
         return found
 
-    def will_do(offer: Offer, overshoot: float = 0.0, cover: int = least) -> bool:
-        return offer.cover >= cover and offer.attempt.whole and offer.attempt.solution.overshoot <= overshoot + _UNSEEN
+    def will_do(offer: Offer, lack: float = 0.0, cover: int = least) -> bool:
+        return offer.cover >= cover and _lack(offer) <= lack + _UNSEEN
 
     tried = [search(guess, forced=wished)]
     if not will_do(tried[0][0]):
@@ -47,5 +47,11 @@ def granted(
     if found := next((offers for offers in tried if will_do(offers[0])), None):
         return found
     best = (own := search(guess))[0]
-    overshoot = best.attempt.solution.overshoot if best.cover and best.attempt.whole else np.inf
-    return next((offers for offers in tried if will_do(offers[0], overshoot, min(best.cover, least) or 1)), own)
+    lack, cover = _lack(best) if best.cover else np.inf, min(best.cover, least) or 1
+    return next((offers for offers in tried if will_do(offers[0], lack, cover)), own)
+
+
+def _lack(offer: Offer) -> float:
+    """By how much the steps that are not proven pass their limits, with that room."""
+    solution, unproven = offer.attempt.solution, offer.cover < offer.attempt.problem.tube.covered
+    return solution.overshoot + (solution.violation if unproven else 0) if offer.attempt.whole else np.inf

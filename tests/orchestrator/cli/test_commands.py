@@ -38,7 +38,7 @@ def test_init_writes_valid_campaigns_and_keeps_edits(dctmpc, tmp_path):
         (["--set", "horizon"], "expected KEY=VALUE"),
         (["--set", "controller.horizn=3"], "--set controller.horizn=3: controller.horizn: unknown key. Did you mean"),
         (["--set", "controller.horizon=[3"], "not valid YAML"),
-        (["--set", "seed.x=1"], "holds a value"),
+        (["--set", "name.x=1"], "holds a value"),
         (["--set", "seed=3"], "no effect"),
         (["--workers", "0"], "--workers: workers: expected a value greater than 0"),
         (["--tracking-uri", "./mlruns"], "sqlite:///PATH"),
