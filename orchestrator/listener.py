@@ -12,6 +12,9 @@ class Listener:
     def began(self, runs: int, steps: int) -> None:
         """The campaign is valid, and has this many runs and control steps in all."""
 
+    def revised(self, runs: int, steps: int) -> None:
+        """A search has so many more runs and steps than was expected. Either may be negative."""
+
     def message(self, text: str) -> None:
         """One line about the work before or after the runs."""
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 from dctmpc import InputError
 from dctmpc.io import suggest
 from orchestrator.store import Store, build_summary, read_parquet
+from orchestrator.store.trials import unasked
 
 
 class Tables(NamedTuple):
@@ -53,8 +54,8 @@ class Results:
 
     @property
     def ok(self) -> bool:
-        """Whether there are runs, and every one finished."""
-        return set(self.summary["status"].to_pylist()) == {"finished"}
+        """Whether there are runs, and every one finished. A search must also have asked for all its trials."""
+        return set(self.summary["status"].to_pylist()) == {"finished"} and not any(unasked(self._store.manifest()))
 
     def trajectory(self, run: str) -> pa.Table:
         """Read one run's steps, as far as it has got.

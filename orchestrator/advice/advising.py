@@ -16,6 +16,7 @@ from dctmpc.process.sensors import Sensors
 from orchestrator.advice.history import History
 from orchestrator.advice.logs import load_logs
 from orchestrator.campaign import Campaign, RunSpec
+from orchestrator.campaign.search import refuse_search
 
 _SAME = 1e-9  # of an input's range
 
@@ -40,6 +41,7 @@ class Advice:
 
 def advice_for(campaign: Campaign, log: Path, say: Callable[[str], None]) -> tuple[list[Advice], list[str]]:
     """For each reactor of the log, and the remarks on the log itself."""
+    refuse_search(campaign, "has not chosen the settings to advise with")
     specs, designs, found = list(campaign.runs()), dict[str, Design](), []
     batches, remarks = load_logs(log, specs[0].process)
     chosen = [_run_of(batch, specs, log) for batch in batches]

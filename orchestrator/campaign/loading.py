@@ -18,6 +18,7 @@ from orchestrator.campaign.execution import ExecutionSettings
 from orchestrator.campaign.naming import FileNames, derive_seed, telling_digits, values_label
 from orchestrator.campaign.processes import Processes, anchor_paths, is_built_in
 from orchestrator.campaign.schema import CAMPAIGN_KEYS, MAX_RUNS, CampaignSettings, in_seconds, public_key
+from orchestrator.campaign.search import Search, run_names, with_search
 from orchestrator.campaign.shorthand import expand_shorthand, variants_section
 from orchestrator.campaign.slips import likely_slips
 from orchestrator.campaign.variant_table import inline_table
@@ -30,7 +31,7 @@ from workers.spec import ReactorSpec, as_truth
 _LATER_KEYS = {"initial", "relative", "delay", "unmeasured", "assays", "process", "sd", "relative_sd", "adapt", "risk"}
 _LATER_KEYS |= {"timestamp"}
 _CURVES = ("tracking", "curves")
-_SECTIONS_WITH_DOTTED_KEYS = (("variants", "grid"), ("variants", "sample", "ranges"))
+_SECTIONS_WITH_DOTTED_KEYS = (("variants", "grid"), ("variants", "sample", "ranges"), ("variants", "search", "ranges"))
 
 
 class Override(NamedTuple):
@@ -58,6 +59,7 @@ class RunSpec:
     process: Process
     design: str
     reactor: ReactorSpec
+    trial: int | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class Campaign:
     processes: Processes
     execution: ExecutionSettings
     folder: Path  # what a plant's files are relative to
+    search: Search | None = None  # with one, `runs` gives those of its first trial
 
     def warnings(self) -> list[str]:
         """A line for each thing that is valid, but more likely a slip than meant."""
@@ -176,6 +179,8 @@ def load_campaign(
 
     axes = build_axes(document, settings, resolve)
     campaign = Campaign(settings.name, settings.workers, document, axes, processes, settings.execution(), folder)
+    if settings.variants.search:
+        campaign = with_search(campaign, settings.variants.search, settings.seed, resolve)
     for path, value in overridden.items():
         if path != ("name",) and any(all(path in entry for entry in axis) for axis in campaign.axes):
             raise InputError(
@@ -192,7 +197,7 @@ def load_campaign(
                 raise document.error([(("plant", "nodes"), message)])
         if shared := readers.add(spec.run, spec.reactor.settings.plant):
             raise document.error([(("plant", "assays", "file"), shared)])
-    if mistakes := ChosenCurves(settings.tracking.curves).mistakes((spec.run, spec.name) for spec in campaign.runs()):
+    if mistakes := ChosenCurves(settings.tracking.curves).mistakes(run_names(campaign)):
         raise document.error([(_CURVES, text) for text in mistakes])
     return campaign
 

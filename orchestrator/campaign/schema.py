@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from operator import not_
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveInt, StringConstraints
 
@@ -13,6 +13,7 @@ from orchestrator.campaign.execution import ExecutionSettings
 from workers.spec import ReactorSettings
 
 MAX_RUNS = 100_000
+MAX_TRIALS = 10_000  # each is chosen in the light of all before it
 
 CHANGES = "process_changes"  # where `process.steps` and its like go, since `process` itself holds a name
 CAMPAIGN_KEYS = ("name", "variants", "paired", *ExecutionSettings.model_fields)  # Only the others can be varied.
@@ -31,11 +32,18 @@ class SampleSettings(Settings):
     ranges: Annotated[dict[str, Any], Field(min_length=1)]
 
 
+class SearchSettings(SampleSettings):
+    count: Annotated[int, Field(ge=1, le=MAX_TRIALS)]
+    generation: Annotated[int, Field(ge=1, le=MAX_TRIALS)] = 8
+    score: Literal["mean", "worst"] = "mean"
+
+
 class VariantSettings(Settings):
     grid: Annotated[dict[str, Any], Field(min_length=1)] = {}
     listed: Annotated[list[dict[str, Any]], Field(min_length=1, alias="list")] = []
     table: Annotated[str, Field(min_length=1)] | Annotated[list[dict[str, Any]], Field(min_length=1)] | None = None
     sample: SampleSettings | None = None
+    search: SearchSettings | None = None
 
 
 class CampaignSettings(ExecutionSettings, ReactorSettings):

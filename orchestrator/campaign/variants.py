@@ -6,9 +6,10 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dctmpc import InputError
-from dctmpc.io import Document, KeyPath, dotted, is_note, leaves
+from dctmpc.io import Document, KeyPath, Location, dotted, is_note, leaves
 from orchestrator.campaign.schema import CAMPAIGN_KEYS, CHANGES, MAX_RUNS, CampaignSettings, public_key
 from orchestrator.campaign.shorthand import implied_key
 
@@ -24,6 +25,24 @@ _MAX_NAME_LENGTH = 200
 class Variant:
     name: str | None
     assignments: Assignments
+
+
+class Range(NamedTuple):
+    """The values that a key may take, with both ends."""
+
+    key: str
+    low: float
+    high: float
+    whole: bool
+    place: Location
+
+    def at(self, share: float) -> float:
+        if self.whole:
+            return math.ceil(self.low) + int(share * (self.high - math.ceil(self.low) + 1))
+        return self.low + share * (self.high - self.low)
+
+    def assigned(self, value: float) -> Assignments:
+        return assignments(self.key, Document(value, {(): self.place}))
 
 
 def assignments(key: str, value: Document) -> Assignments:
@@ -52,7 +71,7 @@ def build_axes(document: Document, settings: CampaignSettings, resolve: Resolver
         raise too_many_runs(document)
     if variants.sample:
         axes.append(_sample_axis(document, variants.sample.count, settings.seed, resolve))
-    _check_keys(axes)
+    check_keys(axes)
     return axes
 
 
@@ -96,11 +115,18 @@ def _sample_axis(document: Document, count: int, seed: int, resolve: Resolver) -
     """A Latin hypercube: each range is cut into `count` equal parts, and each part is used once."""
     from scipy.stats import qmc  # slow to import, and most campaigns never need it
 
-    section: KeyPath = ("variants", "sample", "ranges")
-    ranges = sorted(leaves(document.get(section)), key=lambda item: dotted(item[0]))
-    shares = qmc.LatinHypercube(len(ranges), rng=seed).random(count)
+    ranges = read_ranges(document, ("variants", "sample", "ranges"), resolve)
     axis: Axis = [{} for _ in range(count)]
-    for (inner, _), column in zip(ranges, shares.T.tolist(), strict=True):
+    for entry, shares in zip(axis, qmc.LatinHypercube(len(ranges), rng=seed).random(count).tolist(), strict=True):
+        for item, share in zip(ranges, shares, strict=True):
+            entry.update(item.assigned(item.at(share)))
+    return axis
+
+
+def read_ranges(document: Document, section: KeyPath, resolve: Resolver) -> list[Range]:
+    """In the order of their keys."""
+    ranges = []
+    for inner, _ in sorted(leaves(document.get(section)), key=lambda item: dotted(item[0])):
         at, key, ends = section + inner, dotted(inner), document.get(section + inner)
         if isinstance(ends, list):  # an end may be in quotes, or have a unit
             written = [document.at((*at, i)) for i in range(len(ends))]
@@ -109,15 +135,12 @@ def _sample_axis(document: Document, count: int, seed: int, resolve: Resolver) -
         if not numbers or len(ends) != 2 or ends[0] > ends[1]:
             hint = " Write decimals with a point." * (numbers and len(ends) > 2)
             raise document.error([(at, f"expected [low, high]: two numbers, the smaller first.{hint}")])
-        low, high = ends
         whole = isinstance(resolve(assignments(key, document.at((*at, 1)))), int)
-        for entry, share in zip(axis, column, strict=True):
-            value = math.ceil(low) + int(share * (high - math.ceil(low) + 1)) if whole else low + share * (high - low)
-            entry.update(assignments(key, Document(value, {(): document.locate(at)})))
-    return axis
+        ranges.append(Range(key, ends[0], ends[1], whole, document.locate(at)))
+    return ranges
 
 
-def _check_keys(axes: list[Axis]) -> None:
+def check_keys(axes: list[Axis]) -> None:
     taken: Assignments = {}
     for axis in axes:
         own = {path: value for entry in axis for path, value in entry.items()}

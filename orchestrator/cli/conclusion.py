@@ -17,7 +17,9 @@ from orchestrator.results import Results
 from orchestrator.running.backlog import early_stop
 from orchestrator.signals import Interrupted
 from orchestrator.store import Store
+from orchestrator.store.trials import unasked
 from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
+from orchestrator.terminal.search import search_lines
 from orchestrator.terminal.summary import print_mismatch, print_summary, print_violations
 from orchestrator.tracking import location_notes, tracking_problem
 
@@ -38,10 +40,16 @@ def run_to_conclusion(out: Path, work: Callable[[Listener], Store]) -> None:
     print_summary(console, results.summary, _objective_heading(store))
     print_mismatch(console, store, results.summary)
     print_violations(console, store, results.summary)
+    for line in search_lines(store):
+        console.print(printable(line))
     if stopped := early_stop(results.summary):
         console.print(printable(stopped))
         console.print(f"To try the pending runs all the same: {command_line('resume', out)}")
+    elif any(unasked(manifest)):
+        console.print(f"To continue the search: {command_line('resume', out)}")
     console.print(f"Results are in {out}")
+    if manifest.search and store.best_file.exists():
+        console.print(f"To run the best trial: {command_line('run', out / store.best_file.name)} --out DIR")
     if len(set(results.summary["variant"].to_pylist())) > 1:
         console.print(f"To rank the variants: {command_line('compare', out)}")
     console.print(f"To write the report: {command_line('report', out)}")

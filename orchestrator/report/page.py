@@ -15,7 +15,9 @@ from orchestrator.report.frame import render
 from orchestrator.report.overview import MOST_KEYS, describe_overview, json_numbers
 from orchestrator.report.packing import pack_runs
 from orchestrator.report.runs import STATUSES, PlottedRun, load_run, objective_title
+from orchestrator.report.search import describe_search
 from orchestrator.store import RunRecord, Store
+from orchestrator.store.trials import Trials, unasked
 
 _SCRIPTS = ("overview.js", "reactor.js", "page.js")
 _COUNTS = ("steps", "violations", "uncertified_steps", "fallback_steps", "adapted_steps", "contradictions")
@@ -31,7 +33,9 @@ def render_page(store: Store, most: int | None = None) -> str:
     ordered = sorted(runs, key=lambda run: -run.process.steps)  # A section is drawn for its first run's process.
     groups = {r.goal.key: [run for run in ordered if sections[run.record.run] == n] for n, r in enumerate(rankings)}
     overviews = [describe_overview(groups[r.goal.key], r.winner.runs if r.winner else (), places) for r in rankings]
+    trials = Trials(store, manifest.search) if manifest.search and runs else None
     data = {
+        "search": trials and describe_search(trials, objective_title(runs[0].process), places),
         "statuses": STATUSES,
         "overviews": overviews,
         "runs": [
@@ -44,6 +48,8 @@ def render_page(store: Store, most: int | None = None) -> str:
         _SCRIPTS,
         data,
         manifest=manifest,
+        trials=trials,
+        unasked=any(unasked(manifest)),
         statuses=Counter(record.status for record in records),
         unread=len(records) - len(read),
         sections=[_section(r, groups[r.goal.key], overview) for r, overview in zip(rankings, overviews, strict=True)],

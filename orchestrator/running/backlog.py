@@ -19,6 +19,7 @@ class Backlog:
     """If runs keep failing for one cause before any has finished, one run of each other variant is tried.
 
     The rest are held back, and stay pending unless a run finishes after all. A resume after that holds none back.
+    A search's later generations are held back whole, once as many runs have failed as could have been tried.
     """
 
     def __init__(self, store: Store, runs: Sequence[str]) -> None:
@@ -26,7 +27,7 @@ class Backlog:
         self._held: list[str] = []
         self._begun: set[str] = set()
         self._causes = Counter[str]()
-        self._watching = True
+        self._watching, self._doubted = True, False
 
     def __len__(self) -> int:
         """Without those that are held back."""
@@ -38,10 +39,14 @@ class Backlog:
         self._watching &= not _was_run(record)
         return record
 
+    def extend(self, runs: Sequence[str]) -> None:
+        hopeless = self._doubted and len(self._begun) >= FAILURES + TRIALS
+        (self._held if hopeless else self._waiting).extend(runs)
+
     def note_end(self, error: str | None) -> None:
         if error is None:
             self._waiting.extend(self._held)
-            self._held, self._watching = [], False
+            self._held, self._watching, self._doubted = [], False, False
         elif self._watching:
             self._causes[cause := _cause(error)] += 1
             if self._causes[cause] == FAILURES:
@@ -61,7 +66,7 @@ class Backlog:
         if len(trials) > TRIALS:  # Even steps through a grid could meet only one value of its last key.
             trials = [trials[-1], *random.Random(0).sample(trials[:-1], TRIALS - 1)]
         self._held = [run for run in self._waiting if run not in trials]
-        self._waiting = deque(trials)
+        self._waiting, self._doubted = deque(trials), True
 
 
 def _was_run(record: RunRecord) -> bool:

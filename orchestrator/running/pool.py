@@ -49,7 +49,7 @@ class Lost(NamedTuple):
 
 
 class Pool:
-    """Each actor has one call in flight. A cluster that is `fixed` gets no time to grow."""
+    """Each actor has one call in flight, unless it is parked. A cluster that is `fixed` gets no time to grow."""
 
     def __init__(
         self,
@@ -63,6 +63,7 @@ class Pool:
         self._demand = settings.resources.demand()
         self._patience = 0.0 if fixed else settings.timeout.cluster
         self._calls: dict[Any, Worker] = {}
+        self._parked: list[Worker] = []
         self._slots = self._announced = self._failed_starts = 0
         self._surveyed = -math.inf
         self._fitted = self._heard = time.monotonic()
@@ -84,13 +85,20 @@ class Pool:
             self._listener.message(f"Running on {usable} worker{'s' * (usable > 1)}")
         # Actors that wait for room are what makes an autoscaler add nodes.
         wanted = min(runs, min(cap, 2 * self._slots + 1) if cap else max(self._slots, 1))
-        for _ in range(wanted - len(self._calls)):
+        for _ in range(wanted - len(self._calls) - len(self._parked)):
             actor = self._spawn(chunk_steps, chunk_seconds)
             self._calls[actor.identify.remote()] = Worker(actor)
 
     def expect(self, worker: Worker, call: Any) -> None:
         worker.deadline = time.monotonic() + self._settings.timeout.step
         self._calls[call] = worker
+
+    def park(self, worker: Worker) -> None:
+        """Keep an idle worker for runs that are not known yet."""
+        self._parked.append(worker)
+
+    def recall(self) -> Worker | None:
+        return self._parked.pop() if self._parked else None
 
     def events(self, check: Callable[[], None]) -> Iterator[Started | Answered | Lost]:
         """Wait briefly, and say what has become of the calls in flight."""
@@ -120,9 +128,10 @@ class Pool:
             ray.kill(worker.actor)
 
     def close(self) -> None:
-        for worker in self._calls.values():
+        for worker in (*self._calls.values(), *self._parked):
             self.dismiss(worker)
         self._calls.clear()
+        self._parked.clear()
 
     def _spawn(self, chunk_steps: int, chunk_seconds: float) -> Any:
         return spawn_actor(chunk_steps, chunk_seconds, self._environment, self._demand)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import platform
 import traceback
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
+from typing import NamedTuple
 
 from dctmpc import Design, InputError, Process, design_controller
 from dctmpc.design.design import custom_code
@@ -18,17 +19,25 @@ from dctmpc.io.plugins import Code
 from dctmpc.process.uncertainty import gaussian
 from orchestrator.campaign import Campaign, RunSpec, stored_name
 from orchestrator.campaign.schema import CHANGES
+from orchestrator.campaign.search import search_record, trial_runs
 from orchestrator.listener import Listener
 from orchestrator.running.compiling import compiling_ahead
 from orchestrator.store import FORMAT, Manifest, RunRecord, RunWriter, Store, now
+from orchestrator.store.records import AskedTrial
+from orchestrator.store.trials import Trials, unasked
 from workers.reactor import Chunk
 from workers.spec import ReactorSettings
 from workers.version import code_digest
 
 _PACKAGES = (
     "dctmpc", "casadi", "clarabel", "cvxpy", "daqp", "equinox", "jax", "jaxlib", "mlflow", "numba", "numpy", "optax",
-    "pyarrow", "ray", "scipy",
+    "optuna", "pyarrow", "ray", "scipy",
 )  # fmt: skip
+
+
+class Undesigned(NamedTuple):
+    cause: str
+    outside: bool = False  # whether the machine is to blame, and not the settings
 
 
 def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, listener: Listener) -> Manifest:
@@ -55,13 +64,49 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
     manifest = Manifest(campaign.name, uuid.uuid4().hex, [], _versions(), tracking_uri, now(), execution, processes)
     manifest.first_format, manifest.plants = FORMAT, plants
     manifest.sources = {name: dump_yaml(source.data) for name, source in campaign.processes.sources.items()}
+    manifest.search = search_record(campaign)
     store.save_manifest(manifest)
     return record_runs(store, manifest, campaign, listener)
 
 
 def record_runs(store: Store, manifest: Manifest, campaign: Campaign, listener: Listener) -> Manifest:
+    """All of them, or a search's first generation."""
+    if manifest.search:
+        steps = record_generation(store, manifest, campaign, Trials(store, manifest.search), listener)
+    else:
+        steps = _add_runs(store, manifest, campaign.runs(), listener)
+    later_runs, later_steps = unasked(manifest)
+    listener.began(len(manifest.runs) + later_runs, steps + later_steps)
+    return manifest
+
+
+def record_generation(store: Store, manifest: Manifest, campaign: Campaign, trials: Trials, listener: Listener) -> int:
+    """Ask for the trials that follow `trials`, add them to those and to the manifest, and return their steps."""
+    from orchestrator.campaign.sampler import next_generation  # only a search imports Optuna
+
+    assert campaign.search
+    assert manifest.search
+    asked, specs = manifest.search["trials"], list[RunSpec]()
+    for number, values in enumerate(next_generation(campaign.search, trials), start=len(asked) + 1):
+        try:
+            own, error = trial_runs(campaign, number, values), None
+        except InputError as refusal:
+            own, error = [], str(refusal)
+            listener.message(f"Trial {number} is invalid: {error}")
+        asked.append(AskedTrial(values=values, runs=[spec.run for spec in own], error=error))
+        specs += own
+    for process in {process for spec in specs for process in (spec.process, spec.reactor.simulated(spec.process))}:
+        if not (store.folder / stored_name(process)).exists():
+            store.save_process(stored_name(process), process)
+    steps = _add_runs(store, manifest, specs, listener)
+    trials.update(manifest.search)
+    return steps
+
+
+def _add_runs(store: Store, manifest: Manifest, specs: Iterable[RunSpec], listener: Listener) -> int:
+    """Returns their steps. The manifest lists none of them until all have their records."""
     runs, steps, outside, pending = [], 0, set(), []
-    for spec in campaign.runs():
+    for spec in specs:
         truth = spec.reactor.settings.plant.true_parameters(spec.reactor.simulated(spec.process))
         shared = [item for item in spec.process.parameters if item.name in truth]
         outside |= {p.name for p in shared if not p.bounds[0] <= truth[p.name] <= p.bounds[1]}
@@ -72,23 +117,24 @@ def record_runs(store: Store, manifest: Manifest, campaign: Campaign, listener: 
         runs.append(spec.run)
         steps += spec.process.steps
     store.save_record(*pending)
-    manifest.runs = runs
+    manifest.runs = manifest.runs + runs
     store.save_manifest(manifest)
-    listener.began(len(runs), steps)
     if outside:
         listener.message(f"Caution: some plants have {', '.join(sorted(outside))} outside the controller's bounds")
-    return manifest
+    return steps
 
 
-def make_designs(store: Store, fresh: Campaign | None, listener: Listener) -> dict[str, str]:
+def make_designs(
+    store: Store, fresh: Campaign | None, listener: Listener, runs: Sequence[str] | None = None
+) -> dict[str, Undesigned]:
     """Design each controller that is needed and not yet stored, and return the cause for each key that failed.
 
-    If the settings of a `fresh` campaign allow no design at all, that is bad input.
+    If the settings of a `fresh` campaign allow no design at all, that is bad input. `runs` are by default all.
     """
     cache_folders()  # warns if the cache cannot be written, which an actor could say only to the log
-    failures: dict[str, str] = {}
+    failures: dict[str, Undesigned] = {}
     refusals, seen = [], set()
-    for record in store.records():
+    for record in store.records() if runs is None else map(store.record, runs):
         if record.final or record.design in seen or store.has_design(record.design):
             continue
         seen.add(key := record.design)
@@ -97,9 +143,10 @@ def make_designs(store: Store, fresh: Campaign | None, listener: Listener) -> di
             design = designed(process, _as_launched(settings, store), listener.message)
         except InputError as error:
             refusals.append(str(error))
-            failures[key] = f"the controller could not be designed: {error}"
+            failures[key] = Undesigned(f"the controller could not be designed: {error}")
         except Exception as error:
-            failures[key] = f"the controller could not be designed: {type(error).__name__}: {error}"
+            cause = f"the controller could not be designed: {type(error).__name__}: {error}"
+            failures[key] = Undesigned(cause, isinstance(error, OSError | MemoryError))
             with store.log_file.open("a", encoding="utf-8") as log:
                 traceback.print_exception(error, file=log)
         else:
@@ -124,8 +171,10 @@ def designed(process: Process, settings: ReactorSettings, say: Callable[[str], N
         return design_controller(process, settings.controller, settings.model, settings.uncertainty(), say)
 
 
-def fail_undesigned(store: Store, runs: Sequence[str], causes: Mapping[str, str], listener: Listener) -> list[str]:
-    """End the runs whose designs failed, and return the others."""
+def fail_undesigned(
+    store: Store, runs: Sequence[str], causes: Mapping[str, Undesigned], listener: Listener
+) -> list[str]:
+    """End the runs whose designs failed, and return the others. In a search, settings that allow none are a result."""
     if not causes:
         return list(runs)
     others = []
@@ -133,7 +182,8 @@ def fail_undesigned(store: Store, runs: Sequence[str], causes: Mapping[str, str]
         if record.design in causes:
             writer = RunWriter(store, record, store.process(record.process))
             writer.begin(None)
-            writer.add(Chunk(error=causes[record.design]), retryable=True)
+            cause, outside = causes[record.design]
+            writer.add(Chunk(error=cause), retryable=outside or record.trial is None)
             listener.advanced(record, writer.steps - record.rows)
         else:
             others.append(record.run)
@@ -161,13 +211,15 @@ def _pending(spec: RunSpec) -> RunRecord:
         design=spec.design,
         given={f"{key}.{name}": value for key, values in given.items() for name, value in values.items()} | chance,
         plant_process=stored_name(truth) if reactor.truth else None,
+        trial=spec.trial,
     )
 
 
 def changed_versions(manifest: Manifest) -> str:
     """What has changed since the campaign was launched, in the code and the packages that compute its results."""
     before, current = manifest.versions, _versions()
-    changed = [name for name in _PACKAGES if name not in ("mlflow", "pyarrow", "ray") and before[name] != current[name]]
+    harmless = ("mlflow", "pyarrow", "ray", *["optuna"] * (not manifest.search))
+    changed = [name for name in _PACKAGES if name not in harmless and before[name] != current[name]]
     changes = [f"{name} was {before[name]} and is {current[name]}" for name in changed]
     if before.get("code") != current["code"]:  # the code that wrote format 1 recorded no digest
         changes.append("dctmpc's code has changed")

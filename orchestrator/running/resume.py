@@ -16,6 +16,7 @@ from orchestrator.running.preparation import changed_versions, record_runs
 from orchestrator.running.runner import CampaignRunner, errors_with_remedy, record_end
 from orchestrator.signals import StopSignals
 from orchestrator.store import FORMAT_1_SETTINGS, FORMAT_3_SETTINGS, Manifest, Store, write_summary
+from orchestrator.store.trials import unasked
 from orchestrator.tracking import Tracker, check_uri, is_mirrored, relocate_artifacts, stored_uri, tracking_problem
 
 
@@ -33,22 +34,26 @@ def resume_folder(
     `warn` is told of a change of code.
     """
     with _claimed(folder, tracking_uri) as (store, signals):
-        runner, manifest = CampaignRunner(store, listener, signals), store.manifest()
+        manifest = store.manifest()
+        later_runs, later_steps = unasked(manifest)
+        searched = _stored_campaign(store, manifest) if later_runs else None
+        runner = CampaignRunner(store, listener, signals, searched)
         if not after_gap:
             refuse_long_gaps(store)
         if manifest.runs:
             left = [store.process(r.process).steps - r.rows for r in store.records() if not r.final]
-            if not left and manifest.seconds and store.summary_file.exists():
+            if not (left or later_runs) and manifest.seconds and store.summary_file.exists():
                 listener.message("No run is left to do.")
                 relocate_artifacts(store)
                 if tracking_problem(store) or (tracking_uri and stored_uri(tracking_uri) != manifest.tracking_uri):
                     _catch_up(store, tracking_uri, listener, signals)
                 return store
             record_end(store)
-            listener.message(f"Resuming: {len(manifest.runs) - len(left)} of {len(manifest.runs)} runs are done")
-            listener.began(len(left), sum(left))
+            done, total = len(manifest.runs) - len(left), len(manifest.runs) + later_runs
+            listener.message(f"Resuming: {done} of {total} runs are done")
+            listener.began(total - done, sum(left) + later_steps)
         else:  # it was stopped while its runs were being listed
-            record_runs(store, manifest, _stored_campaign(store, manifest), listener)
+            record_runs(store, manifest, searched or _stored_campaign(store, manifest), listener)
         if changes := changed_versions(manifest):
             warn(f"results may differ from an undisturbed campaign's, since {changes}")
         manifest.status, manifest.ended, manifest.seconds = "running", None, {}

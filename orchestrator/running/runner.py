@@ -16,9 +16,11 @@ from orchestrator.cluster import Cluster, ClusterError, available_cores, open_cl
 from orchestrator.listener import Listener
 from orchestrator.real import RealRun, claimed_plants
 from orchestrator.real.guardian import Guardian, guarded
-from orchestrator.running.preparation import fail_undesigned, make_designs
+from orchestrator.running.preparation import Undesigned, fail_undesigned, make_designs
+from orchestrator.running.searching import Generations
 from orchestrator.signals import StopSignals
 from orchestrator.store import RunRecord, Store, now, write_summary
+from orchestrator.store.trials import Trials, unasked
 from orchestrator.tracking import Tracker, slow_curves
 from workers.actor import NICENESS
 
@@ -39,8 +41,12 @@ class _Claim(NamedTuple):
 class CampaignRunner:
     """However `run` ends, it leaves no run running in the store or in MLflow, if the disk lets it say so."""
 
-    def __init__(self, store: Store, listener: Listener, signals: StopSignals) -> None:
-        self._store, self._listener, self._signals = store, listener, signals
+    def __init__(
+        self, store: Store, listener: Listener, signals: StopSignals, searched: Campaign | None = None
+    ) -> None:
+        """`searched` is the campaign, if it is a search with trials yet to ask for."""
+        self._store, self._listener, self._signals, self._searched = store, listener, signals, searched
+        self._generations: Generations | None = None
         self._began = time.monotonic()
         self._seconds: dict[str, float] = {}
         self._tracker: Tracker | None = None
@@ -75,11 +81,14 @@ class CampaignRunner:
                 real.append(record)
             else:
                 simulated.append(record.run)
-        if not (simulated or real):
+        if self._searched:
+            self._generations = Generations(store, self._searched, self._listener, self._signals)
+        elif not (simulated or real):
             return
+        width = self._generations.width if self._generations else len(simulated) or 1
         with (
             self._guard_and_claim(real) as claim,
-            open_cluster(address, _cores(settings, len(simulated) or 1), store.log_file) as cluster,
+            open_cluster(address, _cores(settings, width), store.log_file) as cluster,
         ):
             failed_designs = self._design(fresh)  # while an embedded cluster starts
             health = self._connect(cluster, simulated, settings)
@@ -96,7 +105,7 @@ class CampaignRunner:
         with guarded(store, say) if real else nullcontext() as guardian, claimed_plants(plants, say) as runs:
             yield _Claim(runs, guardian)
 
-    def _design(self, fresh: Campaign | None) -> dict[str, str]:
+    def _design(self, fresh: Campaign | None) -> dict[str, Undesigned]:
         with self._signals.at_once(), self._timed("design"):
             return make_designs(self._store, fresh, self._listener)
 
@@ -118,7 +127,7 @@ class CampaignRunner:
         from orchestrator.running.scheduler import Scheduler
 
         store, listener, check = self._store, self._listener, self._signals.check
-        scheduler = Scheduler(store, simulated, settings.retries, listener)
+        scheduler = Scheduler(store, simulated, settings.retries, listener, self._generations)
         real = list(map(store.record, claim.runs))
         supervisor = Supervisor(
             store, real, cluster.actor_environment, settings.retries, listener, health, claim.guardian
@@ -194,7 +203,9 @@ def record_end(store: Store) -> None:
             store.save_record(record)
         statuses.add(record.status)
     manifest = store.manifest()
-    ended = bool(statuses) and statuses <= {"finished", "failed"}
+    if trials := Trials.of(store):
+        trials.save_best()
+    ended = bool(statuses) and statuses <= {"finished", "failed"} and not any(unasked(manifest))
     manifest.status = "interrupted" if not ended else "failed" if "failed" in statuses else "finished"
     manifest.ended = now()
     store.save_manifest(manifest)

@@ -16,6 +16,7 @@ import ray
 from orchestrator.listener import Listener
 from orchestrator.running.backlog import Backlog
 from orchestrator.running.pool import Answered, Lost, Pool, Started, Worker
+from orchestrator.running.searching import Generations
 from orchestrator.store import RunRecord, RunWriter, Store, now
 from orchestrator.store.run_writer import Arrival, store_arrivals
 from workers.actor import Order
@@ -41,11 +42,19 @@ class Scheduler:
     """A run goes only to an actor that is up, so none waits on a missing core. Only active runs are in memory.
 
     Of a bundle, only the first run is recorded as running. An actor gives back those that it has not begun when a
-    chunk's time is up, so none waits behind a long one.
+    chunk's time is up, so none waits behind a long one. A search's `generations` follow one another on the same
+    actors.
     """
 
-    def __init__(self, store: Store, runs: Sequence[str], retries: int, listener: Listener) -> None:
-        self._store, self._retries, self._listener = store, retries, listener
+    def __init__(
+        self,
+        store: Store,
+        runs: Sequence[str],
+        retries: int,
+        listener: Listener,
+        generations: Generations | None = None,
+    ) -> None:
+        self._store, self._retries, self._listener, self._generations = store, retries, listener, generations
         self.began: float | None = None  # when the first run did, on the monotonic clock
         self._backlog = Backlog(store, runs)
         self._next = deque[_Job]()  # taken from the backlog, and in no worker's hands
@@ -57,7 +66,7 @@ class Scheduler:
     def run(self, pool: Pool, check: Callable[[], None]) -> None:
         """Return when every run has ended or is held back. `check` is called between events, and may raise to stop."""
         try:
-            while left := self._waiting + len(self._jobs):
+            while left := self._waiting + len(self._jobs) or self._next_generation():
                 check()
                 pool.adjust(left, CHUNK_STEPS, CHUNK_SECONDS)
                 try:
@@ -67,8 +76,16 @@ class Scheduler:
         finally:
             pool.close()
 
+    def _next_generation(self) -> int:
+        """Returns how many runs now wait."""
+        if self._generations:
+            self._backlog.extend(self._generations.next())
+        return self._waiting
+
     def _answer(self, pool: Pool, check: Callable[[], None]) -> None:
         """Every actor gets its next call before anything is stored, so that it seldom waits for the disk."""
+        while self._waiting and (parked := pool.recall()):
+            self._assign(pool, parked)
         for event in pool.events(check):
             match event:
                 case Started(worker):
@@ -115,7 +132,9 @@ class Scheduler:
 
     def _assign(self, pool: Pool, worker: Worker) -> None:
         if not self._waiting:
-            if any(len(jobs) > 1 for jobs in self._jobs.values()):  # runs may yet be given back
+            if self._generations and self._generations.left:
+                pool.park(worker)
+            elif any(len(jobs) > 1 for jobs in self._jobs.values()):  # runs may yet be given back
                 pool.expect(worker, worker.actor.stand_by.remote())
             else:
                 pool.dismiss(worker)

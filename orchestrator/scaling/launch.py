@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dctmpc import InputError
 from orchestrator.campaign import Campaign, Override, load_campaign
+from orchestrator.campaign.search import refuse_search
 from orchestrator.cluster import available_cores, open_cluster
 from orchestrator.listener import Listener
 from orchestrator.running.preparation import designed
@@ -31,6 +32,7 @@ def run_study(
 ) -> Study:
     """Without `counts`, the numbers of workers follow the cluster's cores."""
     campaign = load_campaign(source, overrides)
+    refuse_search(campaign, "cannot be scaled, since each generation waits for the one before")
     limit = None if mode is Mode.WEAK else max(count_runs(campaign), 2)
     points = list_points(source, overrides, counts or default_counts(1 if address else available_cores(), limit), mode)
     study, cpus = Study(out, campaign.name, listener), campaign.execution.resources.cpus

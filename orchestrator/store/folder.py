@@ -52,6 +52,7 @@ class Store:
             folder / name for name in ("runs", "trajectories", "plans", "tracking")
         )
         self.artifacts, self.code = folder / _ARTIFACTS, folder / _CODE
+        self.best_file = folder / "best.yaml"  # only a search writes it
         self.mlflow_draft = folder / ".mlflow-draft.db"  # how the names of its drafts and their lock begin
         self.lock = Lock(folder / ".orchestrator.lock", "another dctmpc")
         self.tracking_lock = Lock(folder / ".tracking.lock", "an MLflow writer")
@@ -113,7 +114,7 @@ class Store:
             (self.folder / name).mkdir(exist_ok=True)
         for name in {"", *_FOLDERS} - {"tracking"}:  # a writer may still be at work there
             for draft in (self.folder / name).glob(".*.[0-9]*.tmp"):
-                if name or draft.name[1:].startswith(_FILES):
+                if name or draft.name[1:].startswith((*_FILES, self.best_file.name)):
                     draft.unlink()
         for partial in (self.folder / "designs").glob(".partial-*"):  # the first release's drafts
             shutil.rmtree(partial)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 from dctmpc.settings import TUBE_KINDS
 from workers.spec import ReactorSettings
@@ -40,6 +40,24 @@ def now() -> int:
     return time.time_ns() // 1_000_000
 
 
+class AskedTrial(TypedDict):
+    values: dict[str, float]
+    runs: list[str]
+    error: str | None  # why its settings are invalid. It then has no runs
+
+
+class SearchRecord(TypedDict):
+    """What a search has asked for. What came of it is in the runs' records alone."""
+
+    count: int
+    generation: int
+    score: str
+    maximize: bool
+    trial_runs: int  # those of the first trial, as are the steps
+    trial_steps: int
+    trials: list[AskedTrial]
+
+
 @dataclass
 class Manifest:
     """`campaign.json`. `tracking_uri` has no credentials, and is None for the folder's own MLflow store.
@@ -61,6 +79,7 @@ class Manifest:
     first_format: int = 1  # the format in which the campaign was launched
     plants: dict[str, str] = field(default_factory=dict)  # as `processes`, for each `plant.process`
     sources: dict[str, str] = field(default_factory=dict)  # the YAML of each process whose keys are changed, by name
+    search: SearchRecord | None = None  # with one, `runs` grows by a generation at a time
 
 
 @dataclass
@@ -94,6 +113,7 @@ class RunRecord:
     retryable: bool = False  # it failed for a cause outside the run, so a resume tries it again
     plant_process: str | None = None  # the stored file of what is simulated, if that is not the controller's process
     source_hash: str | None = None  # of a custom controller's code, once the run has begun
+    trial: int | None = None  # of a search
 
     @property
     def certificate(self) -> str | None:

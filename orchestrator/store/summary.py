@@ -25,6 +25,7 @@ _RESULTS = {
     "estimated": pa.bool_(),
     "steps": pa.int64(),
     "violations": pa.int64(),
+    "excess": pa.float64(),
     "doubted_violations": pa.int64(),
     "uncertified_steps": pa.int64(),
     "fallback_steps": pa.int64(),
@@ -73,6 +74,7 @@ def _row(record: RunRecord, mlflow_run_id: str | None) -> dict[str, Any]:
     known |= {"certificate": record.certificate, "mlflow_run_id": mlflow_run_id}
     return {
         **{name: known[name] for name in _IDENTITY},
+        **({"trial": record.trial} if record.trial else {}),
         **record.varied,
         **record.given,
         **{name: known.get(name) for name in (*(f"final.{state}" for state in states), *_RESULTS, *_PROVENANCE)},

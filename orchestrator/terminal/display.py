@@ -59,6 +59,10 @@ class ProgressDisplay(Listener):
         self._progress.begin(runs, steps)
         self.message(f"Preparing {runs} run{'s' * (runs != 1)}")
 
+    def revised(self, runs: int, steps: int) -> None:
+        self._runs += runs
+        self._progress.revise(runs, steps)
+
     def message(self, text: str) -> None:
         try:
             self._console.print(printable(text))

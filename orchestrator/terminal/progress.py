@@ -50,6 +50,10 @@ class Progress:
         with self._lock:
             self._runs, self._steps = runs, steps
 
+    def revise(self, runs: int, steps: int) -> None:
+        with self._lock:
+            self._runs, self._steps = self._runs + runs, self._steps + steps
+
     def advance(self, record: RunRecord, steps: int) -> int:
         """Returns how many runs have now ended."""
         with self._lock:

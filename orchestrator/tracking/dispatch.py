@@ -6,6 +6,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from orchestrator.store import Store
 from orchestrator.tracking.jobs import Answer, Failure, Part
@@ -86,6 +87,8 @@ class Dispatcher:
     def _poll(self, last: bool, lasted: float) -> None:
         self._add_changes()
         if not last:
+            with suppress(Exception):  # it must hold up no run's results, and `close` raises it if it lasts
+                self._mirror.log_search()
             self._retry(all_of_them=False)
         waiting = sum(len(outbox.due) for outbox in self._outboxes.values())
         if waiting >= BACKLOG_JOBS or (waiting > 1 and lasted >= BACKLOG_SECONDS):

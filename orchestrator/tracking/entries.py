@@ -33,6 +33,8 @@ def run_params(record: RunRecord) -> list[Param]:
 def identity_tags(record: RunRecord, process: Process) -> dict[str, str]:
     """What `dctmpc compare --experiment` groups and ranks a run by."""
     tags = {"variant": str(record.variant), "process": process.name, "process_file": record.process}
+    if record.trial:
+        tags["trial"] = str(record.trial)
     if record.plant_process and not record.real:
         tags["plant_file"] = record.plant_process
     if storable_name(record.name) != record.name:

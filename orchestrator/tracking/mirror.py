@@ -12,11 +12,13 @@ from mlflow.exceptions import MlflowException
 
 from orchestrator.credentials import mask_secrets, without_credentials
 from orchestrator.store import Store, now
+from orchestrator.store.trials import Trials, unasked
 from orchestrator.tracking import entries
 from orchestrator.tracking.child_runs import ChildRuns
 from orchestrator.tracking.experiments import open_experiment
 from orchestrator.tracking.jobs import Job, Parent, Part
 from orchestrator.tracking.ledger import Cursor, Ledger, final_status
+from orchestrator.tracking.search_log import SearchLog
 from orchestrator.tracking.uri import OWN_URI
 
 _MAX_PROBLEM_LENGTH = 300
@@ -31,6 +33,7 @@ class Mirror:
         self._ledger = ledger = Ledger(store, uri)
         self._store, self._uri, self._client, self._manifest = store, uri, ledger.client, ledger.manifest
         self.children = ChildRuns(ledger)
+        self._search = SearchLog(ledger, trials) if (trials := Trials.of(store)) else None
         self._found: Experiment | None = None
         self._parent: Parent | None = None
         self._checked: set[str] = set()
@@ -66,6 +69,11 @@ class Mirror:
         if self._ledger.cursor(run).run_id is not None:
             self._send(run, Part.ARTIFACTS)
 
+    def log_search(self) -> None:
+        """Bring a search's progress up to date, once there is a parent run."""
+        if self._search and self._parent:
+            self._search.send(self._parent.run_id)
+
     def close(self, complete: bool, problem: str | None = None) -> bool:
         """End whatever is still open, and return whether MLflow holds everything.
 
@@ -82,13 +90,16 @@ class Mirror:
         for record in store.records():
             counts[f"runs.{record.status}"] += 1
             final, last = final and record.final, max(last, record.ended or 0)
-        if final:
+        self.log_search()
+        if final and not any(unasked(manifest)):
             self._client.log_batch(parent.run_id, entries.result_metrics(counts, last), synchronous=True)
         status = final_status(manifest.status) if complete else "KILLED"
         self._client.set_terminated(parent.run_id, status, manifest.ended or now())
         try:
             self._attach(store.manifest_file)
             self._attach(store.campaign_file)
+            if manifest.search:
+                self._attach(store.best_file)
         except Exception as error:
             _log.exception("MLflow did not take the campaign's own artifacts")
             problem = problem or f"the campaign's artifacts failed with {type(error).__name__}: {error}"
@@ -119,7 +130,9 @@ class Mirror:
             ledger.save(None, Cursor(run_id, experiment=self._experiment().name))
             if held:
                 ledger.reopen(held)
-            params = entries.params({"runs": len(manifest.runs), "version": manifest.versions})
+            search = manifest.search  # its runs are given as planned, since a parameter cannot change
+            runs = search["count"] * search["trial_runs"] if search else len(manifest.runs)
+            params = entries.params({"runs": runs, "version": manifest.versions})
             self._client.log_batch(run_id, params=params, synchronous=True)
             self._parent = Parent(run_id, self._experiment().experiment_id, adopted=held is not None)
         return self._parent

@@ -82,7 +82,7 @@ class SimulationJudge:
         results: dict[str, Any] = {}
         if rows[-1]["step"] == self._process.steps:
             results = final_results(self._process, np.vstack(self._states), np.vstack(self._inputs), batch.parameters)
-        return results | {"violations": len(self._broken.amounts)}
+        return results | {"violations": len(self._broken.amounts), "excess": self._broken.largest}
 
 
 def final_results(process: Process, states: Array, inputs: Array, parameters: Array) -> dict[str, Any]:

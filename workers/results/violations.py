@@ -34,6 +34,12 @@ class Excess(NamedTuple):
     def rows(self) -> Bool[Array, " step"]:
         return np.asarray(self.broken.any(axis=1))
 
+    @property
+    def largest(self) -> float:
+        """The most by which a limit is broken, as a share of its range, or 0."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(np.max(self.amounts / self.ranges, where=self.broken, initial=0))
+
 
 class _Bounded(NamedTuple):
     """Quantities that have bounds, one a column."""

@@ -16,6 +16,7 @@ from dctmpc.design.diagnosis import NO_SOURCE
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.uncertainty import gaussian
 from orchestrator.campaign import Campaign, RunSpec, load_campaign
+from orchestrator.campaign.search import Search, trial_runs
 from orchestrator.cli.conventions import FAILED
 from orchestrator.cli.options import CampaignFile, Overrides, parse_overrides
 from orchestrator.listener import Listener
@@ -42,7 +43,8 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
     first: dict[str, RunSpec] = {}
     runs: dict[str, list[str]] = defaultdict(list)
     plants, count, tried = {}, 0, set[str]()
-    for count, spec in enumerate(campaign.runs(), start=1):
+    specs = trial_runs(campaign, 1, campaign.search.first) if campaign.search else campaign.runs()
+    for count, spec in enumerate(specs, start=1):
         first.setdefault(spec.design, spec)
         runs[spec.design].append(spec.run)
         if spec.reactor.settings.real:
@@ -52,7 +54,11 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
             _try_simulator(campaign, spec)
         if count <= MAX_LISTED:
             say(spec.run if spec.name == spec.run else f"{spec.run}  {spec.name}")
-    say(f"The campaign is valid, and has {count} run{'s' * (count > 1)}.")
+    if campaign.search:
+        for line in _describe_search(campaign.search, count):
+            say(line)
+    else:
+        say(f"The campaign is valid, and has {count} run{'s' * (count > 1)}.")
     for warning in campaign.warnings():
         say(f"Warning: {warning}")
     if plants:
@@ -90,6 +96,15 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
         for line in _advice(verdict):
             say(f"  {line}")
     return well
+
+
+def _describe_search(search: Search, runs: int) -> Iterator[str]:
+    count, generation = search.settings.count, min(search.settings.generation, search.settings.count)
+    yield f"The campaign is valid, and has {count * runs} run{'s' * (count * runs > 1)}."
+    yield f"It is a search. Trials: {count}, {generation} at a time. Score: the {search.settings.score} of their runs."
+    for item in search.ranges:
+        yield f"  {item.key}: {'whole numbers ' * item.whole}from {item.low:g} to {item.high:g}"
+    yield "Only the first trial is listed and checked, since the others depend on the results."
 
 
 def _try_simulator(campaign: Campaign, spec: RunSpec) -> None:

@@ -12,7 +12,9 @@ from orchestrator.comparison import rank_variants, read_folders
 from orchestrator.comparison.export import write_csv, write_json
 from orchestrator.comparison.optima import with_optima
 from orchestrator.comparison.printing import print_ranking
-from orchestrator.terminal.display import ProgressDisplay, plain_console
+from orchestrator.store import Store
+from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
+from orchestrator.terminal.search import search_lines
 from orchestrator.tracking.mlflow_reader import read_experiment
 
 
@@ -54,6 +56,9 @@ def compare(
         print_ranking(console, ranking, against)
     if len({ranking.goal.process for ranking in rankings}) < len(rankings):
         console.print("\nProcesses with one name but different definitions are ranked apart.")
+    for folder in folders or ():  # the ranking takes each variant of a trial alone
+        for line in search_lines(Store.open(folder)):
+            console.print(printable(f"{folder}: {line}"))
     for path, write in exports:
         write(path, rankings)
         console.print(f"Wrote {path}")

@@ -12,7 +12,9 @@ from orchestrator.real.alarms import latest_troubles
 from orchestrator.real.operator import order_text
 from orchestrator.real.safety import left_running
 from orchestrator.store import RunRecord, Store
+from orchestrator.store.trials import unasked
 from orchestrator.terminal.display import printable
+from orchestrator.terminal.search import search_lines
 from orchestrator.tracking import (
     tracking_problem,
 )
@@ -53,21 +55,22 @@ def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str
     yield f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items()) or 'not listed yet'}."
     yield from listed
     yield from alarms
+    yield from search_lines(store)
 
     if holder:
         yield "Wait for it, or stop it with Ctrl-C or SIGTERM. It can be resumed afterwards."
         return
     if unsafe := [record.run for record in left_running(store)]:
         yield f"THE INPUTS MAY STILL BE ON at {', '.join(unsafe)}. To write the safe inputs: {command('safe')}"
-    if left or not manifest.runs or state == "crashed":
+    if left or any(unasked(manifest)) or not manifest.runs or state == "crashed":
         yield f"Nothing recorded is lost. To finish the campaign: {command('resume')}"
-    elif counts["failed"]:
+    elif counts["failed"] and not manifest.search:
         yield "The failed runs would fail again. Correct their settings, and run them in a new folder."
     if writer := store.tracking_lock.holder():
         yield f"The MLflow writer ({writer}) is still catching up."
     elif problem := tracking_problem(store):
         yield problem
-    elif state == "finished":
+    elif state == "finished" or (manifest.search and state == "failed" and not left):
         yield "Nothing is left to do."
 
 

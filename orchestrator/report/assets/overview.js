@@ -26,6 +26,20 @@ const OVERVIEW_PANELS = {
     });
   },
 
+  search() {
+    const { title, trials } = DATA.search, column = (some, name) => some.map((trial) => trial[name]);
+    const points = Object.entries({ feasible: MARKS.certified, violated: MARKS.violated }).map(([name, [color, symbol]]) => {
+      const own = trials.filter((trial) => trial.verdict === name);
+      return {
+        x: column(own, "number"), y: column(own, "score"), customdata: column(own, "place"), name,
+        hovertemplate: `trial %{x}<br>%{y:.6g}<extra>${name}</extra>`, mode: "markers", marker: { color, symbol, size: 6, opacity: 0.7 },
+      };
+    });
+    const style = { color: GREEN, width: 2.2, shape: "hv" };
+    const best = line(column(trials, "number"), column(trials, "best"), "best", style, { hoverinfo: "skip", hovertemplate: null });
+    return [{ traces: [best, ...points], x: { title: "trial" }, y: { title } }];
+  },
+
   results(overview) {
     return overview.keys.map(({ title, labels, values, runs }) => {
       const traces = Object.entries(MARKS).map(([name, [color, symbol]]) => {

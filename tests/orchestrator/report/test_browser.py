@@ -11,8 +11,10 @@ from orchestrator import open_results
 from orchestrator.report import write_report
 from orchestrator.report.figures import closed_loop
 from orchestrator.report.runs import load_run
+from orchestrator.store.trials import Trials
 from tests.boluses import jar_file, sugar_at
 from tests.orchestrator.commands import DCTMPC
+from tests.orchestrator.searches import FLOW, store_search, vat_search
 from tests.orchestrator.written import VAT, catch_up, process_file, store_campaign
 
 pytestmark = pytest.mark.slow
@@ -196,3 +198,19 @@ def test_the_page_of_advice_draws_each_reactor(page, dctmpc, markup, tmp_path):
     assert curves(page, "#reactor-1", 0)["given"].tolist() == [1]
     assert np.nanmax(curves(page, "#reactor-0", 1)["expected"][:3]) == pytest.approx(1 + dose, abs=1e-4)
     assert problems == []
+
+
+def test_a_search_shows_its_best_trial_and_its_progress(page, visit, tmp_path):
+    store = store_search(tmp_path / "out", vat_search(tmp_path, count=16, ranges={FLOW: [-0.1, 2.6]}), generations=3)
+    trials = list(Trials.of(store))
+    assert {trial.verdict for trial in trials} == {"feasible", "violated", "invalid", "unfinished"}
+    visit(store)
+    best, feasible, violated = page.locator("#search .plot").evaluate("plot => plot.data")
+    scores = [[t.score for t in trials[:n] if t.verdict == "feasible"] for n in range(1, 17)]
+    assert best["y"] == pytest.approx([max(so_far, default=None) for so_far in scores])
+    for points, verdict in ((feasible, "feasible"), (violated, "violated")):
+        assert points["x"] == [trial.number for trial in trials if trial.verdict == verdict]
+    winner = Trials.of(store).best
+    page.locator("#search").get_by_role("link", name=f"trial {winner.number}").click()
+    page.wait_for_selector(f"#reactor[data-shown='{winner.runs[0]}']")
+    assert FLOW in page.locator("#search details").text_content()
