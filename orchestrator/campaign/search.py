@@ -124,5 +124,9 @@ def _check_trial(campaign: Campaign, specs: Sequence[RunSpec], count: int) -> No
     if len({(spec.process.objective.maximize, spec.process.objective.minimize) for spec in specs}) > 1:
         reason = "cannot give a trial one score, since its variants' processes have different objectives."
         raise document.error([(SEARCH, f"{reason} Search each in a campaign of its own.")])
+    simulators = any(spec.settings["plant"]["kind"] == "simulator" for spec in specs)
+    if simulators and document.get(("plant", "kind")) != "simulator":
+        reason = "could not find a variant's own simulator after a resume."
+        raise document.error([(SEARCH, f"{reason} Set plant.kind: simulator at the top.")])
     if count * len(specs) > MAX_RUNS:
         raise too_many_runs(document)

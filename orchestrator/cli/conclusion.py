@@ -17,7 +17,7 @@ from orchestrator.results import Results
 from orchestrator.running.backlog import early_stop
 from orchestrator.signals import Interrupted
 from orchestrator.store import Store
-from orchestrator.store.trials import unasked
+from orchestrator.store.trials import Trials, unasked
 from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
 from orchestrator.terminal.search import search_lines
 from orchestrator.terminal.summary import print_mismatch, print_summary, print_violations
@@ -37,7 +37,8 @@ def run_to_conclusion(out: Path, work: Callable[[Listener], Store]) -> None:
         raise typer.Exit(stopped_code(stop)) from None
 
     results, manifest, console = Results(store), store.manifest(), plain_console()
-    print_summary(console, results.summary, _objective_heading(store))
+    best = trials.best if (trials := Trials.of(store)) else None
+    print_summary(console, results.summary, _objective_heading(store), best.runs if best else ())
     print_mismatch(console, store, results.summary)
     print_violations(console, store, results.summary)
     for line in search_lines(store):

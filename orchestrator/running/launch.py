@@ -25,7 +25,7 @@ def launch(campaign: Campaign, out: Path, address: str | None, tracking_uri: str
     with StopSignals() as signals:
         store = Store.create(out)
         with errors_with_remedy(store), store.lock.held():
-            runner = CampaignRunner(store, listener, signals, campaign if campaign.search else None)
+            runner = CampaignRunner(store, listener, signals)
             record_campaign(store, campaign, stored_uri(tracking_uri), listener)
             runner.run(address, tracking_uri, campaign)
     return store

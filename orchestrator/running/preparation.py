@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dctmpc import Design, InputError, Process, design_controller
 from dctmpc.design.design import custom_code
@@ -17,12 +17,12 @@ from dctmpc.io.cache import cache_folders
 from dctmpc.io.files import GROUP
 from dctmpc.io.plugins import Code
 from dctmpc.process.uncertainty import gaussian
-from orchestrator.campaign import Campaign, RunSpec, stored_name
+from orchestrator.campaign import Campaign, Override, RunSpec, load_campaign, stored_name
 from orchestrator.campaign.schema import CHANGES
 from orchestrator.campaign.search import search_record, trial_runs
 from orchestrator.listener import Listener
 from orchestrator.running.compiling import compiling_ahead
-from orchestrator.store import FORMAT, Manifest, RunRecord, RunWriter, Store, now
+from orchestrator.store import FORMAT, FORMAT_1_SETTINGS, FORMAT_3_SETTINGS, Manifest, RunRecord, RunWriter, Store, now
 from orchestrator.store.records import AskedTrial
 from orchestrator.store.trials import Trials, unasked
 from workers.reactor import Chunk
@@ -59,6 +59,9 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
     for code in filter(None, codes.values()):
         code.save(store.code)
         document = document.assign(("controller", "folder"), Document.from_python(store.code.name, "the folder"))
+    if document.get(("plant", "kind")) == "simulator":  # its code stays where it is
+        folder = campaign.folder.absolute() / document.get(("plant", "folder"), "")
+        document = document.assign(("plant", "folder"), Document.from_python(folder, "the folder"))
     store.save_campaign(dump_yaml(document.data))
     execution = campaign.execution.model_dump(mode="json") | {"workers": campaign.workers}
     manifest = Manifest(campaign.name, uuid.uuid4().hex, [], _versions(), tracking_uri, now(), execution, processes)
@@ -66,7 +69,19 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
     manifest.sources = {name: dump_yaml(source.data) for name, source in campaign.processes.sources.items()}
     manifest.search = search_record(campaign)
     store.save_manifest(manifest)
-    return record_runs(store, manifest, campaign, listener)
+    # All of a search's trials come from the folder, so that they are alike before and after a resume.
+    return record_runs(store, manifest, stored_campaign(store, manifest) if campaign.search else campaign, listener)
+
+
+def stored_campaign(store: Store, manifest: Manifest) -> Campaign:
+    """With the defaults under which it was launched."""
+    known = {name: store.process(file) for name, file in (manifest.plants | manifest.processes).items()}
+    earlier: dict[int, dict[str, Any]] = {1: FORMAT_1_SETTINGS, 3: FORMAT_3_SETTINGS}
+    implied = {
+        key: value for last, keys in earlier.items() if manifest.first_format <= last for key, value in keys.items()
+    }
+    overrides = [Override.of(key, value, "an earlier format") for key, value in implied.items()]
+    return load_campaign(store.campaign_file, overrides, known, manifest.sources)
 
 
 def record_runs(store: Store, manifest: Manifest, campaign: Campaign, listener: Listener) -> Manifest:

@@ -6,16 +6,14 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from dctmpc import InputError
-from orchestrator.campaign import Campaign, Override, load_campaign
 from orchestrator.listener import Listener
 from orchestrator.real import refuse_long_gaps
-from orchestrator.running.preparation import changed_versions, record_runs
+from orchestrator.running.preparation import changed_versions, record_runs, stored_campaign
 from orchestrator.running.runner import CampaignRunner, errors_with_remedy, record_end
 from orchestrator.signals import StopSignals
-from orchestrator.store import FORMAT_1_SETTINGS, FORMAT_3_SETTINGS, Manifest, Store, write_summary
+from orchestrator.store import Manifest, Store, write_summary
 from orchestrator.store.trials import unasked
 from orchestrator.tracking import Tracker, check_uri, is_mirrored, relocate_artifacts, stored_uri, tracking_problem
 
@@ -34,10 +32,8 @@ def resume_folder(
     `warn` is told of a change of code.
     """
     with _claimed(folder, tracking_uri) as (store, signals):
-        manifest = store.manifest()
+        runner, manifest = CampaignRunner(store, listener, signals), store.manifest()
         later_runs, later_steps = unasked(manifest)
-        searched = _stored_campaign(store, manifest) if later_runs else None
-        runner = CampaignRunner(store, listener, signals, searched)
         if not after_gap:
             refuse_long_gaps(store)
         if manifest.runs:
@@ -53,7 +49,7 @@ def resume_folder(
             listener.message(f"Resuming: {done} of {total} runs are done")
             listener.began(total - done, sum(left) + later_steps)
         else:  # it was stopped while its runs were being listed
-            record_runs(store, manifest, searched or _stored_campaign(store, manifest), listener)
+            record_runs(store, manifest, stored_campaign(store, manifest), listener)
         if changes := changed_versions(manifest):
             warn(f"results may differ from an undisturbed campaign's, since {changes}")
         manifest.status, manifest.ended, manifest.seconds = "running", None, {}
@@ -82,17 +78,6 @@ def _claimed(folder: Path, tracking_uri: str | None) -> Iterator[tuple[Store, St
         store.manifest()  # refuses a newer format before anything is changed
         store.tidy()
         yield store, signals
-
-
-def _stored_campaign(store: Store, manifest: Manifest) -> Campaign:
-    """With the defaults under which it was launched."""
-    known = {name: store.process(file) for name, file in (manifest.plants | manifest.processes).items()}
-    earlier: dict[int, dict[str, Any]] = {1: FORMAT_1_SETTINGS, 3: FORMAT_3_SETTINGS}
-    implied = {
-        key: value for last, keys in earlier.items() if manifest.first_format <= last for key, value in keys.items()
-    }
-    overrides = [Override.of(key, value, "an earlier format") for key, value in implied.items()]
-    return load_campaign(store.campaign_file, overrides, known, manifest.sources)
 
 
 def _redirect(manifest: Manifest, given: str | None) -> str | None:

@@ -41,11 +41,8 @@ class _Claim(NamedTuple):
 class CampaignRunner:
     """However `run` ends, it leaves no run running in the store or in MLflow, if the disk lets it say so."""
 
-    def __init__(
-        self, store: Store, listener: Listener, signals: StopSignals, searched: Campaign | None = None
-    ) -> None:
-        """`searched` is the campaign, if it is a search with trials yet to ask for."""
-        self._store, self._listener, self._signals, self._searched = store, listener, signals, searched
+    def __init__(self, store: Store, listener: Listener, signals: StopSignals) -> None:
+        self._store, self._listener, self._signals = store, listener, signals
         self._generations: Generations | None = None
         self._began = time.monotonic()
         self._seconds: dict[str, float] = {}
@@ -81,8 +78,8 @@ class CampaignRunner:
                 real.append(record)
             else:
                 simulated.append(record.run)
-        if self._searched:
-            self._generations = Generations(store, self._searched, self._listener, self._signals)
+        if any(unasked(store.manifest())):
+            self._generations = Generations(store, self._listener, self._signals)
         elif not (simulated or real):
             return
         width = self._generations.width if self._generations else len(simulated) or 1

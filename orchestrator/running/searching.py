@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from orchestrator.campaign import Campaign
 from orchestrator.listener import Listener
-from orchestrator.running.preparation import fail_undesigned, make_designs, record_generation
+from orchestrator.running.preparation import fail_undesigned, make_designs, record_generation, stored_campaign
 from orchestrator.signals import StopSignals
 from orchestrator.store import Store
 from orchestrator.store.trials import Trials, unasked
@@ -13,11 +12,10 @@ from orchestrator.store.trials import Trials, unasked
 class Generations:
     """The next generation is asked for only when no run of the earlier ones can change any more."""
 
-    def __init__(self, store: Store, campaign: Campaign, listener: Listener, signals: StopSignals) -> None:
-        self._store, self._campaign, self._listener, self._signals = store, campaign, listener, signals
-        trials = Trials.of(store)
-        assert trials
-        self._trials = trials
+    def __init__(self, store: Store, listener: Listener, signals: StopSignals) -> None:
+        self._store, self._listener, self._signals, manifest = store, listener, signals, store.manifest()
+        assert manifest.search
+        self._campaign, self._trials = stored_campaign(store, manifest), Trials(store, manifest.search)
 
     @property
     def width(self) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -28,13 +29,14 @@ _PIPE_WIDTH = 1000
 _LONGEST_HEADING = 24
 
 
-def print_summary(console: Console, summary: pa.Table, objective: str) -> None:
-    """A long table is cut, and keeps the runs that need attention. `objective` heads that column."""
+def print_summary(console: Console, summary: pa.Table, objective: str, best: Sequence[str] = ()) -> None:
+    """A long table is cut, and keeps the `best` runs and those that need attention. `objective` heads that column."""
     wanted = ["name", "status", "objective", "violations", "uncertified_steps", "falsified", "solve_seconds_mean"]
     wanted += ["contradictions", "estimated", "run", "adapted_steps"]
     rows = summary.select(wanted).to_pylist()
     uses = Counter(row["name"] for row in rows)
-    kept = sorted(sorted(range(len(rows)), key=lambda index: not _needs_attention(rows[index]))[:MAX_ROWS])
+    urgent = sorted(range(len(rows)), key=lambda n: (rows[n]["run"] not in best, not _needs_attention(rows[n])))
+    kept = sorted(urgent[:MAX_ROWS])
 
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column("run", overflow="fold")

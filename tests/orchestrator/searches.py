@@ -32,9 +32,14 @@ def vat_search(folder, process=BRIM, **search):
 def store_search(folder, campaign, generations=math.inf):
     """Real runs, in this process. After so many generations, the next is left pending."""
     campaign, store = load_campaign(campaign), Store.create(folder)
-    runs = record_campaign(store, campaign, None, Listener()).runs
+    record_campaign(store, campaign, None, Listener())
     assert not make_designs(store, campaign, Listener())
-    later = Generations(store, campaign, Listener(), StopSignals())
+    return finish_search(store, generations)
+
+
+def finish_search(store, generations=math.inf):
+    runs = [record.run for record in store.records() if not record.final]
+    later = Generations(store, Listener(), StopSignals())
     while runs and generations:
         for record in map(store.record, runs):
             _simulate(store, record)

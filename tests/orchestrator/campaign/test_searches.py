@@ -15,7 +15,7 @@ from orchestrator.signals import StopSignals
 from orchestrator.store import RunWriter
 from orchestrator.store.trials import Trials
 from tests.orchestrator.commands import assert_refused
-from tests.orchestrator.searches import BRIM, FLOW, store_search, vat_search
+from tests.orchestrator.searches import BRIM, FLOW, finish_search, store_search, vat_search
 from tests.orchestrator.written import VAT, process_file, store_campaign
 from workers.reactor import Chunk
 
@@ -133,6 +133,32 @@ def test_invalid_trials_have_no_runs_and_whole_keys_stay_whole(tmp_path, dctmpc)
     assert "The first invalid one is trial" in dctmpc("status", store.folder).output
 
 
+def test_keys_of_the_process_can_be_searched(tmp_path):
+    process = {"constants": {"leak": 0}, "derivatives": {"level": "gain * flow - leak"}}
+    ranges = {"process.steps": [2, 6], "process.constants.leak": [0, 1]}
+    campaign = vat_search(tmp_path, process, ranges=ranges, count=4, generation=2)
+    store = store_search(tmp_path / "out", campaign | {"controller": {"kind": "profile", "inputs": {"flow": 2}}})
+    for trial in Trials.of(store):
+        steps, leak = (trial.values[key] for key in ranges)
+        assert 0 < leak < 1
+        assert trial.score == pytest.approx(1 + 0.5 * steps * (1.6 - leak))
+    assert len(list(load_campaign(store.best_file).runs())) == 2
+
+
+def test_a_custom_controller_is_searched_as_it_was_launched_and_paired_trials_share_their_noise(tmp_path):
+    (code := tmp_path / "steady_flow.py").write_text("def make(process, flow):\n    return lambda *_: {'flow': flow}\n")
+    campaign = vat_search(tmp_path, ranges={"controller.options.flow": [0.1, 1]}, count=4, generation=2)
+    campaign |= {"controller": {"kind": "custom", "factory": "steady_flow:make"}, "paired": True}
+    store = store_search(tmp_path / "out", written(tmp_path, campaign), generations=0)
+    code.unlink()
+    finish_search(store)
+    for trial in Trials.of(store):
+        assert trial.score == pytest.approx(1 + 3.2 * trial.values["controller.options.flow"])
+    assert len({record.seeds["plant_seed"] for record in store.records()}) == 2
+    again = open_results(store_campaign(tmp_path / "again", store.best_file).folder).summary
+    assert min(again["objective"].to_pylist()) == Trials.of(store).best.score
+
+
 def test_the_seed_chooses_the_trials_and_a_larger_count_only_adds_to_them(tmp_path):
     def flows(name, *changes):
         campaign = load_campaign(vat_search(tmp_path, count=4), list(map(parse_override, changes)))
@@ -149,7 +175,7 @@ def test_a_failure_is_told_unless_its_cause_lay_outside(tmp_path, dctmpc, outsid
     store = store_search(tmp_path / "out", campaign, generations=0)
     for record in store.records():
         RunWriter(store, record, store.process(record.process)).add(Chunk(error="it broke"), retryable=outside)
-    runs = Generations(store, load_campaign(campaign), Listener(), StopSignals()).next()
+    runs = Generations(store, Listener(), StopSignals()).next()
     assert [trial.verdict for trial in Trials.of(store)] == ["failed", "unfinished"][outside:]
     assert len(runs) == (0 if outside else 2)
     output = dctmpc("status", store.folder).output
