@@ -110,7 +110,7 @@ def _numbered(spec: RunSpec, trial: int, variants: int) -> RunSpec:
     return replace(
         spec,
         run="-".join(filter(None, (f"trial-{trial:03}", own.lstrip("-")))),
-        name=f"trial {trial}: {spec.name}",
+        name=f"trial {trial}, {spec.name}",
         variant=(trial - 1) * variants + spec.variant,
         trial=trial,
     )

@@ -16,6 +16,7 @@ from orchestrator.store import RunWriter
 from orchestrator.store.trials import Trials
 from tests.orchestrator.commands import assert_refused
 from tests.orchestrator.searches import BRIM, FLOW, finish_search, store_search, vat_search
+from tests.orchestrator.test_other_plants import SIMULATOR
 from tests.orchestrator.written import VAT, process_file, store_campaign
 from workers.reactor import Chunk
 
@@ -74,7 +75,7 @@ def test_check_counts_every_trial_and_set_changes_the_search(tmp_path, dctmpc):
     changes = ["--set", "variants.search.count=5", "--set", f"variants.search.ranges.{FLOW}=[0.5, 1]"]
     code, output, _ = dctmpc("check", written(tmp_path, vat_search(tmp_path)), *changes)
     assert code == 0
-    assert "trial-001-run-002  trial 1: gain=1.2, controller.inputs.flow=0.75" in output
+    assert "trial-001-run-002  trial 1, gain=1.2, controller.inputs.flow=0.75" in output
     assert "has 10 runs" in output
     assert f"{FLOW}: from 0.5 to 1" in output
 
@@ -157,6 +158,18 @@ def test_a_custom_controller_is_searched_as_it_was_launched_and_paired_trials_sh
     assert len({record.seeds["plant_seed"] for record in store.records()}) == 2
     again = open_results(store_campaign(tmp_path / "again", store.best_file).folder).summary
     assert min(again["objective"].to_pylist()) == Trials.of(store).best.score
+
+
+def test_a_simulator_beside_the_campaign_is_found_from_the_output_folder(tmp_path, dctmpc):
+    (tmp_path / "searched_vat.py").write_text(SIMULATOR)
+    plant = {"kind": "simulator", "factory": "searched_vat:Vat", "options": {"gain": 1}}
+    campaign = vat_search(tmp_path, count=2, generation=1)
+    del campaign["variants"]["grid"]
+    store = store_search(tmp_path / "out", written(tmp_path, campaign | {"plant": plant}))
+    specs = load_campaign(store.best_file).runs()
+    assert {run.settings["plant"]["folder"] for run in (*store.records(), *specs)} == {str(tmp_path)}
+    campaign["variants"]["list"] = [{"plant": plant}]
+    assert_refused(dctmpc("check", written(tmp_path, campaign)), "Set plant.kind: simulator at the top")
 
 
 def test_the_seed_chooses_the_trials_and_a_larger_count_only_adds_to_them(tmp_path):
