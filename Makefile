@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help setup demo test test-fast docs lint audit benchmark benchmark-published benchmark-acados benchmark-mismatch benchmark-outside benchmark-boluses
+.PHONY: help setup demo test test-fast docs lint audit benchmark benchmark-published benchmark-acados benchmark-mismatch benchmark-outside benchmark-boluses benchmark-filter
 
 help:
 	@echo "make setup      build .venv with the pinned dependencies (PYTHON=python3.12 picks the interpreter)"
@@ -16,6 +16,7 @@ help:
 	@echo "make benchmark-published  the same on ten published processes"
 	@echo "make benchmark-mismatch   the same on noisy plants, and on those that differ from their model"
 	@echo "make benchmark-boluses    time one step for 24 pulse-fed mini-reactors"
+	@echo "make benchmark-filter     run random policies behind the filter"
 	@echo "make benchmark-outside    fit and control insilicho's CHO culture, in build/outside"
 	@echo "make benchmark-acados     compare with acados, which gets an environment of its own in build/acados"
 
@@ -76,6 +77,9 @@ benchmark-mismatch: setup
 
 benchmark-boluses: setup
 	$(BIN)/python -m benchmarks.boluses $(ARGS)
+
+benchmark-filter: setup
+	$(BIN)/python -m benchmarks.filtering $(ARGS)
 
 benchmark-outside: setup build/outside/.installed
 	$(BIN)/python -m benchmarks.outside build/outside/bin/python $(ARGS)

@@ -52,6 +52,7 @@ nav:
       - guides/mismatch.md
       - guides/boluses.md
       - guides/variants.md
+      - guides/controllers.md
       - guides/results.md
       - guides/failures.md
       - guides/reactors.md

@@ -112,13 +112,18 @@ class ReactorEnv(gymnasium.Env):
         plant, clock = self._plant, self._process.clock(self._step)
         return np.asarray(self._values(plant.state, plant.last_input, self._truth, clock).full().ravel())
 
+    def _cost(self, step: int, values: Array) -> float:
+        time, targets = np.array([step * self._process.sample_time]), self._process.objective.track.values()
+        return float(
+            sum(aim.weight * (value - aim.at(time)[0]) ** 2 for aim, value in zip(targets, values, strict=False))
+        )
+
     def _judged(self, before: Array, values: Array, decision: Decision) -> tuple[float, dict[str, Any]]:
         process, goal, state = self._process, self._process.objective, self._plant.state
         if goal.final:
             reward = (values[0] - before[0]) * (1 if goal.maximize else -1)
         else:
-            time, pairs = np.array([self._step * process.sample_time]), zip(goal.track.values(), values, strict=False)
-            reward = -sum(target.weight * (value - target.at(time)[0]) ** 2 for target, value in pairs)
+            reward = -self._cost(self._step, values) - (self._cost(0, before) if self._step == 1 else 0)
         sides = values[len(goal.terms) :].reshape(-1, 2)
         passed, hard = sides[:, 0] - sides[:, 1], len(self._limits) - len(process.soft_constraints)
         reward -= np.fmax(passed[hard:], 0) @ [item.price for item in process.soft_constraints.values()]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.peers.closed_loop import Violations, find_violations
-from dctmpc import design_controller, make_controller
+from dctmpc import Decision, design_controller, make_controller
 from dctmpc.process.ranges import TOLERANCE
 from orchestrator.campaign import RunSpec
 from workers.simulated import simulated_plant
@@ -18,6 +18,11 @@ class Answer(NamedTuple):
     inputs: np.ndarray
     status: str  # as in a `Decision`, or `unsolved`
     promised: np.ndarray | None = None  # the box of the next state, if one is proven
+
+    @staticmethod
+    def of(decision: Decision) -> "Answer":
+        promised = np.array([decision.next_lo, decision.next_hi]) if decision.cover else None
+        return Answer(decision.input, decision.status, promised)
 
 
 Controller = Callable[[np.ndarray], Answer]
@@ -45,9 +50,7 @@ def own_controller(spec: RunSpec) -> Controller:
     def answer(samples: np.ndarray) -> Answer:
         nonlocal state
         state, decision = controller.step(state, samples)
-        return Answer(
-            decision.input, decision.status, np.array([decision.next_lo, decision.next_hi]) if decision.cover else None
-        )
+        return Answer.of(decision)
 
     return answer
 
@@ -63,6 +66,8 @@ def closed_loop(spec: RunSpec, controller: Controller) -> Outcome:
         readings.append(plant.measure(step + 1))
     plant.close()
     states, inputs = np.array([reading.state for reading in readings]), np.array([one.inputs for one in answers])
+    true = spec.reactor.settings.plant.true_parameters(spec.reactor.simulated(process))
+    parameters = process.parameter_values({name: true[name] for name in process.parameter_names if name in true})
     slack = TOLERANCE * np.abs(states).max(axis=0)
     missed = [
         status
@@ -75,7 +80,7 @@ def closed_loop(spec: RunSpec, controller: Controller) -> Outcome:
         inputs=inputs,
         statuses=[one.status for one in answers],
         missed=missed,
-        violations=find_violations(process, states, inputs),
+        violations=find_violations(process, states, inputs, parameters),
         score=process.score(states, inputs),
         step_seconds=seconds / process.steps,
     )

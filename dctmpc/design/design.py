@@ -318,7 +318,7 @@ def make_controller(
         raise InputError(
             f"{process.name} has no parameter {min(unknown)}. It has: {', '.join(process.parameter_names)}."
         )
-    if policy and kind != "custom":
+    if policy is not None and kind != "custom":
         raise InputError(f"A controller of kind {kind} takes no policy. Use kind: custom.")
     if kind in TUBE_KINDS:
         return _tube_controller(design, parameters)
@@ -337,7 +337,7 @@ def _tube_controller(design: Design, parameters: Mapping[str, float] | None) -> 
 
 def _policy_controller(design: Design, policy: Policy | None) -> PolicyController:
     settings, process, code = design.controller, design.process, design._code
-    if policy:
+    if policy is not None:
         return PolicyController(process, lambda: policy, "The policy", settings.timeout_seconds)
     if not (settings.factory and code):
         raise InputError("A custom controller needs a `factory` in its settings, or a `policy`. Give one.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ _WORST = sys.float_info.max
 def next_generation(search: Search, trials: Trials) -> list[dict[str, float]]:
     """The values of each new trial. They depend only on the search and on these trials, all of which have ended."""
     space: dict[str, BaseDistribution] = {
-        key: IntDistribution(int(low), int(high)) if whole else FloatDistribution(low, high)
+        key: IntDistribution(math.ceil(low), int(high)) if whole else FloatDistribution(low, high)
         for key, low, high, whole, _ in search.ranges
     }
     told = list(trials)

@@ -33,8 +33,7 @@ class Search:
 def with_search(campaign: Campaign, settings: SearchSettings, seed: int, resolve: Resolver) -> Campaign:
     """A campaign whose own runs are those of the first trial, so that whatever checks a campaign checks that."""
     document, at = campaign.document, (*SEARCH, "ranges")
-    # An option has no type, so one of its ends alone does not make it whole.
-    ranges = [r._replace(whole=r.whole and isinstance(r.low, int)) for r in read_ranges(document, at, resolve)]
+    ranges = read_ranges(document, at, resolve)
     for item in ranges:
         if item.key in _NOT_SETTINGS:
             raise InputError(f"{item.place}: {item.key}: is no setting to search for. Set it at the top.")

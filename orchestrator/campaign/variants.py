@@ -136,6 +136,8 @@ def read_ranges(document: Document, section: KeyPath, resolve: Resolver) -> list
             hint = " Write decimals with a point." * (numbers and len(ends) > 2)
             raise document.error([(at, f"expected [low, high]: two numbers, the smaller first.{hint}")])
         whole = isinstance(resolve(assignments(key, document.at((*at, 1)))), int)
+        if ".options." in key:  # which have no type, so that one end alone does not make them whole
+            whole &= isinstance(ends[0], int)
         if key.startswith("process."):  # whose values have no type until the process is read
             whole = key == "process.steps"
         ranges.append(Range(key, ends[0], ends[1], whole, document.locate(at)))

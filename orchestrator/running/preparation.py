@@ -48,7 +48,7 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
         truth = spec.reactor.simulated(spec.process)
         if CHANGES not in spec.settings:
             processes.setdefault(spec.settings["process"], stored_name(spec.process))
-        if spec.reactor.truth and CHANGES not in spec.settings:
+        if spec.reactor.truth and spec.settings["plant"]["process"] not in campaign.processes.sources:
             plants.setdefault(spec.settings["plant"]["process"], stored_name(truth))
         controller = spec.reactor.settings.controller
         if (key := (controller.kind, controller.factory, controller.folder, controller.files)) not in codes:
