@@ -29,7 +29,8 @@ class ReactorEnv(gymnasium.Env):
 
     A reward is the step's gain in the objective, negated if that is minimised, or minus its tracking cost. The
     prices of soft constraints are taken off. `info` has the true `state`, the `input` that was applied, the step's
-    `status`, and `violated`: whether the new state breaks a bound or a constraint. That does not end the episode.
+    `status`, and `violated`: whether the move breaks a `max_move`, or the new state a bound or a constraint. That
+    does not end the episode, and is not judged between samples.
 
     Args:
         process: What is simulated.
@@ -82,6 +83,7 @@ class ReactorEnv(gymnasium.Env):
         self._plant = Simulator(process, self._uncertainty, self._truth, start, Noise(int(random.integers(2**63))))
         self._state, self._step, self._largest = self._controller.start(), 0, np.abs(start)
         self._latest, self._last = np.zeros(len(process.signal_names)), self._evaluated()
+        self._input = np.array(process.rest_input)
         return self._observed(), {"state": start, "parameters": self._truth.copy()}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -96,10 +98,13 @@ class ReactorEnv(gymnasium.Env):
         wished = low + (high - low) * (np.asarray(action, float).reshape(len(low)) + 1) / 2
         self._wished = dict(zip(process.input_names, wished.tolist(), strict=True))
         self._state, decision = self._controller.step(self._state, self._samples)
+        moved = np.abs(decision.input - self._input) - process.max_moves > TOLERANCE * (high - low)
         self._plant.advance(self._step, decision.input)
+        self._input = decision.input
         self._step += 1
         before, self._last = self._last, self._evaluated()
         reward, info = self._judged(before, self._last, decision)
+        info["violated"] |= bool(moved.any())
         return self._observed(), reward, self._step == process.steps, False, info
 
     def _observed(self) -> Array:

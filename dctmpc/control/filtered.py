@@ -1,5 +1,6 @@
 """Any controller behind the proof: its input is a wish, which the tube controller grants as far as it can certify."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -38,6 +39,7 @@ class FilteredController:
         trials: float | None = None,
     ) -> tuple[FilteredState, Decision]:
         """The outside controller is told of any other input than its own, as if an operator had applied that."""
+        until = time.monotonic() + seconds
         outside, asked = self._outside.step(state.outside, measurement, applied=applied, hurry=hurry, assays=assays)
         if applied is None and not hurry:
             self._last = state, asked.input if asked.wished is None else asked.wished
@@ -47,7 +49,7 @@ class FilteredController:
             measurement,
             applied=applied,
             hurry=hurry,
-            seconds=seconds,
+            seconds=max(until - time.monotonic(), 0),
             assays=assays,
             trials=trials,
             wished=asked.input,

@@ -27,7 +27,8 @@ class Policy(Protocol):
 
     After an interruption, a new one is given the same samples again. One that is slow, or that this would not restore,
     may have `dump()`, which returns its state as JSON data, and `load(data)`. Any `reset(seed)` is called first. Any
-    `observe(inputs)` is told, before each later call, the inputs by name that were really applied.
+    `observe(inputs)` is told, before each later call, the inputs by name that were really applied, with NaN for an
+    unknown one. A step whose input it could not choose in time is still given to it later, and that answer is ignored.
     """
 
     def __call__(self, time: float, samples: Mapping[str, float]) -> Mapping[str, float]:
@@ -47,7 +48,8 @@ class PolicyState(NamedTuple):
 
     step: int
     seed: int
-    last_input: Float[Array, " input"]
+    last_input: Float[Array, " input"]  # NaN if it is unknown
+    held: Float[Array, " input"]  # the last that was known
     calls: Float[Array, "_ _call"]  # since it was `saved`: each one's step, samples and last input
     saved: str | None = None  # its own `dump`, as JSON
 
@@ -69,12 +71,14 @@ class PolicyController:
         self._doses, self._asking = Doses(process), threading.Lock()
         self._policy: Any = None
         self._last: _Answer | None = None
-        self._failure: Exception | None = None
+        self._unheard: Exception | None = None  # from a call that nobody waited for any more
+        self._overtaken = False
 
     def start(self, seed: int = 0) -> PolicyState:
-        self._last = self._failure = None
+        self._last = self._unheard = None
         width = 1 + len(self._process.signal_names) + len(self._process.inputs)
-        return PolicyState(0, seed, np.array(self._process.rest_input), np.zeros((0, width)))
+        rest = np.array(self._process.rest_input)
+        return PolicyState(0, seed, rest, rest, np.zeros((0, width)))
 
     def step(
         self,
@@ -88,21 +92,25 @@ class PolicyController:
         trials: float | None = None,
     ) -> tuple[PolicyState, Decision]:
         """In a hurry the inputs are held, with no bolus. The policy hears of that step before it is next asked."""
-        if self._failure:  # in a call that nobody waited for
-            raise self._failure
+        if failure := self._unheard:
+            self._unheard = None
+            raise failure
+        self._overtaken = self._asking.locked()
         process, samples = self._process, latest_samples(self._process, measurement, assays)
         asked = state._replace(calls=np.vstack([state.calls, [state.step, *samples, *state.last_input]]))
         answer = self._last if self._last and _same(self._last.asked, asked) else None
         if not (answer or hurry or applied is not None):
             answer = self._answered(asked)
-        wanted = answer.wished if answer else np.where(process.boluses, 0, state.last_input)
+        wanted = answer.wished if answer else np.where(process.boluses, 0, state.held)
         chosen = self._doses.rounded(wanted) if applied is None else known_input(applied)
         after = answer.after if answer else asked
-        after = after._replace(step=state.step + 1, last_input=np.where(np.isnan(chosen), state.last_input, chosen))
+        after = after._replace(
+            step=state.step + 1, last_input=chosen, held=np.where(np.isnan(chosen), state.held, chosen)
+        )
         return after, Decision(chosen, "unguarded", np.zeros_like(chosen), wished=answer.wished if answer else None)
 
     def skip(self, state: PolicyState, steps: int) -> PolicyState:
-        return state._replace(step=state.step + steps)
+        return state._replace(step=state.step + steps, last_input=state.last_input + (np.nan if steps else 0))
 
     def dump(self, state: PolicyState) -> dict[str, Any]:
         return dump(state)
@@ -120,9 +128,10 @@ class PolicyController:
                 if not (last and _same(last.after, before)):
                     self._policy, known = self._within_time(partial(self._made, asked)), 0
                 for call in asked.calls[known:]:
-                    wished, saved = self._within_time(partial(self._call, call))
+                    given, samples, saved = self._within_time(partial(self._call, call))
+                wished = self._checked(given, samples)
             except Exception as error:
-                self._failure = error
+                self._unheard = error if self._overtaken else None
                 raise
             after = asked if saved is None else asked._replace(calls=asked.calls[:0], saved=saved)
             self._last = _Answer(asked, wished, after)
@@ -138,14 +147,14 @@ class PolicyController:
             policy.load(json.loads(state.saved))
         return policy
 
-    def _call(self, call: Array) -> tuple[Array, str | None]:
+    def _call(self, call: Array) -> tuple[object, Mapping[str, float], str | None]:
         process, policy, (step, *values) = self._process, self._policy, call.tolist()
         if step and hasattr(policy, "observe"):
             policy.observe(dict(zip(process.input_names, values[len(process.signal_names) :], strict=True)))
         samples = dict(zip(process.signal_names, values, strict=False))
-        wished = self._checked(policy(step * process.sample_time, dict(samples)), samples)
+        given = policy(step * process.sample_time, dict(samples))
         saves = hasattr(policy, "dump") and hasattr(policy, "load")
-        return wished, json.dumps(policy.dump(), default=lambda array: array.tolist()) if saves else None
+        return given, samples, json.dumps(policy.dump(), default=lambda array: array.tolist()) if saves else None
 
     def _checked(self, given: object, samples: Mapping[str, float]) -> Float[Array, " input"]:
         names = self._process.input_names
@@ -185,4 +194,4 @@ class PolicyController:
 
 def _same(one: PolicyState, other: PolicyState) -> bool:
     """Whether a policy has been through the same in both."""
-    return (one.seed, one.saved, one.calls.tobytes()) == (other.seed, other.saved, other.calls.tobytes())
+    return (one.seed, one.saved) == (other.seed, other.saved) and np.array_equal(one.calls, other.calls, equal_nan=True)

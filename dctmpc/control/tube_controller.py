@@ -235,7 +235,7 @@ class TubeController:
         attempt, note = offer.attempt, ""
         if state.doubts:
             own = offer if sound else offer._replace(cover=0)
-            return self._doubting(state.doubts, situation, state.guess, own, budget)
+            return self._doubting(state.doubts, situation._replace(wished=None), state.guess, own, budget)
         if offer.cover < self._certifier.full_cover(state.step) or not whole.cover:
             note = shortfall(self._certifier, offer if offer.proof else whole, state.step)
         # Without learning, what is in a short plan's way will still be there when the plan gets to it.

@@ -306,7 +306,8 @@ def make_controller(
     Args:
         design: From `design_controller` or `Design.load`. Any number of controllers can share one.
         parameters: The true values by name, which only a controller of kind `known` may be told.
-        policy: For a controller of kind `custom`, in place of what a `factory` would make.
+        policy: For a controller of kind `custom`, in place of what a `factory` would make. It cannot be made anew, so
+            one with a memory needs a `reset` that clears it, to start again or go back to an earlier state.
 
     Raises:
         InputError: If another kind is given `parameters` or a `policy`, or a name is unknown.

@@ -33,7 +33,7 @@ def granted(
         own = Budget(budget.total, budget.until, extensions=budget.extensions * (forced is None))
         at = situation._replace(forced=forced, wished=wished, room=_ROOM)
         found = Search(certifier, at, start, iterations, own).offers()
-        budget.spent += own.spent
+        budget.spent, budget.granted = budget.spent + own.spent, budget.granted + own.granted
         return found
 
     def will_do(offer: Offer, lack: float = 0.0, cover: int = least) -> bool:

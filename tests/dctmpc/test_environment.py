@@ -47,7 +47,9 @@ def test_a_tracking_reward_is_minus_the_cost_that_a_campaign_reports(tmp_path):
     infos, rewards = episode(ReactorEnv(process, parameters={}), 0)
     states, inputs = np.array([info["state"] for info in infos]), np.array([info["input"] for info in infos[1:]])
     assert -sum(rewards) == pytest.approx(process.score(states, inputs))
-    assert [info["violated"] for info in infos[-2:]] == [False, True], "the budget counts at the end alone"
+    violated = [info["violated"] for info in infos[1:]]
+    assert violated[:2] == [True, False], "the first move is too large"
+    assert violated[-2:] == [False, True], "the budget counts at the end alone"
 
 
 def test_an_unknown_parameter_is_refused(tmp_path):

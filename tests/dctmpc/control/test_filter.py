@@ -9,6 +9,7 @@ from benchmarks.filtering.policies import filter_design, filtered, random_policy
 from benchmarks.mismatch.loop import closed_loop, own_controller
 from benchmarks.published.cases import CAMPAIGNS
 from dctmpc import make_controller
+from dctmpc.control.doubts import Doubter
 from orchestrator.campaign import load_campaign
 from tests.orchestrator.written import HEATER, VAT, process_file
 
@@ -101,3 +102,19 @@ def test_the_policy_hears_what_the_filter_applied_also_after_a_resume(tmp_path):
     design = filter_design(run_of(tmp_path, TANK))
     assert batch([2, 5]) == batch([])
     assert batch([])[-1] < 1
+
+
+def test_the_filter_s_own_searches_leave_a_doubt_its_budget(tmp_path, monkeypatch):
+    spec, answer, left = run_of(tmp_path, DRIP, measurement={"bound": {"level": 0.01}}), Doubter.answer, []
+
+    def watched(doubter, doubts, situation, guess, own, budget):
+        left.append(budget.left / budget.total)
+        return answer(doubter, doubts, situation, guess, own, budget)
+
+    monkeypatch.setattr(Doubter, "answer", watched)
+    controller = make_controller(filter_design(spec), policy=lambda *_: {"flow": 2})
+    state, level = controller.start(), np.ones(1)
+    for step in range(12):
+        state, decision = controller.step(state, level + 3 * (step == 9))
+        level = level + 0.25 * decision.input
+    assert min(left) >= 1

@@ -81,9 +81,21 @@ def test_a_policy_is_told_the_time_the_samples_and_what_was_applied(vat):
     controller = around(vat, heard := Listening())
     state, first = controller.step(controller.start(7), np.array([1.0]))
     state, _ = controller.step(state, np.array([2.0]), applied=np.array([0.5]))
-    controller.step(controller.skip(state, 2), np.array([3.0]))
+    state, _ = controller.step(state, np.array([3.0]), applied=np.array([[0.0], [0.1]]))
+    state, _ = controller.step(state, np.array([4.0]))
+    controller.step(controller.skip(state, 2), np.array([5.0]))
     assert (first.input, first.status) == ([1.5], "unguarded")
-    assert heard == [7, (0, {"level": 1}), {"flow": 1.5}, (0.5, {"level": 2}), {"flow": 0.5}, (2, {"level": 3})]
+    assert heard[:2] + heard[3::2] == [7, *((time, {"level": n}) for n, time in enumerate([0, 0.5, 1, 1.5, 3], 1))]
+    assert [inputs["flow"] for inputs in heard[2::2]] == pytest.approx([1.5, 0.5, np.nan, np.nan], nan_ok=True)
+
+
+def test_an_answer_that_is_not_used_fails_nothing_and_one_that_failed_does_not_linger(vat):
+    controller, missing = around(vat, lambda _, samples: {"flow": samples["level"]}), np.array([np.nan])
+    state, _ = controller.step(controller.start(), missing, applied=np.array([0.25]))
+    with pytest.raises(ArithmeticError):
+        controller.step(state, missing)
+    state, hurried = controller.step(state, missing, hurry=True)
+    assert (hurried.input, flows(controller, state, [1])[1]) == ([0.25], [1])
 
 
 @pytest.mark.parametrize("name", ["Counter", "Saving"])

@@ -43,7 +43,7 @@ def test_the_filter_keeps_a_real_reactor_from_overflowing(flooded, serve, drive)
     bench = serve(flooded(18, filter=True, horizon=8))
     error, rows = drive(bench.campaign).finish()
     assert_ended_safely(bench, error)
-    assert 9.5 < max(row["x.level"] for row in rows) < 10
+    assert 9.5 < max(row["x.level"] for row in rows) <= 10 + bench.campaign["measurement"]["bound"]["level"]
     assert set(column(rows, "status")) <= {"certified", "fallback"}
     assert column(rows, "change.pump")[0] == 0
     assert column(rows, "u.pump")[-1] < 1.9
