@@ -33,7 +33,7 @@ class ReactorEnv(gymnasium.Env):
     does not end the episode, and is not judged between samples.
 
     Args:
-        process: What is simulated.
+        process: What is simulated, as from `load_process`.
         uncertainty: The bounds within which disturbances and errors are drawn, and how often samples come.
         parameters: The true values by name, with any others nominal. By default each episode draws them all within
             their bounds.
@@ -95,7 +95,9 @@ class ReactorEnv(gymnasium.Env):
         process, (low, high) = self._process, self._process.input_bounds
         if self._step >= process.steps:
             raise gymnasium.error.ResetNeeded("No batch is under way. Call reset().")
-        wished = low + (high - low) * (np.asarray(action, float).reshape(len(low)) + 1) / 2
+        if isinstance(action, Mapping) or np.size(action) != len(low):
+            raise InputError(f"An action is an array with a number from −1 to 1 for {', '.join(process.input_names)}.")
+        wished = low + (high - low) * (np.ravel(action).astype(float) + 1) / 2
         self._wished = dict(zip(process.input_names, wished.tolist(), strict=True))
         self._state, decision = self._controller.step(self._state, self._samples)
         moved = np.abs(decision.input - self._input) - process.max_moves > TOLERANCE * (high - low)

@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, JsonValue, field_validator, model_validator
 
 from dctmpc.io import Problem, unknown_keys
-from dctmpc.io.plugins import FACTORY
+from dctmpc.io.plugins import Factory
 from dctmpc.io.sections import NonNegative, Number, Positive, Settings, Whole
 from dctmpc.process.checks import beyond_networks
 from dctmpc.process.choices import (
@@ -25,7 +25,7 @@ from dctmpc.process.choices import (
 )
 from dctmpc.process.definition import Process
 from dctmpc.process.equations import EquationError
-from dctmpc.process.expressions import over_time
+from dctmpc.process.expressions import over_time, without_definitions
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.uncertainty import Risk, Uncertainty, with_sensors
 
@@ -169,7 +169,7 @@ class ControllerSettings(Settings):
     risk: Risk | None = None
     # Left out of a dump unless they are given, so that no released key or seed changes.
     filter: bool = Field(default=False, exclude_if=not_)
-    factory: Annotated[str, Field(pattern=FACTORY)] | None = Field(default=None, exclude_if=not_)
+    factory: Factory | None = Field(default=None, exclude_if=not_)
     options: dict[str, JsonValue] = Field(default={}, exclude_if=not_)
     folder: str = Field(default="", exclude_if=not_)
     files: tuple[str, ...] = Field(default=(), exclude_if=not_)
@@ -195,6 +195,17 @@ class ControllerSettings(Settings):
         if self.kind in TUBE_KINDS:
             return self
         return ControllerSettings(**self.model_dump(exclude={*OUTSIDE_KEYS, "kind", "dither"}))
+
+    def spelt_out(self, process: Process) -> ControllerSettings:
+        """With the constants in `inputs` replaced, since a stored process has only those that it needs itself.
+
+        Args:
+            process: Whose constants they are.
+        """
+        texts = {
+            name: without_definitions(process, feed) for name, feed in self.inputs.items() if isinstance(feed, str)
+        }
+        return self.model_copy(update={"inputs": self.inputs | texts}) if texts else self
 
     def anchored(self, folder: Path) -> ControllerSettings:
         """With a custom controller's `folder` made absolute.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Protocol, Self
+from typing import Any, Literal, Protocol, Self
 
 import numpy as np
 from pydantic import Field
@@ -13,7 +13,7 @@ from pydantic import Field
 from dctmpc import InputError, Process, Uncertainty
 from dctmpc.arrays import Array, clipped
 from dctmpc.io import Problem
-from dctmpc.io.plugins import FACTORY, imported
+from dctmpc.io.plugins import Factory, imported
 from dctmpc.simulation.plant import Instruments, Noise
 from workers.plant import Actuation, Inputs, Reading
 from workers.plant_settings import PlantSettings
@@ -55,7 +55,7 @@ class SimulatorSettings(PlantSettings):
     """The module of `factory` is looked for in `folder` first, which is the campaign file's unless it is given."""
 
     kind: Literal["simulator"]
-    factory: Annotated[str, Field(pattern=FACTORY)]
+    factory: Factory
     options: dict[str, Any] = Field(default={})
     folder: str = ""
 

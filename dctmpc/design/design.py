@@ -7,6 +7,7 @@ import json
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -188,7 +189,7 @@ def design_key(process: Process, controller: ControllerSettings, model: ModelSet
         model: The model that the planner uses.
         uncertainty: The bounds on disturbances and measurement errors, and how often samples come.
     """
-    parts = controller, resolved(model, process, controller), at_risk(uncertainty, controller)
+    parts = controller.spelt_out(process), resolved(model, process, controller), at_risk(uncertainty, controller)
     return digest_of([with_sensors(process, uncertainty).digest, *(part.model_dump(mode="json") for part in parts)])
 
 
@@ -220,7 +221,7 @@ def design_controller(
         *sensor_problems(process, controller, uncertainty),
     ]:
         raise InputError("\n".join(f"{'.'.join(map(str, path))}: {text}" for path, text in problems))
-    process = with_sensors(process, uncertainty)
+    process, controller = with_sensors(process, uncertainty), controller.spelt_out(process)
     code = custom_code(controller)
     if not controller.certifies:
         return Design(process, controller, uncertainty, _code=code)
@@ -342,9 +343,9 @@ def _policy_controller(design: Design, policy: Policy | None) -> PolicyControlle
         return PolicyController(process, lambda: policy, "The policy", settings.timeout_seconds)
     if not (settings.factory and code):
         raise InputError("A custom controller needs a `factory` in its settings, or a `policy`. Give one.")
-    factory = imported(settings.factory, code.unpacked(Path(settings.folder)))
+    factory = partial(imported, settings.factory, code.unpacked(Path(settings.folder)), code.files)
 
     def make() -> Any:
-        return factory(process, **copy.deepcopy(settings.options))
+        return factory()(process, **copy.deepcopy(settings.options))
 
     return PolicyController(process, make, settings.factory, settings.timeout_seconds)

@@ -4,22 +4,35 @@ import contextlib
 import hashlib
 import importlib
 import modulefinder
+import re
 import sys
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import AfterValidator
 
 from dctmpc.errors import InputError
 from dctmpc.io.cache import cache_folders, digest_of
 from dctmpc.io.encoding import read_bytes
 from dctmpc.io.files import atomic
 
-FACTORY = r"^[\w.]+:\w+$"
 MAX_BYTES = 200_000_000  # of one file
 
 _own: dict[str, tuple[Path, int]] = {}  # the modules that came from users' folders, with their files' times
+_folders: list[str] = []  # those that were put at the end of sys.path, the latest first
+_OURS = ("dctmpc", "workers", "orchestrator")
+
+
+def _checked(factory: str) -> str:
+    if not re.fullmatch(r"[\w.]+:\w+", factory):
+        raise ValueError("expected module:name, such as feeding:Pid for the class Pid in feeding.py.")
+    return factory
+
+
+Factory = Annotated[str, AfterValidator(_checked)]
 
 
 class Code(NamedTuple):
@@ -48,30 +61,39 @@ class Code(NamedTuple):
         return folder
 
 
-def imported(factory: str, folder: Path) -> Callable[..., Any]:
-    """What `module:name` names. The module is looked for in the folder first."""
+def imported(factory: str, folder: Path, afresh: Iterable[str] = ()) -> Callable[..., Any]:
+    """What `module:name` names. The module is looked for in the folder first.
+
+    The modules in the files `afresh` run anew, so that nothing is left in them from another batch or another folder.
+    """
     module, _, name = factory.partition(":")
     place = str(folder := folder.absolute())
     _forget_outdated(folder)
+    for source in afresh:
+        one = source.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+        theirs = any(_file(sys.modules.get(one)) == Path(other, source) for other in (place, *_folders))
+        if theirs and one.partition(".")[0] not in _OURS:
+            del sys.modules[one]
     sys.path.insert(0, place)
     before = set(sys.modules)
     try:
-        found = getattr(loaded := importlib.import_module(module), name)
+        loaded = importlib.import_module(module)
     except (Exception, SystemExit) as error:  # importing runs the user's code
         remedy = f"Put {module}.py beside the campaign file, or its folder on PYTHONPATH."
         remedy = "Correct it." if _has(folder, module) else remedy
-        remedy = "Check the name after the colon." if module in sys.modules else remedy
         raise InputError(f"{factory} cannot be imported ({type(error).__name__}: {error}). {remedy}") from None
     finally:  # It may import its neighbours later, but must not shadow what dctmpc does.
         sys.path.remove(place)
-        sys.path += [place] * (place not in sys.path)
+        if place in _folders or place not in sys.path:
+            _folders[:] = dict.fromkeys([place, *_folders])
+            sys.path[:] = [other for other in sys.path if other not in _folders] + _folders
         for new in set(sys.modules) - before:
             if _has(folder, new) and (file := _file(sys.modules[new])).is_relative_to(folder):
                 _own[new] = file, file.stat().st_mtime_ns
     if (own := folder / f"{module}.py").is_file() and not (_file(loaded).is_file() and own.samefile(_file(loaded))):
         raise InputError(f"{own} has the name of a module that is in use already. Rename it.")
-    if not callable(found):
-        raise InputError(f"{factory} is no function or class. Name one.")
+    if not callable(found := getattr(loaded, name, None)):
+        raise InputError(f"{factory} is no function or class. Check the name after the colon.")
     return found
 
 

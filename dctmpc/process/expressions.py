@@ -133,6 +133,16 @@ def used_definitions(process: Process) -> dict[str, str]:
     return {name: str(process.definitions[name]) for name in sorted(scope.used)}
 
 
+def without_definitions(process: Process, text: str) -> str:
+    """With their formulas in their places."""
+
+    def formula(name: re.Match[str]) -> str:
+        found = process.definitions.get(name[0])
+        return name[0] if found is None else f"({without_definitions(process, str(found))})"
+
+    return re.sub(r"\w+", formula, text)
+
+
 def over_time(process: Process, text: str) -> Float[Array, " step"]:
     """An expression of the time, the schedules and the constants, at the start of each step."""
     scope = scope_of(process)

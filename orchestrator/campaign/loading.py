@@ -99,8 +99,9 @@ class Campaign:
             built_in = is_built_in(settings.process, process) and not settings.process_changes
             model = settings.model.resolved(settings.controller, built_in=built_in)
             asked = settings.model.kind
-            settings = settings.model_copy(update={"model": model})
-            resolved = Document(settings.model_dump(mode="json", exclude=set(CAMPAIGN_KEYS)), {})
+            controller, settings = settings.controller.spelt_out(process), settings.model_copy(update={"model": model})
+            resolved = _as_asked(settings, varied)
+            settings = settings.model_copy(update={"controller": controller})
             own = _own_values(variant.assignments, resolved, asked)
             identity = {key: value for key, value in own.items() if key != "repeats"}
             plant = (None, _shared(identity)) if settings.paired else (variant.name, identity)
@@ -114,7 +115,8 @@ class Campaign:
                     variant=index,
                     repeat=repeat,
                     varied={public_key(path): resolved.get(path) for path in varied if path != ("name",)},
-                    settings=resolved.data,
+                    settings=resolved.data
+                    | {"controller": resolved.data["controller"] | controller.model_dump(mode="json")},
                     process=process,
                     design=design,
                     reactor=ReactorSpec(
@@ -235,6 +237,15 @@ def _settings(document: Document, processes: Processes) -> CampaignSettings:
 
 def _names(process: Process) -> tuple[str, ...]:
     return *process.state_names, *process.input_names, *process.parameter_names, *process.definitions
+
+
+def _as_asked(settings: CampaignSettings, varied: Sequence[KeyPath]) -> Document:
+    """A dump leaves some of the controller's defaults out, but a key that is varied must show its value."""
+    dumped = settings.model_dump(mode="json", exclude=set(CAMPAIGN_KEYS))
+    for key in ("filter", "timeout_seconds"):
+        if ("controller", key) in varied:
+            dumped["controller"][key] = getattr(settings.controller, key)
+    return Document(dumped, {})
 
 
 def _own_values(assigned: Assignments, resolved: Document, model_kind: str) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from orchestrator.store import read_process
 _TIMING = ("steps", "sample_time")
 _DECLARING = ("constants", "definitions", "parameters", "states", "inputs")  # A new name there is more likely a slip.
 _PROCESS = re.compile(r"(variants\.(grid|list|table)\.)?(plant\.)?process")
+CODE_FOLDER = re.compile(r"(variants\.(grid|list|table)\.)?controller\.folder")
 
 
 class Processes:
@@ -105,7 +106,7 @@ class Processes:
         return self._truths[model, plant]
 
     def named_in(self, document: Document) -> list[Process]:
-        by_name = {document.get(place): place for place in process_keys(document)}
+        by_name = {document.get(place): place for place in places_of(document)}
         return [self.get(document.without(CHANGES), place) for place in by_name.values()]
 
 
@@ -130,20 +131,20 @@ def is_built_in(name: str, process: Process) -> bool:
     return is_builtin(process) if name.endswith(".process.json") else name in BUILTIN_PROCESSES
 
 
-def process_keys(document: Document, at: KeyPath = ()) -> Iterator[KeyPath]:
-    """Every place in a campaign that names a process: the controller's or the plant's, a variant's too."""
+def places_of(document: Document, key: re.Pattern[str] = _PROCESS, at: KeyPath = ()) -> Iterator[KeyPath]:
+    """Every place in a campaign that gives this key a text, a variant's too. By default, each that names a process."""
     value = document.get(at)
     if isinstance(value, dict | list):
-        for key in value if isinstance(value, dict) else range(len(value)):
-            yield from process_keys(document, (*at, key))
-    elif isinstance(value, str) and _PROCESS.fullmatch(".".join(key for key in at if isinstance(key, str))):
+        for inner in value if isinstance(value, dict) else range(len(value)):
+            yield from places_of(document, key, (*at, inner))
+    elif isinstance(value, str) and key.fullmatch(".".join(part for part in at if isinstance(part, str))):
         yield at
 
 
 def anchor_paths(document: Document, folder: Path, processes: Processes) -> Document:
-    """A copy whose process and assay files are absolute paths, so that it means the same wherever it is stored."""
+    """A copy whose files and controllers' folders are absolute, so that it means the same wherever it is stored."""
     anchored = anchor_assay_files(document, folder)
-    for place in process_keys(document):
-        if (name := document.get(place)) not in processes:
-            anchored.get(place[:-1])[place[-1]] = str(folder.absolute() / name)
+    files = [place for place in places_of(document) if document.get(place) not in processes]
+    for place in (*files, *places_of(document, CODE_FOLDER)):
+        anchored.get(place[:-1])[place[-1]] = str(folder.absolute() / document.get(place))
     return anchored

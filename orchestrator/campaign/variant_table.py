@@ -27,7 +27,7 @@ _TEXT_KEYS = (
     "plant.assays.sheet",
     "plant.assays.select.value",
 )
-_OPTIONS = ("plant.options.", "controller.options.", "process.")  # any keys, with any values
+_FREE = re.compile(r"(plant|controller)\.options\.|process\.\w+", re.IGNORECASE)  # any keys, with any values
 _WITH_UNIT = re.compile(r"(?P<key>.*?) ?(?P<unit>\[[^][]+\]|\(.+\))?", re.DOTALL)
 _IN_STEPS = (
     "horizon",
@@ -57,8 +57,8 @@ class _Headings:
 
     def matches(self, heading: str) -> list[str]:
         spelling = re.sub(r" ?\. ?", ".", _split(heading)[0]).replace(" ", "_")
-        if spelling.startswith(_OPTIONS):
-            return [spelling]
+        if own := _FREE.match(spelling):  # The user's own names keep their case.
+            return [own[0].lower() + spelling[own.end() :]]
         return [self._exact[spelling]] if spelling in self._exact else self._folded.get(spelling.casefold(), [])
 
     def keys(self, table: Table) -> list[str]:
@@ -108,7 +108,7 @@ def inline_table(document: Document, path: Path, folder: Path, processes: Proces
     table = table.without(lambda heading: (is_note(heading) or heading.startswith("#")) and not known.matches(heading))
     provisional = [(known.matches(heading) or [heading])[0] for heading in table.header]
     units = [(table.line, [_split(heading)[1] for heading in table.header])]
-    if row := table.units([key in _TEXT_KEYS or key.startswith(_OPTIONS) for key in provisional]):
+    if row := table.units([key in _TEXT_KEYS or bool(_FREE.match(key)) for key in provisional]):
         units.append((table.rows[0][0], row))
         table = replace(table, rows=table.rows[1:])
     if {"process", "plant.process"} & {*provisional}:  # the table brings processes of its own, and so more names
@@ -127,7 +127,7 @@ def inline_table(document: Document, path: Path, folder: Path, processes: Proces
 
 def _split(heading: str) -> tuple[str, str]:
     """A heading's key, and the unit in brackets after it."""
-    match = None if heading.startswith(_OPTIONS) else _WITH_UNIT.fullmatch(heading[:500])
+    match = None if _FREE.match(heading) else _WITH_UNIT.fullmatch(heading[:500])
     return (match["key"], match["unit"]) if match and match["key"] and match["unit"] else (heading, "")
 
 

@@ -21,8 +21,8 @@ _STYLES = {"certified": None, "uncertified": "yellow", "unfinished": "dim", "fai
 _MOST_SETTINGS = 4  # in a variant's label. `--json` has them all.
 
 
-def print_ranking(console: Console, ranking: Ranking, against: str | None = None) -> None:
-    """A long table keeps its best and its worst variants."""
+def print_ranking(console: Console, ranking: Ranking, against: str | None = None, *, searched: bool = False) -> None:
+    """A long table keeps its best and its worst variants. A search names its own winner, which is a whole trial."""
     goal, variants = ranking.goal, ranking.variants
     several = len({variant.campaign for variant in variants}) > 1
     cut = len(variants) > MAX_ROWS
@@ -52,7 +52,10 @@ def print_ranking(console: Console, ranking: Ranking, against: str | None = None
         console.print(printable(f"The difference is from {against}, on the same plants with the same noise."))
         for line in _pooled_differences(variants):
             console.print(printable(line))
-    console.print(printable(_conclusion(ranking, several)), soft_wrap=False)
+    elif against:
+        console.print(printable(f"There is no difference to give: no run finished beside one of {against} that did."))
+    if not searched:
+        console.print(printable(_conclusion(ranking, several)), soft_wrap=False)
 
 
 def _table(objective: str, variants: Sequence[RankedVariant], labels: Sequence[str]) -> Table:

@@ -15,7 +15,7 @@ from orchestrator.report.frame import render
 from orchestrator.report.overview import MOST_KEYS, describe_overview, json_numbers
 from orchestrator.report.packing import pack_runs
 from orchestrator.report.runs import STATUSES, PlottedRun, load_run, objective_title
-from orchestrator.report.search import describe_search
+from orchestrator.report.search import describe_search, which_trial_won
 from orchestrator.store import RunRecord, Store
 from orchestrator.store.trials import Trials, unasked
 
@@ -32,8 +32,12 @@ def render_page(store: Store, most: int | None = None) -> str:
     sections = {run: n for n, ranking in enumerate(rankings) for variant in ranking.variants for run in variant.runs}
     ordered = sorted(runs, key=lambda run: -run.process.steps)  # A section is drawn for its first run's process.
     groups = {r.goal.key: [run for run in ordered if sections[run.record.run] == n] for n, r in enumerate(rankings)}
-    overviews = [describe_overview(groups[r.goal.key], r.winner.runs if r.winner else (), places) for r in rankings]
     trials = Trials(store, manifest.search) if manifest.search and runs else None
+    winners = [trials.best if trials else ranking.winner for ranking in rankings]
+    overviews = [
+        describe_overview(groups[r.goal.key], winner.runs if winner else (), places)
+        for r, winner in zip(rankings, winners, strict=True)
+    ]
     data = {
         "search": trials and describe_search(trials, objective_title(runs[0].process), places),
         "statuses": STATUSES,
@@ -52,7 +56,9 @@ def render_page(store: Store, most: int | None = None) -> str:
         unasked=any(unasked(manifest)),
         statuses=Counter(record.status for record in records),
         unread=len(records) - len(read),
-        sections=[_section(r, groups[r.goal.key], overview) for r, overview in zip(rankings, overviews, strict=True)],
+        sections=[
+            _section(r, groups[r.goal.key], overview, trials) for r, overview in zip(rankings, overviews, strict=True)
+        ],
         places=places,
         most_keys=MOST_KEYS,
     )
@@ -74,7 +80,9 @@ def _troubled(record: RunRecord) -> bool:
     return record.status == "failed" or any(record.results.get(name) for name in counts)
 
 
-def _section(ranking: Ranking, runs: Sequence[PlottedRun], overview: dict[str, Any]) -> dict[str, Any]:
+def _section(
+    ranking: Ranking, runs: Sequence[PlottedRun], overview: dict[str, Any], trials: Trials | None
+) -> dict[str, Any]:
     troubled = [run.record for run in runs if _troubled(run.record)]
     return {
         "process": runs[0].process,
@@ -82,7 +90,7 @@ def _section(ranking: Ranking, runs: Sequence[PlottedRun], overview: dict[str, A
         "ranking": ranking,
         "overview": overview,
         "answers": {
-            "Which variant won?": answers.who_won(ranking, runs),
+            "Which variant won?": which_trial_won(trials) if trials else answers.who_won(ranking, runs),
             "Did every reactor stay within its limits?": answers.was_it_safe(runs),
             "What was learned about the parameters?": answers.what_was_learned(runs),
         },

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from orchestrator.report.answers import Answer
 from orchestrator.report.overview import json_numbers
 from orchestrator.store.trials import Trials
 
@@ -24,3 +25,10 @@ def describe_search(trials: Trials, objective: str, places: Mapping[str, int]) -
             for trial, best in trials.progress()
         ],
     }
+
+
+def which_trial_won(trials: Trials) -> Answer:
+    """The ranking takes each variant of a trial alone, so its first may have broken a limit on another plant."""
+    if not (best := trials.best):
+        return Answer("bad", "None", ["No trial has finished all its runs within the limits."])
+    return Answer("good", f"Trial {best.number}", [f"Its {trials.search['score']} score is {best.score:.5g}."])

@@ -10,17 +10,16 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dctmpc import Design, InputError, Process, design_controller
-from dctmpc.design.design import custom_code
+from dctmpc import ControllerSettings, Design, InputError, Process, design_controller
 from dctmpc.io import Document, dump_yaml
 from dctmpc.io.cache import cache_folders
 from dctmpc.io.files import GROUP
-from dctmpc.io.plugins import Code
 from dctmpc.process.uncertainty import gaussian
 from orchestrator.campaign import Campaign, Override, RunSpec, load_campaign, stored_name
 from orchestrator.campaign.schema import CHANGES
 from orchestrator.campaign.search import search_record, trial_runs
 from orchestrator.listener import Listener
+from orchestrator.running.code_copies import as_launched, with_copies
 from orchestrator.running.compiling import compiling_ahead
 from orchestrator.store import FORMAT, FORMAT_1_SETTINGS, FORMAT_3_SETTINGS, Manifest, RunRecord, RunWriter, Store, now
 from orchestrator.store.records import AskedTrial
@@ -43,7 +42,7 @@ class Undesigned(NamedTuple):
 def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, listener: Listener) -> Manifest:
     """Write the campaign with every run pending. From the manifest on, a resume needs nothing but the folder."""
     processes, plants, saved = dict[str, str](), dict[str, str](), set[Process]()
-    codes, document = dict[object, Code | None](), campaign.document
+    controllers = dict[object, ControllerSettings]()
     for spec in campaign.runs():
         truth = spec.reactor.simulated(spec.process)
         if CHANGES not in spec.settings:
@@ -51,14 +50,11 @@ def record_campaign(store: Store, campaign: Campaign, tracking_uri: str | None, 
         if spec.reactor.truth and spec.settings["plant"]["process"] not in campaign.processes.sources:
             plants.setdefault(spec.settings["plant"]["process"], stored_name(truth))
         controller = spec.reactor.settings.controller
-        if (key := (controller.kind, controller.factory, controller.folder, controller.files)) not in codes:
-            codes[key] = custom_code(controller)
+        controllers[controller.kind, controller.factory, controller.folder, controller.files] = controller
         for process in {spec.process, truth} - saved:
             store.save_process(stored_name(process), process)
             saved.add(process)
-    for code in filter(None, codes.values()):
-        code.save(store.code)
-        document = document.assign(("controller", "folder"), Document.from_python(store.code.name, "the folder"))
+    document = with_copies(store, campaign.document, campaign.folder.absolute(), controllers.values())
     if document.get(("plant", "kind")) == "simulator":  # its code stays where it is
         folder = campaign.folder.absolute() / document.get(("plant", "folder"), "")
         document = document.assign(("plant", "folder"), Document.from_python(folder, "the folder"))
@@ -155,7 +151,7 @@ def make_designs(
         seen.add(key := record.design)
         settings, process = record.reactor_settings(), store.process(record.process)
         try:
-            design = designed(process, _as_launched(settings, store), listener.message)
+            design = designed(process, as_launched(settings, store), listener.message)
         except InputError as error:
             refusals.append(str(error))
             failures[key] = Undesigned(f"the controller could not be designed: {error}")
@@ -169,16 +165,6 @@ def make_designs(
     if fresh and refusals and len(refusals) == len(seen):
         raise fresh.document.error([(("controller",), refusals[0])])
     return failures
-
-
-def _as_launched(settings: ReactorSettings, store: Store) -> ReactorSettings:
-    """With the folder's copy of a custom controller, if the original has gone or has changed."""
-    copies = {path.relative_to(store.code).as_posix(): path for path in store.code.rglob("*") if path.is_file()}
-    stored = Code({name: path.read_bytes() for name, path in copies.items() if "__pycache__" not in name}, "")
-    if settings.controller.kind != "custom" or stored.is_in(Path(settings.controller.folder)):
-        return settings
-    controller = settings.controller.model_copy(update={"folder": str(store.code)})
-    return settings.model_copy(update={"controller": controller})
 
 
 def designed(process: Process, settings: ReactorSettings, say: Callable[[str], None]) -> Design:

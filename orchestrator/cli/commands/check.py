@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -76,7 +77,8 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
         except InputError as error:
             raise campaign.document.error([(("process",), str(error))]) from None
         if settings.controller.kind == "custom":
-            _try_policy(campaign, spec, design)
+            for warning in _try_policy(campaign, spec, design):
+                say(warning)
         if not settings.controller.certifies:
             say(f"{scope}: the {settings.controller.kind} controller certifies nothing.")
             continue
@@ -117,16 +119,30 @@ def _try_simulator(campaign: Campaign, spec: RunSpec) -> None:
         raise campaign.document.error([(("plant", "factory"), f"{spec.run} cannot begin. {cause}")]) from None
 
 
-def _try_policy(campaign: Campaign, spec: RunSpec, design: Design) -> None:
-    """On the samples with which the nominal plant begins."""
+def _try_policy(campaign: Campaign, spec: RunSpec, design: Design) -> Iterator[str]:
+    """On the samples with which the nominal plant begins: from its folder, and then from the design's copy alone."""
     process, sensors = design.process, Sensors(design.process, design.uncertainty)
     truth = sensors.truth(process.initial_state, process.rest_input, process.nominal_parameters, 0)
-    try:
-        controller = make_controller(replace(design, controller=design.controller.model_copy(update={"filter": False})))
+
+    def begin(folder: str) -> None:
+        settings = design.controller.model_copy(update={"filter": False, "folder": folder})
+        controller = make_controller(replace(design, controller=settings))
         controller.step(controller.start(), np.where(sensors.arriving(0), truth, np.nan))
+
+    try:
+        begin(design.controller.folder)
     except Exception as error:  # the user's own code
-        trace = "".join(traceback.format_exception(error, limit=-2)).rstrip()
-        raise campaign.document.error([(("controller", "factory"), f"{spec.run} cannot begin.\n{trace}")]) from None
+        cause = error if isinstance(error, InputError) else "".join(traceback.format_exception(error, limit=-2))
+        raise campaign.document.error(
+            [(("controller", "factory"), f"{spec.run} cannot begin.\n{cause}".rstrip())]
+        ) from None
+    try:
+        begin(os.devnull)
+    except Exception as error:
+        yield (
+            f"Warning: the stored copy of {design.controller.factory} fails ({error}), and a search, a resume or "
+            "another machine may need it. List the files that it reads in controller.files."
+        )
 
 
 def _allowances(design: Design) -> str:

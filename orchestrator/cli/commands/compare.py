@@ -50,15 +50,15 @@ def compare(
         raise InputError("No run is listed yet. Wait for the campaign to start, or finish it with `dctmpc resume`.")
     rankings = rank_variants(with_optima(outcomes, ProgressDisplay().message) if optimum else outcomes, against)
     console = plain_console()
+    searches = [f"{folder}: {line}" for folder in folders or () for line in search_lines(Store.open(folder))]
     for index, ranking in enumerate(rankings):
         if index:
             console.print()
-        print_ranking(console, ranking, against)
+        print_ranking(console, ranking, against, searched=bool(searches))
     if len({ranking.goal.process for ranking in rankings}) < len(rankings):
         console.print("\nProcesses with one name but different definitions are ranked apart.")
-    for folder in folders or ():  # the ranking takes each variant of a trial alone
-        for line in search_lines(Store.open(folder)):
-            console.print(printable(f"{folder}: {line}"))
+    for line in searches:
+        console.print(printable(line))
     for path, write in exports:
         write(path, rankings)
         console.print(f"Wrote {path}")

@@ -70,3 +70,11 @@ def test_a_sampled_option_is_whole_only_if_both_its_ends_are(campaign):
     variants = {"sample": {"count": 3, "ranges": ranges}}
     for spec in load_campaign(campaign | {"variants": variants}).runs():
         assert [type(spec.varied[key]) for key in ranges] == [float, int, float]
+
+
+def test_a_constant_that_only_a_feed_uses_is_stored_and_varied(tmp_path):
+    process = process_file(tmp_path, VAT, constants={"q0": 1, "e": 7}, definitions={"half": "q0 / 2"})
+    (table := tmp_path / "rows.csv").write_text("Process.Constants.q0,Process.Steps\n1,8\n-1,8\n")
+    controller = {"kind": "profile", "inputs": {"flow": "half**2 + 1e-1 * q0"}}
+    store = store_campaign(tmp_path / "out", {"process": process, "controller": controller, "variants": str(table)})
+    assert open_results(store.folder).summary["objective"].to_pylist() == pytest.approx([2.4, 1.6])

@@ -59,3 +59,8 @@ def test_labels_have_the_digits_that_tell_variants_apart(campaign):
     grid = {FLOW: [0.015, 0.0150001], "plant.parameters.gain": [1.0123456]}
     runs = load_campaign(campaign | {"variants": {"grid": grid}, "repeats": 1}).runs()
     assert [spec.name for spec in runs] == [f"{FLOW}={flow}, gain=1.012" for flow in grid[FLOW]]
+
+
+def test_a_default_that_is_varied_is_named_by_its_value(campaign):
+    runs = load_campaign(campaign | {"variants": {"grid": {"controller.filter": [False, True]}}, "repeats": 1}).runs()
+    assert [spec.name for spec in runs] == ["controller.filter=false", "controller.filter=true"]

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from dctmpc.io import dump_yaml
+from dctmpc.io import dump_yaml, read_yaml
 from orchestrator import open_results, run_campaign
 from orchestrator.store import Store
 from tests.orchestrator.written import VAT, process_file, store_campaign
@@ -90,3 +90,32 @@ def test_check_tries_the_policy(tmp_path, dctmpc):
     code, output, error = dctmpc("check", campaign_file(tmp_path, {"slip": {"flw": 1}}))
     assert code
     assert "unexpected keyword argument 'flw'" in output + error
+
+
+def test_folders_with_the_same_names_keep_their_own_code_and_no_batch_leaves_a_trace(cluster, tmp_path):
+    late = "from pathlib import Path\ncalls = []\ndef make(process):\n    import helper\n    calls.append(1)\n"
+    late += "    weight = float(Path(__file__).with_name('w.txt').read_text())\n"
+    late += "    return lambda *_: {'flow': weight * helper.Q * len(calls)}\n"
+    file = campaign_file(tmp_path, {"unused": {}}, factory="law:make", files=["w.txt"])
+    for name, share in (("v1", 0.25), ("v2", 0.5)):
+        (folder := file.parent / name).mkdir()
+        for own, text in {"law.py": late, "helper.py": f"Q = {share}", "w.txt": str(share)}.items():
+            (folder / own).write_text(text)
+    changes = {"variants": [{"controller.folder": name} for name in ("v1", "v2")], "repeats": 2}
+    file.write_text(dump_yaml(read_yaml(file).data | changes))
+    first = open_results(store_campaign(tmp_path / "out", file).folder).summary
+    for name in ("v1", "v2"):
+        shutil.rmtree(file.parent / name)
+    again = run_campaign(tmp_path / "out" / "campaign.yaml", tmp_path / "again", workers=1).summary
+    for summary in (first, again):
+        assert summary["objective"].to_pylist() == pytest.approx([1.25, 1.25, 2, 2])
+    assert len(set(again["source_hash"].to_pylist())) == 2
+    assert first.select(["name", "plant_seed"]) == again.select(["name", "plant_seed"])
+
+
+def test_check_warns_of_a_file_that_is_read_but_not_listed(tmp_path, dctmpc):
+    file = campaign_file(tmp_path, {"only": {}})
+    (file.parent / "w.txt").write_text("1")
+    (file.parent / "feeding.py").write_text(MODULE + "open(os.path.dirname(__file__) + '/w.txt').close()")
+    assert "List the files that it reads in controller.files" in dctmpc("check", file).output
+    assert "Warning" not in dctmpc("check", file, "--set", "controller.files=[w.txt]").output

@@ -76,7 +76,8 @@ def test_a_killed_search_resumes_from_its_folder(
     assert "24 of 36 runs are done" in error
     assert "[12/12]" in error
     assert f"The best is trial {best.number}," in output
-    assert f"The best is trial {best.number}," in dctmpc("compare", out).output
+    assert f"The best is trial {best.number}," in (ranked := dctmpc("compare", out).output)
+    assert "Best:" not in ranked
     assert (out / "best.yaml").read_text().startswith(f"# Trial {best.number} ")
 
     client, store = MlflowClient(database), Store.open(out)
