@@ -85,7 +85,11 @@ class Processes:
                 remedy = f"Did you mean process.{elsewhere}.{path[1]}?" if elsewhere else suggest(path[1], known)
                 raise InputError(f"{value.locate(())}: process.{dotted(path)}: is not in {Path(name).name}. {remedy}")
             source = source.assign(path, value)
-        return process_from(source, Path(name).stem)
+        try:
+            return process_from(source, Path(name).stem)
+        except InputError as error:  # which may point at a line of the file that is sound in itself
+            made = ", ".join(f"process.{dotted(path)}={value.data}" for path, value in changes.items())
+            raise InputError(f"{error}\nThat is with {made}." if made else str(error)) from None
 
     def truth(self, document: Document, model: Process, uncertainty: Uncertainty) -> Process | None:
         """What is simulated in the model's place, if the document has a `plant.process`."""

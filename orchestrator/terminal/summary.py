@@ -77,6 +77,11 @@ def print_summary(console: Console, summary: pa.Table, objective: str, best: Seq
         if passed := list(filter(None, summary[name].to_pylist())):
             label = printable(name.removeprefix("soft."))
             console.print(f"Soft: {len(passed)} of them passed {label}, by up to {max(passed):.3g}. See `soft_cost`.")
+    if "changed_steps" in summary.column_names:
+        pairs = zip(summary["changed_steps"].to_pylist(), summary["steps"].to_pylist(), strict=True)
+        if taken := [(changed, steps) for changed, steps in pairs if changed is not None]:
+            changed, steps = map(sum, zip(*taken, strict=True))
+            console.print(f"Filter: it changed the input at {changed} of {steps} steps. See `changed_steps`.")
     if "risk" in summary.column_names:
         console.print(chance_text(max(filter(None, summary["risk"].to_pylist()))))
 

@@ -42,6 +42,7 @@ from dctmpc.model.cached import training_region
 from dctmpc.model.learned import integration_error
 from dctmpc.optimal.starts import followable, simulate
 from dctmpc.planning.reshaping import Judge
+from dctmpc.process.expressions import over_time
 from dctmpc.process.law import Law
 from dctmpc.process.scale import ParameterScale
 from dctmpc.process.stepmap import Rows
@@ -237,6 +238,11 @@ def test_each_annotated_array_turns_up_and_has_its_shape(tmp_path):
         controller = make_controller(always)
         state = controller.step(controller.start(), MIXING.initial_state)[0]
         assert controller.step(state, np.array([1, 1, 40, 1]))[1].doubted
+    guarded = design_controller(MIXING, settings.model_copy(update={"kind": "custom", "filter": True}))
+    with checker.watching(MIXING):
+        controller = make_controller(guarded, policy=lambda *_: dict.fromkeys(MIXING.input_names, 1e3))
+        controller.step(controller.start(), MIXING.initial_state)
+        over_time(MIXING, "t")
     stepped = dosed(min_dose=2.4, resolution=0.2)
     pulsed = design_controller(jar(tmp_path, inputs=stepped), uncertainty=Uncertainty(relative={"sugar": 0.01}))
     with checker.watching(pulsed.process):

@@ -65,6 +65,11 @@ def test_a_slip_is_refused_where_it_was_typed(campaign, key, value, words):
         load_campaign(campaign, [Override.of(key, value, "--set")])
 
 
+def test_a_change_that_spoils_an_equation_is_named(campaign):
+    with pytest.raises(InputError, match=r"That is with process\.constants\.size=0\."):
+        load_campaign(campaign | {"variants": {"grid": {"process.constants.size": [1, 0]}}})
+
+
 def test_a_sampled_option_is_whole_only_if_both_its_ends_are(campaign):
     ranges = {"controller.options.a": [0.5, 2], "controller.options.b": [1, 9], "process.constants.size": [1, 2]}
     variants = {"sample": {"count": 3, "ranges": ranges}}

@@ -75,7 +75,7 @@ def test_a_folder_resumes_and_repeats_without_the_original_code(cluster, tmp_pat
         assert results.summary["objective"].to_pylist() == pytest.approx([FINAL] * 2)
 
 
-def test_the_wish_and_the_change_are_stored(tmp_path):
+def test_the_wish_and_the_change_are_stored(tmp_path, dctmpc):
     store_campaign(tmp_path / "out", campaign_file(tmp_path, {"mild": {}, "wild": {"flow": 2}}, filter=True))
     results = open_results(tmp_path / "out")
     mild, wild = results.summary.to_pylist()
@@ -84,6 +84,7 @@ def test_the_wish_and_the_change_are_stored(tmp_path):
     assert all(row["u.flow"] == pytest.approx(row["wished.flow"] + row["change.flow"]) for row in rows)
     assert (mild["changed_steps"], wild["changed_steps"]) == (0, sum(row["change.flow"] < 0 for row in rows)) != (0, 0)
     assert (wild["violations"], wild["uncertified_steps"], wild["certificate"]) == (0, 0, "proven")
+    assert f"changed the input at {wild['changed_steps']} of 16 steps" in dctmpc("status", tmp_path / "out").output
 
 
 def test_check_tries_the_policy(tmp_path, dctmpc):
