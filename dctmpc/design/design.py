@@ -270,13 +270,14 @@ def tube_planner(design: Design, settings: ControllerSettings | None = None) -> 
     return Planner(design.process, (settings or design.controller).guard, model, design.uncertainty, tuning)
 
 
-def check_design(design: Design) -> Verdict:
+def check_design(design: Design, progress: Callable[[str], None] | None = None) -> Verdict:
     """Whether a plan is certified from the process's initial state, and if not, why.
 
     Where a state is sampled late, rarely or never, it also simulates batches to see whether that is enough.
 
     Args:
         design: Of a controller with a tube. One of kind `known` takes the nominal parameters.
+        progress: Is told of each simulated batch, and of how long a slow one will take.
 
     Raises:
         InputError: For a baseline, which certifies nothing.
@@ -294,7 +295,9 @@ def check_design(design: Design) -> Verdict:
     if hopeless or not cover or planner.formulator.sensors.complete:
         return verdict
     lacking, share = sufficiency(
-        lambda other: tube_planner(replace(design, uncertainty=other), planner.settings), design.uncertainty
+        lambda other: tube_planner(replace(design, uncertainty=other), planner.settings),
+        design.uncertainty,
+        progress or (lambda _: None),
     )
     return replace(verdict, finishes=not lacking, shortage=lacking, share=share)
 

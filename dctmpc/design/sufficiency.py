@@ -27,13 +27,16 @@ class Sufficiency(NamedTuple):
     share: float | None = None  # of the best result, which the middle batch then reaches
 
 
-def sufficiency(planner_for: Callable[[Uncertainty], Planner], uncertainty: Uncertainty) -> Sufficiency:
+def sufficiency(
+    planner_for: Callable[[Uncertainty], Planner], uncertainty: Uncertainty, progress: Callable[[str], None]
+) -> Sufficiency:
     planner, middle = planner_for(uncertainty), list[Rehearsed]()
     process = planner.process
     corners = _CORNERS if process.parameters or any(item.initial_error for item in process.states) else _CORNERS[:1]
-    for corner in corners:
-        if failure := _first_failure(planner, corner, [] if corner else middle):
-            return Sufficiency(_shortage(planner, planner_for, uncertainty, corner, failure))
+    for count, corner in enumerate(corners, start=1):
+        progress(f"Trying the measurements on simulated batch {count} of {len(corners)}")
+        if failure := _first_failure(planner, corner, progress, [] if corner else middle):
+            return Sufficiency(_shortage(planner, planner_for, uncertainty, corner, failure, progress))
     if not process.objective.maximize or len(middle) < process.steps:
         return Sufficiency("")
     truth = ParameterScale(process).parameters(np.zeros(len(process.parameters)))
@@ -49,7 +52,13 @@ def _shortage(
     uncertainty: Uncertainty,
     corner: float,
     failure: _Failure,
+    progress: Callable[[str], None],
 ) -> str:
+    def with_samples(name: str, error: float | None, every: int) -> _Failure | None:
+        often = f"every {every} steps" if every > 1 else "every step"
+        progress(f"Step {failure.step} is not covered. Trying {name} sampled {often}")
+        return _first_failure(planner_for(_sampling(uncertainty, name, error, every)), corner, progress)
+
     process, sensors = planner.process, planner.formulator.sensors
     ranges, lo, hi = planner.tuning.ranges[: len(process.states)], failure.decision.known_lo, failure.decision.known_hi
     found = f"In a simulated batch, step {failure.step} is not covered."
@@ -63,7 +72,7 @@ def _shortage(
         prompt = sensors.sampled[i] and sensors.every[i] == 1 and not sensors.delay[i]
         if not prompt and (sensors.sampled[i] or i < len(ranges)):
             error = None if sensors.sampled[i] else float(f"{_NEW_SENSOR * ranges[i]:.1g}")
-            later = _first_failure(planner_for(_sampling(uncertainty, name, error, 1)), corner)
+            later = with_samples(name, error, 1)
             options.append(
                 (later.step if later else np.inf, widths[i] / ranges[i] if i < len(ranges) else 0, name, error)
             )
@@ -74,15 +83,17 @@ def _shortage(
     if not np.isinf(step):
         return f"{found} What helps most is to sample {name} {schedule}{accuracy}. That covers it up to step {step}."
     for every in _SPACINGS:
-        if not _first_failure(planner_for(_sampling(uncertainty, name, error, every)), corner):
+        if not with_samples(name, error, every):
             schedule = f"every {every} steps, at most a step late"
             break
     return f"{found} What helps most is to sample {name} {schedule}{accuracy}. That covers that whole batch."
 
 
-def _first_failure(planner: Planner, corner: float, taken: list[Rehearsed] | None = None) -> _Failure | None:
+def _first_failure(
+    planner: Planner, corner: float, progress: Callable[[str], None], taken: list[Rehearsed] | None = None
+) -> _Failure | None:
     """The steps before it are added to `taken`."""
-    for step, done in enumerate(rehearse(planner, corner)):
+    for step, done in enumerate(rehearse(planner, corner, progress)):
         if not done.decision.cover:
             return _Failure(step, done.decision)
         if taken is not None:

@@ -178,7 +178,7 @@ class Tuner:
         uncovered, loss = 0.0, 0.0
         for corner in (-1.0, 1.0) if process.parameters else (0.0,):
             states, inputs = [process.initial_state], []
-            for step, (decision, reached) in enumerate(rehearse(planner, corner)):
+            for step, (decision, reached) in enumerate(rehearse(planner, corner, self._progress)):
                 states.append(reached)
                 inputs.append(decision.input)
                 uncovered += {"recovery": 1, "fallback": 0.02}.get(decision.status, 0)

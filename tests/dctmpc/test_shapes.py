@@ -217,7 +217,7 @@ def test_each_annotated_array_turns_up_and_has_its_shape(tmp_path):
         uncertainty=late,
     )
     with checker.watching(indirect.process):
-        list(itertools.islice(rehearse(planner := tube_planner(indirect), 0.5), 3))
+        list(itertools.islice(rehearse(planner := tube_planner(indirect), 0.5, print), 3))
         controller = TubeController(planner)
         unknown = controller.step(controller.start(), controller.first_samples(), applied=np.nan * MIXING.rest_input)[0]
         controller.step(unknown, controller.first_samples())

@@ -82,7 +82,7 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
         if not settings.controller.certifies:
             say(f"{scope}: the {settings.controller.kind} controller certifies nothing.")
             continue
-        verdict = check_design(design)
+        verdict = check_design(design, listener.message)
         well &= verdict.certified and verdict.finishes is not False
         outcome = f"is certified for {verdict.steps} steps" if verdict.certified else "CANNOT be certified"
         say(f"{scope}: the first plan {outcome}.")

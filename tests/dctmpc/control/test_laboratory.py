@@ -183,3 +183,12 @@ def test_sensors_that_make_no_sense_are_refused(uncertainty, message):
 def test_a_sampled_certificate_is_refused_what_it_cannot_allow_for(penicillin):
     with pytest.raises(InputError, match="Use `proven`"):
         design_controller(penicillin, ControllerSettings(certificate="sampled"), uncertainty=LABORATORY)
+
+
+def test_check_says_what_it_is_trying_and_how_far_a_slow_batch_has_got(monkeypatch):
+    design, said = design_controller(LEAKY, uncertainty=Uncertainty(unmeasured=["level"], every={"total": 2})), []
+    monkeypatch.setattr("dctmpc.design.rehearsal._SILENCE", 0)
+    assert check_design(design, said.append) == check_design(design)
+    assert said[0] == "Trying the measurements on simulated batch 1 of 3"
+    assert said[1].startswith(f"  Step 1 of {LEAKY.steps}: about ")
+    assert any(line.endswith("is not covered. Trying level sampled every step") for line in said)
