@@ -68,7 +68,8 @@ def read_parquet(path: Path) -> pa.Table:
     with _unless_damaged(tail_file(path), ValueError, KeyError):
         pieces = read_pieces(path)
     with path.open("rb") as file, _unless_damaged(path, OSError):
-        table = pq.ParquetFile(file).read(use_threads=False)
+        # Arrow's own threads gain nothing here, and its allocator is known to crash in a thread that is new.
+        table = pq.ParquetFile(file, pre_buffer=False).read(use_threads=False)
     _check_format(path, int((table.schema.metadata or {}).get(FORMAT_KEY, 0)))
     with _unless_damaged(tail_file(path), OSError):
         return joined(table, pieces)

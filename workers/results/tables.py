@@ -75,7 +75,9 @@ def as_parquet(table: pa.Table) -> bytes:
 
 def rows_in(parquet: bytes) -> Iterator[list[Row]]:
     """Some at a time, since as plain data they take ten times the memory."""
-    for part in pq.ParquetFile(pa.BufferReader(parquet)).iter_batches(_ROWS_AT_ONCE, use_threads=False):
+    for part in pq.ParquetFile(pa.BufferReader(parquet), pre_buffer=False).iter_batches(
+        _ROWS_AT_ONCE, use_threads=False
+    ):
         yield [{name: value for name, value in row.items() if value is not None} for row in part.to_pylist()]
 
 

@@ -84,7 +84,7 @@ def test_the_wish_and_the_change_are_stored(tmp_path, dctmpc):
     assert all(row["u.flow"] == pytest.approx(row["wished.flow"] + row["change.flow"]) for row in rows)
     assert (mild["changed_steps"], wild["changed_steps"]) == (0, sum(row["change.flow"] < 0 for row in rows)) != (0, 0)
     assert (wild["violations"], wild["uncertified_steps"], wild["certificate"]) == (0, 0, "proven")
-    assert f"changed the input at {wild['changed_steps']} of 16 steps" in dctmpc("status", tmp_path / "out").output
+    assert f"changed the input at {wild['changed_steps']} of 16 steps" in dctmpc("resume", tmp_path / "out").output
 
 
 def test_check_tries_the_policy(tmp_path, dctmpc):

@@ -1,6 +1,8 @@
 """What an output folder keeps, and what it refuses."""
 
 import json
+import subprocess
+import sys
 from unittest.mock import Mock
 
 import pytest
@@ -10,7 +12,7 @@ from orchestrator.campaign import load_campaign
 from orchestrator.listener import Listener
 from orchestrator.running.preparation import record_campaign
 from orchestrator.store import Store, run_writer
-from tests.orchestrator.written import store_campaign
+from tests.orchestrator.written import store_campaign, store_vats
 from workers.reactor import Chunk
 
 
@@ -53,3 +55,12 @@ def test_a_newer_format_is_refused(tmp_path, profile):
     store.manifest_file.write_text(json.dumps(json.loads(store.manifest_file.read_text()) | {"format": 99}))
     with pytest.raises(InputError, match=r"format 99.*Upgrade"):
         open_results(tmp_path).trajectory("run-001")
+
+
+def test_reading_a_table_starts_no_thread(tmp_path):
+    program = (
+        "import os, pathlib, sys; from orchestrator.store import read_parquet; before = os.listdir('/proc/self/task');"
+        "read_parquet(pathlib.Path(sys.argv[1])); sys.exit(len(os.listdir('/proc/self/task')) - len(before))"
+    )
+    table = store_vats(tmp_path, 1).trajectory_file("run-001")
+    assert subprocess.run([sys.executable, "-c", program, table], check=False).returncode == 0
