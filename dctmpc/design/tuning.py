@@ -131,8 +131,7 @@ class Tuner:
         return list(_gain_choices(self._process, ranges, (*_STRENGTHS, 0.05) if self._simplices else _STRENGTHS))
 
     def _endings(self) -> list[TerminalSettings]:
-        process, asked = self._process, self._settings.terminal
-        terminal = process.terminal if process.terminal and asked == TerminalSettings() else asked
+        process, terminal = self._process, _in_force(self._settings.terminal, self._process)
         kinds = ["forecast", "horizon"]
         if terminal.kind != "auto":
             kinds = [terminal.kind]
@@ -200,8 +199,13 @@ def _gain_choices(process: Process, ranges: Array, strengths: tuple[float, ...])
         yield GainSettings(states={name: strength * states[name] for name in subset}, inputs=inputs)
 
 
+def _in_force(asked: TerminalSettings, process: Process) -> TerminalSettings:
+    """The process's own, unless the controller's settings say anything."""
+    return process.terminal if process.terminal and asked == TerminalSettings() else asked
+
+
 def to_the_end(asked: TerminalSettings, process: Process) -> TerminalSettings:
     """For the filter. Nothing but a view of the whole batch keeps another controller from using up what it needs."""
-    own = process.terminal if process.terminal and asked == TerminalSettings() else asked
+    own = _in_force(asked, process)
     chosen = asked.kind != "auto" or own.kind == "batch" or asked.bounds or asked.reserve or asked.frozen
     return own if chosen else TerminalSettings(kind="forecast", tail_moves=own.tail_moves)

@@ -41,7 +41,7 @@ def run_to_conclusion(out: Path, work: Callable[[Listener], Store]) -> None:
     print_summary(console, results.summary, _objective_heading(store), best.runs if best else ())
     print_mismatch(console, store, results.summary)
     print_violations(console, store, results.summary)
-    for line in search_lines(store):
+    for line in search_lines(trials):
         console.print(printable(line))
     if stopped := early_stop(results.summary):
         console.print(printable(stopped))

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from orchestrator.store import Store
 from orchestrator.store.trials import Trials
 
 
-def search_lines(store: Store) -> Iterator[str]:
+def search_lines(trials: Trials | None) -> Iterator[str]:
     """How far it has got, and its best trial. Nothing, unless the campaign is a search that has begun."""
-    if not ((trials := Trials.of(store)) and trials.search["trials"]):
+    if not (trials and trials.search["trials"]):
         return
     yield f"Search: {trials.tally()}."
     if invalid := next((trial for trial in trials if trial.verdict == "invalid"), None):

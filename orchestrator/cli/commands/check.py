@@ -55,11 +55,11 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
             _try_simulator(campaign, spec)
         if count <= MAX_LISTED:
             say(spec.run if spec.name == spec.run else f"{spec.run}  {spec.name}")
+    total = count * (campaign.search.settings.count if campaign.search else 1)
+    say(f"The campaign is valid, and has {total} run{'s' * (total > 1)}.")
     if campaign.search:
-        for line in _describe_search(campaign.search, count):
+        for line in _describe_search(campaign.search):
             say(line)
-    else:
-        say(f"The campaign is valid, and has {count} run{'s' * (count > 1)}.")
     for warning in campaign.warnings():
         say(f"Warning: {warning}")
     if plants:
@@ -100,9 +100,8 @@ def check_campaign(campaign: Campaign, listener: Listener, say: Callable[[str], 
     return well
 
 
-def _describe_search(search: Search, runs: int) -> Iterator[str]:
+def _describe_search(search: Search) -> Iterator[str]:
     count, generation = search.settings.count, min(search.settings.generation, search.settings.count)
-    yield f"The campaign is valid, and has {count * runs} run{'s' * (count * runs > 1)}."
     yield f"It is a search. Trials: {count}, {generation} at a time. Score: the {search.settings.score} of their runs."
     for item in search.ranges:
         yield f"  {item.key}: {'whole numbers ' * item.whole}from {item.low:g} to {item.high:g}"

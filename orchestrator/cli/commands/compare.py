@@ -13,6 +13,7 @@ from orchestrator.comparison.export import write_csv, write_json
 from orchestrator.comparison.optima import with_optima
 from orchestrator.comparison.printing import print_ranking
 from orchestrator.store import Store
+from orchestrator.store.trials import Trials
 from orchestrator.terminal.display import ProgressDisplay, plain_console, printable
 from orchestrator.terminal.search import search_lines
 from orchestrator.tracking.mlflow_reader import read_experiment
@@ -50,7 +51,7 @@ def compare(
         raise InputError("No run is listed yet. Wait for the campaign to start, or finish it with `dctmpc resume`.")
     rankings = rank_variants(with_optima(outcomes, ProgressDisplay().message) if optimum else outcomes, against)
     console = plain_console()
-    searches = [f"{folder}: {line}" for folder in folders or () for line in search_lines(Store.open(folder))]
+    searches = [f"{folder}: {line}" for folder in folders or () for line in search_lines(Trials.of(Store.open(folder)))]
     for index, ranking in enumerate(rankings):
         if index:
             console.print()

@@ -12,7 +12,7 @@ from orchestrator.real.alarms import latest_troubles
 from orchestrator.real.operator import order_text
 from orchestrator.real.safety import left_running
 from orchestrator.store import RunRecord, Store
-from orchestrator.store.trials import unasked
+from orchestrator.store.trials import Trials, unasked
 from orchestrator.terminal.display import printable
 from orchestrator.terminal.search import search_lines
 from orchestrator.tracking import (
@@ -55,7 +55,7 @@ def describe_status(store: Store, command: Callable[[str], str]) -> Iterator[str
     yield f"Runs: {', '.join(f'{count} {status}' for status, count in counts.items()) or 'not listed yet'}."
     yield from listed
     yield from alarms
-    yield from search_lines(store)
+    yield from search_lines(Trials.of(store))
 
     if holder:
         yield "Wait for it, or stop it with Ctrl-C or SIGTERM. It can be resumed afterwards."
