@@ -13,7 +13,7 @@ from dctmpc.control.keeping import Kept
 from dctmpc.control.snapshot import load
 from dctmpc.estimation.estimator import Belief
 from dctmpc.estimation.filtering import Boxed, Sample
-from dctmpc.estimation.history import Moment, Seen
+from dctmpc.estimation.history import Moment, Passed, Seen
 from dctmpc.estimation.inquiry import Inquiry
 from dctmpc.estimation.joint import Joint
 from dctmpc.estimation.observer import Knowledge
@@ -53,7 +53,7 @@ class TubeState:
 def loaded(data: dict[str, Any]) -> TubeState:
     records = TubeState, Guess, Plan, Kept, Enclosure, Knowledge, Belief, Boxed, Joint, Moment, Sample, Doubt
     names = "JointKnowledge", "Knowledge"
-    state: TubeState = load(data, (*records, Adaptation, Seen, Inquiry), dict.fromkeys(names, _knowledge))
+    state: TubeState = load(data, (*records, Adaptation, Seen, Passed, Inquiry), dict.fromkeys(names, _knowledge))
     return replace(state, knowledge=_from_box(state, state.knowledge)) if isinstance(state.knowledge, dict) else state
 
 

@@ -1,6 +1,6 @@
 """The last few steps with their samples, and the set that follows from going through them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,23 @@ class Seen(NamedTuple):
     last_input: Float[Array, " input"]  # NaN unless it is known
     box: Float[Array, "side state"]  # about where the state was
     samples: list[Sample]  # whether they were trusted or not
+
+
+class Passed(NamedTuple):
+    """A moment that is no longer kept, as far as the set with wider errors needs it."""
+
+    step: int
+    last_inputs: Float[Array, "side input"]
+    sure: bool
+    samples: list[Sample]
+    doubted: list[Sample]
+    inputs: Float[Array, "side input"]  # until the next step
+    reached: Float[Array, "side w"]  # the box that was predicted for that
+
+    @classmethod
+    def of(cls, moment: Moment, following: Moment) -> "Passed":
+        step, last_inputs, _, sure, _, samples, doubted = moment
+        return cls(step, last_inputs, sure, samples, doubted, following.last_inputs, following.predicted.box)
 
 
 class Replay(NamedTuple):
@@ -119,15 +136,14 @@ class History:
                 moments[n + 1] = moment = self.predicted(following, *later or (now, following.before), sure=sure)
         return Replay(moments, now, sure)
 
-    def cautious_after(self, cautious: Known | None, oldest: Moment, following: Moment) -> Known | None:
-        """Carry a set with wider errors past the oldest moment. None if nothing is sure there."""
-        if not following.sure:
-            return None
-        if oldest.step == 0 and oldest.sure:
-            cautious = self._start(oldest.samples, oldest.doubted, _CAUTION)
-        found = self._after(oldest._replace(predicted=cautious or oldest.predicted, theta=self._prior), _CAUTION)
-        carried = found and self._between(found[0], oldest.samples, following.before, _CAUTION)
-        return (carried and self._filter.predicted(*carried, sure=True)) or following.predicted
+    def cautious_after(self, cautious: Known, passed: Sequence[Passed]) -> Known:
+        """Carry a set with wider errors past these moments. Where it is lost, it goes on from the usual set's box."""
+        for step, last_inputs, sure, samples, doubted, inputs, reached in passed:
+            start = self._start(samples, doubted, _CAUTION) if sure and not step else cautious
+            found = self._after(Moment(step, last_inputs, start, sure, self._prior, samples, doubted), _CAUTION)
+            carried = found and self._between(found[0], samples, Taken(step, inputs), _CAUTION)
+            cautious = (carried and self._filter.predicted(*carried, sure=True)) or self._filter.afresh(reached)
+        return cautious
 
     def around_samples(self, moment: Moment) -> Known | None:
         """All of the prior, with the states that were predicted or that any of the moment's samples say."""

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from dctmpc.arrays import SIGN, Array, clipped
 from dctmpc.estimation.box_filter import BoxFilter
 from dctmpc.estimation.filtering import Filter, Known, KnownTheta, Prior, Sample, Taken
-from dctmpc.estimation.history import History, Moment, Replay, Seen, set_aside
+from dctmpc.estimation.history import History, Moment, Passed, Replay, Seen, set_aside
 from dctmpc.estimation.inquiry import Inquiry, Trials
 from dctmpc.estimation.joint import after_drift
 from dctmpc.estimation.joint_filter import JointFilter
@@ -28,6 +28,9 @@ _MOST_SPARE = 10  # steps that are kept beyond the longest delay, in which a wil
 _MOST_SPENT = 1000  # assays that are remembered beyond those steps, in case one is withdrawn
 _BRIEF = 3  # steps: a search through no more is too quick to cut short
 _FORGIVEN_AFTER = 15  # good samples that cancel one contradiction
+# Only a second contradiction needs the cautious set, so it lags by up to so many steps until there is a first.
+_MOST_BEHIND = 200
+_HASTE = 4  # steps that it is then carried through in each
 
 
 class Knowledge(NamedTuple):
@@ -35,7 +38,7 @@ class Knowledge(NamedTuple):
 
     moments: list[Moment]  # the present one last
     now: Known
-    # Predicted for the first moment from wider errors, and from no sample that is still kept. So a wild one spares it.
+    # Predicted from wider errors, and from no sample that is still kept. So a wild one spares it.
     cautious: Known | None
     theta_box: Float[Array, "side parameter"]  # which only drift or a revision widens
     inside: bool  # whether the truth is surely in `now`, so that a certificate can start from it
@@ -51,6 +54,7 @@ class Knowledge(NamedTuple):
     falsified: bool = False
     untested: Sequence[int] = []  # the signals whose last sample is no longer kept, though no other has tested it
     inquiry: Inquiry | None = None  # if time ran out in it. Then no sample is judged yet, and `now` is only a guess.
+    behind: Sequence[Passed] = []  # what lies between the cautious set and the first moment
 
     @property
     def section(self) -> Array:
@@ -133,7 +137,7 @@ class Observer:
         trials: Trials | None = None,
     ) -> Knowledge:
         """What is known after `step`, and after any before it that were missed. Its plan may have `promised` a box."""
-        moments, now, cautious, theta_box, inside, spent, inputs = last[:7]
+        moments, now, _, theta_box, inside, spent, inputs = last[:7]
         inputs, untested = np.array([applied, applied]) if inputs is None else inputs, last.untested
         while (present := moments[-1]).step <= step:
             while len(moments) >= self._kept and not last.inquiry:
@@ -142,7 +146,7 @@ class Observer:
                     if len(moments) <= OVERDUE:
                         break
                     untested = sorted({*untested, *waiting})
-                cautious = self._history.cautious_after(cautious, *moments[:2]) if self._joint else None
+                last = self._passing(last, *moments[:2]) if self._joint else last
                 if used := [(s.step + s.share, *s[2:]) for s in moments[0].samples if self._sensors.assayed[s.signal]]:
                     spent = np.vstack([spent, used])[-_MOST_SPENT:]
                 moments = moments[1:]
@@ -150,7 +154,7 @@ class Observer:
             taken = Taken(present.step, inputs, promised)
             moments = [*moments, moment := self._history.predicted(moment, now, taken, sure=inside)]
             now, inside, theta_box = moment.predicted, moment.sure, after_drift(theta_box, self._filter.pace)
-        predicted = Knowledge(moments, now, cautious, theta_box, inside, spent, None, *last[7:])
+        predicted = Knowledge(moments, now, last.cautious, theta_box, inside, spent, None, *last[7:])
         return self._informed(predicted._replace(untested=untested), measurement, assays, trials or Trials())
 
     def adrift(self, last: Knowledge | None, seen: Float[Array, "*side input"] | None = None) -> Knowledge:
@@ -170,7 +174,7 @@ class Observer:
         now = self._filter.afresh(stored.now.box)
         moment = stored.moments[-1]._replace(predicted=now, sure=stored.inside, samples=[], doubted=[])
         untested = [n for n, _ in self._online]
-        return stored._replace(moments=[moment], now=now, cautious=None, untested=untested, inquiry=None)
+        return stored._replace(moments=[moment], now=now, cautious=None, behind=[], untested=untested, inquiry=None)
 
     def retraced(
         self, last: Knowledge, log: Sequence[Seen], start: Float[Array, "side state"], aside: Collection[Sample]
@@ -191,6 +195,27 @@ class Observer:
     def known_theta(self, knowledge: Knowledge) -> KnownTheta:
         return self._filter.known_theta(knowledge.now, knowledge.theta_box)
 
+    def _passing(self, last: Knowledge, oldest: Moment, following: Moment) -> Knowledge:
+        if not following.sure:
+            return last._replace(cautious=None, behind=[])
+        behind = [*last.behind, Passed.of(oldest, following)]
+        last = last._replace(cautious=last.cautious or oldest.predicted, behind=behind)
+        return self._carried(last, _HASTE if last.strikes else max(len(behind) - _MOST_BEHIND, 0))
+
+    def _carried(self, last: Knowledge, steps: int) -> Knowledge:
+        assert last.cautious
+        cautious = self._history.cautious_after(last.cautious, last.behind[:steps])
+        return last._replace(cautious=cautious, behind=last.behind[steps:])
+
+    def _caught_up(self, last: Knowledge, trials: Trials) -> Knowledge:
+        """As far as the `trials` allow, each of which is as much work as one of a search. Once overdue, it is lost."""
+        while last.behind and trials.take(first=not trials.spent):
+            last = self._carried(last, len(last.moments))
+        return last._replace(cautious=None, behind=[]) if last.behind and self._overdue(last.moments) else last
+
+    def _overdue(self, moments: list[Moment]) -> bool:
+        return len(moments) > self._kept + OVERDUE
+
     def _informed(self, last: Knowledge, measurement: Array, assays: Sequence[AnyAssay], trials: Trials) -> Knowledge:
         """Enter each sample at the moment when it was drawn, and go through the moments from there."""
         history, oldest, step = self._history, last.moments[0].step, last.moments[-1].step
@@ -199,7 +224,7 @@ class Observer:
         news = [sample for sample in news if sample not in unusable]
         moments = _entered(last.moments, news)
         if void := [sample for sample in unusable if _voids(sample, unusable, last.spent)]:
-            last = last._replace(cautious=None, spent=last.spent[:0])
+            last = last._replace(cautious=None, behind=[], spent=last.spent[:0])
         if void or last.falsified:
             moments = [moment._replace(sure=False, theta=self.prior) for moment in moments]
         held = set(_trusted(moments))
@@ -264,6 +289,8 @@ class Observer:
         if strikes < self._patience:
             if (inquiry := self._pursued(moments, inquiry, trials)).groups:
                 return self._undecided(last, inquiry)
+            if doubting and (last := self._caught_up(last, trials)).behind:
+                return self._undecided(last, inquiry)
             if doubting:
                 wider = last.cautious if self._joint else history.around_samples(moments[0])
                 first = moments[0]._replace(
@@ -305,7 +332,7 @@ class Observer:
             return bool(self._without(moments, group, min(inquiry.since, group[0].step) - moments[0].step))
 
         inquiry = inquiry.pursued(agree_without, trials if len(moments) > _BRIEF else Trials())
-        if inquiry.groups and len(moments) > self._kept + OVERDUE:
+        if inquiry.groups and self._overdue(moments):
             return inquiry._replace(groups=[], suspects=list(itertools.chain(inquiry.suspects, *inquiry.groups)))
         return inquiry
 
