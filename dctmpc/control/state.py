@@ -20,6 +20,7 @@ from dctmpc.estimation.observer import Knowledge
 from dctmpc.planning.situation import Guess
 from dctmpc.process.law import Plan
 from dctmpc.proof.forms import Enclosure
+from dctmpc.proof.programs import Cuts
 
 
 class Adaptation(NamedTuple):
@@ -51,7 +52,7 @@ class TubeState:
 
 
 def loaded(data: dict[str, Any]) -> TubeState:
-    records = TubeState, Guess, Plan, Kept, Enclosure, Knowledge, Belief, Boxed, Joint, Moment, Sample, Doubt
+    records = TubeState, Guess, Plan, Kept, Enclosure, Cuts, Knowledge, Belief, Boxed, Joint, Moment, Sample, Doubt
     names = "JointKnowledge", "Knowledge"
     state: TubeState = load(data, (*records, Adaptation, Seen, Passed, Inquiry), dict.fromkeys(names, _knowledge))
     return replace(state, knowledge=_from_box(state, state.knowledge)) if isinstance(state.knowledge, dict) else state

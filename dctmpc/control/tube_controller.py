@@ -140,9 +140,13 @@ class TubeController:
             state = replace(state, doubts=doubts or None, backup=None if doubts else state.backup)
         followed = self._follow(state.backup, knowledge.trusted(measurement), knowledge.section) if sound else None
         kept = state.kept if applied is wished is None and not (hurry or knowledge.contradiction) else None
-        if kept and followed and (longer := self._keeper.continued(state.step, kept, followed, state.guess)):
-            choice = _Choice("certified", longer.plan, state.guess, "", kept=longer.kept)
-            return self._conclude(state, knowledge, knowledge.now.middle[: len(self._process.parameters)], choice)
+        if (
+            kept
+            and followed
+            and (longer := self._keeper.continued(state.step, kept, followed, state.guess, knowledge.section))
+        ):
+            choice = _Choice("certified", longer.plan, state.guess, longer.kept.note, kept=longer.kept)
+            return self._conclude(state, knowledge, self.observer.estimate(knowledge), choice)
 
         known = self.observer.known_theta(knowledge)
         situation, (low, high) = self._situation(state, knowledge, known), self._process.input_bounds
@@ -255,8 +259,7 @@ class TubeController:
         if (amplitude := self._settings.dither) and situation.forced is None:
             draw = np.random.default_rng([state.seed, state.step]).uniform(-amplitude, amplitude, len(chosen))
             offer = dithered(self._certifier, situation, offer, draw, budget)
-        # A solver that is stuck gains nothing either, but takes more than one round to give up.
-        kept = self._keeper.offered(state.step, offer) if budget.spent == 1 else None
+        kept = self._keeper.offered(state.step, offer, budget.spent, state.kept, note)
         return _Choice("certified", offer.plan, offer.attempt.guess, note, offer.plan.inputs[0] - chosen, offer, kept)
 
     def _doubting(self, doubts: list[Doubt], situation: Situation, guess: Guess, own: Offer, budget: Budget) -> _Choice:
@@ -327,7 +330,9 @@ class TubeController:
         backup = None
         if covered and len(plan.inputs) > 1:
             backup = Plan(*[rows[1:].copy() for rows in vars(plan).values()])  # the caller may change the decision's
-        promised = np.array([plan.lo[1], plan.hi[1]])
+        # A kept plan's box is wider than what the observer would predict by itself.
+        stale = choice.kept and choice.kept.age and not self._planner.formulator.calm
+        promised = None if stale else np.array([plan.lo[1], plan.hi[1]])
         held = attempt.problem.tube.covered if attempt and attempt.fits else 0
         if choice.status == "certified" and not attempt:
             held = min(state.held, len(plan.inputs))

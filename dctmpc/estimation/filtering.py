@@ -105,6 +105,10 @@ class Filter(ABC):
     def known_theta(self, known: Known, box: Array) -> KnownTheta:
         """`box` holds θ too."""
 
+    def estimate(self, known: Known, box: Array) -> Array:
+        """That of `known_theta`."""
+        return known.middle[: self._p]
+
     def guessed(self, known: Known, step: Taken) -> Array:
         """Where the set's middle goes in this step, or stays if it cannot be integrated."""
         theta, states = np.split(known.middle, [self._p])

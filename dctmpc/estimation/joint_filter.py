@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 from jaxtyping import Float
 
-from dctmpc.arrays import SIGN, Array, zero_padded
+from dctmpc.arrays import SIGN, Array, clipped, zero_padded
 from dctmpc.estimation.filtering import ROUNDING, Filter, Known, KnownTheta, Prior, Sample, Taken
 from dctmpc.estimation.joint import Image, Joint, Patch, hull, meeting, moved, settled, within
 from dctmpc.estimation.patches import Cell, Mapping, by_trial, covering
@@ -150,20 +150,24 @@ class JointFilter(Filter):
     def _acted(self, step: Taken) -> Taken:
         return step._replace(inputs=self._dynamics.errors.acting(step.inputs))
 
-    def known_theta(self, known: Known, box: Float[Array, "side parameter"]) -> KnownTheta:
-        """Until the samples say much, the estimate is the prior's, for which the first plan was made."""
+    def estimate(self, known: Known, box: Float[Array, "side parameter"]) -> Float[Array, " parameter"]:
+        """Until the samples say much, it is the prior's, for which the first plan was made."""
         assert isinstance(known, Joint)
-        p, (prior, estimate, learning) = self._p, self.prior
+        p, (prior, guess, learning) = self._p, self.prior
+        learned = learning and abs(np.linalg.det(known.axes[:p, :p])) < _LEARNED * np.prod((prior[1] - prior[0]) / 2)
+        return clipped(known.middle[:p] if learned else guess, *box)
+
+    def known_theta(self, known: Known, box: Float[Array, "side parameter"]) -> KnownTheta:
+        assert isinstance(known, Joint)
+        p, (prior, _, learning) = self._p, self.prior
         found = ThetaSet(prior.mean(axis=0), np.diag(np.ptp(prior, axis=0) / 2), prior)
         if learning:
-            if abs(np.linalg.det(known.axes[:p, :p])) < _LEARNED * np.linalg.det(found.axes):
-                estimate = known.middle[:p]
             states = zero_padded(known.axes[p:], self._system.nx, axis=0)
             coupling = Coupling(known.centre[p:], states, Cuts(known.rows, known.limits))
             found = ThetaSet(known.centre[:p], known.axes[:p, :p], known.box[:, :p], coupling, known.blur)
         frame = np.linalg.svd(found.axes)[0] if np.count_nonzero(found.axes) > p else np.eye(p)
         ends = found.centre @ frame + SIGN * np.abs(frame.T @ found.axes).sum(axis=1)
-        return KnownTheta(found, self._corners(Slabs(frame, ends)), frame, np.clip(estimate, *box))
+        return KnownTheta(found, self._corners(Slabs(frame, ends)), frame, self.estimate(known, box))
 
     def _with_signal(self, joint: Joint, step: Taken, signal: int, ends: Array) -> Joint | None:
         code, size, radius = self._signals[signal], len(joint.centre), float(ends[1, 0] - ends[0, 0]) / 2

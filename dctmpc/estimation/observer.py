@@ -195,6 +195,9 @@ class Observer:
     def known_theta(self, knowledge: Knowledge) -> KnownTheta:
         return self._filter.known_theta(knowledge.now, knowledge.theta_box)
 
+    def estimate(self, knowledge: Knowledge) -> Float[Array, " parameter"]:
+        return self._filter.estimate(knowledge.now, knowledge.theta_box)
+
     def _passing(self, last: Knowledge, oldest: Moment, following: Moment) -> Knowledge:
         if not following.sure:
             return last._replace(cautious=None, behind=[])

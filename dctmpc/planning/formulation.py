@@ -71,7 +71,7 @@ class Formulator:
         inferred: Float[Array, "side state"] | None = None,
     ) -> None:
         """Bounds on the disturbance that are `inferred` from the last steps replace the declared ones."""
-        self._inferred = inferred is not None
+        self.inferred = inferred is not None
         system, names, ranges = system_of(process), process.state_names, tuning.ranges
         self.rows = rows = rows_of(system)
         self.horizon = Horizon(rows, ranges, settings.horizon, tuning.terminal)
@@ -90,6 +90,8 @@ class Formulator:
         bound, relative = (padded(part[:count]) for part in (self.sensors.bound, self.sensors.relative))
         step = step_of(system, ranges, uncertainty)
         step = step if inferred is None else replace(step, errors=step.errors.widened(inferred))
+        # Whether samples tell the state exactly, and the equations the next one once θ is known.
+        self.calm = not (self.joint or any(part.any() for part in (*step.errors, system.pace, bound, relative)))
         self.prover = Prover(step, bound[: system.nx], relative[: system.nx])
         self.noise = bound + relative * padded(np.abs(tuning.guess.states).mean(axis=0))
         # A sampled certificate rests on this map, so it is integrated more finely, and its error is counted.
@@ -148,7 +150,7 @@ class Formulator:
         wanted = min(self.horizon.covered(len(guess.inputs)), situation.cover)
         if self.sparse and wanted > self.least:  # A second try is for fewer, and then needs a tube for all of them.
             wanted = _SPARSE_TUBE
-        elif self._inferred:
+        elif self.inferred:
             wanted = min(wanted, max(self.least, _INFERRED_TUBE))
         cover = min(wanted, length)
         if not self.proven:
@@ -242,7 +244,7 @@ class Formulator:
         acting, first = (since >= 0) & (since < window), (situation.box[1] - situation.box[0]) / 2
         by_theta = jacobians.reshape(steps * count, -1)[:, ny:] @ (situation.frame * radii)
         passing, steady = by_theta.reshape(steps, count, len(radii)), errors.disturbance[:, None] * np.eye(count)
-        if self._inferred:
+        if self.inferred:
             passing, steady = np.concatenate([passing, steady], axis=2), 0 * steady
         size = acting.shape[1] * passing.shape[2]
         pushes = np.zeros((steps, ny, size + 2 * count + np.count_nonzero(slip)))

@@ -1,5 +1,6 @@
 """Proving plans, with Θ cut into pieces where it is too wide to enclose at once."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -74,6 +75,14 @@ class ThetaSet(NamedTuple):
         return [half for half in halves if not (half.coupling and half.coupling.empty)]
 
 
+class ProofEnd(NamedTuple):
+    """What a proof goes on from."""
+
+    enclosure: Enclosure  # all that z can be after the law
+    cuts: Cuts | None  # on its first directions, if the states were coupled with θ
+    blur: Array | float  # as of the `ThetaSet`
+
+
 @dataclass(frozen=True)
 class Proof:
     """The first `steps` steps keep every limit. `reach` and `excess` are as in `EnclosedPlan`, for all of Θ."""
@@ -82,7 +91,7 @@ class Proof:
     reach: Float[Array, "step side checked"]
     excess: Float[Array, "step side checked"]
     pieces: int
-    end: Enclosure | None = None  # all that z can be after the law, if all of it is proven in one piece
+    end: ProofEnd | None = None  # if all of the law is proven in one piece
 
 
 class _Piece(NamedTuple):
@@ -167,22 +176,22 @@ class Prover:
             pieces[worst : worst + 1] = halves
             budget -= sum(1 + int(np.isfinite(half.plan.reach[:, 0, 0]).sum()) for half in halves)
         if len(pieces) == 1:
-            _, found, proven = pieces[0]
-            whole = proven == steps and not theta_set.coupling
-            return Proof(proven, found.reach, found.excess, 1, found.end if whole else None)
+            part, found, proven = pieces[0]
+            end = ProofEnd(found.end, part.coupling.cuts if part.coupling else None, part.blur)
+            return Proof(proven, found.reach, found.excess, 1, end if proven == steps else None)
         reach = np.max([piece.plan.reach for piece in pieces], axis=0)
         excess = np.max([piece.plan.excess for piece in pieces], axis=0)
         return Proof(_proven(excess), reach, excess, len(pieces))
 
-    def extended(self, step: int, end: Enclosure, law: Law) -> Proof:
+    def extended(self, step: int, end: ProofEnd, law: Law) -> Proof:
         """Check further steps of a law, from the `end` of a proof that reached this step."""
         steps, law = len(law.inputs), law.for_kernels()
-        end = Enclosure(*[np.array(part, float, order="C") for part in end])  # a stored one may be read-only
+        start, cuts = Enclosure(*_writable(end.enclosure)), Cuts(*_writable(end.cuts)) if end.cuts else self._uncut
         found = enclose_plan(
-            self.blurred(0.0), self._limits(step, steps), law, self._noise, end, self._uncut, True, self._given[1]
+            self.blurred(end.blur), self._limits(step, steps), law, self._noise, start, cuts, True, self._given[1]
         )
-        proven = _proven(found.excess)
-        return Proof(proven, found.reach, found.excess, 1, found.end if proven == steps else None)
+        proven, end = _proven(found.excess), end._replace(enclosure=found.end)
+        return Proof(proven, found.reach, found.excess, 1, end if proven == steps else None)
 
     def blurred(self, more: Array | float) -> Dynamics:
         """With `more` blur on θ and the states, in a copy that `enclose_plan` may change."""
@@ -215,8 +224,13 @@ def _constraint_program(system: System, *, final: bool) -> IntervalCode:
     return interval_code(system.z, ca.vertcat(ca.SX(0, 1), *(row[0] for row in rows), *(row[1] for row in rows)))
 
 
+def _writable(arrays: Iterable[Array]) -> list[Array]:
+    """Copies of the one kind that the kernels are compiled for. A stored array may be read-only."""
+    return [np.array(part, float, order="C") for part in arrays]
+
+
 def _start(box: Array, last_input: Array, theta_set: ThetaSet) -> Enclosure:
-    z = from_box(*[np.array(part, float, order="C") for part in (box, last_input, *theta_set[:3])])
+    z = from_box(*_writable((box, last_input, *theta_set[:3])))
     if not (coupling := theta_set.coupling):
         return z
     nx, count = box.shape[1], len(theta_set.centre)
