@@ -11,7 +11,7 @@ from dctmpc.arrays import Array, clipped
 from dctmpc.optimal.collocation import Trajectory
 from dctmpc.process.definition import Process
 from dctmpc.process.law import Law
-from dctmpc.process.stepmap import Rows, StepMap
+from dctmpc.process.stepmap import COARSE, Rows, StepMap
 
 _LEVELS = (0.0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # of an input's range
 _WIDE = 10  # bounds this many times a state's largest size say nothing about its scale
@@ -121,11 +121,13 @@ def _evolved(step_map: StepMap, theta: Array, seeds: list[Array], ranges: Array)
     (low, high), knots = process.input_bounds, np.linspace(0, length - 1, min(length, _KNOTS)).round().astype(int)
     hats = np.column_stack([np.interp(np.arange(length), knots, corner) for corner in np.eye(len(knots))])
 
+    coarse = StepMap(step_map.step, COARSE)
+
     def inputs_of(genes: Array) -> Array:  # squared, since a feed often matters most far below its bound
         return followable(process, low + (high - low) * (hats @ genes.reshape(len(knots), -1)) ** 2)
 
     def merit(genes: Array) -> float:
-        batch = simulate(step_map, inputs_of(genes), theta)
+        batch = simulate(coarse, inputs_of(genes), theta)
         # Damped, so that a batch far beyond its limits cannot pay for that with its yield.
         return float(np.arcsinh(min(cost(rows, batch) / ranges[rows.goals[0]], 1e6))) + _PENALTY * violation(
             rows, batch, ranges

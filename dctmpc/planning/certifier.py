@@ -12,7 +12,7 @@ from dctmpc.planning.situation import Situation
 from dctmpc.planning.tube.problem import Problem
 from dctmpc.process.choices import MAX_HORIZON
 from dctmpc.process.law import Plan
-from dctmpc.proof.prover import Proof
+from dctmpc.proof.prover import HOPELESS, Proof
 
 _SLIGHT = 0.02  # of a range: the most that is given up for more than a useful cover
 
@@ -44,6 +44,18 @@ class Certifier:
         """The steps that a whole certificate covers."""
         return self.planner.horizon.covered(self.planner.horizon.length(step))
 
+    def useful_cover(self, step: int) -> int:
+        return min(self._formulator.least, self.full_cover(step))
+
+    def wanted_cover(self, step: int, attempt: Attempt) -> int:
+        """The steps for whose proof the limits may be drawn in.
+
+        Between sparse samples that is all once it ends the batch, so that no later plan can use up the room for those.
+        """
+        if self._formulator.sparse and self.planner.process.steps - step == self.full_cover(step):
+            return self.full_cover(step)
+        return max(attempt.problem.tube.covered, self.useful_cover(step))
+
     def judged(self, situation: Situation, attempt: Attempt, steps: int = MAX_HORIZON, pieces: int = 0) -> Offer:
         """Of its first `steps`. The proof may spend so many enclosed steps on `pieces` of Θ."""
         if not self._formulator.proven:
@@ -52,7 +64,10 @@ class Certifier:
         first = self._rows.system.clocked(situation.box, situation.step)
         law = attempt.guess.law(min(steps, self.full_cover(situation.step), len(attempt.solution.reach)))
         law = law._replace(inputs=self._formulator.doses.carried(law.inputs, self._formulator.first_bounds(situation)))
-        proof = self._prover.prove(situation.step, first, situation.last_input, situation.theta_set, law, pieces)
+        # Past a step that fails, only those matter that `tightened` could still use. The widest cost the most.
+        step, hopeless = situation.step, np.zeros(len(law.inputs))
+        hopeless[: self.wanted_cover(step, attempt)], hopeless[: self.useful_cover(step)] = _SLIGHT, HOPELESS
+        proof = self._prover.prove(step, first, situation.last_input, situation.theta_set, law, pieces, hopeless)
         plan = self._plan(situation, attempt, proof.reach[: max(proof.steps, 1)])
         return Offer(attempt, replace(plan, inputs=law.inputs[: len(plan.inputs)].copy()), proof.steps, proof)
 

@@ -15,13 +15,13 @@ from dctmpc.optimal.starts import followable
 from dctmpc.planning.formulation import Formulator
 from dctmpc.planning.horizon import Horizon
 from dctmpc.planning.situation import Guess, Situation
+from dctmpc.process.stepmap import COARSE
 
 # Logarithms of factors on the inputs, above their lower bounds.
 _TILTS = np.array([0.1, 0.25, 0.5, 0.9, 1.5])  # the last step's over the first's, either way
 _SCALES = (-1.0, 0.6)
 _HALVINGS = 6
 _WITHIN = 0.005  # of a range, past the limits
-_ROUGH = 1e-2  # the integrator's tolerance, which leaves its error far below that
 
 
 class Reshaped(NamedTuple):
@@ -78,7 +78,7 @@ def _scaled(formulator: Formulator, situation: Situation, judge: Judge, guess: G
         scale = (least + most) / 2
         inputs = followable(process, np.minimum(low + np.exp(scale) * tilted, high), situation.last_input)
         other = guess._replace(inputs=inputs)
-        points, values, _ = formulator.roll_out(situation, other, slopes=False, tolerance=_ROUGH)
+        points, values, _ = formulator.roll_out(situation, other, slopes=False, tolerance=COARSE)
         nominal = np.concatenate([values, inputs], axis=1)
         within = judge.excess(nominal) < _WITHIN
         if within and (cost := judge.cost(nominal)) < best.cost:

@@ -17,7 +17,7 @@ from dctmpc.planning.situation import Budget, Guess, Situation
 from dctmpc.planning.tube.problem import Problem
 from dctmpc.process.choices import MAX_HORIZON
 from dctmpc.process.law import Plan
-from dctmpc.settings import USEFUL_COVER, IterationSettings
+from dctmpc.settings import IterationSettings
 
 _LEVELS = 21  # the sizes of a dose that `redosed` tries
 _QPS = 30  # in one step, with the default `iterations`
@@ -59,7 +59,7 @@ class Search:
         self._guess, self._iterations, self._budget = guess, iterations, budget
         self._most = certifier.full_cover(situation.step)
         self._least = min(self._planner.settings.min_horizon, self._most)
-        self._useful = max(self._least, min(USEFUL_COVER, self._most))
+        self._useful = certifier.useful_cover(situation.step)
         self._latest = Candidate(situation, self._planner.descend(situation, guess, iterations, budget, patient=False))
         self._offers, self._tried = list[Offer](), Counter[str]()
 
@@ -190,9 +190,7 @@ class Search:
     def tightened(self) -> Candidate | None:
         """The tube fits and the proof fails, so the limits are drawn in by the difference."""
         offer, situation = self._judged(), self._latest.situation
-        wanted = max(offer.attempt.problem.tube.covered, self._useful)
-        if self._formulator.sparse and self._planner.process.steps - situation.step == self._most:
-            wanted = self._most  # Once the end is proven, no later plan can use up the room that the last steps need.
+        wanted = self._certifier.wanted_cover(situation.step, offer.attempt)
         if not (offer.proof and offer.attempt.fits) or offer.cover >= wanted:
             return None
         problem = self._certifier.tightened(offer, self._useful, wanted)

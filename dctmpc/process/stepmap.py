@@ -22,6 +22,7 @@ from dctmpc.process.step import Step
 from dctmpc.process.system import System
 
 TOLERANCE = 3e-4  # of the integrator, for planning. The true error is about a thousandth of it.
+COARSE = 1e-2  # for choosing among guesses, which an error of a thousandth of that hardly sways
 FINE = 1e-6  # for the networks, and the certificates that rest on them
 
 

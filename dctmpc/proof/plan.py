@@ -32,7 +32,7 @@ class Limits(NamedTuple):
     last: int  # the plan's step that ends the batch
     most: Float[Array, "step side checked"]  # the most that −value (side 0) and +value (side 1) may be
     widths: Float[Array, " checked"]  # of each one's bounds. A move has its range here, and a constraint is open.
-    hopeless: Float[Array, " checked"]  # an excess after which later steps are not worth enclosing
+    hopeless: Float[Array, "step checked"]  # the step is not worth enclosing after an earlier one with more excess
 
 
 class EnclosedPlan(NamedTuple):
@@ -179,7 +179,8 @@ def enclose_plan(
         if given is not None:
             _within(limits, k, given, passage, cuts, reach[k], sizes)
         _as_commanded(now, start, nx, nu, passage.start.directions.shape[1])
-        if not _compare(limits, k, nx, reach[k], sizes, excess[k]):
+        _compare(limits, k, nx, reach[k], sizes, excess[k])
+        if k + 1 < steps and _is_hopeless(excess[: k + 1], limits.hopeless[k + 1]):
             break
     return EnclosedPlan(reach, excess, looseness, influence, now)
 
@@ -251,12 +252,8 @@ def _states(now: Enclosure, scale: Array, reach: Array, sizes: Array, influence:
 
 
 @part
-def _compare(limits: Limits, k: int, nx: int, reach: Array, sizes: Array, excess: Array) -> bool:
-    """Set step k's excess over each limit. Returns whether later steps are worth enclosing.
-
-    A state that does pass its limit at a sample has about that limit's magnitude.
-    """
-    hopeful = True
+def _compare(limits: Limits, k: int, nx: int, reach: Array, sizes: Array, excess: Array) -> None:
+    """Set step k's excess over each limit. A state that does pass its limit at a sample has about that magnitude."""
     for entry in range(len(sizes)):
         for side in range(2):
             most = limits.most[k, side, entry]
@@ -264,5 +261,12 @@ def _compare(limits: Limits, k: int, nx: int, reach: Array, sizes: Array, excess
                 reach[side, entry] - most - _slack(limits, entry, max(sizes[entry], abs(most) if entry < nx else 0.0))
             )
             excess[side, entry] = -np.inf if most == np.inf else over if over == over else np.inf
-            hopeful &= excess[side, entry] < limits.hopeless[entry]
-    return hopeful
+
+
+@part
+def _is_hopeless(excess: Array, hopeless: Array) -> bool:
+    found = False
+    for k in range(len(excess)):
+        for entry in range(len(hopeless)):
+            found |= max(excess[k, 0, entry], excess[k, 1, entry]) >= hopeless[entry]
+    return found

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import kernel, part, routine
+from dctmpc.jit.vectors import LANES, lanes, load, padded, spread
 from dctmpc.proof.rounding import ROUNDOFF
 
 
@@ -61,10 +62,14 @@ def maxima(objectives: Array, a: Array, b: Array) -> Array:
     count, size = objectives.shape
     out = np.empty(count)
     basis = _Basis(np.empty(size, np.int64), np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size))
+    columns = np.zeros((size + 1, padded(len(b))))  # of a, and then b
+    for r in range(len(b)):
+        for p in range(size + 1):
+            columns[p, r] = a[r, p] if p < size else b[r]
     for n in range(count):
         _start_at_corner(objectives[n], basis)
         for _ in range(20 * size):
-            entering = _most_violated(a, b, basis)
+            entering = _most_violated(columns, b, basis)
             if entering < 0:
                 break
             leaving = _ratio_test(a[entering], basis)
@@ -105,20 +110,23 @@ def _start_at_corner(normal: Array, basis: _Basis) -> None:
 
 
 @part
-def _most_violated(a: Array, b: Array, basis: _Basis) -> int:
+def _most_violated(columns: Array, b: Array, basis: _Basis) -> int:
     """The row that the basis's vertex breaks most, or −1 if it keeps them all."""
-    size, point = a.shape[1], basis.vertex
+    size, point = len(columns) - 1, basis.vertex
     for p in range(size):
-        point[p] = 0.0
+        total = 0.0
         for q in range(size):
-            point[p] += basis.inverse[p, q] * b[basis.rows[q]]
-    entering, worst = -1, 1e-10
-    for r in range(len(b)):
-        beyond = -b[r]
+            total += basis.inverse[p, q] * b[basis.rows[q]]
+        point[p] = total
+    entering, worst = -1, -1e-10
+    for r in range(0, len(b), LANES):
+        room = load(columns, size, r)
         for p in range(size):
-            beyond += a[r, p] * point[p]
-        if beyond > worst:
-            entering, worst = r, beyond
+            room = room - load(columns, p, r) * spread(point[p])
+        rooms = lanes(room)
+        for lane in range(LANES):
+            if rooms[lane] < worst:
+                entering, worst = r + lane, rooms[lane]
     return entering
 
 
@@ -127,9 +135,10 @@ def _ratio_test(entering: Array, basis: _Basis) -> int:
     """The place in the basis whose multiplier reaches 0 first as this row enters, or −1 if none does."""
     leaving, ratio, through = -1, np.inf, basis.through
     for q in range(len(entering)):
-        through[q] = 0.0
+        total = 0.0
         for p in range(len(entering)):
-            through[q] += entering[p] * basis.inverse[p, q]
+            total += entering[p] * basis.inverse[p, q]
+        through[q] = total
         if through[q] > 1e-7 and basis.dual[q] / through[q] < ratio:
             leaving, ratio = q, basis.dual[q] / through[q]
     return leaving

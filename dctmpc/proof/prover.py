@@ -20,10 +20,10 @@ from dctmpc.proof.jumps import jumps_of
 from dctmpc.proof.plan import EnclosedPlan, Limits, enclose_plan
 from dctmpc.proof.programs import Cuts, furthest
 from dctmpc.proof.rewriting import IntervalCode, interval_code
-from dctmpc.proof.rounding import ROUNDOFF
+from dctmpc.proof.rounding import ROUNDOFF, TINY
 
 _TOLERANCE = 1e-7
-_HOPELESS = 0.25  # of a range
+HOPELESS = 0.25  # of a range
 _THETA_BLUR = 2.0**-42  # how far rounding may leave θ from a `ThetaSet` that was turned or halved
 _TIGHT = 0.03  # with a remainder of less than this share, smaller pieces would prove no more
 
@@ -119,13 +119,13 @@ class Prover:
         most = np.hstack([*bounds, np.tile([[-np.inf], [0]], count)]) * SIGN
         moves = state_range(inputs, process.max_moves)
         widths = np.concatenate([np.ptp(system.state_bounds, axis=0), inputs, moves, np.full(count, np.inf)])
-        hopeless = _HOPELESS * np.concatenate([scale, inputs, inputs, np.full(count, np.inf)])
+        ranges = np.concatenate([scale, inputs, inputs, np.full(count, np.inf)])
         # For each entry that is checked, the one that has its limit at the samples.
         again = (
             np.r_[: system.nx, len(widths) - count : len(widths)] if process.limits == "always" else np.zeros(0, int)
         )
         entries = np.r_[: len(widths), again]
-        self._most, self._widths, self._hopeless = np.array([most[:, entries]] * 2), widths[entries], hopeless[entries]
+        self._most, self._widths, self._ranges = np.array([most[:, entries]] * 2), widths[entries], ranges[entries]
         final = np.flatnonzero([item.final for item in system.constraints]) + system.nx + 2 * system.nu
         self._most[:, 1, np.isin(entries, final)] = np.inf
         self._most[1, 1, final] = 0  # at the batch's last step
@@ -148,13 +148,15 @@ class Prover:
         theta_set: ThetaSet,
         law: Law,
         budget: int = 0,
+        hopeless: Float[Array, " step"] | float = HOPELESS,
     ) -> Proof:
         """Check the law, from anywhere in the box at this step.
 
-        The piece of Θ that fails first is halved, for as long as that may help and `budget` steps are not spent.
+        The piece of Θ that fails first is halved, for as long as that may help and `budget` steps are not spent. A step
+        is not enclosed once an earlier one has passed a bound by its `hopeless` share of the range, or any limit if 0.
         """
         steps, law = len(law.inputs), law.for_kernels()
-        limits = self._limits(step, steps)
+        limits = self._limits(step, steps, hopeless)
 
         def enclosed(part: ThetaSet) -> _Piece:
             start = _start(box, last_input, part)
@@ -199,11 +201,13 @@ class Prover:
         blur[self._estimated] += more
         return self.dynamics._replace(blur=blur)
 
-    def _limits(self, step: int, steps: int) -> Limits:
+    def _limits(self, step: int, steps: int, hopeless: Array | float = HOPELESS) -> Limits:
         most, last = self._most[:1].repeat(steps, axis=0), int(self._system.process.steps - 1 - step)
         if 0 <= last < steps:
             most[last] = self._most[1]
-        return Limits(*self._constraints, last, most, self._widths, self._hopeless)
+        shares = np.zeros((steps, 1)) + np.reshape(hopeless, (-1, 1))
+        excesses = shares * np.where(shares > 0, self._ranges, 0) + TINY
+        return Limits(*self._constraints, last, most, self._widths, excesses)
 
     def successor(self, box: Float[Array, "side x"], applied: Float[Array, " input"], theta_set: ThetaSet) -> Successor:
         """One step from anywhere in the box. The first directions are Θ's axes."""
