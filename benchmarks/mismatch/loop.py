@@ -37,31 +37,41 @@ class Outcome:
     missed: list[str]  # the status of each step after which the plant was not in the promised box
     violations: Violations
     score: float
-    step_seconds: float  # the mean
+    step_seconds: np.ndarray
+    filter_seconds: float = 0.0  # the part of their sum that a peer's estimator took, if that is known
 
 
 def own_controller(spec: RunSpec) -> Controller:
     """The one that the campaign asks for."""
+    return own_starter(spec)()
+
+
+def own_starter(spec: RunSpec) -> Callable[[], Controller]:
+    """Design that once, and return what starts it afresh."""
     settings = spec.reactor.settings
     design = design_controller(spec.process, settings.controller, settings.model, settings.uncertainty())
     controller = make_controller(design)
-    state = controller.start(spec.reactor.controller_seed)
 
-    def answer(samples: np.ndarray) -> Answer:
-        nonlocal state
-        state, decision = controller.step(state, samples)
-        return Answer.of(decision)
+    def start() -> Controller:
+        state = controller.start(spec.reactor.controller_seed)
 
-    return answer
+        def answer(samples: np.ndarray) -> Answer:
+            nonlocal state
+            state, decision = controller.step(state, samples)
+            return Answer.of(decision)
+
+        return answer
+
+    return start
 
 
 def closed_loop(spec: RunSpec, controller: Controller) -> Outcome:
-    process, plant, seconds = spec.process, simulated_plant(spec.process, spec.reactor), 0.0
+    process, plant, seconds = spec.process, simulated_plant(spec.process, spec.reactor), list[float]()
     readings, answers = [plant.measure(0)], list[Answer]()
     for step in range(process.steps):
         started = time.process_time()
         answers.append(controller(readings[-1].measurement))
-        seconds += time.process_time() - started
+        seconds.append(time.process_time() - started)
         plant.apply(step, answers[-1].inputs)
         readings.append(plant.measure(step + 1))
     plant.close()
@@ -82,5 +92,5 @@ def closed_loop(spec: RunSpec, controller: Controller) -> Outcome:
         missed=missed,
         violations=find_violations(process, states, inputs, parameters),
         score=process.score(states, inputs),
-        step_seconds=seconds / process.steps,
+        step_seconds=np.array(seconds),
     )
