@@ -1,43 +1,85 @@
-"""acados's nominal NMPC on a process, as a policy that times itself in another process."""
+"""acados's NMPC behind an extended Kalman filter, as a controller that times itself. acados runs in another process."""
 
 import contextlib
 import json
 import os
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from benchmarks.peers.closed_loop import Batch, run_batch
-from dctmpc import Process
+from benchmarks.acados.ekf import KalmanFilter
+from benchmarks.acados.model import Model
+from benchmarks.mismatch.loop import Answer, Outcome, closed_loop
+from dctmpc import Optimum, optimum
+from dctmpc.process.doses import Doses
 from dctmpc.process.program import to_program
+from dctmpc.process.sensors import Sensors
+from orchestrator.campaign import RunSpec
 
 
 @dataclass(frozen=True)
 class Setup:
-    """Its least squares, on one state and the inputs. A product is maximised by aiming far above it."""
+    """Its least squares, on the objective's term and the inputs. A product is maximised by aiming far above it.
 
-    goal: str
-    targets: tuple[float, ...]  # of that state, and then of each input
-    weights: tuple[float, ...]
+    The weights are for states and inputs that are divided by their sizes.
+    """
+
+    target: float
+    weights: tuple[float, float]  # of the distance from that: at each step, and at the end of the horizon
+    input_weight: float  # of each input's distance from its `rest`
     damping: float  # Levenberg–Marquardt's, which stands in for the move penalty
-    substeps: int = 2
-    errors: dict[str, float] | None = None  # the bounds on those of the samples, which only we are told
+    back_off: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # from a state's lower and upper limit
+    substeps: int = 1
+    wander: float = 1.0  # see `KalmanFilter`
 
 
 class PeerError(RuntimeError):
     """acados could not be built, or ended."""
 
 
+class Peer:
+    """It serves every run that has the process, the sensors and the horizon of the one that it was built for."""
+
+    def __init__(self, spec: RunSpec, setup: Setup, ask: Callable[[object], Any], folder: Path) -> None:
+        process, settings, best = spec.process, spec.reactor.settings, optimum(spec.process)
+        self._model, self._setup, self._ask = (
+            Model(process, np.abs(best.states).max(axis=0), setup.substeps),
+            setup,
+            ask,
+        )
+        ask(_problem(self._model, setup, best) | {"horizon": min(settings.controller.horizon, process.steps)})
+        self._filter = KalmanFilter(self._model, Sensors(process, settings.uncertainty()), setup.wander, folder)
+
+    def run(self, spec: RunSpec, solver: str, *, backed_off: bool = True) -> Outcome:
+        """One batch with SQP or SQP_RTI. A step's time is the filter's and the solver's, without the pipe between."""
+        model, doses, held = self._model, Doses(spec.process), [spec.process.rest_input]
+        filtering, solving = list[float](), list[float]()
+
+        def answer(samples: np.ndarray) -> Answer:
+            step, last_input, started = len(solving), held[-1] / model.input_sizes, time.process_time()
+            estimate = self._filter.estimate(step, samples, last_input)
+            filtering.append(time.process_time() - started)
+            chosen, solved, seconds = self._ask([step, estimate.tolist()])
+            solving.append(seconds)
+            held.append(doses.rounded(chosen * model.input_sizes))
+            return Answer(held[-1], "unguarded" if solved else "unsolved")
+
+        margins = np.array([self._setup.back_off.get(name, (0, 0)) for name in spec.process.state_names]).T
+        limits = spec.process.state_bounds + backed_off * margins * [[1], [-1]]
+        self._ask({"solver": solver, "limits": (limits / model.state_sizes).tolist()})
+        outcome = closed_loop(spec, answer)
+        return replace(outcome, step_seconds=np.add(filtering, solving), filter_seconds=sum(filtering))
+
+
 @contextlib.contextmanager
-def acados_peer(
-    python: Path, process: Process, setup: Setup, solver: str, horizon: int
-) -> Iterator[Callable[[dict[str, float]], Batch]]:
-    """Build `solver`, SQP or SQP_RTI, once. What is yielded runs a batch on the plant with the given parameters."""
+def acados_peer(python: Path, spec: RunSpec, setup: Setup) -> Iterator[Peer]:
+    """Build both solvers and the filter, once."""
     readable, writable = os.pipe()
     command = [str(python.absolute()), "-I", str(Path(__file__).with_name("solver.py")), str(writable)]
     with (
@@ -50,36 +92,31 @@ def acados_peer(
     ):
         os.close(writable)
 
-        def send(message: object) -> None:
+        def ask(message: object) -> Any:
             assert child.stdin is not None
             with contextlib.suppress(BrokenPipeError):  # the missing answer tells why
                 child.stdin.write(f"{json.dumps(message)}\n".encode())
+            if not (line := answers.readline()):
+                raise PeerError(f"acados ended. It said:\n{Path(log.name).read_text()[-2000:]}")
+            return json.loads(line)
 
-        def batch(parameters: dict[str, float]) -> Batch:
-            seconds: list[float] = []
-
-            def policy(x: np.ndarray) -> tuple[np.ndarray, bool]:
-                send([len(seconds), x.tolist()])
-                if not (line := answers.readline()):
-                    raise PeerError(f"acados ended. It said:\n{Path(log.name).read_text()[-2000:]}")
-                chosen, solved, spent = json.loads(line)
-                seconds.append(spent)
-                return np.clip(chosen, *process.input_bounds), solved
-
-            return replace(run_batch(process, parameters, policy, setup.errors), step_seconds=np.array(seconds))
-
-        send(_problem(process, setup) | {"solver": solver, "horizon": horizon})
-        yield batch
+        yield Peer(spec, setup, ask, Path(folder))
 
 
-def _problem(process: Process, setup: Setup) -> dict[str, object]:
-    x, u = ca.SX.sym("x", len(process.states)), ca.SX.sym("u", len(process.inputs))
-    rates = ca.Function("rates", [x, u], [process.rates(x, u, process.nominal_parameters)])
-    return vars(setup) | {
-        "goal": process.state_names.index(setup.goal),
-        "rates": to_program(rates),
-        "start": process.initial_state.tolist(),
-        "state_bounds": process.state_bounds.tolist(),
-        "input_bounds": process.input_bounds.tolist(),
-        "sample_time": process.sample_time,
+def _problem(model: Model, setup: Setup, best: Optimum) -> dict[str, object]:
+    """In the model's units. The first guess is the best batch at the nominal parameters, as ours is."""
+    process = model.process
+    jumping = [i for i, state in enumerate(process.states) if state.name in process.jumps]
+    return {
+        **{name: to_program(getattr(model, name)) for name in ("step", "jump", "goal")},
+        "jumping": [i for i in jumping if np.isfinite(process.state_bounds[1, i])],
+        "targets": [setup.target, *process.rest_input / model.input_sizes],
+        "weights": [setup.weights[0], *[setup.input_weight] * len(process.inputs)],
+        "last_weight": setup.weights[1],
+        "damping": float(setup.damping),
+        "input_bounds": (process.input_bounds / model.input_sizes).tolist(),
+        "stages": model.stages.tolist(),
+        "states": (best.states / model.state_sizes).tolist(),
+        "inputs": (best.inputs / model.input_sizes).tolist(),
+        "theta": model.scale.theta(process.nominal_parameters).tolist(),
     }
