@@ -36,15 +36,9 @@ class Batch:
     step_seconds: np.ndarray
 
 
-def run_batch(
-    process: Process, parameters: Mapping[str, float], policy: Policy, errors: Mapping[str, float] | None = None
-) -> Batch:
-    """Control a campaign's simulated plant, undisturbed, with these true parameters. Only the policy is timed.
-
-    Samples are off by up to their `errors`, and alike for every controller.
-    """
-    settings = {"plant": {"parameters": parameters}, "measurement": {"bound": errors or {}}}
-    plant = SimulatedPlant(process, ReactorSettings.model_validate(settings), seed=0)
+def run_batch(process: Process, parameters: Mapping[str, float], policy: Policy) -> Batch:
+    """Control a campaign's simulated plant, undisturbed, with these true parameters. Only the policy is timed."""
+    plant = SimulatedPlant(process, ReactorSettings.model_validate({"plant": {"parameters": parameters}}), seed=0)
     reached, chosen, seconds = [plant.state], [], []
     failed_steps = 0
     gc.collect()  # or a step would pay for what the set-up left behind

@@ -11,11 +11,10 @@ SEED = 1
 
 
 def prepare_tube_mpc(
-    process: dctmpc.Process, settings: dctmpc.ControllerSettings | None = None, errors: dict[str, float] | None = None
+    process: dctmpc.Process, settings: dctmpc.ControllerSettings | None = None
 ) -> Callable[[], Policy]:
     """Train, tune and compile once, and return a maker of policies that have seen no data."""
-    uncertainty = dctmpc.Uncertainty(measurement=errors or {})
-    design = dctmpc.design_controller(process, settings or dctmpc.ControllerSettings(), uncertainty=uncertainty)
+    design = dctmpc.design_controller(process, settings or dctmpc.ControllerSettings())
     controller = dctmpc.make_controller(design)
 
     def start() -> Policy:
