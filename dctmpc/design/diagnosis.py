@@ -38,7 +38,7 @@ class Verdict:
         finishes: Whether the measurements keep every step of three simulated batches covered. It is None if they were
             not tried, because every state is sampled at every step or no first plan is certified.
         shortage: If they do not: the state that drifts, and the sample that would help most.
-        share: If they do, and the objective is maximised: the share of the best result that the middle batch reaches.
+        share: If they do, and the objective is maximised: the share of the best result that the nominal batch reaches.
         between: With `limits: samples`, the limits that the best batch passes between samples by over 1% of a range.
             With `always`, those that the batch may start beyond. It is empty if there are none.
     """
@@ -89,7 +89,7 @@ def diagnose(certifier: Certifier, best: Offer, whole: Offer) -> Verdict:
             f"Even a tube of no width would break this limit. Widen {limit} or the inputs' bounds, "
             "or change the initial state."
         )
-    elif offer.cover and planner.settings.kind == "adaptive" and source.startswith("the parameter"):
+    elif steps and planner.settings.kind == "adaptive" and source.startswith("the parameter"):
         remedy = f"Nothing, as the certificate grows when samples come in. For a longer one at once: {remedy}"
     elif obstacle.step > 1 and not foreseen:
         remedy += f" Or widen {limit}, or shorten controller.horizon."

@@ -9,7 +9,7 @@ import numpy as np
 
 from dctmpc.arrays import Array
 from dctmpc.control.tube_controller import TubeController
-from dctmpc.design.rehearsal import rehearse
+from dctmpc.design.rehearsal import LOST, rehearse
 from dctmpc.design.simplex_scale import simplex_scale
 from dctmpc.model.interface import DCModel
 from dctmpc.optimal.corridor import LONG_BATCH, corridor_of
@@ -20,7 +20,6 @@ from dctmpc.planning.situation import Budget, Guess, Tuning
 from dctmpc.planning.tube.forward import forward
 from dctmpc.process.choices import GainSettings, TerminalSettings
 from dctmpc.process.definition import Process
-from dctmpc.process.scale import ParameterScale
 from dctmpc.process.sensors import Sensors
 from dctmpc.process.uncertainty import Uncertainty
 from dctmpc.settings import USEFUL_COVER, ControllerSettings
@@ -29,7 +28,6 @@ _STRENGTHS = (2, 30, 500)  # of Q against R, both scaled by the ranges
 _WEAKER = (1, 1e-1, 1e-2, 1e-3, 1e-4)
 _SCREENING, _TRIALS, _MOST_TRIALS = 5, 3, 7
 _BUDGET = 8000  # QPs in simulated batches. Counting these, and not seconds, keeps the choice reproducible.
-_LOST = 4  # uncovered steps at which a simulated batch is given up
 
 
 class Trial(NamedTuple):
@@ -176,17 +174,11 @@ class Tuner:
         self._progress(f"Tuning on simulated batches (trial {self._trials})")
         uncovered, loss = 0.0, 0.0
         for corner in (-1.0, 1.0) if process.parameters else (0.0,):
-            states, inputs = [process.initial_state], []
-            for step, (decision, reached) in enumerate(rehearse(planner, corner, self._progress)):
-                states.append(reached)
-                inputs.append(decision.input)
-                uncovered += {"recovery": 1, "fallback": 0.02}.get(decision.status, 0)
-                self._rounds += decision.rounds
-                if uncovered > _LOST or np.isnan(reached).any():  # lost, and the later that happens the better
-                    return Trial(_LOST + (3 - (corner > 0)) * LONG_BATCH - step, 0.0)
-            truth = ParameterScale(process).parameters(np.full(len(process.parameters), corner))
-            score = process.score(np.array(states), inputs, truth)
-            loss += -score if process.objective.maximize else score
+            batch = rehearse(planner, corner, self._progress)
+            uncovered, self._rounds = uncovered + batch.uncovered, self._rounds + batch.rounds
+            if uncovered > LOST or np.isnan(batch.score):  # lost, and the later that happens the better
+                return Trial(LOST + (3 - (corner > 0)) * LONG_BATCH - batch.steps, 0.0)
+            loss += -batch.score if process.objective.maximize else batch.score
         return Trial(int(uncovered), loss)
 
 

@@ -31,7 +31,7 @@ def corridor_of(process: Process) -> Corridor:
     def solve() -> dict[str, Array]:
         task = Task(system_of(process).nominal_theta, process.rest_input)
         search = Search(process, task.theta, length)
-        return Corridor(*search.best(task, penalise_moves=True), search.ranges)._asdict()
+        return Corridor(*search.best(task, penalise_moves=True, thrifty=True), search.ranges)._asdict()
 
     found = cached_arrays("corridor", [process.digest, source_digest(__name__)], solve)
     return Corridor(*(np.array(found[key]) for key in Corridor._fields))

@@ -27,6 +27,7 @@ NEAR = ROUGH | {"mu_strategy": "adaptive", "bound_push": 1e-5, "bound_frac": 1e-
 EXACT = NEAR | {"max_iter": 300, "tol": 1e-8, "acceptable_compl_inf_tol": 1e-6}
 _KEPT = 1e-3  # of a range: how far a batch may be from its limits and its equations
 _HARD = 50  # iterations from the first start, after which the others are likely to take many too
+_DEAR = 2000  # elements times states, in all, from which a solve takes about a second
 _AFTER_JUMPS = 16  # elements a step
 _MOST_NODES = 20_000  # elements times states, in all
 
@@ -93,13 +94,18 @@ class Search:
             expanded=expanded,
         )
 
-    def best(self, task: Task, *, penalise_moves: bool) -> Trajectory:
-        """A rough solution from each start, of which the best is kept. Its sizes become the ranges."""
+    def best(self, task: Task, *, penalise_moves: bool, thrifty: bool = False) -> Trajectory:
+        """A rough solution from each start, of which the best is kept. Its sizes become the ranges.
+
+        Where solves are dear, a `thrifty` search tries the other starts only if it fails from the first.
+        """
         elements, starts = self.elements(self.starts[0], 1e-3, 2), self.starts[:3]
         near = self.problem(elements, NEAR, penalise_moves=penalise_moves)
         found = [near.solve(starts[0], task)]
         far = self.problem(elements, ROUGH, penalise_moves=penalise_moves, expanded=near.iterations > _HARD)
-        found += [far.solve(start, task) for start in starts]
+        found.append(far.solve(starts[0], task))
+        if not (thrifty and elements * starts[0].states.size > _DEAR and all(one.converged for one in found)):
+            found += [far.solve(start, task) for start in starts[1:]]
         if has_kinks(self.rows.system):  # IPOPT finds its way better while they are blunt
             blunt = self.problem(elements, NEAR, penalise_moves=penalise_moves, rounding=10 * ROUNDING)
             found.append(blunt.solve(starts[0], task))

@@ -82,7 +82,7 @@ class Planner:
         self.process, self.settings, self.uncertainty, self.tuning = process, settings, uncertainty, tuning
         self.formulator = Formulator(process, settings, model, uncertainty, tuning, inferred)
         self.horizon, self.rows = self.formulator.horizon, self.formulator.rows
-        self._model = model
+        self.model = model
         self.solver: Solver = solve_fast
         if settings.solver == "cvxpy":
             from dctmpc.planning.solvers.reference import solve_with_cvxpy  # the fast path never loads CVXPY
@@ -91,7 +91,7 @@ class Planner:
 
     def widened(self, bounds: Float[Array, "side state"]) -> "Planner":
         """The same with these bounds on the disturbance."""
-        return Planner(self.process, self.settings, self._model, self.uncertainty, self.tuning, bounds)
+        return Planner(self.process, self.settings, self.model, self.uncertainty, self.tuning, bounds)
 
     def descend(
         self, situation: Situation, guess: Guess, iterations: int, budget: Budget, *, patient: bool = True

@@ -26,6 +26,7 @@ _TOLERANCE = 1e-7
 HOPELESS = 0.25  # of a range
 _THETA_BLUR = 2.0**-42  # how far rounding may leave θ from a `ThetaSet` that was turned or halved
 _TIGHT = 0.03  # with a remainder of less than this share, smaller pieces would prove no more
+_DEEPEST = 8  # halvings, and two more for each parameter: a piece that then still fails does not fail for its size
 
 
 class Coupling(NamedTuple):
@@ -98,6 +99,7 @@ class _Piece(NamedTuple):
     theta_set: ThetaSet
     plan: EnclosedPlan
     proven: int  # steps
+    depth: int  # halvings
 
 
 class Prover:
@@ -158,27 +160,28 @@ class Prover:
         steps, law = len(law.inputs), law.for_kernels()
         limits = self._limits(step, steps, hopeless)
 
-        def enclosed(part: ThetaSet) -> _Piece:
+        def enclosed(part: ThetaSet, depth: int = 0) -> _Piece:
             start = _start(box, last_input, part)
             cuts = part.coupling.cuts if part.coupling else self._uncut
             found = enclose_plan(
                 self.blurred(part.blur), limits, law, self._noise, start, cuts, False, self._given[step > 0]
             )
-            return _Piece(part, found, _proven(found.excess))
+            return _Piece(part, found, _proven(found.excess), depth)
 
         pieces = [enclosed(theta_set)]
         while budget > 0 and len(theta_set.centre):
             worst = min(range(len(pieces)), key=lambda n: pieces[n].proven)
-            part, found, proven = pieces[worst]
-            if proven == steps or found.looseness[: proven + 1].max() < _TIGHT:
+            part, found, proven, depth = pieces[worst]
+            tight = found.looseness[: proven + 1].max() < _TIGHT
+            if proven == steps or tight or depth == _DEEPEST + 2 * len(part.centre):
                 break
             influence = np.nan_to_num(found.influence[: proven + 1, : len(part.centre)]).sum(axis=0)
-            if not (halves := [enclosed(half) for half in part.halves(part.axis_to_halve(influence))]):
+            if not (halves := [enclosed(half, depth + 1) for half in part.halves(part.axis_to_halve(influence))]):
                 break
             pieces[worst : worst + 1] = halves
             budget -= sum(1 + int(np.isfinite(half.plan.reach[:, 0, 0]).sum()) for half in halves)
         if len(pieces) == 1:
-            part, found, proven = pieces[0]
+            part, found, proven, _ = pieces[0]
             end = ProofEnd(found.end, part.coupling.cuts if part.coupling else None, part.blur)
             return Proof(proven, found.reach, found.excess, 1, end if proven == steps else None)
         reach = np.max([piece.plan.reach for piece in pieces], axis=0)

@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import importlib
 import inspect
-import itertools
 import pkgutil
 import re
 import sys
@@ -217,7 +216,7 @@ def test_each_annotated_array_turns_up_and_has_its_shape(tmp_path):
         uncertainty=late,
     )
     with checker.watching(indirect.process):
-        list(itertools.islice(rehearse(planner := tube_planner(indirect), 0.5, print), 3))
+        rehearse(planner := tube_planner(indirect), 0.5, print)
         controller = TubeController(planner)
         unknown = controller.step(controller.start(), controller.first_samples(), applied=np.nan * MIXING.rest_input)[0]
         controller.step(unknown, controller.first_samples())

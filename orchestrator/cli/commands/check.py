@@ -186,5 +186,5 @@ def _advice(verdict: Verdict) -> Iterator[str]:
     if verdict.finishes:
         yield "The measurements are enough to keep the limits: every step of its simulated batches is covered."
     if verdict.share is not None:
-        text = f"the middle batch reaches {verdict.share:.0%} of the best possible result."
+        text = f"the nominal batch reaches {verdict.share:.0%} of the best possible result."
         yield f"With them, {text}" if verdict.share >= _POOR else f"Warning: {text} More samples may raise that."
