@@ -74,7 +74,8 @@ class Tuner:
             for tuning in first:
                 if self._suffices(best := self._settled(tuning)):
                     return best
-            tunings[:1] = first
+            # Between samples no gain acts, so no other choice would fare much better.
+            tunings = first + tunings[1:] * (self._sensors.complete or self._settings.kind == "robust")
         if len(tunings) > 1:
             self._progress(f"Comparing {len(tunings)} choices of feedback gains")
             tunings.sort(key=lambda tuning: rank(self._first_plan(tuning, _SCREENING)[1]))

@@ -17,11 +17,13 @@ from dctmpc.planning.situation import Budget, Guess, Situation
 from dctmpc.planning.tube.problem import Problem
 from dctmpc.process.choices import MAX_HORIZON
 from dctmpc.process.law import Plan
+from dctmpc.proof.prover import Proof
 from dctmpc.settings import IterationSettings
 
 _LEVELS = 21  # the sizes of a dose that `redosed` tries
 _QPS = 30  # in one step, with the default `iterations`
 _ENCLOSED_STEPS = 600  # for one proof in pieces
+_NEARER = 0.1  # of what a proof in pieces lacked: how much another plan must differ to be worth one
 _DITHER_HALVINGS = 4
 _BISECTIONS = 7  # of the first boluses
 
@@ -62,6 +64,7 @@ class Search:
         self._useful = certifier.useful_cover(situation.step)
         self._latest = Candidate(situation, self._planner.descend(situation, guess, iterations, budget, patient=False))
         self._offers, self._tried = list[Offer](), Counter[str]()
+        self._split = list[tuple[Proof, Proof]]()  # that failed both whole and in pieces
 
     def attempt(self) -> Attempt:
         """The best that is found without the proof."""
@@ -183,8 +186,11 @@ class Search:
         if not offer.proof or offer.cover >= self._useful or latest.in_pieces:
             return None
         latest.in_pieces = True
+        if any(_fails_alike(offer.proof, *earlier) for earlier in self._split):
+            return None
         found = self._certifier.judged(latest.situation, latest.attempt, self._useful, _ENCLOSED_STEPS)
         assert found.proof
+        self._split += [(offer.proof, found.proof)] * (found.cover < self._useful)
         return replace(latest, offer=found) if found.proof.pieces > 1 and found.cover >= offer.cover else latest
 
     def tightened(self) -> Candidate | None:
@@ -252,6 +258,14 @@ class Search:
                 break
             doses, best = found
         return replace(latest, offer=best) if best.cover else latest
+
+
+def _fails_alike(new: Proof, whole: Proof, pieces: Proof) -> bool:
+    """Whether a `new` proof is too like an earlier `whole` one to close what its `pieces` still lacked."""
+    step, failing = pieces.steps, pieces.excess[pieces.steps] > 0
+    with np.errstate(invalid="ignore"):
+        moved = np.abs(whole.excess[step] - new.excess[step])[failing]
+    return bool((moved < _NEARER * pieces.excess[step][failing]).any())
 
 
 RESCUES = (
