@@ -263,6 +263,12 @@ def test_each_annotated_array_turns_up_and_has_its_shape(tmp_path):
     sampled = design_controller(penicillin, ControllerSettings(certificate="sampled"))
     with checker.watching(penicillin):
         (controller := make_controller(sampled)).step(controller.start(), penicillin.initial_state)
+    noisy = design_controller(penicillin, uncertainty=Uncertainty(measurement={"S": 1e-4}))
+    with checker.watching(penicillin):
+        controller = make_controller(noisy)
+        state, decision = controller.step(controller.start(), penicillin.initial_state)
+        reached = penicillin.integrator()(penicillin.initial_state, decision.input, penicillin.nominal_parameters)
+        assert not controller.step(state, reached.full().ravel())[1].rounds
 
     assert not checker.wrong, "\n".join(sorted(checker.wrong))
     wanted = {(key, name) for key, shapes in annotated().items() for name in shapes}

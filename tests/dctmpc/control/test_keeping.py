@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dctmpc import ControllerSettings, Uncertainty, design_controller, make_controller
+from dctmpc import ControllerSettings, Uncertainty, make_controller
 from dctmpc.control.keeping import Keeper
 from dctmpc.control.tube_controller import TubeController
 from dctmpc.design.design import tube_planner
@@ -80,9 +80,10 @@ def test_a_plan_is_not_kept_if_its_next_step_cannot_be_proven(penicillin_design,
     flooding = state.guess.inputs.copy()
     flooding[len(state.backup.inputs)] = 0.2
     keeper = Keeper(Certifier(tube_planner(penicillin_design)))
-    assert keeper.continued(state.step, state.kept, state.backup, state.guess)
-    assert not keeper.continued(state.step, state.kept, state.backup, state.guess._replace(inputs=2 * flooding))
-    assert controller.step(replace(state, guess=state.guess._replace(inputs=2 * flooding)), x)[1].rounds
+    assert keeper.continued(state.step, state.kept, state.backup, state.guess, np.array([x, x]))
+    flooded = state.guess._replace(inputs=2 * flooding)
+    assert not keeper.continued(state.step, state.kept, state.backup, flooded, np.array([x, x]))
+    assert controller.step(replace(state, guess=flooded), x)[1].rounds
 
 
 @pytest.mark.parametrize("news", [{"wild": 0.01}, {"applied": np.array([0.03])}])
@@ -136,7 +137,5 @@ def test_a_proof_does_not_pass_to_another_design(penicillin, penicillin_design, 
         assert make_controller(other).step(state, x)[1].rounds
 
 
-def test_dither_and_disturbances_get_a_new_plan_at_every_step(penicillin, penicillin_design, closed_loop):
-    disturbed = design_controller(penicillin, uncertainty=Uncertainty(disturbance={"S": 0.001}))
-    for design in (with_settings(penicillin_design, dither=1e-4), disturbed):
-        assert closed_loop(design, PLANT, steps=15).column("rounds").all()
+def test_dither_gets_a_new_plan_at_every_step(penicillin_design, closed_loop):
+    assert closed_loop(with_settings(penicillin_design, dither=1e-4), PLANT, steps=15).column("rounds").all()

@@ -16,6 +16,8 @@ from dctmpc import (
     design_controller,
     make_controller,
 )
+from dctmpc.design import rehearsal
+from dctmpc.io.cache import share_kernels
 from dctmpc.process.sensors import Sensors
 from tests.dctmpc.control.test_as_written import Input, Parameter, Target, process_of
 
@@ -187,8 +189,23 @@ def test_a_sampled_certificate_is_refused_what_it_cannot_allow_for(penicillin):
 
 def test_check_says_what_it_is_trying_and_how_far_a_slow_batch_has_got(monkeypatch):
     design, said = design_controller(LEAKY, uncertainty=Uncertainty(unmeasured=["level"], every={"total": 2})), []
+    verdict = check_design(design)
     monkeypatch.setattr("dctmpc.design.rehearsal._SILENCE", 0)
-    assert check_design(design, said.append) == check_design(design)
+    monkeypatch.setattr("dctmpc.design.rehearsal.cached_arrays", lambda kind, key, compute: compute())
+    assert check_design(design, said.append) == verdict
     assert said[0] == "Trying the measurements on simulated batch 1 of 3"
     assert said[1].startswith(f"  Step 1 of {LEAKY.steps}: about ")
     assert any(line.endswith("is not covered. Trying level sampled every step") for line in said)
+
+
+def test_check_repeats_no_batch_that_tuning_has_simulated(monkeypatch, tmp_path):
+    share_kernels(tmp_path)
+    monkeypatch.setenv("DCTMPC_CACHE", str(tmp_path))
+    corners, real = [], rehearsal._judged
+    monkeypatch.setattr(rehearsal, "_judged", lambda *arguments: corners.append(arguments[1]) or real(*arguments))
+    late = Uncertainty(measurement={"level": 0.01}, every={"level": 2})
+    design = design_controller(LEAKY, ControllerSettings(adapt=True), uncertainty=late)
+    assert check_design(design).finishes
+    assert corners == [-1, 1, 0]
+    check_design(replace(design, controller=ControllerSettings(dither=0.01)))
+    assert corners == [-1, 1, 0] * 2

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from dctmpc.process.law import Law
+
 pytestmark = pytest.mark.slow
 
 FREE = (0, None, None)
@@ -139,3 +141,19 @@ def test_an_input_that_uses_its_slack_is_enclosed_as_it_is_clipped(plant):
     proof = made.prove(made.law([1 + 1e-7]))
     assert proof.steps == 1
     assert proof.reach[0, :, 0].min() >= 0
+
+
+@pytest.mark.parametrize(("hopeless", "reached"), [(0.25, 5), (0.06, 4), (0, 3), ([1, 1, 1, 1, 0], 4)])
+def test_no_step_is_enclosed_after_one_that_passes_a_bound_hopelessly(plant, hopeless, reached):
+    """The third step passes the bound by 0.05, and each later one by as much more."""
+    made = plant({"x": (0, None, 0.1)}, {"x": "u"})
+    first, law = made.box(), Law(*made.law([0.05] * 5))
+    proof = made.prover.prove(0, first, np.zeros(1), made.prior, law, 0, hopeless)
+    assert (proof.steps, np.isfinite(proof.reach[:, 1, 0]).sum(), proof.end) == (2, reached, None)
+
+
+def test_pieces_are_given_up_where_their_size_is_not_what_fails(plant):
+    made = plant({"x": (0, None, 1)}, {"x": "3 * abs(x) + p"}, parameters={"p": (-0.1, 0.1)})
+    proof = made.prove(made.law([0]), made.box(0.5), budget=600)
+    assert proof.steps == 0
+    assert 5 < proof.pieces < 20
