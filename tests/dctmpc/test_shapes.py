@@ -31,8 +31,8 @@ from dctmpc import (
     optimum,
 )
 from dctmpc.control.tube_controller import TubeController
+from dctmpc.design import rehearsal
 from dctmpc.design.design import tube_planner
-from dctmpc.design.rehearsal import rehearse
 from dctmpc.design.simplex_scale import simplex_scale
 from dctmpc.estimation.filtering import Taken
 from dctmpc.estimation.observer import Observer
@@ -216,7 +216,7 @@ def test_each_annotated_array_turns_up_and_has_its_shape(tmp_path):
         uncertainty=late,
     )
     with checker.watching(indirect.process):
-        rehearse(planner := tube_planner(indirect), 0.5, print)
+        rehearsal._judged(planner := tube_planner(indirect), 0.5, print, np.inf)  # which no cache spares
         controller = TubeController(planner)
         unknown = controller.step(controller.start(), controller.first_samples(), applied=np.nan * MIXING.rest_input)[0]
         controller.step(unknown, controller.first_samples())
