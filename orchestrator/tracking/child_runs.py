@@ -10,6 +10,7 @@ from mlflow.entities import RunTag
 from orchestrator.campaign import ChosenCurves, TrackingSettings
 from orchestrator.store import RunRecord, read_parquet
 from orchestrator.tracking import entries
+from orchestrator.tracking.bulk import BulkLog
 from orchestrator.tracking.jobs import Job, Parent, Part
 from orchestrator.tracking.ledger import Cursor, Ledger, final_status
 
@@ -23,6 +24,7 @@ class ChildRuns:
         self._ledger, self._store, self._client = ledger, ledger.store, ledger.client
         settings = TrackingSettings(**ledger.manifest.execution["tracking"])
         self._every, self._chosen = settings.every, ChosenCurves(settings.curves)
+        self._bulk = BulkLog(ledger.client)
 
     def send(self, job: Job) -> list[Part]:
         """Every job first brings the run's results up to date. Returns the parts that are due after it."""
@@ -72,8 +74,9 @@ class ChildRuns:
         run_id, ended = str(cursor.run_id), record.status != "running"
         # The results of a run that may go on would be logged a second time.
         metrics = entries.result_metrics(record.results, record.ended) if record.final else []
-        if metrics or params or tags:
-            self._client.log_batch(run_id, metrics, params, [RunTag(*tag) for tag in tags.items()], synchronous=True)
+        self._bulk.send(run_id, metrics, params)
+        if tags:
+            self._client.log_batch(run_id, tags=[RunTag(*tag) for tag in tags.items()], synchronous=True)
         if ended:
             self._client.set_terminated(run_id, final_status(record.status), record.ended)
         skipped = record.final and self._every > 1  # a failed run's last row is known as such only now
@@ -96,7 +99,7 @@ class ChildRuns:
         rows = read_parquet(self._store.trajectory_file(record.run))[cursor.rows : record.rows]
         last, deadline = record.rows - 1 if record.final else None, time.monotonic() + TURN_SECONDS
         for covered, metrics in entries.step_batches(rows, self._every, last, band=not record.exactly_measured):
-            self._client.log_batch(str(cursor.run_id), metrics, synchronous=True)
+            self._bulk.send(str(cursor.run_id), metrics)
             if time.monotonic() >= deadline:
                 return self._ledger.save(record.run, replace(cursor, rows=cursor.rows + covered))
         return self._ledger.save(record.run, replace(cursor, rows=record.rows))

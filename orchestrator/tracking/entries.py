@@ -81,7 +81,7 @@ def _step_metrics(rows: pa.Table, keys: Mapping[str, str], every: int, last: int
         rows = rows.filter(pa.array([s % every == 0 or s == last for s in rows["step"].to_pylist()], pa.bool_()))
     steps, timestamps = rows["step"].to_pylist(), rows["timestamp"].to_pylist()
     return [
-        Metric(key, value, timestamp, step)
+        Metric(key, float(value), timestamp, step)
         for name, key in keys.items()
         for value, timestamp, step in zip(rows[name].to_pylist(), timestamps, steps, strict=True)
         if value is not None and math.isfinite(value)

@@ -11,6 +11,7 @@ from orchestrator.listener import Listener
 from orchestrator.running.preparation import make_designs, record_campaign
 from orchestrator.store import RunWriter, Store
 from orchestrator.tracking import tracking_problem
+from orchestrator.tracking.bulk import BulkLog
 from orchestrator.tracking.mirror import Mirror
 from tests.orchestrator.written import catch_up
 from workers.actor import ReactorActor
@@ -44,20 +45,27 @@ def test_values_are_logged_while_the_run_goes_on(tmp_path, profile, database, mi
     mirrored(tmp_path, database)
 
 
-@pytest.mark.parametrize("call", ["create_run", "log_batch", "set_terminated"])
-def test_a_lost_answer_doubles_nothing(tmp_path, profile, database, mirrored, monkeypatch, call):
+@pytest.mark.parametrize(
+    ("owner", "call", "lost"),
+    [
+        *((MlflowClient, call, 2) for call in ("create_run", "log_batch", "set_terminated")),
+        (BulkLog, "send", 1),  # the results
+        (BulkLog, "send", 2),  # the curves
+    ],
+)
+def test_a_lost_answer_doubles_nothing(tmp_path, profile, database, mirrored, monkeypatch, owner, call, lost):
     store, advance = begin(tmp_path, profile)
     advance()
     advance()
-    real, calls = getattr(MlflowClient, call), []
+    real, calls = getattr(owner, call), []
 
     def lose_one_answer(*arguments, **keywords):
         calls.append(real(*arguments, **keywords))
-        if len(calls) == 2:
+        if len(calls) == lost:
             raise ConnectionError("the answer was lost")
         return calls[-1]
 
-    monkeypatch.setattr(MlflowClient, call, lose_one_answer)
+    monkeypatch.setattr(owner, call, lose_one_answer)
     assert catch_up(store, database)
     assert len(calls) >= 2
     mirrored(tmp_path, database)
