@@ -42,7 +42,7 @@ class BulkLog:
     @cached_property
     def _store(self) -> Any:
         """The client's, if it is a database that is known."""
-        store = getattr(getattr(self._client, "_tracking_client", None), "store", None)
+        store: Any = getattr(getattr(self._client, "_tracking_client", None), "store", None)
         if getattr(store, "db_type", None) not in _DIALECTS or not hasattr(store, "ManagedSessionMaker"):
             return None
         with store.ManagedSessionMaker() as session:

@@ -11,7 +11,7 @@ from orchestrator.store import Store
 from orchestrator.tracking.writer_pool import writer_count
 
 # Rough figures, of which only the order of magnitude matters.
-_VALUE_SECONDS = 1e-4  # for one writer to log a metric
+_BULK_VALUE_SECONDS, _VALUE_SECONDS = 3e-5, 1e-4  # for one writer to log a metric in bulk, and through the client
 _STEP_SECONDS, _PROFILE_STEP_SECONDS = 3e-3, 3e-4  # for one core to simulate and control a step
 
 FAR_LONGER, WORTH_SAYING_SECONDS = 3, 120
@@ -33,7 +33,9 @@ def slow_curves(store: Store, runs: Sequence[str], settings: ExecutionSettings, 
             states = len(process.state_names) * (1 if record.exactly_measured else 3)
             estimates = 3 * len(process.parameter_names) if record.certificate else 0
             values += steps / tracking.every * (states + len(process.input_names) + estimates + 2)
-    logging = values * _VALUE_SECONDS / writer_count(tracking, store.manifest().tracking_uri)
+    uri = store.manifest().tracking_uri
+    each = _BULK_VALUE_SECONDS if uri is None or uri.startswith(("sqlite", "postgresql")) else _VALUE_SECONDS
+    logging = values * each / writer_count(tracking, uri)
     running = work / max(min(cores, settings.workers or cores, len(runs)), 1)
     if logging < max(FAR_LONGER * running, WORTH_SAYING_SECONDS):
         return None

@@ -60,7 +60,7 @@ def changes(uri, run, send):
 
 
 def test_the_rows_are_the_client_s_own(uri, monkeypatch):
-    """With a new MLflow, add its schema's revision to `REVISIONS`. If this then passes, that may stay."""
+    """It fails for a schema that `REVISIONS` lacks."""
     client = MlflowClient(uri)
     expected = list(changes(uri, new_run(client), client.log_batch))
     monkeypatch.delattr(MlflowClient, "log_batch")

@@ -118,10 +118,12 @@ def test_other_curves_can_be_added_later(tmp_path, database, dctmpc):
         ({"tracking": {"every": 10}}, 100, None, False),
         ({"tracking": {"writers": 16}}, 100, None, True),
         ({"tracking": {"writers": 16}}, 100, "postgresql://host/name", False),
+        ({"repeats": 40}, 100, None, False),
+        ({"repeats": 40, "tracking": {"writers": 1}}, 100, "http://host", True),
     ],
 )
 def test_slow_curves_are_foreseen(tmp_path, changes, cores, uri, warned):
-    campaign = load_campaign({"process": process_file(tmp_path, VAT, steps=10_000), "repeats": 40} | changes)
+    campaign = load_campaign({"process": process_file(tmp_path, VAT, steps=10_000), "repeats": 160} | changes)
     store = Store.create(tmp_path / "out")
     runs = record_campaign(store, campaign, uri, Listener()).runs
     assert bool(slow_curves(store, runs, campaign.execution, cores)) == warned
@@ -135,6 +137,7 @@ def test_the_warning_comes_before_the_first_run_and_its_advice_works(tmp_path, c
             raise InputError(text)  # which ends the launch
 
     monkeypatch.setattr(forecast, "WORTH_SAYING_SECONDS", 0)
+    monkeypatch.setattr(forecast, "_BULK_VALUE_SECONDS", 1e-4)
     with pytest.raises(InputError, match="far longer than the runs") as warning:
         launch(load_campaign(profile | {"repeats": 2}), tmp_path, None, None, Warned())
     advice = parse_override(re.search("--set '(.*?)'", str(warning.value))[1])
