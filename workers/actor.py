@@ -103,7 +103,8 @@ class ReactorActor:
         process, began, spec = design.process, time.perf_counter(), ReactorSpec.model_validate(spec)
         truth, plant_settings = spec.simulated(process), spec.settings.plant
         parameters = None if isinstance(plant_settings, SimulatorSettings) else plant_settings.true_parameters(truth)
-        further = spec.plant_columns(process) + wish_columns(process, spec.settings.controller)
+        asked = spec.settings.controller
+        further = spec.plant_columns(process) + wish_columns(process, asked.kind, asked.filter)
         recorder = Recorder(process, SimulationJudge(truth, parameters), earlier, further)
         try:
             known = _known_parameters(spec, design)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dctmpc import Assay, AssayLimit, ControllerSettings, Decision, Plan, Process
+from dctmpc import Assay, AssayLimit, Decision, Plan, Process
 from dctmpc.process.sensors import AnyAssay, side_of
 from dctmpc.settings import TUBE_KINDS
 from workers.plant import Actuation, Reading
@@ -58,8 +58,8 @@ def step_columns(process: Process, further: Sequence[str] = ()) -> dict[str, typ
     }
 
 
-def wish_columns(process: Process, controller: ControllerSettings) -> list[str]:
-    outside = controller.kind == "custom" or (controller.filter and controller.kind not in TUBE_KINDS)
+def wish_columns(process: Process, kind: str, filtered: bool) -> list[str]:
+    outside = kind == "custom" or (filtered and kind not in TUBE_KINDS)
     return list(_numbers(process.input_names, "wished", "change")) if outside else []
 
 

@@ -48,7 +48,10 @@ class Override(NamedTuple):
 
 @dataclass(frozen=True)
 class RunSpec:
-    """One run. `run` is its file name, `name` its label, and `design` the key of its controller's design."""
+    """One run. `run` is its file name, `name` its label, and `design` the key of its controller's design.
+
+    The repeats of a variant share their `varied` and `settings`.
+    """
 
     run: str
     name: str
@@ -81,7 +84,8 @@ class Campaign:
         variants = (_assign(base, variant.assignments) for variant in expand(self.axes))
         return likely_slips(self.document, variants, self.processes)
 
-    def runs(self) -> Iterator[RunSpec]:
+    def runs(self, *, check: bool = False) -> Iterator[RunSpec]:
+        """`check` raises InputError for a variant that does not fit its process. A loaded campaign has passed that."""
         base, names = self.document.without("variants"), FileNames()
         varied = list(dict.fromkeys(path for axis in self.axes for entry in axis for path in entry))
         written = ([{public_key(path): at.data for path, at in entry.items()} for entry in axis] for axis in self.axes)
@@ -93,7 +97,7 @@ class Campaign:
             anchored = {key: getattr(settings, key).anchored(self.folder) for key in ("plant", "controller")}
             settings = settings.model_copy(update=anchored)
             truth = self.processes.truth(document, process, settings.uncertainty())
-            if problems := list(settings.problems(process, truth)):
+            if check and (problems := list(settings.problems(process, truth))):
                 raise document.error(problems)
             process = self.processes.with_sensors(document, settings.uncertainty())
             built_in = is_built_in(settings.process, process) and not settings.process_changes
@@ -107,20 +111,21 @@ class Campaign:
             plant = (None, _shared(identity)) if settings.paired else (variant.name, identity)
             design = design_key(process, settings.controller, settings.model, settings.uncertainty())
             label = variant.name or values_label(own, digits) or self.name
+            values = {public_key(path): resolved.get(path) for path in varied if path != ("name",)}
+            data = resolved.data | {"controller": resolved.data["controller"] | controller.model_dump(mode="json")}
+            reactor, repeated = settings.reactor(), settings.repeats > 1
             for repeat in range(1, settings.repeats + 1):
-                repeated = settings.repeats > 1
                 yield RunSpec(
                     run=names.claim(variant.name or f"run-{index:03}", f"-r{repeat}" if repeated else ""),
                     name=f"{label} #{repeat}" if repeated else label,
                     variant=index,
                     repeat=repeat,
-                    varied={public_key(path): resolved.get(path) for path in varied if path != ("name",)},
-                    settings=resolved.data
-                    | {"controller": resolved.data["controller"] | controller.model_dump(mode="json")},
+                    varied=values,
+                    settings=data,
                     process=process,
                     design=design,
                     reactor=ReactorSpec(
-                        settings=settings.reactor(),
+                        settings=reactor,
                         plant_seed=derive_seed("plant", settings.seed, *plant, repeat),
                         controller_seed=derive_seed("controller", settings.seed, variant.name, identity, repeat),
                         truth=as_truth(truth) if truth else None,
@@ -190,7 +195,7 @@ def load_campaign(
                 "Change it under `variants` instead."
             )
     drivers, readers = Owners(), AssayReaders()
-    for count, spec in enumerate(campaign.runs(), start=1):
+    for count, spec in enumerate(campaign.runs(check=True), start=1):
         if count > MAX_RUNS:
             raise too_many_runs(document)
         for claim in spec.reactor.settings.plant.actuators(spec.process):

@@ -42,7 +42,7 @@ def with_search(campaign: Campaign, settings: SearchSettings, seed: int, resolve
     for values in _starts(ranges, seed):
         first = _at(replace(campaign, axes=[*campaign.axes, []], search=Search(settings, seed, ranges, values)), values)
         try:
-            specs = list(first.runs())
+            specs = list(first.runs(check=True))
         except InputError as error:
             errors.append(error)
         else:
@@ -53,7 +53,7 @@ def with_search(campaign: Campaign, settings: SearchSettings, seed: int, resolve
 
 def trial_runs(campaign: Campaign, number: int, values: Mapping[str, float]) -> list[RunSpec]:
     """Raises InputError if the values are not valid."""
-    specs = list(_at(campaign, values).runs())
+    specs = list(_at(campaign, values).runs(check=True))
     return [_numbered(spec, number, specs[-1].variant) for spec in specs]
 
 

@@ -72,8 +72,9 @@ class CampaignRunner:
     def _run_remaining(self, settings: ExecutionSettings, address: str | None, fresh: Campaign | None) -> None:
         """The real reactors are guarded and claimed before Ray starts, and until it has stopped."""
         store = self._store
-        simulated, real = list[str](), list[RunRecord]()
+        simulated, real, first_of_design = list[str](), list[RunRecord](), dict[str, str]()
         for record in (record for record in store.records() if not record.final):
+            first_of_design.setdefault(record.design, record.run)
             if record.real:
                 real.append(record)
             else:
@@ -87,7 +88,7 @@ class CampaignRunner:
             self._guard_and_claim(real) as claim,
             open_cluster(address, _cores(settings, width), store.log_file) as cluster,
         ):
-            failed_designs = self._design(fresh)  # while an embedded cluster starts
+            failed_designs = self._design(list(first_of_design.values()), fresh)  # while an embedded cluster starts
             health = self._connect(cluster, simulated, settings)
             simulated = fail_undesigned(store, simulated, failed_designs, self._listener)
             driven = claim._replace(runs=fail_undesigned(store, claim.runs, failed_designs, self._listener))
@@ -102,9 +103,9 @@ class CampaignRunner:
         with guarded(store, say) if real else nullcontext() as guardian, claimed_plants(plants, say) as runs:
             yield _Claim(runs, guardian)
 
-    def _design(self, fresh: Campaign | None) -> dict[str, Undesigned]:
+    def _design(self, runs: Sequence[str], fresh: Campaign | None) -> dict[str, Undesigned]:
         with self._signals.at_once(), self._timed("design"):
-            return make_designs(self._store, fresh, self._listener)
+            return make_designs(self._store, fresh, self._listener, runs)
 
     def _connect(self, cluster: Cluster, simulated: Sequence[str], settings: ExecutionSettings) -> Health:
         self._listener.message("Waiting for Ray")

@@ -7,7 +7,6 @@ import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,15 +14,7 @@ from dctmpc import Design, InputError, Process
 from dctmpc.io.files import atomic, write_files
 from orchestrator.credentials import without_credentials
 from orchestrator.store.files import as_json, fold_tail, read_json, read_process, write_json
-from orchestrator.store.records import (
-    FORMAT_1_SETTINGS,
-    FORMAT_3_KEYS,
-    FORMAT_3_SETTINGS,
-    FORMAT_4_KEYS,
-    FORMAT_4_SETTINGS,
-    Manifest,
-    RunRecord,
-)
+from orchestrator.store.records import Manifest, RunRecord, add_implied
 from workers import json_lines
 from workers.lock import Lock
 from workers.real.journal import Journal
@@ -158,11 +149,7 @@ class Store:
 
     def record(self, run: str) -> RunRecord:
         record = RunRecord(**read_json(self.record_file(run)))
-        implied = FORMAT_1_SETTINGS | FORMAT_3_SETTINGS | FORMAT_4_SETTINGS
-        implied |= {path: empty() for path, empty in (FORMAT_3_KEYS | FORMAT_4_KEYS).items()}
-        for path, value in implied.items():
-            *sections, key = path.split(".")
-            reduce(lambda outer, name: outer.setdefault(name, {}), sections, record.settings).setdefault(key, value)
+        add_implied(record.settings)
         return record
 
     def records(self) -> Iterator[RunRecord]:

@@ -33,6 +33,21 @@ FORMAT_4_KEYS: dict[str, Callable[[], Any]] = {
     "controller.risk": type(None),
     "plant.process": type(None),
 }
+_IMPLIED = [
+    (path.split(".")[:-1], path.split(".")[-1], value)
+    for keys in (FORMAT_1_SETTINGS, FORMAT_3_SETTINGS, FORMAT_4_SETTINGS, FORMAT_3_KEYS, FORMAT_4_KEYS)
+    for path, value in keys.items()
+]
+
+
+def add_implied(settings: dict[str, Any]) -> None:
+    """Give a stored run's settings the keys that its format leaves out."""
+    for sections, key, value in _IMPLIED:
+        section = settings
+        for name in sections:
+            section = section.setdefault(name, {})
+        if key not in section:
+            section[key] = value() if callable(value) else value
 
 
 def now() -> int:

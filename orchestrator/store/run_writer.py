@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from dctmpc import ControllerSettings, Process
+from dctmpc import Process
 from orchestrator.store.batch import judge_of
 from orchestrator.store.files import fold_tail, read_parquet, write_pieces
 from orchestrator.store.folder import Store
@@ -63,7 +63,8 @@ class RunWriter:
 
     def _own_recorder(self) -> Recorder:
         judge = judge_of(self._store.judged_process(self.record), self.record)
-        further = wish_columns(self._process, ControllerSettings(**self.record.settings["controller"]))
+        controller = self.record.settings["controller"]
+        further = wish_columns(self._process, controller["kind"], controller.get("filter", False))
         return Recorder(self._process, judge, self.rewind(), further)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from orchestrator.campaign import load_campaign, parse_override
+from workers.spec import ReactorSettings
 
 HEAD = "process: penicillin\n"
 
@@ -110,3 +111,11 @@ def test_names_stay_text_and_file_names_are_safe_and_distinct(runs):
     assert [run.run for run in found][:5] == ["A1", "a1-2", "A1-2-2", "007", "1.10"]
     assert len({run.run.lower() for run in found}) == len(names)
     assert all(re.fullmatch(r"[A-Za-z0-9][\w.-]{0,99}", run.run) for run in found)
+
+
+def test_each_variant_is_checked_once(monkeypatch):
+    checked, problems = [], ReactorSettings.problems
+    monkeypatch.setattr(ReactorSettings, "problems", lambda *given: checked.append(given[0].seed) or problems(*given))
+    campaign = load_campaign({"process": "penicillin", "repeats": 2, "variants": {"grid": {"seed": [1, 2]}}})
+    assert len(list(campaign.runs())) == 4
+    assert checked == [1, 2]
