@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array
-from dctmpc.io.cache import digest_of
 from dctmpc.planning.certifier import Certifier, Offer
 from dctmpc.planning.situation import Guess
 from dctmpc.process.law import Plan
@@ -27,7 +26,6 @@ class Kept(NamedTuple):
 
     end: Enclosure | None  # of its proof, if that had a whole cover
     steps: int  # for which it may still be kept
-    premises: str  # a hash of what the proof assumed, since a stored state can be loaded under another design
     cuts: Cuts | None = None  # with `blur`, as in a `ProofEnd`
     blur: Array | float = 0.0
     age: int = 0  # the steps for which it has been kept
@@ -44,8 +42,6 @@ class Keeper:
         planner, formulator = certifier.planner, certifier.planner.formulator
         self._certifier, self._prover, self._steps = certifier, formulator.prover, planner.process.steps
         self._count, self._least, self._calm = len(planner.process.states), formulator.least, formulator.calm
-        errors = [part.tolist() for part in (*self._prover.step.errors, formulator.noise)]
-        self._premises = digest_of([planner.process.digest, planner.settings.kind, errors])
         self._span = planner.horizon.span[: self._count]
         # A last value loses about one gain in a whole batch. Tracking loses one at every step.
         losses = 1 if planner.process.objective.final else planner.settings.horizon
@@ -72,14 +68,14 @@ class Keeper:
         most = min(self._most, np.inf if self._calm else 2 * waited, offer.cover // 2 if short else np.inf)
         if not (steps := int(min(most, affordable))):
             return None
-        kept = Kept(None, steps, self._premises, note=note * short)
+        kept = Kept(None, steps, note=note * short)
         return kept._replace(end=end.enclosure, cuts=end.cuts, blur=end.blur) if end else kept
 
     def continued(
         self, step: int, kept: Kept, followed: Plan, guess: Guess, known: Float[Array, "side state"]
     ) -> Continued | None:
         """`followed` is what is left of the plan, and `guess` all of its law. None if a new plan is called for."""
-        if not 0 < kept.steps <= self._most or kept.premises != self._premises or self._is_stale(followed, known):
+        if not 0 < kept.steps <= self._most or self._is_stale(followed, known):
             return None
         plan, covered, later = followed, len(followed.inputs), kept._replace(steps=kept.steps - 1, age=kept.age + 1)
         if step + covered >= self._steps:

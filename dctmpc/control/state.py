@@ -49,13 +49,19 @@ class TubeState:
     kept: Kept | None = None  # if the backup may serve as this step's plan
     doubts: list[Doubt] | None = None  # as of the last step
     adaptation: Adaptation | None = None
+    premises: str = ""  # a hash of what the backup's proof assumed, since a state can be given to another design
 
 
 def loaded(data: dict[str, Any]) -> TubeState:
-    records = TubeState, Guess, Plan, Kept, Enclosure, Cuts, Knowledge, Belief, Boxed, Joint, Moment, Sample, Doubt
-    names = "JointKnowledge", "Knowledge"
-    state: TubeState = load(data, (*records, Adaptation, Seen, Passed, Inquiry), dict.fromkeys(names, _knowledge))
+    records = TubeState, Guess, Plan, Enclosure, Cuts, Knowledge, Belief, Boxed, Joint, Moment, Sample, Doubt
+    renamed = {"JointKnowledge": _knowledge, "Knowledge": _knowledge, "Kept": _kept}
+    state: TubeState = load(data, (*records, Adaptation, Seen, Passed, Inquiry), renamed)
     return replace(state, knowledge=_from_box(state, state.knowledge)) if isinstance(state.knowledge, dict) else state
+
+
+def _kept(**fields: Any) -> Kept:
+    """In version 4 it had the premises."""
+    return Kept(**{name: value for name, value in fields.items() if name != "premises"})
 
 
 def _knowledge(**fields: Any) -> Knowledge | dict[str, Any]:

@@ -19,6 +19,7 @@ from dctmpc.errors import InputError
 from dctmpc.estimation.filtering import ROUNDING, KnownTheta
 from dctmpc.estimation.inquiry import Trials
 from dctmpc.estimation.observer import Knowledge, Observer
+from dctmpc.io.cache import digest_of
 from dctmpc.planning.certifier import Certifier, Offer
 from dctmpc.planning.obstacles import doubtful_start, shortfall
 from dctmpc.planning.planner import Planner
@@ -63,7 +64,9 @@ class TubeController:
         known = self._scale.theta(self._process.parameter_values(parameters)) if told else None
         formulator, count = planner.formulator, len(self._process.states)
         self._sensors, self._prover = formulator.sensors, formulator.prover
-        self.observer = Observer(self._prover, self._sensors, self._settings, known)
+        self.observer = Observer(self._prover, self._sensors, self._settings, known, lasting=not formulator.inferred)
+        assumed = planner.uncertainty.model_dump(mode="json"), self.observer.prior.tolist(), self._settings.certificate
+        self._premises = digest_of([self._process.digest, *assumed])
         # The networks' sampled bounds hold only within the states' bounds.
         self._domain = SIGN * np.full(count, np.inf) if formulator.proven else self._process.state_bounds
         self._rounding = ROUNDING * planner.tuning.ranges[:count]
@@ -126,7 +129,7 @@ class TubeController:
     def observed(self, state: TubeState, measurement: Array, assays: list[AnyAssay], trials: Trials) -> Observed:
         if (known := state.knowledge) is None:
             return Observed(state, self.observer.first(measurement, assays), measurement)
-        promised = state.promised if self._in_domain(known) else None
+        promised = state.promised if self._in_domain(known) and state.premises == self._premises else None
         known = self.observer.next(known, state.step - 1, state.last_input, promised, measurement, assays, trials)
         return Observed(state, known, measurement)
 
@@ -135,6 +138,8 @@ class TubeController:
     ) -> tuple[TubeState, Decision]:
         state, knowledge, measurement, trials, wished = observed
         sound = knowledge.inside and not knowledge.falsified and self._in_domain(knowledge) and trials == np.inf
+        if state.premises != self._premises:
+            state = replace(state, backup=None, kept=None)
         doubts = self._doubts(state, knowledge)
         if doubts or state.doubts:  # The last plan may allow for none of them.
             state = replace(state, doubts=doubts or None, backup=None if doubts else state.backup)
@@ -178,8 +183,10 @@ class TubeController:
 
     def load(self, data: dict[str, Any]) -> TubeState:
         state = loaded(data)
-        if data["version"] < 5 and self._planner.formulator.proven:  # Its plan was proven only at some moments.
-            state = replace(state, backup=None, kept=None)
+        if data["version"] < 5:
+            state = replace(state, premises=self._premises)
+            if self._planner.formulator.proven:  # Its plan was proven only at some moments.
+                state = replace(state, backup=None, kept=None)
         if state.adaptation and state.adaptation.widened is not None and not self._settings.adapt:
             raise InputError("This state is of a batch whose model was widened. Load it with `adapt` on.")
         return replace(state, knowledge=state.knowledge and self.observer.adopted(state.knowledge))
@@ -337,4 +344,4 @@ class TubeController:
         if choice.status == "certified" and not attempt:
             held = min(state.held, len(plan.inputs))
         moved = state.step + 1, state.seed, plan.inputs[0].copy(), guess, knowledge, promised
-        return TubeState(*moved, backup, held, choice.kept, state.doubts, state.adaptation), decision
+        return TubeState(*moved, backup, held, choice.kept, state.doubts, state.adaptation, self._premises), decision

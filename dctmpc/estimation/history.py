@@ -83,7 +83,7 @@ class History:
             return False
         return not sample.side or 0 < np.ptp(self._start_by(sample)) < np.inf
 
-    def _unsettles_start(self, sample: Sample) -> bool:
+    def unsettles_start(self, sample: Sample) -> bool:
         """Whether it is a limit that rules `initial` out, and leaves the start open."""
         if not (sample.side and self.gives_start(sample._replace(side=0))):
             return False
@@ -118,7 +118,7 @@ class History:
         While `trusting` the model, samples of all the states at once turn a guess into knowledge.
         """
         if (moment := moments[first]).step == 0:
-            sure = moment.sure and not any(map(self._unsettles_start, moment.samples))
+            sure = moment.sure and not any(map(self.unsettles_start, moment.samples))
             moments = [moment._replace(predicted=self._start(moment.samples, moment.doubted), sure=sure), *moments[1:]]
         return self.through(moments, first, trusting=trusting)
 

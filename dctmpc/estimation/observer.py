@@ -103,8 +103,11 @@ class Observer:
         sensors: Sensors,
         settings: ControllerSettings,
         known: Float[Array, " parameter"] | None = None,
+        *,
+        lasting: bool = True,
     ) -> None:
-        """`known` holds the true θ, for a controller that is told it."""
+        """`known` holds the true θ, for a controller that is told it. Bounds that are not `lasting` may shrink."""
+        self._lag = _MOST_BEHIND * lasting
         system, self._sensors, self._patience = prover.step.system, sensors, settings.estimator.patience
         self._process, self._p = system.process, len(system.process.parameters)
         guess = system.nominal_theta if known is None else np.clip(known, -1, 1)
@@ -203,7 +206,7 @@ class Observer:
             return last._replace(cautious=None, behind=[])
         behind = [*last.behind, Passed.of(oldest, following)]
         last = last._replace(cautious=last.cautious or oldest.predicted, behind=behind)
-        return self._carried(last, _HASTE if last.strikes else max(len(behind) - _MOST_BEHIND, 0))
+        return self._carried(last, _HASTE if last.strikes else max(len(behind) - self._lag, 0))
 
     def _carried(self, last: Knowledge, steps: int) -> Knowledge:
         assert last.cautious
@@ -241,7 +244,7 @@ class Observer:
             "The start was not at `initial`, as earlier steps assumed, to judge by {}.": elsewhere,
         }
         remark = " ".join([text.format(self._listed(samples)) for text, samples in remarks.items() if samples])
-        revised = bool(withdrawn or starts or void)
+        revised = bool(withdrawn or starts or void or (step and any(map(history.unsettles_start, fresh))))
 
         since = oldest if void else min([sample.step for sample in fresh + withdrawn], default=step)
         if begun := last.inquiry:

@@ -190,7 +190,7 @@ class Search:
             return None
         found = self._certifier.judged(latest.situation, latest.attempt, self._useful, _ENCLOSED_STEPS)
         assert found.proof
-        self._split += [(offer.proof, found.proof)] * (found.cover < self._useful)
+        self._split += [(offer.proof, found.proof)] * (found.cover < len(found.proof.excess))
         return replace(latest, offer=found) if found.proof.pieces > 1 and found.cover >= offer.cover else latest
 
     def tightened(self) -> Candidate | None:
@@ -262,7 +262,9 @@ class Search:
 
 def _fails_alike(new: Proof, whole: Proof, pieces: Proof) -> bool:
     """Whether a `new` proof is too like an earlier `whole` one to close what its `pieces` still lacked."""
-    step, failing = pieces.steps, pieces.excess[pieces.steps] > 0
+    if (step := pieces.steps) >= len(new.excess):  # Its rollout ended sooner.
+        return False
+    failing = pieces.excess[step] > 0
     with np.errstate(invalid="ignore"):
         moved = np.abs(whole.excess[step] - new.excess[step])[failing]
     return bool((moved < _NEARER * pieces.excess[step][failing]).any())

@@ -232,3 +232,16 @@ def test_the_baseline_does_not_take_a_limit_for_the_state():
 def test_a_limit_that_makes_no_sense_is_refused(limit, message):
     with pytest.raises(InputError, match=message):
         told(design_for(start=0.0), {0: [limit]})
+
+
+def test_a_late_limit_that_rules_initial_out_ends_the_plan_that_assumed_it():
+    """A value that comes with it makes the state known again at once."""
+    design = design_for(bounds=(0, np.inf))
+    controller, nothing = make_controller(design), np.full(1, np.nan)
+    state, first = controller.step(controller.start(), nothing)
+    level = 1.5 + first.input[0] - 0.5
+    late = [above(0, 1.4), Assay("level", 1, level)]
+    assert controller.step(state, nothing, hurry=True)[1].status == "fallback"
+    assert controller.step(state, nothing, assays=late, hurry=True)[1].status == "recovery"
+    decision = controller.step(state, nothing, assays=late)[1]
+    assert decision.next_lo[0] <= level + decision.input[0] - 0.5 <= decision.next_hi[0]

@@ -137,5 +137,12 @@ def test_a_proof_does_not_pass_to_another_design(penicillin, penicillin_design, 
         assert make_controller(other).step(state, x)[1].rounds
 
 
+@pytest.mark.parametrize("other", [{"disturbance": {"S": 1e-6}}, {"every": {"P": 2}}, {"delay": {"P": 1}}])
+def test_nor_does_it_serve_there_as_a_fallback(penicillin_design, keeping, other):
+    _, state, x = keeping
+    controller = make_controller(replace(penicillin_design, uncertainty=Uncertainty(**other)))
+    assert controller.step(controller.load(controller.dump(state)), x, hurry=True)[1].status == "recovery"
+
+
 def test_dither_gets_a_new_plan_at_every_step(penicillin_design, closed_loop):
     assert closed_loop(with_settings(penicillin_design, dither=1e-4), PLANT, steps=15).column("rounds").all()

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 from benchmarks.published.cases import load_case
-from dctmpc import ControllerSettings, design_controller, load_process, make_controller
+from dctmpc import ControllerSettings, Objective, State, design_controller, load_process, make_controller
 from dctmpc.design.design import tube_planner
 from dctmpc.planning import planner, search
 from dctmpc.planning.situation import Budget
 from dctmpc.planning.solvers import fast
+from tests.dctmpc.control.test_as_written import Input, Parameter, Target, process_of
 from tests.dctmpc.control.test_overflow import CULTURE, SLOW, without_overflow
 
 pytestmark = pytest.mark.slow
@@ -152,3 +153,19 @@ def test_the_budget_grows_with_what_a_user_allows_and_ends_with_the_clock(cultur
     late = Budget(30, until=-np.inf)
     assert (late.left, late.extend(backed=True), late.left) == (0, False, 0)
     assert (late.extend(backed=False), late.left) == (True, 60)
+
+
+@pytest.mark.parametrize("start", [0.6, 0.7, 0.8, 0.85, 0.9])
+def test_a_rollout_that_ends_within_a_few_steps_is_a_recovery(start):
+    """The level falls ever faster, into a pole."""
+    process = process_of(
+        lambda x, u, p: [u[0] - p[0] / x[0]],
+        [State("level", 2, (0, 5))],
+        [Input("inflow", (0, 1), 0.5)],
+        [Parameter("k", 1, (0.99, 1.01))],
+        objective=Objective(track={"level": Target(2)}),
+        sample_time=0.5,
+        steps=20,
+    )
+    controller = make_controller(design_controller(process))
+    assert controller.step(controller.start(), [start])[1].status == "recovery"
