@@ -127,7 +127,8 @@ class Observer:
     def first(self, measurement: Float[Array, " signal"], assays: Sequence[AnyAssay] = ()) -> Knowledge:
         start = self._history.first()
         blank = Knowledge([start], start.predicted, None, self.prior, True, np.zeros((0, 4)))
-        return self._informed(blank._replace(falsified=self._unmodelled), measurement, assays, Trials())
+        news = self._arrivals(0, measurement, assays)
+        return self._informed(blank._replace(falsified=self._unmodelled), news, Trials())
 
     def next(
         self,
@@ -142,6 +143,9 @@ class Observer:
         """What is known after `step`, and after any before it that were missed. Its plan may have `promised` a box."""
         moments, now, _, theta_box, inside, spent, inputs = last[:7]
         inputs, untested = np.array([applied, applied]) if inputs is None else inputs, last.untested
+        news = self._arrivals(step + 1, measurement, assays)
+        withdrawing = any(math.isnan(sample.value) for sample in news)
+        late = [sample.step for sample in news if self._joint and not withdrawing]
         while (present := moments[-1]).step <= step:
             while len(moments) >= self._kept and not last.inquiry:
                 # A box has no cautious set to fall back on, so a sample stays until another has put it to the test.
@@ -154,11 +158,13 @@ class Observer:
                     spent = np.vstack([spent, used])[-_MOST_SPENT:]
                 moments = moments[1:]
             moment = Moment(present.step + 1, inputs, now, False, present.theta, [], [])
-            taken = Taken(present.step, inputs, promised)
-            moments = [*moments, moment := self._history.predicted(moment, now, taken, sure=inside)]
+            # A late sample has the last step predicted anew. Until then, the set before it serves as a guess.
+            if present.step < step or not any(moments[0].step <= drawn <= step for drawn in late):
+                moment = self._history.predicted(moment, now, Taken(present.step, inputs, promised), sure=inside)
+            moments = [*moments, moment]
             now, inside, theta_box = moment.predicted, moment.sure, after_drift(theta_box, self._filter.pace)
         predicted = Knowledge(moments, now, last.cautious, theta_box, inside, spent, None, *last[7:])
-        return self._informed(predicted._replace(untested=untested), measurement, assays, trials or Trials())
+        return self._informed(predicted._replace(untested=untested), news, trials or Trials())
 
     def adrift(self, last: Knowledge | None, seen: Float[Array, "*side input"] | None = None) -> Knowledge:
         """Inputs that are not known may have been anywhere within their bounds, or where they were `seen`.
@@ -222,10 +228,9 @@ class Observer:
     def _overdue(self, moments: list[Moment]) -> bool:
         return len(moments) > self._kept + OVERDUE
 
-    def _informed(self, last: Knowledge, measurement: Array, assays: Sequence[AnyAssay], trials: Trials) -> Knowledge:
+    def _informed(self, last: Knowledge, news: list[Sample], trials: Trials) -> Knowledge:
         """Enter each sample at the moment when it was drawn, and go through the moments from there."""
         history, oldest, step = self._history, last.moments[0].step, last.moments[-1].step
-        news = self._arrivals(step, measurement, assays)
         unusable = [sample for sample in news if not oldest <= sample.step + sample.share <= step]
         news = [sample for sample in news if sample not in unusable]
         moments = _entered(last.moments, news)

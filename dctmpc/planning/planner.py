@@ -33,6 +33,7 @@ class TrustRegion:
     least_stiffness: float = 1 / 32  # it halves down to this while that pays. If not, it grows while no tube fits.
     large_change: float = 1e-3  # in the cost, which is of order 1: worth the `retries`, as when Θ has just collapsed
     budget_share: float = 0.7  # of what is left, so that rescues can follow
+    noise: float = 8  # times the tolerance: a gain that the next noisy sample would mostly take back
     dear_limits: float = 100  # multipliers of this many times the cost reflect a penalty, and are not handed on
 
 
@@ -132,7 +133,7 @@ class Planner:
                 self.formulator.sparse or max(gain, abs(best.error)) < REGION.large_change
             )  # Sparse samples never are.
             most = iterations + (0 if sound and calm else self.settings.iterations.retries)
-            still = sound and gain <= self.negligible(best.solution)
+            still = sound and gain <= self.negligible(best.solution) * (1 if self.formulator.calm else REGION.noise)
             if still or count >= most or left <= 1 or not (patient or best.whole):
                 break
             guess, formulation = best.guess, None
