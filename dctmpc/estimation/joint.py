@@ -16,9 +16,9 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import block_diag
 
-from dctmpc.arrays import SIGN, Array
+from dctmpc.arrays import SIGN, Array, clipped
+from dctmpc.jit.kernels import kernel
 from dctmpc.proof.programs import Cuts, furthest
 from dctmpc.proof.rounding import ROUNDOFF
 
@@ -72,13 +72,13 @@ def meeting(joint: Joint, image: Image, allowed: Float[Array, "side n"]) -> Join
     rest = np.abs(image.rest).sum(axis=1)
     rest = rest + ROUNDOFF * (rest + np.abs(image.centre) + np.abs(image.slopes).sum(axis=1))
     limits = np.concatenate([allowed[1] - image.centre + rest, image.centre - allowed[0] + rest])
-    return _with_faces(joint, np.vstack([image.slopes, -image.slopes]), limits)
+    return _with_faces(joint, np.concatenate([image.slopes, -image.slopes]), limits)
 
 
 def within(joint: Joint, box: Float[Array, "side w"]) -> Joint | None:
     """The part of the set in this box. None if that is plainly empty."""
     found = meeting(joint, itself(joint), box)
-    return found and found._replace(box=np.clip(joint.box, *box))
+    return found and found._replace(box=clipped(joint.box, *box))
 
 
 def hull(joint: Joint, parts: Sequence[Joint]) -> Joint | None:
@@ -86,7 +86,9 @@ def hull(joint: Joint, parts: Sequence[Joint]) -> Joint | None:
     if len(parts) < 2:
         return parts[0] if parts else None
     size, own = len(joint.centre), len(joint.rows)
-    normals = np.vstack([np.eye(size), -np.eye(size), joint.axes, -joint.axes, *(part.rows[own:] for part in parts)])
+    normals = np.concatenate(
+        [np.eye(size), -np.eye(size), joint.axes, -joint.axes, *(part.rows[own:] for part in parts)]
+    )
     found = [reach for part in parts if (reach := supports(part, normals)) is not None]
     return _with_faces(joint, normals, np.max(found, axis=0)) if found else None
 
@@ -110,13 +112,13 @@ def moved(
     turn, lengths, _ = np.linalg.svd(left, full_matrices=False)
     lengths = np.maximum(lengths, 1e-7 * lengths[0] + 1e-300)
     # The new e is kept · (e + drift · d) + inverse · (the new states − the guide's centre).
-    inverse = np.vstack([np.zeros((p, count)), (turn / lengths).T / scale])
+    inverse = np.concatenate([np.zeros((p, count)), (turn / lengths).T / scale])
     kept = np.diag(np.arange(size) < p) - inverse @ by_theta
     carried, pushed = kept + inverse @ guide.slopes, np.hstack([inverse @ guide.rest, kept @ drift])
     spread = carried @ joint.spread @ carried.T + pushed @ pushed.T + 1e-12 * np.eye(size)
-    faces = np.vstack([joint.rows, np.eye(size)[p:], -np.eye(size)[p:]]) @ joint.spread @ carried.T
+    faces = np.concatenate([joint.rows, np.eye(size)[p:], -np.eye(size)[p:]]) @ joint.spread @ carried.T
     own = np.hstack([by_theta[:, :p], scale[:, None] * turn * lengths])  # the states' rows of the new axes
-    normals = np.vstack([np.eye(size), -np.eye(size), own, -own, np.linalg.solve(spread, faces.T).T])
+    normals = np.concatenate([np.eye(size), -np.eye(size), own, -own, np.linalg.solve(spread, faces.T).T])
     by_e, by_states, found, strayed = normals @ kept, normals @ inverse, [], np.zeros(count)
     most = 1 + np.abs(drift).sum(axis=1)  # of e + drift · d
     for part, image in patches:
@@ -130,7 +132,7 @@ def moved(
         return None
     limits = np.max(found, axis=0) + np.abs(by_e @ drift).sum(axis=1)
 
-    centre, axes = np.concatenate([joint.centre[:p], guide.centre]), np.vstack([joint.axes[:p], own])
+    centre, axes = np.concatenate([joint.centre[:p], guide.centre]), np.concatenate([joint.axes[:p], own])
     high, low = limits[2 * size : (others := 2 * (size + count))].reshape(2, count)
     theta_blur = (joint.blur + np.zeros(size))[:p] + mismatch(paces, joint.axes[:p], drift).sum(axis=1)
     blur = np.concatenate(
@@ -138,7 +140,7 @@ def moved(
     )
     loose = Joint(centre, axes, normals[others:], limits[others:], joint.box, centre, spread, blur)
     states = loose.around(np.hstack([np.zeros((2, p)), [-low, high]]))[:, p:]
-    loose = loose._replace(box=(box := np.hstack([after_drift(joint.box[:, :p], pace), np.clip(states, *guide.box)])))
+    loose = loose._replace(box=(box := np.hstack([after_drift(joint.box[:, :p], pace), clipped(states, *guide.box)])))
     after = _reframed(loose, np.eye(size), np.array([-limits[size : 2 * size], limits[:size]]))
     return after and within(after, box)
 
@@ -147,7 +149,7 @@ def after_drift(
     box: Float[Array, "side parameter"], pace: Float[Array, " parameter"]
 ) -> Float[Array, "side parameter"]:
     """Where a θ in this box can be one step later."""
-    return np.where(pace > 0, np.clip(box + SIGN * (pace + ROUNDOFF), -1, 1), box) if pace.any() else box
+    return np.where(pace > 0, clipped(box + SIGN * (pace + ROUNDOFF), -1, 1), box) if pace.any() else box
 
 
 def mismatch(wanted: Array | float, left: Array, right: Array) -> Array:
@@ -166,7 +168,7 @@ def _guide(patches: Sequence[Patch]) -> Image:
         joint.axes / (sizes := np.abs(joint.axes).sum(axis=1, keepdims=True) + 1e-300), middles.T / sizes
     )[0].T
     slope = slopes.mean(axis=0)
-    offsets = centres + np.einsum("kij,kj->ki", slopes - slope, np.clip(points, -1, 1))
+    offsets = centres + np.einsum("kij,kj->ki", slopes - slope, clipped(points, -1, 1))
     # What the patches leave of one plane mostly lies along one direction, as when a substrate turns into biomass.
     apart = (offsets - (centre := offsets.mean(axis=0))).T * np.sqrt(2 / len(patches))
     box = np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
@@ -180,11 +182,11 @@ def itself(joint: Joint) -> Image:
 def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
     """The same set or a little more, in the smaller of two parallelotopes and with few faces. None if it is empty."""
     size, count = len(joint.centre), len(joint.rows)
-    normals = np.vstack([np.eye(size), joint.rows, joint.axes])
-    if (reach := supports(joint, np.vstack([normals, -normals]))) is None:
+    normals = np.concatenate([np.eye(size), joint.rows, joint.axes])
+    if (reach := supports(joint, np.concatenate([normals, -normals]))) is None:
         return None
     high, low = reach.reshape(2, -1) * [[1], [-1]]
-    box = np.clip(joint.around(np.array([low, high])[:, size + count :]), *joint.box)
+    box = clipped(joint.around(np.array([low, high])[:, size + count :]), *joint.box)
 
     # Each face and the one opposite it make a slab. The slabs' middles and widths stand in for measurements of e.
     touching = np.concatenate(
@@ -193,19 +195,19 @@ def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
     widths = np.maximum(high - low, _THINNEST)[touching]
     weighted, middles = normals[touching] / widths[:, None], (high + low)[touching] / 2 / widths
     root = np.linalg.inv(np.linalg.qr(weighted[:, ::-1], mode="r"))[::-1, ::-1]  # lower triangular
-    middle = _nearest(joint, np.linalg.lstsq(weighted, middles)[0], root)
+    middle = _nearest(joint, root @ ((weighted @ root).T @ middles), root)
     kept = touching[size : size + count]
     joint = joint._replace(
         rows=joint.rows[kept],
         limits=joint.limits[kept],
         box=box,
-        middle=np.clip(joint.centre + joint.axes @ middle, *box),
+        middle=clipped(joint.centre + joint.axes @ middle, *box),
     )
 
     frame, ends = np.eye(size), np.array([low[:size], high[:size]])
     turned = root @ _principal(joint.axes @ root, scale)
     inverse = np.linalg.inv(turned)
-    if (reach := supports(joint, np.vstack([-inverse, inverse]))) is None:
+    if (reach := supports(joint, np.concatenate([-inverse, inverse]))) is None:
         return None
     # The inverse is not exact. If its error is at most half of `most`, the true f is within twice that.
     most = np.abs(reach.reshape(2, size)).max(axis=0) + _THINNEST
@@ -218,7 +220,7 @@ def settled(joint: Joint, scale: Float[Array, " state"]) -> Joint | None:
     lengths, ahead = np.linalg.norm(inverse[:p], axis=1), reach.reshape(2, size)[:, :p]
     across, ahead = inverse[:p] / lengths[:, None], (ahead + ROUNDOFF * np.abs(inverse[:p]).sum(axis=1)) / lengths
     own = joint._replace(
-        rows=np.vstack([joint.rows, np.eye(size), -np.eye(size), -across, across]),
+        rows=np.concatenate([joint.rows, np.eye(size), -np.eye(size), -across, across]),
         limits=np.concatenate([joint.limits, high[:size], -low[:size], ahead.ravel()]),
         spread=root @ root.T,
     )
@@ -237,9 +239,15 @@ def _with_faces(joint: Joint, rows: Array, limits: Array) -> Joint | None:
     reach = np.abs(rows).sum(axis=1)
     if (limits < -reach * (1 + 1e-7)).any():
         return None
-    lengths = np.linalg.norm(rows[cutting := limits < reach * (1 - 1e-9)], axis=1)
-    rows, limits = rows[cutting] / lengths[:, None], limits[cutting] / lengths
-    return joint._replace(rows=np.vstack([joint.rows, rows]), limits=np.concatenate([joint.limits, limits]))
+    if not (cutting := limits < reach * (1 - 1e-9)).any():
+        return joint
+    rows, limits = rows[cutting], limits[cutting]
+    lengths = np.sqrt((rows * rows).sum(axis=1))
+    rows, limits = (
+        np.concatenate([joint.rows, rows / lengths[:, None]]),
+        np.concatenate([joint.limits, limits / lengths]),
+    )
+    return joint._replace(rows=rows, limits=limits)
 
 
 def _reframed(joint: Joint, frame: Array, ends: Array) -> Joint | None:
@@ -258,13 +266,15 @@ def _reframed(joint: Joint, frame: Array, ends: Array) -> Joint | None:
 def _principal(axes: Array, scale: Array) -> Array:
     """The rotations that make θ's axes perpendicular, and likewise the states' for a given θ."""
     p = len(axes) - len(scale)
-    return np.asarray(block_diag(*(np.linalg.svd(part)[2].T for part in (axes[:p, :p], axes[p:, p:] / scale[:, None]))))
+    turns = np.zeros(axes.shape)
+    turns[:p, :p], turns[p:, p:] = np.linalg.svd(axes[:p, :p])[2].T, np.linalg.svd(axes[p:, p:] / scale[:, None])[2].T
+    return turns
 
 
 def _nearest(joint: Joint, e: Array, root: Array) -> Array:
     """The point of the set that is nearest to e, where `root` gives the unit of distance."""
     size = len(e)
-    a, b = np.vstack([np.eye(size), -np.eye(size), joint.rows]), np.concatenate([np.ones(2 * size), joint.limits])
+    a, b = np.concatenate([np.eye(size), -np.eye(size), joint.rows]), np.concatenate([np.ones(2 * size), joint.limits])
     if (a @ e <= b).all():
         return e
     step, _, flag, _ = daqp.solve(np.eye(size), np.zeros(size), a @ root, b - a @ e)
@@ -280,12 +290,22 @@ def _with_deepest_faces(joint: Joint, p: int) -> Joint:
         return joint
     depth, likeness = 1 - joint.limits / np.abs(joint.rows).sum(axis=1), joint.rows @ joint.rows.T
     depth = depth * np.where(np.abs(joint.rows[:, p:]).sum(axis=1) < 1e-9, _LASTING, 1)
-    chosen, novelty = [], np.ones(len(depth))
-    for _ in range(most):
-        chosen.append(best := int(np.argmax(depth * novelty)))
-        novelty = np.minimum(novelty, np.sqrt(np.abs(1 - likeness[best])))
-        novelty[best] = -1
+    chosen = most_novel(depth, np.sqrt(np.abs(1 - likeness)), most)
     return joint._replace(rows=joint.rows[chosen], limits=joint.limits[chosen])
+
+
+@kernel
+def most_novel(worth: Array, distances: Array, count: int) -> Array:
+    """One after another, the entry with the most `worth` times its least distance from those before it."""
+    chosen, novelty = np.zeros(count, np.int64), np.ones(len(worth))
+    for n in range(count):
+        most = -np.inf
+        for other in range(len(worth)):
+            if worth[other] * novelty[other] > most:
+                chosen[n], most = other, worth[other] * novelty[other]
+        for other in range(len(worth)):
+            novelty[other] = -1.0 if other == chosen[n] else min(novelty[other], distances[chosen[n], other])
+    return chosen
 
 
 def _log_volume(frame: Array, ends: Array) -> float:

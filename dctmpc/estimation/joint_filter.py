@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from dctmpc.arrays import SIGN, Array, clipped, zero_padded
 from dctmpc.estimation.filtering import ROUNDING, Filter, Known, KnownTheta, Prior, Sample, Taken
-from dctmpc.estimation.joint import Image, Joint, Patch, hull, meeting, moved, settled, within
+from dctmpc.estimation.joint import Image, Joint, Patch, hull, meeting, most_novel, moved, settled, within
 from dctmpc.estimation.patches import Cell, Mapping, by_trial, covering
 from dctmpc.estimation.polytope import Polytope, Slabs
 from dctmpc.jit.kernels import kernel
@@ -66,6 +66,7 @@ class JointFilter(Filter):
         z = self._enclosure(Cell(joint.centre, joint.axes, joint.box, joint.blur), Taken(0, self.process.input_bounds))
         _forms_over(self._signals[0], z, self._dynamics.blur)
         _rests_if_narrower(self._signals[0], z)
+        most_novel(np.ones(1), np.ones((1, 1)), 1)
 
     def afresh(self, box: Float[Array, "side w"], last: Known | None = None) -> Joint:
         return Joint.of_box(box)

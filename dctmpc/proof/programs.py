@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from dctmpc.arrays import Array
 from dctmpc.jit.kernels import kernel, part, routine
-from dctmpc.jit.vectors import LANES, lanes, load, padded, spread
+from dctmpc.jit.vectors import LANES, add_row, lanes, load, padded, spread, store, zero_row
 from dctmpc.proof.rounding import ROUNDOFF
 
 
@@ -22,10 +22,9 @@ class _Basis(NamedTuple):
     """The rows that meet at a vertex, in the dual simplex method."""
 
     rows: Array
-    inverse: Array  # of their matrix
+    inverse: Array  # of their matrix, `padded`. A last row has the entering one, as a combination of them.
     dual: Array  # their multipliers
     vertex: Array
-    through: Array  # the entering row, as a combination of them
 
 
 @kernel
@@ -61,23 +60,24 @@ def maxima(objectives: Array, a: Array, b: Array) -> Array:
     """
     count, size = objectives.shape
     out = np.empty(count)
-    basis = _Basis(np.empty(size, np.int64), np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size))
+    basis = _Basis(np.empty(size, np.int64), np.empty((size + 1, padded(size))), np.empty(size), np.empty(size))
     columns = np.zeros((size + 1, padded(len(b))))  # of a, and then b
     for r in range(len(b)):
         for p in range(size + 1):
             columns[p, r] = a[r, p] if p < size else b[r]
     for n in range(count):
-        _start_at_corner(objectives[n], basis)
+        _start_at_corner(objectives[n], b, basis)
         for _ in range(20 * size):
-            entering = _most_violated(columns, b, basis)
+            entering, room = _most_violated(columns, basis.vertex)
             if entering < 0:
                 break
             leaving = _ratio_test(a[entering], basis)
             if leaving < 0:
-                if -_dual_bound(-a[entering], a, b, basis.rows, np.maximum(-basis.through, 0.0)) > b[entering] + 1e-7:
+                weights = np.maximum(-basis.inverse[size, :size], 0.0)
+                if -_dual_bound(-a[entering], a, b, basis.rows, weights) > b[entering] + 1e-7:
                     return np.full(count, np.nan)
                 break
-            _pivot(entering, leaving, basis)
+            _pivot(entering, leaving, room, basis)
         out[n] = _dual_bound(objectives[n], a, b, basis.rows, basis.dual)
         out[n] = out[n] if out[n] == out[n] else np.inf  # an overflow shows no emptiness
     return out
@@ -100,59 +100,53 @@ def _dual_bound(normal: Array, a: Array, b: Array, basis: Array, dual: Array) ->
 
 
 @part
-def _start_at_corner(normal: Array, basis: _Basis) -> None:
+def _start_at_corner(normal: Array, b: Array, basis: _Basis) -> None:
     """That of the box which lies furthest along `normal`."""
-    basis.inverse[:] = 0.0
     for p in range(len(normal)):
-        up = normal[p] >= 0
-        basis.rows[p], basis.inverse[p, p] = p if up else len(normal) + p, 1.0 if up else -1.0
-        basis.dual[p] = abs(normal[p])
+        zero_row(basis.inverse, p, len(normal))
+        row, sign = (p, 1.0) if normal[p] >= 0 else (len(normal) + p, -1.0)
+        basis.rows[p], basis.inverse[p, p], basis.dual[p], basis.vertex[p] = row, sign, abs(normal[p]), sign * b[row]
 
 
 @part
-def _most_violated(columns: Array, b: Array, basis: _Basis) -> int:
-    """The row that the basis's vertex breaks most, or −1 if it keeps them all."""
-    size, point = len(columns) - 1, basis.vertex
-    for p in range(size):
-        total = 0.0
-        for q in range(size):
-            total += basis.inverse[p, q] * b[basis.rows[q]]
-        point[p] = total
+def _most_violated(columns: Array, point: Array) -> tuple[int, float]:
+    """The row that the point breaks most, or −1 if it keeps them all, and the room that it leaves."""
     entering, worst = -1, -1e-10
-    for r in range(0, len(b), LANES):
-        room = load(columns, size, r)
-        for p in range(size):
+    for r in range(0, columns.shape[1], LANES):
+        room = load(columns, len(point), r)
+        for p in range(len(point)):
             room = room - load(columns, p, r) * spread(point[p])
         rooms = lanes(room)
         for lane in range(LANES):
             if rooms[lane] < worst:
                 entering, worst = r + lane, rooms[lane]
-    return entering
+    return entering, worst
 
 
 @part
 def _ratio_test(entering: Array, basis: _Basis) -> int:
     """The place in the basis whose multiplier reaches 0 first as this row enters, or −1 if none does."""
-    leaving, ratio, through = -1, np.inf, basis.through
-    for q in range(len(entering)):
-        total = 0.0
-        for p in range(len(entering)):
-            total += entering[p] * basis.inverse[p, q]
-        through[q] = total
-        if through[q] > 1e-7 and basis.dual[q] / through[q] < ratio:
-            leaving, ratio = q, basis.dual[q] / through[q]
+    size, inverse, leaving, ratio = len(entering), basis.inverse, -1, np.inf
+    for q in range(0, size, LANES):
+        through = spread(0.0)
+        for p in range(size):
+            through = through + spread(entering[p]) * load(inverse, p, q)
+        store(inverse, size, q, through)
+    for q in range(size):
+        if inverse[size, q] > 1e-7 and basis.dual[q] < ratio * inverse[size, q]:
+            leaving, ratio = q, basis.dual[q] / inverse[size, q]
     return leaving
 
 
 @part
-def _pivot(entering: int, leaving: int, basis: _Basis) -> None:
-    inverse, dual, through = basis.inverse, basis.dual, basis.through
-    ratio = dual[leaving] / through[leaving]
-    for p in range(len(dual)):
-        inverse[p, leaving] /= through[leaving]
-    for q in range(len(dual)):
-        if q != leaving:
-            dual[q] = max(dual[q] - ratio * through[q], 0.0)
-            for p in range(len(dual)):
-                inverse[p, q] -= through[q] * inverse[p, leaving]
+def _pivot(entering: int, leaving: int, room: float, basis: _Basis) -> None:
+    size, inverse, dual = len(basis.dual), basis.inverse, basis.dual
+    share = 1 / inverse[size, leaving]
+    ratio = dual[leaving] * share
+    for p in range(size):
+        entry = inverse[p, leaving] * share
+        add_row(inverse, p, 0, -entry, inverse, size, 0, size)
+        inverse[p, leaving] = entry
+        basis.vertex[p] += entry * room
+        dual[p] = max(dual[p] - ratio * inverse[size, p], 0.0)
     basis.rows[leaving], dual[leaving] = entering, ratio
