@@ -50,12 +50,18 @@ class Results:
     @cached_property
     def summary(self) -> pa.Table:
         """One row a run, with the columns of `summary.parquet`, as the folder stood when this was first read."""
-        return build_summary(self._store)
+        return self._read[0]
 
     @property
     def ok(self) -> bool:
         """Whether there are runs, and every one finished. A search must also have asked for all its trials."""
-        return set(self.summary["status"].to_pylist()) == {"finished"} and not any(unasked(self._store.manifest()))
+        return set(self.summary["status"].to_pylist()) == {"finished"} and self._read[1]
+
+    @cached_property
+    def _read(self) -> tuple[pa.Table, bool]:
+        """The summary, and whether all trials had been asked for."""
+        asked = not any(unasked(self._store.manifest()))
+        return build_summary(self._store), asked
 
     def trajectory(self, run: str) -> pa.Table:
         """Read one run's steps, as far as it has got.

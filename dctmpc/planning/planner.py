@@ -133,7 +133,8 @@ class Planner:
                 self.formulator.sparse or max(gain, abs(best.error)) < REGION.large_change
             )  # Sparse samples never are.
             most = iterations + (0 if sound and calm else self.settings.iterations.retries)
-            still = sound and gain <= self.negligible(best.solution) * (1 if self.formulator.calm else REGION.noise)
+            noisy = situation.step and not self.formulator.calm
+            still = sound and gain <= self.negligible(best.solution) * (REGION.noise if noisy else 1)
             if still or count >= most or left <= 1 or not (patient or best.whole):
                 break
             guess, formulation = best.guess, None

@@ -32,6 +32,13 @@ def test_a_run_is_running_only_while_its_campaign_is(tmp_path):
     assert '"status":"running"' not in page
 
 
+def test_ok_needs_no_folder_once_the_summary_is_read(tmp_path):
+    results = open_results(store_vats(tmp_path, 1).folder)
+    assert len(results.summary)
+    shutil.rmtree(results.folder)
+    assert results.ok
+
+
 def test_a_folder_with_no_runs_yet_is_not_ok(tmp_path):
     store = store_vats(tmp_path, 1)
     manifest = store.manifest()
