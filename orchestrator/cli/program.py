@@ -6,6 +6,7 @@ import atexit
 import gc
 import io
 import logging
+import os
 import signal
 import sys
 import warnings
@@ -13,6 +14,7 @@ from importlib import metadata
 from typing import Annotated, Any
 
 import typer
+from threadpoolctl import threadpool_limits
 
 from dctmpc import InputError
 from dctmpc.errors import SetupWarning
@@ -77,6 +79,9 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # a run's name may not fit the terminal's encoding
     logging.raiseExceptions = False  # a log on a full disk must not fill the terminal with tracebacks
     atexit.register(gc.freeze)  # or Python spends a second at the end looking for garbage among the libraries
+    # The matrices are small, so further threads would only spin. IPOPT's library is loaded later.
+    threadpool_limits(1)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(prog_name="dctmpc")
     except InputError as error:
