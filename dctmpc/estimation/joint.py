@@ -113,7 +113,7 @@ def moved(
     lengths = np.maximum(lengths, 1e-7 * lengths[0] + 1e-300)
     # The new e is kept · (e + drift · d) + inverse · (the new states − the guide's centre).
     inverse = np.concatenate([np.zeros((p, count)), (turn / lengths).T / scale])
-    kept = np.diag(np.arange(size) < p) - inverse @ by_theta
+    kept: Array = np.diag(np.arange(size) < p) - inverse @ by_theta
     carried, pushed = kept + inverse @ guide.slopes, np.hstack([inverse @ guide.rest, kept @ drift])
     spread = carried @ joint.spread @ carried.T + pushed @ pushed.T + 1e-12 * np.eye(size)
     faces = np.concatenate([joint.rows, np.eye(size)[p:], -np.eye(size)[p:]]) @ joint.spread @ carried.T
