@@ -10,7 +10,7 @@ from dctmpc.optimal.corridor import corridor_of
 from dctmpc.planning.planner import Planner
 from dctmpc.process.uncertainty import Uncertainty
 
-_CORNERS = (-1.0, 1.0, 0.0)  # Tuning has mostly been through the first two.
+_CORNERS = (-1.0, 1.0, 0.0)  # Tuning has mostly been through the first two. The last gives the share.
 _SPACINGS = (8, 4, 2)  # steps between samples that take a step to arrive, which a laboratory may manage
 _NEW_SENSOR = 0.01  # of a state's range: the error that is assumed for one that is not measured yet
 
@@ -23,19 +23,19 @@ class Sufficiency(NamedTuple):
 def sufficiency(
     planner_for: Callable[[Uncertainty], Planner], uncertainty: Uncertainty, progress: Callable[[str], None]
 ) -> Sufficiency:
-    planner, batches = planner_for(uncertainty), []
+    planner = planner_for(uncertainty)
     process = planner.process
     corners = _CORNERS if process.parameters or any(item.initial_error for item in process.states) else _CORNERS[-1:]
     for count, corner in enumerate(corners, start=1):
         progress(f"Trying the measurements on simulated batch {count} of {len(corners)}")
-        batches.append(batch := rehearse(planner, corner, progress))
+        batch = rehearse(planner, corner, progress)
         if batch.failure >= 0:
             return Sufficiency(_shortage(planner, planner_for, uncertainty, corner, batch, progress))
-    if not (process.objective.maximize and batches[-1].steps == process.steps and np.isfinite(batches[-1].score)):
+    if not (process.objective.maximize and batch.steps == process.steps and np.isfinite(batch.score)):
         return Sufficiency("")
     states, inputs, _ = corridor_of(process)
     best = process.score(states[:, : len(process.states)], inputs)
-    return Sufficiency("", batches[-1].score / best if best > 0 else None)
+    return Sufficiency("", batch.score / best if best > 0 else None)
 
 
 def _shortage(

@@ -106,12 +106,10 @@ class Tuner:
 
     def _suffices(self, tuning: Tuning) -> bool:
         """With exact samples and no disturbance, feedback matters only until Θ has shrunk, so one plan tells."""
-        declared, sensors = self._uncertainty, self._sensors
-        errors = declared.disturbance, declared.relative_disturbance, declared.actuation
-        calm = not (any(any(part.values()) for part in errors) or self._process.drifts.any() or sensors.bound.any())
-        if self._settings.kind == "robust" or declared.every or not (calm and sensors.direct):
+        planner = self._planner(tuning)
+        if self._settings.kind == "robust" or self._uncertainty.every or not planner.formulator.calm:
             return not self._trial(tuning).uncovered
-        controller = TubeController(self._planner(tuning))
+        controller = TubeController(planner)
         decision = controller.step(controller.start(), controller.first_samples())[1]
         return decision.cover >= min(USEFUL_COVER, self._process.steps, self._settings.min_horizon)
 
